@@ -1,0 +1,21 @@
+"""Residuals and Jacobians, cameras, and the measurement types. Every factor is a GTSAM factor."""
+
+from fgnav.factors._camera import Camera
+from fgnav.factors._check import JacobianCheck, check_jacobians
+from fgnav.factors._measurements import Frame, Odometry, Trajectory
+from fgnav.factors._multi_view import MultiViewFactor
+from fgnav.factors._residual import ResidualFactor
+from fgnav.factors._two_three_view import ThreeViewFactor, TwoViewFactor
+
+__all__ = [
+    "Camera",
+    "Frame",
+    "JacobianCheck",
+    "MultiViewFactor",
+    "Odometry",
+    "ResidualFactor",
+    "ThreeViewFactor",
+    "Trajectory",
+    "TwoViewFactor",
+    "check_jacobians",
+]

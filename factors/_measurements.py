@@ -1,0 +1,124 @@
+"""What sensors, files and scenarios hand to the estimators."""
+
+from dataclasses import dataclass, field
+
+import gtsam
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fgnav.errors import InputError
+from fgnav.factors._types import Floats, Ints, finite_array, positive
+
+
+@dataclass(frozen=True)
+class Odometry:
+    """The body's measured motion since the previous frame, and the noise on each axis."""
+
+    previous_T_current: gtsam.Pose3
+    position_sigma: float
+    rotation_sigma: float
+
+    def __post_init__(self) -> None:
+        finite_array(self.previous_T_current.matrix(), "the odometry step", (4, 4))
+        positive(self.position_sigma, "the odometry's position sigma")
+        positive(self.rotation_sigma, "the odometry's rotation sigma")
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Frame:
+    """The features of one image.
+
+    Attributes:
+        time: Seconds.
+        track_ids: (n,) integers. An id names the same world point in every frame.
+        pixels: (n, 2) as measured, still distorted.
+        odometry: The motion since the previous frame, if there is a sensor for it.
+    """
+
+    time: float
+    track_ids: Ints
+    pixels: Floats
+    odometry: Odometry | None = field(default=None, kw_only=True)
+
+    def __init__(
+        self,
+        time: float,
+        track_ids: ArrayLike,
+        pixels: ArrayLike,
+        *,
+        odometry: Odometry | None = None,
+    ) -> None:
+        ids = np.asarray(track_ids)
+        if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):
+            raise InputError("track_ids must be a sequence of integers")
+        ordered = np.sort(ids)
+        if (twice := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+            raise InputError(f"track {twice[0]} appears twice in the frame at time {time}")
+        points = finite_array(pixels, "pixels", (None, 2))
+        if len(points) != len(ids):
+            raise InputError(f"there are {len(ids)} track_ids for {len(points)} pixels")
+        object.__setattr__(self, "time", float(finite_array(time, "time", ())))
+        object.__setattr__(self, "track_ids", ids.astype(np.int64))
+        object.__setattr__(self, "pixels", points)
+        object.__setattr__(self, "odometry", odometry)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Poses over time.
+
+    Attributes:
+        times: (n,) seconds, increasing.
+        poses: (n, 4, 4) matrices `world_T_body`.
+        covariances: (n, 6, 6) in GTSAM's tangent order, rotation then position, both in the
+            body frame; None if unknown.
+    """
+
+    times: Floats
+    poses: Floats
+    covariances: Floats | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        times = finite_array(self.times, "times", (None,))
+        poses = finite_array(self.poses, "poses", (None, 4, 4))
+        if len(poses) != len(times):
+            raise InputError(f"there are {len(times)} times for {len(poses)} poses")
+        if np.any(np.diff(times) <= 0):
+            raise InputError("a trajectory's times must increase")
+        object.__setattr__(self, "times", times)
+        object.__setattr__(self, "poses", poses)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def positions(self) -> Floats:
+        """(n, 3) in the world frame."""
+        return self.poses[:, :3, 3]
+
+    def at(self, times: ArrayLike) -> "Trajectory":
+        """The poses at other times within this trajectory's span, by interpolation."""
+        from scipy.spatial.transform import Rotation, Slerp
+
+        wanted = finite_array(times, "times", (None,))
+        if not self.covers(wanted).all():
+            raise InputError(
+                f"times {wanted.min():.3f} to {wanted.max():.3f} reach outside the trajectory"
+            )
+        if len(self) == 1 or not len(wanted):
+            return Trajectory(wanted, np.repeat(self.poses[:1], len(wanted), axis=0))
+        inside = np.clip(wanted, self.times[0], self.times[-1])
+        poses = np.tile(np.eye(4), (len(wanted), 1, 1))
+        rotations = Slerp(self.times, Rotation.from_matrix(self.poses[:, :3, :3]))
+        poses[:, :3, :3] = rotations(inside).as_matrix()
+        for axis in range(3):
+            poses[:, axis, 3] = np.interp(inside, self.times, self.positions[:, axis])
+        return Trajectory(wanted, poses)
+
+    def covers(self, times: ArrayLike) -> np.typing.NDArray[np.bool_]:
+        """Which times lie in this trajectory's span, allowing for rounded time stamps."""
+        wanted = np.asarray(times, dtype=float)
+        if not len(self):
+            return np.zeros(wanted.shape, dtype=bool)
+        slack = 0.1 * float(np.median(np.diff(self.times))) if len(self) > 1 else 1e-6
+        return np.asarray((wanted >= self.times[0] - slack) & (wanted <= self.times[-1] + slack))

@@ -1,0 +1,211 @@
+"""Compiled geometry of one feature track: its best point, and the derivatives there.
+
+A point is `(a, b, rho)`: the ray `(a, b, 1)` of a host view and the inverse depth along it, so
+that points at infinity are ordinary. Residuals are in sigmas: `weights` is `(fx, fy) / sigma`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fgnav.factors._types import Floats, Ints, kernel
+
+
+class Tracks(NamedTuple):
+    """Observations grouped by track; those of track t are `offsets[t]:offsets[t + 1]`.
+
+    Attributes:
+        given: How many of a track's first observations another factor has counted already.
+        views: For each observation, an index into the poses.
+        rays: (n, 2) undistorted coordinates x/z, y/z.
+    """
+
+    offsets: Ints
+    given: Ints
+    views: Ints
+    rays: Floats
+
+
+# The columns of a linearised observation. It has two rows, for x and y.
+POSE, POINT, RESIDUAL, WIDTH = 0, 6, 9, 10
+
+
+@kernel
+def linearize(
+    host: Floats, point: Floats, pose: Floats, ray: Floats, weights: Floats, rows: Floats
+) -> bool:
+    """Fill `rows` (2, WIDTH) for one observation; False if the point is not in front."""
+    a, b, rho = point[0], point[1], point[2]
+    tx, ty, tz = host[0, 3] - pose[0, 3], host[1, 3] - pose[1, 3], host[2, 3] - pose[2, 3]
+    dx = host[0, 0] * a + host[0, 1] * b + host[0, 2] + rho * tx
+    dy = host[1, 0] * a + host[1, 1] * b + host[1, 2] + rho * ty
+    dz = host[2, 0] * a + host[2, 1] * b + host[2, 2] + rho * tz
+    depth = pose[0, 2] * dx + pose[1, 2] * dy + pose[2, 2] * dz
+    if not depth > 1e-3:
+        return False
+    x = (pose[0, 0] * dx + pose[1, 0] * dy + pose[2, 0] * dz) / depth
+    y = (pose[0, 1] * dx + pose[1, 1] * dy + pose[2, 1] * dz) / depth
+    wx, wy = weights[0], weights[1]
+    rows[0, 0], rows[0, 1], rows[0, 2] = wx * x * y, -wx * (1 + x * x), wx * y
+    rows[1, 0], rows[1, 1], rows[1, 2] = wy * (1 + y * y), -wy * x * y, -wy * x
+    for axis in range(2):
+        seen = x if axis == 0 else y
+        gain = weights[axis] / depth
+        rows[axis, 3 + axis], rows[axis, 4 - axis] = -rho * gain, 0.0
+        rows[axis, 5] = rho * gain * seen
+        mx = gain * (pose[0, axis] - seen * pose[0, 2])
+        my = gain * (pose[1, axis] - seen * pose[1, 2])
+        mz = gain * (pose[2, axis] - seen * pose[2, 2])
+        rows[axis, POINT] = mx * host[0, 0] + my * host[1, 0] + mz * host[2, 0]
+        rows[axis, POINT + 1] = mx * host[0, 1] + my * host[1, 1] + mz * host[2, 1]
+        rows[axis, POINT + 2] = mx * tx + my * ty + mz * tz
+        rows[axis, RESIDUAL] = weights[axis] * (seen - ray[axis])
+    return True
+
+
+@kernel
+def point_system(rows: Floats, count: int, system: Floats) -> None:
+    """The lower triangle of [E e]'[E e] (4, 4) over the first `count` observations."""
+    aa = ba = bb = ra = rb = rr = ea = eb = er = ee = 0.0
+    for i in range(count):
+        for axis in range(2):
+            a, b = rows[i, axis, POINT], rows[i, axis, POINT + 1]
+            r, e = rows[i, axis, POINT + 2], rows[i, axis, RESIDUAL]
+            aa, ba, bb = aa + a * a, ba + b * a, bb + b * b
+            ra, rb, rr = ra + r * a, rb + r * b, rr + r * r
+            ea, eb, er, ee = ea + e * a, eb + e * b, er + e * r, ee + e * e
+    system[0, 0], system[1, 0], system[1, 1] = aa, ba, bb
+    system[2, 0], system[2, 1], system[2, 2] = ra, rb, rr
+    system[3, 0], system[3, 1], system[3, 2], system[3, 3] = ea, eb, er, ee
+
+
+@kernel
+def factorize(system: Floats, rho: float, typical: float, prior: float) -> float:
+    """Cholesky in place, with a prior on inverse depth around `typical`; returns its weight.
+
+    Afterwards `system[:3, :3]` is the factor L, `system[3, :3]` is L^-1 E'e, and `system[3, 3]`
+    is the least chi-square. A negative `prior` asks for just enough weight to bring the sigma of
+    rho down to `typical`: none at all for a track with parallax, which so stays unbiased.
+    """
+    s = system
+    floor = 1e-12 * s[2, 2] + 1e-30
+    s[0, 0] = np.sqrt(s[0, 0])
+    s[1, 0], s[2, 0], s[3, 0] = s[1, 0] / s[0, 0], s[2, 0] / s[0, 0], s[3, 0] / s[0, 0]
+    s[1, 1] = np.sqrt(s[1, 1] - s[1, 0] ** 2)
+    s[2, 1] = (s[2, 1] - s[2, 0] * s[1, 0]) / s[1, 1]
+    s[3, 1] = (s[3, 1] - s[3, 0] * s[1, 0]) / s[1, 1]
+    measured = max(s[2, 2] - s[2, 0] ** 2 - s[2, 1] ** 2, 0.0)
+    if prior < 0:
+        prior = max(1 / typical**2 - measured, 0.0) if typical > 0 else 0.0
+    s[2, 2] = np.sqrt(measured + prior + floor)
+    s[3, 2] = (s[3, 2] + prior * (rho - typical) - s[3, 0] * s[2, 0] - s[3, 1] * s[2, 1]) / s[2, 2]
+    explained = s[3, 0] ** 2 + s[3, 1] ** 2 + s[3, 2] ** 2
+    s[3, 3] = max(s[3, 3] + prior * (rho - typical) ** 2 - explained, 0.0)
+    return prior
+
+
+@kernel
+def _first_inverse_depth(poses: Floats, views: Ints, rays: Floats, typical: float) -> float:
+    """The linear estimate along the last view's ray."""
+    host, a, b = poses[views[-1]], rays[-1, 0], rays[-1, 1]
+    numerator, denominator = 0.0, 0.0
+    for i in range(len(views) - 1):
+        pose = poses[views[i]]
+        for axis in range(2):
+            along_ray, along_baseline = 0.0, 0.0
+            for k in range(3):
+                normal = pose[k, axis] - rays[i, axis] * pose[k, 2]
+                along_ray += normal * (host[k, 0] * a + host[k, 1] * b + host[k, 2])
+                along_baseline += normal * (host[k, 3] - pose[k, 3])
+            numerator -= along_ray * along_baseline
+            denominator += along_baseline**2
+    damping = (1e-3 / typical) ** 2 if typical > 0 else 1e-30
+    return (numerator + damping * typical) / (denominator + damping)
+
+
+@kernel
+def fit_point(
+    poses: Floats,
+    views: Ints,
+    rays: Floats,
+    weights: Floats,
+    typical: float,
+    point: Floats,
+    rows: Floats,
+    system: Floats,
+) -> float:
+    """Find the point, hosted by the last view, that needs the least correction of the pixels.
+
+    Leaves `rows` and the factorized `system` linearised at `point`. Returns the weight of the
+    depth prior, or -1 if no point lies in front of all the views.
+    """
+    host = poses[views[-1]]
+    point[0], point[1] = rays[-1, 0], rays[-1, 1]
+    point[2] = _first_inverse_depth(poses, views, rays, typical)
+    prior = -1.0
+    for attempt in range(8):
+        for i in range(len(views)):
+            if not linearize(host, point, poses[views[i]], rays[i], weights, rows[i]):
+                return -1.0
+        point_system(rows, len(views), system)
+        prior = factorize(system, point[2], typical, -1.0)
+        s = system
+        if s[3, 0] ** 2 + s[3, 1] ** 2 + s[3, 2] ** 2 < 1e-3 or attempt == 7:
+            break
+        rho = s[3, 2] / s[2, 2]
+        b = (s[3, 1] - s[2, 1] * rho) / s[1, 1]
+        point[0] -= (s[3, 0] - s[1, 0] * b - s[2, 0] * rho) / s[0, 0]
+        point[1] -= b
+        point[2] -= rho
+    return prior if np.isfinite(system[3, 3]) else -1.0
+
+
+@kernel
+def misfit(point: Floats, system: Floats) -> float:
+    """A fitted track's chi-square, with the cost of bringing its point in front of the host."""
+    return float(system[3, 3] + (min(point[2], 0.0) * system[2, 2]) ** 2)
+
+
+@kernel
+def robust_weight(chi_square: float, freedom: int, spread: float) -> tuple[float, float]:
+    """A track's weight and cost, where `spread` is the inliers' variance in squared sigmas.
+
+    The weight is exactly 1 for nearly all good tracks, so covariances stay honest; beyond that
+    it falls as in dynamic covariance scaling, and the cost of a wrong track is bounded.
+    """
+    limit = spread * (freedom + 3 * np.sqrt(2.0 * freedom))
+    if chi_square <= limit:
+        return 1.0, chi_square
+    return (2 * limit / (limit + chi_square)) ** 2, 3 * limit - 4 * limit**2 / (limit + chi_square)
+
+
+@kernel
+def longest(offsets: Ints) -> int:
+    """The number of observations in the longest track."""
+    most = 1
+    for track in range(len(offsets) - 1):
+        most = max(most, offsets[track + 1] - offsets[track])
+    return most
+
+
+@kernel
+def triangulate(
+    poses: Floats, tracks: Tracks, weights: Floats, typical: float
+) -> tuple[Floats, Floats, Floats]:
+    """Each track's point (n, 3), its information's Cholesky factor (n, 3, 3), and its misfit.
+
+    The misfit is infinite where there is no point.
+    """
+    count = len(tracks.offsets) - 1
+    points, factors, misfits = np.zeros((count, 3)), np.zeros((count, 3, 3)), np.empty(count)
+    rows, system = np.empty((longest(tracks.offsets), 2, WIDTH)), np.zeros((4, 4))
+    for t in range(count):
+        first, end = tracks.offsets[t], tracks.offsets[t + 1]
+        views, rays = tracks.views[first:end], tracks.rays[first:end]
+        misfits[t] = np.inf
+        if fit_point(poses, views, rays, weights, typical, points[t], rows, system) >= 0:
+            misfits[t] = misfit(points[t], system)
+            for i in range(3):
+                for j in range(i + 1):
+                    factors[t, i, j] = system[i, j]
+    return points, factors, misfits

@@ -1,0 +1,161 @@
+"""A quadratic model of many image residuals, in coordinates that no similarity changes.
+
+Views are expressed in the frame of view 0, with their spread scaled to that of a reference. So
+the model survives any rigid motion or rescaling of the views, as a loop closure brings, and it
+can never claim to know the scale.
+"""
+
+import numpy as np
+
+from fgnav.factors._types import Floats, kernel
+
+
+@kernel
+def relative_poses(poses: Floats) -> Floats:
+    """`poses[0]^-1 poses[i]` as (m, 3, 4)."""
+    relative = np.zeros((len(poses), 3, 4))
+    for view in range(len(poses)):
+        for i in range(3):
+            for k in range(3):
+                for j in range(4):
+                    relative[view, i, j] += poses[0, k, i] * poses[view, k, j]
+                relative[view, i, 3] -= poses[0, k, i] * poses[0, k, 3]
+    return relative
+
+
+@kernel
+def extent(relative: Floats) -> float:
+    """The root mean square distance of the other views from view 0."""
+    total = 0.0
+    for view in range(1, len(relative)):
+        for i in range(3):
+            total += relative[view, i, 3] ** 2
+    return float(np.sqrt(total / (len(relative) - 1)))
+
+
+@kernel
+def square_root(hessian: Floats, gradient: Floats, cost: float) -> Floats:
+    """Upper triangular [U d] with |U x + d|^2 = x'Hx + 2 g'x + cost, with view 0 held fixed."""
+    size = len(gradient) - 6
+    root = np.zeros((size + 1, size + 1))
+    largest = np.zeros(2)
+    for i in range(size):
+        largest[i // 3 % 2] = max(largest[i // 3 % 2], hessian[6 + i, 6 + i])
+    for i in range(size):
+        for j in range(i, size):
+            root[i, j] = hessian[6 + i, 6 + j]
+        root[i, size] = gradient[6 + i]
+        # Scale, at least, is always free; this keeps round-off from making it a negative pivot.
+        root[i, i] += 1e-10 * largest[i // 3 % 2]
+    root[size, size] = cost
+    end = np.uint64(size + 1)
+    for i in range(size + 1):
+        pivot = root[i]
+        scale = 1 / np.sqrt(pivot[i]) if pivot[i] > 0 else 0.0
+        for j in range(i, size + 1):
+            pivot[j] *= scale
+        for k in range(i + 1, size + 1):
+            row, share = root[k], pivot[k]
+            for j in range(np.uint64(k), end):
+                row[j] -= share * pivot[j]
+    return root
+
+
+@kernel
+def _log(rotation: Floats, vector: Floats, derivative: Floats) -> None:
+    """The rotation vector, and its derivative for a step on the right."""
+    r = rotation
+    x, y, z = (r[2, 1] - r[1, 2]) / 2, (r[0, 2] - r[2, 0]) / 2, (r[1, 0] - r[0, 1]) / 2
+    sine, cosine = np.sqrt(x * x + y * y + z * z), (r[0, 0] + r[1, 1] + r[2, 2] - 1) / 2
+    angle = np.arctan2(sine, cosine)
+    gain = angle / sine if sine > 1e-9 else 1.0
+    x, y, z = gain * x, gain * y, gain * z
+    vector[0], vector[1], vector[2] = x, y, z
+    curve = (1 - angle / (2 * np.tan(angle / 2))) / angle**2 if angle > 1e-3 else 1 / 12
+    for i in range(3):
+        for j in range(3):
+            derivative[i, j] = curve * vector[i] * vector[j]
+        derivative[i, i] += 1 - curve * angle**2
+    derivative[0, 1] -= z / 2
+    derivative[1, 0] += z / 2
+    derivative[0, 2] += y / 2
+    derivative[2, 0] -= y / 2
+    derivative[1, 2] -= x / 2
+    derivative[2, 1] += x / 2
+
+
+@kernel
+def evaluate(
+    poses: Floats, reference: Floats, root: Floats, scale_free: bool, with_jacobian: bool
+) -> tuple[Floats, Floats, Floats]:
+    """The offsets from the reference (m - 1, 6), the residual, and its Jacobian transposed.
+
+    The Jacobian is (m, 6, rows), which is the memory order of GTSAM's matrices.
+    """
+    views, rows = len(poses), len(root)
+    relative = relative_poses(poses)
+    now = extent(relative)
+    zoom = extent(reference) / now if scale_free and now > 0 else 1.0
+    offsets, turns = np.zeros((views - 1, 6)), np.zeros((views, 3, 3))
+    log_derivatives = np.empty((views, 3, 3))
+    for v in range(1, views):
+        for i in range(3):
+            for k in range(3):
+                for j in range(3):
+                    turns[v, i, j] += reference[v, k, i] * relative[v, k, j]
+                moved = zoom * relative[v, k, 3] - reference[v, k, 3]
+                offsets[v - 1, 3 + i] += reference[v, k, i] * moved
+        _log(turns[v], offsets[v - 1], log_derivatives[v])
+    flat, residual = offsets.ravel(), np.empty(rows)
+    for r in range(rows):
+        total = root[r, rows - 1]
+        for j in range(r, rows - 1):
+            total += root[r, j] * flat[j]
+        residual[r] = total
+    jacobian = np.zeros((views if with_jacobian else 0, 6, rows))
+    if with_jacobian:
+        _chain_rule(relative, reference, root, log_derivatives, zoom, scale_free, jacobian)
+    return offsets, residual, jacobian
+
+
+@kernel
+def _chain_rule(
+    relative: Floats,
+    reference: Floats,
+    root: Floats,
+    log_derivatives: Floats,
+    zoom: float,
+    scale_free: bool,
+    jacobian: Floats,
+) -> None:
+    views, rows = len(relative), len(root)
+    squared_spread = (views - 1) * extent(relative) ** 2
+    by_centre, by_turn = np.zeros((views, 3)), np.empty(3)
+    for r in range(rows - 1):
+        row, outward = root[r], 0.0
+        for v in range(1, views):
+            for k in range(3):
+                total = 0.0
+                for i in range(3):
+                    total += row[6 * v - 3 + i] * reference[v, k, i]
+                by_centre[v, k] = zoom * total
+                outward += by_centre[v, k] * relative[v, k, 3]
+        outward = outward / squared_spread if scale_free and squared_spread > 0 else 0.0
+        for v in range(1, views):
+            pose = relative[v]
+            for j in range(3):
+                by_centre[v, j] -= outward * pose[j, 3]
+                total = 0.0
+                for i in range(3):
+                    total += row[6 * v - 6 + i] * log_derivatives[v, i, j]
+                by_turn[j] = jacobian[v, j, r] = total
+            for j in range(3):
+                a, b = (j + 1) % 3, (j + 2) % 3
+                swing = by_centre[v, a] * pose[b, 3] - by_centre[v, b] * pose[a, 3]
+                shift = 0.0
+                for k in range(3):
+                    shift += by_centre[v, k] * pose[k, j]
+                    swing -= pose[j, k] * by_turn[k]
+                jacobian[v, 3 + j, r] = shift
+                jacobian[0, j, r] += swing
+                jacobian[0, 3 + j, r] -= by_centre[v, j]

@@ -1,0 +1,50 @@
+"""Array aliases, argument checks and the compiler settings that all of fgnav shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fgnav.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Reordering lets sums vectorise; NaN and infinity keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a hot loop on first use and keep the machine code on disk."""
+    compile_function = numba.njit(cache=True, error_model="numpy", fastmath=_FAST_MATH, nogil=True)
+    return cast(_Function, compile_function(function))
+
+
+def finite_array(value: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Floats:
+    """A contiguous float copy of `value`. `None` in `shape` stands for any length."""
+    try:
+        array = np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from error
+    if array.shape == (0,) and shape and shape[0] is None:
+        array = array.reshape([size or 0 for size in shape])
+    if array.ndim != len(shape) or any(
+        wanted not in (None, actual) for wanted, actual in zip(shape, array.shape, strict=True)
+    ):
+        expected = ", ".join("n" if size is None else str(size) for size in shape)
+        raise InputError(f"{name} must have shape ({expected}), not {array.shape}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, without NaN or infinity")
+    return array
+
+
+def positive(value: float, name: str) -> float:
+    """`value`, if it is finite and above zero."""
+    if not 0 < value < np.inf:
+        raise InputError(f"{name} must be a positive number, not {value}")
+    return float(value)

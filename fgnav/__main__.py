@@ -1,0 +1,3 @@
+from fgnav.cli import main
+
+main()

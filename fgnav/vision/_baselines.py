@@ -1,0 +1,127 @@
+"""The two baselines: GTSAM's projection factors, and its smart factors.
+
+Both get the front end's starting poses and its choice of inliers, as light bundle adjustment
+does. A track enters once its depth is measured; before that its point would be free.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from fgnav.errors import NoAnswerError, UnderconstrainedError
+from fgnav.factors._types import Bools, Floats
+from fgnav.vision._scene import Batch, Scene, pose_key
+from fgnav.vision._store import Gathered, grown
+
+_LANDMARK_ZERO = int(gtsam.symbol("l", 0))
+_DEPTH_SHARE = 0.2
+# A smart factor's cost grows with the square of its views, so a longer track is cut.
+_SMART_VIEWS = 20
+
+_Observation = tuple[int, Floats]
+
+
+class _Baseline:
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        camera = scene.camera
+        self._calibration = gtsam.Cal3_S2(camera.fx, camera.fy, 0.0, 0.0, 0.0)
+        self._noise = gtsam.noiseModel.Isotropic.Sigma(2, scene.pixel_sigma)
+        mounted = not camera.body_T_camera.equals(gtsam.Pose3(), 0.0)
+        self._mount = (camera.body_T_camera,) if mounted else ()
+        self._used: Bools = np.zeros(0, dtype=bool)
+        self._started: Bools = np.zeros(0, dtype=bool)
+
+    def _news(self, gathered: Gathered) -> Iterator[tuple[int, Floats, list[_Observation]]]:
+        """For each strand with observations to add: its name, its point, and those."""
+        scene, store = self._scene, self._scene.store
+        self._used, self._started = grown(self._used, store.size), grown(self._started, store.size)
+        offsets = gathered.tracks.offsets
+        newest = gathered.observations[offsets[1:] - 1]
+        strands = store.strand[newest]
+        points, _ = scene.triangulate(gathered)
+        ready = ~self._used[newest] & (self._started[strands] | points.has_depth(_DEPTH_SHARE))
+        fresh = np.repeat(ready, np.diff(offsets)) & ~self._used[gathered.observations]
+        observations = gathered.observations[fresh]
+        self._used[observations] = self._started[strands[ready]] = True
+        with np.errstate(all="ignore"):
+            world = points.subset(ready).in_world()
+        keys = [pose_key(frame) for frame in store.frame[observations].tolist()]
+        pixels = store.rays[observations] * [scene.camera.fx, scene.camera.fy]
+        entries, start = list(zip(keys, pixels, strict=True)), 0
+        ends = np.cumsum(fresh)[offsets[1:] - 1][ready].tolist()
+        for strand, point, end in zip(strands[ready].tolist(), world, ends, strict=True):
+            yield strand, point, entries[start:end]
+            start = end
+
+    def refresh(self, batch: Batch) -> None:
+        """GTSAM's factors keep nothing that could be out of date."""
+
+    def mend(self, batch: Batch, error: NoAnswerError) -> bool:
+        return False
+
+
+class Projection(_Baseline):
+    """Full bundle adjustment: a variable for each landmark, a factor for each observation."""
+
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        self._dropped: set[int] = set()
+
+    def extend(self, batch: Batch, first: int, gathered: Gathered, chosen: Bools) -> None:
+        loss = gtsam.noiseModel.mEstimator.Huber.Create(2.5 * np.sqrt(self._scene.spread))
+        noise = gtsam.noiseModel.Robust.Create(loss, self._noise)
+        for strand, point, observations in self._news(gathered):
+            key = _LANDMARK_ZERO + strand
+            if key in self._dropped:
+                continue
+            if key not in self._scene.estimator:
+                batch.variables.setdefault(key, point)
+            batch.added.extend(
+                gtsam.GenericProjectionFactorCal3_S2(
+                    pixel, noise, pose, key, self._calibration, *self._mount
+                )
+                for pose, pixel in observations
+            )
+
+    def mend(self, batch: Batch, error: NoAnswerError) -> bool:
+        """Drop a landmark that has slipped behind its cameras or off to infinity."""
+        if not isinstance(error, UnderconstrainedError) or gtsam.symbolChr(error.key) != ord("l"):
+            return False
+        self._dropped.add(error.key)
+        batch.variables.pop(error.key, None)
+        batch.added = [factor for factor in batch.added if error.key not in factor.keys()]
+        batch.removed.extend(error.factors)
+        return True
+
+
+class Smart(_Baseline):
+    """A smart factor for each track, replaced whenever the track grows."""
+
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        self._params = gtsam.SmartProjectionParams()
+        self._params.setDegeneracyMode(gtsam.DegeneracyMode.ZERO_ON_DEGENERACY)
+        self._params.setRankTolerance(1e-9)
+        self._tracks: dict[int, tuple[Any, list[_Observation]]] = {}
+
+    def extend(self, batch: Batch, first: int, gathered: Gathered, chosen: Bools) -> None:
+        for strand, _, new in self._news(gathered):
+            factor, observations = self._tracks.get(strand, (None, []))
+            if len(observations) >= _SMART_VIEWS:
+                observations = observations[-1:]
+            elif factor is not None:
+                if self._scene.estimator.has_factor(factor):
+                    batch.removed.append(factor)
+                else:
+                    batch.added = [other for other in batch.added if other is not factor]
+            observations = observations + new
+            factor = gtsam.SmartProjectionPoseFactorCal3_S2(
+                self._noise, self._calibration, *self._mount, self._params
+            )
+            for pose, pixel in observations:
+                factor.add(pixel, pose)
+            self._tracks[strand] = factor, observations
+            batch.added.append(factor)

@@ -1,0 +1,215 @@
+"""Finds each frame's starting pose, and the factors that hold it when vision cannot."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import gtsam
+import numpy as np
+
+from fgnav.factors import Odometry
+from fgnav.factors._types import Floats
+from fgnav.vision import _matching as matching
+from fgnav.vision._bootstrap import LEAST_MATCHES, Start, View, find_start, matches, pure_rotation
+from fgnav.vision._motion import Motion
+from fgnav.vision._resection import innovations
+from fgnav.vision._scene import Batch, Scene, pose_key
+
+Status = Literal["tracking", "rotation-only", "coasting"]
+
+# While a rotation explains the matches to within this many sigmas, the camera has not moved.
+_STILL_SIGMAS = 2.5
+_LEAST_PARALLAX_SIGMAS = 4.0
+# Waiting frames are kept whole, so there is a bound on them.
+_MOST_WAITING = 300
+
+
+@dataclass
+class Placement:
+    """What became of a frame. `admitted` are the views whose observations entered the store."""
+
+    status: Status
+    admitted: list[View]
+    inliers: int = 0
+    restarted: bool = False
+    ambiguous: bool = False
+
+
+@dataclass
+class _Waiting:
+    """A frame since depth was last known, with the factor that holds its pose meanwhile."""
+
+    view: View
+    time: float
+    factor: Any = None
+    stored: bool = False
+
+
+class FrontEnd:
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        self._motion = Motion()
+        self._waiting: list[_Waiting] = []
+        self.has_scale = False
+
+    def begin(self, view: View, time: float, world_T_camera: Floats) -> Placement:
+        self._scene.set_pose(view.frame, world_T_camera)
+        return self._settle(view, time, self._admit_at_its_pose(view))
+
+    def place(self, batch: Batch, view: View, time: float, odometry: Odometry | None) -> Placement:
+        """Give the view a pose in the scene and in `batch`."""
+        if odometry is not None:
+            placement = self._follow_odometry(batch, view, time, odometry)
+        else:
+            placement = self._track(batch, view, time) or self._wait(batch, view, time)
+        batch.variables[pose_key(view.frame)] = self._scene.body(self._pose(view.frame))
+        return placement
+
+    def _pose(self, frame: int) -> Floats:
+        return np.asarray(self._scene.poses([frame])[0])
+
+    def _step(self, frame: int) -> Floats:
+        return np.asarray(np.linalg.solve(*self._scene.poses([frame - 1, frame])))
+
+    def _between(self, frame: int, sigmas: Floats) -> Any:
+        """A factor that holds the step to `frame` as it now stands."""
+        before, after = (self._scene.body(pose) for pose in self._scene.poses([frame - 1, frame]))
+        noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas)
+        keys = pose_key(frame - 1), pose_key(frame)
+        return gtsam.BetweenFactorPose3(*keys, before.between(after), noise)
+
+    def _loose(self) -> Floats:
+        """Sigmas too wide to add information, which only keep a pose from being free."""
+        return np.repeat([1.0, 3 * self._scene.depth], 3)
+
+    def _settle(self, view: View, time: float, inliers: int) -> Placement:
+        if self._waiting:
+            self._motion.observe(self._step(view.frame), time - self._waiting[-1].time)
+        self._waiting = [_Waiting(view, time, stored=True)]
+        return Placement("tracking", [view], inliers)
+
+    def _admit_at_its_pose(self, view: View) -> int:
+        scene = self._scene
+        tracks = matching.continued(scene, view)
+        chi_squares = innovations(tracks.points, tracks.rays, scene.weights, self._pose(view.frame))
+        return matching.admit(scene, view, tracks, chi_squares)
+
+    def _follow_odometry(
+        self, batch: Batch, view: View, time: float, odometry: Odometry
+    ) -> Placement:
+        scene, step = self._scene, odometry.previous_T_current
+        self.has_scale = True
+        if not scene.depth_is_measured:
+            scene.depth = max(scene.depth, 10 * float(np.linalg.norm(step.translation())))
+        sigmas = np.repeat([odometry.rotation_sigma, odometry.position_sigma], 3)
+        noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas)
+        keys = pose_key(view.frame - 1), pose_key(view.frame)
+        batch.added.append(gtsam.BetweenFactorPose3(*keys, step, noise))
+        guess = (scene.body(self._pose(view.frame - 1)) * step * scene.camera.body_T_camera).matrix()
+        tracks = matching.continued(scene, view)
+        fix = matching.locate(scene, tracks, guess, sigmas)
+        scene.set_pose(view.frame, fix.pose)
+        placement = self._settle(view, time, matching.admit(scene, view, tracks, fix.chi_squares))
+        if placement.inliers < matching.LEAST_POINTS:
+            placement.status = "coasting"
+        return placement
+
+    def _track(self, batch: Batch, view: View, time: float) -> Placement | None:
+        """Locate the view by points of known depth: recent ones or, failing that, any."""
+        scene = self._scene
+        guess = self._pose(view.frame - 1) @ self._motion.predict(time - self._waiting[-1].time)
+        scene.set_pose(view.frame, guess)
+        for recent_only in (True, False) if self.has_scale else ():
+            tracks = matching.continued(scene, view, recent_only=recent_only)
+            known = int(tracks.points.has_depth().sum())
+            if known < matching.LEAST_POINTS:
+                continue
+            fix = matching.locate(scene, tracks, guess, self._loose())
+            if fix.support >= max(matching.LEAST_POINTS, known / 4):
+                scene.set_pose(view.frame, fix.pose)
+                inliers = matching.admit(scene, view, tracks, fix.chi_squares)
+                if len(self._waiting) > 1 or not self._waiting[0].stored:
+                    self._bridge(batch, view, time, guess)
+                    self._waiting = []
+                else:
+                    batch.added.append(self._between(view.frame, self._loose()))
+                return self._settle(view, time, inliers)
+        return None
+
+    def _bridge(self, batch: Batch, view: View, time: float, guess: Floats) -> None:
+        """Tie the end of a blind stretch to a view that found its old points again."""
+        found = self._pose(view.frame)
+        self._scene.set_pose(view.frame, guess)
+        sigmas = self._motion.coast(time - self._waiting[-1].time, self._scene.depth)
+        batch.added.append(self._between(view.frame, sigmas))
+        self._scene.set_pose(view.frame, found)
+
+    def _wait(self, batch: Batch, view: View, time: float) -> Placement:
+        """No depth is known: start afresh if there is parallax, else hold the pose as well as can be."""
+        scene, seconds = self._scene, time - self._waiting[-1].time
+        del self._waiting[:-_MOST_WAITING]
+        shared = [len(np.intersect1d(w.view.slots, view.slots, True)) for w in self._waiting]
+        enough = max(LEAST_MATCHES, 0.2 * max(shared))
+        usable = [index for index, count in enumerate(shared) if count >= enough]
+        if not usable:
+            batch.added.append(self._between(view.frame, self._motion.coast(seconds, scene.depth)))
+            self._waiting.append(_Waiting(view, time, batch.added[-1]))
+            return Placement("coasting", [])
+        del self._waiting[: usable[0]]
+        reference = self._waiting[0].view
+        rotation, angles = pure_rotation(*matches(reference, view)[1:])
+        parallax = np.quantile(angles, [0.5, 0.65]) * scene.weights[0]
+        if parallax[1] > _LEAST_PARALLAX_SIGMAS:
+            start = find_start([w.view for w in self._waiting] + [view], scene.weights)
+            last_chance = len(self._waiting) > 1 and len(angles) < 0.5 * len(reference.slots)
+            if start is not None and (not start.ambiguous or last_chance):
+                return self._restart(batch, view, time, start)
+
+        pose = self._pose(view.frame)
+        pose[:3, :3] = self._pose(reference.frame)[:3, :3] @ rotation
+        # A sideways move can pass for a turn; both are as uncertain as the parallax allows.
+        doubt = 2 * max(parallax[0], 1.0) / scene.weights[0]
+        sigmas = np.repeat([doubt, 2 * doubt * scene.depth], 3)
+        still = parallax[0] < _STILL_SIGMAS * np.sqrt(max(scene.spread, 1.0))
+        if still:
+            pose[:3, 3] = self._pose(view.frame - 1)[:3, 3]
+        scene.set_pose(view.frame, pose)
+        if still:
+            self._motion.observe(self._step(view.frame), seconds)
+        else:
+            sigmas[3:] = np.maximum(sigmas, self._motion.coast(seconds, scene.depth))[3:]
+        batch.added.append(self._between(view.frame, sigmas))
+        self._waiting.append(_Waiting(view, time, batch.added[-1]))
+        return Placement("rotation-only", [], len(angles))
+
+    def _restart(self, batch: Batch, view: View, time: float, start: Start) -> Placement:
+        scene, waiting = self._scene, self._waiting
+        reference = waiting[0].view.frame
+        origin = self._pose(reference)
+        length, doubt = self._first_baseline(start, origin, self._pose(view.frame))
+        scene.depth, scene.depth_is_measured = length * start.depth, True
+        views = [entry.view for entry in waiting] + [view]
+        for later, relative in zip(views[1:], start.poses[1:].copy(), strict=True):
+            relative[:3, 3] *= length
+            scene.set_pose(later.frame, origin @ relative)
+            batch.added.append(self._between(later.frame, self._loose()))
+        for entry in waiting[1:]:
+            batch.removed.append(entry.factor)
+            batch.resets[pose_key(entry.view.frame)] = scene.body(self._pose(entry.view.frame))
+        distance = scene.body(origin).range(scene.body(self._pose(view.frame)))
+        noise = gtsam.noiseModel.Isotropic.Sigma(1, doubt * length)
+        keys = pose_key(reference), pose_key(view.frame)
+        batch.added.append(gtsam.RangeFactorPose3(*keys, distance, noise))
+
+        admitted = views[1:] if waiting[0].stored else views
+        inliers = [self._admit_at_its_pose(each) for each in admitted]
+        self._settle(view, time, 0)
+        self.has_scale = True
+        return Placement("tracking", admitted, inliers[-1], True, start.ambiguous)
+
+    def _first_baseline(self, start: Start, origin: Floats, coasted: Floats) -> tuple[float, float]:
+        """A length for the baseline of a new start, and its sigma as a share of that."""
+        by_depth = self._scene.depth / start.depth
+        if not self.has_scale:
+            return by_depth, 1e-3  # this defines the unit of length
+        by_speed = float(np.linalg.norm(coasted[:3, 3] - origin[:3, 3]))
+        return (by_speed, 0.2) if 1 / 3 < by_speed / by_depth < 3 else (by_depth, 0.5)

@@ -1,0 +1,129 @@
+"""Light bundle adjustment: one factor for each few frames, and no landmark in the graph.
+
+A block's factor holds the block's observations, conditioned on their tracks' earlier ones, so
+older factors never change. Only the newest block's factor is replaced as frames arrive.
+"""
+
+import numpy as np
+
+from fgnav.errors import NoAnswerError
+from fgnav.factors._multi_view import NormalEquations, TrackFactor, TrackModel
+from fgnav.factors._points import Tracks
+from fgnav.factors._types import Bools, Floats, Ints, kernel
+from fgnav.factors._views import Views
+from fgnav.vision._scene import Batch, Scene, pose_key
+from fgnav.vision._store import Gathered
+
+BLOCK_FRAMES = 4
+EARLIER_VIEWS = 14
+
+
+def choose_views(scene: Scene, gathered: Gathered, first_new: int) -> Bools:
+    """Which of the gathered views to use: all new ones, and the most telling earlier ones."""
+    earlier = int(np.searchsorted(gathered.frames, first_new))
+    chosen = np.ones(len(gathered.frames), dtype=bool)
+    if earlier > EARLIER_VIEWS:
+        poses = scene.poses(gathered.frames[:earlier])
+        places = np.column_stack([poses[:, :3, 3] / scene.depth, 0.05 * poses[:, :3, 2]])
+        counts = np.bincount(gathered.tracks.views)[:earlier]
+        chosen[:earlier] = _thin(places, counts, EARLIER_VIEWS)
+    return chosen
+
+
+@kernel
+def _thin(places: Floats, counts: Ints, wanted: int) -> Bools:
+    """Drop, one by one, the view with the fewest observations and the closest neighbour."""
+    size = len(places)
+    distances, kept = np.zeros((size, size)), np.ones(size, np.bool_)
+    for i in range(size):
+        for j in range(size):
+            for k in range(places.shape[1]):
+                distances[i, j] += (places[i, k] - places[j, k]) ** 2
+    for _ in range(size - wanted):
+        weakest, least = 0, np.inf
+        for i in range(size - 1):  # the latest view ties the block to the chain, and stays
+            if kept[i]:
+                nearest = np.inf
+                for j in range(size):
+                    if kept[j] and j != i:
+                        nearest = min(nearest, distances[i, j])
+                worth = counts[i] * np.sqrt(nearest + 1e-8)
+                if worth < least:
+                    weakest, least = i, worth
+        kept[weakest] = False
+    return kept
+
+
+@kernel
+def _select(tracks: Tracks, chosen: Bools, first_new: int) -> tuple[Tracks, Ints]:
+    """The tracks within the chosen views, and those views, the busiest first."""
+    offsets, given = np.zeros_like(tracks.offsets), np.zeros_like(tracks.given)
+    views, rays = np.empty_like(tracks.views), np.empty_like(tracks.rays)
+    counts, count = np.zeros(len(chosen), np.int64), 0
+    for t in range(len(given)):
+        end, given[count] = offsets[count], 0
+        for i in range(tracks.offsets[t], tracks.offsets[t + 1]):
+            if chosen[tracks.views[i]]:
+                views[end] = tracks.views[i]
+                rays[end, 0], rays[end, 1] = tracks.rays[i, 0], tracks.rays[i, 1]
+                given[count] += views[end] < first_new
+                end += 1
+        if end - offsets[count] > 1:
+            for i in range(offsets[count], end):
+                counts[views[i]] += 1
+            count += 1
+            offsets[count] = end
+    # The model is kept in view 0's frame, which so should be the one most firmly tied in.
+    order, number, used = np.empty_like(counts), np.empty_like(counts), 0
+    busiest = np.argmax(counts)
+    for view in range(-1, len(counts)):
+        source = busiest if view < 0 else view
+        if counts[source] and view != busiest:
+            order[used], number[source] = source, used
+            used += 1
+    end = offsets[count]
+    for i in range(end):
+        views[i] = number[views[i]]
+    selected = Tracks(offsets[: count + 1].copy(), given[:count].copy(), views[:end].copy(), rays[:end].copy())
+    return selected, order[:used]
+
+
+class Light:
+    def __init__(self, scene: Scene, normal_equations: NormalEquations) -> None:
+        self._scene = scene
+        self._normal_equations = normal_equations
+        self._factors: list[tuple[TrackFactor, Ints]] = []
+        self._open: TrackFactor | None = None
+        self._open_block = -1
+
+    def extend(self, batch: Batch, first: int, gathered: Gathered, chosen: Bools) -> None:
+        """Put in the block that starts at frame `first`, in place of its earlier version."""
+        scene = self._scene
+        tracks, order = _select(gathered.tracks, chosen, int(np.searchsorted(gathered.frames, first)))
+        if not len(order):
+            return
+        if first == self._open_block:
+            batch.removed.append(self._factors.pop()[0])
+        frames = gathered.frames[order]
+        views = Views([pose_key(frame) for frame in frames.tolist()], scene.camera)
+        # iSAM2 evaluates at its linearisation point, which lags. So the features are visited
+        # here, at the estimate, and the factor never does so by itself.
+        model = TrackModel(
+            views, tracks, scene.weights, 1 / scene.depth, scene.spread, np.inf, self._normal_equations
+        )
+        model.visit(scene.poses(frames))
+        self._factors.append((TrackFactor(model), frames))
+        self._open_block = first
+        batch.added.append(self._factors[-1][0])
+
+    def refresh(self, batch: Batch) -> None:
+        """Visit all features again at today's estimate."""
+        for factor, frames in self._factors:
+            if self._scene.estimator.has_factor(factor):
+                factor._model.visit(self._scene.poses(frames))
+                batch.removed.append(factor)
+                batch.added.append(factor)
+
+    def mend(self, batch: Batch, error: NoAnswerError) -> bool:
+        """Change the batch so that `error` cannot recur; False if it is none of this method's."""
+        return False

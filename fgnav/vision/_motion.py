@@ -1,0 +1,33 @@
+"""The motion prior: the camera keeps its velocity, with an uncertainty that grows while unseen."""
+
+import gtsam
+import numpy as np
+
+from fgnav.factors._types import Floats
+
+
+class Motion:
+    """The camera's velocity in its own frame, as a twist per second."""
+
+    def __init__(self) -> None:
+        self._twist: Floats = np.zeros(6)
+        self._unseen = 0
+
+    def predict(self, seconds: float) -> Floats:
+        """The step `previous_T_current` (4, 4)."""
+        return np.asarray(gtsam.Pose3.Expmap(self._twist * seconds).matrix())
+
+    def observe(self, step: Floats, seconds: float) -> None:
+        self._twist = gtsam.Pose3.Logmap(gtsam.Pose3(step)) / seconds
+        self._unseen = 0
+
+    def coast(self, seconds: float, depth: float) -> Floats:
+        """The six sigmas of one more step that nothing measured.
+
+        They grow with each such step, so that the sum of their variances follows the cube of
+        time, as it does under random acceleration.
+        """
+        self._unseen += 1
+        turn, shift = np.linalg.norm(self._twist.reshape(2, 3), axis=1) * seconds
+        sigmas = np.array([0.02 + 0.3 * turn, 0.005 * depth + 0.3 * shift]) * self._unseen
+        return np.repeat(np.minimum(sigmas, [1.0, np.inf]), 3)

@@ -1,0 +1,252 @@
+"""The visual navigator: feature observations in, pose and covariance out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import gtsam
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fgnav.errors import FactorError, InputError, NoAnswerError
+from fgnav.factors import Camera, Frame, Trajectory
+from fgnav.factors._constraints import independent_normal_equations
+from fgnav.factors._joint import joint_normal_equations
+from fgnav.factors._types import Floats, finite_array
+from fgnav.solvers import Estimator
+from fgnav.vision import _matching as matching
+from fgnav.vision import _light as light
+from fgnav.vision._baselines import Projection, Smart
+from fgnav.vision._bootstrap import View
+from fgnav.vision._front_end import FrontEnd, Placement, Status
+from fgnav.vision._scene import Batch, Scene, pose_key
+from fgnav.vision._structure import Structure, triangulate_all
+
+_METHODS: dict[str, Callable[[Scene], light.Light | Projection | Smart]] = {
+    "lba": lambda scene: light.Light(scene, joint_normal_equations),
+    "lba-classic": lambda scene: light.Light(scene, independent_normal_equations),
+    "ba": Projection,
+    "smart": Smart,
+}
+METHODS = tuple(_METHODS)
+
+# In radians, and for lengths as a share of the scene's depth.
+POSE_THRESHOLD = 0.005
+LANDMARK_THRESHOLD = 0.02
+SMOOTH = 2
+
+
+@dataclass(frozen=True, eq=False)
+class PoseEstimate:
+    """A frame's pose as known at its own time.
+
+    Attributes:
+        key: The pose's key in the navigator's estimator.
+        covariance: (6, 6), rotation then position, in the body frame.
+        status: `tracking`; `rotation-only` where the tracks show no parallax; `coasting` where
+            they show nothing, and odometry or the motion prior carries the pose.
+        inliers: How many observations agree with the pose.
+        returned: How many tracks came back after a gap and so closed a loop.
+        warnings: What else went wrong in this frame.
+    """
+
+    time: float
+    key: int
+    world_T_body: gtsam.Pose3
+    covariance: Floats
+    status: Status
+    inliers: int
+    returned: int
+    warnings: tuple[str, ...]
+
+
+class VisualNavigator:
+    """Estimates the motion of one camera from feature tracks, frame by frame.
+
+    With odometry in the frames the result is metric. Without it, the unit of length is a tenth
+    of the distance to the first scene. Frame i has the key `gtsam.symbol("x", i)` in
+    `estimator`, where you can add factors of your own between frames.
+
+    Args:
+        method: One of `METHODS`.
+        pixel_sigma: The noise of a feature's position, on each axis.
+        start: The first pose, `world_T_body`, which fixes the world frame.
+        start_sigmas: Its six sigmas, rotation then position; by default it is as good as exact.
+    """
+
+    def __init__(
+        self,
+        camera: Camera,
+        *,
+        method: str = "lba",
+        pixel_sigma: float = 1.0,
+        start: gtsam.Pose3 | None = None,
+        start_sigmas: ArrayLike | None = None,
+    ) -> None:
+        if method not in _METHODS:
+            raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+        sigmas = np.full(6, 1e-6) if start_sigmas is None else start_sigmas
+        self._start_sigmas = finite_array(sigmas, "start_sigmas", (6,))
+        if self._start_sigmas.min() <= 0:
+            raise InputError("start_sigmas must be positive")
+        self._start = gtsam.Pose3() if start is None else start
+        self._scene = Scene(camera, pixel_sigma, Estimator())
+        self._front_end = FrontEnd(self._scene)
+        self._method = _METHODS[method](self._scene)
+        self._times: list[float] = []
+        self._metric = False
+        self._tuned_depth = 0.0
+        self._block: list[View] = []
+
+    @property
+    def estimator(self) -> Estimator:
+        """The estimator that holds the poses."""
+        return self._scene.estimator
+
+    @property
+    def metric(self) -> bool:
+        """Whether lengths are in metres. If not, scale is arbitrary."""
+        return self._metric
+
+    @property
+    def measured_pixel_sigma(self) -> float:
+        """The pixel noise that the recent residuals show, to compare with `pixel_sigma`."""
+        return self._scene.pixel_sigma * float(np.sqrt(self._scene.spread))
+
+    def add_frame(self, frame: Frame) -> PoseEstimate:
+        """Take in the next frame. A frame that is refused leaves the navigator as it was."""
+        self._check(frame)
+        scene, batch, warnings = self._scene, Batch(), []
+        scene.forget_poses()
+        rays = scene.camera.normalize(frame.pixels)
+        usable = np.abs(rays).max(axis=1, initial=0) < 1e3
+        if not usable.all():
+            warnings.append(f"{np.sum(~usable)} pixels lie outside the lens model's range")
+        view = View(len(self._times), scene.store.slots(frame.track_ids[usable]), rays[usable])
+        key = pose_key(view.frame)
+        if self._times:
+            placement = self._front_end.place(batch, view, frame.time, frame.odometry)
+            self._metric |= frame.odometry is not None
+        else:
+            placement = self._begin(batch, view, frame.time)
+        self._times.append(frame.time)
+        if placement.ambiguous:
+            warnings.append("the scene is flat and two motions explain it about equally well")
+
+        returned, drifted = matching.rejoin(scene, view) if placement.admitted else (0, [])
+        self._extend(batch, placement)
+        self._tune_thresholds()
+        self._commit(batch, warnings, iterations=3 if placement.restarted else 1)
+        if len(drifted) > returned:
+            returned += self._close_loop(view, np.asarray(drifted), warnings)
+        return PoseEstimate(
+            frame.time,
+            key,
+            self.estimator.estimate(key),
+            self.estimator.covariance(key),
+            placement.status,
+            placement.inliers,
+            returned,
+            tuple(warnings),
+        )
+
+    def smooth(self) -> Trajectory:
+        """Refine all poses with everything seen so far. More frames can follow."""
+        for _ in range(SMOOTH if self._times else 0):
+            batch = Batch()
+            self._scene.forget_poses()
+            self._method.refresh(batch)
+            self._commit(batch, [], iterations=2)
+        poses = [self.estimator.estimate(pose_key(i)).matrix() for i in range(len(self._times))]
+        return Trajectory(np.array(self._times), np.array(poses).reshape(-1, 4, 4))
+
+    def triangulate(self) -> Structure:
+        """The points of all tracks whose depth is measured, from today's poses."""
+        self._scene.forget_poses()
+        return triangulate_all(self._scene)
+
+    def _check(self, frame: Frame) -> None:
+        if self._times and frame.time <= self._times[-1]:
+            raise InputError(f"times must increase, but {frame.time} follows {self._times[-1]}")
+        if frame.odometry is not None and self._front_end.has_scale and not self._metric:
+            raise InputError("odometry must begin with the second frame: the scale is fixed now")
+
+    def _begin(self, batch: Batch, view: View, time: float) -> Placement:
+        key, noise = pose_key(0), gtsam.noiseModel.Diagonal.Sigmas(self._start_sigmas)
+        batch.variables[key] = self._start
+        batch.added.append(gtsam.PriorFactorPose3(key, self._start, noise))
+        world_T_camera = self._start * self._scene.camera.body_T_camera
+        return self._front_end.begin(view, time, world_T_camera.matrix())
+
+    def _extend(self, batch: Batch, placement: Placement) -> None:
+        """Hand the admitted views to the method, a block of frames at a time."""
+        if placement.restarted or placement.status != "tracking":
+            self._block = []
+        for view in placement.admitted:
+            if len(self._block) >= light.BLOCK_FRAMES:
+                self._block = []
+            self._block.append(view)
+            if len(self._block) == light.BLOCK_FRAMES or view is placement.admitted[-1]:
+                self._extend_block(batch)
+
+    def _extend_block(self, batch: Batch) -> None:
+        store, first, last = self._scene.store, self._block[0].frame, self._block[-1].frame
+        span = slice(*np.searchsorted(store.frame[: store.size], [first, last + 1]))
+        gathered = store.gather_until(span)
+        if not len(gathered.frames):
+            return
+        chosen = light.choose_views(self._scene, gathered, first)
+        self._method.extend(batch, first, gathered, chosen)
+        if len(self._block) == light.BLOCK_FRAMES and not chosen.all():
+            store.forget(gathered, chosen[gathered.tracks.views], light.EARLIER_VIEWS)
+
+    def _close_loop(self, view: View, rows: np.typing.NDArray[np.int64], warnings: list[str]) -> int:
+        """Take out the drift first; the returning tracks would look like wrong matches in it."""
+        scene = self._scene
+        found = matching.locate_in_the_past(scene, view, rows)
+        if found is None:
+            return 0
+        earlier, fix = found
+        step = scene.body(scene.poses([earlier])[0]).between(scene.body(fix.pose))
+        to_camera = scene.camera.body_T_camera.inverse().AdjointMap()
+        noise = gtsam.noiseModel.Gaussian.Information(to_camera.T @ fix.information @ to_camera)
+        scaffold = gtsam.BetweenFactorPose3(pose_key(earlier), pose_key(view.frame), step, noise)
+        self._commit(Batch(added=[scaffold]), warnings, iterations=3)
+        returned, _ = matching.rejoin(scene, view)
+        batch = Batch(removed=[scaffold])
+        self._extend_block(batch)
+        self._commit(batch, warnings, iterations=1)
+        return returned
+
+    def _tune_thresholds(self) -> None:
+        depth = self._scene.depth
+        if not depth / 3 < self._tuned_depth < 3 * depth:
+            self._tuned_depth = depth
+            self.estimator.relinearize_threshold = {
+                "x": POSE_THRESHOLD * np.repeat([1.0, depth], 3),
+                "l": LANDMARK_THRESHOLD * depth,
+            }
+
+    def _commit(self, batch: Batch, warnings: list[str], *, iterations: int) -> None:
+        """Update the estimator; a user's factor that spoils the update is set aside."""
+        alone = False
+        while True:
+            batch.stage(self.estimator)
+            try:
+                self.estimator.update(iterations=iterations)
+            except (NoAnswerError, InputError) as error:
+                if isinstance(error, NoAnswerError) and self._method.mend(batch, error):
+                    continue
+                if isinstance(error, FactorError) and self._can_remove(error.factor, batch):
+                    batch.removed.append(error.factor)
+                    warnings.append(f"a factor was taken out of the graph: {error}")
+                elif alone:
+                    raise
+                else:
+                    warnings.append(f"the changes staged for this frame were dropped: {error}")
+                alone = True
+            else:
+                self._scene.forget_poses()
+                return
+
+    def _can_remove(self, factor: object, batch: Batch) -> bool:
+        return self.estimator.has_factor(factor) and not any(f is factor for f in batch.removed)

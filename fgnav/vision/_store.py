@@ -1,0 +1,203 @@
+"""Every accepted observation, in arrays, chained by the point that it belongs to.
+
+A *strand* is a chain of observations that are believed to show one point. A user's track
+usually is one strand. It gets a second when it jumps, or when it returns after a gap; the two
+are joined again once the geometry agrees.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from fgnav.factors._points import Tracks
+from fgnav.factors._types import Bools, Floats, Ints, kernel
+
+NONE = -1
+_Array = TypeVar("_Array", Floats, Ints, Bools)
+
+
+def grown(array: _Array, size: int, fill: float = 0) -> _Array:
+    """`array`, with room for at least `size` rows."""
+    if size <= len(array):
+        return array
+    larger = np.full((2 * size, *array.shape[1:]), fill, dtype=array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+class Gathered(NamedTuple):
+    """Chains of observations as tracks, whose views index `frames`."""
+
+    tracks: Tracks
+    frames: Ints
+    observations: Ints
+
+    @property
+    def hosts(self) -> Ints:
+        """The view of each track's last observation."""
+        return self.tracks.views[self.tracks.offsets[1:] - 1]
+
+
+class Store:
+    """A strand is named by the index of its first observation."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        # For each observation:
+        self.rays: Floats = np.zeros((0, 2))
+        self.frame: Ints = np.zeros(0, np.int64)
+        self.previous: Ints = np.zeros(0, np.int64)
+        self.strand: Ints = np.zeros(0, np.int64)
+        self.slot: Ints = np.zeros(0, np.int64)
+        # For each strand, its newest observation:
+        self.last: Ints = np.zeros(0, np.int64)
+        # For each slot, which stands for a user's track id:
+        self.active: Ints = np.zeros(0, np.int64)
+        self.former: Ints = np.zeros(0, np.int64)
+        self._slots: dict[int, int] = {}
+
+    @property
+    def track_ids(self) -> Ints:
+        """The user's id for each slot."""
+        return np.fromiter(self._slots, np.int64, len(self._slots))
+
+    def slots(self, track_ids: Ints) -> Ints:
+        known = self._slots
+        slots = [known.setdefault(track, len(known)) for track in track_ids.tolist()]
+        self.active = grown(self.active, len(known), NONE)
+        self.former = grown(self.former, len(known), NONE)
+        return np.array(slots, dtype=np.int64)
+
+    def last_frame(self, strands: Ints) -> Ints:
+        return self.frame[self.last[strands]]
+
+    def append(self, frame: int, slots: Ints, rays: Floats, continues: Bools) -> None:
+        """Add a frame's observations; one that does not continue its strand starts another."""
+        start, self.size = self.size, self.size + len(slots)
+        self.rays, self.frame = grown(self.rays, self.size), grown(self.frame, self.size)
+        self.previous, self.strand = grown(self.previous, self.size), grown(self.strand, self.size)
+        self.slot, self.last = grown(self.slot, self.size), grown(self.last, self.size, NONE)
+        new = slice(start, self.size)
+        self.rays[new], self.frame[new], self.slot[new] = rays, frame, slots
+        _chain(start, slots, continues, self.active, self.former, self.last, self.previous, self.strand)
+
+    def join(self, slots: Ints) -> None:
+        """Append each slot's active strand to its former one."""
+        _join(slots, self.active, self.former, self.last, self.previous, self.strand)
+
+    def gather(self, strands: Ints, before: Ints | None = None) -> Gathered:
+        """The strands' observations, oldest first, each after those of its strand in `before`."""
+        earlier = np.full(len(strands), NONE) if before is None else self.last[before]
+        offsets, observations = _walk(self.last[strands], earlier, self.previous)
+        return self.tracks_of(offsets, observations)
+
+    def gather_until(self, span: slice) -> Gathered:
+        """The strands that have observations in `span`, up to their last one there."""
+        newest = _newest(span.start, span.stop, self.previous)
+        return self.tracks_of(*_walk(newest, np.full(len(newest), NONE), self.previous))
+
+    def tracks_of(self, offsets: Ints, observations: Ints) -> Gathered:
+        frames, views = _number(self.frame[observations])
+        given = np.zeros(len(offsets) - 1, np.int64)
+        rays = self.rays.take(observations, axis=0)
+        return Gathered(Tracks(offsets, given, views, rays), frames, observations)
+
+    def forget(self, gathered: Gathered, keep: Bools, longer_than: int) -> None:
+        """Unchain the observations not in `keep` from the tracks that have grown long."""
+        _unchain(gathered.tracks.offsets, gathered.observations, keep, longer_than, self.previous)
+
+
+@kernel
+def _chain(
+    start: int,
+    slots: Ints,
+    continues: Bools,
+    active: Ints,
+    former: Ints,
+    last: Ints,
+    previous: Ints,
+    strand: Ints,
+) -> None:
+    for i, slot in enumerate(slots):
+        new, old = start + i, active[slot]
+        if continues[i]:
+            previous[new] = last[old]
+        else:
+            previous[new], active[slot] = NONE, new
+            # A lone observation that nothing confirmed must not displace a longer history.
+            if old != NONE and (former[slot] == NONE or previous[last[old]] != NONE):
+                former[slot] = old
+        strand[new] = active[slot]
+        last[active[slot]] = new
+
+
+@kernel
+def _join(
+    slots: Ints, active: Ints, former: Ints, last: Ints, previous: Ints, strand: Ints
+) -> None:
+    for slot in slots:
+        old, observation = former[slot], last[active[slot]]
+        while previous[observation] != NONE:
+            strand[observation] = old
+            observation = previous[observation]
+        strand[observation], previous[observation] = old, last[old]
+        last[old], last[active[slot]] = last[active[slot]], NONE
+        active[slot], former[slot] = old, NONE
+
+
+@kernel
+def _newest(start: int, stop: int, previous: Ints) -> Ints:
+    is_newest = np.ones(stop - start, np.bool_)
+    for observation in range(start, stop):
+        if previous[observation] >= start:
+            is_newest[previous[observation] - start] = False
+    return start + np.flatnonzero(is_newest)
+
+
+@kernel
+def _walk(newest: Ints, earlier: Ints, previous: Ints) -> tuple[Ints, Ints]:
+    offsets = np.zeros(len(newest) + 1, np.int64)
+    for t in range(len(newest)):
+        offsets[t + 1] = offsets[t]
+        for observation in (newest[t], earlier[t]):
+            while observation != NONE:
+                offsets[t + 1] += 1
+                observation = previous[observation]
+    observations = np.empty(offsets[-1], np.int64)
+    for t in range(len(newest)):
+        at = offsets[t + 1]
+        for observation in (newest[t], earlier[t]):
+            while observation != NONE:
+                at -= 1
+                observations[at] = observation
+                observation = previous[observation]
+    return offsets, observations
+
+
+@kernel
+def _number(frames: Ints) -> tuple[Ints, Ints]:
+    """`np.unique` with its inverse, without sorting."""
+    low, high = (frames.min(), frames.max()) if len(frames) else (0, -1)
+    number, distinct, count = np.zeros(high - low + 1, np.int64), np.empty_like(frames), 0
+    for frame in frames:
+        number[frame - low] = 1
+    for offset in range(len(number)):
+        if number[offset]:
+            number[offset], distinct[count] = count, low + offset
+            count += 1
+    views = np.empty_like(frames)
+    for i, frame in enumerate(frames):
+        views[i] = number[frame - low]
+    return distinct[:count].copy(), views
+
+
+@kernel
+def _unchain(
+    offsets: Ints, observations: Ints, keep: Bools, longer_than: int, previous: Ints
+) -> None:
+    for t in range(len(offsets) - 1):
+        if offsets[t + 1] - offsets[t] > longer_than:
+            kept = NONE
+            for i in range(offsets[t], offsets[t + 1]):
+                if keep[i] or i == offsets[t + 1] - 1:
+                    previous[observations[i]], kept = kept, observations[i]

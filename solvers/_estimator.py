@@ -1,0 +1,328 @@
+"""The estimator: a factor graph with all-or-nothing updates."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from fgnav.errors import FactorError, InputError, NoAnswerError
+from fgnav.factors._types import Floats
+from fgnav.factors._values import key_name, kind_of
+from fgnav.solvers._diagnosis import describe, faulty_factor, free_variable, underconstrained
+from fgnav.solvers._record import Changes, Factor, Record, graph_of
+from fgnav.solvers._tree import (
+    DEFAULT_THRESHOLD,
+    Threshold,
+    Tree,
+    checked_threshold,
+    marginal_factors,
+    thresholds_for,
+)
+
+
+@dataclass(frozen=True)
+class SolveResult:
+    """How a batch solve ended. A cost is half the sum of the squared whitened residuals."""
+
+    converged: bool
+    iterations: int
+    initial_cost: float
+    cost: float
+
+
+class Estimator:
+    """Estimates variables from factors, incrementally with iSAM2 or in batch.
+
+    Adding and removing only stage a change; `update` or `solve` applies all that is staged.
+    If that fails, the staged changes are dropped and the estimator stands as before.
+
+    Args:
+        relinearize_threshold: How far a variable may move before its factors are linearised
+            again: one number, or for each key letter a number or a vector of the variable's
+            dimension, as in `{"x": [0.01, 0.01, 0.01, 0.5, 0.5, 0.5]}`.
+    """
+
+    def __init__(self, *, relinearize_threshold: Threshold = DEFAULT_THRESHOLD) -> None:
+        self._threshold = checked_threshold(relinearize_threshold)
+        self._record = Record()
+        self._staged = Changes()
+        self._tree = Tree(thresholds_for(self._threshold, gtsam.Values()), use_qr=False)
+        self._threshold_changed = False
+
+    @property
+    def relinearize_threshold(self) -> Threshold:
+        """Setting it makes the next update rebuild the Bayes tree."""
+        return self._threshold
+
+    @relinearize_threshold.setter
+    def relinearize_threshold(self, threshold: Threshold) -> None:
+        self._threshold = checked_threshold(threshold)
+        self._threshold_changed = True
+
+    def __contains__(self, key: int) -> bool:
+        """Whether the variable has an estimate."""
+        return key in self._record.kinds
+
+    def add_variable(self, key: int, initial: Any, *, name: str | None = None) -> None:
+        """Stage a variable: a GTSAM type, a vector or a number. Messages call it `name`."""
+        if key in self or key in self._staged.kinds:
+            raise InputError(f"variable {key_name(key)} exists already")
+        initial = _insert(self._staged.values, key, initial)
+        self._staged.kinds[key] = kind_of(initial)
+        if name is not None:
+            self._staged.names[key] = name
+
+    def reset_variable(self, key: int, value: Any) -> None:
+        """Stage a new starting value for a variable. The next update rebuilds the Bayes tree."""
+        fresh = gtsam.Values()
+        kind = kind_of(_insert(fresh, key, value))
+        if kind != self._kind(key) or fresh.dim() != self._record.values.extract([key]).dim():
+            raise InputError(f"the new value of {key_name(key)} has another type or size")
+        self._staged.resets.insert_or_assign(fresh)
+
+    def remove_variable(self, key: int) -> None:
+        """Stage the removal of a variable with its factors. `marginalize` keeps what they know."""
+        staged = self._staged
+        if staged.kinds.pop(key, None) is not None:
+            staged.values.erase(key)
+            staged.names.pop(key, None)
+        else:
+            self._kind(key)
+            staged.removed |= {i: self._record.factors[i] for i in self._tree.factors_on(key)}
+        staged.added = {i: f for i, f in staged.added.items() if key not in f.keys()}
+
+    def add_factor(self, factor: Factor) -> None:
+        """Stage a factor: one of fgnav's, a user's or any of GTSAM's own."""
+        if not isinstance(factor, gtsam.NonlinearFactor):
+            raise InputError(f"expected a GTSAM factor, not {type(factor).__name__}")
+        identity, staged = id(factor), self._staged
+        if identity in staged.added or (
+            identity in self._record.factors and identity not in staged.removed
+        ):
+            raise InputError(f"{describe(factor)} is in the graph already and would count twice")
+        staged.added[identity] = factor
+
+    def remove_factor(self, factor: Factor) -> None:
+        """Stage the removal of a factor. A variable that loses all its factors goes too.
+
+        To have a factor linearised again, remove it and add it in the same update.
+        """
+        if self._staged.added.pop(id(factor), None) is not None:
+            return
+        if id(factor) not in self._record.factors or id(factor) in self._staged.removed:
+            raise InputError(f"{describe(factor)} is not in the graph")
+        self._staged.removed[id(factor)] = factor
+
+    def has_factor(self, factor: Factor) -> bool:
+        """Whether the factor was in the graph at the last update."""
+        return id(factor) in self._record.factors
+
+    def update(self, *, iterations: int = 1) -> None:
+        """Apply the staged changes with up to `iterations` steps of iSAM2.
+
+        Raises:
+            InputError: A factor names a variable that does not exist.
+            UnderconstrainedError: The factors leave a variable free.
+            FactorError: A factor raised an exception or gave NaN.
+        """
+        if iterations < 1:
+            raise InputError(f"iterations must be at least 1, not {iterations}")
+        self._apply(self._take_staged(), iterations)
+
+    def solve(self, *, max_iterations: int = 100, tolerance: float = 1e-8) -> SolveResult:
+        """Apply the staged changes and optimise everything with Levenberg-Marquardt.
+
+        It stops when the cost falls by less than `tolerance`, relatively or absolutely.
+        Incremental updates can follow. Raises as `update` does.
+        """
+        changes = self._take_staged()
+        factors = list(self._record.factors_after(changes).values())
+        graph = graph_of(factors)
+        start = _values_after(self._tree.isam.calculateBestEstimate(), changes, graph)
+        params = gtsam.LevenbergMarquardtParams()
+        params.setMaxIterations(max_iterations)
+        params.setRelativeErrorTol(tolerance)
+        params.setAbsoluteErrorTol(tolerance)
+        try:
+            optimizer = gtsam.LevenbergMarquardtOptimizer(graph, start, params)
+            initial_cost = optimizer.error()
+            solution = optimizer.optimize()
+        except Exception as error:
+            reason = f"a factor raised {type(error).__name__} during the batch solve: {error}"
+            raise faulty_factor(factors, start) or FactorError(reason) from error
+        self._apply(replace(changes, resets=solution), 1)
+        steps = optimizer.iterations()
+        return SolveResult(steps < max_iterations, steps, initial_cost, optimizer.error())
+
+    def marginalize(self, keys: Iterable[int]) -> None:
+        """Take variables out of the graph but keep what their factors say about the others.
+
+        Those factors become a linear summary, fixed at today's estimate, and can no longer be
+        removed. Staged changes are applied first.
+        """
+        leaving = list(dict.fromkeys(keys))
+        if self._staged.added or self._staged.removed or self._staged.kinds:
+            self.update()
+        for key in leaving:
+            self._kind(key)
+        if not leaving:
+            return
+        touching = set().union(*(self._tree.factors_on(key) for key in leaving))
+        removed = {i: factor for i, factor in self._record.factors.items() if i in touching}
+        involved = graph_of(removed.values()).keyVector()
+        values = self._record.values.extract(involved).retract(self._tree.isam.getDelta())
+        try:
+            summaries = marginal_factors(list(removed.values()), values, leaving)
+        except Exception as error:
+            raise faulty_factor(list(removed.values()), values) or error from error
+        self._apply(Changes(added={id(f): f for f in summaries}, removed=removed), 1, audit=False)
+
+    def estimate(self, key: int) -> Any:
+        """The variable's estimate, in the type it was added with."""
+        return self._tree.estimate(key, self._kind(key))
+
+    def covariance(self, key: int) -> Floats:
+        """The marginal covariance in the variable's tangent space."""
+        self._kind(key)
+        try:
+            return np.asarray(self._tree.isam.marginalCovariance(key))
+        except RuntimeError:
+            self._switch_to_qr()
+            return np.asarray(self._tree.isam.marginalCovariance(key))
+
+    def joint_covariance(self, keys: Sequence[int]) -> Floats:
+        """The covariance of several variables together, with blocks in the order of `keys`."""
+        for key in keys:
+            self._kind(key)
+        if len(set(keys)) != len(keys) or not len(keys):
+            raise InputError("joint_covariance needs at least one key, and no key twice")
+        try:
+            return np.array(self._tree.isam.jointMarginalCovariance(list(keys)).fullMatrix())
+        except RuntimeError:
+            self._switch_to_qr()
+            return np.array(self._tree.isam.jointMarginalCovariance(list(keys)).fullMatrix())
+
+    def export(self) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
+        """The factors and the estimates as plain GTSAM objects."""
+        return graph_of(self._record.factors.values()), self._tree.isam.calculateBestEstimate()
+
+    def _kind(self, key: int) -> str:
+        try:
+            return self._record.kinds[key]
+        except KeyError:
+            hint = "; call update() first" if key in self._staged.kinds else ""
+            raise InputError(f"variable {key_name(key)} has no estimate{hint}") from None
+
+    def _take_staged(self) -> Changes:
+        changes, self._staged = self._staged, Changes()
+        used = set(graph_of(changes.added.values()).keyVector())
+        for key in used:
+            if key not in self and key not in changes.kinds:
+                factor = next(f for f in changes.added.values() if key in f.keys())
+                raise InputError(f"{describe(factor)} names {key_name(key)}, which was not added")
+        for key in changes.kinds.keys() - used:
+            raise underconstrained(
+                key, [], lambda key: self._record.name(key, changes), "no factor touches it"
+            )
+        return changes
+
+    def _apply(self, changes: Changes, iterations: int, *, audit: bool = True) -> None:
+        tree = self._tree
+        try:
+            try:
+                if changes.resets.size() or self._threshold_changed:
+                    self._rebuild(changes, iterations, use_qr=tree.use_qr)
+                elif not tree.accepts(changes.values):
+                    self._rebuild(changes, iterations, use_qr=tree.use_qr)
+                else:
+                    moved, unused = tree.apply(changes, iterations)
+                    if audit and tree.use_qr and self._may_be_free(changes):
+                        self._raise_diagnosis(changes)
+                    self._record.commit(changes, moved, unused)
+            except NoAnswerError:
+                raise
+            except Exception as error:
+                self._raise_diagnosis(changes)
+                if self._tree.use_qr or not isinstance(error, RuntimeError):
+                    raise NoAnswerError(f"the update failed: {error}".replace("\n", " ")) from error
+                # The system is sound, but too stiff for Cholesky, as every long chain becomes.
+                self._rebuild(changes, iterations, use_qr=True)
+        except BaseException as error:
+            self._restore(error, use_qr=tree.use_qr)
+            raise
+
+    def _rebuild(self, changes: Changes, iterations: int, *, use_qr: bool) -> None:
+        factors = self._record.factors_after(changes)
+        values = _values_after(self._record.values, changes, graph_of(factors.values()))
+        checked = self._tree.use_qr and bool(changes.kinds or changes.removed)
+        self._tree = Tree(thresholds_for(self._threshold, values), use_qr=use_qr)
+        moved, _ = self._tree.apply(Changes(values=values, added=factors), iterations)
+        if checked:
+            self._raise_diagnosis(changes)
+        self._record.commit(changes, moved, self._record.kinds.keys() - set(values.keys()))
+        self._threshold_changed = False
+
+    def _switch_to_qr(self) -> None:
+        self._rebuild(Changes(), 1, use_qr=True)
+
+    def _may_be_free(self, changes: Changes) -> bool:
+        """Unlike Cholesky, QR solves a singular system without complaint; this is a cheap test."""
+        if any(factor.size() == 1 for factor in changes.removed.values()):
+            return True
+        if not changes.kinds:
+            return len(changes.removed) > len(changes.added)
+        graph = graph_of(changes.added.values())
+        try:
+            linear = graph.linearize(self._tree.isam.getLinearizationPoint())
+            linear.eliminatePartialMultifrontal(list(changes.kinds))
+        except RuntimeError:
+            return True
+        return False
+
+    def _raise_diagnosis(self, changes: Changes) -> None:
+        factors = list(self._record.factors_after(changes).values())
+        values = _values_after(self._record.values, changes, graph_of(factors))
+        reached = self._tree.isam.getLinearizationPoint()
+        values.update(reached.extract([key for key in values.keys() if reached.exists(key)]))
+        error = faulty_factor(factors, values) or free_variable(
+            factors, values, lambda key: self._record.name(key, changes)
+        )
+        if error is not None:
+            raise error
+
+    def _restore(self, failure: BaseException, *, use_qr: bool) -> None:
+        """Rebuild from the record. Only factors that now fail even there are given up."""
+        try:
+            self._rebuild(Changes(), 1, use_qr=use_qr)
+        except Exception:
+            factors = self._record.factors
+            broken = {i: f for i, f in factors.items() if faulty_factor([f], self._record.values)}
+            names = ", ".join(describe(factor) for factor in broken.values())
+            if broken:
+                failure.add_note(f"No longer in the graph, as they now always fail: {names}")
+            self._rebuild(Changes(removed=broken), 1, use_qr=use_qr or not broken)
+
+
+def _insert(values: gtsam.Values, key: int, value: Any) -> Any:
+    if isinstance(value, int | float | np.number):
+        value = float(value)
+    elif isinstance(value, list | tuple | np.ndarray):
+        value = np.asarray(value, dtype=float)
+    if isinstance(value, float | np.ndarray) and not np.isfinite(value).all():
+        raise InputError(f"the value of {key_name(key)} must be finite")
+    try:
+        values.insert(key, value)
+    except TypeError:
+        raise InputError(f"GTSAM cannot store a {type(value).__name__} at key {key!r}") from None
+    return value
+
+
+def _values_after(
+    values: gtsam.Values, changes: Changes, graph: gtsam.NonlinearFactorGraph
+) -> gtsam.Values:
+    merged = gtsam.Values(values)
+    merged.insert(changes.values)
+    merged.update(changes.resets)
+    return merged.extract(graph.keyVector())

@@ -1,0 +1,112 @@
+"""One iSAM2 instance. It has no rollback: after an exception it must be thrown away."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import gtsam
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fgnav.errors import InputError
+from fgnav.factors._types import Floats
+from fgnav.solvers._record import Changes, Factor, graph_of
+
+DEFAULT_THRESHOLD = 0.01
+Threshold = float | Mapping[str, ArrayLike]
+
+
+def thresholds_for(threshold: Threshold, values: gtsam.Values) -> dict[str, Floats] | float:
+    """Thresholds as iSAM2 wants them: one number, or a vector for every key letter in use."""
+    if not isinstance(threshold, Mapping):
+        return float(threshold)
+    vectors: dict[str, Floats] = {}
+    for letter, size in {(chr(key >> 56), size) for key, size in values.dims().items()}:
+        vector = np.asarray(threshold.get(letter, DEFAULT_THRESHOLD), dtype=float).ravel()
+        if letter in vectors or vector.size not in (1, size):
+            # Variables of several sizes share a letter; the strictest threshold suits them all.
+            return min(DEFAULT_THRESHOLD, *(float(np.min(v)) for v in threshold.values()))
+        vectors[letter] = np.broadcast_to(vector, size).copy()
+    return vectors
+
+
+def checked_threshold(threshold: Threshold) -> Threshold:
+    entries = threshold.values() if isinstance(threshold, Mapping) else [threshold]
+    if not entries or not all(np.all(np.asarray(entry, dtype=float) >= 0) for entry in entries):
+        raise InputError(f"relinearize_threshold must be zero or more, not {threshold}")
+    return dict(threshold) if isinstance(threshold, Mapping) else threshold
+
+
+class Tree:
+    def __init__(self, thresholds: dict[str, Floats] | float, *, use_qr: bool) -> None:
+        params = gtsam.ISAM2Params()
+        params.relinearizeSkip = 1
+        params.findUnusedFactorSlots = True
+        params.setFactorization("QR" if use_qr else "CHOLESKY")
+        newton = gtsam.ISAM2GaussNewtonParams()
+        if isinstance(thresholds, dict):
+            by_letter = gtsam.ISAM2ThresholdMap()
+            for entry in thresholds.items():
+                by_letter.insert(entry)
+            params.setRelinearizeThreshold(by_letter)
+            smallest = min((vector.min() for vector in thresholds.values()), default=0.0)
+        else:
+            params.setRelinearizeThreshold(thresholds)
+            smallest = thresholds
+        # iSAM2 leaves a subtree stale while its parents move by less than this.
+        newton.setWildfireThreshold(min(1e-3, 0.01 * smallest))
+        params.setOptimizationParams(newton)
+        self.isam = gtsam.ISAM2(params)
+        self.use_qr = use_qr
+        self._thresholds = thresholds
+        self._slots: dict[int, int] = {}
+
+    def accepts(self, values: gtsam.Values) -> bool:
+        """Whether iSAM2 has a threshold for each of these variables."""
+        return not isinstance(self._thresholds, dict) or all(
+            len(self._thresholds.get(letter, ())) == size
+            for letter, size in {(chr(key >> 56), size) for key, size in values.dims().items()}
+        )
+
+    def apply(self, changes: Changes, iterations: int) -> tuple[gtsam.Values, list[int]]:
+        """Returns the linearisation points that may have moved, and the keys that are gone."""
+        slots = [self._slots.pop(identity) for identity in changes.removed]
+        result = self.isam.update(graph_of(changes.added.values()), changes.values, slots)
+        self._slots.update(zip(changes.added, result.getNewFactorsIndices(), strict=True))
+        unused = list(result.getUnusedKeys())
+        marked = set(result.getMarkedKeys()).union(changes.values.keys())
+        for _ in range(iterations - 1):
+            self._require_finite()
+            relinearised = set(self.isam.update().getMarkedKeys())
+            if not relinearised:
+                break
+            marked |= relinearised
+        self._require_finite()
+        return self.isam.getLinearizationPoint().extract(list(marked.difference(unused))), unused
+
+    def factors_on(self, key: int) -> set[int]:
+        """The ids of the factors that touch `key`."""
+        slots = set(self.isam.getVariableIndex().at(key))
+        return {identity for identity, slot in self._slots.items() if slot in slots}
+
+    def estimate(self, key: int, kind: str) -> Any:
+        if (getter := getattr(self.isam, f"calculateEstimate{kind}", None)) is not None:
+            return getter(key)
+        point = self.isam.getLinearizationPoint().extract([key])
+        return getattr(point.retract(self.isam.getDelta()), f"at{kind}")(key)
+
+    def _require_finite(self) -> None:
+        if not math.isfinite(self.isam.getDelta().squaredNorm()):
+            raise RuntimeError("the solution is not finite")
+
+
+def marginal_factors(factors: list[Factor], values: gtsam.Values, keys: list[int]) -> list[Factor]:
+    """What `factors` say about their other variables once `keys` are integrated out."""
+    linear = graph_of(factors).linearize(values)
+    _, remaining = linear.eliminatePartialSequential(keys, gtsam.EliminateQR)
+    summaries = [remaining.at(i) for i in range(remaining.size()) if remaining.exists(i)]
+    return [
+        gtsam.LinearContainerFactor(summary, values)
+        for summary in summaries
+        if summary.size() and summary.jacobian()[1].size
+    ]
