@@ -20,7 +20,7 @@ from fgnav.factors._points import (
     point_system,
     robust_weight,
 )
-from fgnav.factors._types import Floats, Ints, kernel
+from fgnav.factors._types import Floats, Ints, inlined, kernel
 
 
 @kernel
@@ -41,7 +41,9 @@ def joint_normal_equations(
         if end - first < 2:
             continue
         views, freedom = tracks.views[first:end], 2 * (end - first) - 3
-        prior = fit_point(poses, views, tracks.rays[first:end], weights, typical, point, rows, whole)
+        prior = fit_point(
+            poses, views, tracks.rays[first:end], weights, typical, point, rows, whole
+        )
         if prior < 0:
             cost += robust_weight(1e12, freedom, min(spread, 1e6))[1]
             continue
@@ -61,7 +63,7 @@ def joint_normal_equations(
     return hessian, gradient, cost
 
 
-@kernel
+@inlined
 def _add_observation(
     rows: Floats, at: int, weight: float, hessian: Floats, gradient: Floats
 ) -> None:
@@ -72,7 +74,7 @@ def _add_observation(
             hessian[at + i, at + j] += x * rows[0, j] + y * rows[1, j]
 
 
-@kernel
+@inlined
 def _eliminate_point(
     rows: Floats,
     views: Ints,

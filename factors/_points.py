@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.factors._types import Floats, Ints, kernel
+from fgnav.factors._types import Floats, Ints, inlined, kernel
 
 
 class Tracks(NamedTuple):
@@ -30,7 +30,7 @@ class Tracks(NamedTuple):
 POSE, POINT, RESIDUAL, WIDTH = 0, 6, 9, 10
 
 
-@kernel
+@inlined
 def linearize(
     host: Floats, point: Floats, pose: Floats, ray: Floats, weights: Floats, rows: Floats
 ) -> bool:
@@ -63,7 +63,7 @@ def linearize(
     return True
 
 
-@kernel
+@inlined
 def point_system(rows: Floats, count: int, system: Floats) -> None:
     """The lower triangle of [E e]'[E e] (4, 4) over the first `count` observations."""
     aa = ba = bb = ra = rb = rr = ea = eb = er = ee = 0.0
@@ -79,7 +79,7 @@ def point_system(rows: Floats, count: int, system: Floats) -> None:
     system[3, 0], system[3, 1], system[3, 2], system[3, 3] = ea, eb, er, ee
 
 
-@kernel
+@inlined
 def factorize(system: Floats, rho: float, typical: float, prior: float) -> float:
     """Cholesky in place, with a prior on inverse depth around `typical`; returns its weight.
 
@@ -104,7 +104,7 @@ def factorize(system: Floats, rho: float, typical: float, prior: float) -> float
     return prior
 
 
-@kernel
+@inlined
 def _first_inverse_depth(poses: Floats, views: Ints, rays: Floats, typical: float) -> float:
     """The linear estimate along the last view's ray."""
     host, a, b = poses[views[-1]], rays[-1, 0], rays[-1, 1]
@@ -123,7 +123,7 @@ def _first_inverse_depth(poses: Floats, views: Ints, rays: Floats, typical: floa
     return (numerator + damping * typical) / (denominator + damping)
 
 
-@kernel
+@inlined
 def fit_point(
     poses: Floats,
     views: Ints,
@@ -160,7 +160,7 @@ def fit_point(
     return prior if np.isfinite(system[3, 3]) else -1.0
 
 
-@kernel
+@inlined
 def misfit(point: Floats, system: Floats) -> float:
     """A fitted track's chi-square, with the cost of bringing its point in front of the host."""
     return float(system[3, 3] + (min(point[2], 0.0) * system[2, 2]) ** 2)

@@ -25,6 +25,12 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, compile_function(function))
 
 
+def inlined(function: _Function) -> _Function:
+    """As `kernel`, for a small function that is called once for each observation."""
+    options = {"error_model": "numpy", "fastmath": _FAST_MATH, "forceinline": True}
+    return cast(_Function, numba.njit(cache=True, **options)(function))
+
+
 def finite_array(value: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Floats:
     """A contiguous float copy of `value`. `None` in `shape` stands for any length."""
     try:

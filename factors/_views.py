@@ -6,10 +6,9 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.errors import InputError
 from fgnav.factors._camera import Camera
 from fgnav.factors._types import Floats, finite_array, positive
-
-from fgnav.errors import InputError
 
 
 class Views:
@@ -41,7 +40,8 @@ _IDENTITY = gtsam.Pose3()
 
 def pixel_weights(camera: Camera, pixel_sigma: float) -> Floats:
     """What turns a difference of normalised coordinates into sigmas."""
-    return np.array([camera.fx, camera.fy]) / positive(pixel_sigma, "pixel_sigma")
+    sigma = positive(pixel_sigma, "pixel_sigma")
+    return np.array([camera.fx / sigma, camera.fy / sigma])
 
 
 def rays_of(camera: Camera, pixels: Any) -> Floats:

@@ -52,7 +52,9 @@ def aerial(
         wrong_share: The share of observations replaced by random pixels.
         odometry_position_sigma, odometry_rotation_sigma: The noise of one step, on each axis.
     """
-    turns = np.concatenate([np.full(20, 2 * np.pi / 20), np.full(18, -2 * np.pi / 18), np.zeros(13)])
+    turns = np.concatenate(
+        [np.full(20, 2 * np.pi / 20), np.full(18, -2 * np.pi / 18), np.zeros(13)]
+    )
     headings = np.cumsum(turns) - turns / 2
     route = np.concatenate([[0], np.cumsum(3000 / 51 * np.exp(1j * headings))])
     odometry_sigmas = odometry_position_sigma, odometry_rotation_sigma
@@ -74,7 +76,7 @@ def aerial_large(
     With 400 features in view there are about 24,500 landmarks. The arguments are `aerial`'s.
     """
     angle = np.linspace(0, 2 * np.pi, 20_000)
-    curve = np.exp(1j * angle) + 0.4 * np.exp(6j * angle)
+    curve = np.exp(1j * angle) + 0.66 * np.exp(6j * angle)
     travelled = np.concatenate([[0], np.cumsum(np.abs(np.diff(curve)))])
     route = np.interp(np.linspace(0, travelled[-1], 245), travelled, curve - curve[0])
     route *= 14_500 / np.abs(np.diff(route)).sum()
@@ -101,10 +103,12 @@ def _fly(
     poses = _camera_poses(route)
     landmarks = _scatter(route, features, relief, ground)
     nearby = KDTree(landmarks[:, :2]).query_ball_point(poses[:, :2, 3], _REACH, return_sorted=True)
-    views = [_view(pose, landmarks, np.array(ids, int)) for pose, ids in zip(poses, nearby, strict=True)]
+    views = [
+        _view(pose, landmarks, np.array(ids, int)) for pose, ids in zip(poses, nearby, strict=True)
+    ]
     seen = np.unique(np.concatenate([ids for ids, _ in views]))
 
-    times, frames = _TIME_STEP * np.arange(len(poses)), []
+    times, frames = np.arange(0, len(poses) * _TIME_STEP, _TIME_STEP, dtype=np.float64), []
     for index, (ids, pixels) in enumerate(views):
         measured = pixels + lens.normal(0, pixel_sigma, pixels.shape)
         wrong = matcher.random(len(ids)) < wrong_share

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import gtsam
 import numpy as np
@@ -70,19 +71,18 @@ def _null_direction(
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    size = sum(dimensions.values())
-    rows, columns, entries = linear.sparseJacobian_()
-    jacobian = sparse.csc_array(
-        (entries, (rows.astype(int) - 1, columns.astype(int) - 1)),
-        shape=(int(rows.max(initial=1)), size + 1),
-    )[:, :size]
+    jacobian = _sparse_jacobian(linear, dimensions)
+    size = jacobian.shape[1]
     lengths = np.sqrt(jacobian.power(2).sum(axis=0))
     if not lengths.all():
         return np.asarray(lengths == 0, dtype=float)
     jacobian = jacobian @ sparse.diags_array(1 / lengths)
     height, shift = jacobian.shape[0], 0.1 * _RANK_TOLERANCE
     system = sparse.block_array(
-        [[shift * sparse.eye_array(height), jacobian], [jacobian.T, -shift * sparse.eye_array(size)]]
+        [
+            [shift * sparse.eye_array(height), jacobian],
+            [jacobian.T, -shift * sparse.eye_array(size)],
+        ]
     )
     solve = splu(system.tocsc()).solve
     direction = np.random.default_rng(0).normal(size=size)
@@ -90,6 +90,27 @@ def _null_direction(
         direction = solve(np.concatenate([np.zeros(height), direction]))[height:]
         direction /= np.linalg.norm(direction)
     return direction if np.linalg.norm(jacobian @ direction) < _RANK_TOLERANCE else None
+
+
+def _sparse_jacobian(linear: gtsam.GaussianFactorGraph, dimensions: dict[int, int]) -> Any:
+    """GTSAM's own `sparseJacobian` throws on a singular Hessian factor, as smart factors are."""
+    from scipy import sparse
+
+    ends = np.cumsum(list(dimensions.values()))
+    columns_of = dict(zip(dimensions, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+    blocks, columns = [], []
+    for factor in (linear.at(i) for i in range(linear.size()) if linear.exists(i)):
+        if isinstance(factor, gtsam.HessianFactor):
+            strengths, axes = np.linalg.eigh(factor.information())
+            block = (axes * np.sqrt(strengths * (strengths > 1e-13 * strengths[-1]))).T
+        else:
+            block = factor.jacobian()[0]
+        blocks.append(block)
+        columns.append(np.tile(np.concatenate([columns_of[k] for k in factor.keys()]), len(block)))
+    widths = np.concatenate([[0], *(np.full(len(block), block.shape[1]) for block in blocks)])
+    entries = np.concatenate([block.ravel() for block in blocks])
+    shape = len(widths) - 1, ends[-1]
+    return sparse.csr_array((entries, np.concatenate(columns), np.cumsum(widths)), shape=shape)
 
 
 def _likely_cause(key: int, factors: Sequence[Factor], values: gtsam.Values, moving: int) -> str:

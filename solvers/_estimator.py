@@ -1,6 +1,6 @@
 """The estimator: a factor graph with all-or-nothing updates."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -169,15 +169,15 @@ class Estimator:
             self._kind(key)
         if not leaving:
             return
-        touching = set().union(*(self._tree.factors_on(key) for key in leaving))
-        removed = {i: factor for i, factor in self._record.factors.items() if i in touching}
+        factors = self._record.factors
+        removed = {i: factors[i] for key in leaving for i in self._tree.factors_on(key)}
         involved = graph_of(removed.values()).keyVector()
         values = self._record.values.extract(involved).retract(self._tree.isam.getDelta())
         try:
             summaries = marginal_factors(list(removed.values()), values, leaving)
         except Exception as error:
             raise faulty_factor(list(removed.values()), values) or error from error
-        self._apply(Changes(added={id(f): f for f in summaries}, removed=removed), 1, audit=False)
+        self._apply(Changes(added={id(f): f for f in summaries}, removed=removed), 1)
 
     def estimate(self, key: int) -> Any:
         """The variable's estimate, in the type it was added with."""
@@ -186,11 +186,7 @@ class Estimator:
     def covariance(self, key: int) -> Floats:
         """The marginal covariance in the variable's tangent space."""
         self._kind(key)
-        try:
-            return np.asarray(self._tree.isam.marginalCovariance(key))
-        except RuntimeError:
-            self._switch_to_qr()
-            return np.asarray(self._tree.isam.marginalCovariance(key))
+        return self._query(lambda isam: isam.marginalCovariance(key))
 
     def joint_covariance(self, keys: Sequence[int]) -> Floats:
         """The covariance of several variables together, with blocks in the order of `keys`."""
@@ -198,11 +194,7 @@ class Estimator:
             self._kind(key)
         if len(set(keys)) != len(keys) or not len(keys):
             raise InputError("joint_covariance needs at least one key, and no key twice")
-        try:
-            return np.array(self._tree.isam.jointMarginalCovariance(list(keys)).fullMatrix())
-        except RuntimeError:
-            self._switch_to_qr()
-            return np.array(self._tree.isam.jointMarginalCovariance(list(keys)).fullMatrix())
+        return self._query(lambda isam: isam.jointMarginalCovariance(list(keys)).fullMatrix())
 
     def export(self) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
         """The factors and the estimates as plain GTSAM objects."""
@@ -228,47 +220,64 @@ class Estimator:
             )
         return changes
 
-    def _apply(self, changes: Changes, iterations: int, *, audit: bool = True) -> None:
-        tree = self._tree
+    def _apply(self, changes: Changes, iterations: int) -> None:
+        use_qr = self._tree.use_qr
         try:
-            try:
-                if changes.resets.size() or self._threshold_changed:
-                    self._rebuild(changes, iterations, use_qr=tree.use_qr)
-                elif not tree.accepts(changes.values):
-                    self._rebuild(changes, iterations, use_qr=tree.use_qr)
-                else:
-                    moved, unused = tree.apply(changes, iterations)
-                    if audit and tree.use_qr and self._may_be_free(changes):
-                        self._raise_diagnosis(changes)
-                    self._record.commit(changes, moved, unused)
-            except NoAnswerError:
-                raise
-            except Exception as error:
-                self._raise_diagnosis(changes)
-                if self._tree.use_qr or not isinstance(error, RuntimeError):
-                    raise NoAnswerError(f"the update failed: {error}".replace("\n", " ")) from error
-                # The system is sound, but too stiff for Cholesky, as every long chain becomes.
-                self._rebuild(changes, iterations, use_qr=True)
+            # A long chain becomes too stiff for Cholesky, though it is sound. QR copes with it.
+            if not self._attempt(changes, iterations, use_qr=use_qr):
+                self._attempt(changes, iterations, use_qr=True)
         except BaseException as error:
-            self._restore(error, use_qr=tree.use_qr)
+            self._restore(error, use_qr=use_qr)
             raise
 
-    def _rebuild(self, changes: Changes, iterations: int, *, use_qr: bool) -> None:
+    def _attempt(self, changes: Changes, iterations: int, *, use_qr: bool) -> bool:
+        """False if Cholesky gave up on a system in which nothing is wrong."""
+        tree = self._tree
+        stale = self._threshold_changed or changes.resets.size() or use_qr != tree.use_qr
+        try:
+            if stale or not tree.accepts(changes.values):
+                moved, unused = self._rebuild(changes, iterations, use_qr=use_qr)
+            else:
+                moved, unused = tree.apply(changes, iterations)
+        except Exception as error:
+            self._raise_diagnosis(changes)
+            if use_qr:
+                reason = " ".join(str(error).split()).split(". ")[0]
+                raise NoAnswerError(f"the update failed: {reason}") from error
+            return False
+        if tree.use_qr and self._may_be_free(changes):
+            self._raise_diagnosis(changes)
+        self._record.commit(changes, moved, unused)
+        self._threshold_changed = False
+        return True
+
+    def _rebuild(
+        self, changes: Changes, iterations: int, *, use_qr: bool
+    ) -> tuple[gtsam.Values, list[int]]:
         factors = self._record.factors_after(changes)
         values = _values_after(self._record.values, changes, graph_of(factors.values()))
-        checked = self._tree.use_qr and bool(changes.kinds or changes.removed)
         self._tree = Tree(thresholds_for(self._threshold, values), use_qr=use_qr)
         moved, _ = self._tree.apply(Changes(values=values, added=factors), iterations)
-        if checked:
-            self._raise_diagnosis(changes)
-        self._record.commit(changes, moved, self._record.kinds.keys() - set(values.keys()))
-        self._threshold_changed = False
+        return moved, list(self._record.kinds.keys() - set(values.keys()))
 
-    def _switch_to_qr(self) -> None:
-        self._rebuild(Changes(), 1, use_qr=True)
+    def _query(self, ask: Callable[[gtsam.ISAM2], Any]) -> Floats:
+        """A covariance. Finding it eliminates anew, and so can be too stiff for Cholesky too."""
+        try:
+            return np.array(ask(self._tree.isam))
+        except RuntimeError:
+            if self._tree.use_qr:
+                raise NoAnswerError("the system is too ill-conditioned for a covariance") from None
+        try:
+            self._attempt(Changes(), 1, use_qr=True)
+        except BaseException as error:
+            self._restore(error, use_qr=False)
+            raise
+        return self._query(ask)
 
     def _may_be_free(self, changes: Changes) -> bool:
         """Unlike Cholesky, QR solves a singular system without complaint; this is a cheap test."""
+        if any(isinstance(f, gtsam.LinearContainerFactor) for f in changes.added.values()):
+            return False  # a marginal keeps all that its factors knew
         if any(factor.size() == 1 for factor in changes.removed.values()):
             return True
         if not changes.kinds:
@@ -293,16 +302,17 @@ class Estimator:
             raise error
 
     def _restore(self, failure: BaseException, *, use_qr: bool) -> None:
-        """Rebuild from the record. Only factors that now fail even there are given up."""
+        """Rebuild from the record, less any factor that now fails even where it used to work."""
+        changes = Changes()
         try:
-            self._rebuild(Changes(), 1, use_qr=use_qr)
+            self._rebuild(changes, 1, use_qr=use_qr)
         except Exception:
-            factors = self._record.factors
-            broken = {i: f for i, f in factors.items() if faulty_factor([f], self._record.values)}
-            names = ", ".join(describe(factor) for factor in broken.values())
-            if broken:
-                failure.add_note(f"No longer in the graph, as they now always fail: {names}")
-            self._rebuild(Changes(removed=broken), 1, use_qr=use_qr or not broken)
+            values = self._record.values
+            for identity, factor in self._record.factors.items():
+                if faulty_factor([factor], values):
+                    changes.removed[identity] = factor
+                    failure.add_note(f"{describe(factor)} always fails now and has been removed")
+            self._record.commit(changes, *self._rebuild(changes, 1, use_qr=True))
 
 
 def _insert(values: gtsam.Values, key: int, value: Any) -> Any:

@@ -60,6 +60,7 @@ class Tree:
         self.use_qr = use_qr
         self._thresholds = thresholds
         self._slots: dict[int, int] = {}
+        self._occupants: dict[int, int] = {}
 
     def accepts(self, values: gtsam.Values) -> bool:
         """Whether iSAM2 has a threshold for each of these variables."""
@@ -72,7 +73,9 @@ class Tree:
         """Returns the linearisation points that may have moved, and the keys that are gone."""
         slots = [self._slots.pop(identity) for identity in changes.removed]
         result = self.isam.update(graph_of(changes.added.values()), changes.values, slots)
-        self._slots.update(zip(changes.added, result.getNewFactorsIndices(), strict=True))
+        filled = result.getNewFactorsIndices()
+        self._slots.update(zip(changes.added, filled, strict=True))
+        self._occupants.update(zip(filled, changes.added, strict=True))
         unused = list(result.getUnusedKeys())
         marked = set(result.getMarkedKeys()).union(changes.values.keys())
         for _ in range(iterations - 1):
@@ -84,10 +87,9 @@ class Tree:
         self._require_finite()
         return self.isam.getLinearizationPoint().extract(list(marked.difference(unused))), unused
 
-    def factors_on(self, key: int) -> set[int]:
+    def factors_on(self, key: int) -> list[int]:
         """The ids of the factors that touch `key`."""
-        slots = set(self.isam.getVariableIndex().at(key))
-        return {identity for identity, slot in self._slots.items() if slot in slots}
+        return [self._occupants[slot] for slot in self.isam.getVariableIndex().at(key)]
 
     def estimate(self, key: int, kind: str) -> Any:
         if (getter := getattr(self.isam, f"calculateEstimate{kind}", None)) is not None:

@@ -34,8 +34,11 @@ class _Baseline:
         self._used: Bools = np.zeros(0, dtype=bool)
         self._started: Bools = np.zeros(0, dtype=bool)
 
-    def _news(self, gathered: Gathered) -> Iterator[tuple[int, Floats, list[_Observation]]]:
-        """For each strand with observations to add: its name, its point, and those."""
+    def _news(self, gathered: Gathered) -> Iterator[tuple[int, Floats | None, list[_Observation]]]:
+        """For each strand with observations to add: its name, its point, and those.
+
+        The point is None if the track has lost its depth, and is on its way to infinity.
+        """
         scene, store = self._scene, self._scene.store
         self._used, self._started = grown(self._used, store.size), grown(self._started, store.size)
         offsets = gathered.tracks.offsets
@@ -52,8 +55,11 @@ class _Baseline:
         pixels = store.rays[observations] * [scene.camera.fx, scene.camera.fy]
         entries, start = list(zip(keys, pixels, strict=True)), 0
         ends = np.cumsum(fresh)[offsets[1:] - 1][ready].tolist()
-        for strand, point, end in zip(strands[ready].tolist(), world, ends, strict=True):
-            yield strand, point, entries[start:end]
+        finite = points.has_depth(2 * _DEPTH_SHARE)[ready].tolist()
+        for strand, point, ok, end in zip(
+            strands[ready].tolist(), world, finite, ends, strict=True
+        ):
+            yield strand, point if ok else None, entries[start:end]
             start = end
 
     def refresh(self, batch: Batch) -> None:
@@ -71,17 +77,20 @@ class Projection(_Baseline):
         self._dropped: set[int] = set()
 
     def extend(self, batch: Batch, first: int, gathered: Gathered, chosen: Bools) -> None:
-        loss = gtsam.noiseModel.mEstimator.Huber.Create(2.5 * np.sqrt(self._scene.spread))
-        noise = gtsam.noiseModel.Robust.Create(loss, self._noise)
+        # No robust loss: the front end has removed the wrong matches, and iSAM2 would weigh the
+        # rest by their residuals at its lagging linearisation point, which costs accuracy.
         for strand, point, observations in self._news(gathered):
             key = _LANDMARK_ZERO + strand
             if key in self._dropped:
+                continue
+            if point is None:
+                self._drop(batch, key)
                 continue
             if key not in self._scene.estimator:
                 batch.variables.setdefault(key, point)
             batch.added.extend(
                 gtsam.GenericProjectionFactorCal3_S2(
-                    pixel, noise, pose, key, self._calibration, *self._mount
+                    pixel, self._noise, pose, key, self._calibration, *self._mount
                 )
                 for pose, pixel in observations
             )
@@ -90,11 +99,12 @@ class Projection(_Baseline):
         """Drop a landmark that has slipped behind its cameras or off to infinity."""
         if not isinstance(error, UnderconstrainedError) or gtsam.symbolChr(error.key) != ord("l"):
             return False
-        self._dropped.add(error.key)
-        batch.variables.pop(error.key, None)
-        batch.added = [factor for factor in batch.added if error.key not in factor.keys()]
-        batch.removed.extend(error.factors)
+        self._drop(batch, error.key)
         return True
+
+    def _drop(self, batch: Batch, key: int) -> None:
+        self._dropped.add(key)
+        batch.dropped.append(key)
 
 
 class Smart(_Baseline):
@@ -105,12 +115,14 @@ class Smart(_Baseline):
         self._params = gtsam.SmartProjectionParams()
         self._params.setDegeneracyMode(gtsam.DegeneracyMode.ZERO_ON_DEGENERACY)
         self._params.setRankTolerance(1e-9)
+        self._as_jacobians = False
         self._tracks: dict[int, tuple[Any, list[_Observation]]] = {}
 
     def extend(self, batch: Batch, first: int, gathered: Gathered, chosen: Bools) -> None:
         for strand, _, new in self._news(gathered):
             factor, observations = self._tracks.get(strand, (None, []))
             if len(observations) >= _SMART_VIEWS:
+                self._tracks[-len(self._tracks)] = factor, observations  # a finished piece
                 observations = observations[-1:]
             elif factor is not None:
                 if self._scene.estimator.has_factor(factor):
@@ -118,10 +130,26 @@ class Smart(_Baseline):
                 else:
                     batch.added = [other for other in batch.added if other is not factor]
             observations = observations + new
-            factor = gtsam.SmartProjectionPoseFactorCal3_S2(
-                self._noise, self._calibration, *self._mount, self._params
-            )
-            for pose, pixel in observations:
-                factor.add(pixel, pose)
-            self._tracks[strand] = factor, observations
-            batch.added.append(factor)
+            self._add(batch, strand, observations)
+
+    def _add(self, batch: Batch, name: int, observations: list[_Observation]) -> None:
+        factor = gtsam.SmartProjectionPoseFactorCal3_S2(
+            self._noise, self._calibration, *self._mount, self._params
+        )
+        for pose, pixel in observations:
+            factor.add(pixel, pose)
+        self._tracks[name] = factor, observations
+        batch.added.append(factor)
+
+    def mend(self, batch: Batch, error: NoAnswerError) -> bool:
+        """QR, which a long chain needs, cannot take the Hessian form; change to the slower one."""
+        if self._as_jacobians or type(error) is not NoAnswerError:
+            return False
+        self._as_jacobians = True
+        self._params.setLinearizationMode(gtsam.LinearizationMode.JACOBIAN_SVD)
+        old = {id(factor): factor for factor, _ in self._tracks.values()}
+        batch.added = [factor for factor in batch.added if id(factor) not in old]
+        batch.removed.extend(old.values())
+        for name, (_, observations) in list(self._tracks.items()):
+            self._add(batch, name, observations)
+        return True

@@ -14,6 +14,7 @@ from fgnav.vision._resection import Points, resect
 LEAST_MATCHES = 8
 _MOST_MATCHES = 300
 _INLIER_SIGMAS = 3.0
+_DIRECTION_SIGMA = 0.06
 _LOOSE = np.array([1.0, 1, 1, 10, 10, 10])
 
 
@@ -54,67 +55,158 @@ def pure_rotation(first: Floats, second: Floats) -> tuple[Floats, Floats]:
 def find_start(views: list[View], weights: Floats) -> Start | None:
     """The motion through `views`, if the first and the last have enough parallax."""
     slots, first, last = matches(views[0], views[-1])
-    thin = slice(None, None, len(slots) // _MOST_MATCHES + 1)
-    slots, first, last = slots[thin], first[thin], last[thin]
-    pair = _tracks([first, last])
-    scored: list[tuple[float, Floats, Points]] = []
-    for candidate in _candidates(first, last, _INLIER_SIGMAS / weights[0]):
-        poses = np.array([np.eye(4), candidate])
-        # Half of the decompositions put the scene behind the cameras.
-        if np.mean(triangulate(poses, pair, weights, 0.0)[0][:, 2] > 0) < 0.55:
-            continue
-        poses = _refine(poses, pair, weights)
-        points, factors, misfits = triangulate(poses, pair, weights, 0.0)
-        good = misfits < _INLIER_SIGMAS**2
-        found = Points(poses, np.ones(len(slots), np.int64), points, factors * good[:, None, None])
-        scored.append((np.minimum(misfits, _INLIER_SIGMAS**2).sum(), poses[1], found))
-    scored.sort(key=lambda entry: entry[0])
-    if not scored or not _is_well_measured(scored[0][2], weights, pair):
-        return None
-    # Two views of a plane have two explanations; a third view tells them apart.
-    rivals = scored[:1] + [
-        entry
-        for entry in scored[1:]
-        if entry[0] < scored[0][0] + _margin(len(slots))
-        and entry[1][:3, 3] @ scored[0][1][:3, 3] < np.cos(0.2)
-    ]
-    points, ambiguous = rivals[0][2], len(rivals) > 1
-    if ambiguous and len(views) > 2:
-        costs = [_three_view_cost(views, slots, entry[2], weights) for entry in rivals[:2]]
-        points = rivals[int(np.argmin(costs))][2]
-        ambiguous = abs(costs[0] - costs[1]) < _margin(len(slots))
-    path = [np.eye(4)]
-    for view in views[1:-1]:
-        path.append(_locate(view, slots, points, weights, path[-1]))
-    depth = 1 / float(np.median(points.points[points.has_depth(), 2]))
-    return Start(np.array([*path, points.poses[1]]), depth, ambiguous)
-
-
-def _margin(count: int) -> float:
-    """How far two explanations' chi-squares can differ by chance."""
-    return 10 + 3 * float(np.sqrt(2 * count))
-
-
-def _tracks(rays: list[Floats]) -> Tracks:
-    count, views = len(rays[0]), len(rays)
-    return Tracks(
-        views * np.arange(count + 1),
-        np.zeros(count, np.int64),
-        np.tile(np.arange(views), count),
-        np.stack(rays, axis=1).reshape(-1, 2),
+    # A wrong match that happens to fit looks like a very near point, and would outweigh the rest.
+    angles = pure_rotation(first, last)[1]
+    plausible = np.flatnonzero(angles <= 8 * np.quantile(angles, 0.65))
+    thin = plausible[:: len(plausible) // _MOST_MATCHES + 1]
+    ends = [View(0, slots[thin], first[thin]), View(0, slots[thin], last[thin])]
+    problem = _Problem(ends, weights)
+    options = problem.distinct(
+        [
+            np.array([np.eye(4), candidate])
+            for candidate in _candidates(ends[0].rays, ends[1].rays, _INLIER_SIGMAS / weights[0])
+        ]
     )
+    if not options or not problem.is_well_measured(options[0]):
+        return None
+    if len(views) > 2:
+        # Two views of a plane have two explanations; a third view tells them apart.
+        middle, pair = views[len(views) // 2], problem
+        problem = _Problem([views[0], middle, views[-1]], weights)
+        options = problem.distinct(
+            [
+                np.array([poses[0], pair.locate(middle, poses, poses[0]), poses[1]])
+                for poses in options
+            ]
+        )
+        if not options or not problem.is_well_measured(options[0]):
+            return None
+    best, path = options[0], [np.eye(4)]
+    for view in views[1:-1]:
+        path.append(problem.locate(view, best, path[-1]))
+    points = problem.points(best)
+    depth = 1 / float(np.median(points.points[points.has_depth(), 2]))
+    return Start(np.array([*path, best[-1]]), depth, problem.is_ambiguous(options))
+
+
+class _Problem:
+    """The tracks that at least two of a few views share."""
+
+    def __init__(self, views: list[View], weights: Floats) -> None:
+        slots = np.concatenate([view.slots for view in views])
+        distinct, counts = np.unique(slots, return_counts=True)
+        shared = np.flatnonzero(counts > 1)
+        shared = shared[:: len(shared) // (2 * _MOST_MATCHES) + 1]
+        self._slots, self._lengths = distinct[shared], counts[shared]
+        order = np.argsort(slots, kind="stable")
+        order = order[np.isin(slots[order], self._slots)]
+        self._tracks = Tracks(
+            np.concatenate([[0], np.cumsum(self._lengths)]),
+            np.zeros_like(self._lengths),
+            np.repeat(np.arange(len(views)), [len(view.slots) for view in views])[order],
+            np.concatenate([view.rays for view in views])[order],
+        )
+        self._weights = weights
+        self._freedom = 2 * self._lengths - 3
+        self._spread = 1.0
+
+    def distinct(self, candidates: list[Floats]) -> list[Floats]:
+        """The candidates refined, the best first, without those that end up alike."""
+        # Half of the decompositions put the scene behind the cameras.
+        ahead = [poses for poses in candidates if np.mean(self._fit(poses)[0][:, 2] > 0) > 0.55]
+        refined = [self._refine(poses) for poses in ahead]
+        if not refined:
+            return []
+        # Explanations are told apart at the noise that the data has, not the stated one.
+        usual = self._freedom * (1 - 2 / (9 * self._freedom)) ** 3  # a chi-square's median
+        spread = min(np.median(self._fit(poses)[2] / usual) for poses in refined)
+        self._spread = float(np.clip(spread, 0.2**2, 4.0))
+        kept: list[Floats] = []
+        for poses in sorted(map(self._refine, refined), key=self._cost):
+            if all(poses[-1, :3, 3] @ other[-1, :3, 3] < np.cos(0.2) for other in kept):
+                kept.append(poses)
+        return kept
+
+    def is_ambiguous(self, options: list[Floats]) -> bool:
+        chance = 10 + 3 * np.sqrt(2 * self._freedom.sum())
+        return len(options) > 1 and self._cost(options[1]) < self._cost(options[0]) + chance
+
+    def is_well_measured(self, poses: Floats) -> bool:
+        points = self.points(poses)
+        fits = points.factors[:, 0, 0] > 0
+        deep = np.count_nonzero(points.has_depth(0.18))
+        longest = self._lengths == self._lengths.max()
+        if fits[longest].mean() < 0.5 or deep < max(LEAST_MATCHES, 0.35 * fits.sum()):
+            return False
+        hessian = self._system(poses)[0]
+        along = poses[-1, :3, :3].T @ poses[-1, :3, 3]
+        hessian[-3:, -3:] += 1e6 * np.outer(along, along)
+        covariance = np.linalg.inv(hessian + 1e-6 * np.eye(len(hessian)))
+        return bool(np.trace(covariance[-3:, -3:]) < _DIRECTION_SIGMA**2)
+
+    def points(self, poses: Floats) -> Points:
+        """Those of tracks that do not fit have no information."""
+        points, factors, misfits = self._fit(poses)
+        factors[misfits > self._limits()] = 0.0
+        return Points(poses, self._tracks.views[self._tracks.offsets[1:] - 1], points, factors)
+
+    def locate(self, view: View, poses: Floats, guess: Floats) -> Floats:
+        """The pose of another view among the points that `poses` give."""
+        points = self.points(poses)
+        good = np.flatnonzero(points.has_depth())
+        _, known, seen = np.intersect1d(self._slots[good], view.slots, True, return_indices=True)
+        if len(known) < 4:
+            return guess
+        return resect(points.subset(good[known]), view.rays[seen], self._weights, guess, _LOOSE)[0]
+
+    def _fit(self, poses: Floats) -> tuple[Floats, Floats, Floats]:
+        return triangulate(poses, self._tracks, self._weights, 0.0)
+
+    def _limits(self) -> Floats:
+        return np.asarray(self._spread * (self._freedom + 5 * np.sqrt(2 * self._freedom)))
+
+    def _cost(self, poses: Floats) -> float:
+        return float(np.minimum(self._fit(poses)[2], self._limits()).sum() / self._spread)
+
+    def _system(self, poses: Floats) -> tuple[Floats, Floats, float]:
+        upper, gradient, cost = joint_normal_equations(
+            poses, self._tracks, self._weights, 0.0, self._spread
+        )
+        upper = np.triu(upper[6:, 6:])
+        return upper + np.triu(upper, 1).T, gradient[6:], cost
+
+    def _refine(self, poses: Floats) -> Floats:
+        """Levenberg-Marquardt on all but the first pose, with the last kept at distance 1."""
+        (hessian, gradient, cost), damping = self._system(poses), 1e-6
+        for _ in range(20):
+            damped = hessian + np.diag(damping * hessian.diagonal() + 1e-3)
+            steps = -np.linalg.solve(damped, gradient)
+            if -gradient @ steps < 0.05 * self._spread:
+                break
+            trial = poses.copy()
+            for pose, step in zip(trial[1:], steps.reshape(-1, 6), strict=True):
+                pose[:] = pose @ gtsam.Pose3.Expmap(step).matrix()
+            trial[:, :3, 3] /= np.linalg.norm(trial[-1, :3, 3])
+            system = self._system(trial)
+            if system[2] < cost:
+                poses, (hessian, gradient, cost), damping = trial, system, damping / 10
+            else:
+                damping *= 30
+        return poses
 
 
 def _candidates(first: Floats, last: Floats, threshold: float) -> list[Floats]:
     """Poses `first_T_last` from the essential matrix and, for flat scenes, the homography."""
-    motions = []
-    essential, fits = cv2.findEssentialMat(
+    motions: list[tuple[Floats, Floats]] = []
+    if len(first) < LEAST_MATCHES:
+        return []
+    essential, _ = cv2.findEssentialMat(
         first, last, np.eye(3), cv2.RANSAC, 0.999, threshold / 2, 300
     )
     if essential is not None and len(essential) >= 3:
         motions.append(_decompose(essential[:3], first, last))
-    homography, flat = cv2.findHomography(first, last, cv2.RANSAC, threshold, maxIters=100)
-    if homography is not None and (fits is None or flat.sum() > 0.6 * fits.sum()):
+    homography, _ = cv2.findHomography(first, last, cv2.RANSAC, threshold, maxIters=100)
+    if homography is not None:
         _, rotations, shifts, _ = cv2.decomposeHomographyMat(homography, np.eye(3))
         motions.extend(zip(rotations, shifts, strict=True))
     candidates = []
@@ -139,60 +231,3 @@ def _decompose(essential: Floats, first: Floats, last: Floats) -> tuple[Floats, 
         return int(np.sum((depths[0] > 0) & (depths[1] > 0)))
 
     return max([(one, shift), (one, -shift), (other, shift), (other, -shift)], key=in_front)
-
-
-def _system(poses: Floats, tracks: Tracks, weights: Floats) -> tuple[Floats, Floats, float]:
-    upper, gradient, cost = joint_normal_equations(poses, tracks, weights, 0.0, 1.0)
-    upper = np.triu(upper[6:, 6:])
-    return upper + np.triu(upper, 1).T, gradient[6:], cost
-
-
-def _refine(poses: Floats, tracks: Tracks, weights: Floats) -> Floats:
-    """Levenberg-Marquardt on all but the first pose, with the last kept at distance 1."""
-    (hessian, gradient, cost), damping = _system(poses, tracks, weights), 1e-6
-    for _ in range(20):
-        damped = hessian + np.diag(damping * hessian.diagonal() + 1e-3)
-        steps = -np.linalg.solve(damped, gradient)
-        if -gradient @ steps < 0.05:
-            break
-        trial = poses.copy()
-        for pose, step in zip(trial[1:], steps.reshape(-1, 6), strict=True):
-            pose[:] = pose @ gtsam.Pose3.Expmap(step).matrix()
-        trial[:, :3, 3] /= np.linalg.norm(trial[-1, :3, 3])
-        system = _system(trial, tracks, weights)
-        if system[2] < cost:
-            poses, (hessian, gradient, cost), damping = trial, system, damping / 10
-        else:
-            damping *= 30
-    return poses
-
-
-def _is_well_measured(points: Points, weights: Floats, pair: Tracks) -> bool:
-    fitting = np.count_nonzero(points.factors[:, 0, 0])
-    deep = np.count_nonzero(points.has_depth(0.18))
-    if fitting < len(points.hosts) / 2 or deep < max(LEAST_MATCHES, 0.35 * fitting):
-        return False
-    hessian = _system(points.poses, pair, weights)[0]
-    along = points.poses[1, :3, :3].T @ points.poses[1, :3, 3]
-    hessian[3:, 3:] += 1e6 * np.outer(along, along)
-    direction_variance = np.trace(np.linalg.inv(hessian + 1e-6 * np.eye(6))[3:, 3:])
-    return bool(direction_variance < 0.06**2)
-
-
-def _locate(view: View, slots: Ints, points: Points, weights: Floats, guess: Floats) -> Floats:
-    _, known, seen = np.intersect1d(slots, view.slots, assume_unique=True, return_indices=True)
-    if len(known) < 4:
-        return guess
-    return resect(points.subset(known), view.rays[seen], weights, guess, _LOOSE)[0]
-
-
-def _three_view_cost(views: list[View], slots: Ints, points: Points, weights: Floats) -> float:
-    three = [views[0], views[len(views) // 2], views[-1]]
-    shared = np.intersect1d(slots, three[1].slots)
-    if len(shared) < LEAST_MATCHES:
-        return 0.0
-    probe = View(0, shared, np.zeros((len(shared), 2)))
-    tracks = _tracks([matches(probe, view)[2] for view in three])
-    middle = _locate(three[1], slots, points, weights, np.eye(4))
-    poses = _refine(np.array([np.eye(4), middle, points.poses[1]]), tracks, weights)
-    return _system(poses, tracks, weights)[2]

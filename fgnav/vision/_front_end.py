@@ -19,6 +19,7 @@ Status = Literal["tracking", "rotation-only", "coasting"]
 # While a rotation explains the matches to within this many sigmas, the camera has not moved.
 _STILL_SIGMAS = 2.5
 _LEAST_PARALLAX_SIGMAS = 4.0
+_NO_ROTATION_FITS = 0.1  # radians
 # Waiting frames are kept whole, so there is a bound on them.
 _MOST_WAITING = 300
 
@@ -30,7 +31,7 @@ class Placement:
     status: Status
     admitted: list[View]
     inliers: int = 0
-    restarted: bool = False
+    restarted_from: int | None = None
     ambiguous: bool = False
 
 
@@ -104,7 +105,9 @@ class FrontEnd:
         noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas)
         keys = pose_key(view.frame - 1), pose_key(view.frame)
         batch.added.append(gtsam.BetweenFactorPose3(*keys, step, noise))
-        guess = (scene.body(self._pose(view.frame - 1)) * step * scene.camera.body_T_camera).matrix()
+        guess = (
+            scene.body(self._pose(view.frame - 1)) * step * scene.camera.body_T_camera
+        ).matrix()
         tracks = matching.continued(scene, view)
         fix = matching.locate(scene, tracks, guess, sigmas)
         scene.set_pose(view.frame, fix.pose)
@@ -144,16 +147,14 @@ class FrontEnd:
         self._scene.set_pose(view.frame, found)
 
     def _wait(self, batch: Batch, view: View, time: float) -> Placement:
-        """No depth is known: start afresh if there is parallax, else hold the pose as well as can be."""
+        """No depth is known: start afresh if there is parallax, or else hold the pose."""
         scene, seconds = self._scene, time - self._waiting[-1].time
         del self._waiting[:-_MOST_WAITING]
         shared = [len(np.intersect1d(w.view.slots, view.slots, True)) for w in self._waiting]
         enough = max(LEAST_MATCHES, 0.2 * max(shared))
         usable = [index for index, count in enumerate(shared) if count >= enough]
         if not usable:
-            batch.added.append(self._between(view.frame, self._motion.coast(seconds, scene.depth)))
-            self._waiting.append(_Waiting(view, time, batch.added[-1]))
-            return Placement("coasting", [])
+            return self._coast(batch, view, time)
         del self._waiting[: usable[0]]
         reference = self._waiting[0].view
         rotation, angles = pure_rotation(*matches(reference, view)[1:])
@@ -163,6 +164,8 @@ class FrontEnd:
             last_chance = len(self._waiting) > 1 and len(angles) < 0.5 * len(reference.slots)
             if start is not None and (not start.ambiguous or last_chance):
                 return self._restart(batch, view, time, start)
+        if np.median(angles) > _NO_ROTATION_FITS:
+            return self._coast(batch, view, time)
 
         pose = self._pose(view.frame)
         pose[:3, :3] = self._pose(reference.frame)[:3, :3] @ rotation
@@ -180,6 +183,12 @@ class FrontEnd:
         batch.added.append(self._between(view.frame, sigmas))
         self._waiting.append(_Waiting(view, time, batch.added[-1]))
         return Placement("rotation-only", [], len(angles))
+
+    def _coast(self, batch: Batch, view: View, time: float) -> Placement:
+        sigmas = self._motion.coast(time - self._waiting[-1].time, self._scene.depth)
+        batch.added.append(self._between(view.frame, sigmas))
+        self._waiting.append(_Waiting(view, time, batch.added[-1]))
+        return Placement("coasting", [])
 
     def _restart(self, batch: Batch, view: View, time: float, start: Start) -> Placement:
         scene, waiting = self._scene, self._waiting
@@ -204,7 +213,7 @@ class FrontEnd:
         inliers = [self._admit_at_its_pose(each) for each in admitted]
         self._settle(view, time, 0)
         self.has_scale = True
-        return Placement("tracking", admitted, inliers[-1], True, start.ambiguous)
+        return Placement("tracking", admitted, inliers[-1], reference, start.ambiguous)
 
     def _first_baseline(self, start: Start, origin: Floats, coasted: Floats) -> tuple[float, float]:
         """A length for the baseline of a new start, and its sigma as a share of that."""

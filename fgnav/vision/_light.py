@@ -14,6 +14,7 @@ from fgnav.factors._views import Views
 from fgnav.vision._scene import Batch, Scene, pose_key
 from fgnav.vision._store import Gathered
 
+# A factor joins at most the sum of these. Its cost grows with the cube of that.
 BLOCK_FRAMES = 4
 EARLIER_VIEWS = 14
 
@@ -84,7 +85,9 @@ def _select(tracks: Tracks, chosen: Bools, first_new: int) -> tuple[Tracks, Ints
     end = offsets[count]
     for i in range(end):
         views[i] = number[views[i]]
-    selected = Tracks(offsets[: count + 1].copy(), given[:count].copy(), views[:end].copy(), rays[:end].copy())
+    selected = Tracks(
+        offsets[: count + 1].copy(), given[:count].copy(), views[:end].copy(), rays[:end].copy()
+    )
     return selected, order[:used]
 
 
@@ -93,13 +96,14 @@ class Light:
         self._scene = scene
         self._normal_equations = normal_equations
         self._factors: list[tuple[TrackFactor, Ints]] = []
-        self._open: TrackFactor | None = None
         self._open_block = -1
 
     def extend(self, batch: Batch, first: int, gathered: Gathered, chosen: Bools) -> None:
         """Put in the block that starts at frame `first`, in place of its earlier version."""
         scene = self._scene
-        tracks, order = _select(gathered.tracks, chosen, int(np.searchsorted(gathered.frames, first)))
+        tracks, order = _select(
+            gathered.tracks, chosen, int(np.searchsorted(gathered.frames, first))
+        )
         if not len(order):
             return
         if first == self._open_block:
@@ -109,7 +113,13 @@ class Light:
         # iSAM2 evaluates at its linearisation point, which lags. So the features are visited
         # here, at the estimate, and the factor never does so by itself.
         model = TrackModel(
-            views, tracks, scene.weights, 1 / scene.depth, scene.spread, np.inf, self._normal_equations
+            views,
+            tracks,
+            scene.weights,
+            1 / scene.depth,
+            scene.spread,
+            np.inf,
+            self._normal_equations,
         )
         model.visit(scene.poses(frames))
         self._factors.append((TrackFactor(model), frames))

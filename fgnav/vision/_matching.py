@@ -15,7 +15,8 @@ RECENT = 5
 # This many points of known depth fix a pose with its scale.
 LEAST_POINTS = 6
 LEAST_LOOP_POINTS = 10
-GATE = 5.0**2
+# A good observation passes with probability 0.9997.
+GATE = 4.0**2
 _LEAST_SPREAD = 0.2**2
 
 
@@ -64,7 +65,9 @@ def locate(scene: Scene, tracks: Continued, guess: Floats, guess_sigmas: Floats)
     def fix_from(start: Floats) -> Fix:
         pose, information = start, np.diag(1 / guess_sigmas**2)
         if len(tracks.rows) >= LEAST_POINTS:
-            pose, information = resect(tracks.points, tracks.rays, scene.weights, start, guess_sigmas)
+            pose, information = resect(
+                tracks.points, tracks.rays, scene.weights, start, guess_sigmas
+            )
         chi_squares = innovations(tracks.points, tracks.rays, scene.weights, pose)
         return Fix(pose, information, int(np.sum(depth & (chi_squares < gate(scene)))), chi_squares)
 

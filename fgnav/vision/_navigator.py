@@ -11,10 +11,10 @@ from fgnav.errors import FactorError, InputError, NoAnswerError
 from fgnav.factors import Camera, Frame, Trajectory
 from fgnav.factors._constraints import independent_normal_equations
 from fgnav.factors._joint import joint_normal_equations
-from fgnav.factors._types import Floats, finite_array
+from fgnav.factors._types import Floats, Ints, finite_array
 from fgnav.solvers import Estimator
-from fgnav.vision import _matching as matching
 from fgnav.vision import _light as light
+from fgnav.vision import _matching as matching
 from fgnav.vision._baselines import Projection, Smart
 from fgnav.vision._bootstrap import View
 from fgnav.vision._front_end import FrontEnd, Placement, Status
@@ -30,9 +30,8 @@ _METHODS: dict[str, Callable[[Scene], light.Light | Projection | Smart]] = {
 METHODS = tuple(_METHODS)
 
 # In radians, and for lengths as a share of the scene's depth.
-POSE_THRESHOLD = 0.005
-LANDMARK_THRESHOLD = 0.02
-SMOOTH = 2
+POSE_THRESHOLD = 0.01
+LANDMARK_THRESHOLD = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +45,7 @@ class PoseEstimate:
             they show nothing, and odometry or the motion prior carries the pose.
         inliers: How many observations agree with the pose.
         returned: How many tracks came back after a gap and so closed a loop.
+        pixel_noise: The noise that the recent residuals show, but at least a fifth of the sigma.
         warnings: What else went wrong in this frame.
     """
 
@@ -56,6 +56,7 @@ class PoseEstimate:
     status: Status
     inliers: int
     returned: int
+    pixel_noise: float
     warnings: tuple[str, ...]
 
 
@@ -93,6 +94,7 @@ class VisualNavigator:
         self._front_end = FrontEnd(self._scene)
         self._method = _METHODS[method](self._scene)
         self._times: list[float] = []
+        self._statuses: list[Status] = []
         self._metric = False
         self._tuned_depth = 0.0
         self._block: list[View] = []
@@ -108,9 +110,14 @@ class VisualNavigator:
         return self._metric
 
     @property
-    def measured_pixel_sigma(self) -> float:
-        """The pixel noise that the recent residuals show, to compare with `pixel_sigma`."""
-        return self._scene.pixel_sigma * float(np.sqrt(self._scene.spread))
+    def pixel_sigma(self) -> float:
+        """The stated noise of a feature's position."""
+        return self._scene.pixel_sigma
+
+    @property
+    def statuses(self) -> tuple[Status, ...]:
+        """Each frame's status now: one that waited for parallax is `tracking` once it came."""
+        return tuple(self._statuses)
 
     def add_frame(self, frame: Frame) -> PoseEstimate:
         """Take in the next frame. A frame that is refused leaves the navigator as it was."""
@@ -129,15 +136,21 @@ class VisualNavigator:
         else:
             placement = self._begin(batch, view, frame.time)
         self._times.append(frame.time)
+        self._statuses.append(placement.status)
+        if placement.restarted_from is not None:
+            waited = view.frame - placement.restarted_from
+            self._statuses[-waited:] = ["tracking"] * waited
         if placement.ambiguous:
             warnings.append("the scene is flat and two motions explain it about equally well")
 
-        returned, drifted = matching.rejoin(scene, view) if placement.admitted else (0, [])
+        returned, drifted = (
+            matching.rejoin(scene, view) if placement.admitted else (0, view.slots[:0])
+        )
         self._extend(batch, placement)
         self._tune_thresholds()
-        self._commit(batch, warnings, iterations=3 if placement.restarted else 1)
+        self._commit(batch, warnings, iterations=1 if placement.restarted_from is None else 3)
         if len(drifted) > returned:
-            returned += self._close_loop(view, np.asarray(drifted), warnings)
+            returned += self._close_loop(view, drifted, warnings)
         return PoseEstimate(
             frame.time,
             key,
@@ -146,12 +159,13 @@ class VisualNavigator:
             placement.status,
             placement.inliers,
             returned,
+            scene.pixel_sigma * float(np.sqrt(scene.spread)),
             tuple(warnings),
         )
 
     def smooth(self) -> Trajectory:
         """Refine all poses with everything seen so far. More frames can follow."""
-        for _ in range(SMOOTH if self._times else 0):
+        for _ in range(2 if self._times else 0):
             batch = Batch()
             self._scene.forget_poses()
             self._method.refresh(batch)
@@ -179,7 +193,7 @@ class VisualNavigator:
 
     def _extend(self, batch: Batch, placement: Placement) -> None:
         """Hand the admitted views to the method, a block of frames at a time."""
-        if placement.restarted or placement.status != "tracking":
+        if placement.restarted_from is not None or placement.status != "tracking":
             self._block = []
         for view in placement.admitted:
             if len(self._block) >= light.BLOCK_FRAMES:
@@ -199,7 +213,7 @@ class VisualNavigator:
         if len(self._block) == light.BLOCK_FRAMES and not chosen.all():
             store.forget(gathered, chosen[gathered.tracks.views], light.EARLIER_VIEWS)
 
-    def _close_loop(self, view: View, rows: np.typing.NDArray[np.int64], warnings: list[str]) -> int:
+    def _close_loop(self, view: View, rows: Ints, warnings: list[str]) -> int:
         """Take out the drift first; the returning tracks would look like wrong matches in it."""
         scene = self._scene
         found = matching.locate_in_the_past(scene, view, rows)

@@ -27,9 +27,8 @@ class Points(NamedTuple):
     points: Floats
     factors: Floats
 
-    def subset(self, chosen: Bools | Ints | slice) -> "Points":
-        parts = (np.ascontiguousarray(part[chosen]) for part in self[1:])
-        return Points(self.poses, *parts)
+    def subset(self, chosen: Bools | Ints) -> "Points":
+        return Points(self.poses, self.hosts[chosen], self.points[chosen], self.factors[chosen])
 
     def has_depth(self, share: float = _KNOWN_DEPTH) -> Bools:
         return np.asarray(self.points[:, 2] * self.factors[:, 2, 2] > 1 / share)
@@ -110,7 +109,12 @@ def _measure(
     """An iterated Kalman update of each point in `moved`; `whitened` gets the rows [F e]."""
     chi_squares, rows, gain = np.empty(len(rays)), np.empty((2, WIDTH)), np.empty((2, 4))
     for t in range(len(rays)):
-        host, prior, f, point = points.poses[points.hosts[t]], points.points[t], points.factors[t], moved[t]
+        host, prior, f, point = (
+            points.poses[points.hosts[t]],
+            points.points[t],
+            points.factors[t],
+            moved[t],
+        )
         chi_squares[t] = _FAR_OFF
         for _ in range(passes if f[0, 0] > 0 else 0):
             if not linearize(host, point, pose, rays[t], weights, rows):

@@ -31,6 +31,7 @@ class Batch:
     resets: dict[int, Any] = field(default_factory=dict)
     added: list[Any] = field(default_factory=list)
     removed: list[Any] = field(default_factory=list)
+    dropped: list[int] = field(default_factory=list)
 
     def stage(self, estimator: Estimator) -> None:
         for key, value in self.variables.items():
@@ -42,6 +43,8 @@ class Batch:
                 estimator.remove_factor(factor)
         for factor in self.added:
             estimator.add_factor(factor)
+        for key in self.dropped:
+            estimator.remove_variable(key)
 
 
 class Scene:

@@ -79,7 +79,9 @@ class Store:
         self.slot, self.last = grown(self.slot, self.size), grown(self.last, self.size, NONE)
         new = slice(start, self.size)
         self.rays[new], self.frame[new], self.slot[new] = rays, frame, slots
-        _chain(start, slots, continues, self.active, self.former, self.last, self.previous, self.strand)
+        _chain(
+            start, slots, continues, self.active, self.former, self.last, self.previous, self.strand
+        )
 
     def join(self, slots: Ints) -> None:
         """Append each slot's active strand to its former one."""

@@ -134,7 +134,9 @@ def test_new_rows_and_earlier_rows_add_up_to_the_whole_track(seed, given_views):
     poses, whole = one_track(values, pixels[:, 0])
     earlier = one_track(values, pixels[:given_views, 0])[1]
     later = one_track(values, pixels[:, 0], given_views)[1]
-    parts = [joint_normal_equations(poses, t, WEIGHTS, 0.0, np.inf) for t in (earlier, later, whole)]
+    parts = [
+        joint_normal_equations(poses, t, WEIGHTS, 0.0, np.inf) for t in (earlier, later, whole)
+    ]
     assert_close(np.triu(parts[0][0] + parts[1][0]), np.triu(parts[2][0]), 2e-3)
     assert_close(parts[0][1] + parts[1][1], parts[2][1], 1e-2)
 

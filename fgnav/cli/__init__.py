@@ -1,0 +1,54 @@
+"""The command line. Commands import what they need when they run, so that `--help` is instant."""
+
+import sys
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+from fgnav import __version__
+from fgnav.cli import _run, _scenarios
+from fgnav.errors import FgnavError, InputError
+
+__all__ = ["main"]
+
+_app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+_app.command()(_run.demo)
+_app.command()(_run.run)
+_app.command()(_scenarios.simulate)
+_app.command()(_scenarios.bench)
+
+
+@_app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """Robot navigation on GTSAM factor graphs.
+
+    Exit codes: 0 done, 2 bad input, 3 valid input that has no answer, 130 interrupted.
+    """
+    if version or context.invoked_subcommand is None:
+        print(f"fgnav {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run a command and exit with its code. A known error is one line, not a traceback."""
+    try:
+        code = _app(args=arguments, prog_name="fgnav", standalone_mode=False)
+    except FgnavError as error:
+        _fail(str(error), 2 if isinstance(error, InputError) else 3)
+    except (typer.Abort, KeyboardInterrupt):
+        _fail("interrupted", 130)
+    except Exception as error:
+        # Typer's usage errors have no public base class in all its versions.
+        if not hasattr(error, "format_message"):
+            raise
+        _fail(error.format_message(), 2)
+    sys.exit(code or 0)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    print(f"fgnav: {' '.join(message.split(chr(10)))}", file=sys.stderr)
+    sys.exit(code)

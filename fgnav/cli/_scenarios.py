@@ -1,0 +1,112 @@
+"""`fgnav simulate` and `fgnav bench`."""
+
+import shlex
+from typing import Annotated, Any
+
+import typer
+
+from fgnav.cli._common import (
+    DEFAULT_OUT,
+    NoReport,
+    Out,
+    Output,
+    Seed,
+    Settings,
+    parse_settings,
+    print_table,
+)
+from fgnav.errors import InputError
+
+_SCENARIO_HELP = "A name from 'fgnav bench --list', or module:name."
+
+
+def simulate(
+    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help=_SCENARIO_HELP)],
+    seed: Seed = 0,
+    out: Out = DEFAULT_OUT,
+    changes: Settings = None,
+    no_report: NoReport = False,
+) -> None:
+    """Write a scenario as input files for the other commands, with its truth."""
+    from fgnav.montecarlo import find_scenario
+
+    found = find_scenario(scenario)
+    if found.write is None:
+        raise InputError(f"the scenario {scenario} has no input files; it is for 'fgnav bench'")
+    parameters = found.parameters(parse_settings(changes))
+    settings = {"scenario": scenario, "parameters": parameters}
+    output = Output(out, "simulate", settings, no_report=no_report, seed=seed)
+    world = found.world(seed, **parameters)
+    command = ["fgnav", *found.write(out, world)]
+    table = [("scenario", scenario), ("seed", seed), *parameters.items()]
+
+    def report() -> Any:
+        from fgnav.report import Report
+
+        page = found.picture(world) if found.picture else Report(scenario)
+        page.section("Settings")
+        page.table(table)
+        return page
+
+    output.finish({"next_command": command}, table, report)
+    print(f"Next: {shlex.join([*command, '--out', str(out / 'result')])}")
+
+
+def bench(
+    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help=_SCENARIO_HELP)] = "",
+    runs: Annotated[int, typer.Option(metavar="N", help="Runs for each method.")] = 10,
+    seed: Seed = 0,
+    out: Out = DEFAULT_OUT,
+    methods: Annotated[str, typer.Option(metavar="A,B", help="The methods to compare.")] = "",
+    changes: Settings = None,
+    sweep: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=A,B", help="Repeat for each of these values.")
+    ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes; one a core by default.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this dask cluster.")
+    ] = None,
+    list_: Annotated[
+        bool, typer.Option("--list", help="Name the scenarios, or one's methods and parameters.")
+    ] = False,
+    no_report: NoReport = False,
+) -> None:
+    """Compare methods by Monte Carlo. The same command resumes an unfinished campaign."""
+    from fgnav.montecarlo import Campaign, find_scenario, scenario_names
+    from fgnav.montecarlo._statistics import table
+
+    if list_ and not scenario:
+        return print_table(list(scenario_names().items()))
+    if not scenario:
+        raise InputError("name a scenario; 'fgnav bench --list' shows them")
+    found = find_scenario(scenario)
+    if list_:
+        return print_table([("methods", ", ".join(found.methods)), *found.parameters().items()])
+    parameters = parse_settings(changes)
+    swept = {name: values.split(",") for name, values in parse_settings(sweep).items()}
+    chosen = [name.strip() for name in methods.split(",") if name.strip()]
+    settings = {
+        "scenario": scenario,
+        "runs": runs,
+        "methods": chosen or list(found.default_methods or found.methods),
+        "parameters": found.parameters(parameters),
+        "sweep": swept,
+    }
+    output = Output(out, "bench", settings, no_report=no_report, seed=seed)
+    campaign = Campaign(
+        scenario,
+        runs=runs,
+        seed=seed,
+        methods=chosen,
+        parameters=parameters,
+        sweep=swept,
+        folder=out,
+    )
+    finished = campaign.iterate(jobs=jobs, scheduler=scheduler)
+    for _ in output.progress(finished, campaign.remaining, "runs"):
+        pass
+    summary = campaign.summary()
+    header, rows = table(summary)
+    return output.finish(summary, rows, campaign.report, header=header)

@@ -1,0 +1,21 @@
+"""Readers and writers. No other part of fgnav touches a file."""
+
+from fgnav.io._cameras import read_camera
+from fgnav.io._recording import Recording, demo_recording, read_recording, read_truth, write_tracks
+from fgnav.io._results import read_summary, write_ply
+from fgnav.io._scenarios import write_flight
+from fgnav.io._trajectories import read_trajectory, write_trajectory
+
+__all__ = [
+    "Recording",
+    "demo_recording",
+    "read_camera",
+    "read_recording",
+    "read_summary",
+    "read_trajectory",
+    "read_truth",
+    "write_flight",
+    "write_ply",
+    "write_tracks",
+    "write_trajectory",
+]

@@ -1,0 +1,36 @@
+"""Scenarios by name. Each is imported only when it is asked for."""
+
+import importlib
+import sys
+from pathlib import Path
+
+from fgnav.errors import InputError
+from fgnav.montecarlo._scenario import Scenario
+
+_BUILT_IN = {
+    "aerial": ("_flights:AERIAL", "A downward camera over 3 km, with two loops"),
+    "aerial-large": ("_flights:AERIAL_LARGE", "245 frames over 14.5 km, with 24,500 landmarks"),
+}
+
+
+def scenario_names() -> dict[str, str]:
+    """The built-in scenarios, each with a line about it."""
+    return {name: text for name, (_, text) in _BUILT_IN.items()}
+
+
+def find_scenario(name: str) -> Scenario:
+    """A built-in scenario, or a user's as `module:name`; the working folder is searched too."""
+    place = f"fgnav.montecarlo.{_BUILT_IN[name][0]}" if name in _BUILT_IN else name
+    module, colon, attribute = place.partition(":")
+    if not (colon and module):
+        known = ", ".join(_BUILT_IN)
+        raise InputError(f"there is no scenario {name!r}; choose from {known}, or give module:name")
+    if name not in _BUILT_IN and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        scenario = getattr(importlib.import_module(module.removesuffix(".py")), attribute)
+    except Exception as error:
+        raise InputError(f"{name} cannot be loaded: {type(error).__name__}: {error}") from error
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"{name} is a {type(scenario).__name__}, not a fgnav.montecarlo.Scenario")
+    return scenario

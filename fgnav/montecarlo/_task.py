@@ -1,0 +1,68 @@
+"""One run, as a worker does it. Workers get seeds, and return plain JSON."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import numpy as np
+
+from fgnav._timing import stopwatch
+from fgnav.errors import InputError
+from fgnav.io._results import plain
+from fgnav.montecarlo._catalog import find_scenario
+from fgnav.montecarlo._scenario import Average, Metric, Scenario
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Task:
+    """`point` holds the swept parameters, which `parameters` includes."""
+
+    scenario: str | Scenario
+    seed: int
+    parameters: Mapping[str, Any]
+    point: Mapping[str, Any]
+    methods: tuple[str, ...]
+
+    def record(self, method: str, metrics: Record, error: str | None = None) -> Record:
+        head = {"seed": self.seed, "method": method, "parameters": plain(self.point)}
+        return {**head, "error": error, "metrics": metrics}
+
+    def failed(self, reason: str) -> list[Record]:
+        return [self.record(method, {}, reason) for method in self.methods]
+
+
+def perform(task: Task) -> list[Record]:
+    scenario = find_scenario(task.scenario) if isinstance(task.scenario, str) else task.scenario
+    try:
+        world = scenario.world(task.seed, **task.parameters)
+    except InputError:
+        raise  # wrong parameters are the user's to mend, and no method's failure
+    except Exception as error:
+        return task.failed(f"the scenario raised {_describe(error)}")
+    records = []
+    for method in task.methods:
+        seconds: list[float] = []
+        try:
+            with stopwatch(seconds.append):
+                metrics = scenario.methods[method](world)
+            metrics = {**metrics, "seconds": metrics.get("seconds", Metric(seconds[0], unit="s"))}
+            records.append(task.record(method, {k: _stored(k, v) for k, v in metrics.items()}))
+        except Exception as error:
+            records.append(task.record(method, {}, _describe(error)))
+    return records
+
+
+def _describe(error: Exception) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())
+
+
+def _stored(name: str, value: Any) -> Record:
+    metric = value if isinstance(value, Metric) else Metric(value)
+    values = np.asarray(metric.values, dtype=float)
+    if values.ndim > 1 or metric.average not in get_args(Average):
+        raise InputError(f"{name} must be a number or a series, with a known average")
+    if np.isinf(values).any() or np.isnan(values).all():
+        raise InputError(f"{name} is not finite")
+    return {**vars(metric), "values": plain(values)}

@@ -1,0 +1,88 @@
+"""One HTML page with its pictures inside. All text is escaped."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from html import escape
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from fgnav.io._text import PathLike, write_atomically
+
+ESTIMATE, TRUTH, SECOND, WARNING = "#1f5fbf", "#222222", "#e08a00", "#c62828"
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 60rem; margin: 2rem auto;
+       padding: 0 1rem; }
+h2 { font-size: 1.15rem; margin-top: 2rem; }
+img { max-width: 100%; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+td, th { padding: .2rem 1.5rem .2rem 0; text-align: left; border-bottom: 1px solid #ddd; }
+ul { background: #fff6e5; border-left: 4px solid #e08a00; padding: .6rem 2rem;
+     max-height: 14rem; overflow: auto; }
+"""
+_PLOTS: Any = {
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "font.size": 9,
+    "text.parse_math": False,  # users' names may hold dollar signs
+    "axes.formatter.use_mathtext": False,
+}
+
+
+class Report:
+    """A page that grows from top to bottom."""
+
+    def __init__(self, title: str) -> None:
+        self._title = escape(title)
+        self._parts: list[str] = []
+
+    def section(self, title: str, text: str = "") -> None:
+        """Add a heading, and a paragraph if there is text."""
+        self._parts.append(f"<h2>{escape(title)}</h2>" + (f"<p>{escape(text)}</p>" if text else ""))
+
+    def table(self, rows: Iterable[Sequence[object]], *, header: Sequence[str] = ()) -> None:
+        """Add a table."""
+        lines = ["".join(f"<th>{escape(name)}</th>" for name in header)] if header else []
+        lines += ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
+        self._parts.append("<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>")
+
+    def warnings(self, texts: Sequence[str]) -> None:
+        """Add a list that stands out, unless it is empty."""
+        if texts:
+            self._parts.append("<ul>" + "".join(f"<li>{escape(t)}</li>" for t in texts) + "</ul>")
+
+    @contextmanager
+    def figure(self, title: str, text: str = "", *, height: float = 3.5) -> Iterator[Figure]:
+        """Add a section with the Matplotlib figure that the `with` block draws."""
+        picture = io.BytesIO()
+        with matplotlib.rc_context(_PLOTS):
+            figure = Figure(figsize=(9.6, height), dpi=110, layout="constrained")
+            yield figure
+            figure.savefig(picture, format="png")
+        self.section(title, text)
+        data = base64.b64encode(picture.getvalue()).decode()
+        self._parts.append(f'<img alt="{escape(title)}" src="data:image/png;base64,{data}">')
+
+    def write(self, path: PathLike) -> None:
+        """Write the page."""
+        head = f'<meta charset="utf-8"><title>{self._title}</title><style>{_STYLE}</style>'
+        body = "\n".join([f"<h1>{self._title}</h1>", *self._parts])
+        page = (
+            f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+        )
+        write_atomically(path, page.encode(errors="replace"))
+
+
+def log_scale(axes: Any) -> None:
+    """A logarithmic y axis with plain labels; the usual ones need mathematical typesetting."""
+    axes.set_yscale("log")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")

@@ -1,0 +1,91 @@
+import gc
+import weakref
+
+import gtsam
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fgnav.errors import InputError
+from fgnav.factors import ResidualFactor, check_jacobians
+
+tangents = st.lists(st.floats(-1, 1), min_size=6, max_size=6).map(np.array)
+NOISE = gtsam.noiseModel.Diagonal.Sigmas([0.1, 0.2, 0.3])
+ROBUST = gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Cauchy.Create(1.0), NOISE)
+
+
+def values_of(*variables):
+    values = gtsam.Values()
+    for key, variable in enumerate(variables):
+        values.insert(key, variable)
+    return values
+
+
+def position(pose: gtsam.Pose3):
+    return pose.translation() - [1, 2, 3]
+
+
+def position_jacobian(pose):
+    return [np.hstack([np.zeros((3, 3)), pose.rotation().matrix()])]
+
+
+@given(tangent=tangents, noise=st.sampled_from([NOISE, ROBUST]), analytic=st.booleans())
+def test_it_equals_gtsams_own_factor(tangent, noise, analytic):
+    values = values_of(gtsam.Pose3.Expmap(tangent))
+    ours = ResidualFactor(position, [0], noise, jacobians=position_jacobian if analytic else None)
+    theirs = gtsam.GPSFactor(0, np.array([1.0, 2, 3]), noise)
+    np.testing.assert_allclose(
+        ours.linearize(values).augmentedJacobian(),
+        theirs.linearize(values).augmentedJacobian(),
+        atol=1e-7,
+    )
+    assert check_jacobians(ours, values)
+    assert check_jacobians(theirs, values)
+
+
+@pytest.mark.parametrize("noise", [NOISE, ROBUST])
+def test_the_checker_catches_a_jacobian_in_the_wrong_frame(noise):
+    factor = ResidualFactor(position, [0], noise, jacobians=lambda pose: [np.eye(3, 6, 3)])
+    check = check_jacobians(factor, values_of(gtsam.Pose3.Expmap(np.ones(6))))
+    assert not check
+    assert "DIFFER" in repr(check)
+
+
+def test_one_function_serves_planar_and_spatial_poses():
+    def east(pose: gtsam.Pose2 | gtsam.Pose3):
+        return pose.x() - 1
+
+    for pose in (gtsam.Pose2(3, 0, 1), gtsam.Pose3(gtsam.Pose2(3, 0, 1))):
+        assert ResidualFactor(east, [0], 2.0).error(values_of(pose)) == pytest.approx(0.5)
+    with pytest.raises(InputError, match="not a Pose2 or Pose3"):
+        ResidualFactor(east, [0], 2.0).error(values_of(np.zeros(3)))
+
+
+def test_flat_jacobians_take_the_only_shape_that_fits():
+    values = values_of(np.array([1.0, 2.0]), 3.0)
+    assert check_jacobians(ResidualFactor(np.sum, [0], 1.0, jacobians=lambda v: [[1, 1]]), values)
+    column = ResidualFactor(lambda s: [s, 2 * s], [1], [1, 1], jacobians=lambda s: [[1, 2]])
+    assert check_jacobians(column, values)
+
+
+def test_wrong_sizes_are_named():
+    values = values_of(gtsam.Pose3())
+    with pytest.raises(InputError, match="position returned 3 residuals, its noise has 1"):
+        ResidualFactor(position, [0], 1.0).error(values)
+    with pytest.raises(InputError, match=r"shape \(3, 3\), not \(3, 6\)"):
+        ResidualFactor(position, [0], NOISE, jacobians=lambda p: [np.eye(3)]).linearize(values)
+
+
+def test_a_factor_lives_as_long_as_its_graph_and_no_longer():
+    def residual(x):
+        return x - 1
+
+    graph, alive = gtsam.NonlinearFactorGraph(), weakref.ref(residual)
+    graph.add(ResidualFactor(residual, [0], 1.0))
+    del residual
+    gc.collect()
+    assert graph.error(values_of(3.0)) == 2
+    del graph
+    gc.collect()
+    assert alive() is None

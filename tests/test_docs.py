@@ -1,0 +1,53 @@
+"""Runs the examples, and the `python` and `sh` blocks of each page in order, in an empty folder."""
+
+import importlib
+import pkgutil
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+import fgnav as package
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_example(example, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(example), run_name="__main__")
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_page(page, fgnav, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {"__name__": "docs"}
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), f"a broken link to {target}"
+    for language, code in BLOCK.findall(text):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+            continue
+        for line in code.replace("\\\n", " ").splitlines():
+            if line.startswith("fgnav "):
+                exit_code, _, errors = fgnav(*shlex.split(line, comments=True)[1:])
+                assert exit_code == 0, f"{line}: {errors}"
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    sections = re.findall(
+        r"^## `(\S+)`\n(.*?)(?=^## |\Z)", (ROOT / "docs/api.md").read_text(), re.M | re.S
+    )
+    listed = {
+        module: sorted(re.findall(r"`(\w+)`", " ".join(re.findall(r"^\|([^|]*)\|", text, re.M))))
+        for module, text in sections
+    }
+    modules = [
+        f"fgnav.{m.name}" for m in pkgutil.iter_modules(package.__path__) if m.name[0] != "_"
+    ]
+    assert listed == {name: sorted(importlib.import_module(name).__all__) for name in modules}
