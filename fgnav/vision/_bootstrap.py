@@ -27,7 +27,7 @@ class View(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Camera poses (n, 4, 4) in the first one's frame, the last at distance 1."""
+    """Camera poses (n, 4, 4) in the first one's frame, and the scene's depth in their unit."""
 
     poses: Floats
     depth: float
@@ -52,8 +52,8 @@ def pure_rotation(first: Floats, second: Floats) -> tuple[Floats, Floats]:
     return rotation, angles
 
 
-def find_start(views: list[View], weights: Floats) -> Start | None:
-    """The motion through `views`, if the first and the last have enough parallax."""
+def find_start(earlier: list[View], views: list[View], weights: Floats) -> Start | None:
+    """The motion through all views, if the first and the last of `views` have enough parallax."""
     slots, first, last = matches(views[0], views[-1])
     # A wrong match that happens to fit looks like a very near point, and would outweigh the rest.
     angles = pure_rotation(first, last)[1]
@@ -84,9 +84,12 @@ def find_start(views: list[View], weights: Floats) -> Start | None:
     best, path = options[0], [np.eye(4)]
     for view in views[1:-1]:
         path.append(problem.locate(view, best, path[-1]))
+    for view in reversed(earlier):
+        path.insert(0, problem.locate(view, best, path[0]))
     points = problem.points(best)
     depth = 1 / float(np.median(points.points[points.has_depth(), 2]))
-    return Start(np.array([*path, best[-1]]), depth, problem.is_ambiguous(options))
+    poses = np.linalg.inv(path[0]) @ np.array([*path, best[-1]])
+    return Start(poses, depth, problem.is_ambiguous(options))
 
 
 class _Problem:

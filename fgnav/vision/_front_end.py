@@ -19,6 +19,7 @@ Status = Literal["tracking", "rotation-only", "coasting"]
 # While a rotation explains the matches to within this many sigmas, the camera has not moved.
 _STILL_SIGMAS = 2.5
 _LEAST_PARALLAX_SIGMAS = 4.0
+_SAFE_MATCHES = 50
 _NO_ROTATION_FITS = 0.1  # radians
 # Waiting frames are kept whole, so there is a bound on them.
 _MOST_WAITING = 300
@@ -151,17 +152,19 @@ class FrontEnd:
         scene, seconds = self._scene, time - self._waiting[-1].time
         del self._waiting[:-_MOST_WAITING]
         shared = [len(np.intersect1d(w.view.slots, view.slots, True)) for w in self._waiting]
-        enough = max(LEAST_MATCHES, 0.2 * max(shared))
-        usable = [index for index, count in enumerate(shared) if count >= enough]
-        if not usable:
+        if max(shared) < LEAST_MATCHES:
             return self._coast(batch, view, time)
-        del self._waiting[: usable[0]]
-        reference = self._waiting[0].view
+        # The oldest frame has the most parallax, but few matches can support a wrong motion.
+        enough = max(LEAST_MATCHES, 0.2 * max(shared), min(0.5 * max(shared), _SAFE_MATCHES))
+        oldest, first = (int(np.argmax(np.array(shared) >= n)) for n in (LEAST_MATCHES, enough))
+        views = [entry.view for entry in self._waiting] + [view]
+        del self._waiting[:oldest]
+        reference = views[first]
         rotation, angles = pure_rotation(*matches(reference, view)[1:])
         parallax = np.quantile(angles, [0.5, 0.65]) * scene.weights[0]
         if parallax[1] > _LEAST_PARALLAX_SIGMAS:
-            start = find_start([w.view for w in self._waiting] + [view], scene.weights)
-            last_chance = len(self._waiting) > 1 and len(angles) < 0.5 * len(reference.slots)
+            start = find_start(views[oldest:first], views[first:], scene.weights)
+            last_chance = len(views) - first > 2 and len(angles) < 0.5 * len(reference.slots)
             if start is not None and (not start.ambiguous or last_chance):
                 return self._restart(batch, view, time, start)
         if np.median(angles) > _NO_ROTATION_FITS:
@@ -194,7 +197,7 @@ class FrontEnd:
         scene, waiting = self._scene, self._waiting
         reference = waiting[0].view.frame
         origin = self._pose(reference)
-        length, doubt = self._first_baseline(start, origin, self._pose(view.frame))
+        length, doubt = self._unit_length(start, origin, self._pose(view.frame))
         scene.depth, scene.depth_is_measured = length * start.depth, True
         views = [entry.view for entry in waiting] + [view]
         for later, relative in zip(views[1:], start.poses[1:].copy(), strict=True):
@@ -205,7 +208,7 @@ class FrontEnd:
             batch.removed.append(entry.factor)
             batch.resets[pose_key(entry.view.frame)] = scene.body(self._pose(entry.view.frame))
         distance = scene.body(origin).range(scene.body(self._pose(view.frame)))
-        noise = gtsam.noiseModel.Isotropic.Sigma(1, doubt * length)
+        noise = gtsam.noiseModel.Isotropic.Sigma(1, doubt * distance)
         keys = pose_key(reference), pose_key(view.frame)
         batch.added.append(gtsam.RangeFactorPose3(*keys, distance, noise))
 
@@ -215,10 +218,11 @@ class FrontEnd:
         self.has_scale = True
         return Placement("tracking", admitted, inliers[-1], reference, start.ambiguous)
 
-    def _first_baseline(self, start: Start, origin: Floats, coasted: Floats) -> tuple[float, float]:
-        """A length for the baseline of a new start, and its sigma as a share of that."""
+    def _unit_length(self, start: Start, origin: Floats, coasted: Floats) -> tuple[float, float]:
+        """The length of a new start's unit, and its sigma as a share of that."""
         by_depth = self._scene.depth / start.depth
         if not self.has_scale:
             return by_depth, 1e-3  # this defines the unit of length
-        by_speed = float(np.linalg.norm(coasted[:3, 3] - origin[:3, 3]))
+        travelled = np.linalg.norm(coasted[:3, 3] - origin[:3, 3])
+        by_speed = float(travelled / np.linalg.norm(start.poses[-1, :3, 3]))
         return (by_speed, 0.2) if 1 / 3 < by_speed / by_depth < 3 else (by_depth, 0.5)

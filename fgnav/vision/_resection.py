@@ -163,12 +163,13 @@ def _descend(
     information = np.zeros((6, 6))
     for _ in range(25):
         chi_squares = _measure(points, rays, weights, pose, moved, whitened, 3)
-        # The Cauchy loss starts as wide as the misfit and narrows with it.
-        width = max(2 * np.sort(chi_squares)[len(rays) // 2], 2.0)
+        # The loss starts as wide as the misfit and narrows with it. Its weight must fall faster
+        # than Cauchy's: a wrong match looks like a very near point, with great leverage.
+        width = max(4 * np.sort(chi_squares)[len(rays) // 2], 2.0)
         system = np.zeros((6, 7))
         for t in range(len(rays)):
             if chi_squares[t] < _FAR_OFF:
-                weight, x, y = 1 / (1 + chi_squares[t] / width), whitened[t, 0], whitened[t, 1]
+                weight, x, y = (1 + chi_squares[t] / width) ** -3, whitened[t, 0], whitened[t, 1]
                 for i in range(6):
                     for j in range(7):
                         system[i, j] += weight * (x[i] * x[j] + y[i] * y[j])
