@@ -1,6 +1,7 @@
 """Readers and writers. No other part of fgnav touches a file."""
 
 from fgnav.io._cameras import read_camera
+from fgnav.io._images import read_image
 from fgnav.io._recording import Recording, demo_recording, read_recording, read_truth, write_tracks
 from fgnav.io._results import read_summary, write_ply
 from fgnav.io._scenarios import write_flight
@@ -10,6 +11,7 @@ __all__ = [
     "Recording",
     "demo_recording",
     "read_camera",
+    "read_image",
     "read_recording",
     "read_summary",
     "read_trajectory",

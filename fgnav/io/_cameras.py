@@ -1,14 +1,15 @@
 """Camera calibration files, told apart by their content."""
 
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
-import yaml
 
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.factors._types import Floats, finite_array
+from fgnav.io._documents import parse_yaml
 from fgnav.io._table import read_table
 from fgnav.io._text import PathLike, read_text
 
@@ -27,17 +28,23 @@ def read_camera(path: PathLike) -> Camera:
     Of several cameras in a file, the first is taken. The mounting is the identity.
     """
     text = read_text(path, limit=_MAX_BYTES)
-    if not _YAML_KEY.search(text) and not _KITTI_ROW.search(text):
+    if _YAML_KEY.search(text):
+        # OpenCV writes a directive and tags that are not YAML.
+        cleaned = re.sub(r"^%YAML.*$|!!opencv-\w+", "", text, flags=re.MULTILINE)
+        build = partial(_from_yaml, parse_yaml(cleaned, path))
+    elif row := _KITTI_ROW.search(text):
+        build = partial(_from_projection, row[2].split())
+    else:
         table = read_table(path)
-        numbers = table.matrix(range(table.width))
+        build = partial(_from_numbers, table.matrix(range(table.width)))
     try:
-        if _YAML_KEY.search(text):
-            return _from_yaml(text)
-        if row := _KITTI_ROW.search(text):
-            return _from_matrix(finite_array(row[2].split(), row[1], (12,)).reshape(3, 4)[:, :3])
-        return _from_numbers(numbers)
+        return build()
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def _from_projection(entries: list[str]) -> Camera:
+    return _from_numbers(finite_array(entries, "the projection matrix", (12,))[None])
 
 
 def _from_numbers(numbers: Floats) -> Camera:
@@ -58,13 +65,7 @@ def _from_matrix(matrix: Floats, **lens: Any) -> Camera:
     return Camera(fx, fy, cx, cy, skew=skew, **lens)
 
 
-def _from_yaml(text: str) -> Camera:
-    # OpenCV writes a directive and tags that are not YAML.
-    text = re.sub(r"^%YAML.*$|!!opencv-\w+", "", text, flags=re.MULTILINE)
-    try:
-        document = next((part for part in yaml.safe_load_all(text) if part), None)
-    except (yaml.YAMLError, RecursionError) as error:
-        raise InputError(f"this is not valid YAML: {' '.join(str(error).split())}") from error
+def _from_yaml(document: Any) -> Camera:
     if isinstance(document, dict) and isinstance(document.get("cam0"), dict):
         document = document["cam0"]
     if not isinstance(document, dict):

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from fgnav.errors import InputError
-from fgnav.io._results import plain, read_json
+from fgnav.io._documents import read_json
+from fgnav.io._results import plain
 from fgnav.io._text import read_bytes, write_atomically
 
 CAMPAIGN_VERSION = 1

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from fgnav import __version__
 from fgnav.errors import InputError
 from fgnav.factors._types import finite_array
-from fgnav.io._text import PathLike, read_text, write_atomically
+from fgnav.io._documents import read_json
+from fgnav.io._text import PathLike, write_atomically
 
 SUMMARY_VERSION = 1
 
@@ -42,15 +43,6 @@ def write_summary(
     head = {"format_version": SUMMARY_VERSION, "fgnav": __version__, "command": command}
     summary = {**head, "settings": settings, "seed": seed, **results}
     write_atomically(path, json.dumps(plain(summary), indent=2) + "\n")
-
-
-def read_json(path: PathLike) -> Any:
-    try:
-        return json.loads(read_text(path))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from error
-    except RecursionError as error:
-        raise InputError(f"{path}: the JSON is nested too deeply") from error
 
 
 def read_summary(path: PathLike) -> dict[str, Any]:

@@ -43,14 +43,18 @@ def test_every_method_follows_forward_motion_from_tracks_alone(method):
 
 def test_lba_agrees_with_bundle_adjustment_and_has_no_landmarks():
     flight = aerial(0, features=80)
-    navigator = VisualNavigator(
-        flight.camera, pixel_sigma=0.5, start=gtsam.Pose3(flight.truth.poses[0])
+    start = gtsam.Pose3(flight.truth.poses[0])
+    ours, theirs = (
+        VisualNavigator(flight.camera, method=method, pixel_sigma=0.5, start=start)
+        for method in ("lba", "ba")
     )
-    light, full = navigate(navigator, flight.frames), fly(flight, method="ba")
-    assert navigator.estimator.export()[1].size() == len(flight.frames)
+    light, full = navigate(ours, flight.frames), navigate(theirs, flight.frames)
+    assert ours.estimator.export()[1].size() == len(flight.frames)
     gap = np.linalg.norm(light.online.positions - full.online.positions, axis=1)
     assert np.all(gap < 0.5 * position_sigma(full) + 1e-9)
-    np.testing.assert_allclose(position_sigma(light), position_sigma(full), rtol=0.1)
+    for estimate in light.estimates:
+        sigmas = [np.sqrt(n.estimator.covariance(estimate.key).diagonal()) for n in (ours, theirs)]
+        np.testing.assert_allclose(*sigmas, rtol=0.1)
 
 
 def test_covariances_are_consistent_and_loops_shrink_them():
