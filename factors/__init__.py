@@ -5,15 +5,33 @@ from fgnav.factors._check import JacobianCheck, check_jacobians
 from fgnav.factors._measurements import Frame, Odometry, Trajectory
 from fgnav.factors._multi_view import MultiViewFactor
 from fgnav.factors._residual import ResidualFactor
+from fgnav.factors._targets import (
+    CameraHeightFactor,
+    ConstantVelocityFactor,
+    Detection,
+    Ground,
+    GroundFactor,
+    TargetProjectionFactor,
+    TargetSize,
+    TargetSizeFactor,
+)
 from fgnav.factors._two_three_view import ThreeViewFactor, TwoViewFactor
 
 __all__ = [
     "Camera",
+    "CameraHeightFactor",
+    "ConstantVelocityFactor",
+    "Detection",
     "Frame",
+    "Ground",
+    "GroundFactor",
     "JacobianCheck",
     "MultiViewFactor",
     "Odometry",
     "ResidualFactor",
+    "TargetProjectionFactor",
+    "TargetSize",
+    "TargetSizeFactor",
     "ThreeViewFactor",
     "Trajectory",
     "TwoViewFactor",

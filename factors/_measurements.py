@@ -33,12 +33,15 @@ class Frame:
         track_ids: (n,) integers. An id names the same world point in every frame.
         pixels: (n, 2) as measured, still distorted.
         odometry: The motion since the previous frame, if there is a sensor for it.
+        links: (m, 2) pairs of a track in this frame and an earlier one, no longer seen, that is
+            believed to show the same point. The navigator checks them.
     """
 
     time: float
     track_ids: Ints
     pixels: Floats
-    odometry: Odometry | None = field(default=None, kw_only=True)
+    odometry: Odometry | None
+    links: Ints
 
     def __init__(
         self,
@@ -47,6 +50,7 @@ class Frame:
         pixels: ArrayLike,
         *,
         odometry: Odometry | None = None,
+        links: ArrayLike = (),
     ) -> None:
         ids = np.asarray(track_ids)
         if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):
@@ -57,10 +61,14 @@ class Frame:
         points = finite_array(pixels, "pixels", (None, 2))
         if len(points) != len(ids):
             raise InputError(f"there are {len(ids)} track_ids for {len(points)} pixels")
+        pairs = np.asarray(links)
+        if pairs.size and (pairs.shape[1:] != (2,) or not np.isin(pairs[:, 0], ids).all()):
+            raise InputError("links must be pairs of a track in this frame and an earlier track")
         object.__setattr__(self, "time", float(finite_array(time, "time", ())))
         object.__setattr__(self, "track_ids", ids.astype(np.int64))
         object.__setattr__(self, "pixels", points)
         object.__setattr__(self, "odometry", odometry)
+        object.__setattr__(self, "links", pairs.reshape(-1, 2).astype(np.int64))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from fgnav.factors._types import Floats
 from fgnav.factors._values import key_name, stored_kind
 
 _STEP = 1e-6
+_KINDS: dict[tuple[object, bool], list[list[str]]] = {}
 
 
 class ResidualFactor(gtsam.CustomFactor):
@@ -136,6 +137,10 @@ def _retract(variable: Any, step: Floats) -> Any:
 
 def _annotated_kinds(function: Callable[..., Any]) -> list[list[str]]:
     """For each parameter, the GTSAM types that its annotation allows; empty for any type."""
+    # Many factors are made from one function, and a signature is slow to find.
+    code = getattr(function, "__code__", None), inspect.ismethod(function)
+    if code in _KINDS:
+        return _KINDS[code]
     try:
         parameters = inspect.signature(function, eval_str=True).parameters.values()
     except (NameError, TypeError, ValueError):
@@ -146,4 +151,6 @@ def _annotated_kinds(function: Callable[..., Any]) -> list[list[str]]:
         names = [getattr(option, "__name__", "") for option in options if isinstance(option, type)]
         known = len(names) == len(options) and all(hasattr(gtsam.Values, f"at{n}") for n in names)
         kinds.append(names if known else [])
+    if code[0] is not None and not hasattr(function, "__wrapped__"):
+        _KINDS[code] = kinds
     return kinds

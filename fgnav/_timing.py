@@ -14,4 +14,4 @@ def stopwatch(record: Callable[[float], None]) -> Iterator[None]:
     start = perf_counter()
     with install_timer("numba:compiler_lock", compiling.append):
         yield
-    record(perf_counter() - start - sum(compiling))
+    record(max(perf_counter() - start - sum(compiling), 0.0))

@@ -3,6 +3,8 @@
 Their physics shares no code with the estimators' models, so one mistake cannot cancel another.
 """
 
-from fgnav.scenarios._aerial import Flight, aerial, aerial_large
+from fgnav.scenarios._aerial import Flight, aerial, aerial_large, aerial_multi
+from fgnav.scenarios._laboratory import Laboratory, laboratory
+from fgnav.scenarios._movers import Mover
 
-__all__ = ["Flight", "aerial", "aerial_large"]
+__all__ = ["Flight", "Laboratory", "Mover", "aerial", "aerial_large", "aerial_multi", "laboratory"]

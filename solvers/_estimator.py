@@ -163,12 +163,12 @@ class Estimator:
         removed. Staged changes are applied first.
         """
         leaving = list(dict.fromkeys(keys))
+        if not leaving:
+            return
         if self._staged.added or self._staged.removed or self._staged.kinds:
             self.update()
         for key in leaving:
             self._kind(key)
-        if not leaving:
-            return
         factors = self._record.factors
         removed = {i: factors[i] for key in leaving for i in self._tree.factors_on(key)}
         involved = graph_of(removed.values()).keyVector()

@@ -1,6 +1,7 @@
 """One iSAM2 instance. It has no rollback: after an exception it must be thrown away."""
 
 import math
+from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from fgnav.factors._types import Floats
 from fgnav.solvers._record import Changes, Factor, graph_of
 
 DEFAULT_THRESHOLD = 0.01
+_SMALL_UPDATE = 64
 Threshold = float | Mapping[str, ArrayLike]
 
 
@@ -35,6 +37,11 @@ def checked_threshold(threshold: Threshold) -> Threshold:
     if not entries or not all(np.all(np.asarray(entry, dtype=float) >= 0) for entry in entries):
         raise InputError(f"relinearize_threshold must be zero or more, not {threshold}")
     return dict(threshold) if isinstance(threshold, Mapping) else threshold
+
+
+def with_thresholds(threshold: Threshold, **by_letter: ArrayLike) -> Threshold:
+    """For a front end to set its own letters' thresholds and leave the others'."""
+    return {**(threshold if isinstance(threshold, Mapping) else {}), **by_letter}
 
 
 class Tree:
@@ -61,6 +68,7 @@ class Tree:
         self._thresholds = thresholds
         self._slots: dict[int, int] = {}
         self._occupants: dict[int, int] = {}
+        self._recent: deque[list[int]] = deque(maxlen=2)
 
     def accepts(self, values: gtsam.Values) -> bool:
         """Whether iSAM2 has a threshold for each of these variables."""
@@ -72,7 +80,8 @@ class Tree:
     def apply(self, changes: Changes, iterations: int) -> tuple[gtsam.Values, list[int]]:
         """Returns the linearisation points that may have moved, and the keys that are gone."""
         slots = [self._slots.pop(identity) for identity in changes.removed]
-        result = self.isam.update(graph_of(changes.added.values()), changes.values, slots)
+        graph = graph_of(changes.added.values())
+        result = self.isam.update(graph, changes.values, slots, self._keep_on_top(graph))
         filled = result.getNewFactorsIndices()
         self._slots.update(zip(changes.added, filled, strict=True))
         self._occupants.update(zip(filled, changes.added, strict=True))
@@ -86,6 +95,19 @@ class Tree:
             marked |= relinearised
         self._require_finite()
         return self.isam.getLinearizationPoint().extract(list(marked.difference(unused))), unused
+
+    def _keep_on_top(self, graph: gtsam.NonlinearFactorGraph) -> gtsam.KeyGroupMap | None:
+        """iSAM2 orders only this update's variables last. Where front ends take turns, each
+        would bury the other's, so those of the last few small updates stay with them."""
+        keys = graph.keyVector()
+        earlier = set().union(*self._recent)
+        self._recent.append(keys if len(keys) <= _SMALL_UPDATE else [])
+        if not earlier or len(keys) > _SMALL_UPDATE:
+            return None
+        groups = gtsam.KeyGroupMap()
+        for key in earlier.union(keys):
+            groups.insert2(key, 1)
+        return groups
 
     def factors_on(self, key: int) -> list[int]:
         """The ids of the factors that touch `key`."""

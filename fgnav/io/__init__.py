@@ -1,23 +1,30 @@
 """Readers and writers. No other part of fgnav touches a file."""
 
-from fgnav.io._cameras import read_camera
+from fgnav.io._cameras import read_camera, write_camera
+from fgnav.io._footage import Footage, read_footage
 from fgnav.io._images import read_image
 from fgnav.io._recording import Recording, demo_recording, read_recording, read_truth, write_tracks
 from fgnav.io._results import read_summary, write_ply
 from fgnav.io._scenarios import write_flight
+from fgnav.io._targets import read_detections, write_targets
 from fgnav.io._trajectories import read_trajectory, write_trajectory
 
 __all__ = [
+    "Footage",
     "Recording",
     "demo_recording",
     "read_camera",
+    "read_detections",
+    "read_footage",
     "read_image",
     "read_recording",
     "read_summary",
     "read_trajectory",
     "read_truth",
+    "write_camera",
     "write_flight",
     "write_ply",
+    "write_targets",
     "write_tracks",
     "write_trajectory",
 ]

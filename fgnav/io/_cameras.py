@@ -5,13 +5,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import yaml
 
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.factors._types import Floats, finite_array
 from fgnav.io._documents import parse_yaml
 from fgnav.io._table import read_table
-from fgnav.io._text import PathLike, read_text
+from fgnav.io._text import PathLike, read_text, write_atomically
 
 _MAX_BYTES = 1 << 24
 _KITTI_ROW = re.compile(r"^\s*(P\d|P_rect_0\d):?\s+(.*)$", re.MULTILINE)
@@ -41,6 +42,21 @@ def read_camera(path: PathLike) -> Camera:
         return build()
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def write_camera(path: PathLike, camera: Camera) -> None:
+    """Write the calibration, without the mounting, as ROS `camera_info` YAML."""
+    distortion = list(camera.distortion) or [0.0] * 4
+    model = "rational_polynomial" if len(distortion) == 8 else "plumb_bob"
+    if camera.model == "radtan" and len(distortion) == 4:
+        distortion.append(0.0)
+    document = {
+        **dict(zip(("image_width", "image_height"), camera.size or (), strict=False)),
+        "camera_matrix": {"rows": 3, "cols": 3, "data": camera.matrix.ravel().tolist()},
+        "distortion_model": "equidistant" if camera.model == "fisheye" else model,
+        "distortion_coefficients": {"rows": 1, "cols": len(distortion), "data": distortion},
+    }
+    write_atomically(path, yaml.safe_dump(document, sort_keys=False, default_flow_style=None))
 
 
 def _from_projection(entries: list[str]) -> Camera:

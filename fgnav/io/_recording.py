@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import gtsam
 import numpy as np
@@ -15,6 +16,9 @@ from fgnav.io._cameras import read_camera
 from fgnav.io._table import read_table
 from fgnav.io._text import PathLike, write_atomically
 from fgnav.io._trajectories import read_poses, read_times
+
+if TYPE_CHECKING:
+    from fgnav.io._footage import Footage
 
 _TRACK_COLUMNS = {
     "frame": ("frame_id", "frame_number", "image", "image_id", "view"),
@@ -128,7 +132,7 @@ def frame_times(path: PathLike | None, frame_numbers: Ints) -> Floats:
     return stamps
 
 
-def read_truth(path: PathLike, recording: Recording) -> Trajectory:
+def read_truth(path: PathLike, recording: "Recording | Footage") -> Trajectory:
     """A trajectory's poses at the times of those frames that it covers."""
     return poses_at_frames(path, recording.frame_numbers, recording.times)
 
@@ -184,9 +188,26 @@ def read_odometry(
 
 
 def write_tracks(path: PathLike, frames: Iterable[Frame]) -> None:
-    """Write the table `frame track u v`, with the frames numbered from 0."""
+    """Write the table `frame track u v`, with the frames numbered from 0.
+
+    A linked track takes the earlier one's id, if it began after that had ended.
+    """
+    frames = list(frames)
+    spans: dict[int, list[int]] = {}
+    for number, frame in enumerate(frames):
+        for track in frame.track_ids.tolist():
+            spans.setdefault(track, [number, number])[1] = number
+    renamed: dict[int, int] = {}
+    for track, earlier in (pair for frame in frames for pair in frame.links.tolist()):
+        while earlier in renamed:
+            earlier = renamed[earlier]
+        if track not in renamed and earlier in spans and spans[earlier][1] < spans[track][0]:
+            renamed[track], spans[earlier][1] = earlier, spans[track][1]
+    for track in renamed:
+        while renamed[track] in renamed:
+            renamed[track] = renamed[renamed[track]]
     lines = (
-        f"{number} {track} {u:.4f} {v:.4f}\n"
+        f"{number} {renamed.get(track, track)} {u:.4f} {v:.4f}\n"
         for number, frame in enumerate(frames)
         for track, (u, v) in zip(frame.track_ids.tolist(), frame.pixels.tolist(), strict=True)
     )

@@ -14,7 +14,8 @@ from fgnav.errors import InputError
 from fgnav.factors._types import Floats, Ints
 from fgnav.io._text import PathLike, read_text, write_atomically
 
-_COMMENTS = ("#", "%", "//")
+# A spreadsheet's error value in the first cell is no comment.
+_COMMENT = re.compile(r'[\t"]*(#(?!N/A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//)')
 _NUMBER = re.compile(
     r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE
 )
@@ -101,12 +102,12 @@ class Table:
         at = self.columns[column] if isinstance(column, str) else column
         return [row[at] if at < len(row) else "" for row in self.rows]
 
-    def labels(self, column: str | int) -> list[str]:
+    def labels(self, column: str | int, *, allow_empty: bool = False) -> list[str]:
         """A column of ids or names. Whole numbers are spelled one way: `7`, `07` and `7.0`."""
         cells = self.texts(column)
         spelled = {cell: self._label(cell) for cell in set(cells)}
         for cell, label in spelled.items():
-            if label.lower() in ("", "nan"):
+            if label.lower() == "nan" or not (label or allow_empty):
                 raise self.error(cells.index(cell), f"{_title(column)} is {label or 'empty'}")
         return [spelled[cell] for cell in cells]
 
@@ -170,9 +171,7 @@ def read_table(path: PathLike) -> Table:
     numbers = [
         number
         for number, line in enumerate(lines, 1)
-        if line.strip(',;\t" ')
-        and not line.lstrip('\t"').startswith(_COMMENTS)
-        and line[:4] != "sep="
+        if line.strip(',;\t" ') and not _COMMENT.match(line) and line[:4] != "sep="
     ]
     content = [_without_remark(lines[number - 1]) for number in numbers]
     delimiter = _delimiter(content[:: len(content) // 200 + 1])

@@ -8,8 +8,10 @@ from fgnav.errors import InputError
 from fgnav.montecarlo._scenario import Scenario
 
 _BUILT_IN = {
-    "aerial": ("_flights:AERIAL", "A downward camera over 3 km, with two loops"),
+    "aerial": ("_flights:AERIAL", "A downward camera over 3 km, with two loops and a target"),
     "aerial-large": ("_flights:AERIAL_LARGE", "245 frames over 14.5 km, with 24,500 landmarks"),
+    "aerial-multi": ("_flights:AERIAL_MULTI", "Five targets that cross, detected without ids"),
+    "laboratory": ("_laboratory:LABORATORY", "Rendered images of a floor and a moving target"),
 }
 
 

@@ -2,5 +2,6 @@
 
 from fgnav.report._navigation import flight_report, navigation_report
 from fgnav.report._page import Report
+from fgnav.report._targets import add_targets
 
-__all__ = ["Report", "flight_report", "navigation_report"]
+__all__ = ["Report", "add_targets", "flight_report", "navigation_report"]

@@ -18,13 +18,17 @@ def navigation_report(
     *,
     comparison: Comparison | None = None,
     table: Iterable[Sequence[object]] = (),
+    loops: Sequence[tuple[int, int]] = (),
 ) -> Report:
-    """The path, its errors within their 3-sigma bounds, and the time and inliers of each frame."""
+    """The path, its errors within their 3-sigma bounds, and the time and inliers of each frame.
+
+    `loops` are pairs of frames to be joined by a line.
+    """
     report = Report("Camera motion")
     report.table(table)
     report.warnings(navigation.warnings)
     unit = "m" if navigation.metric or comparison else "arbitrary units"
-    _plot_path(report, navigation, comparison, unit)
+    _plot_path(report, navigation, comparison, unit, loops)
     _plot_bounds(report, navigation, comparison, unit)
     with report.figure("Frames", "Compiling is not counted in the time.", height=2.8) as figure:
         timing, inliers = figure.subplots(1, 2)
@@ -43,7 +47,11 @@ def widest_axes(positions: Floats) -> list[int]:
 
 
 def _plot_path(
-    report: Report, navigation: Navigation, comparison: Comparison | None, unit: str
+    report: Report,
+    navigation: Navigation,
+    comparison: Comparison | None,
+    unit: str,
+    loops: Sequence[tuple[int, int]],
 ) -> None:
     path = navigation.smoothed if comparison is None else comparison.aligned
     text = "Smoothed" + (f", after {comparison.alignment} alignment." if comparison else ".")
@@ -64,6 +72,11 @@ def _plot_path(
         breaks = np.isin(path.times, navigation.smoothed.times[list(navigation.breaks)])
         if breaks.any():
             axes[0].plot(*points[breaks].T, "x", color=WARNING, label="break")
+        ends = np.searchsorted(path.times, navigation.smoothed.times[np.array(loops, int)])
+        for index, pair in enumerate(ends.clip(0, len(path) - 1)):
+            axes[0].plot(
+                *points[pair].T, color=SECOND, linewidth=1, label=None if index else "loop"
+            )
         axes[0].set(xlabel=f"{'xyz'[plane[0]]} ({unit})", ylabel=f"{'xyz'[plane[1]]} ({unit})")
         axes[0].set_aspect("equal", adjustable="datalim")
         axes[0].legend()

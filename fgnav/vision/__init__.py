@@ -1,7 +1,18 @@
 """Camera motion from feature tracks, by light bundle adjustment."""
 
+from fgnav.vision._features import FeatureTracker
+from fgnav.vision._lens import refine_lens
 from fgnav.vision._navigation import Navigation, navigate
 from fgnav.vision._navigator import METHODS, PoseEstimate, VisualNavigator
 from fgnav.vision._structure import Structure
 
-__all__ = ["METHODS", "Navigation", "PoseEstimate", "Structure", "VisualNavigator", "navigate"]
+__all__ = [
+    "METHODS",
+    "FeatureTracker",
+    "Navigation",
+    "PoseEstimate",
+    "Structure",
+    "VisualNavigator",
+    "navigate",
+    "refine_lens",
+]

@@ -47,11 +47,17 @@ class _Waiting:
 
 
 class FrontEnd:
-    def __init__(self, scene: Scene) -> None:
+    def __init__(self, scene: Scene, scale_doubt: float = 1e-3) -> None:
+        self._scale_doubt = scale_doubt
         self._scene = scene
         self._motion = Motion()
         self._waiting: list[_Waiting] = []
         self.has_scale = False
+
+    @property
+    def waiting(self) -> list[View]:
+        """The views that a later start may still need."""
+        return [entry.view for entry in self._waiting]
 
     def begin(self, view: View, time: float, world_T_camera: Floats) -> Placement:
         self._scene.set_pose(view.frame, world_T_camera)
@@ -222,7 +228,7 @@ class FrontEnd:
         """The length of a new start's unit, and its sigma as a share of that."""
         by_depth = self._scene.depth / start.depth
         if not self.has_scale:
-            return by_depth, 1e-3  # this defines the unit of length
+            return by_depth, self._scale_doubt  # this defines the unit of length
         travelled = np.linalg.norm(coasted[:3, 3] - origin[:3, 3])
         by_speed = float(travelled / np.linalg.norm(start.poses[-1, :3, 3]))
         return (by_speed, 0.2) if 1 / 3 < by_speed / by_depth < 3 else (by_depth, 0.5)

@@ -14,9 +14,17 @@ from fgnav.factors._views import Views
 from fgnav.vision._scene import Batch, Scene, pose_key
 from fgnav.vision._store import Gathered
 
-# A factor joins at most the sum of these. Its cost grows with the cube of that.
-BLOCK_FRAMES = 4
+# A factor's cost grows with the cube of its views: the block's own, and these earlier ones.
+_SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 12
+_BLOCK_PARALLAX = 0.03
 EARLIER_VIEWS = 14
+
+
+def is_full(scene: Scene, first: int, last: int) -> bool:
+    """A block stays open until it has parallax: its factor keeps the depths that it has then."""
+    start, end = scene.poses([first, last])[:, :3, 3]
+    moved = np.linalg.norm(end - start) > _BLOCK_PARALLAX * scene.depth
+    return last - first + 1 >= (_SHORTEST_BLOCK if moved else _LONGEST_BLOCK)
 
 
 def choose_views(scene: Scene, gathered: Gathered, first_new: int) -> Bools:
@@ -133,6 +141,10 @@ class Light:
                 factor._model.visit(self._scene.poses(frames))
                 batch.removed.append(factor)
                 batch.added.append(factor)
+
+    def forget_marginalized(self) -> None:
+        self._factors = [e for e in self._factors if self._scene.estimator.has_factor(e[0])]
+        self._open_block = -1
 
     def mend(self, batch: Batch, error: NoAnswerError) -> bool:
         """Change the batch so that `error` cannot recur; False if it is none of this method's."""

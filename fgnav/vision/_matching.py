@@ -14,7 +14,6 @@ from fgnav.vision._store import NONE
 RECENT = 5
 # This many points of known depth fix a pose with its scale.
 LEAST_POINTS = 6
-LEAST_LOOP_POINTS = 10
 # A good observation passes with probability 0.9997.
 GATE = 4.0**2
 _LEAST_SPREAD = 0.2**2
@@ -47,10 +46,10 @@ def continued(scene: Scene, view: View, *, recent_only: bool = True) -> Continue
     rows = np.flatnonzero(strands != NONE)
     if recent_only:
         rows = rows[store.last_frame(strands[rows]) >= view.frame - RECENT]
-    return _with_points(scene, view, rows, strands[rows])
+    return with_points(scene, view, rows, strands[rows])
 
 
-def _with_points(scene: Scene, view: View, rows: Ints, strands: Ints) -> Continued:
+def with_points(scene: Scene, view: View, rows: Ints, strands: Ints) -> Continued:
     points, _ = scene.triangulate(scene.store.gather(strands))
     # The depth prior must only keep the arithmetic sound here, and not reject near points.
     precision = points.factors[:, 2, 2]
@@ -125,20 +124,3 @@ def rejoin(scene: Scene, view: View) -> tuple[int, Ints]:
     returned = store.frame[active] - store.last_frame(former) > RECENT
     store.join(slots[fits])
     return int(np.sum(fits & returned)), rows[returned & ~fits]
-
-
-def locate_in_the_past(scene: Scene, view: View, rows: Ints) -> tuple[int, Fix] | None:
-    """An earlier frame, and the view's pose as the points seen back then would have it."""
-    if len(rows) < LEAST_LOOP_POINTS:
-        return None
-    former = scene.store.former[view.slots[rows]]
-    tracks = _with_points(scene, view, rows, former)
-    depth = tracks.points.has_depth()
-    if depth.sum() < LEAST_LOOP_POINTS:
-        return None
-    sigmas = np.repeat([0.1, 0.1 * scene.depth], 3)
-    fix = locate(scene, tracks, scene.poses([view.frame])[0], sigmas)
-    if fix.support < max(LEAST_LOOP_POINTS, depth.sum() / 3):
-        return None
-    agreeing = former[depth & (fix.chi_squares < gate(scene))]
-    return int(np.bincount(scene.store.last_frame(agreeing)).argmax()), fix

@@ -1,5 +1,6 @@
 """The visual navigator: feature observations in, pose and covariance out."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,13 +12,15 @@ from fgnav.errors import FactorError, InputError, NoAnswerError
 from fgnav.factors import Camera, Frame, Trajectory
 from fgnav.factors._constraints import independent_normal_equations
 from fgnav.factors._joint import joint_normal_equations
-from fgnav.factors._types import Floats, Ints, finite_array
+from fgnav.factors._types import Floats, Ints, finite_array, positive
 from fgnav.solvers import Estimator
+from fgnav.solvers._tree import with_thresholds
 from fgnav.vision import _light as light
 from fgnav.vision import _matching as matching
 from fgnav.vision._baselines import Projection, Smart
 from fgnav.vision._bootstrap import View
 from fgnav.vision._front_end import FrontEnd, Placement, Status
+from fgnav.vision._loops import loop_scaffolds
 from fgnav.vision._scene import Batch, Scene, pose_key
 from fgnav.vision._structure import Structure, triangulate_all
 
@@ -30,8 +33,9 @@ _METHODS: dict[str, Callable[[Scene], light.Light | Projection | Smart]] = {
 METHODS = tuple(_METHODS)
 
 # In radians, and for lengths as a share of the scene's depth.
-POSE_THRESHOLD = 0.01
-LANDMARK_THRESHOLD = 0.1
+_POSE_THRESHOLD = 0.01
+_LANDMARK_THRESHOLD = 0.1
+_RETIRED_AT_ONCE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +76,9 @@ class VisualNavigator:
         pixel_sigma: The noise of a feature's position, on each axis.
         start: The first pose, `world_T_body`, which fixes the world frame.
         start_sigmas: Its six sigmas, rotation then position; by default it is as good as exact.
+        lag: Keep only about this many seconds of poses in the graph, so that time and memory
+            stay flat. Older ones are marginalised; `smooth` still gives them, as they were then.
+            No loop closes, and no point is triangulated, beyond the window.
     """
 
     def __init__(
@@ -82,6 +89,7 @@ class VisualNavigator:
         pixel_sigma: float = 1.0,
         start: gtsam.Pose3 | None = None,
         start_sigmas: ArrayLike | None = None,
+        lag: float | None = None,
     ) -> None:
         if method not in _METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
@@ -89,6 +97,10 @@ class VisualNavigator:
         self._start_sigmas = finite_array(sigmas, "start_sigmas", (6,))
         if self._start_sigmas.min() <= 0:
             raise InputError("start_sigmas must be positive")
+        self._lag = None if lag is None else positive(lag, "lag")
+        if lag is not None and not method.startswith("lba"):
+            raise InputError(f"the baseline {method} does not run with a lag")
+        self._retired: list[Floats] = []
         self._start = gtsam.Pose3() if start is None else start
         self._scene = Scene(camera, pixel_sigma, Estimator())
         self._front_end = FrontEnd(self._scene)
@@ -98,6 +110,7 @@ class VisualNavigator:
         self._metric = False
         self._tuned_depth = 0.0
         self._block: list[View] = []
+        self._block_is_full = False
 
     @property
     def estimator(self) -> Estimator:
@@ -115,6 +128,11 @@ class VisualNavigator:
         return self._scene.pixel_sigma
 
     @property
+    def scene_depth(self) -> float:
+        """The typical distance to the points now in view."""
+        return self._scene.depth
+
+    @property
     def statuses(self) -> tuple[Status, ...]:
         """Each frame's status now: one that waited for parallax is `tracking` once it came."""
         return tuple(self._statuses)
@@ -129,6 +147,7 @@ class VisualNavigator:
         if not usable.all():
             warnings.append(f"{np.sum(~usable)} pixels lie outside the lens model's range")
         view = View(len(self._times), scene.store.slots(frame.track_ids[usable]), rays[usable])
+        scene.store.link(frame.links, view.slots)
         key = pose_key(view.frame)
         if self._times:
             placement = self._front_end.place(batch, view, frame.time, frame.odometry)
@@ -151,6 +170,7 @@ class VisualNavigator:
         self._commit(batch, warnings, iterations=1 if placement.restarted_from is None else 3)
         if len(drifted) > returned:
             returned += self._close_loop(view, drifted, warnings)
+        self._retire_old_poses()
         return PoseEstimate(
             frame.time,
             key,
@@ -170,13 +190,34 @@ class VisualNavigator:
             self._scene.forget_poses()
             self._method.refresh(batch)
             self._commit(batch, [], iterations=2)
-        poses = [self.estimator.estimate(pose_key(i)).matrix() for i in range(len(self._times))]
+        poses = self._retired + self._matrices(range(len(self._retired), len(self._times)))
         return Trajectory(np.array(self._times), np.array(poses).reshape(-1, 4, 4))
 
     def triangulate(self) -> Structure:
         """The points of all tracks whose depth is measured, from today's poses."""
         self._scene.forget_poses()
         return triangulate_all(self._scene)
+
+    def _matrices(self, frames: range) -> list[Floats]:
+        return [self.estimator.estimate(pose_key(frame)).matrix() for frame in frames]
+
+    def _retire_old_poses(self) -> None:
+        """Only between blocks: a factor that is marginalised can no longer be replaced."""
+        waiting = self._front_end.waiting
+        if self._lag is None or not isinstance(self._method, light.Light):
+            return
+        if self._block and not self._block_is_full:
+            return
+        end = min(bisect_left(self._times, self._times[-1] - self._lag), waiting[0].frame)
+        leaving = range(len(self._retired), end)
+        if len(leaving) < _RETIRED_AT_ONCE:
+            return
+        poses = self._matrices(leaving)
+        self.estimator.marginalize(map(pose_key, leaving))
+        self._retired += poses
+        self._block = []
+        self._method.forget_marginalized()
+        self._scene.store.drop_before(end, np.concatenate([view.slots for view in waiting]))
 
     def _check(self, frame: Frame) -> None:
         if self._times and frame.time <= self._times[-1]:
@@ -195,11 +236,15 @@ class VisualNavigator:
         """Hand the admitted views to the method, a block of frames at a time."""
         if placement.restarted_from is not None or placement.status != "tracking":
             self._block = []
+        if not any(len(view.slots) for view in placement.admitted):
+            self._block = []
+            return
         for view in placement.admitted:
-            if len(self._block) >= light.BLOCK_FRAMES:
+            if self._block_is_full:
                 self._block = []
             self._block.append(view)
-            if len(self._block) == light.BLOCK_FRAMES or view is placement.admitted[-1]:
+            self._block_is_full = light.is_full(self._scene, self._block[0].frame, view.frame)
+            if self._block_is_full or view is placement.admitted[-1]:
                 self._extend_block(batch)
 
     def _extend_block(self, batch: Batch) -> None:
@@ -210,23 +255,17 @@ class VisualNavigator:
             return
         chosen = light.choose_views(self._scene, gathered, first)
         self._method.extend(batch, first, gathered, chosen)
-        if len(self._block) == light.BLOCK_FRAMES and not chosen.all():
+        if self._block_is_full and not chosen.all():
             store.forget(gathered, chosen[gathered.tracks.views], light.EARLIER_VIEWS)
 
     def _close_loop(self, view: View, rows: Ints, warnings: list[str]) -> int:
         """Take out the drift first; the returning tracks would look like wrong matches in it."""
-        scene = self._scene
-        found = matching.locate_in_the_past(scene, view, rows)
-        if found is None:
+        scaffolds = loop_scaffolds(self._scene, view, rows)
+        if not scaffolds:
             return 0
-        earlier, fix = found
-        step = scene.body(scene.poses([earlier])[0]).between(scene.body(fix.pose))
-        to_camera = scene.camera.body_T_camera.inverse().AdjointMap()
-        noise = gtsam.noiseModel.Gaussian.Information(to_camera.T @ fix.information @ to_camera)
-        scaffold = gtsam.BetweenFactorPose3(pose_key(earlier), pose_key(view.frame), step, noise)
-        self._commit(Batch(added=[scaffold]), warnings, iterations=3)
-        returned, _ = matching.rejoin(scene, view)
-        batch = Batch(removed=[scaffold])
+        self._commit(Batch(added=scaffolds), warnings, iterations=8)
+        returned, _ = matching.rejoin(self._scene, view)
+        batch = Batch(removed=scaffolds)
         self._extend_block(batch)
         self._commit(batch, warnings, iterations=1)
         return returned
@@ -235,10 +274,11 @@ class VisualNavigator:
         depth = self._scene.depth
         if not depth / 3 < self._tuned_depth < 3 * depth:
             self._tuned_depth = depth
-            self.estimator.relinearize_threshold = {
-                "x": POSE_THRESHOLD * np.repeat([1.0, depth], 3),
-                "l": LANDMARK_THRESHOLD * depth,
-            }
+            self.estimator.relinearize_threshold = with_thresholds(
+                self.estimator.relinearize_threshold,
+                x=_POSE_THRESHOLD * np.repeat([1.0, depth], 3),
+                l=_LANDMARK_THRESHOLD * depth,
+            )
 
     def _commit(self, batch: Batch, warnings: list[str], *, iterations: int) -> None:
         """Update the estimator; a user's factor that spoils the update is set aside."""

@@ -54,19 +54,61 @@ class Store:
         # For each slot, which stands for a user's track id:
         self.active: Ints = np.zeros(0, np.int64)
         self.former: Ints = np.zeros(0, np.int64)
+        self.track_ids: Ints = np.zeros(0, np.int64)
         self._slots: dict[int, int] = {}
-
-    @property
-    def track_ids(self) -> Ints:
-        """The user's id for each slot."""
-        return np.fromiter(self._slots, np.int64, len(self._slots))
+        self._free: list[int] = []
+        self._heirs: dict[int, int] = {}
 
     def slots(self, track_ids: Ints) -> Ints:
-        known = self._slots
-        slots = [known.setdefault(track, len(known)) for track in track_ids.tolist()]
-        self.active = grown(self.active, len(known), NONE)
-        self.former = grown(self.former, len(known), NONE)
-        return np.array(slots, dtype=np.int64)
+        known, ids = self._slots, track_ids.tolist()
+        for track in [track for track in ids if track not in known]:
+            known[track] = self._free.pop() if self._free else len(known)
+        count = len(known) + len(self._free)
+        self.active, self.former = grown(self.active, count, NONE), grown(self.former, count, NONE)
+        self.track_ids = grown(self.track_ids, count)
+        slots = np.array([known[track] for track in ids], dtype=np.int64)
+        self.track_ids[slots] = track_ids
+        return slots
+
+    def drop_before(self, frame: int, in_use: Ints) -> None:
+        """Forget the observations before `frame`, and the empty tracks not `in_use`."""
+        cut = int(np.searchsorted(self.frame[: self.size], frame))
+        kept, self.size = slice(cut, self.size), self.size - cut
+        names, first, renamed = np.unique(self.strand[kept], return_index=True, return_inverse=True)
+        new_name, last = np.full(kept.stop + 1, NONE), np.full(self.size, NONE)
+        new_name[names], last[first] = first, self.last[names] - cut
+        self.strand, self.last = first[renamed], last
+        self.previous = np.maximum(self.previous[kept] - cut, NONE)
+        self.rays, self.frame = self.rays[kept].copy(), self.frame[kept].copy()
+        self.slot = self.slot[kept].copy()
+        self.active, self.former = new_name[self.active], new_name[self.former]
+        needed = (self.active != NONE) | (self.former != NONE)
+        needed[in_use] = needed[self.slot] = True
+        for track, slot in [entry for entry in self._slots.items() if not needed[entry[1]]]:
+            self._free.append(self._slots.pop(track))
+            self._heirs.pop(slot, None)
+        self._heirs = {slot: heir for slot, heir in self._heirs.items() if needed[heir]}
+
+    def link(self, pairs: Ints, present: Ints) -> None:
+        """Hand each earlier track's strand to a present track, as the former one to be joined."""
+        taken = set(present.tolist())
+        for track, earlier in pairs.tolist():
+            slot, source = self._slots.get(track), self._slots.get(earlier)
+            while source in self._heirs:
+                source = self._heirs[source]
+            if slot is None or source is None or source in taken:
+                continue
+            # If it was only ever lent to its heir, the strand is still that one's former.
+            strand = self.active[source]
+            if self.former[source] != NONE and source != self._slots[earlier]:
+                strand = self.former[source]
+            own = self.active[slot]
+            if strand == NONE or (own != NONE and self.last_frame(strand) >= self.frame[own]):
+                continue
+            (self.active if own == NONE else self.former)[slot] = strand
+            self.active[source] = self.former[source] = NONE
+            self._heirs[source] = slot
+            self._heirs.pop(slot, None)
 
     def last_frame(self, strands: Ints) -> Ints:
         return self.frame[self.last[strands]]

@@ -44,6 +44,7 @@ def test_demo(fgnav, tmp_path):
 def test_evo_reads_the_trajectory_and_finds_the_same_errors(fgnav, flight, tmp_path, metric):
     if not metric:
         del flight[flight.index("--odometry-sigma") : flight.index("--pixel-sigma")]
+        del flight[flight.index("--ground") :]
         del flight[flight.index("--odometry") : flight.index("--truth")]
     assert fgnav(*flight, "--out", tmp_path)[0] == 0
     truth, estimate = sync.associate_trajectories(

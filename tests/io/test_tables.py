@@ -65,6 +65,7 @@ def test_every_way_of_saving_gives_the_clean_result(tracks, content, encoding):
         (CLEAN + "0 7 1 1\n", "line 4: the same frame and track as on line 1"),
         (CLEAN + "3 7 1\n", "line 4: expected 4 values, found 3"),
         (COMMAS + "3,7,1,5,2\n", "line 5: expected 4 values, found 5"),
+        (CLEAN + "#N/A 7 1 1\n", "line 4: frame must be a finite number"),
         (CLEAN + "3.5 7 1 1\n", "line 4: frame must be a whole number"),
         (COMMAS.replace("u,v", "u,w"), "no column 'v'"),
         ("0 1 2\n1 1 2\n", "expected the columns frame track u v"),

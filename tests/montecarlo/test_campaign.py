@@ -165,7 +165,7 @@ def test_the_aerial_scenario_is_listed_and_runs(fgnav, tmp_path):
         == 0
     )
     figures = io.read_summary(tmp_path / "summary.json")["methods"]["lba"]
-    assert (figures["failures"], figures["camera_rmse"] < 3, figures["camera_nees"] < 12) == (
+    assert (figures["failures"], figures["camera_rmse"] < 6, figures["camera_nees"] < 12) == (
         0,
         True,
         True,

@@ -1,0 +1,248 @@
+"""Factors on a moving target's state, the vector `(x, y, z, vx, vy, vz)` in the world frame."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import gtsam
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fgnav.errors import InputError
+from fgnav.factors._camera import Camera
+from fgnav.factors._residual import ResidualFactor
+from fgnav.factors._types import Floats, finite_array, positive
+from fgnav.factors._views import pixel_weights, rays_of
+
+
+@dataclass(frozen=True)
+class TargetSize:
+    """A typical size in metres, and by what share single targets differ from it.
+
+    A box's height shows the distance to the near side; the centre lies `thickness / 2` beyond.
+    """
+
+    height: float
+    thickness: float = field(default=0.0, kw_only=True)
+    spread: float = field(default=0.15, kw_only=True)
+
+    def __post_init__(self) -> None:
+        positive(self.height, "a target's height")
+        positive(self.spread, "the spread of a target's size")
+        if not self.thickness >= 0:
+            raise InputError(f"a target's thickness must be zero or more, not {self.thickness}")
+
+
+@dataclass(frozen=True)
+class Detection:
+    """A target in one image.
+
+    Attributes:
+        pixel: Its centre, as measured; `sigma` is the noise of that.
+        target: Its name, or None if the tracker is to find out which target it is.
+        box_height: Its height in pixels. Together with `size` it gives the range.
+    """
+
+    pixel: tuple[float, float]
+    target: str | None = field(default=None, kw_only=True)
+    sigma: float = field(default=1.0, kw_only=True)
+    box_height: float | None = field(default=None, kw_only=True)
+    size: TargetSize | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "pixel", tuple(finite_array(self.pixel, "pixel", (2,)).tolist()))
+        positive(self.sigma, "a detection's sigma")
+        if self.box_height is not None:
+            positive(self.box_height, "a box's height")
+
+
+@dataclass(frozen=True)
+class Ground:
+    """The plane `up . p = level` on which targets move, to within `sigma` metres.
+
+    With `on_body` the plane is fixed in the body frame: for a level camera 1.6 m above the road,
+    `Ground((0, -1, 0), -1.6, on_body=True)`.
+    """
+
+    up: tuple[float, float, float]
+    level: float
+    sigma: float = field(default=0.2, kw_only=True)
+    on_body: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        up = finite_array(self.up, "the ground's normal", (3,))
+        length = positive(float(np.linalg.norm(up)), "the length of the ground's normal")
+        positive(self.sigma, "the ground's sigma")
+        level = float(finite_array(self.level, "the ground's level", ()))
+        object.__setattr__(self, "up", tuple((up / length).tolist()))
+        object.__setattr__(self, "level", level / length)
+
+
+def transition(seconds: float) -> Floats:
+    return np.eye(6) + seconds * np.eye(6, k=3)
+
+
+def process_covariance(seconds: float, acceleration_sigma: ArrayLike) -> Floats:
+    """White-noise acceleration, integrated. The paper's `G Sigma G'` has only its last block."""
+    t, densities = seconds, np.broadcast_to(np.square(acceleration_sigma, dtype=float), 3)
+    return np.asarray(np.kron([[t**3 / 3, t**2 / 2], [t**2 / 2, t]], np.diag(densities)), float)
+
+
+class ConstantVelocityFactor(ResidualFactor):
+    """`later = [[I, dt I], [0, I]] earlier`, up to white-noise acceleration.
+
+    Args:
+        acceleration_sigma: By how much the velocity wanders in one second, in m/s: one number,
+            or one for each world axis.
+    """
+
+    def __init__(
+        self, earlier: int, later: int, seconds: float, acceleration_sigma: ArrayLike
+    ) -> None:
+        forward = transition(positive(seconds, "the time step"))
+        covariance = process_covariance(seconds, checked_acceleration(acceleration_sigma))
+        # GTSAM's own `Covariance` would take a small matrix for a diagonal one.
+        whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+        blocks = [-whitener @ forward, whitener]
+        super().__init__(
+            lambda a, b: whitener @ (b - forward @ a),
+            [earlier, later],
+            gtsam.noiseModel.Unit.Create(6),
+            jacobians=lambda a, b: blocks,
+            name=type(self).__name__,
+        )
+
+
+def checked_acceleration(sigma: ArrayLike) -> Floats:
+    sigmas = finite_array(np.atleast_1d(sigma), "acceleration_sigma", (None,))
+    if len(sigmas) not in (1, 3) or sigmas.min() <= 0:
+        raise InputError(f"acceleration_sigma must be one positive number or three, not {sigmas}")
+    return np.broadcast_to(sigmas, 3).copy()
+
+
+class SeenFactor(ResidualFactor):
+    """A residual of the target's position in a frame that moves with the body.
+
+    `measure` takes that position and gives the residual and its derivative (rows, 3).
+    """
+
+    def __init__(
+        self, pose: int, target: int, body_T_frame: gtsam.Pose3, measure: Any, noise: Any
+    ) -> None:
+        frame_T_body = body_T_frame.inverse().matrix()
+        turn, shift = frame_T_body[:3, :3], frame_T_body[:3, 3]
+
+        def residual(body: gtsam.Pose3, state: Floats) -> Any:
+            return measure(turn @ body.transformTo(state[:3]) + shift)[0]
+
+        def jacobians(body: gtsam.Pose3, state: Floats) -> list[Floats]:
+            x, y, z = local = body.transformTo(state[:3])
+            slope = measure(turn @ local + shift)[1] @ turn
+            by_state = np.zeros((len(slope), 6))
+            by_state[:, :3] = slope @ body.rotation().matrix().T
+            by_step = np.array([[0, -z, y, -1, 0, 0], [z, 0, -x, 0, -1, 0], [-y, x, 0, 0, 0, -1]])
+            return [slope @ by_step, by_state]
+
+        super().__init__(
+            residual, [pose, target], noise, jacobians=jacobians, name=type(self).__name__
+        )
+
+
+class TargetProjectionFactor(SeenFactor):
+    """The target lies on the ray of a detection.
+
+    To first order the residual is the error in pixels. It is formed from directions, so that it
+    stays finite for a target that is estimated beside or behind the camera.
+    """
+
+    def __init__(self, pose: int, target: int, detection: Detection, camera: Camera) -> None:
+        x, y = rays_of(camera, detection.pixel)[0]
+        weights = pixel_weights(camera, detection.sigma) * np.sqrt(1 + x * x + y * y)
+        across = weights[:, None] * np.array([[1, 0, -x], [0, 1, -y]])
+
+        def measure(point: Floats) -> tuple[Floats, Floats]:
+            distance = np.sqrt(point @ point)
+            residual = across @ point / distance
+            return residual, (across - np.outer(residual, point / distance)) / distance
+
+        super().__init__(
+            pose, target, camera.body_T_camera, measure, gtsam.noiseModel.Unit.Create(2)
+        )
+
+
+class LogRangeFactor(SeenFactor):
+    """`offset + gain * log(range / distance)`, in sigmas."""
+
+    def __init__(
+        self,
+        pose: int,
+        target: int,
+        camera: Camera,
+        distance: float,
+        gain: float,
+        noise: Any,
+        offset: float = 0.0,
+    ) -> None:
+        def measure(point: Floats) -> tuple[Floats, Floats]:
+            squared = point @ point
+            return offset + gain * np.log(squared / distance**2) / 2, gain * point[None] / squared
+
+        super().__init__(pose, target, camera.body_T_camera, measure, noise)
+
+
+def range_from_size(detection: Detection, camera: Camera) -> tuple[float, float]:
+    """The distance to the target's centre, and the noise of its logarithm."""
+    if detection.box_height is None or detection.size is None:
+        raise InputError("a range from size needs a detection with box_height and size")
+    (u, v), half = detection.pixel, detection.box_height / 2
+    top, centre, bottom = rays_of(camera, [(u, v - half), (u, v), (u, v + half)])
+    depth = detection.size.height / float(np.linalg.norm(bottom - top))
+    distance = depth * float(np.sqrt(1 + centre @ centre)) + detection.size.thickness / 2
+    return distance, float(np.hypot(detection.sigma / detection.box_height, 0.03))
+
+
+def _forgiving(sigma: float) -> Any:
+    """A cue for range can be plain wrong, and must then let go of the camera."""
+    loss = gtsam.noiseModel.mEstimator.Cauchy.Create(3.0)
+    return gtsam.noiseModel.Robust.Create(loss, gtsam.noiseModel.Isotropic.Sigma(1, sigma))
+
+
+class TargetSizeFactor(LogRangeFactor):
+    """The range that a box's height gives for a target of known size. It is robust.
+
+    The size is taken as exact. Its spread is an error common to all of a target's boxes, which
+    `TargetTracker` adds to the covariances that it reports.
+    """
+
+    def __init__(self, pose: int, target: int, detection: Detection, camera: Camera) -> None:
+        distance, sigma = range_from_size(detection, camera)
+        super().__init__(pose, target, camera, distance, 1.0, _forgiving(sigma))
+
+
+class GroundFactor(ResidualFactor):
+    """The target's centre is `height` above a plane that is fixed in the world."""
+
+    def __init__(self, target: int, ground: Ground, *, height: float = 0.0) -> None:
+        if ground.on_body:
+            raise InputError("a plane that moves with the body needs a CameraHeightFactor")
+        slope = np.array([[*ground.up, 0, 0, 0]])
+        super().__init__(
+            lambda state: slope @ state - ground.level - height,
+            [target],
+            _forgiving(ground.sigma),
+            jacobians=lambda state: [slope],
+            name=type(self).__name__,
+        )
+
+
+class CameraHeightFactor(SeenFactor):
+    """The target's centre is `height` above a plane that moves with the body."""
+
+    def __init__(self, pose: int, target: int, ground: Ground, *, height: float = 0.0) -> None:
+        if not ground.on_body:
+            raise InputError("a plane that is fixed in the world needs a GroundFactor")
+        slope = np.array([ground.up])
+
+        def measure(point: Floats) -> tuple[Floats, Floats]:
+            return slope @ point - ground.level - height, slope
+
+        super().__init__(pose, target, gtsam.Pose3(), measure, _forgiving(ground.sigma))

@@ -1,0 +1,99 @@
+"""A report's sections on moving targets, and on images."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from fgnav.factors import Detection, Frame
+from fgnav.factors._types import Floats, Image
+from fgnav.report._navigation import widest_axes
+from fgnav.report._page import SECOND, TRUTH, WARNING, Report, log_scale
+from fgnav.tracking import Tracking
+
+_ELLIPSES_A_TARGET = 25
+
+
+def add_targets(report: Report, tracking: Tracking) -> None:
+    """Add the targets' smoothed paths with their ellipses, and their uncertainty over time."""
+    camera = tracking.navigation.smoothed
+    everything = np.vstack([camera.positions, *(e.position for e in tracking.smoothed)])
+    plane = widest_axes(everything)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 40))
+    text = "Smoothed paths with 3-sigma ellipses. Dotted ellipses mark a target that was not seen."
+    with report.figure("Targets", text, height=5) as figure:
+        above, sigmas = figure.subplots(1, 2, width_ratios=(3, 2))
+        above.plot(*camera.positions[:, plane].T, color=TRUTH, linewidth=1, label="camera")
+        ordered = sorted(tracking.smoothed, key=lambda estimate: estimate.target)
+        for index, (name, group) in enumerate(groupby(ordered, key=lambda e: e.target)):
+            own, colour = list(group), f"C{index % 10}"
+            label = f"target {name}" if index < 10 else None
+            above.plot(*np.array([e.position[plane] for e in own]).T, color=colour, label=label)
+            for estimate in own[:: len(own) // _ELLIPSES_A_TARGET + 1]:
+                variances, axes = np.linalg.eigh(estimate.covariance[np.ix_(plane, plane)])
+                rim = axes * (3 * np.sqrt(variances.clip(0))) @ [circle.real, circle.imag]
+                rim += estimate.position[plane, None]
+                above.plot(
+                    *rim,
+                    "-" if estimate.seen else ":",
+                    color=colour,
+                    linewidth=0.6,
+                    scalex=False,
+                    scaley=False,
+                )
+            frames = np.searchsorted(camera.times, [e.time for e in own])
+            sigmas.plot(
+                frames, [np.sqrt(np.trace(e.covariance[:3, :3])) for e in own], color=colour
+            )
+        above.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]])
+        above.set_aspect("equal", adjustable="datalim")
+        above.legend(fontsize=8)
+        sigmas.set(xlabel="frame", ylabel="sigma of the position")
+        if tracking.smoothed:
+            log_scale(sigmas)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One image for the report, with its frame and the one before."""
+
+    image: Image
+    frame: Frame
+    previous: Frame
+    detections: Sequence[Detection]
+    outlines: Sequence[Floats]
+
+
+def add_samples(report: Report, samples: Mapping[int, Sample]) -> None:
+    if not samples:
+        return
+    text = (
+        "Green: tracks, with their step since the frame before. Orange: tracks linked to an "
+        "earlier visit. Red: targets."
+    )
+    rows, (height, width) = (len(samples) + 1) // 2, next(iter(samples.values())).image.shape
+    with report.figure("Sample frames", text, height=rows * (4.7 * height / width + 0.3)) as figure:
+        for index, (number, sample) in enumerate(sorted(samples.items()), 1):
+            axes: Any = figure.add_subplot(rows, 2, index)
+            frame = sample.frame
+            axes.imshow(sample.image, cmap="gray", vmin=0, vmax=255)
+            _, then, now = np.intersect1d(
+                sample.previous.track_ids, frame.track_ids, return_indices=True
+            )
+            steps = np.stack(
+                [sample.previous.pixels[then], frame.pixels[now], np.full((len(now), 2), np.nan)],
+                axis=1,
+            )
+            axes.plot(*steps.reshape(-1, 2).T, color="lime", linewidth=0.5, alpha=0.7)
+            axes.plot(*frame.pixels[now].T, ".", color="lime", markersize=2)
+            linked = frame.pixels[np.isin(frame.track_ids, frame.links[:, 0])]
+            axes.plot(*linked.T, "o", color=SECOND, markersize=4, markerfacecolor="none")
+            for outline in sample.outlines:
+                axes.fill(*outline.T, fill=False, color=WARNING, linewidth=1.5)
+            for detection in sample.detections:
+                axes.plot(*detection.pixel, "+", color=WARNING, markersize=10)
+                axes.annotate(f" {detection.target or ''}", detection.pixel, color=WARNING)
+            axes.set(title=f"frame {number}", xlim=(0, width), ylim=(height, 0))
+            axes.set_axis_off()

@@ -1,0 +1,158 @@
+"""Targets from images: boxes that a user gives, and movers that give themselves away."""
+
+from collections import deque
+from collections.abc import Sequence
+from itertools import count
+
+import cv2
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.csgraph import connected_components
+
+from fgnav.errors import InputError
+from fgnav.factors import Camera, Detection, Frame, TargetSize
+from fgnav.factors._points import Tracks, triangulate
+from fgnav.factors._types import Floats, Image, finite_array
+from fgnav.factors._views import pixel_weights
+from fgnav.tracking._follower import Follower
+from fgnav.vision import VisualNavigator
+from fgnav.vision._descriptors import sift
+from fgnav.vision._features import grey
+from fgnav.vision._scene import pose_key
+
+_WINDOW = 4
+_LEAST_FEATURES = 6
+# A feature moves if no static point comes within this many pixels, in the root mean square.
+_MOVING_PIXELS = 1.5
+_CENTRE_SIGMA = 1.5
+
+
+class TargetFinder:
+    """Turns images into detections. For each image: `update`, the navigator's frame, `discover`.
+
+    Pass `outlines` to `FeatureTracker.add_image` as `exclude`, so that a target's features stay
+    out of the static constraints. `size` is the targets' size, if it is known.
+    """
+
+    def __init__(self, camera: Camera, *, size: TargetSize | None = None) -> None:
+        self._camera, self._size = camera, size
+        self._followers: list[Follower] = []
+        self._image: Image | None = None
+        self._recent: deque[Frame] = deque(maxlen=_WINDOW)
+        self._numbers = count(1)
+
+    @property
+    def outlines(self) -> tuple[Floats, ...]:
+        """The four corners (4, 2) of each target in view."""
+        return tuple(f.outline for f in self._followers if f.outline is not None)
+
+    @property
+    def detections(self) -> tuple[Detection, ...]:
+        """The targets whose centre is in the newest image."""
+        found = []
+        for follower in self._followers:
+            if (outline := follower.outline) is not None and self._is_inside(
+                outline.mean(axis=0), 0
+            ):
+                (u, v), height = (
+                    outline.mean(axis=0),
+                    float(np.linalg.norm(outline[3] - outline[0])),
+                )
+                found.append(
+                    Detection(
+                        (u, v),
+                        target=follower.name,
+                        sigma=_CENTRE_SIGMA,
+                        box_height=height,
+                        size=self._size,
+                    )
+                )
+        return tuple(found)
+
+    def update(self, image: ArrayLike) -> None:
+        """Follow all targets into the next image, and look for those that were lost."""
+        before, self._image = self._image, grey(image)
+        if before is not None:
+            for follower in self._followers:
+                follower.advance(before, self._image)
+        if lost := [follower for follower in self._followers if follower.outline is None]:
+            keypoints = sift(self._image, None, 0)
+            for follower in lost:
+                follower.search(self._image, keypoints)
+
+    def follow(self, name: str, box: Sequence[float]) -> None:
+        """Start on the box `(left, top, width, height)` of the newest image."""
+        left, top, width, height = finite_array(box, "the box", (4,)).tolist()
+        if self._image is None or any(follower.name == name for follower in self._followers):
+            raise InputError("a box needs an image, and a name of its own")
+        outline = np.array([[0, 0], [width, 0], [width, height], [0, height]]) + np.array(
+            [left, top]
+        )
+        if min(width, height) < 8 or not self._is_inside(outline, -1):
+            raise InputError(f"the box of target {name} must be in the image, and 8 pixels or more")
+        follower = Follower(name, self._image, outline)
+        if not follower.is_textured:
+            raise InputError(f"the box of target {name} holds too little texture to follow")
+        self._followers.append(follower)
+
+    def discover(self, frame: Frame, navigator: VisualNavigator) -> None:
+        """Start on any group of features that lasts, moves as one, and fits no static points.
+
+        `frame` is the newest image's, which the navigator has just taken.
+        """
+        self._recent.append(frame)
+        statuses = navigator.statuses
+        if len(self._recent) < _WINDOW or self._image is None or "coasting" in statuses[-_WINDOW:]:
+            return
+        numbers = range(len(statuses) - _WINDOW, len(statuses))
+        bodies = [navigator.estimator.estimate(pose_key(number)) for number in numbers]
+        poses = np.array([(body * self._camera.body_T_camera).matrix() for body in bodies])
+        paths = self._moving_paths(poses, navigator.scene_depth)
+        for outline in _outlines_of_groups(paths, max(self._image.shape)):
+            known = any(_overlap(outline, other) for other in self.outlines)
+            # One that the image's edge cuts would get a wrong centre for good.
+            if not known and self._is_inside(outline, 25):
+                follower = Follower(f"mover{next(self._numbers)}", self._image, outline)
+                self._followers += [follower] * follower.is_textured
+
+    def _moving_paths(self, poses: Floats, depth: float) -> Floats:
+        """The pixels (n, window, 2) of the features that no static point explains."""
+        ids = self._recent[0].track_ids
+        for frame in self._recent:
+            ids = np.intersect1d(ids, frame.track_ids)
+        rows = [np.intersect1d(ids, f.track_ids, return_indices=True)[2] for f in self._recent]
+        paths = np.stack([f.pixels[own] for f, own in zip(self._recent, rows, strict=True)], axis=1)
+        tracks = Tracks(
+            _WINDOW * np.arange(len(ids) + 1),
+            np.zeros(len(ids), np.int64),
+            np.tile(np.arange(_WINDOW), len(ids)),
+            self._camera.normalize(paths.reshape(-1, 2)),
+        )
+        misfits = triangulate(poses, tracks, pixel_weights(self._camera, 1.0), 1 / depth)[2]
+        moving = misfits > _WINDOW * _MOVING_PIXELS**2
+        # If most features disagree with the poses, it is the poses that are wrong.
+        return np.asarray(paths[moving & (2 * moving.sum() < len(ids))])
+
+    def _is_inside(self, pixels: Floats, margin: float) -> bool:
+        size = np.array(np.shape(self._image)[::-1]) if self._image is not None else np.zeros(2)
+        return bool(np.all((pixels >= margin) & (pixels <= size - margin)))
+
+
+def _outlines_of_groups(paths: Floats, image_size: int) -> list[Floats]:
+    """Neighbours that keep their distance belong to one body."""
+    distances = np.linalg.norm(paths[:, None] - paths[None], axis=3)
+    near = distances[..., -1] < 0.08 * image_size
+    rigid = np.ptp(distances, axis=2) < 1 + 0.1 * distances[..., -1]
+    groups, labels = connected_components(near & rigid, directed=False)
+    outlines = []
+    for pixels in (paths[labels == label, -1] for label in range(groups)):
+        if len(pixels) >= _LEAST_FEATURES:
+            # Features stop short of the body's edge by about half their spacing.
+            pad = np.ptp(pixels, axis=0).max() / np.sqrt(len(pixels)) / 4
+            (left, top), (right, bottom) = pixels.min(axis=0) - pad, pixels.max(axis=0) + pad
+            outlines.append(np.array([[left, top], [right, top], [right, bottom], [left, bottom]]))
+    return outlines
+
+
+def _overlap(one: Floats, other: Floats) -> bool:
+    return bool(cv2.intersectConvexConvex(one.astype(np.float32), other.astype(np.float32))[0] > 0)

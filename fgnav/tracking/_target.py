@@ -1,0 +1,116 @@
+"""What is known about one target."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fgnav.factors._targets import transition
+from fgnav.factors._types import Floats
+from fgnav.tracking._association import Candidate, Prediction
+
+_CONFIRMING_HITS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class TargetEstimate:
+    """A target at one time, in the world frame.
+
+    Attributes:
+        key: The state's key in the estimator; None for a prediction.
+        covariance: (6, 6), of position and velocity. It includes the doubt about a typical size
+            or a guessed range, which the graph's own marginal does not.
+        seen: Whether a detection was made at this time.
+        range_observed: Whether the range at the last detection was known to 30% or better.
+    """
+
+    target: str
+    time: float
+    key: int | None
+    position: Floats
+    velocity: Floats
+    covariance: Floats
+    seen: bool
+    range_observed: bool
+
+
+@dataclass
+class Shadow:
+    """A Kalman filter that takes the camera as known, for two things that the graph cannot tell.
+
+    Attributes:
+        bias: How far the state moves if all range cues are off by one sigma together. That error
+            is no variable of the graph, where the motion model would shrink it.
+        camera: The camera's own track, filtered with the same gains.
+        pull: The recent pull of the motion model on the logarithm of the range.
+    """
+
+    covariance: Floats
+    camera: Floats
+    bias: Floats = field(default_factory=lambda: np.zeros(6))
+    pull: float = 0.0
+
+    def predicted(self, seconds: float, noise: Floats) -> "Shadow":
+        forward = transition(seconds)
+        covariance = forward @ self.covariance @ forward.T + noise
+        return Shadow(covariance, forward @ self.camera, forward @ self.bias, self.pull)
+
+    def chance_pull(self, bearing: Floats, innovation: Floats, centre: Floats) -> float:
+        """How hard to push the range outwards, so that mere jitter does not draw the target in.
+
+        A nearer target explains the same bearings with less acceleration, so the most likely
+        path is too near, by one unit of pull for each direction that a bearing leaves free. That
+        much is cancelled, as far as it really occurs; what a camera's manoeuvre adds remains.
+        `bearing` is the whitened Jacobian (2, 6).
+        """
+        inverse = np.linalg.inv(bearing @ self.covariance @ bearing.T + np.eye(2))
+        relative = innovation - bearing[:, :3] @ (centre - self.camera[:3])
+        self.pull += 0.3 * (float(innovation @ inverse @ relative) - self.pull)
+        return float(np.clip(self.pull, 0, 2 * (2 - np.trace(inverse))))
+
+    def update(self, rows: Floats, biases: Floats, centre: Floats) -> None:
+        """Take in whitened measurement rows (n, 6), and the common error of each in sigmas."""
+        innovation = rows @ self.covariance @ rows.T + np.eye(len(rows))
+        gain = np.linalg.solve(innovation, rows @ self.covariance).T
+        keep = np.eye(6) - gain @ rows
+        self.covariance = keep @ self.covariance @ keep.T + gain @ gain.T
+        self.bias = keep @ self.bias + gain @ biases
+        self.camera = self.camera + gain @ rows[:, :3] @ (centre - self.camera[:3])
+
+
+@dataclass
+class Target:
+    """Attributes:
+    history: Its states as known at their times, each with its shadow's bias.
+    agility: By how much its variance of acceleration is raised, after manoeuvres.
+    surprised: Whether its last detection was far from the prediction.
+    """
+
+    name: str
+    anonymous: bool
+    has_prior: bool
+    shadow: Shadow
+    history: list[tuple[TargetEstimate, Floats]] = field(default_factory=list)
+    hits: int = 0
+    misses: int = 0
+    height: float = 0.0
+    agility: float = 1.0
+    surprised: bool = False
+    ray: Floats | None = None
+
+    @property
+    def confirmed(self) -> bool:
+        return not self.anonymous or self.hits >= _CONFIRMING_HITS
+
+    def candidate(self, prediction: Prediction) -> Candidate:
+        return Candidate(
+            prediction, self.agility, self.confirmed, self.ray if self.hits == 1 else None
+        )
+
+    @property
+    def latest(self) -> TargetEstimate:
+        return self.history[-1][0]
+
+    @property
+    def key(self) -> int:
+        assert self.latest.key is not None
+        return self.latest.key

@@ -1,0 +1,65 @@
+"""A whole recording through a navigator and a tracker."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from fgnav._timing import stopwatch
+from fgnav.errors import NoAnswerError
+from fgnav.factors import Detection, Frame
+from fgnav.tracking._target import TargetEstimate
+from fgnav.tracking._tracker import TargetTracker, TargetUpdate
+from fgnav.vision import Navigation, PoseEstimate, VisualNavigator
+from fgnav.vision._navigation import conclude
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """The result of `track`.
+
+    Attributes:
+        navigation: The camera's result; its times include the targets' share.
+        updates: The targets as known at each frame.
+        smoothed: All states, given all frames.
+    """
+
+    navigation: Navigation
+    updates: tuple[TargetUpdate, ...]
+    smoothed: tuple[TargetEstimate, ...]
+    warnings: tuple[str, ...]
+
+
+def track(
+    navigator: VisualNavigator,
+    tracker: TargetTracker,
+    frames: Iterable[tuple[Frame, Sequence[Detection]]],
+) -> Tracking:
+    """Feed frames with their detections to a new navigator, and a tracker on its estimator."""
+    poses: list[PoseEstimate] = []
+    updates, seconds = [], list[float]()
+    for frame, detections in frames:
+        with stopwatch(seconds.append):
+            poses.append(navigator.add_frame(frame))
+            depth = navigator.scene_depth
+            try:
+                updates.append(
+                    tracker.update(frame.time, poses[-1].key, detections, scene_depth=depth)
+                )
+            except NoAnswerError as error:
+                updates.append(TargetUpdate((), (), (f"the detections were left out: {error}",)))
+    navigation = conclude(navigator, poses, seconds)
+    with stopwatch(seconds.append):
+        smoothed = tracker.smooth()
+    navigation = replace(navigation, seconds=navigation.seconds + seconds[-1])
+    warnings = [
+        f"frame {i}: {text}" for i, update in enumerate(updates) for text in update.warnings
+    ]
+    seen = Counter(estimate.target for estimate in smoothed if estimate.seen)
+    blind = Counter(e.target for e in smoothed if e.seen and not e.range_observed)
+    warnings += [
+        f"target {name}: its range is unobservable in {count} of {seen[name]} frames; "
+        "give its size, the ground plane or the camera's height"
+        for name, count in blind.items()
+        if count > 0.2 * seen[name]
+    ]
+    return Tracking(navigation, tuple(updates), smoothed, tuple(warnings))

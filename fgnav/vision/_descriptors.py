@@ -1,0 +1,137 @@
+"""Features that can be recognised: SIFT keypoints, and corners with ORB descriptors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cv2
+import numpy as np
+
+from fgnav.factors import Camera
+from fgnav.factors._types import Floats, Image, Ints, kernel
+
+_RATIO = 0.8
+_RADIUS = 15
+_INLIER_PIXELS = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Described:
+    """An image's features. Descriptors are bytes: 128 numbers for SIFT, 256 bits for ORB."""
+
+    ids: Ints
+    pixels: Floats
+    descriptors: Any
+
+    @property
+    def is_binary(self) -> bool:
+        return bool(self.descriptors.shape[1] == 32)
+
+
+def sift(image: Image, allowed: Image | None, count: int) -> Described:
+    """The ids are left at -1."""
+    detector = cv2.SIFT_create(count, contrastThreshold=0.01, enable_precise_upscale=True)
+    keypoints, descriptors = detector.detectAndCompute(image, allowed)
+    if descriptors is None:
+        return Described(np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros((0, 128), np.uint8))
+    # A point with two orientations comes twice, and must be measured once.
+    pixels, first = np.unique(
+        cv2.KeyPoint_convert(keypoints).astype(float), axis=0, return_index=True
+    )
+    # RootSIFT: square roots of the histogram match better than the histogram.
+    roots = np.sqrt(
+        descriptors[first] / np.maximum(descriptors[first].sum(axis=1, keepdims=True), 1)
+    )
+    return Described(
+        np.full(len(pixels), -1), pixels, np.minimum(512 * roots, 255).astype(np.uint8)
+    )
+
+
+def describe(image: Image, ids: Ints, pixels: Floats) -> Described:
+    """ORB descriptors for the corners that are far enough from the image's edge."""
+    parts = enumerate(zip(pixels.tolist(), _orientations(image, pixels).tolist(), strict=True))
+    keypoints = [cv2.KeyPoint(u, v, 31, angle, 0, 0, row) for row, ((u, v), angle) in parts]
+    keypoints, descriptors = cv2.ORB_create(nlevels=1, edgeThreshold=_RADIUS + 1).compute(
+        image, keypoints
+    )
+    rows = np.array([keypoint.class_id for keypoint in keypoints], np.int64)
+    return Described(
+        ids[rows], pixels[rows], descriptors if len(rows) else np.zeros((0, 32), np.uint8)
+    )
+
+
+@kernel
+def _orientations(image: Image, pixels: Floats) -> Floats:
+    """Towards the centroid of brightness, in degrees; OpenCV omits this for given points."""
+    angles = np.zeros(len(pixels))
+    for n in range(len(pixels)):
+        u, v, right, down = round(pixels[n, 0]), round(pixels[n, 1]), 0.0, 0.0
+        if _RADIUS <= u < image.shape[1] - _RADIUS and _RADIUS <= v < image.shape[0] - _RADIUS:
+            for y in range(-_RADIUS, _RADIUS + 1):
+                reach = int(np.sqrt(_RADIUS**2 - y * y))
+                for x in range(-reach, reach + 1):
+                    right += x * float(image[v + y, u + x])
+                    down += y * float(image[v + y, u + x])
+        angles[n] = np.degrees(np.arctan2(down, right)) % 360
+    return angles
+
+
+def match(first: Described, second: Described) -> tuple[Ints, Ints]:
+    """The rows of the pairs that are each other's nearest, and clearly so."""
+    if min(len(first.ids), len(second.ids)) < 2 or first.is_binary != second.is_binary:
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    a, b = (
+        (np.unpackbits(side.descriptors, axis=1) if side.is_binary else side.descriptors).astype(
+            np.float32
+        )
+        for side in (first, second)
+    )
+    distances = a @ (-2 * b.T)
+    distances += np.sum(a * a, axis=1)[:, None]
+    distances += np.sum(b * b, axis=1)
+    # These are squared lengths, but for bits they are Hamming distances.
+    return _mutual(distances, _RATIO if first.is_binary else _RATIO**2)
+
+
+@kernel
+def _mutual(distances: Any, ratio: float) -> tuple[Ints, Ints]:
+    rows, columns = distances.shape
+    choice, least, chosen_by = np.full(rows, -1), np.full(columns, np.inf), np.full(columns, -1)
+    for row in range(rows):
+        best, runner_up = np.inf, np.inf
+        for column in range(columns):
+            distance = distances[row, column]
+            if distance < best:
+                best, runner_up, choice[row] = distance, best, column
+            elif distance < runner_up:
+                runner_up = distance
+            if distance < least[column]:
+                least[column], chosen_by[column] = distance, row
+        if not best < ratio * runner_up:
+            choice[row] = -1
+    kept = np.array(
+        [row for row in range(rows) if choice[row] >= 0 and chosen_by[choice[row]] == row]
+    )
+    return kept, choice[kept]
+
+
+def verified_matches(
+    first: Described, second: Described, camera: Camera, least: int
+) -> tuple[Ints, Ints]:
+    """The matches that one motion of the camera explains; none if there are fewer than `least`."""
+    a, b = match(first, second)
+    rays = np.hstack([camera.normalize(first.pixels[a]), camera.normalize(second.pixels[b])])
+    usable = np.isfinite(rays).all(axis=1)
+    a, b, rays = a[usable], b[usable], rays[usable]
+    if len(a) >= least:
+        essential, fits = cv2.findEssentialMat(
+            rays[:, :2].copy(),
+            rays[:, 2:].copy(),
+            np.eye(3),
+            cv2.USAC_DEFAULT,
+            0.99,
+            _INLIER_PIXELS / camera.fx,
+            300,
+        )
+        if essential is not None and fits.sum() >= max(least, 0.25 * len(a)):
+            return a[fits.ravel() > 0], b[fits.ravel() > 0]
+    return a[:0], b[:0]
