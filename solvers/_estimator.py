@@ -241,7 +241,7 @@ class Estimator:
                 moved, unused = tree.apply(changes, iterations)
         except Exception as error:
             self._raise_diagnosis(changes)
-            if use_qr:
+            if use_qr or not isinstance(error, RuntimeError):
                 reason = " ".join(str(error).split()).split(". ")[0]
                 raise NoAnswerError(f"the update failed: {reason}") from error
             return False

@@ -100,7 +100,7 @@ class Tree:
         """iSAM2 orders only this update's variables last. Where front ends take turns, each
         would bury the other's, so those of the last few small updates stay with them."""
         keys = graph.keyVector()
-        earlier = set().union(*self._recent)
+        earlier = set(filter(self.isam.valueExists, set().union(*self._recent)))
         self._recent.append(keys if len(keys) <= _SMALL_UPDATE else [])
         if not earlier or len(keys) > _SMALL_UPDATE:
             return None

@@ -24,10 +24,10 @@ Source = io.Recording | io.Footage
 
 def estimate(source: Source, settings: dict[str, Any], output: Output) -> None:
     _check(source, settings)
+    VisualNavigator(source.camera, **_navigator_options(settings))  # refuses bad options early
     truth = settings["truth"] and io.read_truth(settings["truth"], source)
     detections, ground = _detections(source, settings), _ground(settings)
     paths = [output.path(name) for name in ("trajectory.tum", "online.tum")]
-    VisualNavigator(source.camera, **_navigator_options(settings))  # refuses bad options early
     images, camera = None, source.camera
     if isinstance(source, io.Footage):
         from fgnav.cli._images import ImageSource

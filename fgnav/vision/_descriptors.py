@@ -31,7 +31,7 @@ def sift(image: Image, allowed: Image | None, count: int) -> Described:
     """The ids are left at -1."""
     detector = cv2.SIFT_create(count, contrastThreshold=0.01, enable_precise_upscale=True)
     keypoints, descriptors = detector.detectAndCompute(image, allowed)
-    if descriptors is None:
+    if not len(keypoints):
         return Described(np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros((0, 128), np.uint8))
     # A point with two orientations comes twice, and must be measured once.
     pixels, first = np.unique(

@@ -33,8 +33,9 @@ def scene(seed):
     return values, local
 
 
-@given(seed=seeds, seconds=st.floats(0.01, 10), sigmas=st.tuples(*[st.floats(1e-3, 30)] * 3))
+@given(seed=seeds, seconds=st.floats(0.1, 10), sigmas=st.tuples(*[st.floats(0.01, 30)] * 3))
 def test_constant_velocity_equals_gtsams_white_noise_acceleration(seed, seconds, sigmas):
+    # Below these sizes GTSAM takes the covariance for diagonal, and is no oracle.
     values, split = scene(seed)[0], gtsam.Values()
     for key, part in enumerate(np.reshape([values.atVector(1), values.atVector(2)], (4, 3))):
         split.insertPoint3(key, part)

@@ -4,7 +4,9 @@ from fgnav import io
 from fgnav.errors import InputError
 from fgnav.factors import TargetSize
 
-KITTI = "0 -1 DontCare -1 -1 -10 1 1 5 5 -1 -1 -1 -1 -1 -1 -1\n1 7 Van 0 0 -1.7 90 30 110 70 9 9 9 1 1 1 0\n"
+KITTI = """0 -1 DontCare -1 -1 -10 1 1 5 5 -1 -1 -1 -1 -1 -1 -1
+1 7 Van 0 0 -1.7 90 30 110 70 9 9 9 1 1 1 0
+"""
 
 
 @pytest.fixture
