@@ -1,0 +1,130 @@
+"""`fgnav localize`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output
+from fgnav.errors import InputError, NoAnswerError
+
+if TYPE_CHECKING:
+    from fgnav.uncertainty import Localization
+
+
+def localize(
+    log: Annotated[
+        Path,
+        typer.Argument(
+            metavar="LOG", help="A folder with motion.csv and sightings.csv, or MRCLAM."
+        ),
+    ],
+    landmarks: Annotated[
+        Path, typer.Option(metavar="FILE", help="A table 'id x y', or a GeoJSON meadow map.")
+    ],
+    robot: Annotated[Path, typer.Option(metavar="FILE", help="The robot's errors, as TOML.")],
+    start: Annotated[
+        tuple[float, float, float], typer.Option(metavar="X Y YAW", help="The first pose.")
+    ],
+    out: Out = DEFAULT_OUT,
+    start_bound: Annotated[
+        tuple[float, float], typer.Option(metavar="M RAD", help="How wrong --start may be.")
+    ] = (0.2, 0.2),
+    camera: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A calibration: use images.csv, not sightings.csv."),
+    ] = None,
+    truth: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="True poses, for scoring only.")
+    ] = None,
+    no_report: NoReport = False,
+) -> None:
+    """Find a ground robot's path, and regions that hold it, from odometry and landmarks."""
+    import numpy as np
+
+    from fgnav import io, uncertainty
+    from fgnav._timing import stopwatch
+    from fgnav.evaluation._regions import score, true_poses
+    from fgnav.uncertainty._localizer import on_ground
+
+    settings = {
+        "log": log,
+        "landmarks": landmarks,
+        "robot": robot,
+        "start": start,
+        "start_bound": start_bound,
+        "camera": camera,
+        "truth": truth,
+    }
+    output = Output(out, "localize", settings, no_report=no_report)
+    paths = [output.path(name) for name in ("trajectory.tum", "online.tum", "regions.geojson")]
+    first = uncertainty.Region.around(start, *start_bound)
+    meadows, machine = io.read_meadow_map(landmarks), io.read_robot(robot)
+    own = [machine.terrain] if machine.terrain else []
+    recorded = io.read_robot_log(log, meadows, terrains=own, images=camera is not None)
+    if recorded.sightings and not machine.sensor:
+        raise InputError(f"{robot}: sightings need a [sensor] table")
+    reference = io.read_trajectory(truth, times=recorded.times) if truth else None
+    if reference is not None and not reference.covers(recorded.times).any():
+        raise InputError(
+            f"{truth}: it runs from {reference.times[0]:.3f} to {reference.times[-1]:.3f}, the "
+            f"log from {recorded.times[0]:.3f} to {recorded.times[-1]:.3f}; are both in seconds?"
+        )
+    seconds: list[float] = []
+    with stopwatch(seconds.append):
+        result = uncertainty.localize(
+            recorded,
+            meadows,
+            machine,
+            first,
+            camera=io.read_camera(camera) if camera else None,
+            progress=lambda rows: output.progress(rows, len(rows), "steps"),
+        )
+    io.write_trajectory(paths[0], result.trajectory)
+    io.write_trajectory(paths[1], on_ground(result.times, result.online))
+    io.write_regions(paths[2], result)
+
+    results: dict[str, Any] = {
+        "steps": len(result.times),
+        "accepted": len(result.accepted),
+        "set_aside": len(result.set_aside),
+        "lost_steps": int(result.lost.sum()),
+        "median_area": float(np.median([region.area for region in result.regions])),
+        "estimation_seconds": seconds[0],
+        "warnings": [*recorded.warnings, *_spells(result)],
+    }
+    table: list[tuple[str, object]] = [
+        ("steps", f"{results['steps']}, {results['lost_steps']} of them lost"),
+        ("sightings", f"{results['accepted']} accepted, {results['set_aside']} set aside"),
+        ("median area", f"{results['median_area']:.4f} m2"),
+        ("estimation", f"{seconds[0]:.2f} s"),
+    ]
+    poses = None
+    if reference is not None and reference.covers(result.times).any():
+        poses = true_poses(reference, result.times)
+        results |= score(result, poses)
+        table.append(("truth inside", f"{results['inside']:.2%} of the steps"))
+        table.append(("RMS error", f"{results['rmse']:.4f} m, {results['online_rmse']:.4f} online"))
+
+    def report() -> Any:
+        from fgnav.report import localization_report
+
+        warnings = results["warnings"]
+        return localization_report(result, meadows, truth=poses, table=table, warnings=warnings)
+
+    output.finish(results, table, report)
+    if len(result.set_aside) > len(result.accepted):
+        raise NoAnswerError(
+            "most sightings contradict the map or the motion; check the units, the mounting "
+            "and the bounds"
+        )
+
+
+def _spells(result: "Localization") -> list[str]:
+    """A line for each time that the robot was lost."""
+    import numpy as np
+
+    changes = np.flatnonzero(np.diff(result.lost, prepend=False))
+    stamps = [f"{time:.3f}" for time in result.times[changes]]
+    ends = [*(f"found at {stamp}" for stamp in stamps[1::2]), "not found again"]
+    return [f"lost at time {begin}, {end}" for begin, end in zip(stamps[::2], ends, strict=False)]

@@ -1,0 +1,27 @@
+"""Regions and planar poses against the truth."""
+
+import numpy as np
+
+from fgnav.factors import Trajectory
+from fgnav.factors._types import Floats
+from fgnav.uncertainty import Localization
+
+
+def true_poses(truth: Trajectory, times: Floats) -> Floats:
+    """(n, 3): x, y and heading at these times; NaN where the truth does not reach."""
+    covered, poses = truth.covers(times), np.full((len(times), 3), np.nan)
+    matrices = truth.at(times[covered]).poses
+    poses[covered, :2] = matrices[:, :2, 3]
+    poses[covered, 2] = np.arctan2(matrices[:, 1, 0], matrices[:, 0, 0])
+    return poses
+
+
+def score(result: Localization, truth: Floats) -> dict[str, float]:
+    """The share of steps with the truth in polygon and wedge, and the RMS position errors."""
+    known = np.flatnonzero(np.isfinite(truth[:, 0]))
+    inside = [result.regions[step].contains(truth[step]) for step in known]
+    errors = {"rmse": result.smoothed - truth, "online_rmse": result.online - truth}
+    return {"inside": float(np.mean(inside))} | {
+        name: float(np.sqrt(np.mean(np.sum(error[known, :2] ** 2, axis=1))))
+        for name, error in errors.items()
+    }

@@ -1,0 +1,134 @@
+"""The campus drive, as a scenario for `simulate` and `bench`."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+
+from fgnav.factors import Move
+from fgnav.factors._move import compose
+from fgnav.io._campus import campus_log, campus_map, write_campus
+from fgnav.montecarlo._scenario import Metric, Scenario
+from fgnav.scenarios import Campus, campus
+from fgnav.uncertainty import Expecter, MeadowMap, Region, Robot, localize
+from fgnav.uncertainty._region import MOST_CORNERS, Pose, _made
+
+if TYPE_CHECKING:
+    from fgnav.report import Report
+
+_START_BOUNDS = 0.2, 0.2
+_WINDOW_EVERY = 5  # steps
+_ANGLES = np.linspace(0, math.tau, MOST_CORNERS, endpoint=False)
+_UNIT_DISK = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) / math.cos(_ANGLES[1] / 2)
+
+
+def _start(world: Campus) -> Region:
+    """A start that is known only to within the bounds."""
+    error = np.random.default_rng([world.seed, 1]).uniform(-0.14, 0.14, 3)
+    return Region.around(world.truth[0] + error, *_START_BOUNDS)
+
+
+def _localize(world: Campus, *, images: bool = False, **options: Any) -> dict[str, Metric]:
+    meadows, camera = campus_map(world), world.camera if images else None
+    log, robot = campus_log(world, images=images), Robot(sensor=world.sensor)
+    result = localize(log, meadows, robot, _start(world), camera=camera, **options)
+    errors = {"rmse": result.smoothed - world.truth, "online_rmse": result.online - world.truth}
+    return _region_metrics(world, meadows, result.regions, Region.grow) | {
+        "lost": Metric(result.lost),
+        **{
+            name: Metric(np.hypot(*error[:, :2].T), average="rms", unit="m")
+            for name, error in errors.items()
+        },
+    }
+
+
+def _region_metrics(
+    world: Campus, meadows: MeadowMap, regions: Sequence[Region], grow: Any
+) -> dict[str, Metric]:
+    """Windows are those for the landmarks in sight, before that step's sightings count."""
+    expecter, windows = Expecter(world.camera), np.full(len(regions), np.nan)
+    for step in range(1, len(regions), _WINDOW_EVERY):
+        before = regions[step - 1]
+        expected = grow(before, meadows.turn_and_run(before, *world.commands[step]))
+        names = [s.landmark for s in world.sightings if s.time == world.times[step]]
+        found = [expecter.window(expected, meadows.landmarks[name]) for name in names]
+        if areas := [window.area for window in found if window]:
+            windows[step] = np.mean(areas)
+    inside = [region.contains(pose) for region, pose in zip(regions, world.truth, strict=True)]
+    metrics = {
+        "inside": Metric(inside),
+        "area": Metric([region.area for region in regions], average="median", unit="m2"),
+        "wedge": Metric(
+            np.ptp([r.headings for r in regions], axis=1), average="median", unit="rad"
+        ),
+    }
+    if np.isfinite(windows).any():
+        metrics["window"] = Metric(windows, average="median", unit="px")
+    return metrics
+
+
+def _circle(region: Region) -> tuple[Pose, float]:
+    """The middle and the radius of the smallest disk around the polygon."""
+    x, y = shapely.minimum_bounding_circle(region.polygon).centroid.coords[0]
+    return (x, y, region.likely[2]), float(shapely.minimum_bounding_radius(region.polygon))
+
+
+def _disk(middle: Pose, radius: float, headings: tuple[float, float]) -> Region:
+    return _made(middle[:2] + radius * _UNIT_DISK, *headings, middle)
+
+
+def _radius(disk: Region) -> float:
+    return math.dist(disk._corners[0], disk.likely[:2]) * math.cos(_ANGLES[1] / 2)
+
+
+def _grown_disk(disk: Region, move: Move) -> Region:
+    """The radii add, so that the disk pays nothing for being drawn as a polygon."""
+    spread = _made(np.array([disk.likely[:2]]), *disk.headings, disk.likely).grow(move)
+    (x, y, _), radius = _circle(spread)
+    return _disk(
+        (x, y, compose(disk.likely, move.mean)[2]), _radius(disk) + radius, spread.headings
+    )
+
+
+def _disks(world: Campus) -> dict[str, Metric]:
+    """The older model: the same wedge and reductions, but positions are kept as a disk."""
+    meadows, start, seen = campus_map(world), _start(world), defaultdict(list)
+    for sighting in world.sightings:
+        seen[sighting.time].append(sighting)
+    disk, disks = _disk(start.likely, _START_BOUNDS[0], start.headings), list[Region]()
+    for time, command in zip(world.times.tolist(), world.commands.tolist(), strict=True):
+        if disks:
+            disk = _grown_disk(disk, meadows.turn_and_run(disk, *command))
+        if reduced := disk.reduce(seen[time], meadows.landmarks, sensor=world.sensor):
+            middle, radius = _circle(reduced)
+            if radius > _radius(disk):
+                middle, radius = (*disk.likely[:2], middle[2]), _radius(disk)
+            disk = _disk(middle, radius, reduced.headings)
+        disks.append(disk)
+    return _region_metrics(world, meadows, disks, _grown_disk)
+
+
+def _picture(world: Campus) -> "Report":
+    from fgnav.report._localization import campus_report
+
+    return campus_report(world, campus_map(world))
+
+
+CAMPUS = Scenario(
+    campus,
+    {
+        "polygon": _localize,
+        "disk": _disks,
+        "camera": partial(_localize, images=True),
+        "unconstrained": partial(_localize, constrain=False),
+        "ungated": partial(_localize, gate=False),
+        "graph-only": partial(_localize, constrain=False, gate=False),
+    },
+    default_methods=("polygon", "disk"),
+    write=write_campus,
+    picture=_picture,
+)

@@ -1,0 +1,173 @@
+"""Kernels on convex polygons, which are anticlockwise arrays (n, 2).
+
+A set is enclosed by lines that touch it from outside. Any direction gives a valid line, so neither
+a curve nor a dropped edge nor a rounded normal can cut into the set.
+"""
+
+import math
+
+import numpy as np
+
+from fgnav.factors._landmarks import wrapped
+from fgnav.factors._types import Floats, kernel
+
+_PADDING = 1e-9
+_TOUCH = 1e-8  # metres by which a corner must cross a line to be cut off
+_SAME_DIRECTION = 1e-4
+_AROUND = 16
+
+
+@kernel
+def area(polygon: Floats) -> float:
+    total = 0.0
+    for i in range(2, len(polygon)):
+        total += (polygon[i - 1, 0] - polygon[0, 0]) * (polygon[i, 1] - polygon[0, 1])
+        total -= (polygon[i - 1, 1] - polygon[0, 1]) * (polygon[i, 0] - polygon[0, 0])
+    return total / 2
+
+
+@kernel
+def support(points: Floats, nx: float, ny: float) -> float:
+    """How far the points reach along (nx, ny)."""
+    reach = -math.inf
+    for i in range(len(points)):
+        reach = max(reach, nx * points[i, 0] + ny * points[i, 1])
+    return reach
+
+
+@kernel
+def normal_angle(polygon: Floats, i: int) -> float:
+    """The outward direction of the edge that ends at corner `i`."""
+    return math.atan2(polygon[i - 1, 0] - polygon[i, 0], polygon[i, 1] - polygon[i - 1, 1])
+
+
+@kernel
+def holds(polygon: Floats, x: float, y: float) -> bool:
+    for i in range(len(polygon)):
+        angle = normal_angle(polygon, i)
+        nx, ny = math.cos(angle), math.sin(angle)
+        if nx * x + ny * y > support(polygon, nx, ny) + _TOUCH:
+            return False
+    return True
+
+
+@kernel
+def clip(polygon: Floats, nx: float, ny: float, limit: float) -> Floats:
+    """The part where `nx x + ny y <= limit`; it may have no corners."""
+    if support(polygon, nx, ny) <= limit + _TOUCH:
+        return polygon
+    out, count = np.empty((2 * len(polygon), 2)), 0
+    for i in range(len(polygon)):
+        ax, ay, bx, by = polygon[i - 1, 0], polygon[i - 1, 1], polygon[i, 0], polygon[i, 1]
+        before, here = nx * ax + ny * ay - limit - _PADDING, nx * bx + ny * by - limit - _PADDING
+        if (before > 0) != (here > 0):
+            share = before / (before - here)
+            out[count, 0], out[count, 1] = ax + share * (bx - ax), ay + share * (by - ay)
+            count += 1
+        if here <= 0:
+            out[count, 0], out[count, 1] = bx, by
+            count += 1
+    return out[:count]
+
+
+@kernel
+def _insert(angles: Floats, count: int, angle: float) -> int:
+    """Add a direction to the first `count`, which are sorted, unless it is there already."""
+    angle %= math.tau
+    at = 0
+    while at < count and angles[at] < angle:
+        at += 1
+    for neighbour in range(at - 1, at + 1):
+        if count and abs(wrapped(angles[neighbour % count] - angle)) < _SAME_DIRECTION:
+            return count
+    for i in range(count, at, -1):
+        angles[i] = angles[i - 1]
+    angles[at] = angle
+    return count + 1
+
+
+@kernel
+def _cost_of_dropping(lines: Floats, i: int, count: int) -> float:
+    """The area that is added if the neighbours of line `i` are extended until they meet."""
+    p, q, r = lines[(i - 1) % count], lines[i], lines[(i + 1) % count]
+    sin_a, sin_b = p[0] * q[1] - p[1] * q[0], q[0] * r[1] - q[1] * r[0]
+    sin_both = p[0] * r[1] - p[1] * r[0]
+    if sin_both < _SAME_DIRECTION:
+        return math.inf
+    height = (p[2] * sin_b + r[2] * sin_a) / sin_both - q[2]
+    return float(height * height * sin_both / (2 * sin_a * sin_b))
+
+
+@kernel
+def _corners(lines: Floats, most: int, x: float, y: float) -> Floats:
+    """The polygon of sorted tangents (nx, ny, reach from (x, y)), less those that matter least."""
+    count = len(lines)
+    for i in range(count):
+        lines[i, 3] = _cost_of_dropping(lines, i, count)
+    while count > 3:
+        cheapest = 0
+        for i in range(count):
+            if lines[i, 3] < lines[cheapest, 3]:
+                cheapest = i
+        if lines[cheapest, 3] > (1e-18 if count <= most else 1e300):
+            break
+        count -= 1
+        for i in range(cheapest, count):
+            for column in range(4):
+                lines[i, column] = lines[i + 1, column]
+        for i in range(cheapest - 1, cheapest + 1):
+            lines[i % count, 3] = _cost_of_dropping(lines, i % count, count)
+    out = np.empty((count, 2))
+    for i in range(count):
+        p, q = lines[(i - 1) % count], lines[i]
+        sine = p[0] * q[1] - p[1] * q[0]
+        out[i, 0] = x + ((p[2] + _PADDING) * q[1] - (q[2] + _PADDING) * p[1]) / sine
+        out[i, 1] = y + ((q[2] + _PADDING) * p[0] - (p[2] + _PADDING) * q[0]) / sine
+    return out
+
+
+@kernel
+def sweep(base: Floats, arm: Floats, low: float, high: float, slack: float, most: int) -> Floats:
+    """At most `most` corners around `base + R(angle) arm + disk(slack)`, for all those angles.
+
+    `base` and `arm` are polygons or single points.
+    """
+    angles, count = np.empty(len(base) + 2 * len(arm) + _AROUND), 0
+    for i in range(len(base)):
+        count = _insert(angles, count, normal_angle(base, i))
+    polar, centre_x, centre_y = np.empty((len(arm), 2)), 0.0, 0.0
+    for i in range(len(arm)):
+        count = _insert(angles, count, normal_angle(arm, i) + low)
+        count = _insert(angles, count, normal_angle(arm, i) + high)
+        polar[i, 0] = math.hypot(arm[i, 0], arm[i, 1])
+        polar[i, 1] = math.atan2(arm[i, 1], arm[i, 0]) + (low + high) / 2
+        centre_x, centre_y = centre_x + arm[i, 0], centre_y + arm[i, 1]
+    ahead = math.atan2(centre_y, centre_x) + (low + high) / 2
+    for i in range(_AROUND):
+        count = _insert(angles, count, ahead + i * math.tau / _AROUND)
+    local = np.empty((len(base), 2))  # map coordinates may be millions of metres
+    for i in range(len(base)):
+        local[i, 0], local[i, 1] = base[i, 0] - base[0, 0], base[i, 1] - base[0, 1]
+    lines = np.empty((count, 4))
+    for i in range(count):
+        reach = -math.inf
+        for j in range(len(arm)):
+            short = max(abs(wrapped(angles[i] - polar[j, 1])) - (high - low) / 2, 0.0)
+            reach = max(reach, polar[j, 0] * math.cos(short))
+        lines[i, 0], lines[i, 1] = math.cos(angles[i]), math.sin(angles[i])
+        lines[i, 2] = support(local, lines[i, 0], lines[i, 1]) + reach + slack
+    return _corners(lines, most, base[0, 0], base[0, 1])
+
+
+@kernel
+def intersection(polygon: Floats, other: Floats) -> Floats:
+    for i in range(len(other)):
+        angle = normal_angle(other, i)
+        nx, ny = math.cos(angle), math.sin(angle)
+        polygon = clip(polygon, nx, ny, support(other, nx, ny))
+    return polygon
+
+
+def padded(polygon: Floats, distance: float, most: int) -> Floats:
+    """At most `most` corners around all that is within `distance` of the polygon."""
+    return sweep(polygon, np.zeros((1, 2)), 0.0, 0.0, float(distance), most)

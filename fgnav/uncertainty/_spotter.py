@@ -1,0 +1,136 @@
+"""Landmarks in a stream of images: discovery over several frames, then tracking."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fgnav.errors import InputError
+from fgnav.factors._landmarks import Landmark, Sighting
+from fgnav.factors._types import Floats
+from fgnav.uncertainty._expecter import Expecter, Window
+from fgnav.uncertainty._finders import COLOUR_TOLERANCE, MARGIN, Image, colour_at, find_landmark
+from fgnav.uncertainty._tracker import RegionTracker
+
+_ADAPTATION = 0.5
+
+
+@dataclass(frozen=True)
+class _Track:
+    """`model` is the landmark as it looks now. `pending` is empty once it is confirmed."""
+
+    model: Landmark
+    pixels: Floats
+    pending: tuple[Sighting, ...]
+
+
+class Spotter:
+    """Looks for landmarks in the Expecter's windows, and tells a tracker what it finds.
+
+    A landmark is discovered when it is the only fitting candidate in `confirmations` frames in a
+    row, and the moves between them agree. Those sightings are then applied at their own times.
+    From there on it is tracked, and each sighting counts at once.
+
+    Attributes:
+        windows: Those searched in the last image, by landmark id.
+    """
+
+    def __init__(
+        self, tracker: RegionTracker, expecter: Expecter, *, confirmations: int = 3
+    ) -> None:
+        if confirmations < 1:
+            raise InputError(f"confirmations must be at least 1, not {confirmations}")
+        self._tracker, self._expecter, self._confirmations = tracker, expecter, confirmations
+        self._tracks: dict[str, _Track] = {}
+        self.windows: dict[str, Window] = {}
+
+    def look(self, image: Image, *, landmarks: Iterable[Landmark] | None = None) -> list[Sighting]:
+        """Search the image, taken at the tracker's time; returns the sightings that it accepted.
+
+        Args:
+            landmarks: Those to look for, as from `MeadowMap.select`; by default the tracker's.
+                They are taken to be unhidden: failing to find any of them is a miss.
+        """
+        tracker, (width, height) = self._tracker, self._expecter._size.tolist()
+        if np.shape(image)[:2] != (height, width):
+            raise InputError(f"the image has shape {np.shape(image)}, not {(height, width)}")
+        tracks, confirmed, self.windows = {}, list[Sighting](), {}
+        for mark in tracker._landmarks.values() if landmarks is None else landmarks:
+            if not self._in_range(mark):
+                continue
+            if window := self._expecter.window(tracker.region, mark, margin=MARGIN):
+                self.windows[mark.id] = window
+                if track := self._search(image, window, mark):
+                    if mark.id in self._tracked or len(track.pending) >= self._confirmations:
+                        confirmed += track.pending
+                        track = replace(track, pending=())
+                    tracks[mark.id] = track
+        self._tracks = tracks
+        accepted = tracker.observe(confirmed)
+        for sighting in confirmed:
+            if sighting not in accepted:
+                tracks.pop(sighting.landmark, None)
+        expected = any(window.whole for window in self.windows.values())
+        searching = tracker._steps[-1].search
+        if not any(t.model.kind != "line" for t in tracks.values()) and (
+            expected or (searching and not searching.seen)
+        ):
+            tracker.miss()
+        return accepted
+
+    @property
+    def _tracked(self) -> set[str]:
+        return {name for name, track in self._tracks.items() if not track.pending}
+
+    def _in_range(self, mark: Landmark) -> bool:
+        if mark.ranges is None or mark.end or self._tracker.lost:
+            return True
+        distance = math.dist(self._tracker.region.likely[:2], (mark.x, mark.y))
+        return mark.ranges[0] <= distance <= mark.ranges[1]
+
+    def _search(self, image: Image, window: Window, mark: Landmark) -> _Track | None:
+        tracker, before = self._tracker, self._tracks.get(mark.id)
+        model, fitting = before.model if before else mark, []
+        if tracker.lost and not (mark.colour or window.whole):
+            return None  # in so wide a window, any edge or corner would do
+        for pixels in find_landmark(image, window, model):
+            sighting = self._expecter.sighting(tracker.time, mark, pixels)
+            if (
+                sighting
+                and self._upright(mark, pixels)
+                and tracker.region.reduce([sighting], [mark])
+            ):
+                fitting.append((pixels, sighting))
+        if before and not before.pending and fitting:
+            last = before.pixels.mean(axis=0)
+            fitting = [min(fitting, key=lambda found: math.dist(found[0].mean(axis=0), last))]
+        if len(fitting) != 1:
+            return None
+        pixels, sighting = fitting[0]
+        pending = (*(before.pending if before else ()), sighting)
+        if len(pending) > 1 and not tracker._agree(pending):
+            pending = (sighting,)
+        return _Track(_adapted(model, mark, colour_at(image, pixels)), pixels, pending)
+
+    def _upright(self, mark: Landmark, pixels: Floats) -> bool:
+        """Whether both ends of what should be a vertical line have the same bearing."""
+        if mark.kind != "vertical":
+            return True
+        one, other = (self._expecter.sighting(0.0, mark, end[None]) for end in pixels)
+        if not (one and other and one.sensor):
+            return False
+        apart = abs(math.remainder(one.bearing - other.bearing, math.tau))
+        return apart <= 2 * (one.sensor.bearing_bound or 0.0)
+
+
+def _adapted(model: Landmark, mapped: Landmark, seen: Floats) -> Landmark:
+    """Follow the light, but never far from the map's colour, so as not to slide onto another."""
+    if model.colour is None or mapped.colour is None:
+        return model
+    change = seen - model.colour
+    if np.ptp(seen) == 0:  # a grey image tells only the brightness
+        change = np.full(3, change @ [0.299, 0.587, 0.114])
+    offset = np.add(model.colour, _ADAPTATION * change) - mapped.colour
+    red, green, blue = mapped.colour + offset.clip(-COLOUR_TOLERANCE, COLOUR_TOLERANCE)
+    return replace(model, colour=(red, green, blue))

@@ -1,0 +1,222 @@
+"""A region over time: late sightings, contradictions, and being lost and found."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from operator import attrgetter
+
+from fgnav.errors import InputError
+from fgnav.factors._landmarks import Landmarks, Sensor, Sighting, by_id, pack
+from fgnav.factors._move import Move
+from fgnav.factors._types import Floats, positive
+from fgnav.uncertainty._region import Region
+
+SAME_TIME = 1e-6
+_FIRST_REACH, _FARTHEST_REACH = 1.0, 1e4  # metres by which a search widens the region
+_TURN_PER_REACH = 0.25
+
+
+@dataclass(frozen=True, slots=True)
+class _Search:
+    """While lost: the last region before the contradictions, moved on by odometry alone."""
+
+    origin: Region
+    reach: float
+    hits: int = 0
+    seen: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """What happened up to a time, and what followed from it."""
+
+    time: float
+    move: Move | None
+    region: Region
+    sightings: tuple[Sighting, ...] = ()
+    missed: bool = False
+    inserted: bool = False  # for a sighting in the middle of a move
+    accepted: tuple[Sighting, ...] = ()
+    doubt: int = 0
+    search: _Search | None = None
+    widened: bool = False
+    lost: bool = False
+
+
+class RegionTracker:
+    """Grows a region with each move and reduces it with each sighting. It needs no estimator.
+
+    Args:
+        start: The region at `time`.
+        landmarks: The map's landmarks, as a list or by id.
+        sensor: For the sightings that have none of their own.
+        memory: How many seconds late a sighting may come.
+        patience: The robot is lost once its misses lead its hits by this many. As many hits in
+            a row, on two landmarks or more, find it again.
+        lost_area: It is also lost while its polygon is larger than this.
+    """
+
+    def __init__(
+        self,
+        start: Region,
+        landmarks: Landmarks,
+        *,
+        sensor: Sensor | None = None,
+        time: float = 0.0,
+        memory: float = 5.0,
+        patience: int = 3,
+        lost_area: float = 25.0,
+    ) -> None:
+        if not math.isfinite(time):
+            raise InputError(f"the time must be finite, not {time}")
+        self._landmarks, self._sensor = by_id(landmarks), sensor
+        self._memory, self._patience = positive(memory, "memory"), positive(patience, "patience")
+        self._lost_area = positive(lost_area, "lost_area")
+        self._before = Step(time, None, start)
+        self._steps = [self._follow(self._before, self._before)]
+        self._early: list[Sighting] = []
+
+    @property
+    def time(self) -> float:
+        return self._steps[-1].time
+
+    @property
+    def region(self) -> Region:
+        return self._steps[-1].region
+
+    @property
+    def lost(self) -> bool:
+        """While true, the region is only a search area, or too large to be of use."""
+        return self._steps[-1].lost
+
+    def move(self, time: float, move: Move) -> list[Sighting]:
+        """Add the move that ended at `time`. Returns as `observe`, for sightings that waited."""
+        if not self.time < time < math.inf:
+            raise InputError(f"a move must end after the last, at {self.time}, and not at {time}")
+        # One step older than the memory stays, as the start of the move that reaches into it.
+        if (old := self._index(self.time - self._memory) - 1) > 0:
+            self._before = self._steps[old - 1]
+            del self._steps[:old]
+        self._steps.append(self._follow(self._steps[-1], Step(time, move, self.region)))
+        self._changed(len(self._steps) - 1)
+        waiting, self._early = self._early, []
+        return self.observe(waiting) if waiting else []
+
+    def observe(self, sightings: Iterable[Sighting]) -> list[Sighting]:
+        """Apply sightings, each at its own time, and return those that were accepted.
+
+        The others contradict the region or each other, and are set aside. One that is ahead of
+        the last move waits for it. Within a move, the turn comes first and the run is even.
+        """
+        given = list(sightings)
+        pack(given, self._landmarks, self._sensor)  # any error is raised before anything changes
+        due = sorted((s for s in given if s.time <= self.time + SAME_TIME), key=attrgetter("time"))
+        if due and due[0].time < (oldest := self._steps[0].time) - SAME_TIME:
+            raise InputError(
+                f"the sighting of {due[0].landmark} at time {due[0].time} is too late: "
+                f"the memory reaches back to {oldest}"
+            )
+        self._early += [s for s in given if s.time > self.time + SAME_TIME]
+        if not due:
+            return []
+        first = _enter(self._steps, due)
+        self._replay(first)
+        accepted = {id(sighting) for step in self._steps[first:] for sighting in step.accepted}
+        return [sighting for sighting in due if id(sighting) in accepted]
+
+    def miss(self) -> None:
+        """Note that landmarks should be in sight now, and that none was found."""
+        self._steps[-1] = replace(self._steps[-1], missed=True)
+        self._replay(len(self._steps) - 1)
+
+    def _agree(self, sightings: Sequence[Sighting]) -> bool:
+        """Whether the moves in between let these sightings, in order of time, all be right."""
+        if sightings[0].time < self._steps[0].time:
+            return False
+        steps = [replace(step, sightings=()) for step in self._steps]
+        first = _enter(steps, sightings)
+        region: Region | None = (steps[first - 1] if first else self._before).region
+        for step in steps[first:]:
+            if region is not None:
+                region = region.grow(step.move) if step.move else region
+                region = step.region if step.widened else region
+                region = region.reduce(step.sightings, self._landmarks, sensor=self._sensor)
+        return region is not None
+
+    def _index(self, time: float) -> int:
+        return bisect_left(self._steps, time - SAME_TIME, key=attrgetter("time"))
+
+    def _replay(self, first: int) -> None:
+        for index in range(first, len(self._steps)):
+            before = self._steps[index - 1] if index else self._before
+            self._steps[index] = self._follow(before, self._steps[index])
+        self._changed(first)
+
+    def _changed(self, first: int) -> None:
+        """For subclasses: the steps from this index on are new."""
+
+    def _follow(self, before: Step, step: Step) -> Step:
+        region, doubt, search, widened = before.region, before.doubt, before.search, False
+        if step.move:
+            region = region.grow(step.move)
+            search = search and replace(search, origin=search.origin.grow(step.move))
+        accepted: tuple[Sighting, ...] = ()
+        if step.sightings or step.missed:
+            rows = pack(step.sightings, self._landmarks, self._sensor)
+            reduced, kept = _consensus(region, rows)
+            hit = 2 * len(kept) > len(rows)
+            doubt = max(doubt - 1, 0) if hit else doubt + 1
+            if not hit and doubt >= self._patience:
+                reach = min(2 * search.reach, _FARTHEST_REACH) if search else _FIRST_REACH
+                search = _Search(search.origin if search else region, reach)
+                region = search.origin.widen(reach, reach * _TURN_PER_REACH)
+                reduced, kept = _consensus(region, rows)
+                # One more miss is forgiven, so that a stray wrong id does not undo a search.
+                doubt, widened = max(math.ceil(self._patience) - 2, 0), True
+            region, accepted = reduced, tuple(step.sightings[index] for index in kept)
+            if search and not widened:
+                seen = search.seen.union(sighting.landmark for sighting in accepted)
+                search = replace(search, hits=search.hits + 1 if hit else 0, seen=seen)
+                enough = len(seen) >= min(2, len(self._landmarks))
+                search = None if enough and search.hits >= self._patience else search
+        lost = search is not None or region.area > self._lost_area
+        return Step(
+            *(step.time, step.move, region, step.sightings, step.missed, step.inserted),
+            *(accepted, doubt, search, widened, lost),
+        )
+
+
+def _enter(steps: list[Step], sightings: Sequence[Sighting]) -> int:
+    """Put sightings, in order of time, into their steps. Returns the first step that changed."""
+    indices = []
+    for sighting in sightings:
+        index = bisect_left(steps, sighting.time - SAME_TIME, key=attrgetter("time"))
+        step = steps[index]
+        if step.time > sighting.time + SAME_TIME and step.move:
+            start = steps[index - 1].time
+            first, rest = step.move._split((sighting.time - start) / (step.time - start))
+            steps[index] = replace(step, move=rest)
+            steps.insert(index, step := Step(sighting.time, first, step.region, inserted=True))
+        steps[index] = replace(step, sightings=(*step.sightings, sighting))
+        indices.append(index)
+    return indices[0]
+
+
+def _consensus(region: Region, rows: Floats) -> tuple[Region, list[int]]:
+    """The region after the sightings that can be trusted, and their indices."""
+    everyone = list(range(len(rows)))
+    if reduced := region._reduce(rows):
+        return reduced, everyone
+    possible = [index for index in everyone if region._reduce(rows[index : index + 1])]
+    for wrong in range(3):
+        size = len(possible) - wrong
+        if size < 1 or 2 * size < len(rows):  # if most are wrong, it is more likely the region
+            break
+        parts = {group: region._reduce(rows[list(group)]) for group in combinations(possible, size)}
+        if groups := {group: part for group, part in parts.items() if part}:
+            # Where it is unclear which sighting is wrong, every explanation stays inside.
+            trusted = [index for index in possible if all(index in group for group in groups)]
+            return region._hull(list(groups.values())), trusted
+    return region, []
