@@ -1,18 +1,30 @@
-"""Uncertainty polygons on two real logs and on the campus scenario. Set JOBS to limit the workers."""
+"""Uncertainty polygons on two real logs and on campus. JOBS limits the workers."""
 
 import os
 import time
 from dataclasses import replace
 
+import gtsam
 import numpy as np
 import scipy.io
 from common import DATA, main, print_table
 
+from fgnav import scenarios
 from fgnav.evaluation._regions import score
-from fgnav.factors import Landmark, Move, Sensor, Sighting, VelocityNoise
+from fgnav.factors import Landmark, Move, MoveFactor, Sensor, Sighting, VelocityNoise
 from fgnav.io import read_meadow_map, read_robot_log
-from fgnav.montecarlo import Campaign
-from fgnav.uncertainty import MeadowMap, Region, RegionTracker, Robot, RobotLog, localize
+from fgnav.io._campus import campus_map
+from fgnav.montecarlo import Campaign, find_scenario
+from fgnav.solvers import Estimator
+from fgnav.uncertainty import (
+    MeadowMap,
+    Region,
+    RegionKeeper,
+    RegionTracker,
+    Robot,
+    RobotLog,
+    localize,
+)
 
 JOBS = int(os.environ.get("JOBS", 0)) or None
 WOODS_BOUNDS = {"range_bound": 0.16, "bearing_bound": 0.14}  # as the data's description gives them
@@ -44,7 +56,7 @@ def load_woods():
 def by_step(log):
     batches = [[] for _ in log.times]
     for sighting in log.sightings:
-        batches[np.searchsorted(log.times, sighting.time)].append(sighting)
+        batches[np.searchsorted(log.times, sighting.time - 1e-6)].append(sighting)
     return batches
 
 
@@ -149,6 +161,9 @@ def wrong():
     log, meadows, robot, truth = load_woods()
     regions, lost = track(confused(log, meadows), meadows, robot, Region.around(truth[0], 0.2, 0.2))
     rows = [["woods", *figures(regions, lost, truth)]]
+    log, meadows, robot, truth, start, first = load_mrclam()
+    regions, lost = track(confused(log, meadows), meadows, robot, start)
+    rows.append(["mrclam", *figures(regions[first:], lost[first:], truth[first:])])
     own = bench(20, ["polygon"], wrong_share=0.05)["polygon"]
     rows.append(
         ["campus, 20 runs", f"{own['inside']:.2%}", f"{own['area']:.3f}", f"{own['lost']:.2%}"]
@@ -175,16 +190,40 @@ def carried():
         joined = RobotLog(times, velocities=log.velocities[steps], sightings=seen)
         result = localize(joined, meadows, robot, Region.around(truth[one], 0.2, 0.2))
         lost = np.flatnonzero(result.lost[20:]) + 1
-        error = np.hypot(*(result.online[-1] - truth[steps[-1]])[:2])
         back = len(lost) and not result.lost[-1] and result.regions[-1].contains(truth[steps[-1]])
-        rows.append([back, *(lost[[0, -1]] + [0, 1] if len(lost) else [np.inf] * 2), error])
-    back, noticed, found, error = np.array(rows, dtype=float).T
-    spans = [f"{np.median(steps):g} (worst {steps.max():g})" for steps in (noticed, found)]
+        back = back and np.hypot(*(result.online[-1] - truth[steps[-1]])[:2]) < 0.12
+        rows.append([back, *((lost[0], lost[-1] + 1) if len(lost) else (np.inf, np.inf))])
+    back, *steps = np.array(rows, dtype=float).T
     print_table(
-        "Carried away by a metre or more, in woods",
-        ["Lost, then found", "Steps until lost", "Steps until found", "Worst error after 10 s (m)"],
-        [[f"{back.sum():g} of {len(back)}", *spans, f"{error.max():.3f}"]],
+        "Carried away",
+        ["Log", "Lost, then rightly found", "Steps until lost", "Steps until found"],
+        [["woods", f"{back.sum():g} of 20", *map(usual_and_worst, steps)], *carried_on_campus()],
     )
+
+
+def carried_on_campus():
+    """Few landmarks are in sight at once here, and the map is nearly symmetric."""
+    rows = []
+    for method, runs in (("polygon", 10), ("camera", 4)):
+        outcomes = []
+        for seed in range(runs):
+            at = 10 + 7 * seed
+            metrics = find_scenario("campus").methods[method](
+                scenarios.campus(seed, steps=at + 50, carried_at=at)
+            )
+            lost, inside = (np.array(metrics[name].values[at:]) for name in ("lost", "inside"))
+            found = np.flatnonzero(lost[:-1] & ~lost[1:]) + 1
+            back = len(found) and inside[found[0]]
+            outcomes.append([back, lost.argmax() + 1, found[0] + 1 if back else np.inf])
+        back, *steps = np.array(outcomes, dtype=float).T
+        rows.append(
+            [f"campus, {method}", f"{back.sum():g} of {runs}", *map(usual_and_worst, steps)]
+        )
+    return rows
+
+
+def usual_and_worst(steps):
+    return f"{np.median(steps):g} (worst {steps.max():g})"
 
 
 def fit_robot(log, meadows, truth_at, until):
@@ -228,7 +267,8 @@ def fit_robot(log, meadows, truth_at, until):
     return Robot(sensor=sensor, velocity_noise=noise)
 
 
-def mrclam():
+def load_mrclam():
+    """The truth is NaN for the first fifth, on which the robot is fitted."""
     folder = DATA / "mrclam"
     meadows = read_meadow_map(folder / "Landmark_Groundtruth.dat")
     log, true = read_robot_log(folder, meadows), np.loadtxt(folder / "Groundtruth.dat")
@@ -239,9 +279,14 @@ def mrclam():
 
     until = log.times[0] + np.ptp(log.times) / 5
     robot, truth = fit_robot(log, meadows, truth_at, until), truth_at(log.times)
-    result = localize(log, meadows, robot, Region.around(truth[0], 0.2, 0.2))
-    first = np.searchsorted(log.times, until)
+    start, first = Region.around(truth[0], 0.2, 0.2), np.searchsorted(log.times, until)
     truth[:first] = np.nan
+    return log, meadows, robot, truth, start, first
+
+
+def mrclam():
+    log, meadows, robot, truth, start, first = load_mrclam()
+    result = localize(log, meadows, robot, start)
     scores = score(result, truth)
     print_table(
         "mrclam: fitted on the first fifth, scored on the rest",
@@ -279,9 +324,32 @@ def campus():
     )
 
 
+def odometry_only(seed, constrain):
+    """Online errors of a graph that learns of the sightings through the regions or not at all."""
+    world = scenarios.campus(seed, bias=2.0)
+    meadows, estimator, errors = campus_map(world), Estimator(relinearize_threshold=0.05), []
+    start, keeper = Region.around(world.truth[0], 0.2, 0.2), RegionKeeper(estimator)
+    tracker = RegionTracker(start, meadows.landmarks, sensor=world.sensor)
+    tracker.observe(world.sightings)  # each waits for its time
+    pose, noise = gtsam.Pose2(*world.truth[0]), gtsam.noiseModel.Isotropic.Sigma(3, 0.01)
+    estimator.add_variable(0, pose)
+    estimator.add_factor(gtsam.PriorFactorPose2(0, pose, noise))
+    for step in range(1, len(world.times)):
+        move = meadows.turn_and_run(tracker.region, *world.commands[step])
+        tracker.move(world.times[step], move)
+        estimator.add_variable(step, pose.compose(gtsam.Pose2(*move.mean)))
+        estimator.add_factor(MoveFactor(step - 1, step, move))
+        if constrain:
+            keeper.add(tracker.region.factor(step))
+        keeper.update()
+        pose = estimator.estimate(step)
+        errors.append(pose.translation() - world.truth[step, :2])
+    last = [estimator.estimate(step).translation() for step in range(1, len(world.times))]
+    return np.sum(np.square([errors, last - world.truth[1:, :2]]), axis=2).mean(axis=1)
+
+
 def constraint():
     cases = [
-        ("As modelled", ["polygon", "unconstrained"], {}),
         ("Odometry biased by 2 sigma", ["polygon", "unconstrained"], {"bias": 2.0}),
         ("5% wrong ids, set aside", ["polygon", "unconstrained"], {"wrong_share": 0.05}),
         ("5% wrong ids, all in the graph", ["ungated", "graph-only"], {"wrong_share": 0.05}),
@@ -292,6 +360,8 @@ def constraint():
         rows.append(
             [title, *(f"{both[m][name]:.3f}" for name in ("online_rmse", "rmse") for m in methods)]
         )
+    both = np.sqrt([np.mean([odometry_only(s, on) for s in range(10)], axis=0) for on in (1, 0)])
+    rows.insert(1, ["The same, no sightings in the graph", *(f"{e:.3f}" for e in both.T.ravel())])
     print_table(
         "campus, RMS error in metres over 10 runs, with and without the constraint factor",
         ["Case", "Online, with", "Online, without", "Smoothed, with", "Smoothed, without"],

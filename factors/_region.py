@@ -83,6 +83,7 @@ class Walls:
         self._middle = (low + high) / 2
         self.linearized: Bools = np.zeros(len(self.limits), dtype=bool)
         self.forced: Bools | None = None
+        self._anchor: Any = None
 
     def excess(self, pose: gtsam.Pose2 | gtsam.Pose3) -> Floats:
         """How far the pose is beyond each wall; negative on its inner side."""
@@ -90,10 +91,16 @@ class Walls:
         place[2] = wrap(place[2] - self._middle)
         return np.asarray(self.normals @ place - self.limits)
 
+    def linear_excess(self, pose: gtsam.Pose2 | gtsam.Pose3) -> Floats:
+        """As the solver sees it. A stiff wall is passed by less than the linearisation's error."""
+        step = planar(self._anchor)[1] @ self._anchor.localCoordinates(pose)
+        return np.asarray(self.excess(self._anchor) + self.normals @ step)
+
     def residual(self, pose: gtsam.Pose2 | gtsam.Pose3) -> Floats:
         excess = self.excess(pose)
         return excess * (excess > 0 if self.forced is None else self.forced)
 
     def jacobians(self, pose: gtsam.Pose2 | gtsam.Pose3) -> list[Floats]:
+        self._anchor = pose
         self.linearized = self.excess(pose) > 0 if self.forced is None else self.forced
         return [(self.normals * self.linearized[:, None]) @ planar(pose)[1]]

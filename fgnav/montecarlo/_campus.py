@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 
-from fgnav.factors import Move
+from fgnav.factors import Move, Sighting
 from fgnav.factors._move import compose
 from fgnav.io._campus import campus_log, campus_map, write_campus
 from fgnav.montecarlo._scenario import Metric, Scenario
 from fgnav.scenarios import Campus, campus
-from fgnav.uncertainty import Expecter, MeadowMap, Region, Robot, localize
+from fgnav.uncertainty import Expecter, MeadowMap, Region, RegionTracker, Robot, localize
 from fgnav.uncertainty._region import MOST_CORNERS, Pose, _made
 
 if TYPE_CHECKING:
     from fgnav.report import Report
 
 _START_BOUNDS = 0.2, 0.2
-_WINDOW_EVERY = 5  # steps
+_WINDOW_EVERY = 10  # steps
 _ANGLES = np.linspace(0, math.tau, MOST_CORNERS, endpoint=False)
 _UNIT_DISK = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) / math.cos(_ANGLES[1] / 2)
 
@@ -44,6 +44,25 @@ def _localize(world: Campus, *, images: bool = False, **options: Any) -> dict[st
             for name, error in errors.items()
         },
     }
+
+
+def _sightings_by_time(world: Campus) -> dict[float, list[Sighting]]:
+    seen = defaultdict(list)
+    for sighting in world.sightings:
+        seen[sighting.time].append(sighting)
+    return seen
+
+
+def _regions(world: Campus) -> dict[str, Metric]:
+    """The same regions as those of `polygon`, without the graph."""
+    meadows, seen, regions = campus_map(world), _sightings_by_time(world), list[Region]()
+    tracker = RegionTracker(_start(world), meadows.landmarks, sensor=world.sensor)
+    for time, command in zip(world.times.tolist(), world.commands.tolist(), strict=True):
+        if regions:
+            tracker.move(time, meadows.turn_and_run(tracker.region, *command))
+        tracker.observe(seen[time])
+        regions.append(tracker.region)
+    return _region_metrics(world, meadows, regions, Region.grow)
 
 
 def _region_metrics(
@@ -96,9 +115,7 @@ def _grown_disk(disk: Region, move: Move) -> Region:
 
 def _disks(world: Campus) -> dict[str, Metric]:
     """The older model: the same wedge and reductions, but positions are kept as a disk."""
-    meadows, start, seen = campus_map(world), _start(world), defaultdict(list)
-    for sighting in world.sightings:
-        seen[sighting.time].append(sighting)
+    meadows, start, seen = campus_map(world), _start(world), _sightings_by_time(world)
     disk, disks = _disk(start.likely, _START_BOUNDS[0], start.headings), list[Region]()
     for time, command in zip(world.times.tolist(), world.commands.tolist(), strict=True):
         if disks:
@@ -123,6 +140,7 @@ CAMPUS = Scenario(
     {
         "polygon": _localize,
         "disk": _disks,
+        "regions": _regions,
         "camera": partial(_localize, images=True),
         "unconstrained": partial(_localize, constrain=False),
         "ungated": partial(_localize, gate=False),

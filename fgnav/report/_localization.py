@@ -13,6 +13,7 @@ from fgnav.scenarios import Campus
 from fgnav.uncertainty import Localization, MeadowMap
 
 _MOST_REGIONS, _CLOSE_UPS, _MOST_LABELS = 150, 4, 30
+_PATH = "#0b2a5c"
 _GROUNDS = ("#e6e6ee", "#d9d9d9", "#eadfcb", "#dcebd2", "#d8e8ee", "#f1dede")
 
 
@@ -33,12 +34,12 @@ def localization_report(
     with report.figure("Regions along the path", text, height=7) as figure:
         axes = figure.subplots()
         _draw_map(axes, meadows)
-        axes.plot(*result.smoothed[:, :2].T, color=ESTIMATE, lw=0.8, label="estimate")
+        axes.plot(*result.smoothed[:, :2].T, color=_PATH, lw=1, label="estimate")
         if truth is not None:
             axes.plot(*truth[:, :2].T, color=TRUTH, lw=0.6, ls="--", label="truth")
-        for lost, colour, alpha in ((True, WARNING, 0.12), (False, ESTIMATE, 0.3)):
+        for lost, colour, alpha in ((True, WARNING, 0.06), (False, ESTIMATE, 0.1)):
             outlines = [result.regions[i]._corners for i in shown if result.lost[i] == lost]
-            polygons = PolyCollection(outlines, color=colour, alpha=alpha, linewidth=0.6)
+            polygons = PolyCollection(outlines, fc=(colour, alpha), ec=(colour, 0.5), lw=0.5)
             axes.add_collection(polygons, autolim=not lost)
         axes.autoscale_view()
         figure.legend(loc="outside lower center", ncols=6, frameon=False)

@@ -20,6 +20,7 @@ _LUMA = np.array([0.114, 0.587, 0.299])
 _SHORTEST_LINE, _SMALLEST_REGION = 20.0, 9
 _CORNER_STRENGTH = 1e-3  # a right angle with a contrast of about 16 grey levels
 _MOST = 8
+_END = 6  # rows of a stripe that are averaged at each end
 
 
 def find_landmark(image: Image, window: Window, landmark: Landmark) -> list[Floats]:
@@ -90,7 +91,8 @@ def _stripes(patch: Image, colour: Any) -> list[Floats]:
         if length >= max(_SHORTEST_LINE, 5 * width):
             middles = _middles(points.astype(int), ends, patch.shape)
             if len(middles) >= _SHORTEST_LINE:
-                found.append(_axis(middles)[0])
+                # A lens bends the stripe, so the two pixels are not taken from a fitted line.
+                found.append(np.array([middles[:_END].mean(axis=0), middles[-_END:].mean(axis=0)]))
     return found
 
 

@@ -7,7 +7,7 @@ from fgnav.factors._region import RegionFactor
 from fgnav.factors._types import Bools
 from fgnav.solvers import Estimator
 
-_ROUNDS = 20
+_ROUNDS, _ITERATIONS = 20, 3
 _TOLERANCE = 1e-3  # of a wall's sigma
 
 
@@ -37,13 +37,9 @@ class RegionKeeper:
         self._factors.append(factor)
 
     def update(self, *, iterations: int = 1) -> bool:
-        """`Estimator.update`, and then `enforce`."""
-        self._estimator.update(iterations=iterations)
-        return self.enforce()
-
-    def enforce(self) -> bool:
-        """Call this after an update by someone else. False if the walls did not settle."""
+        """Call this instead of `Estimator.update`, or after it. False if walls did not settle."""
         estimator = self._estimator
+        estimator.update(iterations=iterations)
         self._factors = [factor for factor in self._factors if estimator.has_factor(factor)]
         self._factors = self._factors[-self._window :] if self._window else self._factors
         try:
@@ -56,7 +52,7 @@ class RegionKeeper:
                     if walls is not None:
                         estimator.remove_factor(factor)
                         estimator.add_factor(factor)
-                estimator.update()
+                estimator.update(iterations=_ITERATIONS)
             return False
         finally:
             for factor in self._factors:
@@ -64,10 +60,10 @@ class RegionKeeper:
 
     def _wanted(self, factor: RegionFactor) -> Bools | None:
         """The walls that should push, if they are not those that do."""
-        walls = factor._walls
-        excess = walls.excess(self._estimator.estimate(factor.keys()[0])) / factor._sigmas
-        if not walls.linearized.any() and excess.max() <= _TOLERANCE:
+        walls, pose = factor._walls, self._estimator.estimate(factor.keys()[0])
+        if not walls.linearized.any() and walls.excess(pose).max() <= 0:
             return None
+        excess = walls.linear_excess(pose) / factor._sigmas
         wanted = walls.linearized & (excess > -1e-9)
         # One new wall at a time: several at once would hold the pose where they meet.
         others = np.where(walls.linearized, 0.0, excess)

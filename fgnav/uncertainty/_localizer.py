@@ -154,7 +154,9 @@ class Localizer(RegionTracker):
             moves = [s.move for s in self._history[before.index + 1 : index + 1] if s.move]
             estimator.add_factor(MoveFactor(before.key, node.key, moves))
         else:
-            estimator.add_factor(_prior(node.key, self._pose, region if before else self._start))
+            # A later region comes from the sightings themselves, so its prior is kept weak.
+            known, sigmas = (region, 0.5) if before else (self._start, SIGMAS)
+            estimator.add_factor(_prior(node.key, self._pose, known, sigmas))
         if sightings := step.accepted if self._gate else step.sightings:
             estimator.add_factor(
                 LandmarkFactor(node.key, sightings, self._landmarks, sensor=self._sensor)
@@ -220,9 +222,9 @@ class Localizer(RegionTracker):
         return [(x, y, wrap(heading)) for x, y, heading in moved]
 
 
-def _prior(key: int, pose: Pose, region: Region) -> Any:
-    """A prior with the region's extent at three sigmas."""
+def _prior(key: int, pose: Pose, region: Region, extent: float) -> Any:
+    """A prior for which the region is `extent` sigmas large."""
     reach = np.hypot(*(region._corners - pose[:2]).T).max()
     turn = (region.headings[1] - region.headings[0]) / 2
-    sigmas = np.maximum(np.array([reach, reach, turn]) / SIGMAS, 1e-4)
+    sigmas = np.maximum(np.array([reach, reach, turn]) / extent, 1e-4)
     return gtsam.PriorFactorPose2(key, gtsam.Pose2(*pose), gtsam.noiseModel.Diagonal.Sigmas(sigmas))

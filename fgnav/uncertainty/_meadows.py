@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -17,7 +17,8 @@ from fgnav.factors._move import SIGMAS, Move
 from fgnav.factors._region import convex_outline, wedge
 from fgnav.factors._terrain import Terrain
 from fgnav.factors._types import Floats, finite_array, positive
-from fgnav.uncertainty._region import Region
+from fgnav.uncertainty._polygon import outline, padded
+from fgnav.uncertainty._region import CORNERS, Region
 
 _TOUCH = 1e-6
 _SPACING, _MOST_VIEWPOINTS = 0.5, 200
@@ -39,8 +40,8 @@ class Meadow:
     landmarks: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        outline = convex_outline(self.polygon, f"meadow {self.id}")
-        object.__setattr__(self, "polygon", shapely.Polygon(outline))
+        corners = convex_outline(self.polygon, f"meadow {self.id}")
+        object.__setattr__(self, "polygon", shapely.Polygon(corners))
         if self.landmarks is not None:
             object.__setattr__(self, "landmarks", tuple(self.landmarks))
 
@@ -65,6 +66,7 @@ class MeadowMap:
                 raise InputError(f"meadow {cell.id} lists {name!r}, which is no landmark")
         if not all(isinstance(o, shapely.Geometry) and o.is_valid for o in self.obstacles):
             raise InputError("each obstacle must be a valid shapely polygon")
+        self._terrains = list(dict.fromkeys(cell.terrain for cell in self._cells))
         self._tree = shapely.STRtree([cell.polygon for cell in self._cells])
         self._ground = shapely.union_all([cell.polygon.buffer(_TOUCH) for cell in self._cells])
         # A landmark on a wall is not hidden by that wall.
@@ -104,23 +106,27 @@ class MeadowMap:
         Off the meadows the ground is `elsewhere`; by default, any of the map's terrains.
         The other options are those of `Move.turn_and_run`.
         """
-        outside = [elsewhere] if elsewhere else [cell.terrain for cell in self._cells]
+        outside = [elsewhere] if elsewhere else self._terrains
         if not outside:
             raise InputError("a turn and run needs a terrain, and the map has no meadows")
-        anything = dict.fromkeys([*outside, *(cell.terrain for cell in self._cells)], 1.0)
-        worst = Move.turn_and_run(turn, run, anything, sigmas=sigmas, rolling=rolling)
+        command = partial(Move.turn_and_run, turn, run, sigmas=sigmas, rolling=rolling)
+        worst = command(dict.fromkeys([*outside, *self._terrains], 1.0))
         reached = region.grow(worst)
+        # An arc bulges from its chord by less than a quarter of its length times its bend.
         bulge = abs(run) * max(worst._bend.high, -worst._bend.low) / 4 + worst._skitter.high
-        swept = shapely.linestrings(np.vstack([region._corners, reached._corners])).convex_hull
-        swept = swept.buffer(bulge, join_style="mitre")
-        way = shapely.linestrings([region.likely[:2], reached.likely[:2]])
+        hull = outline(np.vstack([region._corners, reached._corners]))
+        swept = shapely.polygons(padded(hull, bulge, CORNERS))
+        cells = self._touching(swept)
         shares = {} if self._ground.covers(swept) else dict.fromkeys(outside, _TOUCH)
-        for cell in self._touching(swept):
+        if len(cells) == 1 and not shares:
+            return command(cells[0].terrain)
+        way = shapely.linestrings([region.likely[:2], reached.likely[:2]])
+        if elsewhere and shares:
+            shares[elsewhere] += way.difference(self._ground).length
+        for cell in cells:
             length = way.intersection(cell.polygon).length
             shares[cell.terrain] = shares.get(cell.terrain, _TOUCH) + length
-        if elsewhere and elsewhere in shares:
-            shares[elsewhere] += way.difference(self._ground).length
-        return Move.turn_and_run(turn, run, shares, sigmas=sigmas, rolling=rolling)
+        return command(shares)
 
     def select(
         self,

@@ -7,6 +7,7 @@ a curve nor a dropped edge nor a rounded normal can cut into the set.
 import math
 
 import numpy as np
+import shapely
 
 from fgnav.factors._landmarks import wrapped
 from fgnav.factors._types import Floats, kernel
@@ -166,6 +167,12 @@ def intersection(polygon: Floats, other: Floats) -> Floats:
         nx, ny = math.cos(angle), math.sin(angle)
         polygon = clip(polygon, nx, ny, support(other, nx, ny))
     return polygon
+
+
+def outline(points: Floats) -> Floats:
+    """The corners of the points' convex hull, which may be only one or two."""
+    hull = shapely.convex_hull(shapely.linestrings(np.vstack([points, points[:1]])))
+    return np.array(shapely.get_coordinates(hull)[::-1], order="C")
 
 
 def padded(polygon: Floats, distance: float, most: int) -> Floats:

@@ -15,7 +15,7 @@ from fgnav.factors._move import Move, chord_share, compose
 from fgnav.factors._planar import planar, wrap
 from fgnav.factors._region import RegionFactor, convex_outline, wedge
 from fgnav.factors._types import Floats, finite_array
-from fgnav.uncertainty._polygon import area, holds, intersection, padded, sweep
+from fgnav.uncertainty._polygon import area, holds, intersection, outline, padded, sweep
 from fgnav.uncertainty._reduction import agreeing
 
 Pose = tuple[float, float, float]
@@ -149,11 +149,10 @@ class Region:
 
     def _part(self, points: Floats, low: float, high: float, possible: ArrayLike) -> "Region":
         """A region within this one that holds `points`."""
-        hull = shapely.convex_hull(shapely.linestrings(np.vstack([points, points[:1]])))
-        outline, corners = np.array(shapely.get_coordinates(hull)[::-1], order="C"), self._corners
+        hull, corners = outline(points), self._corners
         for most in (CORNERS, 8, 4):
             # Dropping edges enlarges, perhaps past the old border; that is cut off again.
-            fewer = intersection(padded(outline, 1e-7, most), self._corners)
+            fewer = intersection(padded(hull, 1e-7, most), self._corners)
             if 3 <= len(fewer) <= MOST_CORNERS:
                 corners = fewer.copy()
                 break

@@ -8,6 +8,7 @@ import numpy as np
 
 from fgnav.errors import InputError
 from fgnav.factors._landmarks import Landmark, Sighting
+from fgnav.factors._planar import wrap
 from fgnav.factors._types import Floats
 from fgnav.uncertainty._expecter import Expecter, Window
 from fgnav.uncertainty._finders import COLOUR_TOLERANCE, MARGIN, Image, colour_at, find_landmark
@@ -18,11 +19,12 @@ _ADAPTATION = 0.5
 
 @dataclass(frozen=True)
 class _Track:
-    """`model` is the landmark as it looks now. `pending` is empty once it is confirmed."""
+    """`model` is the landmark as it looks now. `fresh` are the sightings not yet passed on."""
 
     model: Landmark
     pixels: Floats
-    pending: tuple[Sighting, ...]
+    frames: int
+    fresh: tuple[Sighting, ...]
 
 
 class Spotter:
@@ -62,9 +64,9 @@ class Spotter:
             if window := self._expecter.window(tracker.region, mark, margin=MARGIN):
                 self.windows[mark.id] = window
                 if track := self._search(image, window, mark):
-                    if mark.id in self._tracked or len(track.pending) >= self._confirmations:
-                        confirmed += track.pending
-                        track = replace(track, pending=())
+                    if track.frames >= self._confirmations:
+                        confirmed += track.fresh
+                        track = replace(track, fresh=())
                     tracks[mark.id] = track
         self._tracks = tracks
         accepted = tracker.observe(confirmed)
@@ -72,16 +74,9 @@ class Spotter:
             if sighting not in accepted:
                 tracks.pop(sighting.landmark, None)
         expected = any(window.whole for window in self.windows.values())
-        searching = tracker._steps[-1].search
-        if not any(t.model.kind != "line" for t in tracks.values()) and (
-            expected or (searching and not searching.seen)
-        ):
+        if not tracks and (expected or tracker._steps[-1].search):
             tracker.miss()
         return accepted
-
-    @property
-    def _tracked(self) -> set[str]:
-        return {name for name, track in self._tracks.items() if not track.pending}
 
     def _in_range(self, mark: Landmark) -> bool:
         if mark.ranges is None or mark.end or self._tracker.lost:
@@ -102,26 +97,34 @@ class Spotter:
                 and tracker.region.reduce([sighting], [mark])
             ):
                 fitting.append((pixels, sighting))
-        if before and not before.pending and fitting:
+        if before and not before.fresh and fitting:
             last = before.pixels.mean(axis=0)
             fitting = [min(fitting, key=lambda found: math.dist(found[0].mean(axis=0), last))]
-        if len(fitting) != 1:
+        if not fitting or not all(_alike(fitting[0][1], other) for _, other in fitting[1:]):
             return None
         pixels, sighting = fitting[0]
-        pending = (*(before.pending if before else ()), sighting)
-        if len(pending) > 1 and not tracker._agree(pending):
-            pending = (sighting,)
-        return _Track(_adapted(model, mark, colour_at(image, pixels)), pixels, pending)
+        earlier = [s for s in (before.fresh if before else ()) if s.time >= tracker._steps[0].time]
+        frames, fresh = before.frames + 1 if before else 1, (*earlier, sighting)
+        if earlier and not tracker._agree(fresh):
+            frames, fresh = 1, (sighting,)
+        return _Track(_adapted(model, mark, colour_at(image, pixels)), pixels, frames, fresh)
 
     def _upright(self, mark: Landmark, pixels: Floats) -> bool:
         """Whether both ends of what should be a vertical line have the same bearing."""
         if mark.kind != "vertical":
             return True
         one, other = (self._expecter.sighting(0.0, mark, end[None]) for end in pixels)
-        if not (one and other and one.sensor):
-            return False
-        apart = abs(math.remainder(one.bearing - other.bearing, math.tau))
-        return apart <= 2 * (one.sensor.bearing_bound or 0.0)
+        return bool(one and other and _alike(one, other))
+
+
+def _alike(one: Sighting, other: Sighting) -> bool:
+    """Whether two candidates may be the same thing, as pieces of one line are."""
+    sensors = [sighting.sensor for sighting in (one, other) if sighting.sensor]
+    if abs(wrap(one.bearing - other.bearing)) > sum(s.bearing_bound or 0.0 for s in sensors):
+        return False
+    if one.range is None or other.range is None:
+        return True
+    return abs(one.range - other.range) <= sum(s.range_bound or 0.0 for s in sensors)
 
 
 def _adapted(model: Landmark, mapped: Landmark, seen: Floats) -> Landmark:

@@ -4,28 +4,17 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 from operator import attrgetter
 
 from fgnav.errors import InputError
 from fgnav.factors._landmarks import Landmarks, Sensor, Sighting, by_id, pack
 from fgnav.factors._move import Move
-from fgnav.factors._types import Floats, positive
+from fgnav.factors._types import positive
 from fgnav.uncertainty._region import Region
+from fgnav.uncertainty._search import Search, consensus
 
 SAME_TIME = 1e-6
-_FIRST_REACH, _FARTHEST_REACH = 1.0, 1e4  # metres by which a search widens the region
-_TURN_PER_REACH = 0.25
-
-
-@dataclass(frozen=True, slots=True)
-class _Search:
-    """While lost: the last region before the contradictions, moved on by odometry alone."""
-
-    origin: Region
-    reach: float
-    hits: int = 0
-    seen: frozenset[str] = frozenset()
+_CONVINCING = 5  # landmarks that fit a search area, where no step's sightings fix the pose
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +29,7 @@ class Step:
     inserted: bool = False  # for a sighting in the middle of a move
     accepted: tuple[Sighting, ...] = ()
     doubt: int = 0
-    search: _Search | None = None
+    search: Search | None = None
     widened: bool = False
     lost: bool = False
 
@@ -53,8 +42,8 @@ class RegionTracker:
         landmarks: The map's landmarks, as a list or by id.
         sensor: For the sightings that have none of their own.
         memory: How many seconds late a sighting may come.
-        patience: The robot is lost once its misses lead its hits by this many. As many hits in
-            a row, on two landmarks or more, find it again.
+        patience: The robot is lost once its misses lead its hits by this many. It is found
+            again after as many hits in a row, once they fix its pose.
         lost_area: It is also lost while its polygon is larger than this.
     """
 
@@ -133,8 +122,6 @@ class RegionTracker:
 
     def _agree(self, sightings: Sequence[Sighting]) -> bool:
         """Whether the moves in between let these sightings, in order of time, all be right."""
-        if sightings[0].time < self._steps[0].time:
-            return False
         steps = [replace(step, sightings=()) for step in self._steps]
         first = _enter(steps, sightings)
         region: Region | None = (steps[first - 1] if first else self._before).region
@@ -160,31 +147,30 @@ class RegionTracker:
     def _follow(self, before: Step, step: Step) -> Step:
         region, doubt, search, widened = before.region, before.doubt, before.search, False
         if step.move:
-            region = region.grow(step.move)
-            search = search and replace(search, origin=search.origin.grow(step.move))
-        accepted: tuple[Sighting, ...] = ()
+            region, search = region.grow(step.move), search and search.moved(step.move)
+        kept: list[int] = []
         if step.sightings or step.missed:
             rows = pack(step.sightings, self._landmarks, self._sensor)
-            reduced, kept = _consensus(region, rows)
+            reduced, kept = consensus(region, rows)
             hit = 2 * len(kept) > len(rows)
             doubt = max(doubt - 1, 0) if hit else doubt + 1
             if not hit and doubt >= self._patience:
-                reach = min(2 * search.reach, _FARTHEST_REACH) if search else _FIRST_REACH
-                search = _Search(search.origin if search else region, reach)
-                region = search.origin.widen(reach, reach * _TURN_PER_REACH)
-                reduced, kept = _consensus(region, rows)
+                search = search.wider() if search else Search.begin(region)
+                reduced, kept = consensus(search.area(), rows)
                 # One more miss is forgiven, so that a stray wrong id does not undo a search.
                 doubt, widened = max(math.ceil(self._patience) - 2, 0), True
-            region, accepted = reduced, tuple(step.sightings[index] for index in kept)
-            if search and not widened:
-                seen = search.seen.union(sighting.landmark for sighting in accepted)
-                search = replace(search, hits=search.hits + 1 if hit else 0, seen=seen)
-                enough = len(seen) >= min(2, len(self._landmarks))
-                search = None if enough and search.hits >= self._patience else search
+            region = reduced
+            if search and step.sightings:
+                search, fitting = search.after(rows, [step.sightings[i].landmark for i in kept])
+                steady = search.hits >= self._patience
+                if steady and search.witness.area <= self._lost_area:
+                    region, kept, search, doubt = search.witness, fitting, None, 0
+                elif steady and len(search.seen) >= min(_CONVINCING, len(self._landmarks)):
+                    search = None
         lost = search is not None or region.area > self._lost_area
         return Step(
             *(step.time, step.move, region, step.sightings, step.missed, step.inserted),
-            *(accepted, doubt, search, widened, lost),
+            *(tuple(step.sightings[index] for index in kept), doubt, search, widened, lost),
         )
 
 
@@ -202,21 +188,3 @@ def _enter(steps: list[Step], sightings: Sequence[Sighting]) -> int:
         steps[index] = replace(step, sightings=(*step.sightings, sighting))
         indices.append(index)
     return indices[0]
-
-
-def _consensus(region: Region, rows: Floats) -> tuple[Region, list[int]]:
-    """The region after the sightings that can be trusted, and their indices."""
-    everyone = list(range(len(rows)))
-    if reduced := region._reduce(rows):
-        return reduced, everyone
-    possible = [index for index in everyone if region._reduce(rows[index : index + 1])]
-    for wrong in range(3):
-        size = len(possible) - wrong
-        if size < 1 or 2 * size < len(rows):  # if most are wrong, it is more likely the region
-            break
-        parts = {group: region._reduce(rows[list(group)]) for group in combinations(possible, size)}
-        if groups := {group: part for group, part in parts.items() if part}:
-            # Where it is unclear which sighting is wrong, every explanation stays inside.
-            trusted = [index for index in possible if all(index in group for group in groups)]
-            return region._hull(list(groups.values())), trusted
-    return region, []

@@ -1,0 +1,70 @@
+"""Which sightings to believe, and where to look when they contradict the region."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+from fgnav.factors._move import Move
+from fgnav.factors._types import Floats
+from fgnav.uncertainty._region import Region
+
+_FIRST_REACH, _FARTHEST_REACH = 1.0, 1e4  # metres by which a search widens the region
+_TURN_PER_REACH = 0.25
+
+
+@dataclass(frozen=True, slots=True)
+class Search:
+    """The state of a lost robot.
+
+    Weak sightings can fit a search area in the wrong place. So they are also applied to a
+    witness, which starts as the whole world, and which therefore holds the robot wherever it is.
+
+    Attributes:
+        origin: The region when the robot got lost, moved on by odometry alone.
+        hits: Steps in a row whose sightings fitted the witness.
+        seen: The landmarks that have fitted the search area since it was last widened.
+    """
+
+    origin: Region
+    witness: Region
+    reach: float = _FIRST_REACH
+    hits: int = 0
+    seen: frozenset[str] = frozenset()
+
+    @staticmethod
+    def begin(origin: Region) -> "Search":
+        return Search(origin, origin.widen(_FARTHEST_REACH, math.pi))
+
+    def area(self) -> Region:
+        return self.origin.widen(self.reach, self.reach * _TURN_PER_REACH)
+
+    def wider(self) -> "Search":
+        return replace(self, reach=min(2 * self.reach, _FARTHEST_REACH), seen=frozenset())
+
+    def moved(self, move: Move) -> "Search":
+        return replace(self, origin=self.origin.grow(move), witness=self.witness.grow(move))
+
+    def after(self, rows: Floats, seen: list[str]) -> tuple["Search", list[int]]:
+        """With a step's sightings, and the indices of those that fit the witness."""
+        (witness, fitting), hits = consensus(self.witness, rows), self.hits + 1
+        if 2 * len(fitting) <= len(rows):
+            (witness, fitting), hits = consensus(Search.begin(self.origin).witness, rows), 0
+        return replace(self, witness=witness, hits=hits, seen=self.seen.union(seen)), fitting
+
+
+def consensus(region: Region, rows: Floats) -> tuple[Region, list[int]]:
+    """The region after the sightings that can be trusted, and their indices."""
+    everyone = list(range(len(rows)))
+    if reduced := region._reduce(rows):
+        return reduced, everyone
+    possible = [index for index in everyone if region._reduce(rows[index : index + 1])]
+    for wrong in range(3):
+        size = len(possible) - wrong
+        if size < 1 or 2 * size < len(rows):  # if most are wrong, it is more likely the region
+            break
+        parts = {group: region._reduce(rows[list(group)]) for group in combinations(possible, size)}
+        if groups := {group: part for group, part in parts.items() if part}:
+            # Where it is unclear which sighting is wrong, every explanation stays inside.
+            trusted = [index for index in possible if all(index in group for group in groups)]
+            return region._hull(list(groups.values())), trusted
+    return region, []
