@@ -1,6 +1,7 @@
 """Landmark tables, and the meadow map as GeoJSON."""
 
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import MISSING, asdict, fields
@@ -50,12 +51,19 @@ def require_numbers(table: Any, known: list[str]) -> None:
         finite_array(value, key, ())
 
 
+def require_version(path: PathLike, stored: Any, newest: int) -> None:
+    if not isinstance(stored, int | float):
+        raise InputError(f"{path}: format_version must be a number, not {stored!r}")
+    if stored > newest:
+        raise InputError(f"{path}: format version {stored} needs a newer fgnav")
+
+
 def terrain_from(value: Any) -> Terrain:
     """A terrain from the name of one of the paper's, or from a table of its statistics."""
     if not isinstance(value, dict):
         return Terrain.named(str(value))
     statistics = {key: number for key, number in value.items() if key != "name"}
-    terrain: Terrain = from_keys(Terrain, statistics, name=str(value.get("name", "own")))
+    terrain: Terrain = from_keys(Terrain, statistics, name=str(value.get("name") or "own"))
     return terrain
 
 
@@ -64,8 +72,7 @@ def read_features(path: PathLike, version: int) -> list[tuple[str, Any, dict[str
     document = read_json(path)
     if not isinstance(document, dict) or not isinstance(document.get("features"), list):
         raise InputError(f"{path}: expected a GeoJSON FeatureCollection")
-    if not isinstance(stored := document.get("format_version", 1), int) or stored > version:
-        raise InputError(f"{path}: format version {stored} needs a newer fgnav")
+    require_version(path, document.get("format_version", 1), version)
     found = []
     for number, feature in enumerate(document["features"], 1):
         place = f"{path}, feature {number}"
@@ -96,7 +103,7 @@ def write_features(
 
 def read_meadow_map(path: PathLike) -> MeadowMap:
     """Read a GeoJSON map, or a table `id x y` of landmarks such as MRCLAM's."""
-    if not read_text(path).lstrip().startswith(("{", "[")):
+    if not (str(path).lower().endswith("json") or read_text(path).lstrip().startswith("{")):
         return MeadowMap(_from_table(path))
     landmarks, meadows, obstacles = [], list[Meadow](), []
     for place, shape, properties in read_features(path, MAP_VERSION):
@@ -145,11 +152,11 @@ def _from_table(path: PathLike) -> list[Landmark]:
     # Without a header, further columns could be anything.
     for name, aliases in (("uncertainty", ()), ("height", ("z",))):
         if table.heading_with({name: aliases}):
-            extras[name] = table.select({name: aliases}).numbers(name, empty=0.0).tolist()
+            extras[name] = table.select({name: aliases}).numbers(name, empty=math.nan).tolist()
     names, places, marks = table.labels("id"), table.matrix("xy").tolist(), []
     table.require_unique("id", names)
     for row, (name, place) in enumerate(zip(names, places, strict=True)):
-        options: dict[str, Any] = {key: values[row] for key, values in extras.items()}
+        options: dict[str, Any] = {k: v[row] for k, v in extras.items() if not math.isnan(v[row])}
         with located(f"{path}, line {table.lines[row]}"):
             marks.append(Landmark(name, *place, **options))
     return marks

@@ -8,7 +8,7 @@ import numpy as np
 from fgnav.errors import InputError
 from fgnav.factors import Sensor, VelocityNoise
 from fgnav.io._documents import read_toml
-from fgnav.io._meadows import from_keys, located, require_numbers, terrain_from
+from fgnav.io._meadows import from_keys, located, require_numbers, require_version, terrain_from
 from fgnav.io._text import PathLike
 from fgnav.uncertainty import Robot
 
@@ -22,8 +22,7 @@ _LEVEL_T_OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])
 def read_robot(path: PathLike) -> Robot:
     """Read the tables `[sensor]`, `[motion]`, `[camera]` and `[lost]`."""
     document = read_toml(path)
-    if not isinstance(stored := document.pop("format_version", 1), int) or stored > ROBOT_VERSION:
-        raise InputError(f"{path}: format version {stored} needs a newer fgnav")
+    require_version(path, document.pop("format_version", 1), ROBOT_VERSION)
     document.pop("name", None)
     options: dict[str, Any] = {}
     for name, table in document.items():

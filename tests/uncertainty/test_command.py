@@ -100,6 +100,7 @@ def test_motion_on_a_terrain(localize, log, motion):
         ("robot.toml", "v_sigma = 0.02", 'v_sigma = "x"', "must be a number"),
         ("robot.toml", "v_sigma = 0.02\nomega_sigma = 0.01", "", "needs a terrain"),
         ("map.geojson", '"format_version": 1', '"format_version": 2', "newer fgnav"),
+        ("robot.toml", "format_version = 1", 'format_version = "1"', "must be a number"),
         ("map.geojson", '"tile"', '"ice"', "feature 1: there is no terrain 'ice'"),
         ("map.geojson", '"kerb"]', '"gate"]', "'gate', which is no landmark"),
         ("map.geojson", "[3, 3]", '[3, "x"]', "not a valid GeoJSON feature"),
@@ -127,6 +128,15 @@ def test_sightings_that_mostly_contradict_are_no_answer(localize, log):
     edit(log / "robot.toml", "[sensor]", "[sensor]\nrange_scale = 0.01")
     code, _, error = localize()
     assert code == 3 and "contradict" in error
+
+
+def test_a_table_of_landmarks_with_optional_columns(tmp_path):
+    (tmp_path / "marks.csv").write_text(
+        "Y,X,Height,Name,Uncertainty\n2,1,3.5,mast,\n4,3,,tree,0.2\n"
+    )
+    marks = io.read_meadow_map(tmp_path / "marks.csv").landmarks.values()
+    found = [(mark.id, mark.x, mark.height, mark.uncertainty) for mark in marks]
+    assert found == [("mast", 1, 3.5, 0), ("tree", 3, None, 0.2)]
 
 
 def test_a_mrclam_folder(tmp_path):
