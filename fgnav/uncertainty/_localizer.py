@@ -147,7 +147,7 @@ class Localizer(RegionTracker):
         jumped = before and self._history[before.index].lost and not region._holds(*self._pose)
         node = _Node(index, gtsam.symbol("x", self._keys), not (jumped or step.widened))
         self._keys += 1
-        if (jumped or step.widened) and not region._holds(*self._pose):
+        if not (before and node.linked) and not region._holds(*self._pose):
             self._pose = region.likely
         estimator.add_variable(node.key, gtsam.Pose2(*self._pose))
         if before and node.linked:
@@ -155,8 +155,10 @@ class Localizer(RegionTracker):
             estimator.add_factor(MoveFactor(before.key, node.key, moves))
         else:
             # A later region comes from the sightings themselves, so its prior is kept weak.
-            known, sigmas = (region, 0.5) if before else (self._start, SIGMAS)
-            estimator.add_factor(_prior(node.key, self._pose, known, sigmas))
+            known = (
+                (self._pose, region, 0.5) if before else (self._start.likely, self._start, SIGMAS)
+            )
+            estimator.add_factor(_prior(node.key, *known))
         if sightings := step.accepted if self._gate else step.sightings:
             estimator.add_factor(
                 LandmarkFactor(node.key, sightings, self._landmarks, sensor=self._sensor)

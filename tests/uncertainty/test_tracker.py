@@ -102,10 +102,11 @@ def test_misses_widen_the_search():
 
 
 def test_too_large_an_area_means_lost():
-    tracker = RegionTracker(Region.around((0, 0, 0), 10, 4), MARKS, sensor=SENSOR)
+    tracker = Localizer(Region.around((0, 0, 0), 10, 4), MARKS, sensor=SENSOR)
     assert tracker.lost
     tracker.observe(views(0, (3, 1, 3.14)))
     assert not tracker.lost and tracker.region.contains((3, 1, 3.14)) and tracker.region.area < 0.1
+    assert tracker.pose == pytest.approx((3, 1, 3.14), abs=1e-3)
 
 
 TILE = Terrain.named("tile")
