@@ -2,8 +2,11 @@
 
 from fgnav.factors._camera import Camera
 from fgnav.factors._check import JacobianCheck, check_jacobians
+from fgnav.factors._landmarks import Landmark, LandmarkFactor, Sensor, Sighting
 from fgnav.factors._measurements import Frame, Odometry, Trajectory
+from fgnav.factors._move import Move, MoveFactor, VelocityNoise
 from fgnav.factors._multi_view import MultiViewFactor
+from fgnav.factors._region import RegionFactor
 from fgnav.factors._residual import ResidualFactor
 from fgnav.factors._targets import (
     CameraHeightFactor,
@@ -15,6 +18,7 @@ from fgnav.factors._targets import (
     TargetSize,
     TargetSizeFactor,
 )
+from fgnav.factors._terrain import Terrain
 from fgnav.factors._two_three_view import ThreeViewFactor, TwoViewFactor
 
 __all__ = [
@@ -26,14 +30,23 @@ __all__ = [
     "Ground",
     "GroundFactor",
     "JacobianCheck",
+    "Landmark",
+    "LandmarkFactor",
+    "Move",
+    "MoveFactor",
     "MultiViewFactor",
     "Odometry",
+    "RegionFactor",
     "ResidualFactor",
+    "Sensor",
+    "Sighting",
     "TargetProjectionFactor",
     "TargetSize",
     "TargetSizeFactor",
+    "Terrain",
     "ThreeViewFactor",
     "Trajectory",
     "TwoViewFactor",
+    "VelocityNoise",
     "check_jacobians",
 ]

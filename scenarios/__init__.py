@@ -4,7 +4,20 @@ Their physics shares no code with the estimators' models, so one mistake cannot 
 """
 
 from fgnav.scenarios._aerial import Flight, aerial, aerial_large, aerial_multi
+from fgnav.scenarios._campus import Campus, campus
 from fgnav.scenarios._laboratory import Laboratory, laboratory
+from fgnav.scenarios._landmark_images import render_landmarks
 from fgnav.scenarios._movers import Mover
 
-__all__ = ["Flight", "Laboratory", "Mover", "aerial", "aerial_large", "aerial_multi", "laboratory"]
+__all__ = [
+    "Campus",
+    "Flight",
+    "Laboratory",
+    "Mover",
+    "aerial",
+    "aerial_large",
+    "aerial_multi",
+    "campus",
+    "laboratory",
+    "render_landmarks",
+]

@@ -3,8 +3,12 @@
 from fgnav.io._cameras import read_camera, write_camera
 from fgnav.io._footage import Footage, read_footage
 from fgnav.io._images import read_image
+from fgnav.io._meadows import read_meadow_map, write_meadow_map
 from fgnav.io._recording import Recording, demo_recording, read_recording, read_truth, write_tracks
+from fgnav.io._regions import read_regions, write_regions
 from fgnav.io._results import read_summary, write_ply
+from fgnav.io._robot import read_robot
+from fgnav.io._robot_log import read_robot_log
 from fgnav.io._scenarios import write_flight
 from fgnav.io._targets import read_detections, write_targets
 from fgnav.io._trajectories import read_trajectory, write_trajectory
@@ -17,13 +21,19 @@ __all__ = [
     "read_detections",
     "read_footage",
     "read_image",
+    "read_meadow_map",
     "read_recording",
+    "read_regions",
+    "read_robot",
+    "read_robot_log",
     "read_summary",
     "read_trajectory",
     "read_truth",
     "write_camera",
     "write_flight",
+    "write_meadow_map",
     "write_ply",
+    "write_regions",
     "write_targets",
     "write_tracks",
     "write_trajectory",

@@ -12,6 +12,7 @@ _BUILT_IN = {
     "aerial-large": ("_flights:AERIAL_LARGE", "245 frames over 14.5 km, with 24,500 landmarks"),
     "aerial-multi": ("_flights:AERIAL_MULTI", "Five targets that cross, detected without ids"),
     "laboratory": ("_laboratory:LABORATORY", "Rendered images of a floor and a moving target"),
+    "campus": ("_campus:CAMPUS", "A ground robot on four terrains, with three classes of landmark"),
 }
 
 
