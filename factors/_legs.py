@@ -1,0 +1,151 @@
+"""The factors that calibrate a mechanism from its legs. None knows a particular machine."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from fgnav.factors._mechanism import Mechanism
+from fgnav.factors._residual import ResidualFactor
+from fgnav.factors._silhouette import SIDES, Sights, miss_slopes, misses
+from fgnav.factors._types import Floats
+
+
+class RodModel:
+    """Predicts sights from the parameters, the rods' `sizes` and `camera_T_base`.
+
+    `sizes` holds the rods' spacing and radius, and the pixels by which edges appear too far out.
+    """
+
+    def __init__(self, mechanism: Mechanism, sights: Sights) -> None:
+        self._mechanism, self._sights = mechanism, sights
+        self._near = mechanism.direct(sights.encoders)
+
+    def ends(self, values: Floats, sizes: Floats, *, derive: bool = False) -> tuple[Floats, Floats]:
+        """The rods' ends in the base frame, and perhaps their derivatives."""
+        encoders, rods = self._sights.encoders, self._sights.rods
+        return self._mechanism._ends(values, sizes[0], encoders, self._near, rods, derive=derive)
+
+    def angles(self, values: Floats, sizes: Floats, camera_T_base: gtsam.Pose3) -> Floats:
+        """(m, 4): by how much each ray misses its edge."""
+        ends = moved(camera_T_base, self.ends(values, sizes)[0])
+        bias = sizes[2] * SIDES * self._sights.pixel
+        return np.asarray(misses(ends, sizes[1], self._sights) - bias)
+
+    def residuals(self, values: Floats, sizes: Floats, camera_T_base: gtsam.Pose3) -> Floats:
+        """(m, 4): the angles, whitened."""
+        angles = self.angles(values, sizes, camera_T_base)
+        return np.asarray(np.einsum("mij,mj->mi", self._sights.whitening, angles))
+
+    def jacobian(self, values: Floats, sizes: Floats, camera_T_base: gtsam.Pose3) -> Floats:
+        """(m, 4, parameters + 3 + 6): of the residuals, by the three arguments in turn."""
+        sights = self._sights
+        ends, d_ends = self.ends(values, sizes, derive=True)
+        slopes = miss_slopes(moved(camera_T_base, ends), sizes[1], sights)
+        by_ends = slopes[..., :6].reshape(-1, 4, 2, 3) @ camera_T_base.rotation().matrix()
+        columns = [
+            by_ends.reshape(-1, 4, 6) @ d_ends.reshape(-1, 6, len(values) + 1),
+            slopes[..., 6:],
+            -(SIDES * sights.pixel)[..., None],
+            np.cross(ends[:, None], by_ends).sum(axis=2),
+            by_ends.sum(axis=2),
+        ]
+        return np.asarray(sights.whitening @ np.concatenate(columns, axis=2))
+
+
+def moved(pose: gtsam.Pose3, points: Floats) -> Floats:
+    """Points (..., 3) transformed by `pose`."""
+    return np.asarray(points @ pose.rotation().matrix().T + pose.translation())
+
+
+class LegFactor(ResidualFactor):
+    """Rays graze the rods where the direct kinematics puts them: four rows for each sight.
+
+    The keys are those of the parameters, the sizes (see `RodModel`) and `camera_T_base`. With
+    `body_T_camera`, the third is that of `world_T_base`, and a fourth that of `world_T_body`.
+    """
+
+    def __init__(
+        self,
+        mechanism: Mechanism,
+        sights: Sights,
+        keys: Sequence[int],
+        *,
+        body_T_camera: gtsam.Pose3 | None = None,
+    ) -> None:
+        model = RodModel(mechanism, sights)
+
+        def in_camera(base: gtsam.Pose3, *body: gtsam.Pose3) -> gtsam.Pose3:
+            return body[0].compose(body_T_camera).between(base) if body else base
+
+        def residual(values: Floats, sizes: Floats, *poses: Any) -> Floats:
+            return model.residuals(values, sizes, in_camera(*poses))
+
+        def jacobians(values: Floats, sizes: Floats, *poses: Any) -> list[Floats]:
+            rows = np.concatenate(model.jacobian(values, sizes, in_camera(*poses)))
+            blocks = np.hsplit(rows, [len(values), len(values) + 3])
+            return blocks + [-blocks[2] @ poses[0].between(x).AdjointMap() for x in poses[1:]]
+
+        noise = gtsam.noiseModel.Unit.Create(4 * len(sights))
+        super().__init__(residual, keys, noise, jacobians=jacobians, name="LegFactor")
+
+
+class PointOnAxisFactor(ResidualFactor):
+    """A joint centre lies on a rod's axis (the paper's equation 2, less its dependent row).
+
+    `covariance` (6, 6) of the axis is carried along it to `near`, a first guess of the centre.
+    """
+
+    def __init__(
+        self, key: int, point: Floats, direction: Floats, covariance: Floats, *, near: Floats
+    ) -> None:
+        across = np.linalg.svd(direction[None])[2][1:]
+        lever = np.hstack([across, (near - point) @ direction * across])
+        super().__init__(
+            lambda centre: across @ (centre - point),
+            [key],
+            gtsam.noiseModel.Gaussian.Covariance(lever @ covariance @ lever.T),
+            jacobians=lambda _: [across],
+            name="PointOnAxisFactor",
+        )
+
+
+class ScalarProductFactor(ResidualFactor):
+    """Scalar products are the same in all frames (equation 5, for all pairs p >= q).
+
+    `vectors` gives from the variable the vectors (n, 3) that the camera measured as `measured`.
+    """
+
+    def __init__(
+        self, key: int, vectors: Callable[[Floats], Floats], measured: Floats, sigma: float
+    ) -> None:
+        pairs = np.tril_indices(len(measured))
+
+        def residual(values: Floats) -> Floats:
+            model = vectors(values)
+            return np.asarray((model @ model.T - measured @ measured.T)[pairs])
+
+        super().__init__(residual, [key], np.full(len(pairs[0]), sigma), name="ScalarProductFactor")
+
+
+class DistanceInvarianceFactor(ResidualFactor):
+    """Two joints on one rigid part are as far apart in each pose as in the next (equation 7).
+
+    The variable is the legs' length L, and in pose k the joints differ by
+    `carriages[k] + L * directions[k]`. `sigmas` is the noise of each squared distance.
+    """
+
+    def __init__(self, key: int, carriages: Floats, directions: Floats, sigmas: Floats) -> None:
+        def residual(length: float) -> Floats:
+            return np.diff(np.sum((carriages + length * directions) ** 2, axis=1))
+
+        def jacobians(length: float) -> list[Floats]:
+            return [np.diff(2 * np.sum((carriages + length * directions) * directions, axis=1))]
+
+        # Successive differences share a pose.
+        differences = np.diff(np.diag(sigmas), axis=0)
+        noise = gtsam.noiseModel.Gaussian.Covariance(differences @ differences.T, False)
+        super().__init__(
+            residual, [key], noise, jacobians=jacobians, name="DistanceInvarianceFactor"
+        )
