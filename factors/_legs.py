@@ -138,7 +138,7 @@ class DistanceInvarianceFactor(ResidualFactor):
 
     def __init__(self, key: int, carriages: Floats, directions: Floats, sigmas: Floats) -> None:
         def residual(length: float) -> Floats:
-            return np.diff(np.sum((carriages + length * directions) ** 2, axis=1))
+            return np.asarray(np.diff(np.sum((carriages + length * directions) ** 2, axis=1)))
 
         def jacobians(length: float) -> list[Floats]:
             return [np.diff(2 * np.sum((carriages + length * directions) * directions, axis=1))]

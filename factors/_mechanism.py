@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -79,11 +79,11 @@ class Mechanism:
             )
         for leg in legs:
             positive(leg.length, "a leg's length")
-            vectors = [leg.origin, leg.joint, leg.direction, leg.across]
+            vectors: Any = [leg.origin, leg.joint, leg.direction, leg.across]
             sizes = np.linalg.norm(finite_array(vectors, "a leg's vectors", (4, 3)), axis=1)
             if not np.allclose(sizes[2:], 1, rtol=0, atol=1e-9):
                 raise InputError("a leg's direction and across must be unit vectors")
-        motions = [np.eye(3, len(legs)) if leg.motion is None else leg.motion for leg in legs]
+        motions: Any = [np.eye(3, len(legs)) if x.motion is None else x.motion for x in legs]
         object.__setattr__(self, "parameters", named)
         object.__setattr__(self, "_motion", finite_array(motions, "motion", (None, 3, len(legs))))
         object.__setattr__(self, "_branch", np.array([1.0 if x.ahead else -1.0 for x in legs]))

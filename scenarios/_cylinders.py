@@ -12,7 +12,7 @@ from fgnav.factors._types import Floats
 _BLUR, _NOISE = 0.9, 2.0
 _LIGHT = np.array([0.35, -0.45, -0.82]) / np.linalg.norm([0.35, -0.45, -0.82])
 # A Fibonacci lattice in the pixel: no two of its samples share a row or a column.
-_SAMPLES = np.column_stack([np.arange(21), np.arange(21) * 13 % 21]) / 21 - 10 / 21
+_SAMPLES = np.column_stack([np.arange(21), (13 * np.arange(21) + 2) % 21]) / 21 - 10 / 21
 
 
 def _size(camera: Camera) -> tuple[int, int]:
@@ -63,7 +63,9 @@ def edge_pixels(camera: Camera, ends: Floats, radius: float) -> Floats:
     corners = _unproject(camera, np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]]) * size)
     ahead = np.hypot(points[..., 0], points[..., 1]) < np.hypot(*corners.T).max() * points[..., 2]
     seen = (ahead & np.all((pixels > 0) & (pixels < size), axis=3)).all(axis=1)
-    extremes = np.column_stack([seen.argmax(axis=1), len(shares) - 1 - seen[:, ::-1].argmax(axis=1)])
+    extremes = np.column_stack(
+        [seen.argmax(axis=1), len(shares) - 1 - seen[:, ::-1].argmax(axis=1)]
+    )
     chosen = np.take_along_axis(pixels, extremes[:, None, :, None], axis=2)
     return np.where((seen.sum(axis=1) >= 4)[:, None, None, None], chosen, np.nan)
 

@@ -12,7 +12,15 @@ from fgnav.factors._rods import RodEdges
 from fgnav.factors._types import Floats
 from fgnav.scenarios._cylinders import Renderer, edge_pixels
 
-_DRAWING = {"L": 1.001, "H": 0.5, "D": 0.1536, "S": 0.1536, "q02": 1.5705, "q03": 1.219, "q04": 2.87}
+_DRAWING = {
+    "L": 1.001,
+    "H": 0.5,
+    "D": 0.1536,
+    "S": 0.1536,
+    "q02": 1.5705,
+    "q03": 1.219,
+    "q04": 2.87,
+}
 _RADIUS, _SPACING, _PINION = 0.015, 0.1, 0.02
 _LOW, _HIGH = np.array([1.15, 0.3, -0.8, -np.pi]), np.array([1.65, 0.7, -0.4, np.pi])
 # A 3.6 mm lens on pixels of 4.65 micrometres.

@@ -125,7 +125,7 @@ def _leg_directions(
     sums, totals = np.zeros((len(first), 4, 3)), np.zeros((len(first), 4, 3, 3))
     np.add.at(sums, (views, sights.rods // 2), directions)
     np.add.at(totals, (views, sights.rods // 2), weights)
-    whole = sums.any(axis=2).all(axis=1)
+    whole = np.all(np.linalg.norm(sums, axis=2) > 0, axis=1)
     if whole.sum() < 2:
         raise NoAnswerError("steps 3 and 4 need two poses or more that show all four legs")
     # The direction that is least at odds with both rods' measurements.

@@ -39,7 +39,7 @@ class Design:
         helps = {}
         for index, axis in enumerate(axes):
             poses = np.repeat(here, 5, axis=0)
-            poses[:, index] = np.linspace(*bounds[index], 5)
+            poses[:, index] = np.linspace(bounds[index, 0], bounds[index, 1], 5)
             helps[axis] = ~self._free(self._information + self._gains(poses)[1].sum(axis=0))
         anywhere = ~self._free(self._information + self._gains(self._grid())[1].sum(axis=0))
         unseen = sorted(set(range(1, len(axes) + 1)) - set((self._sights.rods // 2 + 1).tolist()))
@@ -74,7 +74,8 @@ class Design:
         return ~(np.abs(np.diag(self._covariance(known))) < LARGEST_SIGMA**2)
 
     def _grid(self) -> Floats:
-        return np.array(list(product(*np.linspace(*self._mechanism._bounds.T, 3).T)))
+        low, high = self._mechanism._bounds.T
+        return np.array(list(product(*np.linspace(low, high, 3).T)))
 
     def _gains(self, poses: Floats) -> tuple[Floats, Floats]:
         """The poses within reach, and the information that each would give."""

@@ -89,7 +89,9 @@ def _shots(
         name = names[count - 1]
         if np.ndim(image) != 2 or (camera.size and image.shape[::-1] != tuple(camera.size)):
             size = "{} x {} pixels".format(*camera.size) if camera.size else "any size"
-            raise InputError(f"{name}: expected a grey image of {size}, not {np.shape(image)[::-1]}")
+            raise InputError(
+                f"{name}: expected a grey image of {size}, not {np.shape(image)[::-1]}"
+            )
         yield readings[count - 1], image.astype(np.float32), name
     if count != len(names):
         raise InputError(f"there must be one image for each of the {len(names)} poses")
@@ -111,13 +113,15 @@ def _search(
     if tracks:
         tracks = _shifted(image, tracks, reach * camera.fx)
         sides = [(track, side) for track in tracks.values() for side in (1, -1)]
+        counts = [len(track.centres) for track, _ in sides]
         points, sigmas = refine(
             image,
             np.concatenate([t.centres + s * t.half_widths[:, None] * t.normals for t, s in sides]),
             np.concatenate([-side * track.normals for track, side in sides]),
             np.concatenate([track.half_widths for track, _ in sides]),
+            np.repeat(np.arange(len(sides)), counts),
         )
-        cuts = np.cumsum([len(track.centres) for track, _ in sides])[:-1]
+        cuts = np.cumsum(counts)[:-1]
         pieces = zip(np.split(rays_of(camera, points), cuts), np.split(sigmas, cuts), strict=True)
         lines = [straight_edge(rays, noise, camera) for rays, noise in pieces]
         for rod, one, other in zip(tracks, lines[::2], lines[1::2], strict=True):

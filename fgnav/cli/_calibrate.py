@@ -1,0 +1,158 @@
+"""`fgnav calibrate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output
+from fgnav.errors import NoAnswerError
+
+if TYPE_CHECKING:
+    from fgnav.calibration import Calibration
+    from fgnav.io import CalibrationRun
+
+_TABLE_HELP = "A table of encoder values with images, edge lines or axes; or its folder."
+# Residuals this much above their stated noise deserve a look.
+_NOISY = 1.5
+
+
+def _file(text: str) -> Any:
+    return typer.Option(metavar="FILE", help=f"{text} beside the table by default.")
+
+
+def calibrate(
+    source: Annotated[Path, typer.Argument(metavar="INPUT", help=_TABLE_HELP)],
+    out: Out = DEFAULT_OUT,
+    camera: Annotated[Path | None, _file("The camera's calibration; camera.yaml")] = None,
+    machine: Annotated[Path | None, _file("The nominal machine; machine.toml")] = None,
+    board: Annotated[Path | None, _file("Measured tool positions; board.csv")] = None,
+    ruler: Annotated[Path | None, _file("Poses along a straight line; ruler.csv")] = None,
+    pixel_sigma: Annotated[
+        float, typer.Option(metavar="PX", help="The noise of edge lines that state none.")
+    ] = 0.1,
+    online: Annotated[
+        bool, typer.Option("--online", help="Estimate pose by pose, and write online.csv.")
+    ] = False,
+    no_report: NoReport = False,
+) -> None:
+    """Calibrate a parallel robot from a camera's view of its legs."""
+    import numpy as np
+
+    from fgnav import calibration
+    from fgnav._timing import stopwatch
+    from fgnav.io import read_calibration_run
+    from fgnav.report._calibration import PARAMETER_HEADER, calibration_report, parameter_rows
+
+    run = read_calibration_run(
+        source, camera=camera, machine=machine, board=board, ruler=ruler, pixel_sigma=pixel_sigma
+    )
+    settings = {"input": source, **run.files, "pixel_sigma": pixel_sigma, "online": online}
+    output = Output(out, "calibrate", settings, no_report=no_report)
+    warnings = [] if "machine" in run.files else ["no machine.toml: fgnav's own I4 is the nominal"]
+    views, history, steps, seconds = [], [], None, list[float]()
+    with stopwatch(seconds.append):
+        calibrator = calibration.Calibrator(run.mechanism, camera=run.camera)
+        for view in output.progress(run.views(), len(run.encoders), "poses"):
+            views.append(view)
+            if online:
+                calibrator.add(view)
+            if calibrator.identified:
+                known, key = calibrator.estimator, calibrator.parameters_key
+                history.append(
+                    [len(views), *known.estimate(key), *np.diag(known.covariance(key)) ** 0.5]
+                )
+        if run.mechanism.layout is calibration.I4.layout:
+            try:
+                steps = calibration.four_steps(run.mechanism, views, camera=run.camera)
+            except NoAnswerError as error:
+                warnings.append(f"the four steps were left out: {error}")
+        start = steps.parameters if steps else None
+        result = (
+            calibrator.result()
+            if online
+            else calibration.calibrate(run.mechanism, views, camera=run.camera, start=start)
+        )
+    if result.noise_ratio > _NOISY:
+        warnings.append(
+            f"the noise is {result.noise_ratio:.1f} times that stated; sigmas follow it"
+        )
+    warnings += [
+        f"pose {p}, rod {rod} set aside: {why}" for (p, rod), why in result.set_aside.items()
+    ]
+    _write_tables(output, run, result, views, history if online else None)
+    names = run.mechanism.parameters
+    results = {
+        "parameters": {name: result.parameters.get(name) for name in names},
+        "sigmas": {name: result.sigmas.get(name) for name in names},
+        "nominal": names,
+        "covariance": result.covariance,
+        "missing": result.missing,
+        "four_steps": steps and steps.parameters,
+        "poses": len(views),
+        "rods_used": len(result.residuals),
+        "set_aside": [
+            {"pose": p, "rod": r, "reason": why} for (p, r), why in result.set_aside.items()
+        ],
+        "noise_ratio": result.noise_ratio,
+        "checks": _checks(run, result),
+        "estimation_seconds": seconds[0],
+        "warnings": warnings,
+    }
+
+    def report() -> Any:
+        shown = [text for text in warnings if not text.startswith("pose ")]
+        extras: dict[str, Any] = {"board": run.board, "ruler": run.ruler, "steps": steps}
+        return calibration_report(result, history=np.array(history), warnings=shown, **extras)
+
+    output.finish(results, parameter_rows(result), report, header=PARAMETER_HEADER)
+    _ = result.mechanism  # raises if a parameter is missing
+
+
+def _checks(run: "CalibrationRun", result: "Calibration") -> dict[str, dict[str, float]]:
+    from fgnav.calibration import displacement_gaps, straightness
+
+    machines = {"nominal": run.mechanism} | (
+        {} if result.missing else {"identified": result.mechanism}
+    )
+    checks: dict[str, dict[str, float]] = {name: {} for name in machines}
+    for name, machine in machines.items():
+        if run.board is not None:
+            gaps = displacement_gaps(machine, *run.board)
+            checks[name] |= {"gap_mean": gaps.mean(), "gap_rms": (gaps**2).mean() ** 0.5}
+        if run.ruler is not None:
+            checks[name]["straightness"] = straightness(machine, run.ruler)
+    return checks
+
+
+def _write_tables(
+    output: Output,
+    run: "CalibrationRun",
+    result: "Calibration",
+    views: list[Any],
+    history: list[list[Any]] | None,
+) -> None:
+    from fgnav.calibration import RodEdges, rod_axes
+    from fgnav.io._legs import write_views
+    from fgnav.io._machine import write_machine
+    from fgnav.io._table import write_csv
+
+    machine = run.mechanism
+    if run.camera and isinstance(views[0], RodEdges):
+        axes = [rod_axes(view, run.camera, machine.rod_radius) for view in views]
+        write_views(output.path("rod-axes.csv"), machine, axes)
+    residuals = ([*key, *row] for key, row in result.residuals.items())
+    write_csv(output.path("residuals.csv"), ["pose", "rod", "r1", "r2", "r3", "r4"], residuals)
+    encoders = machine.with_parameters(result.parameters).inverse(result.next_poses)
+    write_csv(
+        output.path("next-poses.csv"),
+        [*machine.workspace, *(f"q{leg + 1}" for leg in range(encoders.shape[1]))],
+        ([*pose, *row] for pose, row in zip(result.next_poses, encoders, strict=True)),
+    )
+    if history is not None:
+        header = ["poses", *machine.parameters, *(f"sigma_{name}" for name in machine.parameters)]
+        write_csv(output.path("online.csv"), header, history)
+    if not result.missing:
+        write_machine(
+            output.path("calibrated.toml"), result.mechanism, result.camera_T_base.inverse()
+        )
