@@ -8,7 +8,7 @@ import numpy as np
 
 from fgnav.factors._mechanism import Mechanism
 from fgnav.factors._residual import ResidualFactor
-from fgnav.factors._silhouette import SIDES, Sights, miss_slopes, misses
+from fgnav.factors._silhouette import SIDES, Sights, dot, miss_slopes, misses
 from fgnav.factors._types import Floats
 
 
@@ -52,6 +52,14 @@ class RodModel:
             by_ends.sum(axis=2),
         ]
         return np.asarray(sights.whitening @ np.concatenate(columns, axis=2))
+
+    def lasting_errors(self, values: Floats, sizes: Floats, camera_T_base: gtsam.Pose3) -> Floats:
+        """(m, 4, 2 legs): the residuals that one sigma of bias on each side of each leg leaves."""
+        sights, ends = self._sights, moved(camera_T_base, self.ends(values, sizes)[0])
+        left = SIDES * dot(np.cross(ends[:, 0], ends[:, 1]), sights.outward)[:, None] > 0
+        sides = np.eye(2 * sights.encoders.shape[1])[2 * (sights.rods // 2)[:, None] + left]
+        angles = SIDES * sights.pixel * sights.lasting[:, None]
+        return np.asarray(sights.whitening @ (angles[..., None] * sides))
 
 
 def moved(pose: gtsam.Pose3, points: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats, Ints, finite_array
+from fgnav.factors._types import Floats, Ints, finite_array, positive
 
 
 def rod_name(rod: int) -> str:
@@ -26,6 +26,8 @@ class RodEdges:
         pixels: (n, 2, 2, 2): for each rod and edge, two pixels on it, still distorted.
             The order of the edges and of their pixels does not matter.
         sigmas: (n, 2): the noise of those pixels for each edge; one number serves for all.
+        bias_sigma: The error, in pixels, that each side of a leg keeps from pose to pose, as the
+            light does. It does not move the estimate, but widens its covariance.
         name: What messages call the pose; by default its position, from 1.
         unseen: For rods that were looked for in vain, the reason.
     """
@@ -34,6 +36,7 @@ class RodEdges:
     rods: Ints
     pixels: Floats
     sigmas: Floats = field(kw_only=True)
+    bias_sigma: float = field(kw_only=True)
     name: str = field(kw_only=True)
     unseen: Mapping[int, str] = field(kw_only=True)
 
@@ -44,10 +47,12 @@ class RodEdges:
         pixels: ArrayLike,
         *,
         sigmas: ArrayLike = 0.1,
+        bias_sigma: float = 0.0,
         name: str = "",
         unseen: Mapping[int, str] | None = None,
     ) -> None:
         count = _fill(self, encoders, rods, name=name, unseen=dict(unseen or {}))
+        vars(self).update(bias_sigma=bias_sigma and positive(bias_sigma, "bias_sigma"))
         noise = np.full((count, 2), sigmas) if np.ndim(sigmas) == 0 else sigmas
         vars(self).update(
             pixels=_rows(pixels, "pixels", count, 2, 2, 2), sigmas=_rows(noise, "sigmas", count, 2)

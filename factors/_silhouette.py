@@ -27,6 +27,7 @@ class Sights:
         outward: (m, 3) points from the axis towards the first edge.
         whitening: (m, 4, 4) for the rays' angles from their edge planes.
         pixel: (m, 4) the angle of one pixel across the edge; zero if no image is known.
+        lasting: (m,) `RodEdges.bias_sigma`.
     """
 
     views: Ints
@@ -36,6 +37,7 @@ class Sights:
     outward: Floats
     whitening: Floats
     pixel: Floats
+    lasting: Floats
 
     def __len__(self) -> int:
         return len(self.rods)
@@ -102,7 +104,9 @@ def sights_of_edges(view: RodEdges, camera: Camera) -> Sights:
     pixel = np.hypot(*(dot(np.repeat(normals, 2, axis=1), other) for other in nudged)) / 0.01
     whitening = np.eye(4) / (pixel * np.repeat(view.sigmas, 2, axis=1))[..., None]
     outward = unit(normals[:, 0] - normals[:, 1])
-    return Sights(*_labels(view), rays, outward, whitening, pixel)
+    return Sights(
+        *_labels(view), rays, outward, whitening, pixel, np.full(len(rays), view.bias_sigma)
+    )
 
 
 def sights_of_axes(view: RodAxes, radius: float) -> Sights:
@@ -112,7 +116,8 @@ def sights_of_axes(view: RodAxes, radius: float) -> Sights:
     points = view.points[:, None] + spread * view.directions[:, None]
     touching, outward = grazing(points, view.directions, radius)
     rays = unit(touching.reshape(count, 4, 3))
-    sights = Sights(*_labels(view), rays, outward, np.zeros((count, 4, 4)), np.zeros((count, 4)))
+    blank = np.zeros((count, 4, 4)), np.zeros((count, 4)), np.zeros(count)
+    sights = Sights(*_labels(view), rays, outward, *blank)
     slopes = _axis_slopes(view.points, view.directions, radius, sights)
     sound = np.isfinite(rays).all(axis=(1, 2))
     try:

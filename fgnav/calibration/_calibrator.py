@@ -19,9 +19,16 @@ from fgnav.factors._rods import View, rod_name
 from fgnav.factors._types import Bools, Floats
 from fgnav.factors._values import key_name
 from fgnav.solvers import Estimator
+from fgnav.solvers._tree import Threshold
 
 # The error of a linearisation is about the square of this, far below any sigma.
-_RELINEARIZE = 1e-4
+_RELINEARIZE = 3e-4
+# The edges' bias, in pixels, enters linearly.
+_THRESHOLDS: Threshold = {
+    "K": _RELINEARIZE,
+    "M": _RELINEARIZE,
+    "N": [_RELINEARIZE, _RELINEARIZE, 1],
+}
 # With fewer poses, a wrong sight can pass for a parameter's error.
 _FIRST_POSES = 4
 _REVIEWS = 5
@@ -97,7 +104,7 @@ class Calibrator:
         body_key: int | None = None,
     ) -> None:
         self._shared = estimator is not None
-        self.estimator = estimator or Estimator(relinearize_threshold=_RELINEARIZE)
+        self.estimator = estimator or Estimator(relinearize_threshold=_THRESHOLDS)
         self._body = [] if body_key is None else [body_key]
         for key in self._body:
             if key not in self.estimator or type(self.estimator.estimate(key)) is not gtsam.Pose3:
@@ -149,9 +156,9 @@ class Calibrator:
         covariance = design.covariance
         if self.identified:
             covariance = self.estimator.covariance(self.parameters_key)
-        covariance = covariance[np.ix_(~design.free, ~design.free)]
         if variance * freedom > chdtri(freedom, 1e-3):
             covariance = covariance * variance
+        covariance = (covariance + design.lasting_covariance())[np.ix_(~design.free, ~design.free)]
         missing = design.missing()
         names = [name for name in mechanism.parameters if name not in missing]
         labels = zip(sights.views.tolist(), sights.rods.tolist(), residuals, strict=True)
@@ -232,9 +239,9 @@ class Calibrator:
         for _ in range(5 if self._shared else 0):
             now = {key: self.estimator.estimate(key) for key in self._keys + self._body}
             point = [x if isinstance(x, np.ndarray) else x.matrix() for x in now.values()]
-            del point[1]  # the sizes enter linearly
+            del point[1]  # the sizes enter almost linearly
             moves = (np.abs(a - b).max() for a, b in zip(point, self._linearized, strict=False))
-            if max(moves, default=np.inf) < 3 * _RELINEARIZE:
+            if max(moves, default=np.inf) < _RELINEARIZE:
                 return
             for key, value in now.items():
                 self.estimator.reset_variable(key, value)

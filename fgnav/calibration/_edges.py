@@ -23,7 +23,7 @@ _LEAST_PIECES = 4
 # The least brightness step that counts as an edge, in units of the image's noise.
 _LEAST_CONTRAST = 4.0
 # Shading shifts all pieces of an edge alike, so no edge is trusted beyond this many pixels.
-_FLOOR = 0.03
+SHADING_BIAS = 0.03
 _TABLE_STEP, _TABLE_REACH = 0.02, 15.0
 _BIN = 0.25
 # The widths of shadow that are tried, in units of the blur.
@@ -150,7 +150,7 @@ def straight_edge(rays: Floats, sigmas: Floats, camera: Camera) -> tuple[Floats,
     # Two points a standard deviation from the centroid have the pieces' mean and inertia.
     spread = np.sqrt(weights @ (rays @ along) ** 2 / (weights @ (rays @ middle) ** 2))
     pixels = camera.project(np.sign(middle[2]) * middle + np.outer([-spread, spread], along))
-    return pixels, float(np.hypot(np.sqrt(2 * max(scatter, 1) / weights.sum()), _FLOOR))
+    return pixels, float(np.hypot(np.sqrt(2 * max(scatter, 1) / weights.sum()), SHADING_BIAS))
 
 
 def _consensus(rays: Floats, tolerances: Floats) -> Bools:

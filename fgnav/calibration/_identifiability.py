@@ -26,9 +26,17 @@ class Design:
         self._mechanism, self._camera = mechanism, camera
         self._sights, self._state = sights, state
         self._names = list(mechanism.parameters)
-        self._information = information(mechanism, RodModel(mechanism, sights).jacobian(*state))
+        self._model = RodModel(mechanism, sights)
+        self._jacobian = self._model.jacobian(*state)
+        self._information = information(mechanism, self._jacobian)
         self.covariance = self._covariance(self._information)
         self.free = self._free(self._information)
+
+    def lasting_covariance(self) -> Floats:
+        """What errors that repeat in every pose add to the parameters' covariance."""
+        pull = np.einsum("mri,mrj->ij", self._jacobian, self._model.lasting_errors(*self._state))
+        shifts = np.linalg.solve(self._information, pull)[: len(self._names)]
+        return np.asarray(shifts @ shifts.T)
 
     def missing(self) -> dict[str, str]:
         """For each parameter that is not identified, what would identify it."""
@@ -97,6 +105,7 @@ class Design:
             outward,
             weight * self._in_view(points)[:, None, None] * np.eye(4),
             np.full((len(points), 4), np.median(self._sights.pixel)),
+            np.zeros(len(points)),
         )
         rows = np.nan_to_num(RodModel(mechanism, sights).jacobian(*state))
         rows = rows.reshape(len(reached), 4 * len(seen), len(self._information))

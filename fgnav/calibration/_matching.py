@@ -9,7 +9,7 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fgnav.calibration._edges import MARGIN, PIECE, refine, straight_edge
+from fgnav.calibration._edges import MARGIN, PIECE, SHADING_BIAS, refine, straight_edge
 from fgnav.calibration._observations import Observations, require_reachable
 from fgnav.calibration._screening import screen
 from fgnav.errors import InputError, NoAnswerError
@@ -27,6 +27,7 @@ _REACH = 0.016
 # The joints hide the rods' ends.
 _FREE_PART = np.linspace(0.08, 0.92, 80)[:, None]
 _THINNEST = 5.0
+_LOST = "the first images show no rods near the guess of the camera's pose"
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def find_edges(
     base_T_camera: gtsam.Pose3,
     names: Sequence[str] = (),
 ) -> Iterator[RodEdges]:
-    """Yield the rods' edges in each grey image, taken at a row of `encoders` (n, legs).
+    """Yield the rods' edges in each 8-bit grey image, taken at a row of `encoders` (n, legs).
 
     `base_T_camera` is a rough guess, good to a few centimetres and degrees. The first six
     images correct it, and the mechanism's parameters, before anything is yielded.
@@ -70,7 +71,9 @@ def find_edges(
         try:
             (values, sizes, pose), kept = screen(mechanism, sights, camera_T_base=pose)
         except NoAnswerError as error:
-            raise NoAnswerError(f"no rods near the camera's first guess: {error}") from error
+            raise NoAnswerError(f"{_LOST}: {error}") from error
+        if kept.sum() < len(sights) / 2:
+            raise NoAnswerError(f"{_LOST}: most of what was found fits no rod")
         found = dict(zip(mechanism.parameters, values.tolist(), strict=True))
         model = replace(mechanism, parameters=found, rod_spacing=float(sizes[0]))
         if kept.sum() > 1.5 * len(first) * len(mechanism.workspace):
@@ -87,6 +90,8 @@ def _shots(
         if count > len(names):
             break
         name = names[count - 1]
+        if np.asarray(image).dtype != np.uint8:
+            raise InputError(f"{name}: expected an 8-bit image, not {np.asarray(image).dtype}")
         if np.ndim(image) != 2 or (camera.size and image.shape[::-1] != tuple(camera.size)):
             size = "{} x {} pixels".format(*camera.size) if camera.size else "any size"
             raise InputError(
@@ -134,6 +139,7 @@ def _search(
         list(edges),
         [[pixels for pixels, _ in pair] for pair in edges.values()],
         sigmas=[[sigma for _, sigma in pair] for pair in edges.values()],
+        bias_sigma=SHADING_BIAS,
         name=name,
         unseen=unseen,
     )

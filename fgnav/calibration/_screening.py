@@ -20,7 +20,7 @@ _TRIALS = 24
 # Holds the parameters that the poses leave free, while screening only.
 _LEASH = 0.05
 # A typical miss, in radians, that no lens or detector explains.
-_MISFIT = 3e-3
+_MISFIT = 1.5e-3
 
 
 class State(NamedTuple):

@@ -1,0 +1,76 @@
+import gtsam
+import numpy as np
+import pytest
+
+from fgnav.calibration import I4, LINEAR_DELTA, calibrate, displacement_gaps, find_edges
+from fgnav.calibration._observations import Observations
+from fgnav.errors import InputError, NoAnswerError
+from fgnav.factors._legs import RodModel
+from fgnav.factors._rods import rod_name
+from fgnav.scenarios import i4_cell
+from fgnav.scenarios._cylinders import Renderer
+from fgnav.scenarios._i4 import _in_camera
+
+CELL = i4_cell(5, poses=8, locked_poses=0, bad=0.08)
+
+
+@pytest.fixture(scope="module")
+def images():
+    return list(CELL.images())
+
+
+def search(images, guess=CELL.guess, count=None):
+    encoders = CELL.encoders[: count or len(images)]
+    return list(find_edges(I4, CELL.camera, encoders, images, base_T_camera=guess))
+
+
+def misses_in_pixels(views):
+    true = I4.with_parameters(CELL.parameters)
+    sights = Observations(true, CELL.camera).extended(views).sights
+    state = true._values, np.array([0.1, 0.015, 0]), CELL.base_T_camera.inverse()
+    return RodModel(true, sights).angles(*state) / sights.pixel
+
+
+def test_images_give_the_parameters_and_hidden_rods_are_named(images):
+    rough = CELL.base_T_camera.retract([0.03, -0.03, 0.03, 0.02, 0.02, -0.03])
+    views = search(images, rough)
+    assert np.median(np.abs(misses_in_pixels(views))) < 0.04
+    result = calibrate(I4, views, camera=CELL.camera)
+    assert result.parameters == pytest.approx(CELL.parameters, abs=5e-4)
+    gaps = displacement_gaps(result.mechanism, CELL.board_encoders, CELL.board_positions)
+    assert np.sqrt(np.mean(gaps**2)) < 1e-4
+    hidden = {(str(pose + 1), rod_name(rod)) for pose, rod in CELL.spoilt}
+    assert hidden <= set(result.set_aside)
+    assert len(result.set_aside) <= len(hidden) + 4
+
+
+def test_dark_rods_are_found_too_and_a_blank_image_is_named(images):
+    views = search([*(255 - image for image in images[:3]), 0 * images[0]])
+    assert np.median(np.abs(misses_in_pixels(views))) < 0.04
+    assert [len(view.rods) > 5 for view in views] == [True, True, True, False]
+    assert len(views[3].unseen) == 8
+
+
+def test_a_linear_delta_from_images():
+    random = np.random.default_rng(0)
+    true = LINEAR_DELTA.with_parameters({"L": 0.302, "R": 0.168, "q02": 0.001, "a3": 0.004})
+    pose = gtsam.Pose3(gtsam.Rot3.Rx(np.pi), [0.01, 0, 0.62])
+    encoders = true.inverse(random.uniform([-0.07, -0.07, 0.05], [0.07, 0.07, 0.2], (8, 3)))
+    renderer = Renderer(CELL.camera, random)
+    images = [renderer.render(e, [0.003] * 6) for e in _in_camera(pose, true.rod_ends(encoders))]
+    guess = pose.retract([0.01, 0.01, -0.02, 0.005, 0, 0.005])
+    views = find_edges(LINEAR_DELTA, CELL.camera, encoders, images, base_T_camera=guess)
+    result = calibrate(LINEAR_DELTA, views, camera=CELL.camera)
+    assert result.parameters == pytest.approx(true.parameters, abs=5e-4)
+
+
+def test_a_wild_guess_and_wrong_images_are_refused(images):
+    for turn in ([0, 0, 0.6], [np.pi, 0, 0]):
+        with pytest.raises(NoAnswerError, match="no rods near the guess"):
+            search(images[:3], CELL.guess.retract([*turn, 0, 0, 0]))
+    with pytest.raises(InputError, match="1024 x 768"):
+        search([images[0].T])
+    with pytest.raises(InputError, match="8-bit"):
+        search([images[0] / 255])
+    with pytest.raises(InputError, match="one image for each of the 3"):
+        search(images[:2], count=3)
