@@ -96,7 +96,22 @@ class LegFactor(ResidualFactor):
             return blocks + [-blocks[2] @ poses[0].between(x).AdjointMap() for x in poses[1:]]
 
         noise = gtsam.noiseModel.Unit.Create(4 * len(sights))
-        super().__init__(residual, keys, noise, jacobians=jacobians, name="LegFactor")
+        slopes = _remembering(jacobians)
+        super().__init__(_remembering(residual), keys, noise, jacobians=slopes, name="LegFactor")
+
+
+def _remembering(function: Callable[..., Any]) -> Callable[..., Any]:
+    """When an update touches most variables, iSAM2 linearises all factors again where they were."""
+    last: dict[bytes, Any] = {}
+
+    def remembered(values: Floats, sizes: Floats, *poses: Any) -> Any:
+        point = b"".join(x.tobytes() for x in (values, sizes, *(p.matrix() for p in poses)))
+        if point not in last:
+            last.clear()
+            last[point] = function(values, sizes, *poses)
+        return last[point]
+
+    return remembered
 
 
 class PointOnAxisFactor(ResidualFactor):

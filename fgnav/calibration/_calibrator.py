@@ -1,6 +1,7 @@
 """One estimate of all parameters from all sights, pose by pose or at once."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 
@@ -111,7 +112,6 @@ class Calibrator:
                 raise InputError(f"body_key {key_name(key)} is no Pose3 of the estimator")
         self._mounting = camera.body_T_camera if camera else gtsam.Pose3()
         self._mechanism = mechanism
-        self._start = mechanism
         self._seen = Observations(mechanism, camera)
         self._used: Bools = np.zeros(0, bool)
         self._factors: dict[int, LegFactor] = {}
@@ -130,7 +130,7 @@ class Calibrator:
             self._review()
         elif len(self._seen.names) >= _FIRST_POSES:
             try:
-                state, kept = screen(self._start, self._seen.sights)
+                state, kept = screen(self._mechanism, self._seen.sights)
             except NoAnswerError:
                 return  # more poses may help; `result` gives the reason
             self._begin(state, kept)
@@ -143,7 +143,7 @@ class Calibrator:
         """
         mechanism, sights = self._mechanism, self._seen.sights
         if not self.identified:
-            state, kept = screen(self._start, sights)
+            state, kept = screen(mechanism, sights)
             self._begin(state, kept)
         if self.identified:
             self._relinearize()
@@ -260,9 +260,12 @@ def calibrate(
 ) -> Calibration:
     """The joint estimate from all views at once. The other arguments are `Calibrator`'s.
 
-    `start` holds first values, such as those of `four_steps`; by default the nominal ones.
+    `start` holds first values, such as those of `four_steps`. Without it, or if it leads nowhere,
+    the nominal ones serve.
     """
     calibrator = Calibrator(mechanism, camera=camera, estimator=estimator, body_key=body_key)
-    calibrator._start = mechanism.with_parameters(start or {})
     calibrator._extend(views)
+    if start:
+        with suppress(NoAnswerError):
+            calibrator._begin(*screen(mechanism.with_parameters(start), calibrator._seen.sights))
     return calibrator.result()

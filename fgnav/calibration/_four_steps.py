@@ -56,8 +56,11 @@ def four_steps(
     points, directions = lines_of(sights, mechanism.rod_radius)
     axes = points, directions, line_covariances(points, directions, mechanism.rod_radius, sights)
 
-    centres, locked = map(np.array, zip(*(_joint(j, sights, axes) for j in range(4)), strict=True))
-    x = unit(centres[1] - centres[0] + centres[3] - centres[2])
+    x = np.zeros(3)
+    for _ in range(2):  # once the rails are known, a locked actuator's creep can be taken out
+        joints = [_joint(leg, sights, axes, x) for leg in range(4)]
+        centres, locked = map(np.array, zip(*joints, strict=True))
+        x = unit(centres[1] - centres[0] + centres[3] - centres[2])
     y = centres[2] + centres[3] - centres[0] - centres[1]
     y = unit(y - y @ x * x)
     zeros = centres - locked[:, None] * x
@@ -66,6 +69,8 @@ def four_steps(
     encoders, legs, noise = _leg_directions(sights, axes, down=np.cross(y, x))
     carriages = zeros + encoders[..., None] * x
     L = _length(carriages, legs, noise, mechanism.parameters["L"])
+    if not L > 0:
+        raise NoAnswerError("step 3 finds no length: the axes are too noisy")
     plate = carriages + L * legs
     # |B1 B2| = |B3 B4| = 2 S, and B1 B3 . y = B2 B4 . y = 2 H + L (u3 - u1) . y = 2 D.
     along = np.linalg.norm(plate[:, [1, 3]] - plate[:, [0, 2]], axis=2)
@@ -84,15 +89,16 @@ def _solved(factors: Sequence[Any], start: Any) -> Any:
     return estimator.estimate(_KEY)
 
 
-def _joint(leg: int, sights: Sights, axes: Sequence[Floats]) -> tuple[Floats, float]:
+def _joint(leg: int, sights: Sights, axes: Sequence[Floats], rail: Floats) -> tuple[Floats, float]:
     """Step 1, at the encoder value that has the most sights of this leg's rarer rod."""
     readings = sights.encoders[:, leg]
     near = np.abs(np.unique(readings)[:, None] - readings) < _LOCKED
     groups = np.stack([near & (sights.rods == 2 * leg + side) for side in (0, 1)], axis=1)
     group = groups[groups.sum(axis=2).min(axis=1).argmax()]
-    centres = []
+    centres, locked = [], float(readings[group.any(axis=0)].mean())
     for side, chosen in enumerate(group):
         points, directions, covariances = (array[chosen] for array in axes)
+        points -= np.outer(readings[chosen] - locked, rail)
         across = np.eye(3) - directions[:, :, None] * directions[:, None]
         if np.linalg.eigvalsh(across.sum(axis=0))[0] < _LEAST_SWING**2:
             raise NoAnswerError(
@@ -102,7 +108,7 @@ def _joint(leg: int, sights: Sights, axes: Sequence[Floats]) -> tuple[Floats, fl
         start = np.linalg.solve(across.sum(axis=0), np.einsum("mij,mj->i", across, points))
         each = zip(points, directions, covariances, strict=True)
         centres.append(_solved([PointOnAxisFactor(_KEY, *a, near=start) for a in each], start))
-    return np.mean(centres, axis=0), float(readings[group.any(axis=0)].mean())
+    return np.mean(centres, axis=0), locked
 
 
 def _base(measured: Floats, x: Floats, y: Floats) -> Floats:

@@ -27,7 +27,8 @@ _REACH = 0.016
 # The joints hide the rods' ends.
 _FREE_PART = np.linspace(0.08, 0.92, 80)[:, None]
 _THINNEST = 5.0
-_LOST = "the first images show no rods near the guess of the camera's pose"
+
+_Shot = tuple[Floats, np.ndarray, str]
 
 
 @dataclass(frozen=True)
@@ -63,28 +64,42 @@ def find_edges(
     for row, label in zip(readings, labels, strict=True):
         require_reachable(mechanism, row, label)
     shots = _shots(camera, readings, images, labels)
-    first, pose = list(islice(shots, _FIRST_IMAGES)), base_T_camera.inverse()
-    model = mechanism
-    for reach in (_FIRST_REACH, 2 * _REACH):
-        views = [_search(model, camera, pose, reach, *shot) for shot in first]
-        sights = Observations(mechanism, camera).extended(views).sights
-        try:
-            (values, sizes, pose), kept = screen(mechanism, sights, camera_T_base=pose)
-        except NoAnswerError as error:
-            raise NoAnswerError(f"{_LOST}: {error}") from error
-        if kept.sum() < len(sights) / 2:
-            raise NoAnswerError(f"{_LOST}: most of what was found fits no rod")
-        found = dict(zip(mechanism.parameters, values.tolist(), strict=True))
-        model = replace(mechanism, parameters=found, rod_spacing=float(sizes[0]))
-        if kept.sum() > 1.5 * len(first) * len(mechanism.workspace):
-            break
+    first = list(islice(shots, _FIRST_IMAGES))
+    try:
+        model, pose = _corrected(mechanism, camera, base_T_camera.inverse(), first)
+    except NoAnswerError as error:
+        raise NoAnswerError(
+            f"the first images show no rods near the guess of the camera's pose: {error}"
+        ) from error
     for shot in chain(first, shots):
         yield _search(model, camera, pose, _REACH, *shot)
 
 
+def _corrected(
+    nominal: Mechanism, camera: Camera, pose: gtsam.Pose3, shots: list[_Shot]
+) -> tuple[Mechanism, gtsam.Pose3]:
+    """The machine and `camera_T_base` that wide searches in these images agree with."""
+    model, legs = nominal, len(nominal.workspace)
+    for _ in range(3):
+        views = [_search(model, camera, pose, _FIRST_REACH, *shot) for shot in shots]
+        sights = Observations(nominal, camera).extended(views).sights
+        (values, sizes, pose), kept = screen(nominal, sights, camera_T_base=pose)
+        found = dict(zip(nominal.parameters, values.tolist(), strict=True))
+        model = replace(nominal, parameters=found, rod_spacing=float(sizes[0]))
+        all_rods = len(np.unique(sights.rods[kept])) == 2 * legs
+        if all_rods and kept.sum() > 1.5 * legs * len(shots):
+            break
+    if kept.mean() < 0.5:
+        raise NoAnswerError("most of what was found fits no rod")
+    # A rod that is always taken for its twin fits perfectly, on a machine of other dimensions.
+    if not all_rods and np.abs(values - nominal._values).max() > nominal.rod_spacing / 4:
+        raise NoAnswerError("a rod may have been taken for its twin")
+    return model, pose
+
+
 def _shots(
     camera: Camera, readings: Floats, images: Iterable[np.ndarray], names: list[str]
-) -> Iterator[tuple[Floats, np.ndarray, str]]:
+) -> Iterator[_Shot]:
     count = 0
     for count, image in enumerate(images, 1):
         if count > len(names):

@@ -66,6 +66,8 @@ def screen(
     """A robust fit from the mechanism's own values, and the sights that it keeps."""
     if len(set((sights.rods // 2).tolist())) < 2:
         raise NoAnswerError("the camera cannot be placed: fewer than two legs were seen")
+    if np.isnan(mechanism.direct(sights.encoders)).any():
+        raise NoAnswerError("the legs cannot close with the first values of the parameters")
     model, sizes = RodModel(mechanism, sights), size_prior(mechanism)[0]
     if camera_T_base is None:
         ends, _ = model.ends(mechanism._values, sizes)

@@ -28,8 +28,12 @@ def read_machine(path: PathLike) -> tuple[Mechanism, gtsam.Pose3 | None]:
 
 def _machine(document: dict[str, Any]) -> tuple[Mechanism, gtsam.Pose3 | None]:
     _only(document, "the file", "format_version", "mechanism", "parameters", "rods", "camera")
-    if (version := document.get("format_version", 1)) not in range(1, MACHINE_VERSION + 1):
-        raise InputError(f"format version {version!r} needs a newer fgnav")
+    if not document:
+        raise InputError("the file is empty")
+    if type(version := document.get("format_version", 1)) is not int:
+        raise InputError(f"format_version must be a whole number, not {version!r}")
+    if version > MACHINE_VERSION:
+        raise InputError(f"format version {version} needs a newer fgnav")
     if (name := str(document.get("mechanism", "i4")).strip().lower()) not in _MECHANISMS:
         raise InputError(f"the mechanism must be {' or '.join(_MECHANISMS)}, not {name!r}")
     mechanism = _MECHANISMS[name]

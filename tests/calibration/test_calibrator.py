@@ -67,6 +67,13 @@ def test_exact_data_gives_any_nearby_i4_from_any_camera(seed, offset, as_axes):
     assert steps.joint_centres[0] == pytest.approx(centre, abs=1e-8)
 
 
+def test_an_actuator_that_creeps_while_locked_does_not_bias_the_four_steps():
+    poses = I4.with_parameters(CELL.parameters).direct(CELL.encoders[:8])
+    poses[::2, 0] += 5e-6
+    steps = four_steps(I4, views_at(poses), camera=CELL.camera)
+    assert steps.parameters == pytest.approx(CELL.parameters, abs=1e-8)
+
+
 @settings(max_examples=6)
 @given(seeds)
 def test_exact_data_gives_a_linear_delta(seed):
@@ -140,6 +147,11 @@ def test_a_wrong_radius_or_a_far_offset_does_not_mislead():
     result = calibrate(wrong, CELL.edges, camera=CELL.camera)
     assert in_sigmas(result, CELL.parameters) < 4
     assert (result.rod_radius, result.rod_spacing) == pytest.approx((0.015, 0.1), abs=1e-4)
+
+
+def test_a_useless_start_gives_way_to_the_nominal_one():
+    result = calibrate(I4, CELL.edges, camera=CELL.camera, start={"L": 0.2})
+    assert in_sigmas(result, CELL.parameters) < 4
 
 
 def test_understated_noise_and_lasting_bias_widen_the_sigmas():

@@ -93,6 +93,7 @@ def test_a_wrong_cell_is_named(fgnav, folder, column, value, message):
     ("name", "text", "message"),
     [
         ("machine.toml", "format_version = 2", "needs a newer fgnav"),
+        ("machine.toml", "\n", "the file is empty"),
         ("machine.toml", 'mechanism = "hexapod"', "i4 or linear-delta"),
         ("machine.toml", "[parameters]\nl = 1.0", "unknown key 'l'"),
         ("machine.toml", "[parameters]\nL = nan", "must be finite"),

@@ -64,6 +64,14 @@ def test_a_linear_delta_from_images():
     assert result.parameters == pytest.approx(true.parameters, abs=5e-4)
 
 
+def test_a_guess_that_first_meets_the_twins_is_corrected():
+    cell = i4_cell(1, poses=3, locked_poses=0)
+    guess = cell.base_T_camera.retract([-0.244, -0.17, -0.016, -0.038, 0.019, 0.02])
+    views = find_edges(I4, cell.camera, cell.encoders, cell.images(), base_T_camera=guess)
+    found = calibrate(I4, views, camera=cell.camera).parameters
+    assert found == pytest.approx(cell.parameters, abs=2e-3)
+
+
 def test_a_wild_guess_and_wrong_images_are_refused(images):
     for turn in ([0, 0, 0.6], [np.pi, 0, 0]):
         with pytest.raises(NoAnswerError, match="no rods near the guess"):
