@@ -19,7 +19,7 @@ from fgnav.scenarios import i4_cell
 from fgnav.scenarios._cylinders import _project, outline
 from fgnav.scenarios._i4 import _RADIUS, _assemble, _in_camera
 
-RUNS, IMAGE_RUNS = 100, 6
+RUNS, IMAGE_RUNS = 100, 5
 NAMES = list(I4.parameters)
 
 
