@@ -57,7 +57,7 @@ def four_steps(
     axes = points, directions, line_covariances(points, directions, mechanism.rod_radius, sights)
 
     x = np.zeros(3)
-    for _ in range(2):  # once the rails are known, a locked actuator's creep can be taken out
+    for _ in range(3):  # once the rails are known, a locked actuator's creep can be taken out
         joints = [_joint(leg, sights, axes, x) for leg in range(4)]
         centres, locked = map(np.array, zip(*joints, strict=True))
         x = unit(centres[1] - centres[0] + centres[3] - centres[2])

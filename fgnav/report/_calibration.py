@@ -76,6 +76,7 @@ def _residuals(page: Report, result: Calibration) -> None:
             places = np.repeat([poses[pose] + 0.15 * leg - 0.35 for pose, _ in own], 4)
             by_pose.plot(places, np.ravel(list(own.values())), ".", ms=3, label=f"leg {leg}")
         by_pose.set(xlabel="pose", ylabel="residual (sigmas)")
+        by_pose.locator_params(axis="x", integer=True, min_n_ticks=1)
         by_pose.legend(ncols=6, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
         everything = np.ravel(list(result.residuals.values()))
         spread.hist(everything, 40, orientation="horizontal", color=ESTIMATE)

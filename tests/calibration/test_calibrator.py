@@ -213,6 +213,17 @@ def test_motion_along_the_rails_fixes_no_length_and_the_proposed_poses_do():
     assert variance(result.next_poses) < variance(by_chance) / 2
 
 
+def test_a_parameter_that_moves_the_whole_base_is_never_identified():
+    def raised(height, **others):
+        return [replace(x, origin=np.add(x.origin, [0, 0, height])) for x in I4.layout(**others)]
+
+    machine = replace(I4, layout=raised, parameters={"height": 0, **I4.parameters})
+    result = calibrate(machine, CELL.edges, camera=CELL.camera)
+    assert list(result.missing) == ["height"]
+    assert "no motion reveals it" in result.missing["height"]
+    assert in_sigmas(result, CELL.parameters) < 4
+
+
 def test_unseen_legs_are_asked_for():
     poses = CENTRE + np.random.default_rng(0).uniform(-0.1, 0.1, (8, 4))
     result = calibrate(I4, views_at(poses, range(4)), camera=CELL.camera)
