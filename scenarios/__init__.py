@@ -5,6 +5,7 @@ Their physics shares no code with the estimators' models, so one mistake cannot 
 
 from fgnav.scenarios._aerial import Flight, aerial, aerial_large, aerial_multi
 from fgnav.scenarios._campus import Campus, campus
+from fgnav.scenarios._i4 import I4Cell, i4_cell
 from fgnav.scenarios._laboratory import Laboratory, laboratory
 from fgnav.scenarios._landmark_images import render_landmarks
 from fgnav.scenarios._movers import Mover
@@ -12,12 +13,14 @@ from fgnav.scenarios._movers import Mover
 __all__ = [
     "Campus",
     "Flight",
+    "I4Cell",
     "Laboratory",
     "Mover",
     "aerial",
     "aerial_large",
     "aerial_multi",
     "campus",
+    "i4_cell",
     "laboratory",
     "render_landmarks",
 ]

@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from fgnav import __version__
-from fgnav.cli import _localize, _run, _scenarios
+from fgnav.cli import _calibrate, _localize, _run, _scenarios
 from fgnav.errors import FgnavError, InputError
 
 __all__ = ["main"]
@@ -16,6 +16,7 @@ _app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_ma
 _app.command()(_run.demo)
 _app.command()(_run.run)
 _app.command()(_localize.localize)
+_app.command()(_calibrate.calibrate)
 _app.command()(_scenarios.simulate)
 _app.command()(_scenarios.bench)
 

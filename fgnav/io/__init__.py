@@ -3,6 +3,7 @@
 from fgnav.io._cameras import read_camera, write_camera
 from fgnav.io._footage import Footage, read_footage
 from fgnav.io._images import read_image
+from fgnav.io._legs import CalibrationRun, read_calibration_run, write_i4_cell
 from fgnav.io._meadows import read_meadow_map, write_meadow_map
 from fgnav.io._recording import Recording, demo_recording, read_recording, read_truth, write_tracks
 from fgnav.io._regions import read_regions, write_regions
@@ -14,9 +15,11 @@ from fgnav.io._targets import read_detections, write_targets
 from fgnav.io._trajectories import read_trajectory, write_trajectory
 
 __all__ = [
+    "CalibrationRun",
     "Footage",
     "Recording",
     "demo_recording",
+    "read_calibration_run",
     "read_camera",
     "read_detections",
     "read_footage",
@@ -31,6 +34,7 @@ __all__ = [
     "read_truth",
     "write_camera",
     "write_flight",
+    "write_i4_cell",
     "write_meadow_map",
     "write_ply",
     "write_regions",
