@@ -1,0 +1,239 @@
+"""The cost of driving: absolute, for the length in a cell, and differential, from cell to cell."""
+
+import ctypes
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import ArrayLike
+
+from fgnav.errors import InputError
+from fgnav.factors._types import Floats, finite_array, inlined, kernel, positive
+from fgnav.planning._collision import advance
+from fgnav.planning._map import ROOM_MARGIN, Map
+
+_UNUSED = np.zeros((1, 1))
+_CHECKED_PAIRS = 2000
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_double)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Costs:
+    """The weights of a route's costs, and a differential cost of your own.
+
+    Attributes:
+        length_weight: On the length times the map's cost factor.
+        climb_weight: On the height that is gained; going down is free.
+        closeness_weight: On the length, in full at the minimum clearance and falling linearly to
+            nothing at the preferred one.
+        transition: `transition(a, b)` is the cost, zero or more, of going from a cell whose value
+            is a into one whose value is b; infinity forbids it. Numba compiles it if it can.
+        values: The cells' values for `transition`; by default the map's heights.
+        transition_weight: On `transition`.
+    """
+
+    length_weight: float = 1.0
+    climb_weight: float = 1.0
+    closeness_weight: float = 1.0
+    transition: Callable[[float, float], float] | None = None
+    values: ArrayLike | None = None
+    transition_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        positive(self.length_weight, "length_weight")
+        for name in ("climb_weight", "closeness_weight", "transition_weight"):
+            not_negative(getattr(self, name), name)
+
+
+def not_negative(value: float, name: str) -> float:
+    if not 0 <= value < math.inf:
+        raise InputError(f"{name} must be zero or a positive number, not {value}")
+    return float(value)
+
+
+class Field(NamedTuple):
+    """All costs of a query, in map cells."""
+
+    factor: Floats
+    least: float  # the smallest factor of a free cell
+    uniform: bool  # whether all that a line costs is `least` times its length
+    height: Floats
+    climb_weight: float
+    values: Floats
+    transition: int  # the address of a C function, or 0
+    transition_weight: float
+
+
+class Transition:
+    """A user's function as a C function, so that the cached kernels can call it."""
+
+    def __init__(self, function: Callable[[float, float], float]) -> None:
+        self._function = function
+        self._error: BaseException | None = None
+        self._callback = _CALLBACK(self._call)
+        self.address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+        try:
+            plain = getattr(function, "py_func", function)
+            self._compiled = numba.cfunc("float64(float64, float64)", error_model="numpy")(plain)
+            self.address = self._compiled.address
+        except Exception:  # Numba refuses in many ways; Python then serves, slowly
+            return
+
+    def _call(self, a: float, b: float) -> float:
+        if self._error is None:
+            try:
+                if (cost := float(self._function(a, b))) >= 0:
+                    return cost
+                self._error = InputError(f"transition({a}, {b}) must be zero or more, not {cost}")
+            except BaseException as error:  # it cannot pass through the kernel
+                self._error = error
+        return math.inf
+
+    def check(self, values: Floats) -> None:
+        """Try the function on a sample of neighbouring cells, in both directions."""
+        for a, b in ((values[:, 1:], values[:, :-1]), (values[1:], values[:-1])):
+            differ = np.flatnonzero(a != b)
+            for at in differ[:: len(differ) // _CHECKED_PAIRS + 1]:
+                self._call(float(a.flat[at]), float(b.flat[at]))
+                self._call(float(b.flat[at]), float(a.flat[at]))
+        self.raise_error()
+
+    def raise_error(self) -> None:
+        error, self._error = self._error, None
+        if error is not None:
+            raise error
+
+
+_transition = lru_cache(maxsize=16)(lambda costs: Transition(costs.transition))
+
+
+def make_field(
+    area: Map, costs: Costs, clearance: float, preferred: float
+) -> tuple[Field, Transition | None]:
+    """The field, and the object that keeps its `transition` alive."""
+    factor, least, varies = _UNUSED, costs.length_weight, False
+    climb_weight = 0.0 if area.height is None else costs.climb_weight / area.resolution
+    values, transition = _UNUSED, None
+    if costs.transition is not None and costs.transition_weight > 0:
+        given = area.height if costs.values is None else costs.values
+        if given is None:
+            raise InputError("a transition cost needs values, or a map with heights")
+        values, transition = finite_array(given, "values", area.shape), _transition(costs)
+        transition.check(values)
+    if area.cost is not None or preferred > clearance or climb_weight or transition:
+        factor = costs.length_weight * (np.ones(area.shape) if area.cost is None else area.cost)
+        if preferred > clearance:
+            distance = area._room + (ROOM_MARGIN + 0.5)
+            closeness = ((preferred - distance) / (preferred - clearance)).clip(0, 1)
+            factor += costs.closeness_weight * closeness
+        passable = factor[area._room > -1]
+        if passable.size:
+            least, varies = float(passable.min()), bool(np.ptp(passable) > 0)
+    field = Field(
+        factor,
+        float(least),
+        not (varies or climb_weight or transition),
+        _UNUSED if area.height is None else area.height,
+        climb_weight,
+        values,
+        transition.address if transition else 0,
+        costs.transition_weight / area.resolution,
+    )
+    return field, transition
+
+
+def _call_address(_: Any, address: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = context.get_value_type(numba.float64)
+        function = cgutils.ir.FunctionType(double, [double, double])
+        return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), arguments[1:])
+
+    return numba.float64(numba.int64, numba.float64, numba.float64), generate
+
+
+_call = intrinsic(_call_address)
+
+
+@inlined
+def _interpolate(height: Floats, x: float, y: float) -> float:
+    rows, columns = height.shape
+    x, y = min(max(x - 0.5, 0.0), columns - 1.0), min(max(y - 0.5, 0.0), rows - 1.0)
+    i, j = int(x), int(y)
+    right, up = min(i + 1, columns - 1), min(j + 1, rows - 1)
+    low = height[j, i] + (x - i) * (height[j, right] - height[j, i])
+    high = height[up, i] + (x - i) * (height[up, right] - height[up, i])
+    return float(low + (y - j) * (high - low))
+
+
+@kernel
+def line_costs(field: Field, ax: float, ay: float, bx: float, by: float) -> tuple[float, float]:
+    """The absolute and the differential cost of a segment, over the map's own cells."""
+    factor, least, uniform, height, climb_weight, values, transition, transition_weight = field
+    dx, dy = bx - ax, by - ay
+    length = math.sqrt(dx * dx + dy * dy)
+    if uniform or length == 0:
+        return least * length, 0.0
+    i, j = math.floor(ax), math.floor(ay)
+    next_x = (i + (dx > 0) - ax) / dx if dx != 0 else math.inf
+    next_y = (j + (dy > 0) - ay) / dy if dy != 0 else math.inf
+    level = _interpolate(height, ax, ay) if climb_weight else 0.0
+    done = absolute = differential = 0.0
+    last_row = last_column = -1
+    while done < 1:
+        until = min(next_x, next_y, 1.0)
+        row, column = min(max(j, 0), factor.shape[0] - 1), min(max(i, 0), factor.shape[1] - 1)
+        absolute += (until - done) * factor[row, column]
+        if climb_weight:
+            reached = _interpolate(height, ax + until * dx, ay + until * dy)
+            differential += climb_weight * max(reached - level, 0.0)
+            level = reached
+        # The cells at the ends always count, or a bend on a cell's edge would dodge the cost.
+        if transition and (until - done > 1e-12 or last_row < 0):
+            if last_row >= 0:
+                change = _call(transition, values[last_row, last_column], values[row, column])
+                differential += transition_weight * change if change >= 0 else math.inf
+            last_row, last_column = row, column
+        done = until
+        if next_x <= next_y:
+            i, next_x = i + (1 if dx > 0 else -1), next_x + 1 / abs(dx)
+        else:
+            j, next_y = j + (1 if dy > 0 else -1), next_y + 1 / abs(dy)
+    if transition:
+        row, column = (
+            min(max(int(by), 0), len(values) - 1),
+            min(max(int(bx), 0), values.shape[1] - 1),
+        )
+        if row != last_row or column != last_column:
+            change = _call(transition, values[last_row, last_column], values[row, column])
+            differential += transition_weight * change if change >= 0 else math.inf
+    return absolute * length, differential
+
+
+@inlined
+def line_cost(field: Field, ax: float, ay: float, bx: float, by: float) -> float:
+    absolute, differential = line_costs(field, ax, ay, bx, by)
+    return absolute + differential
+
+
+@kernel
+def piece_cost(
+    field: Field, x: float, y: float, heading: float, curvature: float, run: float
+) -> float:
+    """The cost of a line or an arc; an arc is priced along chords of at most 0.1 rad."""
+    if field.uniform:
+        return field.least * abs(run)
+    count = int(abs(curvature * run) / 0.1) + 1
+    total = 0.0
+    for _ in range(count):
+        next_x, next_y, heading = advance(x, y, heading, curvature, run / count)
+        absolute, differential = line_costs(field, x, y, next_x, next_y)
+        chord = math.hypot(next_x - x, next_y - y)
+        total += differential + (absolute * abs(run) / count / chord if chord > 0 else 0.0)
+        x, y = next_x, next_y
+    return total

@@ -1,0 +1,225 @@
+"""A map: blocked cells, polygons, or both, with a cost factor and a height for each cell."""
+
+import copy
+import math
+from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import cv2
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike, NDArray
+
+from fgnav.errors import InputError
+from fgnav.factors._types import Bools, Floats, finite_array, positive
+from fgnav.planning._collision import SOLID, Space, make_space
+from fgnav.planning._outline import Outline, Rim, grid_outline, make_rim, polygon_outline
+
+MAX_CELLS = 100_000_000
+# Walls are sampled every half cell, so they may be a quarter cell nearer than the marked cells.
+ROOM_MARGIN = 0.3
+_POLYGON_CELLS = 256
+_REMEMBERED = 12
+_Value = TypeVar("_Value")
+
+
+class Map:
+    """Where a robot can go and what that costs. All that is outside the map is blocked.
+
+    A map never changes, and keeps what it has prepared: reuse it for many queries.
+
+    Args:
+        blocked: (rows, columns), true for an obstacle. Cell `[j, i]` covers x from i to i + 1 and
+            y from j to j + 1, times `resolution`, from the origin.
+        resolution: The side of a cell.
+        origin: x, y and yaw of the outer corner of cell `[0, 0]`.
+        cost: For each cell, a positive factor on the length that is driven in it.
+        height: For each cell, the height of its centre.
+    """
+
+    def __init__(
+        self,
+        blocked: ArrayLike,
+        *,
+        resolution: float = 1.0,
+        origin: ArrayLike = (0.0, 0.0, 0.0),
+        cost: ArrayLike | None = None,
+        height: ArrayLike | None = None,
+    ) -> None:
+        if not (isinstance(blocked, np.ndarray) and blocked.dtype == bool and blocked.ndim == 2):
+            blocked = finite_array(blocked, "blocked", (None, None))
+        _require_size(*blocked.shape)
+        self._cells: Bools = np.array(blocked, dtype=bool, order="C")
+        self._polygons = shapely.Polygon()  # in cells, as all private geometry is
+        self.resolution = positive(resolution, "resolution")
+        self.origin = finite_array(origin, "origin", (3,))
+        self.cost, self.height = self._layers(cost, height)
+        self._prepared: dict[Hashable, Any] = {}
+
+    @classmethod
+    def from_polygons(cls, free: Any, *, resolution: float | None = None) -> "Map":
+        """The inside of one or several shapely polygons; their holes are obstacles.
+
+        Routes keep to the exact outline. `resolution` is that of the costs alone, by default
+        1/256 of the longer side.
+        """
+        area = _union(free, "the free area")
+        if area.is_empty:
+            raise InputError("the free area is empty")
+        left, low, right, high = area.bounds
+        if resolution is None:
+            resolution = max(right - left, high - low) / _POLYGON_CELLS
+        side = positive(resolution, "resolution")
+        rows, columns = math.ceil((high - low) / side) + 2, math.ceil((right - left) / side) + 2
+        _require_size(rows, columns)
+        origin = (left - side, low - side, 0)
+        made = cls(np.zeros((rows, columns), bool), resolution=side, origin=origin)
+        inside = shapely.transform(area, made._to_cells)
+        made._polygons = shapely.box(0, 0, columns, rows).difference(inside)
+        return made
+
+    def with_obstacles(self, polygons: Any) -> "Map":
+        """This map with one or several shapely polygons blocked too, by their exact outline."""
+        rows, columns = self.shape
+        added = shapely.transform(_union(polygons, "an obstacle"), self._to_cells)
+        parts = shapely.get_parts(added.intersection(shapely.box(-1, -1, columns + 1, rows + 1)))
+        made = copy.copy(self)
+        made._polygons = shapely.union_all([self._polygons, *parts[shapely.area(parts) > 0]])
+        made._prepared = {}
+        vars(made)["_grid_outline"] = self._grid_outline
+        for stale in ("blocked", "_outline", "_room"):
+            vars(made).pop(stale, None)
+        return made
+
+    def with_costs(
+        self, *, cost: ArrayLike | None = None, height: ArrayLike | None = None
+    ) -> "Map":
+        """This map with other cost factors or heights; what is not given stays."""
+        made = copy.copy(self)
+        made.cost, made.height = self._layers(
+            self.cost if cost is None else cost, self.height if height is None else height
+        )
+        made._prepared = {}
+        return made
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return self._cells.shape[0], self._cells.shape[1]
+
+    @cached_property
+    def blocked(self) -> Bools:
+        """For each cell, whether its centre is in an obstacle."""
+        blocked = self._cells.copy()
+        for part in shapely.get_parts(self._polygons):
+            if not part.is_empty:
+                left, low, right, high = np.ceil(part.bounds).clip(0, self.shape[::-1] * 2)
+                y, x = np.ogrid[
+                    max(int(low) - 1, 0) : int(high), max(int(left) - 1, 0) : int(right)
+                ]
+                blocked[y, x] |= shapely.contains_xy(part, x + 0.5, y + 0.5)
+        blocked.flags.writeable = False
+        return blocked
+
+    def centres(self) -> Floats:
+        """The centre of each cell, (rows, columns, 2)."""
+        y, x = np.indices(self.shape) + 0.5
+        return self._to_world(np.stack([x, y], axis=-1))
+
+    def distance(self, point: ArrayLike) -> float:
+        """The exact distance from (x, y) to the nearest obstacle; 0 inside one."""
+        here = self._to_cells(finite_array(point, "point", (2,)))
+        if self._covers(here):
+            return 0.0
+        starts, spans = (
+            self._outline.walls[:, :2],
+            np.diff(self._outline.walls.reshape(-1, 2, 2), axis=1)[:, 0],
+        )
+        shares = (((here - starts) * spans).sum(1) / (spans**2).sum(1)).clip(0, 1)
+        return float(np.hypot(*(starts + shares[:, None] * spans - here).T).min() * self.resolution)
+
+    def _layers(
+        self, cost: ArrayLike | None, height: ArrayLike | None
+    ) -> tuple[Floats | None, Floats | None]:
+        factors = None if cost is None else finite_array(cost, "cost", self.shape)
+        if factors is not None and factors.min() <= 0:
+            raise InputError(f"cost factors must be positive, but one is {factors.min()}")
+        return factors, None if height is None else finite_array(height, "height", self.shape)
+
+    @cached_property
+    def _rotation(self) -> Floats:
+        c, s = math.cos(self.origin[2]), math.sin(self.origin[2])
+        return np.array([[c, -s], [s, c]])
+
+    def _to_cells(self, points: Floats) -> Floats:
+        return np.asarray((points - self.origin[:2]) @ self._rotation / self.resolution)
+
+    def _to_world(self, points: Floats) -> Floats:
+        return np.asarray(points @ self._rotation.T * self.resolution + self.origin[:2])
+
+    def _is_outside(self, point: Floats) -> bool:
+        return not (0 <= point[0] < self.shape[1] and 0 <= point[1] < self.shape[0])
+
+    def _covers(self, point: Floats) -> bool:
+        """Whether an obstacle covers the point; on an edge either answer may come."""
+        if self._is_outside(point) or self._cells[int(point[1]), int(point[0])]:
+            return True
+        return bool(shapely.contains_xy(self._polygons, *point))
+
+    @cached_property
+    def _grid_outline(self) -> Outline:
+        return grid_outline(self._cells)
+
+    @cached_property
+    def _outline(self) -> Outline:
+        both = zip(self._grid_outline, polygon_outline(self._polygons), strict=True)
+        return Outline(*(np.vstack(pair) for pair in both))
+
+    @cached_property
+    def _room(self) -> NDArray[np.float32]:
+        """For each cell, a lower bound on the distance from any point in it to a wall."""
+        block = np.ones((3, 3), np.uint8)
+        touched = np.zeros(np.add(self.shape, 2), np.uint8)
+        if not self._polygons.is_empty:
+            samples = shapely.get_coordinates(shapely.segmentize(self._polygons.boundary, 0.5))
+            x, y = np.floor(samples + 1).clip(0, np.add(self.shape[::-1], 1)).astype(int).T
+            touched[y, x] = 1
+        # The gap between two cells is the distance from one's centre to the other's neighbours'.
+        near = cv2.dilate(touched | np.pad(self.blocked, 1, constant_values=True), block)
+        room = cv2.distanceTransform(1 - near, cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+        room = room[1:-1, 1:-1] - np.float32(ROOM_MARGIN)
+        room[self._cells | (self.blocked & (cv2.dilate(touched, block)[1:-1, 1:-1] == 0))] = SOLID
+        return np.asarray(room)
+
+    def _remember(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
+        value: _Value = self._prepared.pop(key) if key in self._prepared else make()
+        self._prepared[key] = value
+        if len(self._prepared) > _REMEMBERED:
+            del self._prepared[next(iter(self._prepared))]
+        return value
+
+    def _space(self, clearance: float) -> Space:
+        return self._remember(
+            ("space", clearance), lambda: make_space(self._room, self._outline.walls, clearance)
+        )
+
+    def _rim(self, space: Space, spacing: float) -> Rim:
+        return self._remember(
+            ("rim", space.clearance, spacing), lambda: make_rim(self._outline, space, spacing)
+        )
+
+
+def _require_size(rows: int, columns: int) -> None:
+    if not 0 < rows * columns <= MAX_CELLS:
+        raise InputError(f"a map must have 1 to {MAX_CELLS:,} cells, not {columns} x {rows}")
+
+
+def _union(polygons: Any, name: str) -> Any:
+    parts = list(polygons) if isinstance(polygons, Iterable) else [polygons]
+    for part in parts:
+        if not isinstance(part, shapely.Polygon | shapely.MultiPolygon):
+            raise InputError(f"{name} must be a shapely polygon, not a {type(part).__name__}")
+        if not part.is_valid:
+            raise InputError(f"{name} is not a valid polygon: {shapely.is_valid_reason(part)}")
+    return shapely.union_all(parts)

@@ -1,0 +1,105 @@
+"""The outline of the obstacles, and the nodes along it that lead a search through narrow places."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from fgnav.factors._types import Bools, Floats, Ints
+from fgnav.planning._collision import Space, points_are_free, sort_into_buckets
+
+# Without clearance a node stands this far off its wall, so that rounding cannot put it inside.
+_STAND_OFF = 1e-5
+# A corner's circle of clearance is passed on a polygon round it, which turns by this at a node.
+_CORNER_STEP = math.pi / 8
+
+
+class Outline(NamedTuple):
+    walls: Floats  # (n, 4): from x, y to x, y, with the free side on the left
+    corners: Floats  # (m, 4), the convex ones: x, y, the direction of the bisector, the turn
+
+
+class Rim(NamedTuple):
+    """Free points that hug the obstacles, sorted into square buckets."""
+
+    nodes: Floats  # (n, 4): x, y, and the unit vector away from the obstacle
+    first: Ints
+    bucket: float
+    across: int
+    down: int
+    slack: float  # how far outside its clearance a node may stand
+
+
+def grid_outline(blocked: Bools) -> Outline:
+    """The outline of the blocked cells and of all that is outside the grid."""
+    padded = np.pad(blocked, 1, constant_values=True)
+    below, above = padded[:-1, 1:-1], padded[1:, 1:-1]
+    left, right = padded[1:-1, :-1], padded[1:-1, 1:]
+    walls = [
+        row_runs(below & ~above)[:, [1, 0, 2, 0]],
+        row_runs(above & ~below)[:, [2, 0, 1, 0]],
+        row_runs((left & ~right).T)[:, [0, 2, 0, 1]],
+        row_runs((right & ~left).T)[:, [0, 1, 0, 2]],
+    ]
+    quadrants = [padded[:-1, :-1], padded[:-1, 1:], padded[1:, 1:], padded[1:, :-1]]
+    y, x = np.nonzero(sum(quadrant.view(np.uint8) for quadrant in quadrants) == 1)
+    which = np.argmax([quadrant[y, x] for quadrant in quadrants], axis=0)
+    corners = np.column_stack([x, y, (which + 0.5) * np.pi / 2, np.full(len(x), np.pi / 2)])
+    return Outline(np.vstack(walls).astype(float, order="C"), corners)
+
+
+def row_runs(mask: Bools) -> Ints:
+    """Row, first column and end column (n, 3) of each run of true cells."""
+    rows, columns = np.nonzero(np.diff(mask, axis=1, prepend=False, append=False))
+    return np.column_stack([rows[::2], columns[::2], columns[1::2]])
+
+
+def polygon_outline(obstacles: Any) -> Outline:
+    walls, corners = [np.empty((0, 4))], [np.empty((0, 4))]
+    oriented = shapely.orient_polygons(shapely.remove_repeated_points(obstacles), exterior_cw=True)
+    for ring in shapely.get_rings(shapely.get_parts(oriented)):
+        points = shapely.get_coordinates(ring)
+        walls.append(np.hstack([points[:-1], points[1:]]))
+        dx, dy = np.diff(points, axis=0).T
+        leaving = np.arctan2(dy, dx)
+        turn = (np.roll(leaving, 1) - leaving + np.pi) % math.tau - np.pi
+        bisector = leaving + (np.pi + turn) / 2
+        corners.append(np.column_stack([points[:-1], bisector, turn])[turn > 1e-9])
+    return Outline(np.vstack(walls), np.vstack(corners))
+
+
+def make_rim(outline: Outline, space: Space, spacing: float) -> Rim:
+    """Nodes round each convex corner, and along each wall at most `spacing` apart."""
+    offset = max(space.clearance + 1e-9, _STAND_OFF)
+    step = _CORNER_STEP if offset > _STAND_OFF else math.pi / 2
+
+    counts = np.ceil(outline.corners[:, 3] / step - 1e-9).astype(int)
+    corner, share = _spread(counts)
+    x, y, bisector, turn = outline.corners[corner].T
+    angle, radius = bisector + (share - 0.5) * turn, offset / np.cos(turn / counts[corner] / 2)
+    nx, ny = np.cos(angle), np.sin(angle)
+    round_corners = np.column_stack([x + radius * nx, y + radius * ny, nx, ny])
+
+    starts, spans = outline.walls[:, :2], outline.walls[:, 2:] - outline.walls[:, :2]
+    lengths = np.hypot(*spans.T)
+    wall, share = _spread(np.where(lengths > spacing, np.ceil(lengths / spacing), 0).astype(int))
+    normals = spans[wall, ::-1] * [-1, 1] / lengths[wall, None]
+    along_walls = np.hstack(
+        [starts[wall] + share[:, None] * spans[wall] + offset * normals, normals]
+    )
+
+    nodes = np.vstack([round_corners, along_walls])
+    nodes = nodes[points_are_free(space, nodes)]
+    bucket = 2 * spacing
+    down, across = (int(size / bucket) + 1 for size in space.room.shape)
+    column, row = (nodes[:, :2] / bucket).astype(np.int64).T
+    first, order = sort_into_buckets(row * across + column, across * down)
+    slack = offset * (1 / math.cos(step / 2) - 1) + 2 * _STAND_OFF
+    return Rim(nodes[order], first, bucket, across, down, slack)
+
+
+def _spread(counts: Ints) -> tuple[Ints, Floats]:
+    """For `counts[i]` equal parts of each item i: the item, and the part's middle from 0 to 1."""
+    item = np.repeat(np.arange(len(counts)), counts)
+    return item, (np.arange(len(item)) - (np.cumsum(counts) - counts)[item] + 0.5) / counts[item]

@@ -1,0 +1,175 @@
+"""One query, from the arguments to the plan."""
+
+import math
+from itertools import product
+from typing import Any
+
+import gtsam
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fgnav.errors import InputError
+from fgnav.factors._planar import planar, wrap
+from fgnav.factors._types import Floats, finite_array, positive
+from fgnav.planning._collision import Space, line_is_free, points_are_free
+from fgnav.planning._costs import Costs, Field, make_field, not_negative, piece_cost
+from fgnav.planning._driving import drive
+from fgnav.planning._map import Map
+from fgnav.planning._path import NoRouteError, Path, Plan, Reason, Segment
+from fgnav.planning._patterns import Vehicle
+from fgnav.planning._search import find_route
+from fgnav.planning._smoothing import improve, route_cost
+
+PoseLike = ArrayLike | gtsam.Pose2 | gtsam.Pose3
+
+DEFAULT_COSTS = Costs()
+SMOOTHING = 1.001
+# Raster cells along the map's longer side. Uniform costs need few, as the rim has the detail.
+_FEWEST_CELLS, _MOST_CELLS, _WEIGHTED_CELLS = 64, 256, 512
+_CELLS_TO_GOAL = 32
+_AROUND = np.array([(math.cos(a), math.sin(a)) for a in (np.arange(16) + 2) * math.tau / 16])
+
+
+def plan(
+    area: Map,
+    start: PoseLike,
+    goal: PoseLike,
+    *,
+    clearance: float = 0.0,
+    preferred_clearance: float = 0.0,
+    turn_radius: float | None = None,
+    reverse: bool = False,
+    costs: Costs = DEFAULT_COSTS,
+    cell_size: float | None = None,
+    smoothing: float = SMOOTHING,
+) -> Plan:
+    """The cheapest route from `start` to `goal`, and with `turn_radius` a drivable path.
+
+    Args:
+        start, goal: (x, y), (x, y, heading), or a GTSAM pose. Without a heading, any will do.
+        clearance: The distance from obstacles that is always kept.
+        preferred_clearance: The distance that is kept unless that costs too much length.
+        turn_radius: The smallest radius that the vehicle can drive.
+        reverse: Whether the path may run backwards.
+        cell_size: That of the search's raster. By default it follows from the map and the query.
+        smoothing: A stretch of route is straightened if that multiplies its cost by at most this.
+
+    Raises:
+        NoRouteError: With the reason.
+    """
+    (first, start_heading), (last, goal_heading) = as_pose(start, "start"), as_pose(goal, "goal")
+    scale = area.resolution
+    kept = not_negative(clearance, "clearance") / scale
+    preferred = not_negative(preferred_clearance, "preferred_clearance") / scale
+    radius = None if turn_radius is None else positive(turn_radius, "turn_radius") / scale
+    cell = None if cell_size is None else positive(cell_size, "cell_size") / scale
+    if not 1 <= smoothing < math.inf:
+        raise InputError(f"smoothing must be 1 or more, not {smoothing}")
+
+    space = area._space(min(kept, max(area.shape)))
+    starts = _footholds(area, space, first, "start blocked", clearance)
+    goals = _footholds(area, space, last, "goal blocked", clearance)
+    closeness = (kept, preferred) if preferred > kept else (0.0, 0.0)
+    field, transition = area._remember(
+        (costs, closeness), lambda: make_field(area, costs, *closeness)
+    )
+    cell, spacing = (
+        (cell, cell) if cell else _cell_sizes(area, field, math.dist(first, last) / scale)
+    )
+    spacing = max(spacing, max(area.shape) / 8192)
+    rim = area._rim(space, spacing)
+
+    routes = []
+    for a, b in product(starts, goals):
+        if (field.uniform or (a == b).all()) and line_is_free(space, *a, *b):
+            routes.append(np.array([a, b]))
+        elif (steps := find_route(space, rim, field, a, b, cell)) is not None:
+            routes.append(improve(space, rim, field, steps, float(smoothing), cell))
+    if transition:
+        transition.raise_error()
+    if not routes:
+        within = f" with a clearance of {clearance:g}" if clearance else ""
+        raise NoRouteError(f"no connection: no route joins start and goal{within}")
+    points = min(routes, key=lambda option: route_cost(field, option))
+    route = np.vstack([first, area._to_world(points[1:-1]), last])
+
+    path = None
+    if radius is not None:
+        headings = [h if h is None else h - area.origin[2] for h in (start_heading, goal_heading)]
+        pieces = drive(space, rim, field, Vehicle(radius, bool(reverse)), points, headings)
+        if transition:
+            transition.raise_error()
+        if isinstance(pieces, str):
+            message = f"no room to turn: with a turn radius of {turn_radius:g}, {pieces}"
+            raise NoRouteError(message, reason="no room to turn", route=route)
+        path = _path(area, field, pieces, first, radius)
+    length = float(np.hypot(*np.diff(route, axis=0).T).sum())
+    cost = field.least * length if field.uniform else route_cost(field, points) * scale
+    return Plan(route, length, cost, path, float(clearance), start_heading, goal_heading)
+
+
+def as_pose(pose: Any, name: str) -> tuple[Floats, float | None]:
+    """The position, and the heading if there is one."""
+    if isinstance(pose, gtsam.Pose2 | gtsam.Pose3):
+        pose = planar(pose)[0]
+    values = finite_array(pose, name, (None,))
+    if len(values) not in (2, 3):
+        raise InputError(f"{name} must be (x, y) or (x, y, heading), not {len(values)} numbers")
+    return values[:2], float(values[2]) if len(values) == 3 else None
+
+
+def _cell_sizes(area: Map, field: Field, distance: float) -> tuple[float, float]:
+    """The raster's cell for this query, and the smallest for any, which spaces the rim."""
+    side = max(area.shape)
+    if not field.uniform:
+        return (max(side / _WEIGHTED_CELLS, 1.0),) * 2
+    finest = max(side / _MOST_CELLS, 1.0)
+    return max(min(distance / _CELLS_TO_GOAL, side / _FEWEST_CELLS), finest), finest
+
+
+def _footholds(
+    area: Map, space: Space, point: Floats, reason: Reason, clearance: float
+) -> list[Floats]:
+    """The point in cells; if it is on an edge, a point a hair off it on each side that is free."""
+    here = area._to_cells(point)
+    if not area._covers(here) and line_is_free(space, *here, *here):
+        return [here]
+    # The second size allows for the rounding of large coordinates.
+    for hair in (1e-8, 1e-8 + 4 * np.spacing(np.abs(point).max()) / area.resolution):
+        found: list[Floats] = []
+        around = here + hair * _AROUND
+        for near in around[points_are_free(space, around)]:
+            if not area._covers(near) and not any(line_is_free(space, *near, *f) for f in found):
+                found.append(near)
+        if found:
+            return found
+    if area._is_outside(here):
+        cause = "is outside the map"
+    elif distance := area.distance(point):
+        cause = f"is {distance:.4g} from an obstacle, within the clearance of {clearance:g}"
+    else:
+        cause = "is in an obstacle"
+    raise NoRouteError(f"{reason}: ({point[0]:.10g}, {point[1]:.10g}) {cause}", reason=reason)
+
+
+def _path(area: Map, field: Field, pieces: Floats, start: Floats, radius: float) -> Path:
+    """Pieces in cells as segments in the world; neighbours that continue each other are joined."""
+    scale, rows = area.resolution, pieces[:1].tolist()
+    for piece in pieces[1:].tolist():
+        if abs(piece[3] - rows[-1][3]) < 1e-12 and piece[4] * rows[-1][4] > 0:
+            rows[-1][4] += piece[4]
+        else:
+            rows.append(piece)
+    places = [start.tolist(), *area._to_world(np.array(rows)[1:, :2]).tolist()]
+    segments = tuple(
+        Segment(
+            x,
+            y,
+            wrap(heading + area.origin[2]),
+            min(max(curvature, -1 / radius), 1 / radius) / scale,
+            abs(run) * scale,
+            -1 if run < 0 else 1,
+        )
+        for (x, y), (_, _, heading, curvature, run) in zip(places, rows, strict=True)
+    )
+    return Path(segments, scale * sum(piece_cost(field, *row) for row in rows))

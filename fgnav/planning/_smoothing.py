@@ -1,0 +1,135 @@
+"""From a chain of steps to a route: drop needless points, and pull it taut round the corners."""
+
+import math
+
+import numpy as np
+
+from fgnav.factors._types import Floats, kernel
+from fgnav.planning._collision import Space, line_is_free
+from fgnav.planning._costs import Field, line_cost
+from fgnav.planning._outline import Rim
+
+_MOST_PASSES = 30
+
+
+def improve(
+    space: Space, rim: Rim, field: Field, points: Floats, ratio: float, cell: float
+) -> Floats:
+    points = _smooth(space, field, points, ratio)
+    cost = route_cost(field, points)
+    for _ in range(_MOST_PASSES):
+        points = _tighten(space, rim, field, points)
+        if not field.uniform:
+            _settle(space, field, points, cell)
+        before, cost = cost, route_cost(field, points)
+        if before - cost <= (1e-9 if field.uniform else 1e-4) * cost:
+            break
+    return _smooth(space, field, points, 1.0)
+
+
+@kernel
+def route_cost(field: Field, points: Floats) -> float:
+    total = 0.0
+    for i in range(1, len(points)):
+        total += line_cost(field, points[i - 1, 0], points[i - 1, 1], points[i, 0], points[i, 1])
+    return total
+
+
+@kernel
+def _smooth(space: Space, field: Field, points: Floats, ratio: float) -> Floats:
+    """Replace each longest stretch whose free chord costs at most `ratio` times as much."""
+    so_far = np.empty(len(points))
+    so_far[0] = 0.0
+    for i in range(1, len(points)):
+        leg = line_cost(field, points[i - 1, 0], points[i - 1, 1], points[i, 0], points[i, 1])
+        so_far[i] = so_far[i - 1] + leg
+    kept = np.empty((len(points), 2))
+    at = count = 0
+    while True:
+        x, y = points[at, 0], points[at, 1]
+        kept[count, 0], kept[count, 1] = x, y
+        count += 1
+        if at == len(points) - 1:
+            return kept[:count]
+        to = len(points) - 1
+        while to > at + 1 and not (
+            line_is_free(space, x, y, points[to, 0], points[to, 1])
+            and line_cost(field, x, y, points[to, 0], points[to, 1])
+            <= (ratio + 1e-12) * (so_far[to] - so_far[at])
+        ):
+            to -= 1
+        at = to
+
+
+@kernel
+def _tighten(space: Space, rim: Rim, field: Field, points: Floats) -> Floats:
+    """Replace each bend a, b, c by the hull of the rim's nodes in that triangle, if it pays."""
+    nodes, slack = rim.nodes, rim.slack
+    route = np.empty((2 * len(points) + len(nodes), 2))
+    inside = np.empty(len(nodes), np.int64)
+    route[0, 0], route[0, 1] = points[0, 0], points[0, 1]
+    count = 1
+    for i in range(1, len(points) - 1):
+        ax, ay = route[count - 1, 0], route[count - 1, 1]
+        bx, by, cx, cy = points[i, 0], points[i, 1], points[i + 1, 0], points[i + 1, 1]
+        side = math.copysign(1.0, (cx - ax) * (by - ay) - (cy - ay) * (bx - ax))
+        ab, bc = math.hypot(bx - ax, by - ay), math.hypot(cx - bx, cy - by)
+        left = max(int((min(ax, bx, cx) - slack) / rim.bucket), 0)
+        right = min(int((max(ax, bx, cx) + slack) / rim.bucket) + 1, rim.across)
+        low = max(int((min(ay, by, cy) - slack) / rim.bucket), 0)
+        found = 0
+        for row in range(low, min(int((max(ay, by, cy) + slack) / rim.bucket) + 1, rim.down)):
+            for k in range(rim.first[row * rim.across + left], rim.first[row * rim.across + right]):
+                x, y = nodes[k, 0], nodes[k, 1]
+                if (
+                    side * ((cx - ax) * (y - ay) - (cy - ay) * (x - ax)) > 0
+                    and side * ((bx - ax) * (y - ay) - (by - ay) * (x - ax)) <= slack * ab
+                    and side * ((cx - bx) * (y - by) - (cy - by) * (x - bx)) <= slack * bc
+                    and side * ((cx - ax) * nodes[k, 3] - (cy - ay) * nodes[k, 2]) > 0
+                ):
+                    inside[found] = k
+                    found += 1
+
+        # Gift wrapping, for as long as it stays cheaper than the bend.
+        allowed = line_cost(field, ax, ay, bx, by) + line_cost(field, bx, by, cx, cy)
+        x, y, end = ax, ay, count
+        while True:
+            to_x, to_y, chosen = cx, cy, -1
+            for at in range(found):
+                dx, dy = nodes[inside[at], 0] - x, nodes[inside[at], 1] - y
+                outward = side * ((to_x - x) * dy - (to_y - y) * dx)
+                if outward > 1e-10 and dx * (to_x - x) + dy * (to_y - y) > 0:
+                    to_x, to_y, chosen = nodes[inside[at], 0], nodes[inside[at], 1], at
+            allowed -= line_cost(field, x, y, to_x, to_y)
+            full = end + len(points) >= len(route)
+            if full or allowed < -1e-12 or not line_is_free(space, x, y, to_x, to_y):
+                route[count, 0], route[count, 1] = bx, by
+                count += 1
+                break
+            if chosen < 0:
+                count = end
+                break
+            x, y = to_x, to_y
+            route[end, 0], route[end, 1] = x, y
+            end += 1
+    route[count, 0], route[count, 1] = points[-1, 0], points[-1, 1]
+    return route[: count + 1]
+
+
+@kernel
+def _settle(space: Space, field: Field, points: Floats, cell: float) -> None:
+    """Move each bend off the raster, to where its two legs cost less."""
+    for i in range(1, len(points) - 1):
+        ax, ay, cx, cy = points[i - 1, 0], points[i - 1, 1], points[i + 1, 0], points[i + 1, 1]
+        x, y = points[i, 0], points[i, 1]
+        best = line_cost(field, ax, ay, x, y) + line_cost(field, x, y, cx, cy)
+        for trial in range(32):
+            size, angle = 2 * cell / 3 ** (trial // 8), trial * math.pi / 4
+            x, y = points[i, 0] + size * math.cos(angle), points[i, 1] + size * math.sin(angle)
+            cost = line_cost(field, ax, ay, x, y) + line_cost(field, x, y, cx, cy)
+            if (
+                cost < best
+                and line_is_free(space, ax, ay, x, y)
+                and line_is_free(space, x, y, cx, cy)
+            ):
+                points[i, 0], points[i, 1], best = x, y, cost
