@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from fgnav.planning._search import flood
 from fgnav.planning._smoothing import route_cost
 
 _SWING = math.radians(30)
+_BESIDE = np.array([0, 0.2, -0.2])
 _WINDOW = 4
 _FREE_HEADINGS = 16
 _SHORTENING_POSES = 24
@@ -100,16 +100,16 @@ def _stages(space: Space, route: Floats, radius: float) -> list[Floats]:
     stages, last = [], route[0]
     legs = np.diff(route, axis=0)
     directions, lengths = np.arctan2(legs[:, 1], legs[:, 0]), np.hypot(*legs.T)
-    for i, (before, after) in enumerate(pairwise([*directions, None]), 1):
+    for i, before in enumerate(directions, 1):
         if lengths[i - 1] > 4 * radius:
             for share in (2 * radius / lengths[i - 1], 1 - 2 * radius / lengths[i - 1]):
                 stages.append(_poses(route[i - 1] + share * legs[i - 1], np.array([before])))
         # The several points round one corner are closer together than a path can follow.
-        if after is None or (math.dist(last, route[i]) < radius / 4 and lengths[i] < radius):
+        if i == len(legs) or (math.dist(last, route[i]) < radius / 4 and lengths[i] < radius):
             continue
-        last, turn = route[i], math.remainder(after - before, math.tau)
+        last, turn = route[i], math.remainder(directions[i] - before, math.tau)
         mean = before + turn / 2
-        five = np.array([mean, before, after, mean + _SWING, mean - _SWING])
+        five = np.array([mean, before, directions[i], mean + _SWING, mean - _SWING])
         outward = math.copysign(radius / 5, turn) * np.array([math.sin(mean), -math.cos(mean)])
         poses = np.vstack([_poses(last, five), _poses(last + outward, five)])
         stages.append(poses[points_are_free(space, poses)])
@@ -123,7 +123,7 @@ def _along(pieces: Floats, count: int, radius: float) -> list[Floats]:
     for x, y, heading, curvature, run in pieces.tolist():
         parts = math.ceil(abs(run) / spacing)
         poses += [advance(x, y, heading, curvature, run * k / parts) for k in range(parts)]
-    return [np.add(pose, [[0, 0, 0], [0, 0, 0.2], [0, 0, -0.2]]) for pose in poses[1:]]
+    return [_poses(np.array(pose[:2]), pose[2] + _BESIDE) for pose in poses[1:]]
 
 
 def _cheapest(

@@ -43,7 +43,7 @@ def grid_outline(blocked: Bools) -> Outline:
         row_runs((right & ~left).T)[:, [0, 1, 0, 2]],
     ]
     quadrants = [padded[:-1, :-1], padded[:-1, 1:], padded[1:, 1:], padded[1:, :-1]]
-    y, x = np.nonzero(sum(quadrant.view(np.uint8) for quadrant in quadrants) == 1)
+    y, x = np.nonzero(np.sum(quadrants, axis=0, dtype=np.uint8) == 1)
     which = np.argmax([quadrant[y, x] for quadrant in quadrants], axis=0)
     corners = np.column_stack([x, y, (which + 0.5) * np.pi / 2, np.full(len(x), np.pi / 2)])
     return Outline(np.vstack(walls).astype(float, order="C"), corners)

@@ -2,7 +2,7 @@
 
 import math
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import gtsam
 import numpy as np
@@ -20,7 +20,7 @@ from fgnav.planning._patterns import Vehicle
 from fgnav.planning._search import find_route
 from fgnav.planning._smoothing import improve, route_cost
 
-PoseLike = ArrayLike | gtsam.Pose2 | gtsam.Pose3
+PoseLike: TypeAlias = ArrayLike | gtsam.Pose2 | gtsam.Pose3
 
 DEFAULT_COSTS = Costs()
 SMOOTHING = 1.001

@@ -1,0 +1,90 @@
+"""The yard as a scenario: GAA beside an 8-connected search, judged on the true polygons."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import shapely
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
+
+from fgnav._timing import stopwatch
+from fgnav.errors import NoAnswerError
+from fgnav.factors._types import Floats
+from fgnav.io._plans import write_yard
+from fgnav.montecarlo._scenario import Metric, Scenario
+from fgnav.planning import Map, plan
+from fgnav.scenarios._yard import Yard, yard
+
+if TYPE_CHECKING:
+    from fgnav.report import Report
+
+
+def _gaa(world: Yard) -> dict[str, Metric]:
+    seconds: list[float] = []
+    with stopwatch(seconds.append):
+        area = Map.from_polygons(world.free)
+        found = plan(area, world.start, world.goal, clearance=world.clearance)
+    return _judge(world, found.route, seconds[0])
+
+
+def _gaa_path(world: Yard) -> dict[str, Metric]:
+    seconds: list[float] = []
+    with stopwatch(seconds.append):
+        area, radius = Map.from_polygons(world.free), world.turn_radius
+        path = plan(
+            area, world.start, world.goal, clearance=world.clearance, turn_radius=radius
+        ).path
+    assert path is not None
+    return _judge(world, path.sample(0.01)[:, :2], seconds[0])
+
+
+def _eight_connected(world: Yard) -> dict[str, Metric]:
+    """The textbook search, over the centres of the same map's cells that keep the clearance."""
+    seconds: list[float] = []
+    with stopwatch(seconds.append):
+        grid = Map.from_polygons(world.free).centres()
+        centres, columns = grid.reshape(-1, 2), grid.shape[1]
+        free = shapely.contains_xy(world.free.buffer(-world.clearance), *centres.T)
+        # The map's border cells are blocked, so no step wraps round.
+        nodes, strides = np.flatnonzero(free), (1, columns - 1, columns, columns + 1)
+        pairs = [nodes[free[nodes + stride], None] + [0, stride] for stride in strides]
+        a, b = np.vstack(pairs).T
+        graph = coo_array((np.hypot(*(centres[a] - centres[b]).T), (a, b)), (len(free),) * 2)
+        first, last = (
+            nodes[np.hypot(*(centres[nodes] - end[:2]).T).argmin()]
+            for end in (world.start, world.goal)
+        )
+        _, following = dijkstra(graph, directed=False, indices=last, return_predecessors=True)
+        route = [first]
+        while route[-1] != last:
+            if following[route[-1]] < 0:
+                raise NoAnswerError("no connection on the grid")
+            route.append(following[route[-1]])
+    return _judge(world, np.vstack([world.start[:2], centres[route], world.goal[:2]]), seconds[0])
+
+
+def _judge(world: Yard, points: Floats, seconds: float) -> dict[str, Metric]:
+    line = shapely.LineString(points)
+    excess = line.length / shapely.LineString(world.shortest).length - 1
+    clearance = math.copysign(world.free.boundary.distance(line), world.free.covers(line) - 0.5)
+    return {
+        "excess_length": Metric(100 * excess, unit="%"),
+        "least_clearance": Metric(clearance, average="min", unit="m"),
+        "seconds": Metric(seconds, unit="s"),
+    }
+
+
+def _picture(world: Yard) -> "Report":
+    from fgnav.report._planning import planning_report
+
+    ends = world.start.tolist(), world.goal.tolist()
+    return planning_report(Map.from_polygons(world.free), [world.shortest], ends=ends)
+
+
+PLANNING = Scenario(
+    yard,
+    {"gaa": _gaa, "gaa-path": _gaa_path, "8-connected": _eight_connected},
+    write=write_yard,
+    picture=_picture,
+)
