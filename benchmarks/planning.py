@@ -163,7 +163,7 @@ def cross_large_map(options):
 
 
 def large():
-    cross_large_map({})
+    in_fresh_process(cross_large_map, {})  # compiles
     rows = []
     for options in ({}, {"clearance": 0.3}, {"clearance": 0.3, "preferred_clearance": 1.0}):
         seconds, megabytes = in_fresh_process(cross_large_map, options)
@@ -186,51 +186,45 @@ def open_space():
     print_table("Paths in open space", header, [row])
 
 
+def path_row(name, judge, lattice, clearance, radius):
+    random = np.random.default_rng(0)
+    results, too_close, gaps, seconds, ratios = [], 0, [], [], []
+    for _ in range(60 if EVERY_QUERY else 20):
+        first = lattice.random_state(random)
+        shortest = lattice.lengths_from(first)
+        for last in (lattice.random_state(random) for _ in range(5)):
+            ends = lattice.pose(first), lattice.pose(last)
+            found, time = timed(attempt, judge.area, *ends, clearance=clearance, turn_radius=radius)
+            results.append((shortest[last] < np.inf, found is not None))
+            seconds.append(time)
+            if found:
+                gaps.append(path_faults(found.path, *ends, radius))
+                too_close += not judge.passes(found.path.sample(0.01), clearance, 2e-5)
+            if all(results[-1]):
+                ratios.append(found.path.length / shortest[last])
+    exists, solved = np.transpose(results)
+    counts = len(results), exists.sum(), (exists & solved).sum(), (solved & ~exists).sum()
+    return [
+        *(name, radius, *counts, too_close, f"{max(gaps):.0e}"),
+        f"{np.mean(ratios):.3f}, {max(ratios):.3f}",
+        f"{1e3 * np.median(seconds):.0f}, {1e3 * max(seconds):.0f}",
+    ]
+
+
 def paths():
     rows, clearance = [], 0.3
     for name, stride in (("depot", 2), ("warehouse", 4)):
         judge = Judge(read_map(ROS / f"{name}.yaml"))
         for radius in (0.8, 2.0):
-            lattice, random = (
-                Lattice(judge.area, clearance, radius, stride),
-                np.random.default_rng(0),
-            )
-            results, faults, gaps, seconds, detours = [], 0, [], [], []
-            for _ in range(200 if EVERY_QUERY else 25):
-                first = lattice.random_state(random)
-                reached = lattice.reached_from(first)
-                for last in (lattice.random_state(random) for _ in range(4)):
-                    ends = lattice.pose(first), lattice.pose(last)
-                    found, time = timed(
-                        attempt, judge.area, *ends, clearance=clearance, turn_radius=radius
-                    )
-                    results.append((reached[last], found is not None))
-                    seconds.append(time)
-                    if found:
-                        gaps.append(path_faults(found.path, *ends, radius))
-                        faults += not judge.passes(found.path.sample(0.01), clearance, 2e-5)
-                        detours.append(
-                            found.path.length / max(found.length, dubins_length(*ends, radius))
-                        )
-            exists, solved = np.transpose(results)
-            rows.append(
-                [
-                    *(name, radius, len(results), exists.sum(), (exists & solved).sum()),
-                    *(
-                        (solved & ~exists).sum(),
-                        faults,
-                        f"{max(gaps):.0e}",
-                        f"{np.mean(detours):.3f}",
-                    ),
-                    f"{1e3 * np.median(seconds):.0f}, {1e3 * max(seconds):.0f}",
-                ]
-            )
+            lattice = Lattice(judge.area, clearance, radius, stride)
+            rows.append(path_row(name, judge, lattice, clearance, radius))
     header = ["Map", "Radius", "Pairs", "Lattice solves", "Of those, fgnav", "fgnav alone"]
-    header += ["Too close", "Largest gap", "Length over lower bound", "Median, worst ms"]
+    header += ["Too close", "Largest gap", "Length over lattice's: mean, worst", "Median, worst ms"]
     print_table(f"Forward paths with a clearance of {clearance} m", header, rows)
 
 
 if __name__ == "__main__":
     sys.argv = [word for word in sys.argv if word != "--all"]
-    parts = (routes, lengths, speed, weighted, large, open_space, paths)
+    # On Linux a child inherits its parent's peak memory, so `large` must come first.
+    parts = (large, routes, lengths, speed, weighted, open_space, paths)
     main({part.__name__: part for part in parts})

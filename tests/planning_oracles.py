@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from scipy import ndimage
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import dijkstra
 
 
 class Judge:
@@ -105,7 +105,7 @@ class Lattice:
         moves = [(i, j) for i in range(-2, 3) for j in range(-2, 3) if math.gcd(i, j) == 1]
         self.moves = sorted((complex(*move) for move in moves), key=np.angle)
         margin = int(3 * radius / area.resolution) + 10 * stride
-        padded, edges = np.pad(clear, margin + stride), []
+        padded, edges, lengths = np.pad(clear, margin + stride), [], []
         for a in range(16):
             for b in np.arange(a - 2, a + 3) % 16:
                 end, curve = self._motion(a, b, radius / area.resolution / stride)
@@ -115,8 +115,11 @@ class Lattice:
                     free &= padded[top::stride, left::stride][:rows, :columns]
                 at = np.flatnonzero(free).astype(np.int32)
                 edges.append([16 * at + a, 16 * (at + int(end.imag) * columns + int(end.real)) + b])
+                lengths.append(np.full(len(at), np.abs(np.diff(curve)).sum()))
         tails, heads = np.hstack(edges)
-        self.graph = csr_array((np.ones(len(tails)), (tails, heads)), (16 * rows * columns,) * 2)
+        self.graph = csr_array(
+            (np.concatenate(lengths), (tails, heads)), (16 * rows * columns,) * 2
+        )
 
     def _motion(self, a, b, radius):
         """The nearest node that line, arc and line reach with heading b, and points on the way."""
@@ -147,7 +150,5 @@ class Lattice:
         z = complex(x, y) + z * np.exp(1j * yaw)
         return z.real, z.imag, float(np.angle(self.moves[state % 16]) + yaw)
 
-    def reached_from(self, state):
-        reached = np.zeros(self.graph.shape[0], bool)
-        reached[breadth_first_order(self.graph, state, return_predecessors=False)] = True
-        return reached
+    def lengths_from(self, state):
+        return dijkstra(self.graph, indices=state) * self.stride * self.area.resolution

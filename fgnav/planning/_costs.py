@@ -139,7 +139,9 @@ def make_field(
         factor,
         float(least),
         not (varies or climb_weight or transition),
-        _UNUSED if area.height is None else area.height,
+        _UNUSED
+        if area.height is None
+        else area.height.copy(),  # Numba compiles anew for read-only arrays
         climb_weight,
         values,
         transition.address if transition else 0,

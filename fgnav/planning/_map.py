@@ -14,7 +14,14 @@ from numpy.typing import ArrayLike, NDArray
 from fgnav.errors import InputError
 from fgnav.factors._types import Bools, Floats, finite_array, positive
 from fgnav.planning._collision import SOLID, Space, make_space
-from fgnav.planning._outline import Outline, Rim, grid_outline, make_rim, polygon_outline
+from fgnav.planning._outline import (
+    CORNER_STEP,
+    Outline,
+    Rim,
+    grid_outline,
+    make_rim,
+    polygon_outline,
+)
 
 MAX_CELLS = 100_000_000
 # Walls are sampled every half cell, so they may be a quarter cell nearer than the marked cells.
@@ -145,7 +152,11 @@ class Map:
         factors = None if cost is None else finite_array(cost, "cost", self.shape)
         if factors is not None and factors.min() <= 0:
             raise InputError(f"cost factors must be positive, but one is {factors.min()}")
-        return factors, None if height is None else finite_array(height, "height", self.shape)
+        heights = None if height is None else finite_array(height, "height", self.shape)
+        for layer in (factors, heights):
+            if layer is not None:
+                layer.flags.writeable = False
+        return factors, heights
 
     @cached_property
     def _rotation(self) -> Floats:
@@ -204,9 +215,10 @@ class Map:
             ("space", clearance), lambda: make_space(self._room, self._outline.walls, clearance)
         )
 
-    def _rim(self, space: Space, spacing: float) -> Rim:
+    def _rim(self, space: Space, spacing: float, corner_step: float = CORNER_STEP) -> Rim:
         return self._remember(
-            ("rim", space.clearance, spacing), lambda: make_rim(self._outline, space, spacing)
+            ("rim", space.clearance, spacing, corner_step),
+            lambda: make_rim(self._outline, space, spacing, corner_step),
         )
 
 

@@ -12,7 +12,7 @@ from fgnav.planning._collision import Space, points_are_free, sort_into_buckets
 # Without clearance a node stands this far off its wall, so that rounding cannot put it inside.
 _STAND_OFF = 1e-5
 # A corner's circle of clearance is passed on a polygon round it, which turns by this at a node.
-_CORNER_STEP = math.pi / 8
+CORNER_STEP = math.pi / 8
 
 
 class Outline(NamedTuple):
@@ -69,10 +69,10 @@ def polygon_outline(obstacles: Any) -> Outline:
     return Outline(np.vstack(walls), np.vstack(corners))
 
 
-def make_rim(outline: Outline, space: Space, spacing: float) -> Rim:
+def make_rim(outline: Outline, space: Space, spacing: float, corner_step: float) -> Rim:
     """Nodes round each convex corner, and along each wall at most `spacing` apart."""
     offset = max(space.clearance + 1e-9, _STAND_OFF)
-    step = _CORNER_STEP if offset > _STAND_OFF else math.pi / 2
+    step = corner_step if offset > _STAND_OFF else math.pi / 2
 
     counts = np.ceil(outline.corners[:, 3] / step - 1e-9).astype(int)
     corner, share = _spread(counts)

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from fgnav.errors import InputError
 from fgnav.factors._planar import planar, wrap
 from fgnav.factors._types import Floats, finite_array, positive
-from fgnav.planning._collision import Space, line_is_free, points_are_free
+from fgnav.planning._collision import TOUCH, Space, line_is_free, points_are_free
 from fgnav.planning._costs import Costs, Field, make_field, not_negative, piece_cost
 from fgnav.planning._driving import drive
 from fgnav.planning._map import Map
+from fgnav.planning._outline import CORNER_STEP
 from fgnav.planning._path import NoRouteError, Path, Plan, Reason, Segment
 from fgnav.planning._patterns import Vehicle
-from fgnav.planning._search import find_route
+from fgnav.planning._search import find_route, require_raster_fits
 from fgnav.planning._smoothing import improve, route_cost
 
 PoseLike: TypeAlias = ArrayLike | gtsam.Pose2 | gtsam.Pose3
@@ -27,6 +28,7 @@ SMOOTHING = 1.001
 # Raster cells along the map's longer side. Uniform costs need few, as the rim has the detail.
 _FEWEST_CELLS, _MOST_CELLS, _WEIGHTED_CELLS = 64, 256, 512
 _CELLS_TO_GOAL = 32
+_CORNERS_IN_CELL = 1.5
 _AROUND = np.array([(math.cos(a), math.sin(a)) for a in (np.arange(16) + 2) * math.tau / 16])
 
 
@@ -65,6 +67,8 @@ def plan(
     cell = None if cell_size is None else positive(cell_size, "cell_size") / scale
     if not 1 <= smoothing < math.inf:
         raise InputError(f"smoothing must be 1 or more, not {smoothing}")
+    if cell is not None:
+        require_raster_fits(area.shape, cell)
 
     space = area._space(min(kept, max(area.shape)))
     starts = _footholds(area, space, first, "start blocked", clearance)
@@ -73,18 +77,13 @@ def plan(
     field, transition = area._remember(
         (costs, closeness), lambda: make_field(area, costs, *closeness)
     )
-    cell, spacing = (
-        (cell, cell) if cell else _cell_sizes(area, field, math.dist(first, last) / scale)
-    )
-    spacing = max(spacing, max(area.shape) / 8192)
-    rim = area._rim(space, spacing)
-
-    routes = []
-    for a, b in product(starts, goals):
-        if (field.uniform or (a == b).all()) and line_is_free(space, *a, *b):
-            routes.append(np.array([a, b]))
-        elif (steps := find_route(space, rim, field, a, b, cell)) is not None:
-            routes.append(improve(space, rim, field, steps, float(smoothing), cell))
+    distance = math.dist(first, last) / scale
+    cell, spacing = _cell_sizes(area, field, distance) if cell is None else (cell, cell)
+    routes = [
+        found
+        for a, b in product(starts, goals)
+        if (found := _route(area, space, field, a, b, (cell, spacing), smoothing)) is not None
+    ]
     if transition:
         transition.raise_error()
     if not routes:
@@ -96,6 +95,7 @@ def plan(
     path = None
     if radius is not None:
         headings = [h if h is None else h - area.origin[2] for h in (start_heading, goal_heading)]
+        rim = area._rim(space, spacing)
         pieces = drive(space, rim, field, Vehicle(radius, bool(reverse)), points, headings)
         if transition:
             transition.raise_error()
@@ -118,13 +118,39 @@ def as_pose(pose: Any, name: str) -> tuple[Floats, float | None]:
     return values[:2], float(values[2]) if len(values) == 3 else None
 
 
+def _route(
+    area: Map,
+    space: Space,
+    field: Field,
+    start: Floats,
+    goal: Floats,
+    sizes: tuple[float, float],
+    smoothing: float,
+) -> Floats | None:
+    if (field.uniform or (start == goal).all()) and line_is_free(space, *start, *goal):
+        return np.array([start, goal])
+    cell, spacing = sizes
+    rim = area._rim(space, spacing)
+    steps = find_route(space, rim, field, start, goal, cell)
+    if steps is None and space.clearance > TOUCH:
+        # The rim's polygons may have shut a door that barely fits; if so, draw them closer.
+        lenient = area._space(space.clearance * math.cos(CORNER_STEP / 2))
+        if find_route(lenient, area._rim(lenient, spacing), field, start, goal, cell) is not None:
+            rim = area._rim(space, spacing, CORNER_STEP / 8)
+            steps = find_route(space, rim, field, start, goal, cell)
+    return None if steps is None else improve(space, rim, field, steps, float(smoothing), cell)
+
+
 def _cell_sizes(area: Map, field: Field, distance: float) -> tuple[float, float]:
     """The raster's cell for this query, and the smallest for any, which spaces the rim."""
     side = max(area.shape)
-    if not field.uniform:
-        return (max(side / _WEIGHTED_CELLS, 1.0),) * 2
-    finest = max(side / _MOST_CELLS, 1.0)
-    return max(min(distance / _CELLS_TO_GOAL, side / _FEWEST_CELLS), finest), finest
+    # A cell with many corners in it would link them all to each other.
+    uncrowded = math.sqrt(
+        _CORNERS_IN_CELL * math.prod(area.shape) / (len(area._outline.corners) + 1)
+    )
+    finest = max(min(side / (_MOST_CELLS if field.uniform else _WEIGHTED_CELLS), uncrowded), 1.0)
+    coarsest = min(distance / _CELLS_TO_GOAL, side / _FEWEST_CELLS, uncrowded)
+    return max(coarsest, finest) if field.uniform else finest, finest
 
 
 def _footholds(

@@ -54,6 +54,12 @@ def steps() -> Steps:
     return Steps(moves, first, np.vstack(crossed), np.concatenate(shares))
 
 
+def require_raster_fits(shape: tuple[int, ...], cell: float) -> None:
+    """Refuse a cell so small that the raster, at its worst angle, would fill the memory."""
+    if sum(shape) / cell > math.sqrt(2 * MAX_RASTER_CELLS):
+        raise InputError(f"cell_size is too small: a raster may have {MAX_RASTER_CELLS:,} cells")
+
+
 def lay_raster(shape: tuple[int, ...], start: Floats, goal: Floats, cell: float) -> Raster:
     """A raster over the whole map, with the start at a cell's centre and the goal on its row."""
     (x, y), (rows, columns) = start.tolist(), shape
@@ -65,8 +71,6 @@ def lay_raster(shape: tuple[int, ...], start: Floats, goal: Floats, cell: float)
     # The margin spares the search all checks of its bounds.
     left, low = REACH + 1 - math.floor(min(p)), REACH + 1 - math.floor(min(q))
     across, down = left + math.ceil(max(p)) + REACH + 2, low + math.ceil(max(q)) + REACH + 2
-    if across * down > MAX_RASTER_CELLS:
-        raise InputError(f"cell_size is too small: a raster may have {MAX_RASTER_CELLS:,} cells")
     ux, uy = c * cell, s * cell
     first_x, first_y = x - left * ux + low * uy, y - left * uy - low * ux
     return Raster(first_x, first_y, ux, uy, across, down, low * across + left)
