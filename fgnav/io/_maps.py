@@ -90,13 +90,17 @@ def _slowed(area: Map, per_cent: NDArray[np.int8]) -> Map:
 
 def _resample(values: NDArray[np.int8], mask: Map, area: Map, path: PathLike) -> NDArray[np.int8]:
     """The mask's values at the area's cell centres, and 0 where it has none."""
+    if not _footprint(mask).intersects(_footprint(area)):
+        raise InputError(f"{path}: the mask does not overlap the map; check its origin")
     x, y = np.moveaxis(np.floor(mask._to_cells(area.centres())), -1, 0)
     inside = (x >= 0) & (x < mask.shape[1]) & (y >= 0) & (y < mask.shape[0])
-    if not inside.any():
-        raise InputError(f"{path}: the mask does not overlap the map; check its origin")
     sampled = np.zeros(area.shape, values.dtype)
     sampled[inside] = values[y[inside].astype(int), x[inside].astype(int)]
     return sampled
+
+
+def _footprint(area: Map) -> Any:
+    return shapely.transform(shapely.box(0, 0, *area.shape[::-1]), area._to_world)
 
 
 def _block(area: Map, mask: Map) -> Map:

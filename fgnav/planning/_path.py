@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Literal
 
 import numpy as np
+import shapely
 
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors._planar import wrap
@@ -107,8 +109,8 @@ class Plan:
         """Rows of (turn, run): turn on the spot, then run straight, backwards if negative.
 
         They follow the path if there is one, and end with a turn to the goal's heading if it has
-        one. `heading` is the robot's now, by default the start's. Arcs become chords that stray
-        from them by at most `tolerance`, which the clearance should allow for.
+        one. `heading` is the robot's now, by default the start's. They cut arcs and tiny bends
+        by at most `tolerance`, which the clearance should allow for.
         """
         longest = math.inf if max_run is None else positive(max_run, "max_run")
         legs = self._legs(longest, positive(tolerance, "tolerance"))
@@ -127,21 +129,19 @@ class Plan:
 
     def _legs(self, longest: float, tolerance: float) -> list[tuple[float, float]]:
         """The heading and the signed run of each straight leg."""
-        segments = (
-            self.path.segments
-            if self.path
-            else [
-                Segment(0, 0, math.atan2(dy, dx), 0, math.hypot(dx, dy), 1)
-                for dx, dy in np.diff(self.route, axis=0).tolist()
-            ]
-        )
+        stretches = [(self.route, 1)] if self.path is None else []
+        for direction, group in groupby(
+            self.path.segments if self.path else (), lambda s: s.direction
+        ):
+            # Chords take a quarter of the tolerance, and leave the rest for dropping points.
+            counts = [(s, s.length * math.sqrt(abs(s.curvature) / (2 * tolerance))) for s in group]
+            points = np.vstack([s._rows(int(count) + 1)[:, :2] for s, count in counts])
+            stretches.append((points, direction))
         legs = []
-        for segment in segments:
-            bend = abs(segment.curvature)
-            most = min(longest, math.sqrt(8 * tolerance / bend), 1 / bend) if bend else longest
-            if segment.length > 0:
-                parts = max(math.ceil(segment.length / most), 1)
-                rows = segment._rows(parts)
-                run = segment.direction * math.dist(rows[0, :2], rows[1, :2])
-                legs += [(middle, run) for middle in ((rows[1:, 2] + rows[:-1, 2]) / 2).tolist()]
+        for points, direction in stretches:
+            line = shapely.LineString(points).simplify(0.75 * tolerance, preserve_topology=False)
+            for dx, dy in direction * np.diff(shapely.get_coordinates(line), axis=0):
+                if (length := math.hypot(dx, dy)) > 1e-9:
+                    parts = max(math.ceil(length / longest), 1)
+                    legs += [(math.atan2(dy, dx), direction * length / parts)] * parts
         return legs

@@ -28,6 +28,7 @@ SMOOTHING = 1.001
 # Raster cells along the map's longer side. Uniform costs need few, as the rim has the detail.
 _FEWEST_CELLS, _MOST_CELLS, _WEIGHTED_CELLS = 64, 256, 512
 _CELLS_TO_GOAL = 32
+_HAIR = 1e-8
 _CORNERS_IN_CELL = 1.5
 _AROUND = np.array([(math.cos(a), math.sin(a)) for a in (np.arange(16) + 2) * math.tau / 16])
 
@@ -71,8 +72,8 @@ def plan(
         require_raster_fits(area.shape, cell)
 
     space = area._space(min(kept, max(area.shape)))
-    starts = _footholds(area, space, first, "start blocked", clearance)
-    goals = _footholds(area, space, last, "goal blocked", clearance)
+    starts = footholds(area, space, first, "start blocked", clearance)
+    goals = footholds(area, space, last, "goal blocked", clearance)
     closeness = (kept, preferred) if preferred > kept else (0.0, 0.0)
     field, transition = area._remember(
         (costs, closeness), lambda: make_field(area, costs, *closeness)
@@ -127,8 +128,15 @@ def _route(
     sizes: tuple[float, float],
     smoothing: float,
 ) -> Floats | None:
-    if (field.uniform or (start == goal).all()) and line_is_free(space, *start, *goal):
+    if (start == goal).all():
         return np.array([start, goal])
+    if field.uniform:
+        # A straight line that just touches an obstacle is free when it is moved aside by a hair.
+        aside = _HAIR * (goal - start)[::-1] * [-1, 1] / math.dist(start, goal)
+        for shift in (0, 2, -2):
+            line = np.array([start, goal]) + shift * aside
+            if line_is_free(space, *line.ravel()) and not area._covers(line[0]):
+                return line
     cell, spacing = sizes
     rim = area._rim(space, spacing)
     steps = find_route(space, rim, field, start, goal, cell)
@@ -153,7 +161,7 @@ def _cell_sizes(area: Map, field: Field, distance: float) -> tuple[float, float]
     return max(coarsest, finest) if field.uniform else finest, finest
 
 
-def _footholds(
+def footholds(
     area: Map, space: Space, point: Floats, reason: Reason, clearance: float
 ) -> list[Floats]:
     """The point in cells; if it is on an edge, a point a hair off it on each side that is free."""
@@ -161,7 +169,7 @@ def _footholds(
     if not area._covers(here) and line_is_free(space, *here, *here):
         return [here]
     # The second size allows for the rounding of large coordinates.
-    for hair in (1e-8, 1e-8 + 4 * np.spacing(np.abs(point).max()) / area.resolution):
+    for hair in (_HAIR, _HAIR + 4 * np.spacing(np.abs(point).max()) / area.resolution):
         found: list[Floats] = []
         around = here + hair * _AROUND
         for near in around[points_are_free(space, around)]:

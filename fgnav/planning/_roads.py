@@ -10,10 +10,11 @@ import numpy as np
 
 from fgnav.errors import InputError
 from fgnav.factors._types import Floats, finite_array
+from fgnav.planning._collision import line_is_free
 from fgnav.planning._costs import not_negative
 from fgnav.planning._map import Map
 from fgnav.planning._path import NoRouteError, Plan, Reason
-from fgnav.planning._plan import DEFAULT_COSTS, as_pose, plan
+from fgnav.planning._plan import DEFAULT_COSTS, as_pose, footholds, plan
 
 _START, _GOAL = ("start",), ("goal",)
 
@@ -74,7 +75,7 @@ def plan_on_roads(
         graph.add_edge(_START, ("road", start), cost=0.0)
     if goal in roads:
         graph.add_edge(("road", goal), _GOAL, cost=0.0)
-    _add_crossings(graph, roads, areas, start, goal, options.get("costs", DEFAULT_COSTS))
+    _add_crossings(graph, roads, areas, start, goal, options)
 
     # Crossings start at a lower bound, and are planned only when the best way would use them.
     failure = NoRouteError("no connection: no roads and areas join start and goal")
@@ -97,37 +98,55 @@ def plan_on_roads(
                 failure = error
 
     edges = [graph.edges[pair] for pair in pairwise(way)]
+    points = []
+    for (kind, *names), edge in zip(way[1:], edges, strict=True):
+        if isinstance(edge.get("leg"), Plan):
+            points.extend(edge["leg"].route)
+        elif kind in ("road", "left"):
+            points.append(_place(roads, names[-1]))
+    route = np.array(points)
+    route = route[np.r_[True, np.diff(route, axis=0).any(axis=1)]]
     legs = tuple(edge["leg"] for edge in edges if "leg" in edge)
-    points = [_place(roads, start) if start in roads else as_pose(start, "start")[0]]
-    for leg in legs:
-        points.extend(leg.route[1:] if isinstance(leg, Plan) else [_place(roads, leg[1])])
-    return Journey(legs, np.array(points), sum(edge["cost"] for edge in edges))
+    return Journey(legs, route, sum(edge["cost"] for edge in edges))
 
 
 def _add_crossings(
-    graph: Any, roads: Any, areas: Sequence[OpenArea], start: Any, goal: Any, costs: Any
+    graph: Any,
+    roads: Any,
+    areas: Sequence[OpenArea],
+    start: Any,
+    goal: Any,
+    options: Mapping[str, Any],
 ) -> None:
-    """Entrances have a node for in and one for out, so no way turns round in a gate."""
+    """An entrance has its own nodes for in, out and left, so that no way turns round in it."""
+    clearance = not_negative(options.get("clearance", 0.0), "clearance")
     for index, area in enumerate(areas):
         ways_in: dict[Hashable, Any] = {}
         ways_out: dict[Hashable, Any] = {}
         for node in area.entrances:
             place = _place(roads, node)
+            if not _holds(area.map, place, "an entrance"):
+                raise InputError(f"the entrance {node!r} is outside its area")
             heading = area.entrances[node] if isinstance(area.entrances, Mapping) else None
-            way_in, way_out = ("in", index, node), ("out", index, node)
-            ways_in[way_in] = place if heading is None else (*place, heading)
-            ways_out[way_out] = place if heading is None else (*place, heading + math.pi)
-            graph.add_edge(("road", node), way_in, cost=0.0)
+            if (inside := _lead_in(area.map, place, heading, clearance)) is None:
+                continue
+            way_in, way_out, left = ((kind, index, node) for kind in ("in", "out", "left"))
+            ways_in[way_in] = inside if heading is None else (*inside, heading)
+            ways_out[way_out] = inside if heading is None else (*inside, heading + math.pi)
+            graph.add_edge(("gate", index, node), way_in, cost=math.dist(place, inside))
+            graph.add_edge(way_out, left, cost=math.dist(place, inside))
             for _, onward, data in list(graph.out_edges(("road", node), data=True)):
-                if onward[0] != "in":
-                    graph.add_edge(way_out, onward, **data)
+                if onward[0] != "gate":
+                    graph.add_edge(left, onward, **data)
+            graph.add_edge(("road", node), ("gate", index, node), cost=0.0)
             for other, beside in enumerate(areas):
                 if other != index and node in beside.entrances:
-                    graph.add_edge(way_out, ("in", other, node), cost=0.0)
+                    graph.add_edge(left, ("gate", other, node), cost=0.0)
         for end, given, ways in ((_START, start, ways_in), (_GOAL, goal, ways_out)):
             if given not in roads and _holds(area.map, given, end[0]):
                 ways[end] = given
-        rate = costs.length_weight * (1.0 if area.map.cost is None else area.map.cost.min())
+        rate = options.get("costs", DEFAULT_COSTS).length_weight
+        rate *= 1.0 if area.map.cost is None else area.map.cost.min()
         for (a, first), (b, last) in product(ways_in.items(), ways_out.items()):
             bound = rate * math.dist(as_pose(first, "start")[0], as_pose(last, "goal")[0])
             graph.add_edge(a, b, cost=bound, query=(area.map, first, last))
@@ -138,9 +157,30 @@ def _add_crossings(
             raise NoRouteError(f"{reason}: {given!r} is no node, and in no area", reason=reason)
 
 
+def _lead_in(area: Map, place: Floats, heading: float | None, clearance: float) -> Floats | None:
+    """The nearest point straight in from an entrance that keeps the clearance; None if it is shut.
+
+    Entrances lie on an area's edge as a rule, where no clearance can hold.
+    """
+    touching = area._space(0.0)
+    try:
+        here = footholds(area, touching, place, "start blocked", 0.0)[0]
+    except NoRouteError:
+        return None
+    if area.distance(place) >= clearance:
+        return place
+    angles = np.arange(32) * math.tau / 32 if heading is None else [heading - area.origin[2]]
+    space = area._space(clearance / area.resolution)
+    for run, angle in product(np.arange(1, 25) / 8 * clearance / area.resolution, angles):
+        there = here + run * np.array([math.cos(angle), math.sin(angle)])
+        if line_is_free(space, *there, *there) and line_is_free(touching, *here, *there):
+            return area._to_world(there)
+    return None
+
+
 def _holds(area: Map, given: Any, name: str) -> bool:
     point = area._to_cells(as_pose(given, f"{name}, which is no node of the roads,")[0])
-    return bool((point >= 0).all() and (point <= area.shape[::-1]).all())
+    return bool((point > -1e-6).all() and (point - 1e-6 < area.shape[::-1]).all())
 
 
 def _place(roads: Any, node: Hashable) -> Floats:
