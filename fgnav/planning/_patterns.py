@@ -18,7 +18,7 @@ MOST_PATTERNS = 40
 _RATIOS = (1.0, 6 / 5, 5 / 6)
 _TINY = 1e-8
 # The centre of a flatter arc is too far away for exact arithmetic.
-_FLATTEST = 1e5
+FLATTEST = 1e5
 
 Pose = tuple[float, float, float]
 
@@ -32,7 +32,7 @@ class Vehicle(NamedTuple):
 def _arc(radius: float, turn: float, reverse: bool) -> float:
     """The run that turns the heading by `turn`, give or take full circles."""
     angle = (turn if radius > 0 else -turn) % math.tau
-    if angle < _TINY or angle > math.tau - _TINY:
+    if min(angle, math.tau - angle) * max(abs(radius), 10.0) < 10 * _TINY:
         return 0.0
     backwards = reverse and REVERSE_COST * (math.tau - angle) < angle
     return abs(radius) * (angle - math.tau if backwards else angle)
@@ -61,7 +61,7 @@ def patterns(start: Pose, end: Pose, vehicle: Vehicle, out: Floats) -> int:
     for arc_first in (True, False):
         a = (dx * s1 - dy * c1 if arc_first else dy * c0 - dx * s0) / versine
         line = (dx * c1 + dy * s1 if arc_first else dx * c0 + dy * s0) - a * sine
-        if smallest <= abs(a) < _FLATTEST and (reverse or line > -_TINY):
+        if smallest <= abs(a) < FLATTEST and (reverse or line > -_TINY):
             arc, before = _arc(a, h1 - h0, reverse), 0.0 if arc_first else line
             count = _put(out, count, (0.0, before, 1 / a, arc, 0.0, line - before))
 
@@ -74,7 +74,7 @@ def patterns(start: Pose, end: Pose, vehicle: Vehicle, out: Floats) -> int:
             if k != 1 and linear * linear >= square * constant:
                 root = -linear - math.copysign(math.sqrt(linear**2 - square * constant), linear)
                 for a in (constant / root, root / square):
-                    if smallest <= abs(a) * min(ratio, 1.0) < _FLATTEST:
+                    if smallest <= abs(a) * min(ratio, 1.0) < FLATTEST:
                         joint = math.atan2(dy + a * wy, dx + a * wx) - math.atan2(a * (k - 1), 0.0)
                         one, two = _arc(a, joint - h0, reverse), _arc(k * a, h1 - joint, reverse)
                         count = _put(out, count, (1 / a, one, 0.0, 0.0, 1 / (k * a), two))

@@ -17,7 +17,7 @@ from fgnav.planning._driving import drive
 from fgnav.planning._map import Map
 from fgnav.planning._outline import CORNER_STEP
 from fgnav.planning._path import NoRouteError, Path, Plan, Reason, Segment
-from fgnav.planning._patterns import Vehicle
+from fgnav.planning._patterns import FLATTEST, Vehicle
 from fgnav.planning._search import find_route, require_raster_fits
 from fgnav.planning._smoothing import improve, route_cost
 
@@ -29,6 +29,7 @@ SMOOTHING = 1.001
 _FEWEST_CELLS, _MOST_CELLS, _WEIGHTED_CELLS = 64, 256, 512
 _CELLS_TO_GOAL = 32
 _HAIR = 1e-8
+_TIGHTEST = 1e-3  # turn radius, in cells
 _CORNERS_IN_CELL = 1.5
 _AROUND = np.array([(math.cos(a), math.sin(a)) for a in (np.arange(16) + 2) * math.tau / 16])
 
@@ -68,7 +69,11 @@ def plan(
     cell = None if cell_size is None else positive(cell_size, "cell_size") / scale
     if not 1 <= smoothing < math.inf:
         raise InputError(f"smoothing must be 1 or more, not {smoothing}")
+    if radius is not None and not _TIGHTEST <= radius <= FLATTEST:
+        limits = f"{_TIGHTEST * scale:g} and {FLATTEST * scale:g}"
+        raise InputError(f"turn_radius must lie between {limits} on this map, not {turn_radius}")
     if cell is not None:
+        cell = min(cell, float(max(area.shape)))
         require_raster_fits(area.shape, cell)
 
     space = area._space(min(kept, max(area.shape)))

@@ -14,6 +14,7 @@ from matplotlib.transforms import Affine2D
 
 from fgnav.factors._types import Floats
 from fgnav.planning import Costs, Map, Path
+from fgnav.planning._collision import SOLID
 from fgnav.planning._costs import make_field
 from fgnav.report._page import ESTIMATE, TRUTH, WARNING, Report
 
@@ -85,7 +86,7 @@ def _draw_map(axes: Any, area: Map, costs: Costs, clearances: tuple[float, float
     cells = place + axes.transData
     frame = {"origin": "lower", "extent": (0, columns, 0, rows), "transform": cells}
     field, _ = make_field(area, costs, *np.divide(clearances, area.resolution))
-    factor = np.ma.masked_array(field.factor, area.blocked) if not field.uniform else None
+    factor = np.ma.masked_array(field.factor, area._room == SOLID) if not field.uniform else None
     if factor is not None and factor.count() and factor.max() > factor.min():
         scale = LogNorm() if factor.max() > 20 * factor.min() else Normalize()
         image = axes.imshow(factor, cmap="YlOrBr", norm=scale, alpha=0.6, **frame)

@@ -158,6 +158,7 @@ def test_added_obstacles_leave_the_first_map_as_it_was():
         {"clearance": -1},
         {"preferred_clearance": math.nan},
         {"turn_radius": 0},
+        {"turn_radius": 1e12},
         {"cell_size": 1e-6},
         {"smoothing": 0.9},
     ],
