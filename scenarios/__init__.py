@@ -9,6 +9,7 @@ from fgnav.scenarios._i4 import I4Cell, i4_cell
 from fgnav.scenarios._laboratory import Laboratory, laboratory
 from fgnav.scenarios._landmark_images import render_landmarks
 from fgnav.scenarios._movers import Mover
+from fgnav.scenarios._yard import Yard, yard
 
 __all__ = [
     "Campus",
@@ -16,6 +17,7 @@ __all__ = [
     "I4Cell",
     "Laboratory",
     "Mover",
+    "Yard",
     "aerial",
     "aerial_large",
     "aerial_multi",
@@ -23,4 +25,5 @@ __all__ = [
     "i4_cell",
     "laboratory",
     "render_landmarks",
+    "yard",
 ]

@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from fgnav import __version__
-from fgnav.cli import _calibrate, _localize, _run, _scenarios
+from fgnav.cli import _calibrate, _localize, _plan, _run, _scenarios
 from fgnav.errors import FgnavError, InputError
 
 __all__ = ["main"]
@@ -17,6 +17,7 @@ _app.command()(_run.demo)
 _app.command()(_run.run)
 _app.command()(_localize.localize)
 _app.command()(_calibrate.calibrate)
+_app.command()(_plan.plan)
 _app.command()(_scenarios.simulate)
 _app.command()(_scenarios.bench)
 

@@ -4,7 +4,9 @@ from fgnav.io._cameras import read_camera, write_camera
 from fgnav.io._footage import Footage, read_footage
 from fgnav.io._images import read_image
 from fgnav.io._legs import CalibrationRun, read_calibration_run, write_i4_cell
+from fgnav.io._maps import read_map
 from fgnav.io._meadows import read_meadow_map, write_meadow_map
+from fgnav.io._queries import read_queries
 from fgnav.io._recording import Recording, demo_recording, read_recording, read_truth, write_tracks
 from fgnav.io._regions import read_regions, write_regions
 from fgnav.io._results import read_summary, write_ply
@@ -24,7 +26,9 @@ __all__ = [
     "read_detections",
     "read_footage",
     "read_image",
+    "read_map",
     "read_meadow_map",
+    "read_queries",
     "read_recording",
     "read_regions",
     "read_robot",

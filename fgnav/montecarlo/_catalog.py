@@ -14,6 +14,7 @@ _BUILT_IN = {
     "laboratory": ("_laboratory:LABORATORY", "Rendered images of a floor and a moving target"),
     "campus": ("_campus:CAMPUS", "A ground robot on four terrains, with three classes of landmark"),
     "i4": ("_i4:I4_CELL", "A parallel robot, calibrated from 40 views of its legs"),
+    "planning": ("_planning:PLANNING", "Routes and paths across a yard, against the shortest"),
 }
 
 
