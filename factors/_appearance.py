@@ -1,0 +1,126 @@
+"""A camera's place from what it sees, and the prior that puts it into a graph."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import gtsam
+import numpy as np
+
+from fgnav.errors import InputError
+from fgnav.factors._camera import Camera
+from fgnav.factors._planar import planar, wrap
+from fgnav.factors._residual import ResidualFactor
+from fgnav.factors._types import Floats, finite_array, positive
+
+_LOOKING_AHEAD = gtsam.Pose3(gtsam.Rot3(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])), [0, 0, 0])
+_CAUCHY_SIGMAS = 4.0
+_TOLERANCE = math.radians(10)
+
+
+@dataclass(frozen=True)
+class AppearanceFix:
+    """Where an image was taken.
+
+    Attributes:
+        position: The camera's (x, y). In a refused fix it is a guess.
+        covariance: (2, 2); or (3, 3), with the heading last, if that was measured. In a refused
+            fix the variances are infinite.
+        heading: Where the camera looks, anticlockwise from x. Unless measured, as in training.
+        region: The name of the local map that answered.
+        refusal: Why the fix must not be used; empty if it is accepted.
+    """
+
+    position: Floats
+    covariance: Floats
+    heading: float
+    _: KW_ONLY
+    region: str = ""
+    refusal: str = ""
+
+    @property
+    def accepted(self) -> bool:
+        return not self.refusal
+
+
+class AppearanceFactor(ResidualFactor):
+    """A robust prior on a `Pose2` or `Pose3`: the camera on that body is where `fix` says.
+
+    The residual is the camera's x and y less the fix's, and its heading too if the fix measured
+    that. The loss is Cauchy's, at four sigmas. Height, roll and pitch stay free.
+
+    Args:
+        camera: Gives the mounting. Without one the camera is at the body's origin and looks along
+            its x. With the identity a `Pose3` is the optical frame itself, and a `Pose2` looks
+            along its x.
+        heading_tolerance: While the estimate has the camera looking farther than this from the
+            fix's heading, the factor says nothing: the map was not trained for that view.
+    """
+
+    def __init__(
+        self,
+        key: int,
+        fix: AppearanceFix,
+        *,
+        camera: Camera | None = None,
+        heading_tolerance: float = _TOLERANCE,
+    ) -> None:
+        if not fix.accepted:
+            raise InputError(f"a refused fix cannot be a prior: {fix.refusal}")
+        rows = 3 if np.shape(fix.covariance) == (3, 3) else 2
+        covariance = finite_array(fix.covariance, "the fix's covariance", (rows, rows))
+        if not np.allclose(covariance, covariance.T) or np.linalg.eigvalsh(covariance)[0] <= 0:
+            raise InputError("the fix's covariance must be symmetric and positive definite")
+        measured = finite_array([*fix.position, fix.heading], "the fix's x, y and heading", (3,))
+        tolerance = positive(heading_tolerance, "heading_tolerance")
+        self._prior = _Prior(measured, rows, camera, tolerance)
+        noise = gtsam.noiseModel.Robust.Create(
+            gtsam.noiseModel.mEstimator.Cauchy.Create(_CAUCHY_SIGMAS),
+            # GTSAM's shortcut for diagonal matrices would drop correlations that are merely small.
+            gtsam.noiseModel.Gaussian.Covariance(covariance, False),
+        )
+        super().__init__(
+            self._prior.residual, [key], noise, jacobians=self._prior.jacobians, name="appearance"
+        )
+
+    def applies(self, pose: gtsam.Pose2 | gtsam.Pose3) -> bool:
+        """Whether at this pose of the body the camera is within the heading tolerance."""
+        return bool(self._prior.jacobians(pose)[0].any())
+
+
+@dataclass(frozen=True)
+class _Prior:
+    measured: Floats
+    rows: int
+    camera: Camera | None
+    tolerance: float
+
+    def residual(self, pose: gtsam.Pose2 | gtsam.Pose3) -> Floats:
+        return self._gated(pose)[0]
+
+    def jacobians(self, pose: gtsam.Pose2 | gtsam.Pose3) -> list[Floats]:
+        return [self._gated(pose)[1]]
+
+    def _gated(self, pose: gtsam.Pose2 | gtsam.Pose3) -> tuple[Floats, Floats]:
+        place, derivative = camera_place(pose, self.camera)
+        miss = place - self.measured
+        miss[2] = wrap(miss[2])
+        near = float(abs(miss[2]) <= self.tolerance)
+        return near * miss[: self.rows], near * derivative[: self.rows]
+
+
+def mounting_on_level_body(camera: Camera | None) -> gtsam.Pose3:
+    """The camera's mounting; one that was never given stands for a camera that looks ahead."""
+    if camera is None or camera.body_T_camera.equals(gtsam.Pose3(), 1e-12):
+        return _LOOKING_AHEAD
+    return camera.body_T_camera
+
+
+def camera_place(pose: gtsam.Pose2 | gtsam.Pose3, camera: Camera | None) -> tuple[Floats, Floats]:
+    """The camera's (x, y, heading) at this pose of the body, and their derivative."""
+    flat = isinstance(pose, gtsam.Pose2)
+    mounting = mounting_on_level_body(camera) if flat or camera is None else camera.body_T_camera
+    place, derivative = planar((gtsam.Pose3(pose) if flat else pose).compose(mounting))
+    # That is the direction of the image's rows, which a camera facing the ceiling has too.
+    place[2] = wrap(place[2] + math.pi / 2)
+    derivative = derivative @ mounting.inverse().AdjointMap()
+    return place, derivative[:, [3, 4, 2]] if flat else derivative

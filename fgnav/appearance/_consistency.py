@@ -1,0 +1,55 @@
+"""The paper's inconsistency measure: fixes must differ by what odometry says."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fgnav.appearance._calibration import squared_sigmas
+from fgnav.factors._appearance import AppearanceFix
+from fgnav.factors._types import Bools, finite_array, positive
+
+_AGREEMENT = 18.4  # squared sigmas; right fixes exceed it once in 10,000
+_LOOK_BACK = 200
+
+
+def inconsistency(positions: ArrayLike, steps: ArrayLike) -> float:
+    """The sum of |position_i + step_i - position_i+1|, the paper's equation 11.
+
+    `positions` is (n, 2), and `steps` (n - 1, 2) are the camera's by odometry, in the map's axes.
+    """
+    points = finite_array(positions, "positions", (None, 2))
+    moves = finite_array(steps, "steps", (max(len(points) - 1, 0), 2))
+    return float(np.linalg.norm(points[:-1] + moves - points[1:], axis=1).sum())
+
+
+def consistent(fixes: Sequence[AppearanceFix], steps: ArrayLike, *, step_sigma: float) -> Bools:
+    """Which fixes to keep: the longest series in which each agrees with the one before.
+
+    Two agree if their inconsistency is within what their covariances allow, with `step_sigma` for
+    each of the `steps` between them. A refused fix is dropped, as is one that nothing confirms.
+    """
+    moves = finite_array(steps if len(fixes) > 1 else [], "steps", (None, 2))
+    finite_array(moves, "steps", (max(len(fixes) - 1, 0), 2))
+    drift = positive(step_sigma, "step_sigma") ** 2 * np.eye(2)
+    keep, usable = np.zeros(len(fixes), bool), np.flatnonzero([fix.accepted for fix in fixes])
+    if len(usable) < 2:
+        return keep
+    travelled = np.vstack([[0, 0], moves.cumsum(axis=0)])[usable]
+    starts = np.array([fixes[i].position for i in usable]) - travelled
+    covariances = np.array([np.asarray(fixes[i].covariance)[:2, :2] for i in usable])
+    scores, previous = np.ones(len(usable)), np.full(len(usable), -1)
+    for last in range(1, len(usable)):
+        before = np.arange(max(last - _LOOK_BACK, 0), last)
+        between = (usable[last] - usable[before])[:, None, None]
+        allowed = covariances[before] + covariances[last] + between * drift
+        misfit = squared_sigmas(starts[before] - starts[last], allowed) / _AGREEMENT
+        # A fix is worth one; among series of one length the closest agreement wins.
+        options = np.where(misfit < 1, scores[before] + 1 - misfit / len(usable), 0)
+        if options.any():
+            scores[last], previous[last] = options.max(), before[options.argmax()]
+    last = int(scores.argmax()) if scores.max() > 1 else -1
+    while last >= 0:
+        keep[usable[last]] = True
+        last = previous[last]
+    return keep

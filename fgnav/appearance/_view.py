@@ -1,0 +1,136 @@
+"""From a user's image to a descriptor, as it would be had the camera looked the trained way."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cv2
+import gtsam
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fgnav.appearance._edges import edge_statistics
+from fgnav.appearance._energy import Singles, edge_energy
+from fgnav.appearance._kernel import KernelRidge
+from fgnav.appearance._network import Network
+from fgnav.errors import InputError
+from fgnav.factors import Camera
+from fgnav.factors._appearance import mounting_on_level_body
+from fgnav.factors._types import Floats
+
+Grey = NDArray[np.uint8]
+Interpolator = KernelRidge | Network
+
+
+@dataclass(frozen=True)
+class Method:
+    """`pixels` is the size at which `describe` sees an image."""
+
+    describe: Callable[[Singles], Singles]
+    interpolator: type[KernelRidge] | type[Network]
+    pixels: int
+
+
+METHODS = {
+    "kernel": Method(edge_energy, KernelRidge, 160 * 120),
+    "network": Method(edge_statistics, Network, 320 * 240),
+}
+# The share of the width and height that stays in view when the camera turns by `reach`.
+_KEPT = np.array([0.8, 0.9])
+_BLANK = 1.5  # grey levels
+_PINHOLE = ("radtan", False)
+
+
+def grey(image: ArrayLike) -> Grey:
+    """An image as 8-bit grey. Colours are in OpenCV's order; other depths scale by their peak."""
+    array: Any = np.asarray(image)
+    if array.ndim == 3 and array.shape[2] == 1:
+        array = array[..., 0]
+    shaped = array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (3, 4))
+    if not shaped or array.dtype.kind not in "uif" or min(array.shape[:2]) < 16:
+        raise InputError(
+            "an image must be an array of numbers, (rows, columns) or (rows, columns, 3), of at "
+            f"least 16 x 16 pixels; this one is {array.dtype} with the shape {array.shape}"
+        )
+    if array.dtype != np.uint8:
+        if not np.isfinite(array).all() or array.min() < 0:
+            raise InputError("an image's pixels must be finite and not negative")
+        array = np.rint(array * (255 / (float(array.max()) or 1))).astype(np.uint8)
+    return np.asarray(array if array.ndim == 2 else cv2.cvtColor(array, cv2.COLOR_BGR2GRAY))
+
+
+def is_blank(image: Grey) -> bool:
+    """Whether the image has no edges, noise and smooth shading aside."""
+    coarse = cv2.resize(image.astype(np.float32), (32, 32), interpolation=cv2.INTER_AREA)
+    detail = np.abs(coarse - cv2.blur(coarse, (3, 3)))[1:-1, 1:-1]
+    return bool(np.partition(detail.ravel(), -9)[-9] < _BLANK)
+
+
+@dataclass(frozen=True)
+class View:
+    """What all regions of an atlas share. `size` is the training images' width and height."""
+
+    method: str
+    size: tuple[int, int]
+    camera: Camera | None
+
+    @cached_property
+    def reach(self) -> float:
+        """How far from the trained heading a known camera may look."""
+        field = 2 * math.atan(self.size[0] / 2 / self.camera.fx) if self.camera else math.inf
+        return min(math.radians(5), field / 12)
+
+    def fits(self, image: Grey) -> bool:
+        """Whether the image has the training images' proportions."""
+        return bool(abs(image.shape[1] * self.size[1] / (image.shape[0] * self.size[0]) - 1) < 0.02)
+
+    def shrink(self, image: Grey) -> Grey:
+        """The image at the method's size, without the lens's distortion."""
+        how = cv2.INTER_AREA if image.shape[1] >= self._small[0] else cv2.INTER_LINEAR
+        small = cv2.resize(image, self._small, interpolation=how)
+        if self._undistortion is not None:
+            small = cv2.remap(
+                small, self._undistortion, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
+            )
+        return np.asarray(small)
+
+    def describe(self, small: Grey | Singles, turn: float = 0.0) -> Singles:
+        """The descriptor of a shrunk image, taken `turn` to the left of the trained heading."""
+        image = small.astype(np.float32)
+        if self.camera is not None:
+            pixel_from_ray, ray_from_crop, up = self._geometry
+            homography = pixel_from_ray @ gtsam.Rot3.Expmap(-turn * up).matrix() @ ray_from_crop
+            flags, border = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE
+            image = cv2.warpPerspective(image, homography, self._small, None, flags, border)
+        return METHODS[self.method].describe(image)
+
+    @cached_property
+    def _small(self) -> tuple[int, int]:
+        scale = math.sqrt(METHODS[self.method].pixels / math.prod(self.size))
+        return max(round(self.size[0] * scale), 16), max(round(self.size[1] * scale), 16)
+
+    @cached_property
+    def _geometry(self) -> tuple[Floats, Floats, Floats]:
+        assert self.camera is not None
+        small = np.array(self._small)
+        pixel_from_ray = _zoom(small / self.size, np.array([-0.5, -0.5])) @ self.camera.matrix
+        ray_from_crop = np.linalg.solve(pixel_from_ray, _zoom(_KEPT, (small - 1) / 2))
+        up = mounting_on_level_body(self.camera).rotation().matrix()[2]
+        return pixel_from_ray, ray_from_crop, up
+
+    @cached_property
+    def _undistortion(self) -> Singles | None:
+        if self.camera is None or (self.camera.model, any(self.camera.distortion)) == _PINHOLE:
+            return None
+        v, u = np.indices(self._small[::-1]).reshape(2, -1)
+        rays = np.linalg.solve(self._geometry[0], [u, v, np.ones(len(u))]).T
+        pixels = (self.camera.project(rays) + 0.5) * self._small / self.size - 0.5
+        return np.asarray(pixels, np.float32).reshape(*self._small[::-1], 2)
+
+
+def _zoom(scale: Floats, centre: Floats) -> Floats:
+    matrix = np.diag([*scale, 1.0])
+    matrix[:2, 2] = centre * (1 - scale)
+    return matrix
