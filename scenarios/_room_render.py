@@ -14,7 +14,8 @@ CAMERA_HEIGHT = 0.8
 
 _WALLS = [[-3.0, -3.0, 0.0], [4.0, 4.0, 2.6]]
 _TEXELS, _TEXEL, _LEVELS = 1024, 0.008, 6
-_SUBPIXELS = 4
+_WRAP = _TEXELS - 1
+_RAYS = 12  # for a pixel on an outline, each in a row and a column of its own
 
 
 class Room:
@@ -127,7 +128,7 @@ def _draw(
     shown = np.empty((rows, columns), np.int64)
     near, ray = np.zeros(len(boxes), np.int64), np.empty(3)
     pitch = math.hypot(axes[0, 0], axes[0, 1])
-    for rays in (1, _SUBPIXELS):
+    for rays in (1, _RAYS):
         for u in range(columns):
             count = 1
             for box in range(1, len(boxes)):
@@ -141,9 +142,11 @@ def _draw(
                 ):
                     continue
                 total = 0.0
-                for sample in range(rays * rays):
-                    across = u + (sample + 0.5) / (rays * rays) - columns / 2
-                    down = v + (sample % rays + 0.5) / rays - rows / 2
+                for sample in range(rays):
+                    across, down = u + 0.5 - columns / 2, v + 0.5 - rows / 2
+                    if rays > 1:
+                        across += (sample + 0.5) / _RAYS - 0.5
+                        down += (sample * 5 % _RAYS + 0.5) / _RAYS - 0.5
                     for axis in range(3):
                         ray[axis] = across * axes[0, axis] + down * axes[1, axis] + axes[2, axis]
                     face, depth = _hit(eye, ray, boxes, near, count)
@@ -151,7 +154,7 @@ def _draw(
                         shown[v, u] = face
                     if face >= 0:
                         total += _shade(eye, ray, depth, face, pitch, lamp, faces, texture)
-                image[v, u] = total / (rays * rays)
+                image[v, u] = total / rays
 
 
 @inlined
@@ -171,7 +174,7 @@ def _hit(
             if max(one, other) < leave:
                 leave, leave_axis = max(one, other), axis
         reach, axis = (enter, enter_axis) if box else (leave, leave_axis)
-        if enter < leave and 0 < reach < depth:
+        if (enter < leave) & (reach > 0) & (reach < depth):
             face, depth = 6 * box + 2 * axis + (ray[axis] > 0), reach
     return face, depth
 
@@ -193,8 +196,8 @@ def _shade(
     point = (eye[0] + depth * ray[0], eye[1] + depth * ray[1], eye[2] + depth * ray[2])
     s = point[first] / _TEXEL + faces[box, side, 0] + _TEXELS
     t = point[second] / _TEXEL + faces[box, side, 1] + _TEXELS
-    i, j, a, b = int(s) % _TEXELS, int(t) % _TEXELS, s - int(s), t - int(t)
-    k, m = (i + 1) % _TEXELS, (j + 1) % _TEXELS
+    i, j, a, b = int(s) & _WRAP, int(t) & _WRAP, s - int(s), t - int(t)
+    k, m = (i + 1) & _WRAP, (j + 1) & _WRAP
     footprint = depth * pitch / (_TEXEL * math.sqrt(abs(ray[axis]) + 1e-9))
     level = 0
     while footprint > 2 and level < _LEVELS - 2:

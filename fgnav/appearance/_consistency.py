@@ -36,8 +36,8 @@ def consistent(fixes: Sequence[AppearanceFix], steps: ArrayLike, *, step_sigma: 
     if len(usable) < 2:
         return keep
     travelled = np.vstack([[0, 0], moves.cumsum(axis=0)])[usable]
-    starts = np.array([fixes[i].position for i in usable]) - travelled
-    covariances = np.array([np.asarray(fixes[i].covariance)[:2, :2] for i in usable])
+    starts = np.array([fix.position for fix in fixes if fix.accepted]) - travelled
+    covariances = np.array([np.asarray(fix.covariance)[:2, :2] for fix in fixes if fix.accepted])
     scores, previous = np.ones(len(usable)), np.full(len(usable), -1)
     for last in range(1, len(usable)):
         before = np.arange(max(last - _LOOK_BACK, 0), last)

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from fgnav.appearance._energy import Singles, halved
 from fgnav.factors._types import Floats, Ints
 
 _WIDTH = 16.0  # in mean squared distances between descriptors
-_RIDGES = 10.0 ** np.arange(-7.5, -1.9, 0.5)
+RIDGES = 10.0 ** np.arange(-7.5, -1.9, 0.5)
 
 
 @dataclass(frozen=True)
@@ -23,28 +23,6 @@ class KernelRidge:
     weights: Floats
     origin: Floats
 
-    @classmethod
-    def fit(
-        cls, descriptors: Singles, positions: Floats, places: Ints, _rng: np.random.Generator
-    ) -> Self:
-        """Choose the ridge that best predicts each place from all the others."""
-        mean, origin = descriptors.mean(axis=0), positions.mean(axis=0)
-        support = halved(descriptors - mean)
-        exact = support.astype(float)
-        products = exact @ exact.T
-        squared = np.add.outer(products.diagonal(), products.diagonal()) - 2 * products
-        width = _WIDTH * squared.mean() + 1e-12
-        spectrum, basis = np.linalg.eigh(np.exp(-squared / width))
-        inverses = 1 / (spectrum + _RIDGES[:, None, None])
-        weights = basis @ (inverses.swapaxes(1, 2) * (basis.T @ (positions - origin)))
-        errors = np.zeros(len(_RIDGES))
-        for place in np.unique(places):
-            # With A the inverse kernel matrix, rows g left out are missed by inv(A_gg) weights_g.
-            rows = basis[places == place]
-            misses = np.linalg.solve(rows * inverses @ rows.T, weights[:, places == place])
-            errors += np.linalg.norm(misses[..., :2], axis=2).sum(axis=1)
-        return cls(mean, support, float(width), weights[errors.argmin()], origin)
-
     @cached_property
     def _lengths(self) -> Floats:
         return np.asarray(np.square(self.support).sum(axis=1, dtype=float))
@@ -54,3 +32,38 @@ class KernelRidge:
         query = descriptor - self.mean
         squared = self._lengths + float(query @ query) - 2 * (self.support @ query)
         return self.origin + np.exp(-squared / self.width) @ self.weights, True
+
+
+class KernelTrainer:
+    """Fits one interpolator after another. The search for a ridge costs several fits, so the
+    first one's serves for all."""
+
+    def __init__(self, _rng: np.random.Generator) -> None:
+        self._ridge = 0.0
+
+    def __call__(self, descriptors: Singles, answers: Floats, spots: Ints) -> KernelRidge:
+        mean, origin = descriptors.mean(axis=0), answers.mean(axis=0)
+        support = halved(descriptors - mean)
+        exact = support.astype(float)
+        products = exact @ exact.T
+        squared = np.add.outer(products.diagonal(), products.diagonal()) - 2 * products
+        width = float(_WIDTH * squared.mean() + 1e-12)
+        matrix = np.exp(squared / -width)
+        self._ridge = self._ridge or best_ridge(matrix, (answers - origin)[:, :2], spots)
+        matrix[np.diag_indices(len(matrix))] += self._ridge
+        weights = cho_solve(cho_factor(matrix, overwrite_a=True), answers - origin)
+        return KernelRidge(mean, support, width, weights, origin)
+
+
+def best_ridge(matrix: Floats, positions: Floats, spots: Ints) -> float:
+    """The ridge that best predicts each spot from all the others."""
+    spectrum, basis = np.linalg.eigh(matrix)
+    inverses = 1 / (spectrum + RIDGES[:, None, None])
+    weights = basis @ (inverses.mT * (basis.T @ positions))
+    errors = np.zeros(len(RIDGES))
+    for spot in np.unique(spots):
+        # With A the inverse kernel matrix, rows g left out are missed by inv(A_gg) weights_g.
+        rows = basis[spots == spot]
+        misses = np.linalg.solve(rows * inverses @ rows.T, weights[:, spots == spot])
+        errors += np.linalg.norm(misses, axis=2).sum(axis=1)
+    return float(RIDGES[errors.argmin()])

@@ -1,7 +1,6 @@
 """The paper's interpolator: three layers of sigmoids, with Gaussian-coded outputs."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy.optimize import minimize
@@ -10,7 +9,7 @@ from fgnav.appearance._energy import Singles
 from fgnav.factors._types import Floats, Ints
 
 _HIDDEN = 16
-_UPDATES = 1500
+_UPDATES = 1000
 _DECAY = 1e-4
 # The values that a coordinate's output units stand for, where the trained range is 0 to 1. They
 # reach past both ends, or a Gaussian cut off there would pull the estimate inwards.
@@ -29,34 +28,6 @@ class Network:
     low: Floats
     span: Floats
 
-    @classmethod
-    def fit(
-        cls, descriptors: Singles, positions: Floats, _places: Ints, rng: np.random.Generator
-    ) -> Self:
-        """Train by conjugate gradients."""
-        low, span = positions.min(axis=0), np.ptp(positions, axis=0)
-        span = np.maximum(span, 1e-9)
-        # Conjugate gradients stall on strongly correlated inputs. The cure is linear, so it
-        # ends up in the first layer's weights.
-        mean, sigma = descriptors.mean(axis=0, dtype=float), descriptors.std(axis=0) + 1e-6
-        standard = (descriptors - mean) / sigma
-        variances, axes = np.linalg.eigh(standard.T @ standard / len(standard))
-        whiten = axes / np.sqrt(variances + 1) / sigma[:, None]
-        inputs = _with_bias((descriptors - mean) @ whiten).astype(np.float32)
-        targets = _code((positions - low) / span).reshape(len(inputs), -1).astype(np.float32)
-        size = inputs.shape[1] * _HIDDEN + (_HIDDEN + 1) * targets.shape[1]
-        weights = minimize(
-            cost,
-            rng.normal(0, 0.02, size),
-            args=(inputs, targets),
-            jac=True,
-            method="CG",
-            options={"maxiter": _UPDATES, "gtol": 0},
-        ).x
-        hidden, output = _layers(weights, inputs.shape[1])
-        first = whiten @ hidden[:-1]
-        return cls(np.vstack([first, hidden[-1] - mean @ first]), output, low, span)
-
     def __call__(self, descriptor: Singles) -> tuple[Floats, bool]:
         """The position, and whether the outputs have the shape of a Gaussian about it."""
         hidden = _sigmoid(descriptor @ self.hidden[:-1] + self.hidden[-1])
@@ -65,6 +36,37 @@ class Network:
         ideal = _code(share)
         misfit = np.linalg.norm(outputs - ideal, axis=1) / np.linalg.norm(ideal, axis=1)
         return self.low + share * self.span, bool(misfit.max() < _MISSHAPEN)
+
+
+@dataclass(frozen=True)
+class NetworkTrainer:
+    """Trains by conjugate gradients, from weights that `rng` draws."""
+
+    rng: np.random.Generator
+
+    def __call__(self, descriptors: Singles, answers: Floats, _spots: Ints) -> Network:
+        low, span = answers.min(axis=0), np.ptp(answers, axis=0)
+        span = np.maximum(span, 1e-9)
+        # Conjugate gradients stall on strongly correlated inputs. The cure is linear, so it
+        # ends up in the first layer's weights.
+        mean, sigma = descriptors.mean(axis=0, dtype=float), descriptors.std(axis=0) + 1e-6
+        standard = (descriptors - mean) / sigma
+        variances, axes = np.linalg.eigh(standard.T @ standard / len(standard))
+        whiten = axes / np.sqrt(variances + 1) / sigma[:, None]
+        inputs = _with_bias((descriptors - mean) @ whiten).astype(np.float32)
+        targets = _code((answers - low) / span).reshape(len(inputs), -1).astype(np.float32)
+        size = inputs.shape[1] * _HIDDEN + (_HIDDEN + 1) * targets.shape[1]
+        weights = minimize(
+            cost,
+            self.rng.normal(0, 0.02, size),
+            args=(inputs, targets),
+            jac=True,
+            method="CG",
+            options={"maxiter": _UPDATES, "gtol": 0},
+        ).x
+        hidden, output = _layers(weights, inputs.shape[1])
+        first = whiten @ hidden[:-1]
+        return Network(np.vstack([first, hidden[-1] - mean @ first]), output, low, span)
 
 
 def cost(weights: Floats, inputs: Floats, targets: Floats) -> tuple[float, Floats]:

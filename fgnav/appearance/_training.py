@@ -13,7 +13,7 @@ from fgnav.appearance._calibration import Calibration
 from fgnav.appearance._energy import Singles, halved
 from fgnav.appearance._region import Guess, LocalMap
 from fgnav.appearance._survey import Group, group_images, shrink_images
-from fgnav.appearance._view import METHODS, Grey, View
+from fgnav.appearance._view import METHODS, Grey, Trainer, View
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Camera
 from fgnav.factors._types import Floats, Ints, finite_array
@@ -97,16 +97,17 @@ def _train(view: View, group: Group, smalls: Sequence[Grey], seed: int) -> Regio
     count, places = len(smalls), np.arange(len(group.places))
     examples = _examples(view, group, smalls, rng)
     folds = rng.permutation(group.spots.max() + 1)[group.spots] % _FOLDS
+    trainer = METHODS[view.method].trainer(rng)
     guesses: dict[int, Guess] = {}
     for fold in range(_FOLDS):
-        partial = _fit(view, group, examples, places[folds != fold], rng)
+        partial = _fit(trainer, group, examples, places[folds != fold], rng)
         for row in np.flatnonzero(folds[examples.at[: count + len(places)]] == fold).tolist():
             if view.camera is None or row >= count:
                 guesses[row] = partial.guess(examples.descriptors[row])
             else:  # the search must not start at the answer
                 start = group.turns[row] + view.reach * rng.uniform(-1, 1)
                 guesses[row] = partial.search(view, smalls[row], start)
-    whole = _fit(view, group, examples, places, rng)
+    whole = _fit(trainer, group, examples, places, rng)
     ordered = [guesses[row] for row in range(len(guesses))]
     held, in_other_light = ordered[:count], ordered[count:]
 
@@ -142,7 +143,7 @@ def relit(small: Grey, rng: np.random.Generator) -> Singles:
 
 
 def _fit(
-    view: View, group: Group, examples: _Examples, chosen: Ints, rng: np.random.Generator
+    trainer: Trainer, group: Group, examples: _Examples, chosen: Ints, rng: np.random.Generator
 ) -> LocalMap:
     """The map of the chosen places alone."""
     places, tree = group.places[chosen], KDTree(group.places[chosen])
@@ -153,8 +154,8 @@ def _fit(
         rows = np.flatnonzero(np.isin(examples.at, chosen[around]))
         if len(rows) > 2 * _TILE_ROWS:  # very many images of each place
             rows = np.sort(rng.choice(rows, 2 * _TILE_ROWS, replace=False))
-        spots, fit = group.spots[examples.at[rows]], METHODS[view.method].interpolator.fit
-        interpolators.append(fit(examples.descriptors[rows], examples.answers[rows], spots, rng))
+        spots = group.spots[examples.at[rows]]
+        interpolators.append(trainer(examples.descriptors[rows], examples.answers[rows], spots))
     looks = np.zeros((len(group.places), examples.descriptors.shape[1]), np.float32)
     for place, descriptor in zip(group.at, examples.descriptors, strict=False):
         looks[place] += descriptor

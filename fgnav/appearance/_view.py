@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from fgnav.appearance._edges import edge_statistics
 from fgnav.appearance._energy import Singles, edge_energy
-from fgnav.appearance._kernel import KernelRidge
-from fgnav.appearance._network import Network
+from fgnav.appearance._kernel import KernelRidge, KernelTrainer
+from fgnav.appearance._network import Network, NetworkTrainer
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.factors._appearance import mounting_on_level_body
@@ -22,6 +22,7 @@ from fgnav.factors._types import Floats
 
 Grey = NDArray[np.uint8]
 Interpolator = KernelRidge | Network
+Trainer = KernelTrainer | NetworkTrainer
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,13 @@ class Method:
 
     describe: Callable[[Singles], Singles]
     interpolator: type[KernelRidge] | type[Network]
+    trainer: type[KernelTrainer] | type[NetworkTrainer]
     pixels: int
 
 
 METHODS = {
-    "kernel": Method(edge_energy, KernelRidge, 160 * 120),
-    "network": Method(edge_statistics, Network, 320 * 240),
+    "kernel": Method(edge_energy, KernelRidge, KernelTrainer, 160 * 120),
+    "network": Method(edge_statistics, Network, NetworkTrainer, 320 * 240),
 }
 # The share of the width and height that stays in view when the camera turns by `reach`.
 _KEPT = np.array([0.8, 0.9])
@@ -116,7 +118,7 @@ class View:
         assert self.camera is not None
         small = np.array(self._small)
         pixel_from_ray = _zoom(small / self.size, np.array([-0.5, -0.5])) @ self.camera.matrix
-        ray_from_crop = np.linalg.solve(pixel_from_ray, _zoom(_KEPT, (small - 1) / 2))
+        ray_from_crop = np.linalg.inv(pixel_from_ray) @ _zoom(_KEPT, (small - 1) / 2)
         up = mounting_on_level_body(self.camera).rotation().matrix()[2]
         return pixel_from_ray, ray_from_crop, up
 
