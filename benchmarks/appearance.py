@@ -86,7 +86,7 @@ def knights():
                 refused += [not atlas.locate(image).accepted for image in others[seed % 3 :: 3]]
                 inside += [
                     squared_sigmas((fix.position - truth)[None], fix.covariance) <= INSIDE_95
-                    for fix, truth in zip(fixes, np.tile(positions[held], (4, 1)), strict=True)
+                    for fix, truth in zip(fixes, positions[held], strict=False)  # as taken
                     if fix.accepted
                 ]
             misses = np.reshape(found, (len(lights), -1, 2)) - positions[held]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.special import chdtri
 
 from fgnav.appearance._region import Guess
@@ -13,19 +12,21 @@ from fgnav.errors import NoAnswerError
 from fgnav.factors._types import Floats
 
 _FEWEST = 8
+_STEEP = 4.0
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """A guess's covariance is `shape` times novelty^a leverage^b, where `powers` is (a, b).
+    """A guess's covariance is `shape` times a power of its novelty.
 
-    Neither of the two counts as less than `least`, below which calibration saw too few cases.
-    A novelty above `limit` is refused; that of an unrelated image is `foreign` or more.
+    That is `power` within the `usual` range of novelties. Above it calibration has seen too few
+    cases, and the covariance grows steeply. A novelty above `limit` is refused; that of an
+    unrelated image is about `foreign`.
     """
 
     shape: Floats
-    powers: Floats
-    least: Floats
+    power: float
+    usual: Floats
     limit: float
     foreign: float
 
@@ -34,29 +35,29 @@ class Calibration:
         cls, guesses: Sequence[Guess], errors: Floats, relit: Sequence[Guess], foreign: float
     ) -> Self:
         """`guesses` are of held-out images, and `relit` of the same in other light."""
-        usual = float(np.quantile([guess.novelty for guess in (*guesses, *relit)], 0.98))
-        limit = min(2 * usual, 0.7 * foreign)
+        novelties = np.array([guess.novelty for guess in guesses])
+        both = np.concatenate([novelties, [guess.novelty for guess in relit]])
+        usual = np.quantile(both, [0.05, 0.9])
+        limit = min(2 * float(np.quantile(both, 0.95)), 0.7 * foreign)
         kept = [i for i, guess in enumerate(guesses) if guess.novelty <= limit and not guess.doubt]
         if len(kept) < max(_FEWEST, len(guesses) / 4):
             raise NoAnswerError(
-                f"only {len(kept)} of {len(guesses)} held-out images look like their neighbours; "
-                "check the positions, or take the images closer together"
+                f"only {len(kept)} of {len(guesses)} held-out images would be accepted; "
+                "check the positions, or take more images, closer together"
             )
-        signs, errors = np.log([(g.novelty, g.leverage) for g in guesses])[kept], errors[kept]
-        least = np.quantile(signs, 0.05, axis=0)
-        signs = np.maximum(signs, least)
+        novelties, errors = novelties[kept], errors[kept]
         sizes = np.log(squared_sigmas(errors, _scatter(errors)) + 1e-6)
-        powers = nnls(signs - signs.mean(axis=0), sizes - sizes.mean())[0]
-        errors = errors / np.exp(signs @ powers / 2)[:, None]
+        logs = np.log(novelties) - np.log(novelties).mean()
+        power = float(np.clip(logs @ sizes / (logs @ logs + 1e-9), 0, _STEEP))
+        errors = errors / np.sqrt(_growth(novelties, power, usual))[:, None]
         shape = _scatter(errors)
         # Errors have heavier tails than a Gaussian's, so the 95% ellipse is fitted, not the mean.
         rank = min(1.0, 0.95 * (1 + 1 / len(errors)))
         radius = np.quantile(squared_sigmas(errors[:, :2], shape[:2, :2]), rank)
-        return cls(shape * radius / chdtri(2, 0.05), powers, np.exp(least), limit, foreign)
+        return cls(shape * radius / chdtri(2, 0.05), power, usual, limit, foreign)
 
     def covariance(self, guess: Guess) -> Floats:
-        signs = np.maximum([guess.novelty, guess.leverage], self.least)
-        return np.asarray(self.shape * np.prod(signs**self.powers))
+        return self.shape * _growth(np.array(guess.novelty), self.power, self.usual)
 
     def refusal(self, guess: Guess) -> str:
         return "it does not look like a trained view" if guess.novelty > self.limit else guess.doubt
@@ -65,6 +66,11 @@ class Calibration:
 def squared_sigmas(errors: Floats, covariances: Floats) -> Floats:
     """Squared Mahalanobis lengths of errors (n, k), under one covariance or one each."""
     return np.asarray(np.sum(errors * np.linalg.solve(covariances, errors[..., None])[..., 0], 1))
+
+
+def _growth(novelties: Floats, power: float, usual: Floats) -> Floats:
+    within, beyond = novelties.clip(*usual) / usual[1], np.maximum(novelties / usual[1], 1)
+    return np.asarray(within**power * beyond**_STEEP)
 
 
 def _scatter(errors: Floats) -> Floats:

@@ -4,15 +4,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree
 
 from fgnav.appearance._energy import Singles
 from fgnav.appearance._view import Grey, Interpolator, View
 from fgnav.factors._types import Floats, Ints
 
-_NEIGHBOURS = 16
+_NEIGHBOURS = 32
 _SKETCH = 32
 _FARTHEST = 1.5  # spacings from a trained place
+_MARGIN = 0.3  # spacings outside the places' hull
 _TURN_STEPS = 5
 
 
@@ -21,20 +22,14 @@ class Guess:
     """An answer before it is judged.
 
     Attributes:
-        residual: The descriptor less what the places round `position` make one expect.
-        leverage: How much that expectation amplifies their noise; it grows in gaps and outside.
-        doubt: What speaks against the guess, whatever the residual.
+        novelty: How far the descriptor is from any blend of the looks round `position`.
+        doubt: What speaks against the guess, whatever its novelty.
     """
 
     position: Floats
     turn: float
-    residual: Singles
-    leverage: float
+    novelty: float
     doubt: str
-
-    @property
-    def novelty(self) -> float:
-        return float(np.linalg.norm(self.residual)) + 1e-9
 
 
 @dataclass(frozen=True)
@@ -67,17 +62,12 @@ class LocalMap:
             if tile == self.tiles[near[0]]:
                 break
             tile = self.tiles[near[0]]
-        outside = distances[0] > _FARTHEST * self.spacing
-        centre = self.places[near[0]] if outside else position
-        weights = _quadratic_weights((self.places[near] - centre) / self.spacing)
         doubt = "" if gaussian else "the network's outputs are not Gaussian"
-        return Guess(
-            position,
-            turn + float(answer[2:].sum()),
-            descriptor - weights.astype(np.float32) @ self.looks[near],
-            float(weights @ weights),
-            "it lies outside the trained area" if outside else doubt,
-        )
+        beyond = (self._sides @ [*(position - self.places[0]), 1]).max()
+        if distances[0] > _FARTHEST * self.spacing or beyond > _MARGIN * self.spacing:
+            doubt = "it lies outside the trained area"
+        novelty = distance_to_blends(descriptor, self.looks[near])
+        return Guess(position, turn + float(answer[2:].sum()), novelty, doubt)
 
     def search(self, view: View, small: Grey | Singles, start: float = 0.0) -> Guess:
         """The guess for a shrunk image. With a known camera the interpolator also tells the turn
@@ -95,6 +85,11 @@ class LocalMap:
         return KDTree(self.places)
 
     @cached_property
+    def _sides(self) -> Floats:
+        """The hull's lines, about the first place. Joggling admits places that are collinear."""
+        return np.asarray(ConvexHull(self.places - self.places[0], qhull_options="QJ").equations)
+
+    @cached_property
     def _sketch(self) -> tuple[Singles, Singles]:
         """The looks' main axes, and the looks along them: these are quick to compare."""
         sample = self.looks[:: len(self.looks) // 128 + 1]
@@ -102,11 +97,11 @@ class LocalMap:
         return axes, self.looks @ axes.T
 
 
-def _quadratic_weights(offsets: Floats) -> Floats:
-    """What each neighbour gives to the value, at the origin, of a quadratic fitted to them all."""
-    x, y = offsets.T
-    design = np.array([np.ones(len(x)), x, y, x * x, x * y, y * y])
-    squared = x * x + y * y
-    weighted = design * np.exp(squared.min() - squared)
-    normal = weighted @ design.T + np.diag([0, 1e-4, 1e-4, 1e-2, 1e-2, 1e-2])
-    return np.asarray(np.linalg.solve(normal, weighted)[0])
+def distance_to_blends(descriptor: Singles, looks: Singles) -> float:
+    """The distance to the nearest weighted mean of the looks. Weights may be negative, but a
+    small ridge keeps them from growing large."""
+    offsets = (looks - descriptor).astype(float)
+    products = offsets @ offsets.T
+    ridge = (1e-3 * products.diagonal().mean() + 1e-18) * np.eye(len(looks))
+    weights = np.linalg.solve(products + ridge, np.ones(len(looks)))
+    return float(np.linalg.norm(weights @ offsets) / weights.sum()) + 1e-9
