@@ -27,7 +27,7 @@ def training_report(atlas: Atlas, rows: Rows, header: Sequence[str]) -> Report:
         "position was held out, with a fifth of the others; red crosses were refused."
     )
     for name, held_out in atlas.held_out.items():
-        with report.figure(f"Errors in {name}", text, height=4.8) as figure:
+        with report.figure(f"Errors in {name}", text, height=5.3) as figure:
             trained, held = figure.subplots(1, 2, sharex=True, sharey=True)
             _error_map(trained, held_out, held_out.fitted, "Trained on")
             _error_map(held, held_out, held_out.estimates, "Held out")

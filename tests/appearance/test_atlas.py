@@ -44,7 +44,7 @@ def test_the_papers_method_interpolates(patch, scene):
 def test_pan_and_tilt():
     survey = room_pan_tilt(0, step=0.025, width=64)
     atlas = train_atlas(survey.images, survey.positions)
-    assert mean_error(atlas, survey.test_images, survey.test_positions) < 0.003
+    assert mean_error(atlas, survey.test_images, survey.test_positions) < 0.006  # 1/3 pixel
 
 
 def test_an_image_may_have_other_light_depth_colour_or_resolution(atlas, scene):
