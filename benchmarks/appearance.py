@@ -187,18 +187,21 @@ def train_on(images, positions, tests):
 
 def scale():
     scene, rng, rows = Room(SEEDS[0]), np.random.default_rng(0), []
+
+    def photograph(place):
+        """Drawn at half size: at full size that would take longer than the training."""
+        image = scene.render(*place, math.pi / 2, size=(160, 120), noise=1, seed=rng)
+        return cv2.resize(image, (320, 240), interpolation=cv2.INTER_NEAREST)
+
     truth = rng.uniform(0, 1, (100, 2))
-    tests = [scene.render(*place, math.pi / 2, seed=rng) for place in truth]
+    tests = [photograph(place) for place in truth]
     for side in (20, 63):
         ticks = np.linspace(0, 1, side)
         positions = np.repeat([(x, y) for y in ticks for x in ticks], 2, axis=0)
         with tempfile.TemporaryDirectory() as folder:
             files = [Path(folder, f"{index}.npy") for index in range(len(positions))]
-            for index, (file, place) in enumerate(zip(files, positions, strict=True)):
-                if index % 2 == 0:  # drawing takes longer than training, so each pair shares it
-                    clean = scene.render(*place, math.pi / 2, noise=0, seed=rng)
-                noisy = clean + 2 * rng.standard_normal(clean.shape, np.float32)
-                np.save(file, np.rint(noisy).clip(0, 255).astype(np.uint8))
+            for file, place in zip(files, positions, strict=True):
+                np.save(file, photograph(place))
             (seconds, query, found, size, before), peak = in_fresh_process(
                 train_on, files, positions, tests
             )
