@@ -3,13 +3,14 @@
 import math
 import tempfile
 import time
+import tracemalloc
 from functools import cache
 from pathlib import Path
 
 import cv2
 import gtsam
 import numpy as np
-from common import DATA, in_fresh_process, main, print_table
+from common import DATA, main, print_table
 
 from fgnav.appearance import consistent, find_heading, train_atlas
 from fgnav.appearance._atlas import INSIDE_95
@@ -172,17 +173,16 @@ def fusion():
 
 
 def train_on(images, positions, tests):
-    """Seconds to train and for a query, and the memory before, in a process of their own."""
-    import resource
-
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    """CPU seconds to train and for a query, the positions found, and MB of file and memory."""
+    tracemalloc.start()
     start = time.process_time()
     atlas = train_atlas((np.load(file) for file in images), positions)
-    trained = time.process_time()
+    trained, peak = time.process_time(), tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
     found = [atlas.locate(image).position for image in tests]
     query = (time.process_time() - trained) / len(tests)
     write_atlas(model := images[0].with_name("model.npz"), atlas)
-    return trained - start, query, found, model.stat().st_size / 1e6, before
+    return trained - start, query, found, model.stat().st_size / 1e6, peak
 
 
 def scale():
@@ -202,13 +202,11 @@ def scale():
             files = [Path(folder, f"{index}.npy") for index in range(len(positions))]
             for file, place in zip(files, positions, strict=True):
                 np.save(file, photograph(place))
-            (seconds, query, found, size, before), peak = in_fresh_process(
-                train_on, files, positions, tests
-            )
+            seconds, query, found, size, peak = train_on(files, positions, tests)
         error = 100 * np.linalg.norm(found - truth, axis=1).mean()
-        figures = (f"{seconds:.1f}", f"{peak - before:.0f}", f"{size:.0f}", f"{1000 * query:.1f}")
+        figures = (f"{seconds:.1f}", f"{peak:.0f}", f"{size:.0f}", f"{1000 * query:.1f}")
         rows.append((len(positions), *figures, f"{error:.2f}"))
-    header = ["Images", "Training (CPU s)", "Added memory (MB)", "File (MB)", "Query (ms)"]
+    header = ["Images", "Training (CPU s)", "Peak memory (MB)", "File (MB)", "Query (ms)"]
     print_table("Ten times the images, 320 x 240", [*header, "Error (cm)"], rows)
 
 
