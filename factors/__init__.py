@@ -1,5 +1,6 @@
 """Residuals and Jacobians, cameras, and the measurement types. Every factor is a GTSAM factor."""
 
+from fgnav.factors._appearance import AppearanceFactor, AppearanceFix
 from fgnav.factors._camera import Camera
 from fgnav.factors._check import JacobianCheck, check_jacobians
 from fgnav.factors._landmarks import Landmark, LandmarkFactor, Sensor, Sighting
@@ -22,6 +23,8 @@ from fgnav.factors._terrain import Terrain
 from fgnav.factors._two_three_view import ThreeViewFactor, TwoViewFactor
 
 __all__ = [
+    "AppearanceFactor",
+    "AppearanceFix",
     "Camera",
     "CameraHeightFactor",
     "ConstantVelocityFactor",

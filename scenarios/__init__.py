@@ -9,6 +9,8 @@ from fgnav.scenarios._i4 import I4Cell, i4_cell
 from fgnav.scenarios._laboratory import Laboratory, laboratory
 from fgnav.scenarios._landmark_images import render_landmarks
 from fgnav.scenarios._movers import Mover
+from fgnav.scenarios._room import Survey, room, room_pan_tilt
+from fgnav.scenarios._room_render import Room
 from fgnav.scenarios._yard import Yard, yard
 
 __all__ = [
@@ -17,6 +19,8 @@ __all__ = [
     "I4Cell",
     "Laboratory",
     "Mover",
+    "Room",
+    "Survey",
     "Yard",
     "aerial",
     "aerial_large",
@@ -25,5 +29,7 @@ __all__ = [
     "i4_cell",
     "laboratory",
     "render_landmarks",
+    "room",
+    "room_pan_tilt",
     "yard",
 ]

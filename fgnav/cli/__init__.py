@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from fgnav import __version__
-from fgnav.cli import _calibrate, _localize, _plan, _run, _scenarios
+from fgnav.cli import _appearance, _calibrate, _localize, _plan, _run, _scenarios
 from fgnav.errors import FgnavError, InputError
 
 __all__ = ["main"]
@@ -18,6 +18,7 @@ _app.command()(_run.run)
 _app.command()(_localize.localize)
 _app.command()(_calibrate.calibrate)
 _app.command()(_plan.plan)
+_app.add_typer(_appearance.app, name="appearance")
 _app.command()(_scenarios.simulate)
 _app.command()(_scenarios.bench)
 

@@ -1,11 +1,13 @@
 """Readers and writers. No other part of fgnav touches a file."""
 
+from fgnav.io._atlas import read_atlas, write_atlas
 from fgnav.io._cameras import read_camera, write_camera
 from fgnav.io._footage import Footage, read_footage
 from fgnav.io._images import read_image
 from fgnav.io._legs import CalibrationRun, read_calibration_run, write_i4_cell
 from fgnav.io._maps import read_map
 from fgnav.io._meadows import read_meadow_map, write_meadow_map
+from fgnav.io._positions import Photographs, read_positions
 from fgnav.io._queries import read_queries
 from fgnav.io._recording import Recording, demo_recording, read_recording, read_truth, write_tracks
 from fgnav.io._regions import read_regions, write_regions
@@ -19,8 +21,10 @@ from fgnav.io._trajectories import read_trajectory, write_trajectory
 __all__ = [
     "CalibrationRun",
     "Footage",
+    "Photographs",
     "Recording",
     "demo_recording",
+    "read_atlas",
     "read_calibration_run",
     "read_camera",
     "read_detections",
@@ -28,6 +32,7 @@ __all__ = [
     "read_image",
     "read_map",
     "read_meadow_map",
+    "read_positions",
     "read_queries",
     "read_recording",
     "read_regions",
@@ -36,6 +41,7 @@ __all__ = [
     "read_summary",
     "read_trajectory",
     "read_truth",
+    "write_atlas",
     "write_camera",
     "write_flight",
     "write_i4_cell",

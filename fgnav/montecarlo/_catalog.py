@@ -15,6 +15,8 @@ _BUILT_IN = {
     "campus": ("_campus:CAMPUS", "A ground robot on four terrains, with three classes of landmark"),
     "i4": ("_i4:I4_CELL", "A parallel robot, calibrated from 40 views of its legs"),
     "planning": ("_planning:PLANNING", "Routes and paths across a yard, against the shortest"),
+    "room": ("_room:ROOM", "Position from appearance on one square metre of a rendered room"),
+    "room-pan-tilt": ("_room:ROOM_PAN_TILT", "The same for a camera that pans and tilts"),
 }
 
 
