@@ -93,8 +93,9 @@ def workers():
         start = time.perf_counter()
         Campaign("aerial", runs=80, methods=["lba"]).run(jobs=jobs)
         seconds.append(time.perf_counter() - start)
+    one, two = seconds
     print(
-        f"\n80 runs: {seconds[0]:.1f} s with one worker, {seconds[1]:.1f} s with two; {seconds[0] / seconds[1]:.2f} times"
+        f"\n80 runs take {one:.1f} s with one worker and {two:.1f} s with two: {one / two:.2f} times"
     )
 
 

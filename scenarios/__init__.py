@@ -5,6 +5,7 @@ Their physics shares no code with the estimators' models, so one mistake cannot 
 
 from fgnav.scenarios._aerial import Flight, aerial, aerial_large, aerial_multi
 from fgnav.scenarios._campus import Campus, campus
+from fgnav.scenarios._depot import Depot, DepotRobot, Senses, Site, depot
 from fgnav.scenarios._i4 import I4Cell, i4_cell
 from fgnav.scenarios._laboratory import Laboratory, laboratory
 from fgnav.scenarios._landmark_images import render_landmarks
@@ -15,17 +16,22 @@ from fgnav.scenarios._yard import Yard, yard
 
 __all__ = [
     "Campus",
+    "Depot",
+    "DepotRobot",
     "Flight",
     "I4Cell",
     "Laboratory",
     "Mover",
     "Room",
+    "Senses",
+    "Site",
     "Survey",
     "Yard",
     "aerial",
     "aerial_large",
     "aerial_multi",
     "campus",
+    "depot",
     "i4_cell",
     "laboratory",
     "render_landmarks",

@@ -1,6 +1,7 @@
 """A ground robot drives once round a building, over tile, concrete, gravel and grass."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import gtsam
@@ -15,7 +16,7 @@ from fgnav.scenarios._landmark_images import render_landmarks
 _FOOT = 0.3048
 # The physics works in the paper's feet and degrees. Each pair is a mean and a standard deviation:
 # of the loss (ft/ft), the drift (deg/ft), the turn's loss (deg/deg) and the skitter (ft/deg).
-_SLIP = {
+SLIP = {
     "tile": ((0.042, 0.0028), (0.27, 0.12), (0.018, 0.006), (0.0013, 0.00013)),
     "concrete": ((0.044, 0.0019), (0.30, 0.14), (0.017, 0.003), (0.0014, 0.00029)),
     "gravel": ((0.038, 0.0017), (0.29, 0.14), (0.016, 0.003), (0.0014, 0.00014)),
@@ -43,7 +44,7 @@ _SIGNS = (
     (4.5, 0.5),
 )
 _STRIPES = (((7, 6.5), (24, 6.5)), ((35.5, 8), (35.5, 22)), ((18, 23.5), (8, 23.5)))
-_COLOURS = [(r, g, b) for r in (20, 130, 240) for g in (20, 130, 240) for b in (20, 240)]
+COLOURS = [(r, g, b) for r in (20, 130, 240) for g in (20, 130, 240) for b in (20, 240)]
 _STEP, _HALF_VIEW, _FARTHEST, _FARTHEST_STRIPE = 1.0, 0.56, 14.0, 7.0
 
 
@@ -120,7 +121,7 @@ def campus(
             goal = (goal + 1) % 4
         aim = math.atan2(_WAYPOINTS[goal][1] - y, _WAYPOINTS[goal][0] - x)
         commands.append((math.remainder(aim - heading, math.tau), _STEP))
-        poses.append(_drive(x, y, heading, *commands[-1], slip, bias))
+        poses.append(drive(x, y, heading, *commands[-1], slip, bias))
     times, sightings = np.arange(0, 2 * steps + 1, 2, dtype=np.float64), []
     for time, pose in zip(times.tolist(), poses, strict=True):
         for mark, bearing, distance in _in_sight(pose, sensor, placed):
@@ -135,8 +136,8 @@ def campus(
     mounting = gtsam.Pose3(ahead, np.array([sensor.x, sensor.y, 0.8]))
     return Campus(
         seed,
-        {name: _rectangle(*limits) for name, (limits, _) in _PLOTS.items()},
-        _rectangle(*_BUILDING),
+        {name: rectangle(*limits) for name, (limits, _) in _PLOTS.items()},
+        rectangle(*_BUILDING),
         mapped,
         sensor,
         Camera(500, 500, 319.5, 239.5, size=(640, 480), body_T_camera=mounting),
@@ -148,7 +149,7 @@ def campus(
     )
 
 
-def _rectangle(west: float, south: float, east: float, north: float) -> Floats:
+def rectangle(west: float, south: float, east: float, north: float) -> Floats:
     return np.array([[west, south], [east, south], [east, north], [west, north]], dtype=float)
 
 
@@ -169,7 +170,7 @@ def _landmarks(map_error: float) -> tuple[Landmark, ...]:
             uncertainty=map_error,
             ranges=(0.0, _FARTHEST_STRIPE if mark.end else _FARTHEST),
         )
-        for mark, colour in zip(marks, _COLOURS, strict=True)
+        for mark, colour in zip(marks, COLOURS, strict=True)
     )
 
 
@@ -181,10 +182,10 @@ def _misplaced(mark: Landmark, random: np.random.Generator) -> Landmark:
 
 def _slip_at(x: float, y: float) -> tuple[tuple[float, float], ...]:
     plots = (name for name, ((w, s, e, n), _) in _PLOTS.items() if w <= x <= e and s <= y <= n)
-    return _SLIP[next(plots, "grass")]
+    return SLIP[next(plots, "grass")]
 
 
-def _drive(
+def drive(
     x: float,
     y: float,
     heading: float,
@@ -192,13 +193,14 @@ def _drive(
     run: float,
     random: np.random.Generator,
     bias: float,
+    slip_at: Callable[[float, float], tuple[tuple[float, float], ...]] = _slip_at,
 ) -> tuple[float, float, float]:
     """One command. Its luck is drawn once, and meets whatever ground is under the wheels."""
     luck = (random.standard_normal(4) + np.array([bias, 0, bias, 0])).tolist()
     side, slide = float(random.choice([-1, 1])), random.uniform(0, math.tau)
 
     def errors() -> list[float]:
-        return [mean + draw * sd for (mean, sd), draw in zip(_slip_at(x, y), luck, strict=True)]
+        return [mean + draw * sd for (mean, sd), draw in zip(slip_at(x, y), luck, strict=True)]
 
     _, _, turn_loss, skitter = errors()
     slid = skitter * abs(math.degrees(turn)) * _FOOT
@@ -206,7 +208,7 @@ def _drive(
     heading += turn * (1 - turn_loss)
     for _ in range(20):
         loss, drift, _, _ = errors()
-        feet = (run / _FOOT * (1 - loss) - _INERTIAL_FEET) / 20
+        feet = max(run / _FOOT * (1 - loss) - _INERTIAL_FEET, 0) / 20
         bend = math.radians((1 if bias else side) * drift * feet)
         x += feet * _FOOT * math.cos(heading + bend / 2)
         y += feet * _FOOT * math.sin(heading + bend / 2)

@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from fgnav import __version__
-from fgnav.cli import _appearance, _calibrate, _localize, _plan, _run, _scenarios
+from fgnav.cli import _appearance, _calibrate, _localize, _mission, _plan, _run, _scenarios
 from fgnav.errors import FgnavError, InputError
 
 __all__ = ["main"]
@@ -19,6 +19,8 @@ _app.command()(_localize.localize)
 _app.command()(_calibrate.calibrate)
 _app.command()(_plan.plan)
 _app.add_typer(_appearance.app, name="appearance")
+_app.command()(_mission.fuse)
+_app.command()(_mission.mission)
 _app.command()(_scenarios.simulate)
 _app.command()(_scenarios.bench)
 

@@ -38,11 +38,13 @@ class Output:
         *,
         no_report: bool,
         seed: int | None = None,
+        inputs: Iterable[Path] = (),
     ) -> None:
         self.folder = folder
         self.interrupted = False
         self._command, self._settings, self._seed = command, settings, seed
         self._no_report = no_report
+        self._inputs = [*inputs, *(value for value in settings.values() if isinstance(value, Path))]
         existing = next(path for path in (folder, *folder.resolve().parents) if path.exists())
         if not existing.is_dir():
             raise InputError(f"--out {folder}: {existing} is a file, not a folder")
@@ -50,8 +52,8 @@ class Output:
     def path(self, name: str) -> Path:
         """Where a result goes. It never replaces one of the command's own inputs."""
         target = self.folder / name
-        for value in self._settings.values():
-            if isinstance(value, Path) and value.resolve() == target.resolve():
+        for value in self._inputs:
+            if value.resolve() == target.resolve():
                 raise InputError(f"{value} is an input and would be overwritten; change --out")
         return target
 

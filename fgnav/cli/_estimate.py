@@ -64,7 +64,7 @@ def estimate(source: Source, settings: dict[str, Any], output: Output) -> None:
         results["points"] = len(points)
         table.append(("points", len(points)))
     comparison = score(result, truth, results, table)
-    output.finish(results, table, lambda: _report(tracking, comparison, table, results, images))
+    output.finish(results, table, lambda: run_report(tracking, comparison, table, results, images))
     if not result.metric and "tracking" not in navigator.statuses[1:]:
         if "rotation-only" in navigator.statuses:
             raise NoAnswerError("no parallax: translation is unobservable; only rotations hold")
@@ -158,7 +158,7 @@ def score(
     return found
 
 
-def _report(
+def run_report(
     tracking: Tracking,
     comparison: Comparison | None,
     table: Table,

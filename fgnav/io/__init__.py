@@ -15,6 +15,7 @@ from fgnav.io._results import read_summary, write_ply
 from fgnav.io._robot import read_robot
 from fgnav.io._robot_log import read_robot_log
 from fgnav.io._scenarios import write_flight
+from fgnav.io._sources import read_sources
 from fgnav.io._targets import read_detections, write_targets
 from fgnav.io._trajectories import read_trajectory, write_trajectory
 
@@ -38,6 +39,7 @@ __all__ = [
     "read_regions",
     "read_robot",
     "read_robot_log",
+    "read_sources",
     "read_summary",
     "read_trajectory",
     "read_truth",

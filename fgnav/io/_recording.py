@@ -137,23 +137,31 @@ def read_truth(path: PathLike, recording: "Recording | Footage") -> Trajectory:
     return poses_at_frames(path, recording.frame_numbers, recording.times)
 
 
-def poses_at_frames(path: PathLike, frame_numbers: Ints, times: Floats) -> Trajectory:
+def poses_at_frames(
+    path: PathLike, frame_numbers: Ints, times: Floats, *, whole: bool = False
+) -> Trajectory:
+    """With `whole`, the file must cover all frames."""
     stamps, poses = read_poses(path)
     if stamps is None:
         return Trajectory(times, poses[_lines_for(path, len(poses), frame_numbers)])
+    # Frame numbers that stand in for times can overlap real times by accident.
+    if np.array_equal(times, frame_numbers) and np.any(stamps % 1):
+        raise InputError(f"{path}: its times run {_span(stamps)}; give the frames' times too")
+    require_overlap(path, stamps, times)
     trajectory = Trajectory(stamps, poses)
     covered = trajectory.covers(times)
-    numbered = np.array_equal(times, frame_numbers)
-    # Frame numbers that stand in for times can overlap real times by accident.
-    if covered.sum() < min(2, len(times)) or (numbered and np.any(stamps % 1)):
-        hint = "; give the frames' times" if numbered else _unit_hint(stamps, times)
+    if covered.sum() < (len(times) if whole else min(2, len(times))):
+        raise InputError(f"{path}: it covers only {_span(stamps)} of the frames' {_span(times)}")
+    return trajectory.at(times[covered])
+
+
+def require_overlap(path: PathLike, stamps: Floats, times: Floats) -> None:
+    """Both are increasing. A clock in another unit can overlap too, if both start at zero."""
+    spans, hint = (np.ptp(stamps), np.ptp(times)), _unit_hint(stamps, times)
+    if stamps[0] > times[-1] or stamps[-1] < times[0] or (hint and max(spans) > 500 * min(spans)):
         raise InputError(
             f"{path}: its times, {_span(stamps)}, do not match the frames', {_span(times)}{hint}"
         )
-    spans = np.ptp(stamps), np.ptp(times)
-    if hint := _unit_hint(stamps, times) if max(spans) > 500 * min(spans) else "":
-        raise InputError(f"{path}: its times run {_span(stamps)}, the frames' {_span(times)}{hint}")
-    return trajectory.at(times[covered])
 
 
 def _span(times: Floats) -> str:
@@ -177,11 +185,7 @@ def read_odometry(
         raise InputError("odometry and its sigmas (metres, radians) must be given together")
     if path is None or sigma is None:
         return None, [None] * len(times)
-    trajectory = poses_at_frames(path, frame_numbers, times)
-    if len(trajectory) < len(times):
-        raise InputError(
-            f"{path}: it covers only {_span(trajectory.times)} of the frames' {_span(times)}"
-        )
+    trajectory = poses_at_frames(path, frame_numbers, times, whole=True)
     poses = [gtsam.Pose3(pose) for pose in trajectory.poses]
     steps = [Odometry(a.between(b), *sigma) for a, b in pairwise(poses)]
     return poses[0], [None, *steps]

@@ -18,12 +18,16 @@ from fgnav.io._images import decode_image
 from fgnav.io._meadows import located
 from fgnav.io._table import Table, read_table
 from fgnav.io._text import PathLike, read_text
-from fgnav.io._trajectories import _NANOSECONDS, _TIME
+from fgnav.io._trajectories import _NANOSECONDS, TIME_COLUMN
 from fgnav.uncertainty import MeadowMap, RobotLog
 
 _VELOCITIES = {"v": ("speed", "velocity", "linear"), "omega": ("om", "w", "yaw_rate", "angular")}
 _COMMANDS = {"turn": (), "run": ()}
-_SIGHTING = {**_TIME, "landmark": ("id", "landmark_id", "name"), "bearing": ("angle", "azimuth")}
+_SIGHTING = {
+    **TIME_COLUMN,
+    "landmark": ("id", "landmark_id", "name"),
+    "bearing": ("angle", "azimuth"),
+}
 
 
 def read_robot_log(
@@ -52,10 +56,10 @@ def read_robot_log(
         own = [*(cell.terrain for cell in meadows.meadows.values()), *terrains]
         log = _motion(read_table(named("motion.csv")), {t.name: t for t in own})
         if images:
-            listed = _images(source := named("images.csv"))
+            listed = read_image_list(source := named("images.csv"))
             _, warnings = _overlap(source, log, [time for time, _ in listed], "images")
             return replace(log, images=listed, warnings=warnings)
-        sightings = _sightings(source := named("sightings.csv"), meadows)
+        sightings = read_sightings(source := named("sightings.csv"), meadows)
     if not sightings:
         return replace(log, warnings=[f"{source} has no sightings; this is dead reckoning"])
     unknown = Counter(s.landmark for s in sightings if s.landmark not in meadows.landmarks)
@@ -91,7 +95,7 @@ def _times(table: Table) -> Floats:
 def _motion(table: Table, terrains: Mapping[str, Terrain]) -> RobotLog:
     commanded = table.heading_with(_COMMANDS) is not None
     columns = _COMMANDS if commanded else _VELOCITIES
-    table.select({**_TIME, **columns}, {"terrain": ("ground",)} if table.headings else None)
+    table.select({**TIME_COLUMN, **columns}, {"terrain": ("ground",)} if table.headings else None)
     times = _times(table)
     table.require_unique("time", times)
     order, grounds = np.argsort(times), None
@@ -105,7 +109,7 @@ def _motion(table: Table, terrains: Mapping[str, Terrain]) -> RobotLog:
     return RobotLog(times[order], terrains=grounds, **rows)
 
 
-def _sightings(path: Path, meadows: MeadowMap) -> list[Sighting]:
+def read_sightings(path: Path, meadows: MeadowMap) -> list[Sighting]:
     lines = read_text(path).lower().split()
     if not any(character.isdigit() for line in lines for character in line):
         return []  # a header alone: nothing was seen
@@ -122,8 +126,8 @@ def _sightings(path: Path, meadows: MeadowMap) -> list[Sighting]:
     return [Sighting(t, name, angle, None if math.isnan(r) else r) for t, name, angle, r in rows]
 
 
-def _images(path: Path) -> list[tuple[float, Callable[[], Any]]]:
-    table = read_table(path).select({**_TIME, "file": ("image", "filename", "path")})
+def read_image_list(path: Path) -> list[tuple[float, Callable[[], Any]]]:
+    table = read_table(path).select({**TIME_COLUMN, "file": ("image", "filename", "path")})
     times, files = _times(table), [path.parent / n.replace("\\", "/") for n in table.texts("file")]
     table.require_unique("time", times)
     for row, file in enumerate(files):

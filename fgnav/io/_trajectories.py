@@ -12,9 +12,9 @@ from fgnav.factors._types import Floats, Ints, finite_array
 from fgnav.io._table import Table, read_table
 from fgnav.io._text import PathLike, read_text, write_atomically
 
-_TIME = {"time": ("t", "timestamp", "stamp", "seconds", "times", "ts")}
+TIME_COLUMN = {"time": ("t", "timestamp", "stamp", "seconds", "times", "ts")}
 _POSE = {
-    **_TIME,
+    **TIME_COLUMN,
     **{axis: (f"t{axis}", f"p{axis}", f"p_RS_R_{axis}") for axis in "xyz"},
     **{f"q{axis}": (f"q_RS_{axis}",) for axis in "xyzw"},
 }
@@ -64,12 +64,12 @@ def read_poses(path: PathLike) -> tuple[Floats | None, Floats]:
         raise table.error(row, "the quaternion's length is not 1")
     poses[:, :3, :3] = Rotation.from_quat(quaternions).as_matrix()
     poses[:, :3, 3] = table.matrix("xyz")
-    stamps = _seconds(table)
+    stamps = seconds_of(table)
     order = np.argsort(stamps)
     return stamps[order], poses[order]
 
 
-def _seconds(table: Table) -> Floats:
+def seconds_of(table: Table) -> Floats:
     stamps = table.numbers("time")
     table.require_unique("time", stamps)
     return stamps / 1e9 if stamps.min() > _NANOSECONDS else stamps
@@ -85,14 +85,14 @@ def read_times(path: PathLike) -> tuple[Ints | None, Floats]:
     if dates and len(dates) == len(lines):
         return None, np.array([d.replace(tzinfo=d.tzinfo or UTC).timestamp() for d in dates])
     table = read_table(path)
-    numbered = {"frame": ("index", "frame_id", "image"), **_TIME}
+    numbered = {"frame": ("index", "frame_id", "image"), **TIME_COLUMN}
     # TUM and EuRoC image lists have the time first, and then a file name.
-    plain = table.width == 1 or table.heading_with(_TIME) or table.rows[0][1][-1:].isalpha()
+    plain = table.width == 1 or table.heading_with(TIME_COLUMN) or table.rows[0][1][-1:].isalpha()
     if table.heading_with(numbered) or not plain:
         frames = table.select(numbered).integers("frame")
         table.require_unique("frame", frames)
-        return frames, _seconds(table)
-    return None, _seconds(table.select(_TIME))
+        return frames, seconds_of(table)
+    return None, seconds_of(table.select(TIME_COLUMN))
 
 
 def write_trajectory(path: PathLike, trajectory: Trajectory) -> None:

@@ -70,6 +70,10 @@ class Report:
         data = base64.b64encode(picture.getvalue()).decode()
         self._parts.append(f'<img alt="{escape(title)}" src="data:image/png;base64,{data}">')
 
+    def markup(self, html: str) -> None:
+        """Add HTML as it is. It must hold no text that comes from a user."""
+        self._parts.append(html)
+
     def write(self, path: PathLike) -> None:
         """Write the page."""
         head = f'<meta charset="utf-8"><title>{self._title}</title><style>{_STYLE}</style>'

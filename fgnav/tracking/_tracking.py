@@ -1,7 +1,7 @@
 """A whole recording through a navigator and a tracker."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from fgnav._timing import stopwatch
@@ -35,11 +35,20 @@ def track(
     frames: Iterable[tuple[Frame, Sequence[Detection]]],
 ) -> Tracking:
     """Feed frames with their detections to a new navigator, and a tracker on its estimator."""
+    return track_with(navigator.add_frame, navigator, tracker, frames)
+
+
+def track_with(
+    add_frame: Callable[[Frame], PoseEstimate],
+    navigator: VisualNavigator,
+    tracker: TargetTracker,
+    frames: Iterable[tuple[Frame, Sequence[Detection]]],
+) -> Tracking:
     poses: list[PoseEstimate] = []
     updates, seconds = [], list[float]()
     for frame, detections in frames:
         with stopwatch(seconds.append):
-            poses.append(navigator.add_frame(frame))
+            poses.append(add_frame(frame))
             depth = navigator.scene_depth
             try:
                 updates.append(

@@ -46,8 +46,12 @@ class _Waiting:
     stored: bool = False
 
 
+def odometry_sigmas(odometry: Odometry) -> Floats:
+    return np.repeat([odometry.rotation_sigma, odometry.position_sigma], 3)
+
+
 class FrontEnd:
-    def __init__(self, scene: Scene, scale_doubt: float = 1e-3) -> None:
+    def __init__(self, scene: Scene, scale_doubt: float) -> None:
         self._scale_doubt = scale_doubt
         self._scene = scene
         self._motion = Motion()
@@ -66,7 +70,7 @@ class FrontEnd:
     def place(self, batch: Batch, view: View, time: float, odometry: Odometry | None) -> Placement:
         """Give the view a pose in the scene and in `batch`."""
         if odometry is not None:
-            placement = self._follow_odometry(batch, view, time, odometry)
+            placement = self._follow_odometry(view, time, odometry)
         else:
             placement = self._track(batch, view, time) or self._wait(batch, view, time)
         batch.variables[pose_key(view.frame)] = self._scene.body(self._pose(view.frame))
@@ -101,22 +105,16 @@ class FrontEnd:
         chi_squares = innovations(tracks.points, tracks.rays, scene.weights, self._pose(view.frame))
         return matching.admit(scene, view, tracks, chi_squares)
 
-    def _follow_odometry(
-        self, batch: Batch, view: View, time: float, odometry: Odometry
-    ) -> Placement:
+    def _follow_odometry(self, view: View, time: float, odometry: Odometry) -> Placement:
         scene, step = self._scene, odometry.previous_T_current
         self.has_scale = True
         if not scene.depth_is_measured:
             scene.depth = max(scene.depth, 10 * float(np.linalg.norm(step.translation())))
-        sigmas = np.repeat([odometry.rotation_sigma, odometry.position_sigma], 3)
-        noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas)
-        keys = pose_key(view.frame - 1), pose_key(view.frame)
-        batch.added.append(gtsam.BetweenFactorPose3(*keys, step, noise))
         guess = (
             scene.body(self._pose(view.frame - 1)) * step * scene.camera.body_T_camera
         ).matrix()
         tracks = matching.continued(scene, view)
-        fix = matching.locate(scene, tracks, guess, sigmas)
+        fix = matching.locate(scene, tracks, guess, odometry_sigmas(odometry))
         scene.set_pose(view.frame, fix.pose)
         placement = self._settle(view, time, matching.admit(scene, view, tracks, fix.chi_squares))
         if placement.inliers < matching.LEAST_POINTS:

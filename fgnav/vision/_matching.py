@@ -40,13 +40,16 @@ def gate(scene: Scene) -> float:
     return GATE * max(scene.spread, 0.25)
 
 
-def continued(scene: Scene, view: View, *, recent_only: bool = True) -> Continued:
-    store = scene.store
-    strands = store.active[view.slots]
+def recent(scene: Scene, view: View, frames: float = RECENT) -> Ints:
+    """The view's rows whose tracks were seen within the last `frames`."""
+    strands = scene.store.active[view.slots]
     rows = np.flatnonzero(strands != NONE)
-    if recent_only:
-        rows = rows[store.last_frame(strands[rows]) >= view.frame - RECENT]
-    return with_points(scene, view, rows, strands[rows])
+    return rows[scene.store.last_frame(strands[rows]) >= view.frame - frames]
+
+
+def continued(scene: Scene, view: View, *, recent_only: bool = True) -> Continued:
+    rows = recent(scene, view, RECENT if recent_only else np.inf)
+    return with_points(scene, view, rows, scene.store.active[view.slots[rows]])
 
 
 def with_points(scene: Scene, view: View, rows: Ints, strands: Ints) -> Continued:

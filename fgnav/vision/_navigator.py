@@ -1,15 +1,16 @@
 """The visual navigator: feature observations in, pose and covariance out."""
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fgnav.errors import FactorError, InputError, NoAnswerError
-from fgnav.factors import Camera, Frame, Trajectory
+from fgnav.factors import Camera, Frame, Odometry, Trajectory
 from fgnav.factors._constraints import independent_normal_equations
 from fgnav.factors._joint import joint_normal_equations
 from fgnav.factors._types import Floats, Ints, finite_array, positive
@@ -19,7 +20,7 @@ from fgnav.vision import _light as light
 from fgnav.vision import _matching as matching
 from fgnav.vision._baselines import Projection, Smart
 from fgnav.vision._bootstrap import View
-from fgnav.vision._front_end import FrontEnd, Placement, Status
+from fgnav.vision._front_end import FrontEnd, Placement, Status, odometry_sigmas
 from fgnav.vision._loops import loop_scaffolds
 from fgnav.vision._scene import Batch, Scene, pose_key
 from fgnav.vision._structure import Structure, triangulate_all
@@ -36,6 +37,7 @@ METHODS = tuple(_METHODS)
 _POSE_THRESHOLD = 0.01
 _LANDMARK_THRESHOLD = 0.1
 _RETIRED_AT_ONCE = 4
+_ENOUGH_TO_JUDGE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,8 @@ class VisualNavigator:
         lag: Keep only about this many seconds of poses in the graph, so that time and memory
             stay flat. Older ones are marginalised; `smooth` still gives them, as they were then.
             No loop closes, and no point is triangulated, beyond the window.
+        scene_depth: Without odometry, a guess in metres of the distance to the first scene. The
+            scale is then left loose, for metric factors of your own to fix.
     """
 
     def __init__(
@@ -90,6 +94,7 @@ class VisualNavigator:
         start: gtsam.Pose3 | None = None,
         start_sigmas: ArrayLike | None = None,
         lag: float | None = None,
+        scene_depth: float | None = None,
     ) -> None:
         if method not in _METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
@@ -103,11 +108,13 @@ class VisualNavigator:
         self._retired: list[Floats] = []
         self._start = gtsam.Pose3() if start is None else start
         self._scene = Scene(camera, pixel_sigma, Estimator())
-        self._front_end = FrontEnd(self._scene)
+        if scene_depth is not None:
+            self._scene.depth = positive(scene_depth, "scene_depth")
+        self._front_end = FrontEnd(self._scene, 1e-3 if scene_depth is None else 0.3)
         self._method = _METHODS[method](self._scene)
         self._times: list[float] = []
         self._statuses: list[Status] = []
-        self._metric = False
+        self._metric = scene_depth is not None
         self._tuned_depth = 0.0
         self._block: list[View] = []
         self._block_is_full = False
@@ -137,9 +144,19 @@ class VisualNavigator:
         """Each frame's status now: one that waited for parallax is `tracking` once it came."""
         return tuple(self._statuses)
 
-    def add_frame(self, frame: Frame) -> PoseEstimate:
-        """Take in the next frame. A frame that is refused leaves the navigator as it was."""
+    def add_frame(
+        self, frame: Frame, *, factors: Iterable[Any] = (), odometry_factor: bool = True
+    ) -> PoseEstimate:
+        """Take in the next frame. A frame that is refused leaves the navigator as it was.
+
+        Args:
+            factors: Yours, to enter with the new pose, which they may name.
+            odometry_factor: False if `factors` hold the frame's odometry in another form. It then
+                only predicts the pose, and does not count twice.
+        """
         self._check(frame)
+        for factor in factors:
+            self.estimator.add_factor(factor)
         scene, batch, warnings = self._scene, Batch(), []
         scene.forget_poses()
         rays = scene.camera.normalize(frame.pixels)
@@ -148,12 +165,17 @@ class VisualNavigator:
             warnings.append(f"{np.sum(~usable)} pixels lie outside the lens model's range")
         view = View(len(self._times), scene.store.slots(frame.track_ids[usable]), rays[usable])
         scene.store.link(frame.links, view.slots)
-        key = pose_key(view.frame)
+        key, expected = pose_key(view.frame), len(matching.recent(scene, view))
         if self._times:
             placement = self._front_end.place(batch, view, frame.time, frame.odometry)
             self._metric |= frame.odometry is not None
         else:
             placement = self._begin(batch, view, frame.time)
+        if frame.odometry is not None and view.frame:
+            step = _odometry_factor(key, frame.odometry)
+            (batch.added if odometry_factor else batch.fallback).append(step)
+        if expected > max(_ENOUGH_TO_JUDGE, 2 * placement.inliers):
+            warnings.append(f"only {placement.inliers} of {expected} tracks fit: wrong matches")
         self._times.append(frame.time)
         self._statuses.append(placement.status)
         if placement.restarted_from is not None:
@@ -298,9 +320,16 @@ class VisualNavigator:
                 else:
                     warnings.append(f"the changes staged for this frame were dropped: {error}")
                 alone = True
+                if batch.fallback:
+                    batch.added.append(batch.fallback.pop())
             else:
                 self._scene.forget_poses()
                 return
 
     def _can_remove(self, factor: object, batch: Batch) -> bool:
         return self.estimator.has_factor(factor) and not any(f is factor for f in batch.removed)
+
+
+def _odometry_factor(key: int, odometry: Odometry) -> Any:
+    noise = gtsam.noiseModel.Diagonal.Sigmas(odometry_sigmas(odometry))
+    return gtsam.BetweenFactorPose3(key - 1, key, odometry.previous_T_current, noise)

@@ -32,6 +32,8 @@ class Batch:
     added: list[Any] = field(default_factory=list)
     removed: list[Any] = field(default_factory=list)
     dropped: list[int] = field(default_factory=list)
+    # Added only if the user's factors, which stand in for them, have to be dropped.
+    fallback: list[Any] = field(default_factory=list)
 
     def stage(self, estimator: Estimator) -> None:
         for key, value in self.variables.items():

@@ -1,0 +1,85 @@
+"""From the estimate to the next command: round the shelves, and round where the vehicle will be."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from fgnav.factors._planar import planar, wrap
+from fgnav.factors._types import Floats
+from fgnav.planning import Map, NoRouteError, plan_from_estimate
+from fgnav.scenarios import Site
+from fgnav.solvers import Estimator
+from fgnav.tracking import TargetEstimate
+
+LONGEST_RUN, SHARPEST_TURN = 0.4, 0.3
+_MARGIN = 0.1
+_ARRIVED_METRES, _ARRIVED_RADIANS = 0.08, 0.03
+# Seconds of the vehicle's future to keep clear of; the next is tried if the robot is inside.
+_HORIZONS = (14.0, 9.0, 5.0, 2.0, 0.0)
+
+
+class Command(NamedTuple):
+    """`route` is empty if there is none; `keep_out` is the vehicle's predicted path."""
+
+    turn: float
+    run: float
+    route: Floats
+    keep_out: Any = None
+    arrived: bool = False
+
+
+class Pilot:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._map = Map.from_polygons(site.hall, resolution=0.1).with_obstacles(list(site.shelves))
+
+    def command(
+        self, estimator: Estimator, key: int, polygon: Any, vehicles: tuple[TargetEstimate, ...]
+    ) -> Command:
+        """The clearance comes from `polygon`, or from the covariance if that is None."""
+        site, (x, y, heading) = self._site, planar(estimator.estimate(key))[0]
+        if math.dist((x, y), site.goal[:2]) < _ARRIVED_METRES:
+            turn = wrap(site.goal[2] - heading)
+            return Command(
+                _limited(turn), 0.0, np.zeros((0, 2)), None, abs(turn) < _ARRIVED_RADIANS
+            )
+        for horizon in _HORIZONS if vehicles else (0.0,):
+            keep_out = shapely.union_all([self._swept(vehicle, horizon) for vehicle in vehicles])
+            area = self._map.with_obstacles(keep_out) if vehicles else self._map
+            try:
+                found = plan_from_estimate(
+                    area,
+                    estimator,
+                    key,
+                    site.goal[:2],
+                    robot_radius=site.robot_radius + _MARGIN,
+                    region=polygon,
+                    squeeze=True,
+                )
+            except NoRouteError:
+                continue
+            # Aim a run's length along the route, so that its small bends are not driven one by one.
+            aim = shapely.LineString(found.route).interpolate(LONGEST_RUN)
+            turn = wrap(math.atan2(aim.y - y, aim.x - x) - heading)
+            run = math.dist((x, y), (aim.x, aim.y)) if abs(turn) <= SHARPEST_TURN else 0.0
+            return Command(_limited(turn), run, found.route, keep_out)
+        if polygon is not None:
+            return self.command(estimator, key, None, vehicles)
+        return Command(0.0, 0.0, np.zeros((0, 2)))
+
+    def _swept(self, vehicle: TargetEstimate, seconds: float) -> Any:
+        reach = self._site.vehicle_radius + 2 * _MARGIN
+        ends = [vehicle.position[:2] + t * vehicle.velocity[:2] for t in (0, seconds)]
+        # Along the line of sight the doubt is largest, and matters least.
+        doubt = min(2 * math.sqrt(np.linalg.eigvalsh(vehicle.covariance[:2, :2])[0]), 0.5)
+        discs = [
+            shapely.Point(end).buffer(reach + doubt + 0.03 * t, 4)
+            for end, t in zip(ends, (0, seconds), strict=True)
+        ]
+        return shapely.union_all(discs).convex_hull
+
+
+def _limited(turn: float) -> float:
+    return max(-SHARPEST_TURN, min(turn, SHARPEST_TURN))
