@@ -94,9 +94,7 @@ def workers():
         Campaign("aerial", runs=80, methods=["lba"]).run(jobs=jobs)
         seconds.append(time.perf_counter() - start)
     one, two = seconds
-    print(
-        f"\n80 runs take {one:.1f} s with one worker and {two:.1f} s with two: {one / two:.2f} times"
-    )
+    print(f"\n80 runs take {one:.1f} s on one worker, {two:.1f} s on two: {one / two:.2f} times")
 
 
 if __name__ == "__main__":

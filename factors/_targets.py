@@ -170,21 +170,12 @@ class TargetProjectionFactor(SeenFactor):
 
 
 class LogRangeFactor(SeenFactor):
-    """`offset + gain * log(range / distance)`, in sigmas."""
+    """The residual is `log(range / distance)`."""
 
-    def __init__(
-        self,
-        pose: int,
-        target: int,
-        camera: Camera,
-        distance: float,
-        gain: float,
-        noise: Any,
-        offset: float = 0.0,
-    ) -> None:
+    def __init__(self, pose: int, target: int, camera: Camera, distance: float, noise: Any) -> None:
         def measure(point: Floats) -> tuple[Floats, Floats]:
             squared = point @ point
-            return offset + gain * np.log(squared / distance**2) / 2, gain * point[None] / squared
+            return np.log(squared / distance**2) / 2, point[None] / squared
 
         super().__init__(pose, target, camera.body_T_camera, measure, noise)
 
@@ -215,7 +206,7 @@ class TargetSizeFactor(LogRangeFactor):
 
     def __init__(self, pose: int, target: int, detection: Detection, camera: Camera) -> None:
         distance, sigma = range_from_size(detection, camera)
-        super().__init__(pose, target, camera, distance, 1.0, _forgiving(sigma))
+        super().__init__(pose, target, camera, distance, _forgiving(sigma))
 
 
 class GroundFactor(ResidualFactor):

@@ -43,13 +43,13 @@ class Measurement:
         source: The sensor's name, for warnings and counts.
         factor: Takes a pose's key and `pose_T_body`, the body's motion from that pose to `time`,
             and gives the factor. The static methods make the usual ones.
-        position: Where in the world it puts the sensor, if it says so, and how well.
+        position: If it says where a point of the body is: in the world, on the body, and a sigma.
     """
 
     time: float
     source: str
     factor: Callable[[int, gtsam.Pose3], Any]
-    position: tuple[Floats, float] | None = None
+    position: tuple[Floats, Floats, float] | None = None
 
     @staticmethod
     def fix(
@@ -62,7 +62,7 @@ class Measurement:
         def factor(key: int, pose_T_body: gtsam.Pose3) -> Any:
             return gtsam.GPSFactorArm(key, point, pose_T_body.transformFrom(arm), noise)
 
-        return Measurement(time, "fixes", factor, (point, sigma))
+        return Measurement(time, "fixes", factor, (point, arm, sigma))
 
     @staticmethod
     def sighting(sighting: Sighting, landmarks: Landmarks, sensor: Sensor) -> "Measurement":
@@ -87,7 +87,12 @@ class Measurement:
             )
 
         sigma = float(np.sqrt(fix.covariance.diagonal()[:2].max()))
-        return Measurement(time, "appearance", factor, (np.append(fix.position, mount.z()), sigma))
+        return Measurement(
+            time,
+            "appearance",
+            factor,
+            (np.append(fix.position, mount.z()), mount.translation(), sigma),
+        )
 
 
 class Fusion:
@@ -126,9 +131,9 @@ class Fusion:
         else:
             self.used[measurement.source] += 1
 
-    def add_frame(self, frame: Frame) -> PoseEstimate:
-        """The frame's pose, given all that has arrived."""
-        estimate = self.navigator.add_frame(frame)
+    def add_frame(self, frame: Frame, **options: Any) -> PoseEstimate:
+        """The frame's pose, given all that has arrived. The options are the navigator's."""
+        estimate = self.navigator.add_frame(frame, **options)
         self._times.append(frame.time)
         waiting, self._waiting, before = self._waiting, [], self.used.total()
         for measurement in sorted(waiting, key=lambda each: each.time):

@@ -113,7 +113,7 @@ def _place(
     fixes = [(m.time, *m.position) for m in ordered if m.position and m.time >= sources.times[0]]
     if not fixes:
         return [], given
-    times, points, sigmas = (np.array(column) for column in zip(*fixes, strict=True))
+    times, points, levers, sigmas = (np.array(column) for column in zip(*fixes, strict=True))
     far = np.linalg.norm(points - points[0], axis=1) > _PLACING_SPAN * np.median(sigmas)
     until, head = times[min(np.argmax(np.cumsum(far) > 4) or len(times), len(times) - 1)], []
     for seen in frames:
@@ -126,7 +126,7 @@ def _place(
     if given and scout.metric:
         return head, given
     path = scout.smooth()
-    start, scale = _aligned(path, times, points, scout.metric)
+    start, scale = _aligned(path, times, points, levers, scout.metric)
     doubt = (
         10 * float(np.median(sigmas))
         + 0.1 * float(np.ptp(points[path.covers(times)], axis=0).max())
@@ -137,15 +137,17 @@ def _place(
 
 
 def _aligned(
-    path: Trajectory, times: Floats, points: Floats, metric: bool
+    path: Trajectory, times: Floats, points: Floats, levers: Floats, metric: bool
 ) -> tuple[gtsam.Pose3, float]:
     """The first pose and the scale that lay the path on the points, of which a few may be wrong."""
     covered = path.covers(times)
     if covered.sum() < (1 if metric else 3):
         raise NoAnswerError("too few position measurements fall within the poses' times")
-    own, points = path.at(times[covered]).positions, points[covered]
-    kept = np.ones(len(own), dtype=bool)
-    for _ in range(3):
+    at, measured = path.at(times[covered]), points[covered]
+    own, arms = at.positions, np.einsum("nij,nj->ni", at.poses[:, :3, :3], levers[covered])
+    kept, rotation = np.ones(len(own), dtype=bool), Rotation.identity()
+    for _ in range(4):
+        points = measured - rotation.apply(arms)
         a, b = own[kept] - own[kept].mean(axis=0), points[kept] - points[kept].mean(axis=0)
         if not metric and not a.any():
             raise NoAnswerError("the camera does not move, so positions cannot give its scale")

@@ -16,8 +16,7 @@ from fgnav.tracking import TargetEstimate
 LONGEST_RUN, SHARPEST_TURN = 0.4, 0.3
 _MARGIN = 0.1
 _ARRIVED_METRES, _ARRIVED_RADIANS = 0.08, 0.03
-# Seconds of the vehicle's future to keep clear of; the next is tried if the robot is inside.
-_HORIZONS = (14.0, 9.0, 5.0, 2.0, 0.0)
+_HORIZON = 25.0  # seconds of the vehicle's future to keep clear of
 
 
 class Command(NamedTuple):
@@ -31,9 +30,13 @@ class Command(NamedTuple):
 
 
 class Pilot:
+    """Plans anew at each step, and gives the first turn and run of that plan."""
+
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._map = Map.from_polygons(site.hall, resolution=0.1).with_obstacles(list(site.shelves))
+        self._map = Map.from_polygons(site.hall, resolution=0.25).with_obstacles(list(site.shelves))
+        free = site.hall.difference(shapely.union_all(site.shelves))
+        self._roomy = free.buffer(-site.robot_radius - LONGEST_RUN)
 
     def command(
         self, estimator: Estimator, key: int, polygon: Any, vehicles: tuple[TargetEstimate, ...]
@@ -45,29 +48,30 @@ class Pilot:
             return Command(
                 _limited(turn), 0.0, np.zeros((0, 2)), None, abs(turn) < _ARRIVED_RADIANS
             )
-        for horizon in _HORIZONS if vehicles else (0.0,):
-            keep_out = shapely.union_all([self._swept(vehicle, horizon) for vehicle in vehicles])
-            area = self._map.with_obstacles(keep_out) if vehicles else self._map
+        radius = site.robot_radius + _MARGIN
+        keep_out = shapely.union_all([self._swept(vehicle, _HORIZON) for vehicle in vehicles])
+        area, goal, here = self._map, site.goal[:2], shapely.Point(x, y)
+        if vehicles and keep_out.distance(here) < radius + _MARGIN:
+            # In the vehicle's way, there is no route round it: first step aside.
+            clear = self._roomy.difference(keep_out.buffer(radius + LONGEST_RUN))
+            goal = shapely.shortest_line(here, clear).coords[-1] if clear.area else (x, y)
+        elif vehicles:
+            area = area.with_obstacles(keep_out)
+        for region in (polygon, None):  # a wide polygon may fit through no gap
             try:
                 found = plan_from_estimate(
-                    area,
-                    estimator,
-                    key,
-                    site.goal[:2],
-                    robot_radius=site.robot_radius + _MARGIN,
-                    region=polygon,
-                    squeeze=True,
+                    area, estimator, key, goal, robot_radius=radius, region=region, squeeze=True
                 )
             except NoRouteError:
                 continue
             # Aim a run's length along the route, so that its small bends are not driven one by one.
             aim = shapely.LineString(found.route).interpolate(LONGEST_RUN)
             turn = wrap(math.atan2(aim.y - y, aim.x - x) - heading)
-            run = math.dist((x, y), (aim.x, aim.y)) if abs(turn) <= SHARPEST_TURN else 0.0
+            # A turn that is cut short still lets it run, if the run then ends within the margin.
+            astray = (abs(turn) - SHARPEST_TURN) * here.distance(aim)
+            run = here.distance(aim) if astray < _MARGIN / 2 else 0.0
             return Command(_limited(turn), run, found.route, keep_out)
-        if polygon is not None:
-            return self.command(estimator, key, None, vehicles)
-        return Command(0.0, 0.0, np.zeros((0, 2)))
+        return Command(0.0, 0.0, np.zeros((0, 2)), keep_out)
 
     def _swept(self, vehicle: TargetEstimate, seconds: float) -> Any:
         reach = self._site.vehicle_radius + 2 * _MARGIN
@@ -75,7 +79,7 @@ class Pilot:
         # Along the line of sight the doubt is largest, and matters least.
         doubt = min(2 * math.sqrt(np.linalg.eigvalsh(vehicle.covariance[:2, :2])[0]), 0.5)
         discs = [
-            shapely.Point(end).buffer(reach + doubt + 0.03 * t, 4)
+            shapely.Point(end).buffer(reach + doubt + 0.02 * t, 4)
             for end, t in zip(ends, (0, seconds), strict=True)
         ]
         return shapely.union_all(discs).convex_hull

@@ -230,7 +230,7 @@ class TargetTracker:
         target, key = replace(target, misses=target.misses + 1), next(self._keys)
         image.states[key] = prediction.state
         self._advance(image, target, key)
-        if self._ground is not None and not self._ground.on_body:
+        if self._ground is not None and target.grounded:
             image.factors.append(GroundFactor(key, self._ground, height=target.height))
         return target, key
 
@@ -255,13 +255,16 @@ class TargetTracker:
         target.hits, target.misses, target.ray = target.hits + 1, 0, ray
         target.height = detection.size.height / 2 if detection.size else target.height
 
-        found = [cue] if (cue := cues.size_cue(image.pose, key, detection, camera)) else []
+        offered = [cues.size_cue(image.pose, key, detection, camera)]
         if self._ground is not None:
-            found.append(
+            sight = np.array([centre, direction])
+            offered.append(
                 cues.ground_cue(
-                    image.pose, key, self._ground, target.height, image.body, centre, direction
+                    image.pose, key, self._ground, target.height, self._estimator, sight
                 )
             )
+            target.grounded = offered[-1] is not None and not self._ground.on_body
+        found = [cue for cue in offered if cue is not None]
         measured = [cue.distance for cue in found if cue.distance]
         if not measured and not target.has_prior:
             found.append(cues.guess_cue(image.pose, key, camera, image.scene_depth))

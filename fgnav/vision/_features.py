@@ -21,6 +21,7 @@ _LEAST_MATCHES = 15
 _LEAST_LOOP_MATCHES = 20
 # A keyframe comes when this share of the corners is lost, or the parallax reaches this angle.
 _KEYFRAME_LOSS, _KEYFRAME_PARALLAX = 0.15, 0.03
+_SAME_PLACE = 0.5  # the share of a remembered view's corners that are still followed
 # For so many frames after flow fails, the last good image is tried again: blur passes.
 _PATIENCE = 4
 
@@ -76,7 +77,7 @@ class FeatureTracker:
         self._keyframe = self._corners.ids, self._corners.pixels
         self._recent: list[Described] = []
         self.keyframes: list[int] = []
-        """The numbers of the frames, from 0, in which features were detected and described."""
+        """The numbers of the frames, from 0, in which features were detected."""
         self.recognized: list[tuple[int, int]] = []
         """Pairs of a frame and an earlier one that it looks like; the navigator checks them."""
 
@@ -130,7 +131,7 @@ class FeatureTracker:
         return np.arange(self._next_id - count, self._next_id)
 
     def _flow(self, image: Image, allowed: Image) -> list[Described]:
-        """Follow the corners; on a keyframe, add new ones and return them all described."""
+        """Follow the corners; on a keyframe, add new ones, and describe a new place."""
         before = self._corners, self._image, self._image_frame
         self._corners = self._corners.moved(self._image, image, self._count - self._image_frame)
         if self._stalled is not None:
@@ -163,7 +164,21 @@ class FeatureTracker:
         found = corners(image, allowed, self._corners.pixels, wanted, spacing)
         self._corners.add(image, self._new_ids(len(found)), found)
         self._keyframe = self._corners.ids, self._corners.pixels
-        return [describe(image, *self._keyframe)]
+        self._note_keyframe()
+        return [describe(image, *self._keyframe)] if self._is_new_place() else []
+
+    def _note_keyframe(self) -> None:
+        if self._count - 1 not in self.keyframes[-1:]:
+            self.keyframes.append(self._count - 1)
+
+    def _is_new_place(self) -> bool:
+        """Along a loop every keyframe is looked up; elsewhere, only once the view has changed."""
+        if not self._loops or not self._places.views:
+            return self._loops
+        if self.recognized and self.recognized[-1][0] == self._place_frames[-1]:
+            return True
+        last = self._places.views[-1].ids
+        return bool(np.isin(last, self._corners.ids).mean() < _SAME_PLACE)
 
     def _needs_keyframe(self) -> bool:
         ids, pixels = self._keyframe
@@ -198,8 +213,7 @@ class FeatureTracker:
     def _remember(self, view: Described) -> list[tuple[int, int]]:
         """File a keyframe, and link its tracks to those of an earlier visit."""
         frame, links = self._count - 1, dict[int, int]()
-        if frame not in self.keyframes[-1:]:
-            self.keyframes.append(frame)
+        self._note_keyframe()
         if not self._loops or len(view.ids) < _LEAST_LOOP_MATCHES:
             return []
         live = set(view.ids.tolist())

@@ -61,7 +61,7 @@ def test_all_jacobians(seed):
         GroundFactor(1, Ground((1, 2, 3), 4), height=1),
         CameraHeightFactor(0, 1, Ground((0, -1, 0), -1.6, on_body=True)),
         guess_cue(0, 1, CAMERA, 10).factor,
-        push(0, 1, CAMERA, 10, 2),
+        push(0, 1, CAMERA, 1.05 * np.linalg.norm(scene(seed)[1]), 2),
     ):
         assert check_jacobians(factor, scene(seed)[0])
 
