@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from fgnav.appearance._calibration import Calibration, squared_sigmas
 from fgnav.appearance._region import Guess, LocalMap
-from fgnav.appearance._view import Grey, View, grey, is_blank
+from fgnav.appearance._view import Grey, View, is_blank
 from fgnav.errors import InputError
 from fgnav.factors._appearance import AppearanceFix
+from fgnav.factors._image import grey
 from fgnav.factors._planar import wrap
 from fgnav.factors._types import Bools, Floats
 

@@ -4,18 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import cv2
 import gtsam
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from fgnav.appearance._edges import edge_statistics
 from fgnav.appearance._energy import Singles, edge_energy
 from fgnav.appearance._kernel import KernelRidge, KernelTrainer
 from fgnav.appearance._network import Network, NetworkTrainer
-from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.factors._appearance import mounting_on_level_body
 from fgnav.factors._types import Floats
@@ -43,24 +41,6 @@ METHODS = {
 _KEPT = np.array([0.8, 0.9])
 _BLANK = 1.5  # grey levels
 _PINHOLE = ("radtan", False)
-
-
-def grey(image: ArrayLike) -> Grey:
-    """An image as 8-bit grey. Colours are in OpenCV's order; other depths scale by their peak."""
-    array: Any = np.asarray(image)
-    if array.ndim == 3 and array.shape[2] == 1:
-        array = array[..., 0]
-    shaped = array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (3, 4))
-    if not shaped or array.dtype.kind not in "uif" or min(array.shape[:2]) < 16:
-        raise InputError(
-            "an image must be an array of numbers, (rows, columns) or (rows, columns, 3), of at "
-            f"least 16 x 16 pixels; this one is {array.dtype} with the shape {array.shape}"
-        )
-    if array.dtype != np.uint8:
-        if not np.isfinite(array).all() or array.min() < 0:
-            raise InputError("an image's pixels must be finite and not negative")
-        array = np.rint(array * (255 / (float(array.max()) or 1))).astype(np.uint8)
-    return np.asarray(array if array.ndim == 2 else cv2.cvtColor(array, cv2.COLOR_BGR2GRAY))
 
 
 def is_blank(image: Grey) -> bool:

@@ -18,7 +18,6 @@ app = typer.Typer(help="Position from appearance.", rich_markup_mode=None)
 
 Model = Annotated[Path, typer.Argument(metavar="MODEL", help="The model.npz of 'train'.")]
 
-_IMAGE_SUFFIXES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 _FIGURES = ["region", "images", "mean error", "95% below", "in 95% ellipse", "accepted"]
 
 
@@ -203,13 +202,13 @@ def _all_images(output: Output, files: Sequence[Path]) -> Iterator[Any]:
 
 
 def _image_files(source: Path) -> list[Path]:
+    from fgnav.io._footage import IMAGE_SUFFIXES
+
     if not source.exists():
         raise InputError(f"{source}: there is no such image or folder")
     if not source.is_dir():
         return [source]
-    files = [
-        f for f in source.iterdir() if f.suffix.lower() in _IMAGE_SUFFIXES and f.name[0] != "."
-    ]
+    files = [f for f in source.iterdir() if f.suffix.lower() in IMAGE_SUFFIXES and f.name[0] != "."]
     if not files:
         raise InputError(f"{source}: the folder has no images")
     return sorted(files)

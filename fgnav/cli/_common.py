@@ -27,6 +27,10 @@ _SHOWN_WARNINGS = 8
 _Item = TypeVar("_Item")
 
 
+def option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
 class Output:
     """A command's output folder. `settings` are its arguments; the paths among them are inputs."""
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output
+from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, option
 from fgnav.errors import InputError, NoAnswerError
 
 if TYPE_CHECKING:
@@ -17,35 +17,29 @@ if TYPE_CHECKING:
 _DRAWN_ROUTES = 200
 
 
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text)
-
-
 def plan(
     source: Annotated[
         Path, typer.Argument(metavar="MAP", help="ROS YAML, Moving AI, GeoJSON or ESRI ASCII grid.")
     ],
-    start: Annotated[str | None, _option("X,Y[,YAW]", "In map coordinates and radians.")] = None,
-    goal: Annotated[str | None, _option("X,Y[,YAW]", "Without a yaw, any will do.")] = None,
-    queries: Annotated[
-        Path | None, _option("FILE", "A .scen or a CSV of starts and goals.")
-    ] = None,
+    start: Annotated[str | None, option("X,Y[,YAW]", "In map coordinates and radians.")] = None,
+    goal: Annotated[str | None, option("X,Y[,YAW]", "Without a yaw, any will do.")] = None,
+    queries: Annotated[Path | None, option("FILE", "A .scen or a CSV of starts and goals.")] = None,
     out: Out = DEFAULT_OUT,
-    clearance: Annotated[float, _option("M", "The distance that is always kept.")] = 0.0,
-    preferred_clearance: Annotated[float, _option("M", "Kept unless it costs too much.")] = 0.0,
-    turn_radius: Annotated[float | None, _option("M", "Also plan a drivable path.")] = None,
+    clearance: Annotated[float, option("M", "The distance that is always kept.")] = 0.0,
+    preferred_clearance: Annotated[float, option("M", "Kept unless it costs too much.")] = 0.0,
+    turn_radius: Annotated[float | None, option("M", "Also plan a drivable path.")] = None,
     reverse: Annotated[bool, typer.Option("--reverse", help="The path may run backwards.")] = False,
-    cell_size: Annotated[float | None, _option("M", "The cell of the search's raster.")] = None,
-    smoothing: Annotated[float, _option("RATIO", "What straightening may cost.")] = 1.001,
+    cell_size: Annotated[float | None, option("M", "The cell of the search's raster.")] = None,
+    smoothing: Annotated[float, option("RATIO", "What straightening may cost.")] = 1.001,
     unknown_is_free: Annotated[
         bool, typer.Option("--unknown-is-free", help="Enter a ROS map's unknown cells.")
     ] = False,
-    keep_out: Annotated[Path | None, _option("FILE", "A ROS mask of blocked cells.")] = None,
-    cost_mask: Annotated[Path | None, _option("FILE", "A ROS mask of speed lost, in %.")] = None,
-    height: Annotated[Path | None, _option("FILE", "An ASCII grid, image or .npy.")] = None,
-    height_scale: Annotated[float, _option("M", "The height of one unit in that file.")] = 1.0,
-    climb_weight: Annotated[float, _option("W", "The cost of a metre climbed.")] = 1.0,
-    closeness_weight: Annotated[float, _option("W", "The extra cost of a metre at a wall.")] = 1.0,
+    keep_out: Annotated[Path | None, option("FILE", "A ROS mask of blocked cells.")] = None,
+    cost_mask: Annotated[Path | None, option("FILE", "A ROS mask of speed lost, in %.")] = None,
+    height: Annotated[Path | None, option("FILE", "An ASCII grid, image or .npy.")] = None,
+    height_scale: Annotated[float, option("M", "The height of one unit in that file.")] = 1.0,
+    climb_weight: Annotated[float, option("W", "The cost of a metre climbed.")] = 1.0,
+    closeness_weight: Annotated[float, option("W", "The extra cost of a metre at a wall.")] = 1.0,
     no_report: NoReport = False,
 ) -> None:
     """Plan a route across a map, and with a turn radius a drivable path."""

@@ -5,18 +5,13 @@ from typing import Annotated, Any
 
 import typer
 
-from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output
+from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, option
 
-
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text)
-
-
-Method = Annotated[str, _option("NAME", "lba, lba-classic, ba or smart.")]
-PixelSigma = Annotated[float, _option("PX", "The noise of a feature.")]
+Method = Annotated[str, option("NAME", "lba, lba-classic, ba or smart.")]
+PixelSigma = Annotated[float, option("PX", "The noise of a feature.")]
 Structure = Annotated[bool, typer.Option("--structure", help="Also write structure.ply.")]
-Truth = Annotated[Path | None, _option("FILE", "True poses, for ATE and RPE only.")]
-Lag = Annotated[float | None, _option("SECONDS", "Keep only this much of the past in the graph.")]
+Truth = Annotated[Path | None, option("FILE", "True poses, for ATE and RPE only.")]
+Lag = Annotated[float | None, option("SECONDS", "Keep only this much of the past in the graph.")]
 
 
 def demo(
@@ -39,14 +34,14 @@ def run(
     source: Annotated[
         Path, typer.Argument(metavar="INPUT", help="Tracks, a folder of images, or a video.")
     ],
-    camera: Annotated[Path, _option("FILE", "The camera's calibration.")],
+    camera: Annotated[Path, option("FILE", "The camera's calibration.")],
     out: Out = DEFAULT_OUT,
-    times: Annotated[Path | None, _option("FILE", "The frames' times.")] = None,
+    times: Annotated[Path | None, option("FILE", "The frames' times.")] = None,
     odometry: Annotated[
-        Path | None, _option("FILE", "A trajectory whose steps give the scale.")
+        Path | None, option("FILE", "A trajectory whose steps give the scale.")
     ] = None,
     odometry_sigma: Annotated[
-        tuple[float, float] | None, _option("M RAD", "The noise of one step.")
+        tuple[float, float] | None, option("M RAD", "The noise of one step.")
     ] = None,
     truth: Truth = None,
     pixel_sigma: PixelSigma = 1.0,
@@ -54,33 +49,33 @@ def run(
     lag: Lag = None,
     structure: Structure = False,
     targets: Annotated[
-        Path | None, _option("FILE", "Detections: points, MOT boxes or KITTI labels.")
+        Path | None, option("FILE", "Detections: points, MOT boxes or KITTI labels.")
     ] = None,
     target_acceleration: Annotated[
-        float, _option("M/S", "How much a target's velocity wanders in a second.")
+        float, option("M/S", "How much a target's velocity wanders in a second.")
     ] = 1.5,
     target_height: Annotated[
-        float | None, _option("M", "The targets' height; with boxes it gives range.")
+        float | None, option("M", "The targets' height; with boxes it gives range.")
     ] = None,
     ground: Annotated[
         tuple[float, float, float, float] | None,
-        _option("NX NY NZ D", "Targets move on the world's plane N.p = D."),
+        option("NX NY NZ D", "Targets move on the world's plane N.p = D."),
     ] = None,
     camera_height: Annotated[
-        float | None, _option("M", "Targets move on a plane this far below the camera.")
+        float | None, option("M", "Targets move on a plane this far below the camera.")
     ] = None,
-    camera_pitch: Annotated[float, _option("RAD", "How far that camera looks down.")] = 0.0,
-    ground_sigma: Annotated[float, _option("M", "How far targets are off the plane.")] = 0.2,
+    camera_pitch: Annotated[float, option("RAD", "How far that camera looks down.")] = 0.0,
+    ground_sigma: Annotated[float, option("M", "How far targets are off the plane.")] = 0.2,
     follow: Annotated[
-        list[str] | None, _option("FRAME,LEFT,TOP,WIDTH,HEIGHT", "Images: follow this box.")
+        list[str] | None, option("FRAME,LEFT,TOP,WIDTH,HEIGHT", "Images: follow this box.")
     ] = None,
     find_movers: Annotated[
         bool, typer.Option("--find-movers", help="Images: find targets unaided.")
     ] = False,
-    front_end: Annotated[str, _option("NAME", "Images: auto, flow or sift.")] = "auto",
-    features: Annotated[int, _option("N", "Images: how many corners to follow.")] = 600,
+    front_end: Annotated[str, option("NAME", "Images: auto, flow or sift.")] = "auto",
+    features: Annotated[int, option("N", "Images: how many corners to follow.")] = 600,
     mask: Annotated[
-        Path | None, _option("IMAGE", "Images: no features where this is black.")
+        Path | None, option("IMAGE", "Images: no features where this is black.")
     ] = None,
     loops: Annotated[bool, typer.Option(help="Images: recognise places seen before.")] = True,
     refine_lens: Annotated[

@@ -4,7 +4,7 @@ from fgnav.io._atlas import read_atlas, write_atlas
 from fgnav.io._cameras import read_camera, write_camera
 from fgnav.io._footage import Footage, read_footage
 from fgnav.io._images import read_image
-from fgnav.io._legs import CalibrationRun, read_calibration_run, write_i4_cell
+from fgnav.io._legs import CalibrationRun, read_calibration_run
 from fgnav.io._maps import read_map
 from fgnav.io._meadows import read_meadow_map, write_meadow_map
 from fgnav.io._positions import Photographs, read_positions
@@ -14,7 +14,6 @@ from fgnav.io._regions import read_regions, write_regions
 from fgnav.io._results import read_summary, write_ply
 from fgnav.io._robot import read_robot
 from fgnav.io._robot_log import read_robot_log
-from fgnav.io._scenarios import write_flight
 from fgnav.io._sources import read_sources
 from fgnav.io._targets import read_detections, write_targets
 from fgnav.io._trajectories import read_trajectory, write_trajectory
@@ -45,8 +44,6 @@ __all__ = [
     "read_truth",
     "write_atlas",
     "write_camera",
-    "write_flight",
-    "write_i4_cell",
     "write_meadow_map",
     "write_ply",
     "write_regions",

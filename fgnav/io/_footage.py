@@ -18,7 +18,7 @@ from fgnav.io._images import read_image
 from fgnav.io._recording import frame_times, read_odometry
 from fgnav.io._text import PathLike
 
-_IMAGES = {".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".webp"}
+IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".webp"}
 _VIDEOS = {".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".mts"}
 # Where the TUM, KITTI and EuRoC layouts keep the first camera's images.
 _SUBFOLDERS = (
@@ -133,7 +133,9 @@ def _listing(folder: Path) -> list[Path]:
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}") from error
     return [
-        e for e in entries if e.suffix.lower() in _IMAGES and e.name[0] != "." and not e.is_dir()
+        e
+        for e in entries
+        if e.suffix.lower() in IMAGE_SUFFIXES and e.name[0] != "." and not e.is_dir()
     ]
 
 

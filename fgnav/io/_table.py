@@ -21,6 +21,7 @@ _NUMBER = re.compile(
 )
 _UNIT = re.compile(r"\s*[(\[].*[)\]]\s*$")
 _QUOTED = re.compile(r'"[^"]*"')
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -185,6 +186,8 @@ def read_table(path: PathLike) -> Table:
         headings.insert(0, _heading(content[first - 1], delimiter, len(rows[first])))
     table = Table(path, rows[first:], numbers[first:], headings, header, delimiter != ",")
     _require_even_rows(table, len(headings[0]) if header and delimiter else 0)
+    if table.rows[-1][0].lower().rstrip(":") in _TOTALS:
+        raise table.error(len(table) - 1, "this row is a total, not data; take it out")
     return table
 
 

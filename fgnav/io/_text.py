@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import uuid
 from pathlib import Path
 
@@ -18,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Western words have no three such letters in a row; other scripts, misread, have little else.
+_FOREIGN = re.compile(r"[^\x00-\x7f\xa0]{3}")
 
 
 def read_bytes(path: PathLike, *, limit: int = MAX_TEXT_BYTES) -> bytes:
@@ -50,6 +53,9 @@ def read_text(path: PathLike, *, limit: int = MAX_TEXT_BYTES) -> str:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
+        if encoding == "cp1252" and (foreign := _FOREIGN.search(text)):
+            line = text.count("\n", 0, foreign.start()) + 1
+            raise InputError(f"{path}, line {line}: the code page is unknown; save it as UTF-8")
         if "\0" not in text:
             return (
                 text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")

@@ -16,7 +16,7 @@ from fgnav.calibration import (
     four_steps,
 )
 from fgnav.factors._types import Floats
-from fgnav.io import write_i4_cell
+from fgnav.io._legs import write_i4_cell
 from fgnav.montecarlo._scenario import Metric, Scenario
 from fgnav.scenarios import I4Cell, i4_cell
 

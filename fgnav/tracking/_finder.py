@@ -11,13 +11,13 @@ from scipy.sparse.csgraph import connected_components
 
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Frame, TargetSize
+from fgnav.factors._image import grey
 from fgnav.factors._points import Tracks, triangulate
 from fgnav.factors._types import Floats, Image, finite_array
 from fgnav.factors._views import pixel_weights
 from fgnav.tracking._follower import Follower
 from fgnav.vision import VisualNavigator
 from fgnav.vision._descriptors import sift
-from fgnav.vision._features import grey
 from fgnav.vision._scene import pose_key
 
 _WINDOW = 4
@@ -71,7 +71,7 @@ class TargetFinder:
 
     def update(self, image: ArrayLike) -> None:
         """Follow all targets into the next image, and look for those that were lost."""
-        before, self._image = self._image, grey(image)
+        before, self._image = self._image, grey(image).copy()
         if before is not None:
             for follower in self._followers:
                 follower.advance(before, self._image)

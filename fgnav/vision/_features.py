@@ -1,7 +1,6 @@
 """The image front end: images in, frames of feature tracks out."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import cv2
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Odometry
+from fgnav.factors._image import grey
 from fgnav.factors._types import Floats, Image, Ints
 from fgnav.vision._bootstrap import pure_rotation
 from fgnav.vision._descriptors import Described, describe, sift, verified_matches
@@ -24,18 +24,6 @@ _KEYFRAME_LOSS, _KEYFRAME_PARALLAX = 0.15, 0.03
 _SAME_PLACE = 0.5  # the share of a remembered view's corners that are still followed
 # For so many frames after flow fails, the last good image is tried again: blur passes.
 _PATIENCE = 4
-
-
-def grey(image: Any) -> Image:
-    """An 8-bit image, grey or in OpenCV's colours, as grey."""
-    array = np.asarray(image)
-    if array.dtype != np.uint8 or array.ndim not in (2, 3) or min(array.shape[:2]) < 32:
-        raise InputError(
-            f"an image must be 8-bit and 32x32 or more, not {array.dtype} {array.shape}"
-        )
-    if array.ndim == 3 and array.shape[2] >= 3:
-        return np.asarray(cv2.cvtColor(np.ascontiguousarray(array[..., :3]), cv2.COLOR_BGR2GRAY))
-    return np.array(array if array.ndim == 2 else array[..., 0], order="C")
 
 
 class FeatureTracker:
@@ -93,7 +81,7 @@ class FeatureTracker:
 
         `exclude` has polygons (n, 2), such as moving targets, in which no feature may lie.
         """
-        picture = None if image is None else self._checked(grey(image))
+        picture = None if image is None else self._checked(grey(image).copy())
         self._count += 1
         if picture is None:
             return Frame(time, [], [], odometry=odometry)

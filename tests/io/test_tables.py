@@ -66,6 +66,7 @@ def test_every_way_of_saving_gives_the_clean_result(tracks, content, encoding):
         (CLEAN + "3 7 1\n", "line 4: expected 4 values, found 3"),
         (COMMAS + "3,7,1,5,2\n", "line 5: expected 4 values, found 5"),
         (CLEAN + "#N/A 7 1 1\n", "line 4: frame must be a finite number"),
+        (CLEAN + "Total 26 307 12\n", "line 4: this row is a total"),
         (CLEAN + "3.5 7 1 1\n", "line 4: frame must be a whole number"),
         (COMMAS.replace("u,v", "u,w"), "no column 'v'"),
         ("0 1 2\n1 1 2\n", "expected the columns frame track u v"),
@@ -75,6 +76,11 @@ def test_every_way_of_saving_gives_the_clean_result(tracks, content, encoding):
 def test_faults_are_named_with_their_line(tracks, content, message):
     with pytest.raises(InputError, match=message):
         tracks(content)
+
+
+def test_an_unknown_code_page_is_not_guessed(tracks):
+    with pytest.raises(InputError, match="line 1: the code page is unknown"):
+        tracks("0 угол 1 1", "cp1251")
 
 
 def test_text_stays_text_in_a_csv(tmp_path):
