@@ -3,16 +3,37 @@
 Their physics shares no code with the estimators' models, so one mistake cannot cancel another.
 """
 
-from fgnav.scenarios._aerial import Flight, aerial, aerial_large, aerial_multi
-from fgnav.scenarios._campus import Campus, campus
-from fgnav.scenarios._depot import Depot, DepotRobot, Senses, Site, depot
-from fgnav.scenarios._i4 import I4Cell, i4_cell
-from fgnav.scenarios._laboratory import Laboratory, laboratory
-from fgnav.scenarios._landmark_images import render_landmarks
-from fgnav.scenarios._movers import Mover
-from fgnav.scenarios._room import Survey, room, room_pan_tilt
-from fgnav.scenarios._room_render import Room
-from fgnav.scenarios._yard import Yard, yard
+from typing import TYPE_CHECKING
+
+from fgnav._lazy import on_demand
+
+if TYPE_CHECKING:
+    from fgnav.scenarios._aerial import Flight, aerial, aerial_large, aerial_multi
+    from fgnav.scenarios._campus import Campus, campus
+    from fgnav.scenarios._depot import Depot, DepotRobot, Senses, Site, depot
+    from fgnav.scenarios._i4 import I4Cell, i4_cell
+    from fgnav.scenarios._laboratory import Laboratory, laboratory
+    from fgnav.scenarios._landmark_images import render_landmarks
+    from fgnav.scenarios._movers import Mover
+    from fgnav.scenarios._room import Survey, room, room_pan_tilt
+    from fgnav.scenarios._room_render import Room
+    from fgnav.scenarios._yard import Yard, yard
+else:
+    __getattr__ = on_demand(
+        __name__,
+        {
+            "_aerial": "Flight aerial aerial_large aerial_multi",
+            "_campus": "Campus campus",
+            "_depot": "Depot DepotRobot Senses Site depot",
+            "_i4": "I4Cell i4_cell",
+            "_laboratory": "Laboratory laboratory",
+            "_landmark_images": "render_landmarks",
+            "_movers": "Mover",
+            "_room": "Survey room room_pan_tilt",
+            "_room_render": "Room",
+            "_yard": "Yard yard",
+        },
+    )
 
 __all__ = [
     "Campus",

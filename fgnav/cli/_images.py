@@ -11,7 +11,7 @@ from fgnav._timing import stopwatch
 from fgnav.cli._common import Output
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Frame, TargetSize
-from fgnav.report._targets import Sample
+from fgnav.report._sample import Sample
 from fgnav.tracking import TargetFinder, watch
 from fgnav.vision import FeatureTracker, VisualNavigator, refine_lens
 

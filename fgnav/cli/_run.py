@@ -73,7 +73,7 @@ def run(
         bool, typer.Option("--find-movers", help="Images: find targets unaided.")
     ] = False,
     front_end: Annotated[str, option("NAME", "Images: auto, flow or sift.")] = "auto",
-    features: Annotated[int, option("N", "Images: how many corners to follow.")] = 600,
+    features: Annotated[int, option("N", "Images: how many corners to follow.")] = 400,
     mask: Annotated[
         Path | None, option("IMAGE", "Images: no features where this is black.")
     ] = None,

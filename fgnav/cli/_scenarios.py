@@ -1,6 +1,7 @@
 """`fgnav simulate` and `fgnav bench`."""
 
 import shlex
+from contextlib import closing
 from typing import Annotated, Any
 
 import typer
@@ -104,9 +105,9 @@ def bench(
         sweep=swept,
         folder=out,
     )
-    finished = campaign.iterate(jobs=jobs, scheduler=scheduler)
-    for _ in output.progress(finished, campaign.remaining, "runs"):
-        pass
+    with closing(campaign.iterate(jobs=jobs, scheduler=scheduler)) as finished:
+        for _ in output.progress(finished, campaign.remaining, "runs"):
+            pass
     summary = campaign.summary()
     header, rows = table(summary)
     return output.finish(summary, rows, campaign.report, header=header)

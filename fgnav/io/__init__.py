@@ -1,22 +1,56 @@
 """Readers and writers. No other part of fgnav touches a file."""
 
-from fgnav.io._atlas import read_atlas, write_atlas
-from fgnav.io._cameras import read_camera, write_camera
-from fgnav.io._footage import Footage, read_footage
-from fgnav.io._images import read_image
-from fgnav.io._legs import CalibrationRun, read_calibration_run
-from fgnav.io._maps import read_map
-from fgnav.io._meadows import read_meadow_map, write_meadow_map
-from fgnav.io._positions import Photographs, read_positions
-from fgnav.io._queries import read_queries
-from fgnav.io._recording import Recording, demo_recording, read_recording, read_truth, write_tracks
-from fgnav.io._regions import read_regions, write_regions
-from fgnav.io._results import read_summary, write_ply
-from fgnav.io._robot import read_robot
-from fgnav.io._robot_log import read_robot_log
-from fgnav.io._sources import read_sources
-from fgnav.io._targets import read_detections, write_targets
-from fgnav.io._trajectories import read_trajectory, write_trajectory
+from typing import TYPE_CHECKING
+
+from fgnav._lazy import on_demand
+
+if TYPE_CHECKING:
+    from fgnav.io._atlas import read_atlas, write_atlas
+    from fgnav.io._cameras import read_camera, write_camera
+    from fgnav.io._footage import Footage, read_footage
+    from fgnav.io._images import read_image
+    from fgnav.io._legs import CalibrationRun, read_calibration_run
+    from fgnav.io._maps import read_map
+    from fgnav.io._meadows import read_meadow_map, write_meadow_map
+    from fgnav.io._positions import Photographs, read_positions
+    from fgnav.io._queries import read_queries
+    from fgnav.io._recording import (
+        Recording,
+        demo_recording,
+        read_recording,
+        read_truth,
+        write_tracks,
+    )
+    from fgnav.io._regions import read_regions, write_regions
+    from fgnav.io._results import read_summary, write_ply
+    from fgnav.io._robot import read_robot
+    from fgnav.io._robot_log import read_robot_log
+    from fgnav.io._sources import read_sources
+    from fgnav.io._targets import read_detections, write_targets
+    from fgnav.io._trajectories import read_trajectory, write_trajectory
+else:
+    __getattr__ = on_demand(
+        __name__,
+        {
+            "_atlas": "read_atlas write_atlas",
+            "_cameras": "read_camera write_camera",
+            "_footage": "Footage read_footage",
+            "_images": "read_image",
+            "_legs": "CalibrationRun read_calibration_run",
+            "_maps": "read_map",
+            "_meadows": "read_meadow_map write_meadow_map",
+            "_positions": "Photographs read_positions",
+            "_queries": "read_queries",
+            "_recording": "Recording demo_recording read_recording read_truth write_tracks",
+            "_regions": "read_regions write_regions",
+            "_results": "read_summary write_ply",
+            "_robot": "read_robot",
+            "_robot_log": "read_robot_log",
+            "_sources": "read_sources",
+            "_targets": "read_detections write_targets",
+            "_trajectories": "read_trajectory write_trajectory",
+        },
+    )
 
 __all__ = [
     "CalibrationRun",

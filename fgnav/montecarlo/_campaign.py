@@ -1,7 +1,7 @@
 """A campaign: every method on every seed, at every point of a sweep."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -93,8 +93,10 @@ class Campaign:
             pass
         return self.summary()
 
-    def iterate(self, *, jobs: int | None = None, scheduler: str | None = None) -> Iterator[int]:
-        """As `run`, but yields each run's seed as it ends."""
+    def iterate(
+        self, *, jobs: int | None = None, scheduler: str | None = None
+    ) -> Generator[int, None, None]:
+        """As `run`, but yields each run's seed as it ends. Closing it stops the workers."""
         if jobs is not None and (jobs < 1 or scheduler):
             raise InputError("jobs must be at least 1, and does not go with a scheduler")
         if not (tasks := self._tasks()):

@@ -1,10 +1,26 @@
 """Self-contained HTML pages of plots."""
 
-from fgnav.report._calibration import calibration_report
-from fgnav.report._localization import localization_report
-from fgnav.report._navigation import navigation_report
-from fgnav.report._page import Report
-from fgnav.report._targets import add_targets
+from typing import TYPE_CHECKING
+
+from fgnav._lazy import on_demand
+
+if TYPE_CHECKING:
+    from fgnav.report._calibration import calibration_report
+    from fgnav.report._localization import localization_report
+    from fgnav.report._navigation import navigation_report
+    from fgnav.report._page import Report
+    from fgnav.report._targets import add_targets
+else:
+    __getattr__ = on_demand(
+        __name__,
+        {
+            "_calibration": "calibration_report",
+            "_localization": "localization_report",
+            "_navigation": "navigation_report",
+            "_page": "Report",
+            "_targets": "add_targets",
+        },
+    )
 
 __all__ = [
     "Report",

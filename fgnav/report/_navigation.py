@@ -1,7 +1,7 @@
 """The pages for a camera's run and for a simulated flight."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from fgnav.evaluation import Comparison
 from fgnav.evaluation._trajectories import errors_between
 from fgnav.factors._types import Floats
 from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report
-from fgnav.scenarios import Flight
 from fgnav.vision import Navigation
+
+if TYPE_CHECKING:
+    from fgnav.scenarios import Flight
 
 
 def navigation_report(
@@ -112,7 +114,7 @@ def _plot_bounds(
         figure.supxlabel("frame", fontsize=9)
 
 
-def flight_report(flight: Flight) -> Report:
+def flight_report(flight: "Flight") -> Report:
     """A simulated flight from above."""
     report = Report("Simulated flight")
     text = f"{len(flight.frames)} frames and {len(flight.landmarks)} landmarks, shaded by height."

@@ -65,7 +65,7 @@ class Report:
         with matplotlib.rc_context(_PLOTS):
             figure = Figure(figsize=(9.6, height), dpi=110, layout="constrained")
             yield figure
-            figure.savefig(picture, format="png")
+            figure.savefig(picture, format="png", pil_kwargs={"compress_level": 3})
         self.section(title, text)
         data = base64.b64encode(picture.getvalue()).decode()
         self._parts.append(f'<img alt="{escape(title)}" src="data:image/png;base64,{data}">')

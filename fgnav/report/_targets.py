@@ -1,16 +1,14 @@
 """A report's sections on moving targets, and on images."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from fgnav.factors import Detection, Frame
-from fgnav.factors._types import Floats, Image
 from fgnav.report._navigation import widest_axes
 from fgnav.report._page import SECOND, TRUTH, WARNING, Report, log_scale
+from fgnav.report._sample import Sample
 from fgnav.tracking import Tracking
 
 _ELLIPSES_A_TARGET = 25
@@ -53,17 +51,6 @@ def add_targets(report: Report, tracking: Tracking) -> None:
         sigmas.set(xlabel="frame", ylabel="sigma of the position")
         if tracking.smoothed:
             log_scale(sigmas)
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """One image for the report, with its frame and the one before."""
-
-    image: Image
-    frame: Frame
-    previous: Frame
-    detections: Sequence[Detection]
-    outlines: Sequence[Floats]
 
 
 def add_samples(report: Report, samples: Mapping[int, Sample]) -> None:

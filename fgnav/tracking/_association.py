@@ -6,7 +6,6 @@ from itertools import product
 
 import gtsam
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from fgnav.factors import Camera, Detection
 from fgnav.factors._targets import process_covariance, transition
@@ -91,6 +90,10 @@ def assign(
     Confirmed targets choose first, and again with a wider gate, so that a manoeuvre does not hand
     their detections to a newcomer.
     """
+    if not rays:
+        return {}
+    from scipy.optimize import linear_sum_assignment
+
     pairs: dict[int, int] = {}
     for confirmed, gate in ((True, GATE), (True, 3 * GATE), (False, GATE)):
         rows = [row for row in range(len(rays)) if row not in pairs]

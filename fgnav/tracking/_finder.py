@@ -7,7 +7,6 @@ from itertools import count
 import cv2
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import connected_components
 
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Frame, TargetSize
@@ -140,6 +139,8 @@ class TargetFinder:
 
 def _outlines_of_groups(paths: Floats, image_size: int) -> list[Floats]:
     """Neighbours that keep their distance belong to one body."""
+    from scipy.sparse.csgraph import connected_components
+
     distances = np.linalg.norm(paths[:, None] - paths[None], axis=3)
     near = distances[..., -1] < 0.08 * image_size
     rigid = np.ptp(distances, axis=2) < 1 + 0.1 * distances[..., -1]

@@ -16,7 +16,7 @@ from fgnav.vision._flow import Corners, corners
 from fgnav.vision._places import Places
 
 MODES = ("auto", "flow", "sift")
-_SIFT_PER_CORNER = 6
+_SIFT_PER_CORNER = 9
 _LEAST_MATCHES = 15
 _LEAST_LOOP_MATCHES = 20
 # A keyframe comes when this share of the corners is lost, or the parallax reaches this angle.
@@ -32,7 +32,7 @@ class FeatureTracker:
     Args:
         mode: `flow` follows corners, for video; `sift` matches keypoints, for wide steps;
             `auto` takes flow wherever it works.
-        features: How many corners to follow. SIFT finds up to six times as many keypoints.
+        features: How many corners to follow. SIFT finds up to nine times as many keypoints.
         mask: An image that is zero where no feature may lie.
         loops: Whether to recognise places, and link their tracks in `Frame.links`.
     """
@@ -42,7 +42,7 @@ class FeatureTracker:
         camera: Camera,
         *,
         mode: str = "auto",
-        features: int = 600,
+        features: int = 400,
         mask: ArrayLike | None = None,
         loops: bool = True,
     ) -> None:

@@ -8,35 +8,38 @@ import numpy as np
 
 from fgnav.factors._types import Bools, Floats, Image, Ints, kernel
 
-_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 20, 0.02)
-# Weak corners are wanted too: `align` and the round trip weed out those that cannot be followed.
+_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.03)
+# Weak corners are wanted too: `align` weeds out those that cannot be followed.
 _QUALITY = 0.001
 _WINDOW, _LEVELS, _PATCH = 13, 4, 7
 _ROUND_TRIP, _MOST_SLIDE = 0.5, 1.5  # pixels
 _LEAST_CORRELATION, _MOST_STRETCH = 0.8, 2.0
 
 
-def follow(
-    before: Image, after: Image, pixels: Floats, guess: Floats, *, levels: int = _LEVELS
+def flow(
+    before: Image, after: Image, pixels: Floats, guess: Floats, levels: int = _LEVELS
 ) -> tuple[Floats, Bools]:
-    """Where the pixels went, and which of them come back to where they were."""
+    """Where the pixels went, by Lucas-Kanade, and which of them were found within the image."""
     if not len(pixels):
         return pixels, np.zeros(0, dtype=bool)
-    options: dict[str, Any] = {
-        "winSize": (_WINDOW, _WINDOW),
-        "criteria": _STOP,
-        "flags": cv2.OPTFLOW_USE_INITIAL_FLOW,
-    }
-    start = pixels.astype(np.float32)
     there, found, _ = cv2.calcOpticalFlowPyrLK(
-        before, after, start, guess.astype(np.float32), maxLevel=levels, **options
-    )
-    back, returned, _ = cv2.calcOpticalFlowPyrLK(
-        after, before, there, start.copy(), maxLevel=1, **options
+        *(before, after, pixels.astype(np.float32), guess.astype(np.float32)),
+        winSize=(_WINDOW, _WINDOW),
+        maxLevel=levels,
+        criteria=_STOP,
+        flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
     )
     inside = np.all((there >= 2) & (there < np.array(after.shape[::-1]) - 3), axis=1)
-    good = (found & returned).ravel().astype(bool) & inside
-    return there.astype(float), good & (np.linalg.norm(back - start, axis=1) < _ROUND_TRIP)
+    return there.astype(float), inside & (found.ravel() > 0)
+
+
+def follow(
+    before: Image, after: Image, pixels: Floats, guess: Floats, *, levels: int
+) -> tuple[Floats, Bools]:
+    """As `flow`, but only those count that flow back to where they were."""
+    there, found = flow(before, after, pixels, guess, levels)
+    back, returned = flow(after, before, there, pixels, 1)
+    return there, found & returned & (np.linalg.norm(back - pixels, axis=1) < _ROUND_TRIP)
 
 
 def corners(image: Image, allowed: Image, taken: Floats, wanted: int, spacing: float) -> Floats:
@@ -45,10 +48,17 @@ def corners(image: Image, allowed: Image, taken: Floats, wanted: int, spacing: f
         return np.zeros((0, 2))
     mask = allowed.copy()
     _blank(mask, taken, int(spacing))
-    found = cv2.goodFeaturesToTrack(image, 4 * wanted, _QUALITY, spacing, mask=mask, blockSize=5)
+    # A corner need not be found precisely, as its patch defines it: half the size will do.
+    step = 2 if spacing >= 14 else 1
+    found = cv2.goodFeaturesToTrack(
+        cv2.pyrDown(image) if step == 2 else image,
+        *(4 * wanted, _QUALITY, spacing / step),
+        mask=mask[::step, ::step].copy(),
+        blockSize=7 - 2 * step,
+    )
     if found is None:
         return np.zeros((0, 2))
-    pixels = found.reshape(-1, 2).astype(float)
+    pixels = step * found.reshape(-1, 2).astype(float)
     # The strongest of each cell come first, so that one busy patch cannot take all.
     cells = (np.vstack([taken, pixels]) // (5 * spacing)).astype(np.int64) @ [1, 1 << 16]
     order = np.argsort(cells, kind="stable")
@@ -209,7 +219,7 @@ class Corners:
 
     def _tried(self, before: Image, after: Image, guess: Floats, frames: int) -> "Corners":
         result = copy(self)
-        result.pixels, good = follow(before, after, self.pixels, guess)
+        result.pixels, good = flow(before, after, self.pixels, guess)
         result._steps = (result.pixels - self.pixels) / frames
         result.keep(good)
         if len(result.ids) >= 3:
