@@ -82,6 +82,7 @@ class Target:
     """Attributes:
     history: Its states as known at their times, each with its shadow's bias.
     agility: By how much its variance of acceleration is raised, after manoeuvres.
+    guessed: Whether no cue has given its range yet.
     grounded: Whether its last detection was tied to a plane in the world.
     surprised: Whether its last detection was far from the prediction.
     """
@@ -96,6 +97,7 @@ class Target:
     height: float = 0.0
     agility: float = 1.0
     surprised: bool = False
+    guessed: bool = True
     grounded: bool = False
     ray: Floats | None = None
 

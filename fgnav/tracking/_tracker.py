@@ -31,7 +31,7 @@ from fgnav.tracking._association import GATE, Prediction, assign, predict, ray_v
 from fgnav.tracking._target import Shadow, Target, TargetEstimate
 
 _STATE_ZERO = int(gtsam.symbol("t", 0))
-_OBSERVED_RANGE = 0.3
+_OBSERVED_RANGE, _MISGUESS = 0.3, 2.0
 _VELOCITY_ROWS = np.eye(3, 6, 3)
 
 
@@ -246,6 +246,9 @@ class TargetTracker:
         world_T_camera = image.body * camera.body_T_camera
         centre = world_T_camera.translation()
         direction = world_T_camera.rotation().rotate(np.append(ray, 1) / np.sqrt(1 + ray @ ray))
+        sight = np.array([centre, direction])
+        if prediction is not None and self._was_misguessed(image, name, detection, sight):
+            prediction = None
         if prediction is None:
             target, state = self._begin(image, name, detection, key, centre)
         else:
@@ -255,17 +258,10 @@ class TargetTracker:
         target.hits, target.misses, target.ray = target.hits + 1, 0, ray
         target.height = detection.size.height / 2 if detection.size else target.height
 
-        offered = [cues.size_cue(image.pose, key, detection, camera)]
-        if self._ground is not None:
-            sight = np.array([centre, direction])
-            offered.append(
-                cues.ground_cue(
-                    image.pose, key, self._ground, target.height, self._estimator, sight
-                )
-            )
-            target.grounded = offered[-1] is not None and not self._ground.on_body
-        found = [cue for cue in offered if cue is not None]
+        found = self._range_cues(image, key, detection, target.height, sight)
+        target.grounded = any(isinstance(cue.factor, GroundFactor) for cue in found)
         measured = [cue.distance for cue in found if cue.distance]
+        target.guessed &= not measured
         if not measured and not target.has_prior:
             found.append(cues.guess_cue(image.pose, key, camera, image.scene_depth))
         expected = float(np.linalg.norm(state[:3] - centre)) or image.scene_depth
@@ -288,6 +284,31 @@ class TargetTracker:
         target.shadow.update(rows, np.array([0, 0, *(cue.bias for cue in found)]), centre)
         return target, key
 
+    def _range_cues(
+        self, image: _Image, key: int, detection: Detection, height: float, sight: Floats
+    ) -> list[cues.Cue]:
+        offered = [cues.size_cue(image.pose, key, detection, self._camera)]
+        if self._ground is not None:
+            offered.append(
+                cues.ground_cue(image.pose, key, self._ground, height, self._estimator, sight)
+            )
+        return [cue for cue in offered if cue is not None]
+
+    def _was_misguessed(
+        self, image: _Image, name: str, detection: Detection, sight: Floats
+    ) -> bool:
+        """Whether a first real range is far from the guessed one. The target must then start
+        afresh: its past, perhaps marginalised, would defend the guess by turning the camera."""
+        target = self._targets[name]
+        if target.has_prior or not target.guessed:
+            return False
+        height = detection.size.height / 2 if detection.size else target.height
+        guess = np.linalg.norm(self._estimator.estimate(target.key)[:3] - sight[0])
+        return any(
+            cue.distance and not guess / _MISGUESS < cue.distance < guess * _MISGUESS
+            for cue in self._range_cues(image, target.key, detection, height, sight)
+        )
+
     def _begin(
         self, image: _Image, name: str, detection: Detection, key: int, centre: Floats
     ) -> tuple[Target, Floats]:
@@ -303,8 +324,10 @@ class TargetTracker:
                 ResidualFactor(_velocity, [key], sigmas[3:], jacobians=lambda _: [_VELOCITY_ROWS])
             )
         shadow = Shadow(np.diag(sigmas**2), camera)
-        history = self._targets[name].history if name in self._targets else []
-        return Target(name, detection.target is None, has_prior, shadow, history), state
+        target = Target(name, detection.target is None, has_prior, shadow)
+        if old := self._targets.get(name):
+            target.history, target.hits = old.history, old.hits
+        return target, state
 
     def _doubt(
         self,

@@ -169,3 +169,13 @@ def test_kitti_boxes_from_the_command_line(fgnav, data, tmp_path):
         assert (
             np.median(np.linalg.norm(local - truth, axis=1) / np.linalg.norm(truth, axis=1)) < 0.12
         )
+
+
+@pytest.mark.parametrize("lag", [None, 0.5])
+def test_a_late_cue_overrules_a_guessed_range_at_once(lag):
+    near = CAR - [1, 0.5, 11] - np.outer(TRUTH.times, [0, 0, 1])
+    detections = sightings(near)[:25] + sightings(near, size=TargetSize(2.0))[25:]
+    result, _ = run(detections, lag=lag)
+    errors, _ = errors_and_nees([u.estimates[0] for u in result.updates], near)
+    assert errors[24] > 4
+    assert errors[25:].max() < 0.6
