@@ -5,7 +5,6 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
 
 from fgnav.errors import InputError
 from fgnav.factors import Trajectory
@@ -80,6 +79,8 @@ def nees(errors: ArrayLike, covariances: ArrayLike) -> Floats:
 
 
 def errors_between(estimates: Floats, truths: Floats) -> Floats:
+    from scipy.spatial.transform import Rotation  # slow to import, and only needed with a truth
+
     between = np.linalg.solve(estimates, truths)
     return np.column_stack(
         [Rotation.from_matrix(between[:, :3, :3]).as_rotvec(), between[:, :3, 3]]

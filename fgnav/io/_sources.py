@@ -107,7 +107,7 @@ def read_sources(path: PathLike) -> Sources:
     """Read the TOML file and all that it names, relative to itself. Images are read as needed."""
     document, files, warnings = read_toml(path), [Path(path)], list[str]()
     if (version := document.pop("format_version", SOURCES_VERSION)) != SOURCES_VERSION:
-        raise InputError(f"{path}: this release of fgnav does not know format version {version}")
+        raise InputError(f"{path}: this release of fgnav does not know format version {version!r}")
     tables = {name: _Table(Path(path), name, values, files) for name, values in document.items()}
     readers = {"fixes": _fixes, "landmarks": _landmarks, "appearance": _appearance}
     by_source = {

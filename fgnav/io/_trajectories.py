@@ -2,9 +2,9 @@
 
 from datetime import UTC, datetime
 
+import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.transform import Rotation
 
 from fgnav.errors import InputError
 from fgnav.factors import Trajectory
@@ -39,6 +39,8 @@ def read_trajectory(path: PathLike, *, times: ArrayLike | None = None) -> Trajec
 
 def read_poses(path: PathLike) -> tuple[Floats | None, Floats]:
     """The times, if the form has them, and the poses (n, 4, 4)."""
+    from scipy.spatial.transform import Rotation  # slow to import, and most runs read no poses
+
     table = read_table(path)
     poses = np.tile(np.eye(4), (len(table), 1, 1))
     if table.heading_with(_POSE):
@@ -97,8 +99,7 @@ def read_times(path: PathLike) -> tuple[Ints | None, Floats]:
 
 def write_trajectory(path: PathLike, trajectory: Trajectory) -> None:
     """Write the TUM form: a line `time x y z qx qy qz qw` for each pose, and nothing else."""
-    poses = trajectory.poses
-    quaternions = Rotation.from_matrix(poses[:, :3, :3]).as_quat() if len(poses) else []
+    quaternions = (gtsam.Rot3(pose[:3, :3]).toQuaternion().coeffs() for pose in trajectory.poses)
     lines = (
         " ".join(f"{value:.9f}" for value in (time, *position, *quaternion)) + "\n"
         for time, position, quaternion in zip(
