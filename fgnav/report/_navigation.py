@@ -90,7 +90,7 @@ def _plot_bounds(
     online = navigation.online
     assert online.covariances is not None
     sigmas = np.sqrt(np.diagonal(online.covariances, axis1=1, axis2=2))
-    text = "The 3-sigma bounds of each pose as known at its own time, in the camera's frame."
+    text = "The 3-sigma bounds of each pose as known at its own time, on its own axes."
     errors, frames = None, np.arange(len(online))
     if comparison is not None:
         frames = np.searchsorted(online.times, comparison.truth.times)
