@@ -2,10 +2,11 @@
 
 import time
 from collections import defaultdict
+from itertools import islice
 
 import gtsam
 import numpy as np
-from common import DATA, main, memory, print_table
+from common import DATA, in_fresh_process, main, memory, print_table
 
 from fgnav.factors import Camera, Detection, Frame, Odometry, TargetSize
 from fgnav.fusion import Fusion, Measurement
@@ -56,34 +57,34 @@ def road(count, seed):
         previous = pose
 
 
+def lagged_steps(with_fixes):
+    """The CPU seconds of each frame, with odometry, a target, and perhaps a fix each second."""
+    navigator = VisualNavigator(CAMERA, pixel_sigma=0.5, start=next(road(1, 0))[2], lag=2.0)
+    fusion, tracker = Fusion(navigator), TargetTracker(navigator.estimator, CAMERA)
+    rng = np.random.default_rng(1)
+    for i, (frame, box, truth) in enumerate(road(20_000, 0)):
+        start = time.process_time()
+        if with_fixes and i % 10 == 0:
+            fusion.add(Measurement.fix(frame.time, rng.normal(truth.translation(), 1), 1.0))
+        tracker.update(frame.time, fusion.add_frame(frame).key, [box])
+        yield time.process_time() - start
+    assert len(navigator.smooth()) == 20_000
+
+
+def _long_run(with_fixes):
+    """A twin's second thousand alternates with the last, so that both meet the same machine."""
+    steps, twin = lagged_steps(with_fixes), lagged_steps(with_fixes)
+    sum(islice(twin, 1000)), sum(islice(steps, 2000))
+    before = memory()
+    sum(islice(steps, 17_000))
+    late, early = np.sum(list(zip(steps, twin, strict=False)), axis=0)
+    return [f"{v:.2f}" for a, b in ((early, late), (before, memory())) for v in (a, b, b / a)]
+
+
 def long():
-    """Tracks, odometry and a target; and the same with a position fix each second."""
-    rows = []
-    for with_fixes in (False, True):
-        first = next(road(1, 0))[2]
-        navigator = VisualNavigator(CAMERA, pixel_sigma=0.5, start=first, lag=2.0)
-        fusion, tracker = Fusion(navigator), TargetTracker(navigator.estimator, CAMERA)
-        seconds, megabytes, rng = np.zeros(20), np.zeros(20), np.random.default_rng(1)
-        for i, (frame, box, truth) in enumerate(road(20_000, 0)):
-            start = time.process_time()
-            if with_fixes and i % 10 == 0:
-                fusion.add(Measurement.fix(frame.time, rng.normal(truth.translation(), 1), 1.0))
-            tracker.update(frame.time, fusion.add_frame(frame).key, [box])
-            seconds[i // 1000] += time.process_time() - start
-            if i % 1000 == 999:
-                megabytes[i // 1000] = memory()
-        assert len(navigator.smooth()) == 20_000
-        figures = [f"{v:.2f}" for a in (seconds, megabytes) for v in (a[1], a[-1], a[-1] / a[1])]
-        rows.append(["with fixes" if with_fixes else "without", *figures])
-    header = [
-        "",
-        "Second thousand (s)",
-        "Last (s)",
-        "Ratio",
-        "Second thousand (MB)",
-        "Last (MB)",
-        "Ratio",
-    ]
+    rows = [[name, *in_fresh_process(_long_run, name == "with")[0]] for name in ("with", "without")]
+    header = ["Fixes", "Second thousand (s)", "Last (s)", "Ratio"]
+    header += ["Second thousand (MB)", "Last (MB)", "Ratio"]
     print_table("20,000 frames with a lag of 2 s", header, rows)
 
 
