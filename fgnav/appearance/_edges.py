@@ -18,7 +18,7 @@ def deriche_edges(image: Singles) -> tuple[Floats, Floats]:
     of the image's mean gradient."""
     bright = log_brightness(image)
     dx, dy = (cv2.sepFilter2D(bright, -1, *f) for f in ((_DERIVE, _SMOOTH), (_SMOOTH, _DERIVE)))
-    gain = 100 / max(float(cv2.magnitude(dx, dy).mean()), 1e-3)
+    gain = 100 / max(float(np.sqrt(dx**2 + dy**2).mean()), 1e-3)
     dx, dy = ((gain * d).clip(-2e4, 2e4).astype(np.int16) for d in (dx, dy))
     rows, columns = np.nonzero(cv2.Canny(dx, dy, 35, 70, L2gradient=True) > 0)
     return np.array([rows, columns]), np.array([dx[rows, columns], dy[rows, columns]]) / 100

@@ -17,7 +17,8 @@ def edge_energy(image: Singles) -> Singles:
     """A unit vector of 8 gradient directions by 16 x 16 cells; zero for an even image."""
     smooth = cv2.GaussianBlur(log_brightness(image), (0, 0), 2.0)
     gradient = np.stack([cv2.Sobel(smooth, -1, 1, 0), cv2.Sobel(smooth, -1, 0, 1)])
-    strength = cv2.magnitude(*gradient)
+    # Not cv2.magnitude: its rounding depends on where in memory the arrays lie.
+    strength = np.sqrt(gradient[0] ** 2 + gradient[1] ** 2)
     gradient /= strength + 3 * strength.mean() + 1e-9  # no single edge may dominate
     energy = _DIRECTIONS @ gradient.reshape(2, -1)
     energy = np.square(np.maximum(energy, 0, out=energy), out=energy).reshape(-1, *image.shape)
