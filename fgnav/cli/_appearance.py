@@ -202,13 +202,13 @@ def _all_images(output: Output, files: Sequence[Path]) -> Iterator[Any]:
 
 
 def _image_files(source: Path) -> list[Path]:
-    from fgnav.io._footage import IMAGE_SUFFIXES
+    from fgnav.io._footage import images_in
 
     if not source.exists():
         raise InputError(f"{source}: there is no such image or folder")
     if not source.is_dir():
         return [source]
-    files = [f for f in source.iterdir() if f.suffix.lower() in IMAGE_SUFFIXES and f.name[0] != "."]
+    files = images_in(source)
     if not files:
         raise InputError(f"{source}: the folder has no images")
     return sorted(files)

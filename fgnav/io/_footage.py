@@ -127,7 +127,7 @@ def _require_fit(camera: Camera, size: tuple[int, int], path: PathLike) -> None:
         )
 
 
-def _listing(folder: Path) -> list[Path]:
+def images_in(folder: Path) -> list[Path]:
     try:
         entries = list(folder.iterdir()) if folder.is_dir() else []
     except OSError as error:
@@ -140,7 +140,7 @@ def _listing(folder: Path) -> list[Path]:
 
 
 def _image_files(folder: Path, warnings: list[str]) -> list[Path]:
-    files = max((_listing(folder / name) for name in (".", *_SUBFOLDERS)), key=len)
+    files = max((images_in(folder / name) for name in (".", *_SUBFOLDERS)), key=len)
     if not files:
         raise InputError(f"{folder}: there are no images here, nor in {', '.join(_SUBFOLDERS)}")
     # Frames are numbered; among numbered files, a `mask.png` or `plot.png` is none.
