@@ -27,3 +27,8 @@ def planar(pose: gtsam.Pose2 | gtsam.Pose3) -> tuple[Floats, Floats]:
 def wrap(angle: float) -> float:
     """The same direction, from -pi to pi."""
     return math.remainder(angle, math.tau)
+
+
+def wrap_all(angles: Floats) -> Floats:
+    """As `wrap`, for an array. A half turn comes out as -pi."""
+    return (angles + math.pi) % math.tau - math.pi

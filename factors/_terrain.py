@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fgnav.errors import InputError, NoAnswerError
+from fgnav.factors._planar import wrap_all
 from fgnav.factors._types import Floats, finite_array
 
 _FOOT, _DEGREE = 0.3048, math.pi / 180
@@ -78,7 +79,7 @@ class Terrain:
         turns, runs = turn != 0, run != 0
         if min(turns.sum(), runs.sum()) < 3:
             raise NoAnswerError("a terrain needs at least three turns and three runs")
-        surplus = (heading - turn + math.pi) % math.tau - math.pi
+        surplus = wrap_all(heading - turn)
         length, slid = np.abs(run[runs]), np.hypot(x, y)
         lost = 1 - slid[runs] / np.sinc(surplus[runs] / math.tau) / length
         # Runs of one length cannot tell the two losses apart; all then counts as `loss`.

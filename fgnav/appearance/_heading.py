@@ -13,6 +13,7 @@ from fgnav.appearance._consistency import inconsistency
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Camera
 from fgnav.factors._appearance import AppearanceFix, camera_place
+from fgnav.factors._planar import wrap_all
 from fgnav.factors._types import Floats, Ints, finite_array
 
 _WIDEST_GAP = math.radians(6)  # between the views that two sweeps give for one direction
@@ -67,7 +68,7 @@ def find_heading(
 
     # Row by row: the image of each sweep that looks the way that one of the first sweep does.
     directions = eyes[sweeps[0], 2]
-    gaps = [np.abs(_wrapped(eyes[sweep, 2] - directions[:, None])) for sweep in sweeps]
+    gaps = [np.abs(wrap_all(eyes[sweep, 2] - directions[:, None])) for sweep in sweeps]
     views = np.column_stack([s[gap.argmin(axis=1)] for s, gap in zip(sweeps, gaps, strict=True)])
     complete = np.max([gap.min(axis=1) for gap in gaps], axis=0) <= _WIDEST_GAP
     if not complete.any():
@@ -89,12 +90,12 @@ def find_heading(
     fixes = {int(i): answers[i][0] for i in views[best] if answers[i][0].accepted}
     measured = bool(fixes) and atlas._view.camera is not None
     used = list(fixes) if measured else views[best]
-    misses = _wrapped(seen[used, 2] - eyes[used, 2] - rotations[best])
+    misses = wrap_all(seen[used, 2] - eyes[used, 2] - rotations[best])
     rotation = float(rotations[best] + misses.mean())
     if measured:
         variance = np.mean([fix.covariance[2, 2] for fix in fixes.values()])
     else:  # the trained heading lies anywhere within a step
-        variance = np.median(_wrapped(np.diff(directions)) ** 2) / 12
+        variance = np.median(wrap_all(np.diff(directions)) ** 2) / 12
     origins = seen[used, :2] - eyes[used, :2] @ _matrices(np.array([-rotation]))[0]
     frame = gtsam.Pose2(*np.median(origins, axis=0), rotation)
     pose, sigma = frame.compose(gtsam.Pose2(*bodies[-1])), math.sqrt(variance + misses.var())
@@ -114,10 +115,6 @@ def _sweeps(bodies: Floats, wobble: float) -> list[Ints]:
             f"heading needs turns on the spot at two places or more, and there are {len(sweeps)}"
         )
     return sweeps
-
-
-def _wrapped(angles: Floats) -> Floats:
-    return (angles + math.pi) % math.tau - math.pi
 
 
 def _matrices(angles: Floats) -> Floats:

@@ -23,7 +23,7 @@ def mission(
 ) -> None:
     """Run all methods in one closed loop, on one graph."""
     from fgnav.io._missions import write_mission
-    from fgnav.mission import SOURCES
+    from fgnav.mission._mission import MOST_STEPS, SOURCES
     from fgnav.montecarlo._depot import drive
     from fgnav.scenarios import depot
 
@@ -33,7 +33,7 @@ def mission(
     settings = {"scenario": scenario, "faults": faults, "sources": sources}
     output = Output(out, "mission", settings, no_report=no_report, seed=seed)
     world = depot(seed, faults=faults)
-    result, score = drive(world, sources, steps=output.progress(range(300), None, "steps"))
+    result, score = drive(world, sources, steps=output.progress(range(MOST_STEPS), None, "steps"))
     write_mission(out, result, score.truth)
     figures = {
         "steps": len(result.steps),

@@ -43,7 +43,7 @@ from fgnav.uncertainty import (
 from fgnav.vision import VisualNavigator
 
 SOURCES = ("vision", "odometry", "landmarks", "polygons", "appearance")
-_WAKING_TURN, _MOST_STEPS = math.radians(6), 300
+_WAKING_TURN, MOST_STEPS = math.radians(6), 300
 _PIXEL_BOUND = 1.2
 # Wide enough to say nothing beside a fix, which is the only measurement of the first pose.
 _FIRST_SIGMAS = (0.1, 0.1, 0.1, 0.2, 0.2, 0.2)
@@ -89,7 +89,7 @@ def run_mission(
     *,
     sources: Collection[str] = SOURCES,
     own_factors: Callable[[int, int], Iterable[Any]] | None = None,
-    steps: Iterable[int] = range(_MOST_STEPS),
+    steps: Iterable[int] = range(MOST_STEPS),
 ) -> Mission:
     """Drive `robot` to the site's goal.
 
@@ -173,8 +173,7 @@ class _Graph:
     ) -> None:
         self._site, self._sources, self._keys = site, sources, dict[float, int]()
         self.warnings: list[str] = []
-        eye = gtsam.Pose2(*camera_place(gtsam.Pose2(), site.camera)[0])
-        start = gtsam.Pose2(*fix.position, fix.heading) * eye.inverse()
+        start = _body_at(fix, site)
         self.navigator = VisualNavigator(
             site.camera,
             pixel_sigma=site.pixel_sigma,
@@ -270,14 +269,18 @@ class _Graph:
         fix = _atlas(self._site).locate(senses.small_image)
         if not fix.accepted:
             return
-        eye = gtsam.Pose2(*camera_place(gtsam.Pose2(), self._site.camera)[0])
-        claimed = gtsam.Pose2(*fix.position, fix.heading) * eye.inverse()
-        if self.regions.region.widen(*_bounds(fix)).contains(claimed):
+        if self.regions.region.widen(*_bounds(fix)).contains(_body_at(fix, self._site)):
             self.navigator.estimator.add_factor(
                 AppearanceFactor(key, fix, camera=self._site.camera)
             )
         else:
             warn("a wrong appearance fix, outside the polygon, was set aside")
+
+
+def _body_at(fix: AppearanceFix, site: Site) -> gtsam.Pose2:
+    """A fix places the camera; this is the body below it."""
+    eye = gtsam.Pose2(*camera_place(gtsam.Pose2(), site.camera)[0])
+    return gtsam.Pose2(*fix.position, fix.heading) * eye.inverse()
 
 
 def _bounds(fix: AppearanceFix) -> tuple[float, float]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
+from fgnav.factors._planar import wrap_all
 from fgnav.factors._types import Bools, Floats, Ints
 from fgnav.planning._collision import Space, points_are_free, sort_into_buckets
 
@@ -63,7 +64,7 @@ def polygon_outline(obstacles: Any) -> Outline:
         walls.append(np.hstack([points[:-1], points[1:]]))
         dx, dy = np.diff(points, axis=0).T
         leaving = np.arctan2(dy, dx)
-        turn = (np.roll(leaving, 1) - leaving + np.pi) % math.tau - np.pi
+        turn = wrap_all(np.roll(leaving, 1) - leaving)
         bisector = leaving + (np.pi + turn) / 2
         corners.append(np.column_stack([points[:-1], bisector, turn])[turn > 1e-9])
     return Outline(np.vstack(walls), np.vstack(corners))

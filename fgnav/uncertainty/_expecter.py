@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.factors._landmarks import Landmark, Sensor, Sighting
+from fgnav.factors._planar import wrap_all
 from fgnav.factors._types import Floats, finite_array, positive
 from fgnav.uncertainty._polygon import sweep
 from fgnav.uncertainty._region import MOST_CORNERS, Region
@@ -121,7 +122,7 @@ class Expecter:
         rays = np.column_stack([nudged, np.ones(len(nudged))]) @ self._rotation.T
         with np.errstate(all="ignore"):
             bearings, ranges = self._measure(landmark, rays.reshape(len(found), -1, 3))
-            errors = np.abs((bearings - bearings[0] + math.pi) % math.tau - math.pi)
+            errors = np.abs(wrap_all(bearings - bearings[0]))
             bearing_bound = float(_CURVATURE * errors.max())
             range_bound = float(_CURVATURE * np.abs(ranges - ranges[0]).max())
         if not 0 < bearing_bound <= 1:

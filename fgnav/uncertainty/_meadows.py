@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from fgnav.errors import InputError
 from fgnav.factors._landmarks import Landmark, Landmarks, by_id
 from fgnav.factors._move import SIGMAS, Move
+from fgnav.factors._planar import wrap_all
 from fgnav.factors._region import convex_outline, wedge
 from fgnav.factors._terrain import Terrain
 from fgnav.factors._types import Floats, finite_array, positive
@@ -177,7 +178,7 @@ class MeadowMap:
         dx, dy = np.moveaxis(parts[None] - eyes[:, None], 2, 0)
         near, far = mark.ranges or (0.0, math.inf)
         seen = (near <= np.hypot(dx, dy)) & (np.hypot(dx, dy) <= far)
-        seen &= np.abs((np.arctan2(dy, dx) - heading + math.pi) % math.tau - math.pi) <= half
+        seen &= np.abs(wrap_all(np.arctan2(dy, dx) - heading)) <= half
         if self.obstacles and seen.any():
             eye, part = np.nonzero(seen)
             rays = shapely.linestrings(np.stack([eyes[eye], parts[part]], axis=1))
