@@ -15,8 +15,8 @@ from common import DATA, main, print_table
 from fgnav.appearance import consistent, find_heading, train_atlas
 from fgnav.appearance._atlas import INSIDE_95
 from fgnav.appearance._calibration import squared_sigmas
+from fgnav.core.planar import wrap
 from fgnav.factors import AppearanceFactor, AppearanceFix
-from fgnav.factors._planar import wrap
 from fgnav.io import read_image, read_positions, write_atlas
 from fgnav.montecarlo._room import ROOM, ROOM_PAN_TILT, nearest_image, principal_components
 from fgnav.scenarios import Room, room, room_pan_tilt

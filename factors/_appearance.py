@@ -6,11 +6,11 @@ from dataclasses import KW_ONLY, dataclass
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats, finite_array, positive
+from fgnav.core.planar import planar, wrap
 from fgnav.errors import InputError
 from fgnav.factors._camera import Camera
-from fgnav.factors._planar import planar, wrap
 from fgnav.factors._residual import ResidualFactor
-from fgnav.factors._types import Floats, finite_array, positive
 
 _LOOKING_AHEAD = gtsam.Pose3(gtsam.Rot3(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])), [0, 0, 0])
 _CAUCHY_SIGMAS = 4.0

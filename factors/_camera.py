@@ -7,8 +7,8 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats, finite_array, positive
 
 _COEFFICIENTS = {"radtan": (0, 4, 5, 8), "fisheye": (0, 4)}
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import gtsam
 import numpy as np
 
+from fgnav.core.values import key_name, perturbed
 from fgnav.errors import InputError
-from fgnav.factors._values import key_name, perturbed
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ as the paper does, biases the estimate.
 
 import numpy as np
 
+from fgnav.core.arrays import Floats, Ints, kernel
 from fgnav.factors._points import Tracks, longest, robust_weight
-from fgnav.factors._types import Floats, Ints, kernel
 
 _Vector = tuple[float, float, float]
 SCRATCH = (5, 3, 3)

@@ -8,6 +8,7 @@ the point's three columns, which takes time linear in n and has no degenerate tr
 
 import numpy as np
 
+from fgnav.core.arrays import Floats, Ints, inlined, kernel
 from fgnav.factors._points import (
     POINT,
     RESIDUAL,
@@ -20,7 +21,6 @@ from fgnav.factors._points import (
     point_system,
     robust_weight,
 )
-from fgnav.factors._types import Floats, Ints, inlined, kernel
 
 
 @kernel

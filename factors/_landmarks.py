@@ -8,11 +8,11 @@ from typing import Literal, NamedTuple
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats, finite_array, inlined, kernel, positive
+from fgnav.core.planar import planar
 from fgnav.errors import InputError
 from fgnav.factors._move import SIGMAS
-from fgnav.factors._planar import planar
 from fgnav.factors._residual import ResidualFactor
-from fgnav.factors._types import Floats, finite_array, inlined, kernel, positive
 
 _FINDERS = {"vertical": ("line",), "point": ("region", "corner"), "line": ("line",)}
 

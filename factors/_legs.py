@@ -6,10 +6,10 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.factors._mechanism import Mechanism
 from fgnav.factors._residual import ResidualFactor
 from fgnav.factors._silhouette import SIDES, Sights, dot, miss_slopes, misses
-from fgnav.factors._types import Floats
 
 
 class RodModel:

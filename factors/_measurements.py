@@ -6,8 +6,8 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, Ints, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats, Ints, finite_array, positive
 
 
 @dataclass(frozen=True)

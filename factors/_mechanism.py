@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, Ints, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats, Ints, finite_array, positive
 
 _STEP = 1e-5
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats, positive
+from fgnav.core.planar import planar, wrap
 from fgnav.errors import InputError
-from fgnav.factors._planar import planar, wrap
 from fgnav.factors._residual import ResidualFactor
 from fgnav.factors._terrain import Terrain
-from fgnav.factors._types import Floats, positive
 
 SIGMAS = 3.0  # a bound that is not given is this many standard deviations
 _LEAST_VARIANCE = 1e-4**2 * np.eye(3)  # keeps the factor of a robot at rest finite

@@ -8,12 +8,12 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, positive
 from fgnav.errors import InputError
 from fgnav.factors._camera import Camera
 from fgnav.factors._joint import joint_normal_equations
 from fgnav.factors._points import Tracks
 from fgnav.factors._relative import evaluate, extent, relative_poses, square_root
-from fgnav.factors._types import Floats, positive
 from fgnav.factors._views import Views, pixel_weights, rays_of
 
 NormalEquations = Callable[[Floats, Tracks, Floats, float, float], tuple[Floats, Floats, float]]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.factors._types import Floats, Ints, inlined, kernel
+from fgnav.core.arrays import Floats, Ints, inlined, kernel
 
 
 class Tracks(NamedTuple):

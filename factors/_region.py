@@ -6,10 +6,10 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Bools, Floats, finite_array, positive
+from fgnav.core.planar import planar, wrap
 from fgnav.errors import InputError
-from fgnav.factors._planar import planar, wrap
 from fgnav.factors._residual import ResidualFactor
-from fgnav.factors._types import Bools, Floats, finite_array, positive
 
 
 def convex_outline(polygon: Any, name: str) -> Floats:

@@ -7,7 +7,7 @@ can never claim to know the scale.
 
 import numpy as np
 
-from fgnav.factors._types import Floats, kernel
+from fgnav.core.arrays import Floats, kernel
 
 
 @kernel

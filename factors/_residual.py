@@ -9,9 +9,9 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats
+from fgnav.core.values import key_name, stored_kind
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats
-from fgnav.factors._values import key_name, stored_kind
 
 _STEP = 1e-6
 _KINDS: dict[tuple[object, bool], list[list[str]]] = {}

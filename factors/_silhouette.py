@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
 from fgnav.factors._camera import Camera
 from fgnav.factors._rods import RodAxes, RodEdges
-from fgnav.factors._types import Floats, Ints
 
 # The first two rays of a rod graze one of its edges, and the last two the other.
 SIDES = np.array([1.0, 1.0, -1.0, -1.0])
@@ -90,7 +90,7 @@ def grazing(points: Floats, directions: Floats, radius: float) -> tuple[Floats, 
     return points[:, None] + radius * normals[:, :, None], outward
 
 
-def rays_of(camera: Camera, pixels: Floats) -> Floats:
+def pixel_rays(camera: Camera, pixels: Floats) -> Floats:
     """Unit rays (..., 3) through pixels (..., 2)."""
     flat = camera.normalize(pixels.reshape(-1, 2))
     return np.asarray(unit(np.insert(flat, 2, 1.0, axis=1)).reshape(*pixels.shape[:-1], 3))
@@ -99,7 +99,7 @@ def rays_of(camera: Camera, pixels: Floats) -> Floats:
 def sights_of_edges(view: RodEdges, camera: Camera) -> Sights:
     """NaN marks a rod whose pixels make no two planes."""
     nudges = np.array([[0, 0], [0.01, 0], [0, 0.01]])[:, None, None]
-    rays, *nudged = rays_of(camera, view.pixels.reshape(-1, 4, 2) + nudges)
+    rays, *nudged = pixel_rays(camera, view.pixels.reshape(-1, 4, 2) + nudges)
     normals = _edge_normals(rays)
     pixel = np.hypot(*(dot(np.repeat(normals, 2, axis=1), other) for other in nudged)) / 0.01
     whitening = np.eye(4) / (pixel * np.repeat(view.sigmas, 2, axis=1))[..., None]

@@ -7,10 +7,10 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors._camera import Camera
 from fgnav.factors._residual import ResidualFactor
-from fgnav.factors._types import Floats, finite_array, positive
 from fgnav.factors._views import pixel_weights, rays_of
 
 

@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, finite_array
+from fgnav.core.planar import wrap_all
 from fgnav.errors import InputError, NoAnswerError
-from fgnav.factors._planar import wrap_all
-from fgnav.factors._types import Floats, finite_array
 
 _FOOT, _DEGREE = 0.3048, math.pi / 180
 

@@ -7,10 +7,10 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.factors._camera import Camera
 from fgnav.factors._constraints import sampson_rows
-from fgnav.factors._types import Floats
 from fgnav.factors._views import Views, pixel_weights, rays_of
 
 

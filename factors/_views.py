@@ -6,9 +6,9 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors._camera import Camera
-from fgnav.factors._types import Floats, finite_array, positive
 
 
 class Views:

@@ -5,7 +5,7 @@ Their physics shares no code with the estimators' models, so one mistake cannot 
 
 from typing import TYPE_CHECKING
 
-from fgnav._lazy import on_demand
+from fgnav.core.lazy import on_demand
 
 if TYPE_CHECKING:
     from fgnav.scenarios._aerial import Flight, aerial, aerial_large, aerial_multi
@@ -19,21 +19,7 @@ if TYPE_CHECKING:
     from fgnav.scenarios._room_render import Room
     from fgnav.scenarios._yard import Yard, yard
 else:
-    __getattr__ = on_demand(
-        __name__,
-        {
-            "_aerial": "Flight aerial aerial_large aerial_multi",
-            "_campus": "Campus campus",
-            "_depot": "Depot DepotRobot Senses Site depot",
-            "_i4": "I4Cell i4_cell",
-            "_laboratory": "Laboratory laboratory",
-            "_landmark_images": "render_landmarks",
-            "_movers": "Mover",
-            "_room": "Survey room room_pan_tilt",
-            "_room_render": "Room",
-            "_yard": "Yard yard",
-        },
-    )
+    __getattr__ = on_demand(__name__)
 
 __all__ = [
     "Campus",

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from fgnav.core.arrays import Floats, Ints, positive
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Frame, Ground, Odometry, Trajectory
-from fgnav.factors._types import Floats, Ints, positive
 from fgnav.scenarios._movers import PRIOR_SIGMAS, VERTICAL_ACCELERATION, Mover, wander
 
 _FOCAL, _WIDTH, _HEIGHT = 500.0, 640, 480

@@ -8,9 +8,9 @@ import gtsam
 import numpy as np
 from numpy.typing import NDArray
 
+from fgnav.core.arrays import Floats, positive
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Landmark, Sensor, Sighting
-from fgnav.factors._types import Floats, positive
 from fgnav.scenarios._landmark_images import render_landmarks
 
 _FOOT = 0.3048

@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
+from fgnav.core.arrays import Floats
 from fgnav.factors import Camera
-from fgnav.factors._types import Floats
 
 _BLUR, _NOISE = 0.9, 2.0
 _LIGHT = np.array([0.35, -0.45, -0.82]) / np.linalg.norm([0.35, -0.45, -0.82])

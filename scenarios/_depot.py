@@ -9,10 +9,10 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
+from fgnav.core.arrays import Floats, Image, Ints
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Landmark, TargetSize
-from fgnav.factors._rods import RodEdges
-from fgnav.factors._types import Floats, Image, Ints
+from fgnav.factors.internal import RodEdges
 from fgnav.scenarios._campus import COLOURS, SLIP, drive, rectangle
 from fgnav.scenarios._i4 import I4Cell, i4_cell
 from fgnav.scenarios._landmark_images import render_landmarks

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.factors._rods import RodEdges
-from fgnav.factors._types import Floats
+from fgnav.factors.internal import RodEdges
 from fgnav.scenarios._cylinders import Renderer, edge_pixels
 
 _DRAWING = {

@@ -8,9 +8,9 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from fgnav.core.arrays import Bools, Floats, Image
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Ground, Odometry, Trajectory
-from fgnav.factors._types import Bools, Floats, Image
 from fgnav.scenarios._aerial import noisy_step
 
 _FOCAL, _WIDTH, _HEIGHT = 400.0, 512, 384

@@ -8,9 +8,9 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Landmark
-from fgnav.factors._types import Floats
 
 Colour = Sequence[float]
 

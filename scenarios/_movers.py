@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fgnav.factors._types import Floats, Ints
+from fgnav.core.arrays import Floats, Ints
 
 # The paper's priors, and its vertical noise of 0.001 m/s in a step of 3 s.
 PRIOR_SIGMAS = np.array([2.0, 2.0, 2.0, 2.0, 2.0, 0.001])

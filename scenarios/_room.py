@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.factors._types import Floats
 from fgnav.scenarios._room_render import Room, focal_length
 
 Images = NDArray[np.uint8]

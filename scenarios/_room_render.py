@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from fgnav.core.arrays import Floats, finite_array, inlined, kernel, positive
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats, finite_array, inlined, kernel, positive
 
 FIELD_OF_VIEW = math.radians(60)
 CAMERA_HEIGHT = 0.8

@@ -7,8 +7,8 @@ import numpy as np
 import shapely
 from scipy.sparse.csgraph import dijkstra
 
+from fgnav.core.arrays import Floats, positive
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats, positive
 
 _WIDTH, _DEPTH = 60.0, 40.0
 _ATTEMPTS = 20

@@ -7,8 +7,8 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.values import key_name
 from fgnav.errors import FactorError, UnderconstrainedError
-from fgnav.factors._values import key_name
 from fgnav.solvers._record import Factor, graph_of
 
 # The smallest singular value, with columns scaled to length 1, that counts as information.

@@ -7,9 +7,9 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats
+from fgnav.core.values import key_name, kind_of
 from fgnav.errors import FactorError, InputError, NoAnswerError
-from fgnav.factors._types import Floats
-from fgnav.factors._values import key_name, kind_of
 from fgnav.solvers._diagnosis import describe, faulty_factor, free_variable, underconstrained
 from fgnav.solvers._record import Changes, Factor, Record, graph_of
 from fgnav.solvers._tree import (

@@ -6,7 +6,7 @@ from typing import Any
 
 import gtsam
 
-from fgnav.factors._values import key_name
+from fgnav.core.values import key_name
 
 Factor = Any  # any gtsam.NonlinearFactor
 

@@ -9,8 +9,8 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats
 from fgnav.solvers._record import Changes, Factor, graph_of
 
 DEFAULT_THRESHOLD = 0.01

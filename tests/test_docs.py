@@ -51,4 +51,5 @@ def test_the_api_page_lists_exactly_the_public_names():
         f"fgnav.{m.name}" for m in pkgutil.iter_modules(package.__path__) if m.name[0] != "_"
     ]
     assert all(hasattr(importlib.import_module(m), name) for m in listed for name in listed[m])
-    assert listed == {name: sorted(importlib.import_module(name).__all__) for name in modules}
+    public = {name: sorted(importlib.import_module(name).__all__) for name in modules}
+    assert listed == {module: names for module, names in public.items() if names}

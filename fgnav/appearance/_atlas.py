@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from fgnav.appearance._calibration import Calibration, squared_sigmas
 from fgnav.appearance._region import Guess, LocalMap
 from fgnav.appearance._view import Grey, View, is_blank
+from fgnav.core.arrays import Bools, Floats
+from fgnav.core.images import grey
+from fgnav.core.planar import wrap
 from fgnav.errors import InputError
-from fgnav.factors._appearance import AppearanceFix
-from fgnav.factors._image import grey
-from fgnav.factors._planar import wrap
-from fgnav.factors._types import Bools, Floats
+from fgnav.factors import AppearanceFix
 
 _RIVALS = 3
 INSIDE_95 = 5.991464547107979  # squared sigmas, in two dimensions

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from fgnav.appearance._region import Guess
+from fgnav.core.arrays import Floats
 from fgnav.errors import NoAnswerError
-from fgnav.factors._types import Floats
 
 _FEWEST = 8
 _STEEP = 4.0

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fgnav.appearance._calibration import squared_sigmas
-from fgnav.factors._appearance import AppearanceFix
-from fgnav.factors._types import Bools, finite_array, positive
+from fgnav.core.arrays import Bools, finite_array, positive
+from fgnav.factors import AppearanceFix
 
 _AGREEMENT = 18.4  # squared sigmas; right fixes exceed it once in 10,000
 _LOOK_BACK = 200

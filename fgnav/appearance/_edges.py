@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from fgnav.appearance._energy import Singles, log_brightness, windows
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
 
 _FIELDS = 5
 # Deriche's smoothing and derivative filters for alpha = 1, cut where they are below 1% of the peak.

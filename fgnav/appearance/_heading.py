@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from fgnav.appearance._atlas import Atlas
 from fgnav.appearance._consistency import inconsistency
+from fgnav.core.arrays import Floats, Ints, finite_array
+from fgnav.core.planar import wrap_all
 from fgnav.errors import InputError, NoAnswerError
-from fgnav.factors import Camera
-from fgnav.factors._appearance import AppearanceFix, camera_place
-from fgnav.factors._planar import wrap_all
-from fgnav.factors._types import Floats, Ints, finite_array
+from fgnav.factors import AppearanceFix, Camera
+from fgnav.factors.internal import camera_place
 
 _WIDEST_GAP = math.radians(6)  # between the views that two sweeps give for one direction
 _INCONSISTENT = 0.5  # of the distance travelled

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from fgnav.appearance._energy import Singles, halved
-from fgnav.factors._types import Floats, Ints
+from fgnav.core.arrays import Floats, Ints
 
 _WIDTH = 16.0  # in mean squared distances between descriptors
 RIDGES = 10.0 ** np.arange(-7.5, -1.9, 0.5)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from fgnav.appearance._energy import Singles
-from fgnav.factors._types import Floats, Ints
+from fgnav.core.arrays import Floats, Ints
 
 _HIDDEN = 16
 _UPDATES = 1000

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
+from fgnav.core.arrays import finite_array
 from fgnav.errors import InputError, NoAnswerError
-from fgnav.factors import Camera
-from fgnav.factors._appearance import AppearanceFix, camera_place, mounting_on_level_body
-from fgnav.factors._types import finite_array
+from fgnav.factors import AppearanceFix, Camera
+from fgnav.factors.internal import camera_place, mounting_on_level_body
 
 _MOST = 300  # fixes whose pairs are all compared
 

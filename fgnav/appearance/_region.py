@@ -8,7 +8,7 @@ from scipy.spatial import ConvexHull, KDTree
 
 from fgnav.appearance._energy import Singles
 from fgnav.appearance._view import Grey, Interpolator, View
-from fgnav.factors._types import Floats, Ints
+from fgnav.core.arrays import Floats, Ints
 
 _NEIGHBOURS = 32
 _SKETCH = 32

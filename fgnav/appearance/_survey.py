@@ -12,10 +12,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, KDTree
 
 from fgnav.appearance._view import Grey, View, is_blank
+from fgnav.core.arrays import Floats, Ints, finite_array
+from fgnav.core.images import grey
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.factors._image import grey
-from fgnav.factors._types import Floats, Ints, finite_array
 
 _FEWEST_PLACES = 16
 _WOBBLE = math.radians(5)

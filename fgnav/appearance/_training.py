@@ -14,9 +14,9 @@ from fgnav.appearance._energy import Singles, halved
 from fgnav.appearance._region import Guess, LocalMap
 from fgnav.appearance._survey import Group, group_images, shrink_images
 from fgnav.appearance._view import METHODS, Grey, Trainer, View
+from fgnav.core.arrays import Floats, Ints, finite_array
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Camera
-from fgnav.factors._types import Floats, Ints, finite_array
 
 _FOLDS = 5
 _TILE_ROWS = 1300  # more descriptors than this are cut into tiles: a fit's cost is cubic

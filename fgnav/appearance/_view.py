@@ -14,9 +14,9 @@ from fgnav.appearance._edges import edge_statistics
 from fgnav.appearance._energy import Singles, edge_energy
 from fgnav.appearance._kernel import KernelRidge, KernelTrainer
 from fgnav.appearance._network import Network, NetworkTrainer
+from fgnav.core.arrays import Floats
 from fgnav.factors import Camera
-from fgnav.factors._appearance import mounting_on_level_body
-from fgnav.factors._types import Floats
+from fgnav.factors.internal import mounting_on_level_body
 
 Grey = NDArray[np.uint8]
 Interpolator = KernelRidge | Network

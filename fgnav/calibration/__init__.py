@@ -6,8 +6,7 @@ from fgnav.calibration._four_steps import FourSteps, four_steps
 from fgnav.calibration._matching import find_edges
 from fgnav.calibration._mechanisms import I4, LINEAR_DELTA
 from fgnav.calibration._observations import rod_axes
-from fgnav.factors._mechanism import Leg, Mechanism
-from fgnav.factors._rods import RodAxes, RodEdges
+from fgnav.factors.internal import Leg, Mechanism, RodAxes, RodEdges
 
 __all__ = [
     "I4",

@@ -12,15 +12,13 @@ from scipy.special import chdtri
 from fgnav.calibration._identifiability import Design
 from fgnav.calibration._observations import Observations
 from fgnav.calibration._screening import State, fitting, screen, size_prior
+from fgnav.core.arrays import Bools, Floats
+from fgnav.core.values import key_name
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Camera
-from fgnav.factors._legs import LegFactor, RodModel
-from fgnav.factors._mechanism import Mechanism
-from fgnav.factors._rods import View, rod_name
-from fgnav.factors._types import Bools, Floats
-from fgnav.factors._values import key_name
+from fgnav.factors.internal import LegFactor, Mechanism, RodModel, View, rod_name
 from fgnav.solvers import Estimator
-from fgnav.solvers._tree import Threshold
+from fgnav.solvers.internal import Threshold
 
 # The error of a linearisation is about the square of this, far below any sigma.
 _RELINEARIZE = 3e-4

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, finite_array
 from fgnav.errors import InputError
-from fgnav.factors._mechanism import Mechanism
-from fgnav.factors._types import Floats, finite_array
+from fgnav.factors.internal import Mechanism
 
 
 def displacement_gaps(mechanism: Mechanism, encoders: ArrayLike, measured: ArrayLike) -> Floats:

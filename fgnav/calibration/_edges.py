@@ -11,9 +11,9 @@ from functools import cache
 import numpy as np
 from scipy.ndimage import convolve1d
 
+from fgnav.core.arrays import Bools, Floats, Ints
 from fgnav.factors import Camera
-from fgnav.factors._silhouette import dot, unit
-from fgnav.factors._types import Bools, Floats, Ints
+from fgnav.factors.internal import dot, unit
 
 PIECE = 16
 # The pixels outside and inside the edge that a piece takes in, and the margin that it needs.

@@ -10,13 +10,22 @@ import numpy as np
 from fgnav.calibration._mechanisms import I4
 from fgnav.calibration._observations import Observations
 from fgnav.calibration._screening import screen
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Camera, ResidualFactor
-from fgnav.factors._legs import DistanceInvarianceFactor, PointOnAxisFactor, ScalarProductFactor
-from fgnav.factors._mechanism import Mechanism
-from fgnav.factors._rods import View, rod_name
-from fgnav.factors._silhouette import Sights, dot, line_covariances, lines_of, unit
-from fgnav.factors._types import Floats
+from fgnav.factors.internal import (
+    DistanceInvarianceFactor,
+    Mechanism,
+    PointOnAxisFactor,
+    ScalarProductFactor,
+    Sights,
+    View,
+    dot,
+    line_covariances,
+    lines_of,
+    rod_name,
+    unit,
+)
 from fgnav.solvers import Estimator
 
 # Encoder values closer than this, in metres, are those of a locked actuator.

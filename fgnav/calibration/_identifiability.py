@@ -5,11 +5,9 @@ from itertools import product
 import numpy as np
 
 from fgnav.calibration._screening import State, information
+from fgnav.core.arrays import Bools, Floats
 from fgnav.factors import Camera
-from fgnav.factors._legs import RodModel, moved
-from fgnav.factors._mechanism import Mechanism
-from fgnav.factors._silhouette import Sights, grazing, unit
-from fgnav.factors._types import Bools, Floats
+from fgnav.factors.internal import Mechanism, RodModel, Sights, grazing, moved, unit
 
 # A parameter with a larger sigma, in metres or radians, is not identified.
 LARGEST_SIGMA = 0.01

@@ -12,13 +12,10 @@ from numpy.typing import ArrayLike
 from fgnav.calibration._edges import MARGIN, PIECE, SHADING_BIAS, refine, straight_edge
 from fgnav.calibration._observations import Observations, require_reachable
 from fgnav.calibration._screening import screen
+from fgnav.core.arrays import Floats, finite_array
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Camera
-from fgnav.factors._legs import moved
-from fgnav.factors._mechanism import Mechanism
-from fgnav.factors._rods import RodEdges
-from fgnav.factors._silhouette import dot, grazing, rays_of, unit
-from fgnav.factors._types import Floats, finite_array
+from fgnav.factors.internal import Mechanism, RodEdges, dot, grazing, moved, pixel_rays, unit
 
 # The images on which the first guess is corrected, and how far it may be off, in radians.
 _FIRST_IMAGES = 6
@@ -142,7 +139,9 @@ def _search(
             np.repeat(np.arange(len(sides)), counts),
         )
         cuts = np.cumsum(counts)[:-1]
-        pieces = zip(np.split(rays_of(camera, points), cuts), np.split(sigmas, cuts), strict=True)
+        pieces = zip(
+            np.split(pixel_rays(camera, points), cuts), np.split(sigmas, cuts), strict=True
+        )
         lines = [straight_edge(rays, noise, camera) for rays, noise in pieces]
         for rod, one, other in zip(tracks, lines[::2], lines[1::2], strict=True):
             if one and other:
@@ -169,7 +168,7 @@ def _tracks(
         pixels = camera.project(touching.reshape(-1, 3)).reshape(len(ends), 2, -1, 2)
         inside = np.all((pixels > MARGIN) & (pixels < np.subtract(shape[::-1], MARGIN)), axis=3)
         # A lens's polynomial folds far rays back into the image.
-        inside[inside] = dot(rays_of(camera, pixels[inside]), unit(touching[inside])) > 1 - 1e-9
+        inside[inside] = dot(pixel_rays(camera, pixels[inside]), unit(touching[inside])) > 1 - 1e-9
     tracks = {}
     for rod, seen in enumerate(inside.all(axis=1)):
         one, other = pixels[rod][:, seen]

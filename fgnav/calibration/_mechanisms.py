@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fgnav.factors._mechanism import Leg, Mechanism
+from fgnav.factors.internal import Leg, Mechanism
 
 # How far each half of the I4's plate slides for a radian of the tool: the pinion's radius.
 _RACK = 0.02

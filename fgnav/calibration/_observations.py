@@ -5,18 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from fgnav.core.arrays import Bools, positive
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.factors._mechanism import Mechanism
-from fgnav.factors._rods import RodAxes, RodEdges, View, rod_name
-from fgnav.factors._silhouette import (
+from fgnav.factors.internal import (
+    Mechanism,
+    RodAxes,
+    RodEdges,
     Sights,
+    View,
     line_covariances,
     lines_of,
+    rod_name,
     sights_of_axes,
     sights_of_edges,
 )
-from fgnav.factors._types import Bools, positive
 
 
 def rod_axes(edges: RodEdges, camera: Camera, radius: float) -> RodAxes:

@@ -7,11 +7,9 @@ import gtsam
 import numpy as np
 from scipy.special import chdtri
 
+from fgnav.core.arrays import Bools, Floats
 from fgnav.errors import NoAnswerError
-from fgnav.factors._legs import LegFactor, RodModel
-from fgnav.factors._mechanism import Mechanism
-from fgnav.factors._silhouette import Sights, dot, lines_of, unit
-from fgnav.factors._types import Bools, Floats
+from fgnav.factors.internal import LegFactor, Mechanism, RodModel, Sights, dot, lines_of, unit
 
 # A sound sight is set aside once in a million.
 _GATE = float(chdtri(4, 1e-6))

@@ -107,7 +107,7 @@ def locate(
 ) -> None:
     """Say where each image was taken, or refuse it."""
     from fgnav.io import read_atlas, read_image
-    from fgnav.io._positions import write_fixes
+    from fgnav.io.internal import write_fixes
 
     settings = {"model": model, "images": images}
     output = Output(out, "appearance locate", settings, no_report=no_report)
@@ -154,7 +154,7 @@ def heading(
     from fgnav import io
     from fgnav.appearance import find_heading
     from fgnav.factors import Camera
-    from fgnav.io._table import write_csv
+    from fgnav.io.internal import write_csv
 
     settings = {"model": model, "sweeps": sweeps, "mounting": mounting}
     output = Output(out, "appearance heading", settings, no_report=no_report)
@@ -187,9 +187,9 @@ def heading(
 
 
 def _pages() -> Any:
-    from fgnav.report import _appearance
+    from fgnav.report import internal
 
-    return _appearance
+    return internal
 
 
 def _all_images(output: Output, files: Sequence[Path]) -> Iterator[Any]:
@@ -202,7 +202,7 @@ def _all_images(output: Output, files: Sequence[Path]) -> Iterator[Any]:
 
 
 def _image_files(source: Path) -> list[Path]:
-    from fgnav.io._footage import images_in
+    from fgnav.io.internal import images_in
 
     if not source.exists():
         raise InputError(f"{source}: there is no such image or folder")

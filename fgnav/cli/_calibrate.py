@@ -40,9 +40,10 @@ def calibrate(
     import numpy as np
 
     from fgnav import calibration
-    from fgnav._timing import stopwatch
+    from fgnav.core.timing import stopwatch
     from fgnav.io import read_calibration_run
-    from fgnav.report._calibration import PARAMETER_HEADER, calibration_report, parameter_rows
+    from fgnav.report import calibration_report
+    from fgnav.report.internal import PARAMETER_HEADER, parameter_rows
 
     run = read_calibration_run(
         source, camera=camera, machine=machine, board=board, ruler=ruler, pixel_sigma=pixel_sigma
@@ -133,9 +134,7 @@ def _write_tables(
     history: list[list[Any]] | None,
 ) -> None:
     from fgnav.calibration import RodEdges, rod_axes
-    from fgnav.io._legs import write_views
-    from fgnav.io._machine import write_machine
-    from fgnav.io._table import write_csv
+    from fgnav.io.internal import write_csv, write_machine, write_views
 
     machine = run.mechanism
     if run.camera and isinstance(views[0], RodEdges):

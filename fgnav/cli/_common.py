@@ -94,7 +94,7 @@ class Output:
         header: Sequence[str] = (),
     ) -> None:
         """Write the summary and the report, and print the table and `results["warnings"]`."""
-        from fgnav.io._results import write_summary
+        from fgnav.io.internal import write_summary
 
         warnings = list(results.get("warnings", ()))
         if self.interrupted:

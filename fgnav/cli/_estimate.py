@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from fgnav import io
 from fgnav.cli._common import Output
+from fgnav.core.arrays import positive
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.evaluation import Comparison, compare
 from fgnav.factors import Detection, Ground, TargetSize, Trajectory
-from fgnav.factors._types import positive
 from fgnav.tracking import TargetTracker, Tracking, track
 from fgnav.vision import Navigation, VisualNavigator
 
@@ -166,7 +166,7 @@ def run_report(
     images: "ImageSource | None",
 ) -> "Report":
     from fgnav.report import add_targets, navigation_report
-    from fgnav.report._targets import add_samples
+    from fgnav.report.internal import add_samples
 
     navigation = replace(tracking.navigation, warnings=tuple(results["warnings"]))
     report = navigation_report(

@@ -7,11 +7,11 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 from fgnav import io
-from fgnav._timing import stopwatch
 from fgnav.cli._common import Output
+from fgnav.core.timing import stopwatch
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Frame, TargetSize
-from fgnav.report._sample import Sample
+from fgnav.report.internal import Sample
 from fgnav.tracking import TargetFinder, watch
 from fgnav.vision import FeatureTracker, VisualNavigator, refine_lens
 

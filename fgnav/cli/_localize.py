@@ -43,9 +43,9 @@ def localize(
     import numpy as np
 
     from fgnav import io, uncertainty
-    from fgnav._timing import stopwatch
-    from fgnav.evaluation._regions import score, true_poses
-    from fgnav.uncertainty._localizer import on_ground
+    from fgnav.core.timing import stopwatch
+    from fgnav.evaluation.internal import score, true_poses
+    from fgnav.uncertainty.internal import on_ground
 
     settings = {
         "log": log,

@@ -22,9 +22,10 @@ def mission(
     no_report: NoReport = False,
 ) -> None:
     """Run all methods in one closed loop, on one graph."""
-    from fgnav.io._missions import write_mission
-    from fgnav.mission._mission import MOST_STEPS, SOURCES
-    from fgnav.montecarlo._depot import drive
+    from fgnav.io.internal import write_mission
+    from fgnav.mission import SOURCES
+    from fgnav.mission.internal import MOST_STEPS
+    from fgnav.montecarlo.internal import drive
     from fgnav.scenarios import depot
 
     if scenario != "depot" or not set(without or ()) <= set(SOURCES):
@@ -48,7 +49,7 @@ def mission(
     machine = {name: getattr(result.calibration, name, None) for name in ("parameters", "sigmas")}
 
     def report() -> Any:
-        from fgnav.report._mission import mission_report
+        from fgnav.report.internal import mission_report
 
         return mission_report(result, world.site, score, table)
 
@@ -74,7 +75,7 @@ def fuse(
 
     from fgnav import fusion, io
     from fgnav.cli._estimate import run_report, score
-    from fgnav.io._recording import poses_at_frames
+    from fgnav.io.internal import poses_at_frames
 
     sources = io.read_sources(setup)
     settings = {"setup": setup, "lag": lag, "truth": truth}

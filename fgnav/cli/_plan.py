@@ -93,7 +93,7 @@ class _Job:
         self._source, self._area, self._options, self._output = source, area, options, output
 
     def one(self, start: list[float], goal: list[float]) -> None:
-        from fgnav.io._plans import write_path, write_route
+        from fgnav.io.internal import write_path, write_route
 
         answer, failure = self._answer(start, goal)
         route, path = answer.pop("points"), answer.pop("path")
@@ -127,7 +127,7 @@ class _Job:
 
     def many(self, file: Path) -> None:
         from fgnav.io import read_queries
-        from fgnav.io._plans import write_routes
+        from fgnav.io.internal import write_routes
 
         queries, target = read_queries(file, self._area), self._output.path("routes.jsonl")
         answers, warnings = [], []
@@ -162,7 +162,7 @@ class _Job:
 
     def _answer(self, start: Any, goal: Any) -> tuple[dict[str, Any], NoAnswerError | None]:
         from fgnav import planning
-        from fgnav._timing import stopwatch
+        from fgnav.core.timing import stopwatch
 
         answer: dict[str, Any] = dict.fromkeys(("points", "length", "cost", "reason", "path"))
         with stopwatch(lambda seconds: answer.update(seconds=seconds)):
@@ -182,8 +182,8 @@ class _Job:
         return path.sample(min(cell / 2, max(self._options["turn_radius"] / 20, cell / 50)))
 
     def _report(self, routes: list[Any], **parts: Any) -> Any:
-        from fgnav.io._maps import map_kind
-        from fgnav.report._planning import planning_report
+        from fgnav.io.internal import map_kind
+        from fgnav.report.internal import planning_report
 
         return planning_report(
             self._area,

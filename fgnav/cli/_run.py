@@ -90,7 +90,7 @@ def run(
     settings = _settings(locals()) | {"follow": follow or []}
     from fgnav import io
     from fgnav.cli._estimate import estimate
-    from fgnav.io._footage import is_footage
+    from fgnav.io.internal import is_footage
 
     output = Output(out, "run", settings, no_report=no_report)
     read = io.read_footage if is_footage(source) else io.read_recording

@@ -76,7 +76,7 @@ def bench(
 ) -> None:
     """Compare methods by Monte Carlo. The same command resumes an unfinished campaign."""
     from fgnav.montecarlo import Campaign, find_scenario, scenario_names
-    from fgnav.montecarlo._statistics import table
+    from fgnav.montecarlo.internal import table
 
     if list_ and not scenario:
         return print_table(list(scenario_names().items()))

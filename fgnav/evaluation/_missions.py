@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fgnav.core.arrays import Bools, Floats
 from fgnav.evaluation._trajectories import nees, pose_errors
 from fgnav.factors import Trajectory
-from fgnav.factors._types import Bools, Floats
 from fgnav.mission import Mission
 from fgnav.scenarios import DepotRobot, Site
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.factors import Trajectory
-from fgnav.factors._types import Floats
 from fgnav.uncertainty import Localization
 
 

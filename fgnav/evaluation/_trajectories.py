@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.factors import Trajectory
-from fgnav.factors._types import Floats
 
 Alignment = Literal["similarity", "rigid", "none"]
 

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
+from fgnav.core.arrays import Floats, finite_array
+from fgnav.core.planar import planar
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import (
     AppearanceFactor,
@@ -21,13 +23,9 @@ from fgnav.factors import (
     Sensor,
     Sighting,
 )
-from fgnav.factors._appearance import mounting_on_level_body
-from fgnav.factors._landmarks import Landmarks
-from fgnav.factors._planar import planar
-from fgnav.factors._residual import noise_model
-from fgnav.factors._types import Floats, finite_array
+from fgnav.factors.internal import Landmarks, mounting_on_level_body, noise_model
 from fgnav.vision import PoseEstimate, VisualNavigator
-from fgnav.vision._scene import pose_key
+from fgnav.vision.internal import pose_key
 
 # Real errors exceed their covariances, so the gate is taken at twice the sigmas.
 _GATE_SCALE, _GATE_CHANCE = 4.0, 1e-3

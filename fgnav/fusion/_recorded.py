@@ -11,14 +11,14 @@ import gtsam
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import NoAnswerError
 from fgnav.factors import Camera, Detection, Frame, Trajectory
-from fgnav.factors._types import Floats, Ints
 from fgnav.fusion._fusion import Fusion, Measurement
 from fgnav.tracking import TargetTracker, Tracking
-from fgnav.tracking._tracking import track_with
+from fgnav.tracking.internal import track_with
 from fgnav.vision import PoseEstimate, VisualNavigator
-from fgnav.vision._scene import NOMINAL_DEPTH
+from fgnav.vision.internal import NOMINAL_DEPTH
 
 Seen = tuple[Frame, Sequence[Detection]]
 # The first positions place the path once they span this many of their sigmas.

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from fgnav._lazy import on_demand
+from fgnav.core.lazy import on_demand
 
 if TYPE_CHECKING:
     from fgnav.io._atlas import read_atlas, write_atlas
@@ -29,28 +29,7 @@ if TYPE_CHECKING:
     from fgnav.io._targets import read_detections, write_targets
     from fgnav.io._trajectories import read_trajectory, write_trajectory
 else:
-    __getattr__ = on_demand(
-        __name__,
-        {
-            "_atlas": "read_atlas write_atlas",
-            "_cameras": "read_camera write_camera",
-            "_footage": "Footage read_footage",
-            "_images": "read_image",
-            "_legs": "CalibrationRun read_calibration_run",
-            "_maps": "read_map",
-            "_meadows": "read_meadow_map write_meadow_map",
-            "_positions": "Photographs read_positions",
-            "_queries": "read_queries",
-            "_recording": "Recording demo_recording read_recording read_truth write_tracks",
-            "_regions": "read_regions write_regions",
-            "_results": "read_summary write_ply",
-            "_robot": "read_robot",
-            "_robot_log": "read_robot_log",
-            "_sources": "read_sources",
-            "_targets": "read_detections write_targets",
-            "_trajectories": "read_trajectory write_trajectory",
-        },
-    )
+    __getattr__ = on_demand(__name__)
 
 __all__ = [
     "CalibrationRun",

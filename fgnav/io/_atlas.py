@@ -11,10 +11,7 @@ import gtsam
 import numpy as np
 
 from fgnav.appearance import Atlas, HeldOut
-from fgnav.appearance._atlas import Region
-from fgnav.appearance._calibration import Calibration
-from fgnav.appearance._region import LocalMap
-from fgnav.appearance._view import METHODS, View
+from fgnav.appearance.internal import METHODS, Calibration, LocalMap, Region, View
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.io._results import plain

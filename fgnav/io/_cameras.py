@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import yaml
 
+from fgnav.core.arrays import Floats, finite_array
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.factors._types import Floats, finite_array
 from fgnav.io._documents import parse_yaml
 from fgnav.io._table import read_table
 from fgnav.io._text import PathLike, read_text, write_atomically

@@ -14,7 +14,7 @@ from fgnav.io._text import PathLike, write_atomically
 from fgnav.io._trajectories import write_trajectory
 from fgnav.scenarios import Campus
 from fgnav.uncertainty import Meadow, MeadowMap, RobotLog
-from fgnav.uncertainty._localizer import on_ground
+from fgnav.uncertainty.internal import on_ground
 
 
 def campus_map(world: Campus) -> MeadowMap:

@@ -10,9 +10,9 @@ import cv2
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats, Image, Ints
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Odometry
-from fgnav.factors._types import Floats, Image, Ints
 from fgnav.io._cameras import read_camera
 from fgnav.io._images import read_image
 from fgnav.io._recording import frame_times, read_odometry

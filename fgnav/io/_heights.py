@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats, finite_array, positive
 from fgnav.io._images import decode_image
 from fgnav.io._occupancy import read_pgm
 from fgnav.io._text import PathLike, read_bytes, read_text

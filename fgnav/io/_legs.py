@@ -11,10 +11,10 @@ import numpy as np
 import yaml
 
 from fgnav.calibration import I4, Mechanism, RodAxes, RodEdges, find_edges, rod_axes
+from fgnav.core.arrays import Floats, Ints, positive
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.factors._rods import View, rod_name
-from fgnav.factors._types import Floats, Ints, positive
+from fgnav.factors.internal import View, rod_name
 from fgnav.io._cameras import read_camera
 from fgnav.io._images import read_image, write_image
 from fgnav.io._machine import read_machine, write_machine

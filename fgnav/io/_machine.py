@@ -7,8 +7,8 @@ import gtsam
 import numpy as np
 
 from fgnav.calibration import I4, LINEAR_DELTA, Mechanism
+from fgnav.core.arrays import finite_array
 from fgnav.errors import InputError
-from fgnav.factors._types import finite_array
 from fgnav.io._documents import read_toml
 from fgnav.io._text import PathLike, write_atomically
 

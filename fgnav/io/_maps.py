@@ -10,14 +10,14 @@ import shapely
 from numpy.typing import NDArray
 from shapely.geometry import shape
 
+from fgnav.core.arrays import finite_array
 from fgnav.errors import InputError
-from fgnav.factors._types import finite_array
 from fgnav.io._documents import read_json
 from fgnav.io._heights import read_ascii_grid, read_heights
 from fgnav.io._occupancy import read_occupancy
 from fgnav.io._text import PathLike, read_text
 from fgnav.planning import Map
-from fgnav.planning._outline import row_runs
+from fgnav.planning.internal import row_runs
 
 _PASSABLE, _IMPASSABLE = ".GS", "@OTW"
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import shapely
 
+from fgnav.core.arrays import finite_array
 from fgnav.errors import InputError
 from fgnav.factors import Landmark, Terrain
-from fgnav.factors._types import finite_array
 from fgnav.io._documents import read_json
 from fgnav.io._table import read_table
 from fgnav.io._text import PathLike, read_text, write_atomically

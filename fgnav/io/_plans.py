@@ -7,11 +7,11 @@ from typing import Any
 
 from shapely.geometry import mapping
 
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
 from fgnav.io._results import plain
 from fgnav.io._table import write_csv
 from fgnav.io._text import PathLike, write_atomically
-from fgnav.scenarios._yard import Yard
+from fgnav.scenarios import Yard
 
 ROUTES_VERSION = 1
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from fgnav.core.arrays import Floats
 from fgnav.factors import AppearanceFix
-from fgnav.factors._types import Floats
 from fgnav.io._images import read_image, write_image
 from fgnav.io._table import Table, read_table, write_csv
 from fgnav.io._text import PathLike, write_atomically

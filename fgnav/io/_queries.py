@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats
 from fgnav.io._table import read_table
 from fgnav.io._text import PathLike, read_text
 from fgnav.planning import Map

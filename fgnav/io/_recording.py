@@ -4,21 +4,18 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Odometry, Trajectory
-from fgnav.factors._types import Floats, Ints
 from fgnav.io._cameras import read_camera
 from fgnav.io._table import read_table
 from fgnav.io._text import PathLike, write_atomically
 from fgnav.io._trajectories import read_poses, read_times
-
-if TYPE_CHECKING:
-    from fgnav.io._footage import Footage
 
 _TRACK_COLUMNS = {
     "frame": ("frame_id", "frame_number", "image", "image_id", "view"),
@@ -132,7 +129,17 @@ def frame_times(path: PathLike | None, frame_numbers: Ints) -> Floats:
     return stamps
 
 
-def read_truth(path: PathLike, recording: "Recording | Footage") -> Trajectory:
+class Timed(Protocol):
+    """Frames with numbers and times: a `Recording`, or `Footage`."""
+
+    @property
+    def frame_numbers(self) -> Ints: ...
+
+    @property
+    def times(self) -> Floats: ...
+
+
+def read_truth(path: PathLike, recording: Timed) -> Trajectory:
     """A trajectory's poses at the times of those frames that it covers."""
     return poses_at_frames(path, recording.frame_numbers, recording.times)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from fgnav.core.arrays import Bools, Floats, finite_array
 from fgnav.errors import InputError
-from fgnav.factors._types import Bools, Floats, finite_array
 from fgnav.io._meadows import located, read_features, write_features
 from fgnav.io._text import PathLike
 from fgnav.uncertainty import Localization, Region

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fgnav import __version__
+from fgnav.core.arrays import finite_array
 from fgnav.errors import InputError
-from fgnav.factors._types import finite_array
 from fgnav.io._documents import read_json
 from fgnav.io._text import PathLike, write_atomically
 

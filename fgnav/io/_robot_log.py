@@ -11,9 +11,9 @@ from typing import Any
 import cv2
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.factors import Sighting, Terrain
-from fgnav.factors._types import Floats
 from fgnav.io._images import decode_image
 from fgnav.io._meadows import located
 from fgnav.io._table import Table, read_table

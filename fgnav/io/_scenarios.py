@@ -7,8 +7,8 @@ from pathlib import Path
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.factors import Camera, Ground, Odometry, Trajectory
-from fgnav.factors._types import Floats
 from fgnav.io._cameras import write_camera
 from fgnav.io._images import write_image
 from fgnav.io._recording import write_tracks

@@ -9,10 +9,10 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Bools, Floats, Ints, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Frame, Ground, Odometry, Sensor, TargetSize
-from fgnav.factors._appearance import mounting_on_level_body
-from fgnav.factors._types import Bools, Floats, Ints, finite_array, positive
+from fgnav.factors.internal import mounting_on_level_body
 from fgnav.fusion import Measurement, Sources
 from fgnav.io._atlas import read_atlas
 from fgnav.io._documents import read_toml

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats, Ints
 from fgnav.io._text import PathLike, read_text, write_atomically
 
 # A spreadsheet's error value in the first cell is no comment.

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
 from fgnav.factors import Detection, TargetSize
-from fgnav.factors._types import Floats, Ints
 from fgnav.io._table import Table, read_table, write_csv
 from fgnav.io._text import PathLike
 from fgnav.tracking import TargetEstimate

@@ -6,9 +6,9 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, Ints, finite_array
 from fgnav.errors import InputError
 from fgnav.factors import Trajectory
-from fgnav.factors._types import Floats, Ints, finite_array
 from fgnav.io._table import Table, read_table
 from fgnav.io._text import PathLike, read_text, write_atomically
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from fgnav.appearance import Atlas, train_atlas
 from fgnav.calibration import I4, Calibration, calibrate
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import (
     AppearanceFactor,
@@ -26,8 +27,7 @@ from fgnav.factors import (
     Terrain,
     Trajectory,
 )
-from fgnav.factors._appearance import camera_place
-from fgnav.factors._types import Floats
+from fgnav.factors.internal import camera_place
 from fgnav.mission._pilot import Command, Pilot
 from fgnav.scenarios import DepotRobot, Senses, Site
 from fgnav.tracking import TargetEstimate, TargetTracker

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from fgnav.factors._planar import planar, wrap
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
+from fgnav.core.planar import planar, wrap
 from fgnav.planning import Map, NoRouteError, plan_from_estimate
 from fgnav.scenarios import Site
 from fgnav.solvers import Estimator

@@ -7,9 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fgnav.errors import InputError
-from fgnav.io._campaigns import append_runs, read_campaign
-from fgnav.io._results import plain
-from fgnav.io._text import PathLike
+from fgnav.io.internal import PathLike, append_runs, plain, read_campaign
 from fgnav.montecarlo._catalog import find_scenario
 from fgnav.montecarlo._scenario import Scenario
 from fgnav.montecarlo._statistics import describe, summarize

@@ -10,12 +10,12 @@ import numpy as np
 import shapely
 
 from fgnav.factors import Move, Sighting
-from fgnav.factors._move import compose
-from fgnav.io._campus import campus_log, campus_map, write_campus
+from fgnav.factors.internal import compose
+from fgnav.io.internal import campus_log, campus_map, write_campus
 from fgnav.montecarlo._scenario import Metric, Scenario
 from fgnav.scenarios import Campus, campus
 from fgnav.uncertainty import Expecter, MeadowMap, Region, RegionTracker, Robot, localize
-from fgnav.uncertainty._region import MOST_CORNERS, Pose, _made
+from fgnav.uncertainty.internal import MOST_CORNERS, Pose, unchecked_region
 
 if TYPE_CHECKING:
     from fgnav.report import Report
@@ -97,7 +97,7 @@ def _circle(region: Region) -> tuple[Pose, float]:
 
 
 def _disk(middle: Pose, radius: float, headings: tuple[float, float]) -> Region:
-    return _made(middle[:2] + radius * _UNIT_DISK, *headings, middle)
+    return unchecked_region(middle[:2] + radius * _UNIT_DISK, *headings, middle)
 
 
 def _radius(disk: Region) -> float:
@@ -106,7 +106,7 @@ def _radius(disk: Region) -> float:
 
 def _grown_disk(disk: Region, move: Move) -> Region:
     """The radii add, so that the disk pays nothing for being drawn as a polygon."""
-    spread = _made(np.array([disk.likely[:2]]), *disk.headings, disk.likely).grow(move)
+    spread = unchecked_region(np.array([disk.likely[:2]]), *disk.headings, disk.likely).grow(move)
     (x, y, _), radius = _circle(spread)
     return _disk(
         (x, y, compose(disk.likely, move.mean)[2]), _radius(disk) + radius, spread.headings
@@ -130,7 +130,7 @@ def _disks(world: Campus) -> dict[str, Metric]:
 
 
 def _picture(world: Campus) -> "Report":
-    from fgnav.report._localization import campus_report
+    from fgnav.report.internal import campus_report
 
     return campus_report(world, campus_map(world))
 

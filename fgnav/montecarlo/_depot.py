@@ -7,7 +7,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from fgnav.evaluation._missions import MissionScore, score_mission
+from fgnav.evaluation.internal import MissionScore, score_mission
 from fgnav.factors import ResidualFactor
 from fgnav.mission import SOURCES, Mission, run_mission
 from fgnav.montecarlo._scenario import Metric, Scenario

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from fgnav.core.arrays import Floats
 from fgnav.evaluation import nees, pose_errors
 from fgnav.factors import Trajectory
-from fgnav.factors._types import Floats
-from fgnav.io._scenarios import write_flight
+from fgnav.io.internal import write_flight
 from fgnav.montecarlo._scenario import Metric, Scenario
 from fgnav.scenarios import Flight, Mover, aerial, aerial_large, aerial_multi
 from fgnav.tracking import TargetTracker, Tracking, track
@@ -102,7 +102,7 @@ def _mean_over_targets(values: Floats) -> Floats:
 
 
 def _picture(flight: Flight) -> "Report":
-    from fgnav.report._navigation import flight_report
+    from fgnav.report.internal import flight_report
 
     return flight_report(flight)
 

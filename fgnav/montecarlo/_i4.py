@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fgnav._timing import stopwatch
 from fgnav.calibration import (
     I4,
     Calibration,
@@ -15,8 +14,9 @@ from fgnav.calibration import (
     find_edges,
     four_steps,
 )
-from fgnav.factors._types import Floats
-from fgnav.io._legs import write_i4_cell
+from fgnav.core.arrays import Floats
+from fgnav.core.timing import stopwatch
+from fgnav.io.internal import write_i4_cell
 from fgnav.montecarlo._scenario import Metric, Scenario
 from fgnav.scenarios import I4Cell, i4_cell
 
@@ -88,7 +88,7 @@ def _images(cell: I4Cell) -> dict[str, Metric]:
 
 
 def _picture(cell: I4Cell) -> "Report":
-    from fgnav.report._calibration import i4_cell_report
+    from fgnav.report.internal import i4_cell_report
 
     return i4_cell_report(cell)
 

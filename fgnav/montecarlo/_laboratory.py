@@ -7,7 +7,7 @@ import gtsam
 import numpy as np
 
 from fgnav.evaluation import pose_errors
-from fgnav.io._scenarios import write_laboratory
+from fgnav.io.internal import write_laboratory
 from fgnav.montecarlo._scenario import Metric, Scenario
 from fgnav.scenarios import Laboratory, laboratory
 from fgnav.tracking import TargetEstimate, TargetFinder, TargetTracker, track, watch

@@ -8,13 +8,13 @@ import shapely
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
-from fgnav._timing import stopwatch
+from fgnav.core.arrays import Floats
+from fgnav.core.timing import stopwatch
 from fgnav.errors import NoAnswerError
-from fgnav.factors._types import Floats
-from fgnav.io._plans import write_yard
+from fgnav.io.internal import write_yard
 from fgnav.montecarlo._scenario import Metric, Scenario
 from fgnav.planning import Map, plan
-from fgnav.scenarios._yard import Yard, yard
+from fgnav.scenarios import Yard, yard
 
 if TYPE_CHECKING:
     from fgnav.report import Report
@@ -76,7 +76,7 @@ def _judge(world: Yard, points: Floats, seconds: float) -> dict[str, Metric]:
 
 
 def _picture(world: Yard) -> "Report":
-    from fgnav.report._planning import planning_report
+    from fgnav.report.internal import planning_report
 
     ends = world.start.tolist(), world.goal.tolist()
     return planning_report(Map.from_polygons(world.free), [world.shortest], ends=ends)

@@ -8,7 +8,7 @@ import numpy as np
 from fgnav.montecarlo._statistics import Samples, describe, samples, table
 from fgnav.montecarlo._task import Record
 from fgnav.report import Report
-from fgnav.report._page import log_scale
+from fgnav.report.internal import log_scale
 
 
 def campaign_report(title: str, records: Sequence[Record], summary: dict[str, Any]) -> Report:

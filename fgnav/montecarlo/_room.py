@@ -8,19 +8,15 @@ from typing import TYPE_CHECKING
 import cv2
 import numpy as np
 
-from fgnav._timing import stopwatch
 from fgnav.appearance import find_heading, train_atlas
-from fgnav.appearance._atlas import INSIDE_95
-from fgnav.appearance._calibration import squared_sigmas
-from fgnav.appearance._energy import Singles
-from fgnav.appearance._kernel import KernelTrainer
-from fgnav.appearance._training import relit
-from fgnav.factors._planar import wrap
-from fgnav.factors._types import Floats
-from fgnav.io._positions import write_survey
+from fgnav.appearance.internal import INSIDE_95, KernelTrainer, Singles, relit, squared_sigmas
+from fgnav.core.arrays import Floats
+from fgnav.core.planar import wrap
+from fgnav.core.timing import stopwatch
+from fgnav.io.internal import write_survey
 from fgnav.montecarlo._scenario import Metric, Scenario
 from fgnav.scenarios import Survey, room, room_pan_tilt
-from fgnav.scenarios._room import Images
+from fgnav.scenarios.internal import Images
 
 if TYPE_CHECKING:
     from fgnav.report import Report
@@ -90,7 +86,7 @@ def _localize(method: str, unit: str, survey: Survey, *, camera: bool = False) -
 
 
 def _picture(survey: Survey) -> "Report":
-    from fgnav.report._appearance import survey_report
+    from fgnav.report.internal import survey_report
 
     return survey_report(survey)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, stdtrit
 
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
 from fgnav.montecarlo._task import Record
 
 _AVERAGES: dict[str, Any] = {

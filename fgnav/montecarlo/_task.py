@@ -6,9 +6,9 @@ from typing import Any, get_args
 
 import numpy as np
 
-from fgnav._timing import stopwatch
+from fgnav.core.timing import stopwatch
 from fgnav.errors import InputError
-from fgnav.io._results import plain
+from fgnav.io.internal import plain
 from fgnav.montecarlo._catalog import find_scenario
 from fgnav.montecarlo._scenario import Average, Metric, Scenario
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fgnav.factors._types import Floats, Ints, inlined, kernel
+from fgnav.core.arrays import Floats, Ints, inlined, kernel
 
 # No clearance is less than this, which shuts the gap between two cells that meet at a corner.
 TOUCH = 1e-9

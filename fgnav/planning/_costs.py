@@ -13,8 +13,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, finite_array, inlined, kernel, positive
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats, finite_array, inlined, kernel, positive
 from fgnav.planning._collision import advance
 from fgnav.planning._map import ROOM_MARGIN, Map
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
 from fgnav.planning._collision import Space, advance, points_are_free
 from fgnav.planning._costs import Field
 from fgnav.planning._headings import MOST_POSES, Guide, search_headings

@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import finite_array
+from fgnav.core.planar import planar
 from fgnav.errors import InputError
-from fgnav.factors._planar import planar
-from fgnav.factors._types import finite_array
 from fgnav.planning._costs import not_negative
 from fgnav.planning._map import Map
 from fgnav.planning._path import Plan

@@ -11,8 +11,8 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike, NDArray
 
+from fgnav.core.arrays import Bools, Floats, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.factors._types import Bools, Floats, finite_array, positive
 from fgnav.planning._collision import SOLID, Space, make_space
 from fgnav.planning._outline import (
     CORNER_STEP,

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from fgnav.factors._planar import wrap_all
-from fgnav.factors._types import Bools, Floats, Ints
+from fgnav.core.arrays import Bools, Floats, Ints
+from fgnav.core.planar import wrap_all
 from fgnav.planning._collision import Space, points_are_free, sort_into_buckets
 
 # Without clearance a node stands this far off its wall, so that rounding cannot put it inside.

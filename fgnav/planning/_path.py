@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 import shapely
 
+from fgnav.core.arrays import Floats, finite_array, positive
+from fgnav.core.planar import wrap
 from fgnav.errors import InputError, NoAnswerError
-from fgnav.factors._planar import wrap
-from fgnav.factors._types import Floats, finite_array, positive
 
 Reason = Literal["start blocked", "goal blocked", "no connection", "no room to turn"]
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.factors._types import Floats, Ints, kernel
+from fgnav.core.arrays import Floats, Ints, kernel
 from fgnav.planning._collision import Space, advance, piece_is_free
 from fgnav.planning._costs import Field, piece_cost
 

@@ -8,9 +8,9 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, finite_array, positive
+from fgnav.core.planar import planar, wrap
 from fgnav.errors import InputError
-from fgnav.factors._planar import planar, wrap
-from fgnav.factors._types import Floats, finite_array, positive
 from fgnav.planning._collision import TOUCH, Space, line_is_free, points_are_free
 from fgnav.planning._costs import Costs, Field, make_field, not_negative, piece_cost
 from fgnav.planning._driving import drive

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fgnav.core.arrays import Floats, finite_array
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats, finite_array
 from fgnav.planning._collision import line_is_free
 from fgnav.planning._costs import not_negative
 from fgnav.planning._map import Map

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fgnav.core.arrays import Floats, Ints, kernel
 from fgnav.errors import InputError
-from fgnav.factors._types import Floats, Ints, kernel
 from fgnav.planning._collision import Space, line_is_free, spare_room
 from fgnav.planning._costs import Field, line_cost, line_costs
 from fgnav.planning._outline import Rim

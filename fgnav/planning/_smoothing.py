@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fgnav.factors._types import Floats, kernel
+from fgnav.core.arrays import Floats, kernel
 from fgnav.planning._collision import Space, line_is_free
 from fgnav.planning._costs import Field, line_cost
 from fgnav.planning._outline import Rim

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from fgnav._lazy import on_demand
+from fgnav.core.lazy import on_demand
 
 if TYPE_CHECKING:
     from fgnav.report._calibration import calibration_report
@@ -11,16 +11,7 @@ if TYPE_CHECKING:
     from fgnav.report._page import Report
     from fgnav.report._targets import add_targets
 else:
-    __getattr__ = on_demand(
-        __name__,
-        {
-            "_calibration": "calibration_report",
-            "_localization": "localization_report",
-            "_navigation": "navigation_report",
-            "_page": "Report",
-            "_targets": "add_targets",
-        },
-    )
+    __getattr__ = on_demand(__name__)
 
 __all__ = [
     "Report",

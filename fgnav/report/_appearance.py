@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from fgnav.appearance import Atlas, HeadingResult, HeldOut
-from fgnav.appearance._atlas import INSIDE_95
+from fgnav.appearance.internal import INSIDE_95
+from fgnav.core.arrays import Floats
 from fgnav.factors import AppearanceFix
-from fgnav.factors._types import Floats
 from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report
 from fgnav.scenarios import Survey
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fgnav.calibration import Calibration, FourSteps, Mechanism, displacement_gaps, straightness
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
 from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report
 from fgnav.scenarios import I4Cell
 

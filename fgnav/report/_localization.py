@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Wedge
 
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
 from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report, log_scale
 from fgnav.scenarios import Campus
 from fgnav.uncertainty import Localization, MeadowMap

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fgnav.evaluation._missions import MissionScore
-from fgnav.factors._planar import planar
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
+from fgnav.core.planar import planar
+from fgnav.evaluation.internal import MissionScore
 from fgnav.mission import Mission, MissionStep
 from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report, log_scale
 from fgnav.scenarios import Site

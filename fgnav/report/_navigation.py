@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.evaluation import Comparison
-from fgnav.evaluation._trajectories import errors_between
-from fgnav.factors._types import Floats
+from fgnav.evaluation.internal import errors_between
 from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report
 from fgnav.vision import Navigation
 

@@ -11,7 +11,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from fgnav.io._text import PathLike, write_atomically
+from fgnav.io.internal import PathLike, write_atomically
 
 ESTIMATE, TRUTH, SECOND, WARNING = "#1f5fbf", "#222222", "#e08a00", "#c62828"
 

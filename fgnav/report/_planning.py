@@ -12,10 +12,9 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path as Outline
 from matplotlib.transforms import Affine2D
 
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
 from fgnav.planning import Costs, Map, Path
-from fgnav.planning._collision import SOLID
-from fgnav.planning._costs import make_field
+from fgnav.planning.internal import SOLID, make_field
 from fgnav.report._page import ESTIMATE, TRUTH, WARNING, Report
 
 _OBSTACLE, _START = "#555b63", "#1b8a3a"

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from fgnav.core.arrays import Floats, Image
 from fgnav.factors import Detection, Frame
-from fgnav.factors._types import Floats, Image
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from itertools import product
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.factors import Camera, Detection
-from fgnav.factors._targets import process_covariance, transition
-from fgnav.factors._types import Floats
+from fgnav.factors.internal import process_covariance, transition
 
 # A right detection passes with probability 0.9997.
 GATE = 16.0

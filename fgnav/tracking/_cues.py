@@ -7,6 +7,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.factors import (
     Camera,
     CameraHeightFactor,
@@ -15,8 +16,7 @@ from fgnav.factors import (
     GroundFactor,
     TargetSizeFactor,
 )
-from fgnav.factors._targets import LogRangeFactor, SeenFactor, range_from_size
-from fgnav.factors._types import Floats
+from fgnav.factors.internal import LogRangeFactor, SeenFactor, range_from_size
 from fgnav.solvers import Estimator
 
 # A guessed range holds the estimate loosely in each frame, and may be wrong by all its length.

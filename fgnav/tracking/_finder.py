@@ -8,16 +8,14 @@ import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, Image, finite_array
+from fgnav.core.images import grey
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Frame, TargetSize
-from fgnav.factors._image import grey
-from fgnav.factors._points import Tracks, triangulate
-from fgnav.factors._types import Floats, Image, finite_array
-from fgnav.factors._views import pixel_weights
+from fgnav.factors.internal import Tracks, pixel_weights, triangulate
 from fgnav.tracking._follower import Follower
 from fgnav.vision import VisualNavigator
-from fgnav.vision._descriptors import sift
-from fgnav.vision._scene import pose_key
+from fgnav.vision.internal import pose_key, sift
 
 _WINDOW = 4
 _LEAST_FEATURES = 6

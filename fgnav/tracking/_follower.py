@@ -5,9 +5,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from fgnav.factors._types import Floats, Image
-from fgnav.vision._descriptors import Described, match, sift
-from fgnav.vision._flow import corners, follow
+from fgnav.core.arrays import Floats, Image
+from fgnav.vision.internal import Described, corners, follow, match, sift
 
 _LEAST_CORNERS = 5
 _MARGIN = 16

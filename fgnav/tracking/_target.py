@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fgnav.factors._targets import transition
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
+from fgnav.factors.internal import transition
 from fgnav.tracking._association import Candidate, Prediction
 
 _CONFIRMING_HITS = 3

@@ -11,6 +11,7 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors import (
     Camera,
@@ -21,11 +22,9 @@ from fgnav.factors import (
     ResidualFactor,
     TargetProjectionFactor,
 )
-from fgnav.factors._targets import checked_acceleration, process_covariance, transition
-from fgnav.factors._types import Floats, finite_array, positive
-from fgnav.factors._views import rays_of
+from fgnav.factors.internal import checked_acceleration, process_covariance, rays_of, transition
 from fgnav.solvers import Estimator
-from fgnav.solvers._tree import with_thresholds
+from fgnav.solvers.internal import with_thresholds
 from fgnav.tracking import _cues as cues
 from fgnav.tracking._association import GATE, Prediction, assign, predict, ray_variances
 from fgnav.tracking._target import Shadow, Target, TargetEstimate

@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from fgnav._timing import stopwatch
+from fgnav.core.timing import stopwatch
 from fgnav.errors import NoAnswerError
 from fgnav.factors import Detection, Frame
 from fgnav.tracking._target import TargetEstimate
 from fgnav.tracking._tracker import TargetTracker, TargetUpdate
 from fgnav.vision import Navigation, PoseEstimate, VisualNavigator
-from fgnav.vision._navigation import conclude
+from fgnav.vision.internal import conclude
 
 
 @dataclass(frozen=True, eq=False)

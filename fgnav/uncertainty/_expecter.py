@@ -8,11 +8,10 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, finite_array, positive
+from fgnav.core.planar import wrap_all
 from fgnav.errors import InputError
-from fgnav.factors import Camera
-from fgnav.factors._landmarks import Landmark, Sensor, Sighting
-from fgnav.factors._planar import wrap_all
-from fgnav.factors._types import Floats, finite_array, positive
+from fgnav.factors import Camera, Landmark, Sensor, Sighting
 from fgnav.uncertainty._polygon import sweep
 from fgnav.uncertainty._region import MOST_CORNERS, Region
 

@@ -7,9 +7,9 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
-from fgnav.factors._landmarks import Landmark
-from fgnav.factors._types import Floats
+from fgnav.factors import Landmark
 from fgnav.uncertainty._expecter import Window
 
 Image = NDArray[np.uint8]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fgnav.core.arrays import Bools
 from fgnav.errors import InputError
-from fgnav.factors._region import RegionFactor
-from fgnav.factors._types import Bools
+from fgnav.factors import RegionFactor
 from fgnav.solvers import Estimator
 
 _ROUNDS, _ITERATIONS = 20, 3

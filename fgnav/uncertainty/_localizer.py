@@ -7,11 +7,10 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from fgnav.factors import Trajectory
-from fgnav.factors._landmarks import LandmarkFactor, Landmarks, Sighting
-from fgnav.factors._move import SIGMAS, Move, MoveFactor, between, compose
-from fgnav.factors._planar import wrap
-from fgnav.factors._types import Bools, Floats
+from fgnav.core.arrays import Bools, Floats
+from fgnav.core.planar import wrap
+from fgnav.factors import LandmarkFactor, Move, MoveFactor, Sighting, Trajectory
+from fgnav.factors.internal import SIGMAS, Landmarks, between, compose
 from fgnav.solvers import Estimator
 from fgnav.uncertainty._keeper import RegionKeeper
 from fgnav.uncertainty._region import Pose, Region

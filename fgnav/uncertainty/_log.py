@@ -8,12 +8,10 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.factors import Camera
-from fgnav.factors._landmarks import Sensor, Sighting
-from fgnav.factors._move import SIGMAS, Move, VelocityNoise
-from fgnav.factors._terrain import Terrain
-from fgnav.factors._types import Floats, finite_array, positive
+from fgnav.factors import Camera, Move, Sensor, Sighting, Terrain, VelocityNoise
+from fgnav.factors.internal import SIGMAS
 from fgnav.uncertainty._expecter import Expecter
 from fgnav.uncertainty._finders import Image
 from fgnav.uncertainty._localizer import Localization, Localizer

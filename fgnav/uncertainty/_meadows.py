@@ -11,13 +11,11 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, finite_array, positive
+from fgnav.core.planar import wrap_all
 from fgnav.errors import InputError
-from fgnav.factors._landmarks import Landmark, Landmarks, by_id
-from fgnav.factors._move import SIGMAS, Move
-from fgnav.factors._planar import wrap_all
-from fgnav.factors._region import convex_outline, wedge
-from fgnav.factors._terrain import Terrain
-from fgnav.factors._types import Floats, finite_array, positive
+from fgnav.factors import Landmark, Move, Terrain
+from fgnav.factors.internal import SIGMAS, Landmarks, by_id, convex_outline, wedge
 from fgnav.uncertainty._polygon import outline, padded
 from fgnav.uncertainty._region import CORNERS, Region
 

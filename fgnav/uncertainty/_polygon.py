@@ -9,8 +9,8 @@ import math
 import numpy as np
 import shapely
 
-from fgnav.factors._landmarks import wrapped
-from fgnav.factors._types import Floats, kernel
+from fgnav.core.arrays import Floats, kernel
+from fgnav.factors.internal import wrapped
 
 _PADDING = 1e-9
 _TOUCH = 1e-8  # metres by which a corner must cross a line to be cut off

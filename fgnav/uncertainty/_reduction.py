@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from fgnav.factors._landmarks import (
+from fgnav.core.arrays import Floats, kernel
+from fgnav.factors.internal import (
     BEARING,
     BEARING_BOUND,
     END_X,
@@ -22,7 +23,6 @@ from fgnav.factors._landmarks import (
     Y,
     line_normal,
 )
-from fgnav.factors._types import Floats, kernel
 from fgnav.uncertainty._polygon import area, clip, support
 
 _SLICES, _WIDE_SLICES = 16, 64

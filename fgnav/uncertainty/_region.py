@@ -9,12 +9,11 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, finite_array
+from fgnav.core.planar import planar, wrap
 from fgnav.errors import InputError
-from fgnav.factors._landmarks import Landmarks, Sensor, Sighting, pack
-from fgnav.factors._move import Move, chord_share, compose
-from fgnav.factors._planar import planar, wrap
-from fgnav.factors._region import RegionFactor, convex_outline, wedge
-from fgnav.factors._types import Floats, finite_array
+from fgnav.factors import Move, RegionFactor, Sensor, Sighting
+from fgnav.factors.internal import Landmarks, chord_share, compose, convex_outline, pack, wedge
 from fgnav.uncertainty._polygon import area, holds, intersection, outline, padded, sweep
 from fgnav.uncertainty._reduction import agreeing
 
@@ -69,7 +68,7 @@ class Region:
     def around(pose: Any, position_bound: float, heading_bound: float) -> "Region":
         """All poses within these bounds of one. Either may be zero."""
         x, y, heading = as_pose(pose)
-        point = _made(np.array([[x, y]]), heading, heading, (x, y, heading))
+        point = unchecked_region(np.array([[x, y]]), heading, heading, (x, y, heading))
         return point.widen(position_bound or 1e-6, heading_bound)
 
     @property
@@ -108,7 +107,7 @@ class Region:
         if not (0 <= distance < math.inf and 0 <= angle < math.inf):
             raise InputError(f"bounds must be zero or more, not {distance} and {angle}")
         corners = padded(self._corners, distance, CORNERS)
-        return _made(corners, self._low - angle, self._high + angle, self._likely)
+        return unchecked_region(corners, self._low - angle, self._high + angle, self._likely)
 
     def grow(self, move: Move) -> "Region":
         """Every pose that the move can lead to from here, if its errors keep their bounds."""
@@ -128,7 +127,9 @@ class Region:
                 done = (piece + 0.5) / pieces
                 angles = low + done * bend.low, high + done * bend.high
                 corners, slack = sweep(corners, box, *angles, slack, CORNERS), 0.0
-        return _made(corners, low + bend.low, high + bend.high, compose(self._likely, move.mean))
+        return unchecked_region(
+            corners, low + bend.low, high + bend.high, compose(self._likely, move.mean)
+        )
 
     def reduce(
         self, sightings: Sequence[Sighting], landmarks: Landmarks, *, sensor: Sensor | None = None
@@ -161,7 +162,7 @@ class Region:
             x, y, heading = np.asarray(possible).tolist()
             if not _in_wedge(heading, low, high):
                 heading = (low + high) / 2
-        return _made(corners, low, high, (x, y, heading))
+        return unchecked_region(corners, low, high, (x, y, heading))
 
     def _hull(self, parts: Sequence["Region"]) -> "Region":
         """A region within this one that holds all of `parts`, which lie in it."""
@@ -185,7 +186,7 @@ class Region:
         )
 
 
-def _made(corners: Floats, low: float, high: float, likely: Pose) -> Region:
+def unchecked_region(corners: Floats, low: float, high: float, likely: Pose) -> Region:
     return Region.__new__(Region)._set(corners, low, high, likely)
 
 

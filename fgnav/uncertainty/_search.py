@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from itertools import combinations
 
-from fgnav.factors._move import Move
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
+from fgnav.factors import Move
 from fgnav.uncertainty._region import Region
 
 _FIRST_REACH, _FARTHEST_REACH = 1.0, 1e4  # metres by which a search widens the region

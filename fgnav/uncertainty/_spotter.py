@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fgnav.core.arrays import Floats
+from fgnav.core.planar import wrap
 from fgnav.errors import InputError
-from fgnav.factors._landmarks import Landmark, Sighting
-from fgnav.factors._planar import wrap
-from fgnav.factors._types import Floats
+from fgnav.factors import Landmark, Sighting
 from fgnav.uncertainty._expecter import Expecter, Window
 from fgnav.uncertainty._finders import COLOUR_TOLERANCE, MARGIN, Image, colour_at, find_landmark
 from fgnav.uncertainty._tracker import RegionTracker

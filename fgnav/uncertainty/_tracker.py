@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
+from fgnav.core.arrays import positive
 from fgnav.errors import InputError
-from fgnav.factors._landmarks import Landmarks, Sensor, Sighting, by_id, pack
-from fgnav.factors._move import Move
-from fgnav.factors._types import positive
+from fgnav.factors import Move, Sensor, Sighting
+from fgnav.factors.internal import Landmarks, by_id, pack
 from fgnav.uncertainty._region import Region
 from fgnav.uncertainty._search import Search, consensus
 

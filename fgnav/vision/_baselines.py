@@ -10,8 +10,8 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Bools, Floats
 from fgnav.errors import NoAnswerError, UnderconstrainedError
-from fgnav.factors._types import Bools, Floats
 from fgnav.vision._scene import Batch, Scene, pose_key
 from fgnav.vision._store import Gathered, grown
 

@@ -6,9 +6,8 @@ import cv2
 import gtsam
 import numpy as np
 
-from fgnav.factors._joint import joint_normal_equations
-from fgnav.factors._points import Tracks, triangulate
-from fgnav.factors._types import Floats, Ints
+from fgnav.core.arrays import Floats, Ints
+from fgnav.factors.internal import Tracks, joint_normal_equations, triangulate
 from fgnav.vision._resection import Points, resect
 
 LEAST_MATCHES = 8

@@ -6,8 +6,8 @@ from typing import Any
 import cv2
 import numpy as np
 
+from fgnav.core.arrays import Floats, Image, Ints, kernel
 from fgnav.factors import Camera
-from fgnav.factors._types import Floats, Image, Ints, kernel
 
 _RATIO = 0.8
 _RADIUS = 15

@@ -6,10 +6,10 @@ import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, Image, Ints
+from fgnav.core.images import grey
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Odometry
-from fgnav.factors._image import grey
-from fgnav.factors._types import Floats, Image, Ints
 from fgnav.vision._bootstrap import pure_rotation
 from fgnav.vision._descriptors import Described, describe, sift, verified_matches
 from fgnav.vision._flow import Corners, corners

@@ -6,7 +6,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from fgnav.factors._types import Bools, Floats, Image, Ints, kernel
+from fgnav.core.arrays import Bools, Floats, Image, Ints, kernel
 
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.03)
 # Weak corners are wanted too: `align` weeds out those that cannot be followed.

@@ -6,8 +6,8 @@ from typing import Any, Literal
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.factors import Odometry
-from fgnav.factors._types import Floats
 from fgnav.vision import _matching as matching
 from fgnav.vision._bootstrap import LEAST_MATCHES, Start, View, find_start, matches, pure_rotation
 from fgnav.vision._motion import Motion

@@ -7,9 +7,9 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame
-from fgnav.factors._types import Floats, Ints
 from fgnav.vision._navigator import VisualNavigator
 from fgnav.vision._scene import Scene, pose_key
 

@@ -6,11 +6,9 @@ older factors never change. Only the newest block's factor is replaced as frames
 
 import numpy as np
 
+from fgnav.core.arrays import Bools, Floats, Ints, kernel
 from fgnav.errors import NoAnswerError
-from fgnav.factors._multi_view import NormalEquations, TrackFactor, TrackModel
-from fgnav.factors._points import Tracks
-from fgnav.factors._types import Bools, Floats, Ints, kernel
-from fgnav.factors._views import Views
+from fgnav.factors.internal import NormalEquations, TrackFactor, TrackModel, Tracks, Views
 from fgnav.vision._scene import Batch, Scene, pose_key
 from fgnav.vision._store import Gathered
 

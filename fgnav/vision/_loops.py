@@ -5,7 +5,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from fgnav.factors._types import Ints
+from fgnav.core.arrays import Ints
 from fgnav.vision import _matching as matching
 from fgnav.vision._bootstrap import View
 from fgnav.vision._scene import Scene, pose_key

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.factors._types import Bools, Floats, Ints
+from fgnav.core.arrays import Bools, Floats, Ints
 from fgnav.vision._bootstrap import View
 from fgnav.vision._resection import Points, innovations, resect, search
 from fgnav.vision._scene import Scene

@@ -3,7 +3,7 @@
 import gtsam
 import numpy as np
 
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
 
 
 class Motion:

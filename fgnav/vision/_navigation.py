@@ -6,10 +6,10 @@ from itertools import groupby
 
 import numpy as np
 
-from fgnav._timing import stopwatch
+from fgnav.core.arrays import Floats
+from fgnav.core.timing import stopwatch
 from fgnav.errors import NoAnswerError
 from fgnav.factors import Frame, Trajectory
-from fgnav.factors._types import Floats
 from fgnav.vision._navigator import PoseEstimate, VisualNavigator
 
 _STRETCHES = {

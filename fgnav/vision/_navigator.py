@@ -9,13 +9,12 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Floats, Ints, finite_array, positive
 from fgnav.errors import FactorError, InputError, NoAnswerError
 from fgnav.factors import Camera, Frame, Odometry, Trajectory
-from fgnav.factors._constraints import independent_normal_equations
-from fgnav.factors._joint import joint_normal_equations
-from fgnav.factors._types import Floats, Ints, finite_array, positive
+from fgnav.factors.internal import independent_normal_equations, joint_normal_equations
 from fgnav.solvers import Estimator
-from fgnav.solvers._tree import with_thresholds
+from fgnav.solvers.internal import with_thresholds
 from fgnav.vision import _light as light
 from fgnav.vision import _matching as matching
 from fgnav.vision._baselines import Projection, Smart

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fgnav.factors._types import Ints, kernel
+from fgnav.core.arrays import Ints, kernel
 from fgnav.vision._descriptors import Described
 from fgnav.vision._store import grown
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from fgnav.factors._points import POINT, RESIDUAL, WIDTH, linearize
-from fgnav.factors._types import Bools, Floats, Ints, kernel
+from fgnav.core.arrays import Bools, Floats, Ints, kernel
+from fgnav.factors.internal import POINT, RESIDUAL, WIDTH, linearize
 
 # A depth counts as known when its sigma is below this share of it.
 _KNOWN_DEPTH = 0.25

@@ -6,10 +6,9 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Camera
-from fgnav.factors._points import triangulate
-from fgnav.factors._types import Floats, Ints
-from fgnav.factors._views import pixel_weights
+from fgnav.factors.internal import pixel_weights, triangulate
 from fgnav.solvers import Estimator
 from fgnav.vision._resection import Points
 from fgnav.vision._store import Gathered, Store, grown

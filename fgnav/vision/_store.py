@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from fgnav.factors._points import Tracks
-from fgnav.factors._types import Bools, Floats, Ints, kernel
+from fgnav.core.arrays import Bools, Floats, Ints, kernel
+from fgnav.factors.internal import Tracks
 
 NONE = -1
 _Array = TypeVar("_Array", Floats, Ints, Bools)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fgnav.factors._points import triangulate
-from fgnav.factors._types import Floats, Ints
+from fgnav.core.arrays import Floats, Ints
+from fgnav.factors.internal import triangulate
 from fgnav.vision._resection import Points
 from fgnav.vision._scene import Scene
 

@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fgnav.factors._planar import planar, wrap
+from fgnav.core.planar import planar, wrap
 
 
 @given(tangent=st.lists(st.floats(-0.8, 0.8), min_size=6, max_size=6), size=st.sampled_from([3, 6]))

@@ -6,8 +6,8 @@ import pytest
 import shapely
 from gtsam.symbol_shorthand import X
 
+from fgnav.core.planar import planar
 from fgnav.errors import InputError
-from fgnav.factors._planar import planar
 from fgnav.planning import (
     Map,
     NoRouteError,

@@ -8,7 +8,7 @@ import math
 import gtsam
 import numpy as np
 
-from fgnav.factors._types import Floats
+from fgnav.core.arrays import Floats
 
 
 def planar(pose: gtsam.Pose2 | gtsam.Pose3) -> tuple[Floats, Floats]:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fgnav.core.arrays import Image
 from fgnav.errors import InputError
-from fgnav.factors._types import Image
 
 
 def grey(image: ArrayLike) -> Image:

@@ -1,0 +1,58 @@
+"""What fgnav's other packages use of this one, beyond its public API."""
+
+from fgnav.factors._appearance import camera_place, mounting_on_level_body
+from fgnav.factors._constraints import independent_normal_equations
+from fgnav.factors._joint import joint_normal_equations
+from fgnav.factors._landmarks import (
+    BEARING,
+    BEARING_BOUND,
+    END_X,
+    END_Y,
+    RADIUS,
+    RANGE,
+    RANGE_BOUND,
+    SENSOR_X,
+    SENSOR_Y,
+    Landmarks,
+    X,
+    Y,
+    by_id,
+    line_normal,
+    pack,
+    wrapped,
+)
+from fgnav.factors._legs import (
+    DistanceInvarianceFactor,
+    LegFactor,
+    PointOnAxisFactor,
+    RodModel,
+    ScalarProductFactor,
+    moved,
+)
+from fgnav.factors._mechanism import Leg, Mechanism
+from fgnav.factors._move import SIGMAS, between, chord_share, compose
+from fgnav.factors._multi_view import NormalEquations, TrackFactor, TrackModel
+from fgnav.factors._points import POINT, RESIDUAL, WIDTH, Tracks, linearize, triangulate
+from fgnav.factors._region import convex_outline, wedge
+from fgnav.factors._residual import noise_model
+from fgnav.factors._rods import RodAxes, RodEdges, View, rod_name
+from fgnav.factors._silhouette import (
+    Sights,
+    dot,
+    grazing,
+    line_covariances,
+    lines_of,
+    pixel_rays,
+    sights_of_axes,
+    sights_of_edges,
+    unit,
+)
+from fgnav.factors._targets import (
+    LogRangeFactor,
+    SeenFactor,
+    checked_acceleration,
+    process_covariance,
+    range_from_size,
+    transition,
+)
+from fgnav.factors._views import Views, pixel_weights, rays_of

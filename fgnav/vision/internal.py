@@ -1,0 +1,6 @@
+"""What fgnav's other packages use of this one, beyond its public API."""
+
+from fgnav.vision._descriptors import Described, match, sift
+from fgnav.vision._flow import corners, follow
+from fgnav.vision._navigation import conclude
+from fgnav.vision._scene import NOMINAL_DEPTH, pose_key
