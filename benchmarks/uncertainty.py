@@ -13,7 +13,7 @@ from fgnav import scenarios
 from fgnav.evaluation._regions import score
 from fgnav.factors import Landmark, Move, MoveFactor, Sensor, Sighting, VelocityNoise
 from fgnav.io import read_meadow_map, read_robot_log
-from fgnav.io._campus import campus_map
+from fgnav.io._simulated.campus import campus_map
 from fgnav.montecarlo import Campaign, find_scenario
 from fgnav.solvers import Estimator
 from fgnav.uncertainty import (

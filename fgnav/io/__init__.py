@@ -5,29 +5,29 @@ from typing import TYPE_CHECKING
 from fgnav.core.lazy import on_demand
 
 if TYPE_CHECKING:
-    from fgnav.io._atlas import read_atlas, write_atlas
-    from fgnav.io._cameras import read_camera, write_camera
-    from fgnav.io._footage import Footage, read_footage
-    from fgnav.io._images import read_image
-    from fgnav.io._legs import CalibrationRun, read_calibration_run
-    from fgnav.io._maps import read_map
-    from fgnav.io._meadows import read_meadow_map, write_meadow_map
-    from fgnav.io._positions import Photographs, read_positions
-    from fgnav.io._queries import read_queries
-    from fgnav.io._recording import (
+    from fgnav.io._appearance.atlas import read_atlas, write_atlas
+    from fgnav.io._appearance.positions import Photographs, read_positions
+    from fgnav.io._camera.calibration import read_camera, write_camera
+    from fgnav.io._camera.footage import Footage, read_footage
+    from fgnav.io._camera.recording import (
         Recording,
         demo_recording,
         read_recording,
         read_truth,
         write_tracks,
     )
-    from fgnav.io._regions import read_regions, write_regions
-    from fgnav.io._results import read_summary, write_ply
-    from fgnav.io._robot import read_robot
-    from fgnav.io._robot_log import read_robot_log
+    from fgnav.io._camera.targets import read_detections, write_targets
+    from fgnav.io._files.images import read_image
+    from fgnav.io._ground.meadows import read_meadow_map, write_meadow_map
+    from fgnav.io._ground.regions import read_regions, write_regions
+    from fgnav.io._ground.robot import read_robot
+    from fgnav.io._ground.robot_log import read_robot_log
+    from fgnav.io._logs.trajectories import read_trajectory, write_trajectory
+    from fgnav.io._machines.legs import CalibrationRun, read_calibration_run
+    from fgnav.io._planning.maps import read_map
+    from fgnav.io._planning.queries import read_queries
+    from fgnav.io._results.summary import read_summary, write_ply
     from fgnav.io._sources import read_sources
-    from fgnav.io._targets import read_detections, write_targets
-    from fgnav.io._trajectories import read_trajectory, write_trajectory
 else:
     __getattr__ = on_demand(__name__)
 

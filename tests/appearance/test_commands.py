@@ -10,8 +10,8 @@ import pytest
 
 from fgnav.errors import InputError
 from fgnav.io import read_atlas, read_image, read_positions, read_summary, write_atlas
-from fgnav.io._images import write_image
-from fgnav.io._positions import write_survey
+from fgnav.io._appearance.positions import write_survey
+from fgnav.io._files.images import write_image
 
 SAMPLES = Path(__file__).parents[1] / "samples" / "atlas-v1"
 

@@ -8,8 +8,8 @@ import pytest
 from fgnav.calibration import I4
 from fgnav.errors import InputError
 from fgnav.io import read_calibration_run, read_summary
-from fgnav.io._legs import write_views
-from fgnav.io._machine import read_machine
+from fgnav.io._machines.legs import write_views
+from fgnav.io._machines.machine import read_machine
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "calibration-v1"
 TRUTH = json.loads((SAMPLE / "truth.json").read_text())["parameters"]

@@ -12,8 +12,8 @@ from fgnav.appearance import train_atlas
 from fgnav.evaluation import compare
 from fgnav.factors import Camera, Frame, Odometry, ResidualFactor, Trajectory
 from fgnav.fusion import Fusion, Measurement
-from fgnav.io._images import write_image
-from fgnav.io._table import write_csv
+from fgnav.io._files.images import write_image
+from fgnav.io._files.table import write_csv
 from fgnav.scenarios import Room
 from fgnav.vision import VisualNavigator
 

@@ -4,7 +4,7 @@ import pytest
 from fgnav import io
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.io._images import write_image
+from fgnav.io._files.images import write_image
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@ import pytest
 
 from fgnav import io
 from fgnav.errors import InputError
-from fgnav.io._table import read_table, write_csv
-from fgnav.io._text import read_text, write_atomically
+from fgnav.io._files.table import read_table, write_csv
+from fgnav.io._files.text import read_text, write_atomically
 
 CLEAN = "0 7 1.5 2.25\n0 12 300.5 4\n2 7 5.125 6\n"
 COMMAS = "frame,track,u,v\n" + CLEAN.replace(" ", ",")

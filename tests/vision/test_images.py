@@ -10,7 +10,7 @@ from fgnav import io
 from fgnav.errors import InputError
 from fgnav.evaluation import compare
 from fgnav.factors import Trajectory
-from fgnav.io._images import write_image
+from fgnav.io._files.images import write_image
 from fgnav.scenarios import laboratory
 from fgnav.tracking import TargetFinder, TargetTracker, track, watch
 from fgnav.vision import FeatureTracker, VisualNavigator, navigate, refine_lens

@@ -1,0 +1,1 @@
+"""Surveys of images with their places, and the models trained on them."""

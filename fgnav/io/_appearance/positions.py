@@ -1,0 +1,101 @@
+"""Tables of images with the places where they were taken, and of the places found for them."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fgnav.core.arrays import Floats
+from fgnav.factors import AppearanceFix
+from fgnav.io._files.images import read_image, write_image
+from fgnav.io._files.table import Table, read_table, write_csv
+from fgnav.io._files.text import PathLike, write_atomically
+from fgnav.scenarios import Survey
+
+_REQUIRED = {"file": ("filename", "image", "path"), "x": ("pan",), "y": ("tilt",)}
+_HEADINGS = ("yaw", "theta", "heading_rad", "heading_deg", "yaw_rad", "yaw_deg")
+_IN_DEGREES = re.compile(r"\s*(heading|yaw|theta)[\W_]*(deg|°)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Photographs:
+    """Image files with their `positions` (n, 2), and `headings` and `regions` if given."""
+
+    files: list[Path]
+    positions: Floats
+    headings: Floats | None
+    regions: list[str] | None
+
+    def images(self) -> Iterator[NDArray[np.uint8]]:
+        """Reads the images, one at a time."""
+        return map(read_image, self.files)
+
+
+def read_positions(path: PathLike) -> Photographs:
+    """Read a table `file,x,y` with optional `heading` and `region`. Every file must exist,
+    relative to the table or in `images/` beside it."""
+    table = read_table(path).select(_REQUIRED, {"heading": _HEADINGS, "region": ()})
+    positions, names = table.matrix(["x", "y"]), table.texts("file")
+    files = [_find(Path(path).parent, name) for name in names]
+    if missing := [row for row, file in enumerate(files) if file is None]:
+        more = f" (nor {len(missing) - 1} more)" if len(missing) > 1 else ""
+        cause = f"the image {names[missing[0]][:200]!r} is not beside the table or in images/{more}"
+        raise table.error(missing[0], cause)
+    found = [file for file in files if file is not None]
+    table.require_unique("image", [str(file.resolve()) for file in found])
+    headings = _headings(table) if "heading" in table and any(table.texts("heading")) else None
+    regions = table.labels("region") if "region" in table and any(table.texts("region")) else None
+    return Photographs(found, positions, headings, regions)
+
+
+def _find(folder: Path, name: str) -> Path | None:
+    spellings = (name, name.replace("\\", "/"))
+    places = [base / spelling for spelling in spellings for base in (folder, folder / "images")]
+    # Unlike Path.is_file, this takes a name that is too long for one that is absent.
+    return next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113
+
+
+def _headings(table: Table) -> Floats:
+    headings = table.numbers("heading")
+    if any(_IN_DEGREES.match(cell) for heading in table.headings for cell in heading):
+        return np.radians(headings)
+    if abs(headings[0]) > 7 or np.abs(np.diff(headings)).max(initial=0) > 14:
+        row = int(np.argmax(np.abs(headings) > 7))
+        raise table.error(row, f"{headings[row]:g} is no heading in radians; use heading_deg")
+    return headings
+
+
+def write_fixes(path: PathLike, files: Sequence[PathLike], fixes: Sequence[AppearanceFix]) -> None:
+    """Write `poses.csv`."""
+    header = "file x y sigma_x sigma_y accepted correlation heading sigma_heading region refusal"
+    rows = []
+    for file, fix in zip(files, fixes, strict=True):
+        x, y, *turn = np.sqrt(fix.covariance.diagonal())
+        place = [str(file), *fix.position, x, y, int(fix.accepted), fix.covariance[0, 1] / (x * y)]
+        rows.append([*place, fix.heading, turn[0] if turn else "", fix.region, fix.refusal])
+    write_csv(path, header.split(), rows)
+
+
+def write_survey(folder: PathLike, survey: Survey) -> list[str]:
+    """Write a survey with its truth; returns the arguments of the command that takes it."""
+    out = Path(folder)
+
+    def write(table: str, subfolder: str, images: NDArray[np.uint8], poses: Floats) -> None:
+        names = [f"{subfolder}/{index:04d}.png" for index in range(len(poses))]
+        for name, image in zip(names, images, strict=False):
+            write_image(out / name, image)
+        header = ["file", "x", "y", "heading"][: 1 + poses.shape[1]]
+        write_csv(out / table, header, [(n, *pose) for n, pose in zip(names, poses, strict=True)])
+
+    write("positions.csv", "images", survey.images, survey.positions)
+    write("truth.csv", "test", survey.test_images, survey.test_positions)
+    if len(survey.sweep_images):
+        write("sweeps.csv", "sweeps", survey.sweep_images, survey.sweep_odometry)
+        write("sweeps-truth.csv", "sweeps", survey.sweep_images[:0], survey.sweep_truth)
+    rows = (" ".join(map(repr, row)) + "\n" for row in survey.camera.matrix.tolist())
+    write_atomically(out / "camera.txt", "".join(rows))
+    return ["appearance", "train", str(out / "positions.csv")]

@@ -1,0 +1,1 @@
+"""What a camera gives: its calibration, frames, feature tracks and detections."""

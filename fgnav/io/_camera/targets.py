@@ -1,0 +1,180 @@
+"""Detections of targets in three forms, and the table of their estimates."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fgnav.core.arrays import Floats, Ints
+from fgnav.errors import InputError
+from fgnav.factors import Detection, TargetSize
+from fgnav.io._files.table import Table, read_table, write_csv
+from fgnav.io._files.text import PathLike
+from fgnav.tracking import TargetEstimate
+
+_POINT_COLUMNS = {"frame": ("frame_id", "image"), "u": ("x",), "v": ("y",)}
+_TARGET = {"target": ("id", "target_id", "name", "track")}
+_BOX_COLUMNS = {
+    "frame": ("frame_id",),
+    **_TARGET,
+    "left": ("bb_left",),
+    "top": ("bb_top",),
+    "width": ("bb_width", "w"),
+    "height": ("bb_height", "h"),
+}
+_NAMELESS = ("", "-1")
+# A box's centre is off the object's by about this share of its height.
+_BOX_NOISE = 0.04
+# Typical heights, and the mean of width and length, of KITTI's classes.
+_SIZES = {
+    "car": TargetSize(1.5, thickness=2.8),
+    "van": TargetSize(2.2, thickness=3.5),
+    "truck": TargetSize(3.3, thickness=6.4, spread=0.2),
+    "tram": TargetSize(3.5, thickness=9.0),
+    "pedestrian": TargetSize(1.75, thickness=0.7, spread=0.08),
+    "person": TargetSize(1.3, thickness=0.7),
+    "person_sitting": TargetSize(1.3, thickness=0.7),
+    "cyclist": TargetSize(1.75, thickness=1.2, spread=0.08),
+}
+
+_Rows = list[tuple[int, int, Detection]]  # the table's row, the frame number, the detection
+
+
+def read_detections(
+    path: PathLike,
+    frame_numbers: Sequence[int] | Ints,
+    *,
+    pixel_sigma: float = 1.0,
+    size: TargetSize | None = None,
+    class_sizes: bool = True,
+) -> tuple[tuple[Detection, ...], ...]:
+    """Read `frame target u v`, MOTChallenge boxes or KITTI labels; one tuple for each frame.
+
+    Args:
+        size: The size of every target that has a box.
+        class_sizes: Whether KITTI's classes stand for their typical sizes, if `size` is not
+            given. The labelled sizes and positions are never read.
+    """
+    table, numbers = read_table(path), np.asarray(frame_numbers).tolist()
+    if table.heading_with(_BOX_COLUMNS):
+        rows = _boxes(table, pixel_sigma, numbers[0])
+    elif table.heading_with(_POINT_COLUMNS) or table.width < 6:
+        rows = _points(table, pixel_sigma)
+    elif table.width in (17, 18) and table.rows[0][2][:1].isalpha():
+        rows = _kitti(table, pixel_sigma, class_sizes)
+    else:
+        rows = _boxes(table, pixel_sigma, numbers[0])
+    by_frame: dict[int, list[Detection]] = {number: [] for number in numbers}
+    first_row: dict[tuple[int, object], int] = {}
+    for row, number, detection in rows:
+        if number not in by_frame:
+            cause = f"frame {number} is not among the recording's, {numbers[0]} to {numbers[-1]}"
+            raise table.error(row, cause)
+        earlier = first_row.setdefault((number, detection.target or detection.pixel), row)
+        if earlier != row:
+            raise table.error(row, f"the same frame and target as on line {table.lines[earlier]}")
+        by_frame[number].append(replace(detection, size=size or detection.size))
+    if size is not None and not any(detection.box_height for _, _, detection in rows):
+        raise InputError(f"{path}: a target's size needs boxes, and this file has only points")
+    return tuple(
+        tuple(sorted(found, key=lambda d: (d.target or "", d.pixel))) for found in by_frame.values()
+    )
+
+
+def _names(table: Table, column: str | int) -> list[str | None]:
+    return [None if name in _NAMELESS else name for name in table.labels(column, allow_empty=True)]
+
+
+def _points(table: Table, pixel_sigma: float) -> _Rows:
+    if table.heading_with(_POINT_COLUMNS) or table.width == 3:
+        table.select(_POINT_COLUMNS, _TARGET)
+    else:
+        table.select({"frame": (), **_TARGET, "u": (), "v": ()})
+    names = _names(table, "target") if "target" in table else [None] * len(table)
+    parts = zip(table.integers("frame").tolist(), names, table.matrix("uv").tolist(), strict=True)
+    return [
+        (row, frame, Detection((u, v), target=name, sigma=pixel_sigma))
+        for row, (frame, name, (u, v)) in enumerate(parts)
+    ]
+
+
+def _box(table: Table, row: int, name: str | None, corners: Floats, sigma: float) -> Detection:
+    left, top, right, bottom = corners.tolist()
+    if right <= left or bottom <= top:
+        raise table.error(row, "the box has no area")
+    return Detection(
+        ((left + right) / 2, (top + bottom) / 2),
+        target=name,
+        sigma=float(np.hypot(sigma, _BOX_NOISE * (bottom - top))),
+        box_height=bottom - top,
+    )
+
+
+def _boxes(table: Table, pixel_sigma: float, first_frame: int) -> _Rows:
+    """MOTChallenge counts frames and pixels from 1."""
+    table.select(_BOX_COLUMNS, {"conf": ("confidence", "score")})
+    corners = table.matrix(["left", "top", "width", "height"]) - [1, 1, 0, 0]
+    corners[:, 2:] += corners[:, :2]
+    frames, names = table.integers("frame") - (first_frame == 0), _names(table, "target")
+    if frames.min() < 0:
+        raise table.error(int(frames.argmin()), "MOTChallenge counts its frames from 1")
+    # In ground-truth files, which have nine columns, a confidence of 0 marks a box to ignore.
+    used = table.numbers("conf") != 0 if table.width == 9 and "conf" in table else frames >= 0
+    return [
+        (row, int(frames[row]), _box(table, row, names[row], corners[row], pixel_sigma))
+        for row in np.flatnonzero(used).tolist()
+    ]
+
+
+def _kitti(table: Table, pixel_sigma: float, class_sizes: bool) -> _Rows:
+    frames, names, corners = table.integers(0), _names(table, 1), table.matrix(range(6, 10))
+    truncated, rows = table.numbers(3), []
+    for row, kind in enumerate(name.lower() for name in table.texts(2)):
+        if kind != "dontcare":
+            found = _box(table, row, names[row], corners[row], pixel_sigma)
+            # The centre of a box that the image's edge cuts is far from the object's.
+            sigma = found.sigma * (5 if truncated[row] > 0 else 1)
+            size = _SIZES.get(kind) if class_sizes else None
+            rows.append((row, int(frames[row]), replace(found, sigma=sigma, size=size)))
+    return rows
+
+
+def write_detections(path: PathLike, detections: Iterable[Sequence[Detection]]) -> None:
+    rows = (
+        (number, detection.target or "", *detection.pixel)
+        for number, found in enumerate(detections)
+        for detection in found
+    )
+    write_csv(path, ["frame", "target", "u", "v"], rows)
+
+
+def write_targets(
+    path: PathLike,
+    estimates: Iterable[TargetEstimate],
+    times: Floats,
+    frame_numbers: Sequence[int] | Ints,
+) -> None:
+    """Write `targets.csv`. `times` and `frame_numbers` are the recording's."""
+    state = ["x", "y", "z", "vx", "vy", "vz"]
+    header = [
+        "frame",
+        "target",
+        *state,
+        *(f"sigma_{name}" for name in state),
+        "seen",
+        "range_observed",
+    ]
+    number_at = dict(zip(times.tolist(), np.asarray(frame_numbers).tolist(), strict=True))
+    rows = (
+        (
+            number_at[e.time],
+            e.target,
+            *e.position,
+            *e.velocity,
+            *np.sqrt(e.covariance.diagonal()),
+            int(e.seen),
+            int(e.range_observed),
+        )
+        for e in estimates
+    )
+    write_csv(path, header, rows)

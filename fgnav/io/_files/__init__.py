@@ -1,0 +1,1 @@
+"""What every reader stands on: text, tables, documents and single images."""

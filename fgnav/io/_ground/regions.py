@@ -1,0 +1,39 @@
+"""The regions of a run, as GeoJSON."""
+
+import numpy as np
+
+from fgnav.core.arrays import Bools, Floats, finite_array
+from fgnav.errors import InputError
+from fgnav.io._files.text import PathLike
+from fgnav.io._ground.meadows import located, read_features, write_features
+from fgnav.uncertainty import Localization, Region
+
+REGIONS_VERSION = 1
+_KEYS = ("time", "heading_min", "heading_max", "lost", "likely")
+
+
+def write_regions(path: PathLike, result: Localization) -> None:
+    """Write a Polygon feature for each step."""
+    steps = zip(result.times.tolist(), result.regions, result.lost.tolist(), strict=True)
+    features = [
+        (
+            region.polygon,
+            dict(zip(_KEYS, (time, *region.headings, lost, region.likely), strict=True)),
+        )
+        for time, region, lost in steps
+    ]
+    write_features(path, REGIONS_VERSION, features)
+
+
+def read_regions(path: PathLike) -> tuple[Floats, list[Region], Bools]:
+    """The times, the regions, and whether the robot was lost."""
+    times, regions, lost = [], [], []
+    for place, polygon, properties in read_features(path, REGIONS_VERSION):
+        with located(place):
+            if missing := [key for key in _KEYS if key not in properties]:
+                raise InputError(f"a region needs {', '.join(missing)}")
+            headings = properties["heading_min"], properties["heading_max"]
+            regions.append(Region(polygon, headings=headings, likely=properties["likely"]))
+            times.append(finite_array(properties["time"], "time", ()))
+            lost.append(bool(properties["lost"]))
+    return np.array(times), regions, np.array(lost, dtype=bool)

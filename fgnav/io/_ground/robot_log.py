@@ -1,0 +1,166 @@
+"""A ground robot's log: a folder of tables, or one of MRCLAM."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+from fgnav.core.arrays import Floats
+from fgnav.errors import InputError
+from fgnav.factors import Sighting, Terrain
+from fgnav.io._files.images import decode_image
+from fgnav.io._files.table import Table, read_table
+from fgnav.io._files.text import PathLike, read_text
+from fgnav.io._ground.meadows import located
+from fgnav.io._logs.trajectories import _NANOSECONDS, TIME_COLUMN
+from fgnav.uncertainty import MeadowMap, RobotLog
+
+_VELOCITIES = {"v": ("speed", "velocity", "linear"), "omega": ("om", "w", "yaw_rate", "angular")}
+_COMMANDS = {"turn": (), "run": ()}
+_SIGHTING = {
+    **TIME_COLUMN,
+    "landmark": ("id", "landmark_id", "name"),
+    "bearing": ("angle", "azimuth"),
+}
+
+
+def read_robot_log(
+    folder: PathLike, meadows: MeadowMap, *, terrains: Sequence[Terrain] = (), images: bool = False
+) -> RobotLog:
+    """Read `motion.csv` and `sightings.csv`, or the files of one MRCLAM robot.
+
+    Sightings of what is not in the map, or outside the motion's times, are named in `warnings`.
+
+    Args:
+        terrains: Those that the log may name, besides the map's and the paper's.
+        images: Read the list `images.csv` instead of the sightings.
+    """
+    if not Path(folder).is_dir():
+        raise InputError(f"{folder}: expected a folder with motion.csv and sightings.csv")
+    files = {path.name.lower(): path for path in sorted(Path(folder).iterdir())}
+
+    def named(name: str) -> Path:
+        return files.get(name, Path(folder, name))
+
+    if "motion.csv" not in files and any(name.endswith("odometry.dat") for name in files):
+        if images:
+            raise InputError(f"{folder}: a MRCLAM folder has no images")
+        log, source, sightings = _mrclam(folder, files)
+    else:
+        own = [*(cell.terrain for cell in meadows.meadows.values()), *terrains]
+        log = _motion(read_table(named("motion.csv")), {t.name: t for t in own})
+        if images:
+            listed = read_image_list(source := named("images.csv"))
+            _, warnings = _overlap(source, log, [time for time, _ in listed], "images")
+            return replace(log, images=listed, warnings=warnings)
+        sightings = read_sightings(source := named("sightings.csv"), meadows)
+    if not sightings:
+        return replace(log, warnings=[f"{source} has no sightings; this is dead reckoning"])
+    unknown = Counter(s.landmark for s in sightings if s.landmark not in meadows.landmarks)
+    names = ", ".join(sorted(unknown)[:10]) + (", ..." if len(unknown) > 10 else "")
+    if unknown.total() == len(sightings):
+        raise InputError(f"{source}: none of its landmarks ({names}) is in the map")
+    log = replace(log, sightings=[s for s in sightings if s.landmark not in unknown])
+    inside, warnings = _overlap(source, log, [s.time for s in log.sightings], "sightings")
+    if unknown:
+        warnings.append(f"{unknown.total()} sightings are left out: the map has no {names}")
+    kept = [sighting for sighting, keep in zip(log.sightings, inside, strict=True) if keep]
+    return replace(log, sightings=kept, warnings=warnings)
+
+
+def _overlap(source: Path, log: RobotLog, times: list[float], what: str) -> tuple[Any, list[str]]:
+    stamps, first, last = np.array(times), log._start_time, log.times[-1]
+    inside = (stamps >= first - 1e-6) & (stamps <= last + 1e-6)
+    spans = (
+        f"run from {min(times):.3f} to {max(times):.3f}, the motion from {first:.3f} to {last:.3f}"
+    )
+    if 2 * inside.sum() < len(times) and (
+        not inside.any() or np.ptp(stamps) > 100 * (last - first)
+    ):
+        raise InputError(f"{source}: the {what} {spans}; are both in seconds, on one clock?")
+    return inside, [] if inside.all() else [f"{(~inside).sum()} {what} are left out: they {spans}"]
+
+
+def _times(table: Table) -> Floats:
+    times = table.numbers("time")
+    return times / 1e9 if times.min() > _NANOSECONDS else times
+
+
+def _motion(table: Table, terrains: Mapping[str, Terrain]) -> RobotLog:
+    commanded = table.heading_with(_COMMANDS) is not None
+    columns = _COMMANDS if commanded else _VELOCITIES
+    table.select({**TIME_COLUMN, **columns}, {"terrain": ("ground",)} if table.headings else None)
+    times = _times(table)
+    table.require_unique("time", times)
+    order, grounds = np.argsort(times), None
+    if "terrain" in table:
+        names, known = table.texts("terrain"), {"": None, **terrains}
+        for name in sorted(set(names) - known.keys()):
+            with located(f"{table.path}, line {table.lines[names.index(name)]}"):
+                known[name] = Terrain.named(name)
+        grounds = [known[names[row]] for row in order]
+    rows: Any = {"commands" if commanded else "velocities": table.matrix(columns)[order]}
+    return RobotLog(times[order], terrains=grounds, **rows)
+
+
+def read_sightings(path: Path, meadows: MeadowMap) -> list[Sighting]:
+    lines = read_text(path).lower().split()
+    if not any(character.isdigit() for line in lines for character in line):
+        return []  # a header alone: nothing was seen
+    table = read_table(path).select(_SIGHTING, {"range": ("distance", "r")})
+    times, names, bearings = _times(table), table.labels("landmark"), table.numbers("bearing")
+    ranges = table.numbers("range", empty=math.nan) if "range" in table else np.nan * times
+    table.require_unique("sighting", times, names, bearings)
+    for row in np.flatnonzero(np.abs(bearings) > math.tau + 0.5).tolist():
+        raise table.error(row, f"the bearing is {bearings[row]:g}; it must be in radians")
+    for row in np.flatnonzero(ranges <= 0).tolist():
+        if (mark := meadows.landmarks.get(names[row])) and mark.kind != "line":
+            raise table.error(row, "a range must be positive; leave it empty if there is none")
+    rows = sorted(zip(times.tolist(), names, bearings.tolist(), ranges.tolist(), strict=True))
+    return [Sighting(t, name, angle, None if math.isnan(r) else r) for t, name, angle, r in rows]
+
+
+def read_image_list(path: Path) -> list[tuple[float, Callable[[], Any]]]:
+    table = read_table(path).select({**TIME_COLUMN, "file": ("image", "filename", "path")})
+    times, files = _times(table), [path.parent / n.replace("\\", "/") for n in table.texts("file")]
+    table.require_unique("time", times)
+    for row, file in enumerate(files):
+        if not file.is_file():
+            raise table.error(row, f"there is no image {file}")
+    loaders = [partial(decode_image, file, cv2.IMREAD_ANYCOLOR) for file in files]
+    return list(zip(times.tolist(), loaders, strict=True))
+
+
+def _mrclam(folder: PathLike, files: Mapping[str, Path]) -> tuple[RobotLog, Path, list[Sighting]]:
+    def table(ending: str, *columns: str) -> Table:
+        paths = [path for name, path in files.items() if name.endswith(ending.lower())]
+        if len(paths) != 1:
+            raise InputError(f"{folder}: expected one robot's {ending}, found {len(paths)}")
+        found = read_table(paths[0])
+        if found.width != len(columns):
+            raise found.error(0, f"expected the columns {' '.join(columns)}, found {found.width}")
+        found.columns = {name: position for position, name in enumerate(columns)}
+        return found
+
+    odometry = table("Odometry.dat", "time", "v", "omega")
+    rows = odometry.matrix(odometry.columns)
+    rows = rows[np.argsort(rows[:, 0], kind="stable")]
+    # A command holds until the next; one with the same time stamp replaces it at once.
+    rows = rows[np.diff(rows[:, 0], append=np.inf) > 0]
+    log = RobotLog(rows[:, 0], velocities=np.vstack([[0.0, 0.0], rows[:-1, 1:]]))
+    codes = table("Barcodes.dat", "subject", "barcode")
+    subjects = dict(zip(codes.labels("barcode"), codes.labels("subject"), strict=True))
+    seen = table("Measurement.dat", "time", "barcode", "range", "bearing")
+    measured = seen.matrix(["time", "range", "bearing"]).tolist()
+    # What MRCLAM calls the range is the depth along the camera's axis.
+    sightings = [
+        Sighting(time, subjects.get(code, f"barcode {code}"), bearing, depth / math.cos(bearing))
+        for code, (time, depth, bearing) in zip(seen.labels("barcode"), measured, strict=True)
+    ]
+    return log, Path(seen.path), sightings

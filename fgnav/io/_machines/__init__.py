@@ -1,0 +1,1 @@
+"""A parallel robot and its calibration runs."""

@@ -1,0 +1,273 @@
+"""A calibration run: a table of encoder values with images, edge lines or axes, and its folder."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import gtsam
+import numpy as np
+import yaml
+
+from fgnav.calibration import I4, Mechanism, RodAxes, RodEdges, find_edges, rod_axes
+from fgnav.core.arrays import Floats, Ints, positive
+from fgnav.errors import InputError
+from fgnav.factors import Camera
+from fgnav.factors.internal import View, rod_name
+from fgnav.io._camera.calibration import read_camera
+from fgnav.io._files.images import read_image, write_image
+from fgnav.io._files.table import Table, read_table, write_csv
+from fgnav.io._files.text import PathLike, write_atomically
+from fgnav.io._machines.machine import read_machine, write_machine
+from fgnav.scenarios import I4Cell
+
+_TRUTH_VERSION = 1
+_PIXELS = [f"{axis}{point}" for point in "1234" for axis in "uv"]
+_AXIS = ["x", "y", "z", "dx", "dy", "dz"]
+_UPPER = np.triu_indices(6)
+_COVARIANCE = [f"c{row + 1}{column + 1}" for row, column in zip(*_UPPER, strict=True)]
+_ALIASES = {"image": ("file", "filename"), "pose": ("frame",)}
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationRun:
+    """The inputs of a calibration.
+
+    Attributes:
+        encoders: (poses, legs).
+        images: A file for each pose; or none, and then `measured` has a view for each.
+        guess: A rough `base_T_camera`.
+        board: Encoder values and the tool's measured positions, for `displacement_gaps`.
+        ruler: Encoder values along a straight line, for `straightness`.
+        files: The files that were read, by their role.
+    """
+
+    mechanism: Mechanism
+    camera: Camera | None
+    guess: gtsam.Pose3 | None
+    encoders: Floats
+    images: dict[str, Path]
+    measured: tuple[View, ...]
+    board: tuple[Floats, Floats] | None
+    ruler: Floats | None
+    files: dict[str, Path]
+
+    def views(self) -> Iterator[View]:
+        """Each pose's view. Images are read and searched one by one."""
+        if not self.images:
+            return iter(self.measured)
+        assert self.camera is not None
+        pictures, names = map(read_image, self.images.values()), list(self.images)
+        return find_edges(
+            *(self.mechanism, self.camera, self.encoders, pictures),
+            base_T_camera=self.guess,
+            names=names,
+        )
+
+
+def read_calibration_run(
+    path: PathLike,
+    *,
+    camera: PathLike | None = None,
+    machine: PathLike | None = None,
+    board: PathLike | None = None,
+    ruler: PathLike | None = None,
+    pixel_sigma: float = 0.1,
+) -> CalibrationRun:
+    """Read a table, or a folder's `images.csv`, `edges.csv` or `axes.csv`, the first it has.
+
+    The other files are by default `camera.yaml`, `machine.toml`, `board.csv` and `ruler.csv`
+    beside the table. `pixel_sigma` serves for edge lines that state no sigma.
+    """
+    files = {"table": _table_at(Path(path))}
+    given = {"camera.yaml": camera, "machine.toml": machine, "board.csv": board, "ruler.csv": ruler}
+    for name, file in given.items():
+        if file is not None or files["table"].with_name(name).exists():
+            files[Path(name).stem] = Path(file or files["table"].with_name(name))
+    mechanism, guess = read_machine(files["machine"]) if "machine" in files else (I4, None)
+    lens = read_camera(files["camera"]) if "camera" in files else None
+    table, names = read_table(files["table"]), _encoder_columns(mechanism)
+    kind = _kind(table, len(names))
+    if kind != "axes" and lens is None:
+        raise InputError(f"{table.path}: {kind} need --camera, or camera.yaml beside the table")
+    images, views = {}, []
+    if kind == "images":
+        if guess is None:
+            raise InputError(f"{table.path}: images need a rough [camera] pose in machine.toml")
+        images = _images(_select(table, ["image", *names]))
+        encoders = _encoders(table, mechanism)
+    else:
+        views = _views(table, mechanism, kind, positive(pixel_sigma, "the pixel sigma"))
+        encoders = np.array([view.encoders for view in views])
+    measured = line = None
+    if "board" in files:
+        table = _check_table(files["board"], [*names, "x", "y", "z"], 2)
+        measured = _encoders(table, mechanism), table.matrix("xyz")
+    if "ruler" in files:
+        line = _encoders(_check_table(files["ruler"], names, 3), mechanism)
+    return CalibrationRun(
+        mechanism, lens, guess, encoders, images, tuple(views), measured, line, files
+    )
+
+
+def _table_at(path: Path) -> Path:
+    if not path.is_dir():
+        return path
+    for name in ("images.csv", "edges.csv", "axes.csv"):
+        if (path / name).exists():
+            return path / name
+    raise InputError(f"{path}: the folder has no images.csv, edges.csv or axes.csv")
+
+
+def _encoder_columns(mechanism: Mechanism) -> list[str]:
+    return [f"q{leg + 1}" for leg in range(len(mechanism.workspace))]
+
+
+def _kind(table: Table, legs: int) -> str:
+    marks = {"edges": _PIXELS, "axes": _AXIS[3:], "images": ["image"]}
+    for kind, names in marks.items():
+        if any(table.heading_with({name: _ALIASES.get(name, ())}) for name in names):
+            return kind
+    widths = {1: "images", 9: "axes", 30: "axes", 11: "edges", 12: "edges"}
+    if table.width - legs not in widths:
+        raise InputError(
+            f"{table.path}: expected the columns q1 to q{legs} with image, "
+            "with pose, leg, rod, u1, v1 ... u4, v4, or with pose, leg, rod, x, y, z, dx, dy, dz"
+        )
+    return widths[table.width - legs]
+
+
+def _select(table: Table, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
+    return table.select(*({n: _ALIASES.get(n, ()) for n in part} for part in (required, optional)))
+
+
+def _check_table(path: Path, columns: Sequence[str], least: int) -> Table:
+    table = _select(read_table(path), columns)
+    if len(table) < least:
+        raise InputError(f"{path}: the check needs at least {least} poses, not {len(table)}")
+    return table
+
+
+def _encoders(table: Table, mechanism: Mechanism) -> Floats:
+    encoders = table.matrix(_encoder_columns(mechanism))
+    for row in np.flatnonzero(np.isnan(mechanism.direct(encoders)[:, 0])).tolist():
+        raise table.error(row, "the legs cannot close at these encoder values; are they in metres?")
+    return encoders
+
+
+def _images(table: Table) -> dict[str, Path]:
+    names, folder, images = table.labels("image"), Path(table.path).parent, {}
+    table.require_unique("image", names)
+    for row, name in enumerate(names):
+        places = (base / name.replace("\\", "/") for base in (folder, folder / "images"))
+        if (file := next((place for place in places if place.is_file()), None)) is None:
+            raise table.error(row, f"there is no image {name!r} beside the table or in images/")
+        images[name] = file
+    return images
+
+
+def _views(table: Table, mechanism: Mechanism, kind: str, pixel_sigma: float) -> list[View]:
+    head = ["pose", *_encoder_columns(mechanism), "leg", "rod"]
+    if kind == "edges":
+        numbers = _select(table, head + _PIXELS, ["sigma"]).matrix(_PIXELS)
+        noise = np.tile(_sigmas(table, "sigma", pixel_sigma)[:, None], 2)
+    else:
+        optional = [*_COVARIANCE, "point_sigma", "direction_sigma"]
+        numbers, noise = _select(table, head + _AXIS, optional).matrix(_AXIS), _covariances(table)
+        for row in np.flatnonzero(~numbers[:, 3:].any(axis=1)).tolist():
+            raise table.error(row, "the direction is zero")
+    poses, encoders, rods = table.labels("pose"), _encoders(table, mechanism), _rods(table)
+    table.require_unique("pose, leg and rod", poses, rods)
+    groups: dict[str, list[int]] = {}
+    for row, pose in enumerate(poses):
+        groups.setdefault(pose, []).append(row)
+        if np.any(encoders[row] != encoders[first := groups[pose][0]]):
+            raise table.error(row, f"pose {pose} has other encoders on line {table.lines[first]}")
+    views: list[View] = []
+    for name, rows in groups.items():
+        rows.sort(key=lambda row: rods[row])
+        known, own = (encoders[rows[0]], rods[rows]), numbers[rows]
+        if kind == "edges":
+            views.append(RodEdges(*known, own.reshape(-1, 2, 2, 2), sigmas=noise[rows], name=name))
+        else:
+            views.append(RodAxes(*known, *np.hsplit(own, 2), covariances=noise[rows], name=name))
+    return views
+
+
+def _rods(table: Table) -> Ints:
+    legs, sides = table.integers("leg"), [side.lower() for side in table.labels("rod")]
+    for row, (leg, side) in enumerate(zip(legs, sides, strict=True)):
+        if f"q{leg}" not in table:
+            raise table.error(row, f"there is no leg {leg}; legs count from 1")
+        if side not in ("a", "b"):
+            raise table.error(row, f"rod must be a or b, not {side!r}")
+    return np.asarray(2 * (legs - 1) + (np.array(sides) == "b"))
+
+
+def _sigmas(table: Table, column: str, default: float) -> Floats:
+    if column not in table:
+        return np.full(len(table), default)
+    sigmas = table.numbers(column)
+    for row in np.flatnonzero(~((sigmas > 1e-12) & (sigmas < 1e6))).tolist():
+        raise table.error(row, f"{column} must be between 1e-12 and 1e6, but is {sigmas[row]}")
+    return sigmas
+
+
+def _covariances(table: Table) -> Floats:
+    absent = [name for name in _COVARIANCE if name not in table]
+    if len(absent) == len(_COVARIANCE):
+        sigmas = [_sigmas(table, f"{part}_sigma", 1e-3) for part in ("point", "direction")]
+        return np.asarray(np.repeat(sigmas, 3, axis=0).T[..., None] ** 2 * np.eye(6))
+    if absent:
+        raise InputError(f"{table.path}: the covariance lacks the column {absent[0]}")
+    covariances = np.zeros((len(table), 6, 6))
+    covariances[:, *_UPPER] = covariances[:, *_UPPER[::-1]] = table.matrix(_COVARIANCE)
+    return covariances
+
+
+def write_views(path: PathLike, mechanism: Mechanism, views: Iterable[View]) -> None:
+    """Write edge lines or axes as the table that `read_calibration_run` takes."""
+    rows: list[list[Any]] = []
+    columns: list[str] = []
+    for number, view in enumerate(views, 1):
+        if isinstance(view, RodEdges):
+            columns, parts = [*_PIXELS, "sigma"], [view.pixels.reshape(-1, 8), view.sigmas.max(1)]
+        else:
+            columns = _AXIS + _COVARIANCE
+            parts = [view.points, view.directions, view.covariances[:, *_UPPER]]
+        for rod, numbers in zip(view.rods.tolist(), np.column_stack(parts), strict=True):
+            label = rod_name(rod)
+            rows.append([view.name or number, *view.encoders, label[:-1], label[-1], *numbers])
+    write_csv(path, ["pose", *_encoder_columns(mechanism), "leg", "rod", *columns], rows)
+
+
+def write_i4_cell(folder: PathLike, cell: I4Cell) -> list[str]:
+    """Write a simulated run with its truth; returns the arguments of the command that takes it."""
+    out, names, camera = Path(folder), _encoder_columns(I4), cell.camera
+    files = [f"images/{number:03d}.png" for number in range(1, len(cell.edges) + 1)]
+    for file, image in zip(files, cell.images(), strict=True):
+        write_image(out / file, image)
+    rows = ([file, *row] for file, row in zip(files, cell.encoders, strict=True))
+    write_csv(out / "images.csv", ["image", *names], rows)
+    write_views(out / "edges.csv", I4, cell.edges)
+    write_views(out / "axes.csv", I4, [rod_axes(v, camera, I4.rod_radius) for v in cell.edges])
+    board = np.hstack([cell.board_encoders, cell.board_positions])
+    write_csv(out / "board.csv", [*names, "x", "y", "z"], board.tolist())
+    write_csv(out / "ruler.csv", names, cell.ruler_encoders.tolist())
+    write_machine(out / "machine.toml", I4, cell.guess)
+    lens = {
+        **dict(zip(("image_width", "image_height"), camera.size or (), strict=False)),
+        "camera_matrix": {"rows": 3, "cols": 3, "data": camera.matrix.ravel().tolist()},
+        "distortion_model": "equidistant" if camera.model == "fisheye" else "plumb_bob",
+        "distortion_coefficients": {"data": list(camera.distortion)},
+    }
+    write_atomically(out / "camera.yaml", yaml.safe_dump(lens, default_flow_style=None))
+    truth = {
+        "format_version": _TRUTH_VERSION,
+        "parameters": cell.parameters,
+        "base_T_camera": cell.base_T_camera.matrix().tolist(),
+        "spoilt": [[pose + 1, rod_name(rod)] for pose, rod in sorted(cell.spoilt)],
+    }
+    write_atomically(out / "truth.json", json.dumps(truth, indent=2) + "\n")
+    return ["calibrate", str(out)]

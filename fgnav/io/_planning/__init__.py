@@ -1,0 +1,1 @@
+"""Maps and queries for the planner, and its routes."""

@@ -1,0 +1,1 @@
+"""What commands write: summaries, campaigns and missions."""

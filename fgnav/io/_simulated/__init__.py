@@ -1,0 +1,1 @@
+"""Simulated worlds, written as the input files of the commands."""
