@@ -6,7 +6,8 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fgnav.core.arrays import Floats, Ints, finite_array, positive
+from fgnav.core.arrays import Bools, Floats, Ints, finite_array, positive
+from fgnav.core.sampling import covered
 from fgnav.errors import InputError
 
 
@@ -71,6 +72,19 @@ class Frame:
         object.__setattr__(self, "links", pairs.reshape(-1, 2).astype(np.int64))
 
 
+def checked_frame(time: float, track_ids: Ints, pixels: Floats, odometry: Odometry | None) -> Frame:
+    """A frame of arrays that a reader has checked as a whole. Checking and copying them frame by
+    frame would take as long as reading the file."""
+    frame = object.__new__(Frame)
+    vars(frame).update(
+        vars(_EMPTY), time=time, track_ids=track_ids, pixels=pixels, odometry=odometry
+    )
+    return frame
+
+
+_EMPTY = Frame(0, [], [])
+
+
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     """Poses over time.
@@ -104,15 +118,17 @@ class Trajectory:
         """(n, 3) in the world frame."""
         return self.poses[:, :3, 3]
 
-    def at(self, times: ArrayLike) -> "Trajectory":
-        """The poses at other times within this trajectory's span, by interpolation."""
+    def at(self, times: ArrayLike, *, max_gap: float | None = None) -> "Trajectory":
+        """The poses at other times that this trajectory `covers`, by interpolation."""
         from scipy.spatial.transform import Rotation, Slerp
 
         wanted = finite_array(times, "times", (None,))
-        if not self.covers(wanted).all():
+        if not self.covers(wanted, max_gap=np.inf).all():
             raise InputError(
                 f"times {wanted.min():.3f} to {wanted.max():.3f} reach outside the trajectory"
             )
+        if len(missed := wanted[~self.covers(wanted, max_gap=max_gap)]):
+            raise InputError(f"time {missed[0]:.3f} lies in a dropout of the trajectory")
         if len(self) == 1 or not len(wanted):
             return Trajectory(wanted, np.repeat(self.poses[:1], len(wanted), axis=0))
         inside = np.clip(wanted, self.times[0], self.times[-1])
@@ -123,10 +139,9 @@ class Trajectory:
             poses[:, axis, 3] = np.interp(inside, self.times, self.positions[:, axis])
         return Trajectory(wanted, poses)
 
-    def covers(self, times: ArrayLike) -> np.typing.NDArray[np.bool_]:
-        """Which times lie in this trajectory's span, allowing for rounded time stamps."""
-        wanted = np.asarray(times, dtype=float)
-        if not len(self):
-            return np.zeros(wanted.shape, dtype=bool)
-        slack = 0.1 * float(np.median(np.diff(self.times))) if len(self) > 1 else 1e-6
-        return np.asarray((wanted >= self.times[0] - slack) & (wanted <= self.times[-1] + slack))
+    def covers(self, times: ArrayLike, *, max_gap: float | None = None) -> Bools:
+        """Which times lie in this trajectory's span and in none of its dropouts.
+
+        A dropout is a step of more than `max_gap` seconds; by default, one well beyond the usual.
+        """
+        return covered(self.times, np.asarray(times, dtype=float), max_gap)

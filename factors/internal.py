@@ -29,6 +29,7 @@ from fgnav.factors._legs import (
     ScalarProductFactor,
     moved,
 )
+from fgnav.factors._measurements import checked_frame
 from fgnav.factors._mechanism import Leg, Mechanism
 from fgnav.factors._move import SIGMAS, between, chord_share, compose
 from fgnav.factors._multi_view import NormalEquations, TrackFactor, TrackModel

@@ -2,7 +2,14 @@
 
 from typing import Any
 
-__all__ = ["FactorError", "FgnavError", "InputError", "NoAnswerError", "UnderconstrainedError"]
+__all__ = [
+    "FactorError",
+    "FgnavError",
+    "InputError",
+    "InputWarning",
+    "NoAnswerError",
+    "UnderconstrainedError",
+]
 
 
 class FgnavError(Exception):
@@ -11,6 +18,10 @@ class FgnavError(Exception):
 
 class InputError(FgnavError, ValueError):
     """A file or an argument is wrong. The command line exits with 2."""
+
+
+class InputWarning(UserWarning):
+    """A file was read, but rows were set aside or something had to be assumed."""
 
 
 class NoAnswerError(FgnavError):

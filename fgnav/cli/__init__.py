@@ -1,13 +1,16 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
+import signal
 import sys
 from collections.abc import Sequence
-from typing import Annotated, NoReturn
+from contextvars import copy_context
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 from fgnav import __version__
 from fgnav.cli import _appearance, _calibrate, _localize, _mission, _plan, _run, _scenarios
+from fgnav.cli._common import on_interrupt
 from fgnav.errors import FgnavError, InputError
 
 __all__ = ["main"]
@@ -42,7 +45,7 @@ def _root(
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command and exit with its code. A known error is one line, not a traceback."""
     try:
-        code = _app(args=arguments, prog_name="fgnav", standalone_mode=False)
+        code = copy_context().run(_command, arguments)
     except FgnavError as error:
         _fail(str(error), 2 if isinstance(error, InputError) else 3)
     except (typer.Abort, KeyboardInterrupt):
@@ -53,6 +56,14 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             raise
         _fail(error.format_message(), 2)
     sys.exit(code or 0)
+
+
+def _command(arguments: Sequence[str] | None) -> Any:
+    """The readers' notes go into the results, and SIGTERM acts as Ctrl-C does."""
+    from fgnav.io.internal import collected_notes
+
+    with collected_notes(), on_interrupt(signal.default_int_handler):
+        return _app(args=arguments, prog_name="fgnav", standalone_mode=False)
 
 
 def _fail(message: str, code: int) -> NoReturn:

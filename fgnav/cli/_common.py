@@ -4,6 +4,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -32,7 +33,10 @@ def option(metavar: str, text: str) -> Any:
 
 
 class Output:
-    """A command's output folder. `settings` are its arguments; the paths among them are inputs."""
+    """A command's output folder. `settings` are its arguments; the paths among them are inputs.
+
+    With the first file that is written there, the results of an earlier run are removed.
+    """
 
     def __init__(
         self,
@@ -44,6 +48,8 @@ class Output:
         seed: int | None = None,
         inputs: Iterable[Path] = (),
     ) -> None:
+        from fgnav.io.internal import ResultFolder, write_observer
+
         self.folder = folder
         self.interrupted = False
         self._command, self._settings, self._seed = command, settings, seed
@@ -52,6 +58,8 @@ class Output:
         existing = next(path for path in (folder, *folder.resolve().parents) if path.exists())
         if not existing.is_dir():
             raise InputError(f"--out {folder}: {existing} is a file, not a folder")
+        self._results = ResultFolder(folder, command, self._inputs)
+        write_observer.set(self._results)
 
     def path(self, name: str) -> Path:
         """Where a result goes. It never replaces one of the command's own inputs."""
@@ -61,29 +69,32 @@ class Output:
                 raise InputError(f"{value} is an input and would be overwritten; change --out")
         return target
 
+    def online(self) -> Callable[[float, Any], None]:
+        """Takes each time and pose as it is estimated, and adds it to `online.tum` on disk."""
+        from fgnav.io.internal import GrowingTrajectory
+
+        return GrowingTrajectory(self.path("online.tum")).add
+
     def progress(self, items: Iterable[_Item], total: int | None, label: str) -> Iterator[_Item]:
-        """The items, with a bar on a terminal. Ctrl-C ends them early; a second one aborts."""
+        """The items, with a bar on a terminal. Ctrl-C or SIGTERM ends them; a second aborts."""
         from rich.console import Console
         from rich.progress import Progress
 
         def interrupt(*_: object) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
             self.interrupted = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
 
-        owns_signals = threading.current_thread() is threading.main_thread()
-        before = signal.signal(signal.SIGINT, interrupt) if owns_signals else None
-        try:
-            hidden = not sys.stderr.isatty()
-            with Progress(console=Console(stderr=True), transient=True, disable=hidden) as bar:
-                task = bar.add_task(label, total=total)
-                for item in items:
-                    yield item
-                    bar.advance(task)
-                    if self.interrupted:
-                        return
-        finally:
-            if owns_signals:
-                signal.signal(signal.SIGINT, before)
+        bar = Progress(
+            console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+        )
+        with on_interrupt(interrupt), bar:
+            task = bar.add_task(label, total=total)
+            for item in items:
+                yield item
+                bar.advance(task)
+                if self.interrupted:
+                    return
 
     def finish(
         self,
@@ -94,11 +105,18 @@ class Output:
         header: Sequence[str] = (),
     ) -> None:
         """Write the summary and the report, and print the table and `results["warnings"]`."""
-        from fgnav.io.internal import write_summary
+        from fgnav.io.internal import pending_notes, write_summary
 
+        self._results.before_write(self.path("summary.json"))
         warnings = list(results.get("warnings", ()))
+        warnings[:0] = [note for note in pending_notes() if note not in warnings]
+        others = [n for n in self._results.left_over() if n != "report.html" or self._no_report]
+        if others:
+            warnings.append(f"not from this run, and left in the folder: {', '.join(others)}")
         if self.interrupted:
             warnings.insert(0, "interrupted: these results cover only what was done by then")
+        if isinstance(results, dict):  # the report is made from it
+            results["warnings"] = warnings
         write_summary(
             self.path("summary.json"),
             {**results, "warnings": warnings, "interrupted": self.interrupted},
@@ -118,6 +136,21 @@ class Output:
         print(f"\nResults are in {self.folder}")
         if self.interrupted:
             raise typer.Exit(130)
+
+
+@contextmanager
+def on_interrupt(handler: Callable[..., object]) -> Iterator[None]:
+    """Gives Ctrl-C and SIGTERM to `handler` for a while. Only the main thread has signals."""
+    in_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
+    before = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        # A generator that holds this may be closed in another thread.
+        if threading.current_thread() is threading.main_thread():
+            for number, earlier in before.items():
+                signal.signal(number, earlier)
 
 
 def print_table(rows: Sequence[Sequence[object]], header: Sequence[str] = ()) -> None:

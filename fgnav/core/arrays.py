@@ -36,7 +36,7 @@ def finite_array(value: ArrayLike, name: str, shape: tuple[int | None, ...]) -> 
     """A contiguous float copy of `value`. `None` in `shape` stands for any length."""
     try:
         array = np.array(value, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be numbers: {error}") from error
     if array.shape == (0,) and shape and shape[0] is None:
         array = array.reshape([size or 0 for size in shape])

@@ -36,7 +36,7 @@ class Comparison:
 def compare(
     estimate: Trajectory, truth: Trajectory, *, alignment: Alignment = "similarity"
 ) -> Comparison:
-    """Compare the poses of `estimate` that lie in the truth's span of time.
+    """Compare the poses of `estimate` at whose times there is truth: none in its dropouts.
 
     `similarity` suits an estimate of arbitrary scale; `rigid` a metric one; `none` one that
     shares the truth's frame.

@@ -7,13 +7,13 @@ from fgnav.core.lazy import on_demand
 if TYPE_CHECKING:
     from fgnav.io._appearance.atlas import read_atlas, write_atlas
     from fgnav.io._appearance.positions import Photographs, read_positions
-    from fgnav.io._camera.calibration import read_camera, write_camera
+    from fgnav.io._calibration.cameras import read_camera, read_cameras, write_camera
     from fgnav.io._camera.footage import Footage, read_footage
+    from fgnav.io._camera.frames import read_truth
     from fgnav.io._camera.recording import (
         Recording,
         demo_recording,
         read_recording,
-        read_truth,
         write_tracks,
     )
     from fgnav.io._camera.targets import read_detections, write_targets
@@ -40,6 +40,7 @@ __all__ = [
     "read_atlas",
     "read_calibration_run",
     "read_camera",
+    "read_cameras",
     "read_detections",
     "read_footage",
     "read_image",

@@ -16,14 +16,16 @@ from fgnav.factors.internal import mounting_on_level_body
 from fgnav.fusion import Measurement, Sources
 from fgnav.io._appearance.atlas import read_atlas
 from fgnav.io._camera.footage import Footage, is_footage, read_footage
-from fgnav.io._camera.recording import Recording, poses_at_frames, read_recording, require_overlap
+from fgnav.io._camera.frames import poses_at_frames
+from fgnav.io._camera.recording import Recording, read_recording
 from fgnav.io._camera.targets import read_detections
 from fgnav.io._files.documents import read_toml
+from fgnav.io._files.stamps import TIME_COLUMN, require_overlap, seconds_of
 from fgnav.io._files.table import read_table
-from fgnav.io._files.text import PathLike
-from fgnav.io._ground.meadows import located, read_meadow_map
+from fgnav.io._files.text import PathLike, located
+from fgnav.io._ground.meadows import read_meadow_map
 from fgnav.io._ground.robot_log import read_image_list, read_sightings
-from fgnav.io._logs.trajectories import TIME_COLUMN, read_trajectory, seconds_of
+from fgnav.io._logs.trajectories import read_trajectory
 from fgnav.vision import FeatureTracker
 
 SOURCES_VERSION = 1

@@ -6,15 +6,19 @@ from fgnav.core.lazy import on_demand
 
 if TYPE_CHECKING:
     from fgnav.io._appearance.positions import write_fixes, write_survey
-    from fgnav.io._camera.footage import images_in, is_footage
-    from fgnav.io._camera.recording import poses_at_frames
+    from fgnav.io._camera.folders import images_in
+    from fgnav.io._camera.footage import is_footage
+    from fgnav.io._camera.frames import poses_at_frames
+    from fgnav.io._files.notes import collected_notes, note, pending_notes
     from fgnav.io._files.table import write_csv
-    from fgnav.io._files.text import PathLike, write_atomically
+    from fgnav.io._files.text import PathLike, write_atomically, write_observer
+    from fgnav.io._logs.trajectories import GrowingTrajectory
     from fgnav.io._machines.legs import write_i4_cell, write_views
     from fgnav.io._machines.machine import write_machine
     from fgnav.io._planning.maps import map_kind
     from fgnav.io._planning.plans import write_path, write_route, write_routes, write_yard
     from fgnav.io._results.campaigns import append_runs, read_campaign
+    from fgnav.io._results.folder import ResultFolder
     from fgnav.io._results.missions import write_mission
     from fgnav.io._results.summary import plain, write_summary
     from fgnav.io._simulated.campus import campus_log, campus_map, write_campus

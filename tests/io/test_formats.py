@@ -42,17 +42,6 @@ distortion_coefficients: [-0.28, 0.07, 2e-4, 2e-5]
 TRUTH = path(np.random.default_rng(0).normal(0, 0.3, (3, 6)))
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="file"):
-        if not isinstance(content, str):
-            content = "\n".join(" ".join(map(str, row)) for row in content)
-        (tmp_path / name).write_text(content)
-        return tmp_path / name
-
-    return write
-
-
 @pytest.mark.parametrize(
     ("content", "model", "distortion"),
     [

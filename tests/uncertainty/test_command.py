@@ -90,7 +90,6 @@ def test_motion_on_a_terrain(localize, log, motion):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("motion.csv", "2,0.5", "1,0.5", "line 4: the same time as on line 3"),
         ("motion.csv", "2,0.5", "2,nan", "line 4: v must be a finite number"),
         ("sightings.csv", "0.6435", "36.87", "must be in radians"),
         ("sightings.csv", "0.6435,5.0", "0.6435,0", "leave it empty"),
@@ -157,7 +156,7 @@ def test_simulate_then_localize_from_sightings_and_from_images(fgnav, tmp_path):
     assert fgnav("simulate", "campus", "--set", "steps=12", "--out", tmp_path)[0] == 0
     command = io.read_summary(tmp_path / "summary.json")["next_command"][1:]
     edit(tmp_path / "images.csv", "\n4.0,", "\n3.999,")  # an image need not fall on a row
-    for extra, steps in (([], 13), (["--camera", tmp_path / "camera.txt", "--no-report"], 14)):
+    for extra, steps in ((["--camera", tmp_path / "camera.txt", "--no-report"], 14), ([], 13)):
         assert fgnav(*command, *extra, "--out", tmp_path / "out")[0] == 0
         summary = io.read_summary(tmp_path / "out/summary.json")
         assert summary["inside"] == 1 and summary["rmse"] < 0.05 and summary["accepted"] > 15

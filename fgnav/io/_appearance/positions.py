@@ -1,7 +1,6 @@
 """Tables of images with the places where they were taken, and of the places found for them."""
 
 import os
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,8 +16,7 @@ from fgnav.io._files.text import PathLike, write_atomically
 from fgnav.scenarios import Survey
 
 _REQUIRED = {"file": ("filename", "image", "path"), "x": ("pan",), "y": ("tilt",)}
-_HEADINGS = ("yaw", "theta", "heading_rad", "heading_deg", "yaw_rad", "yaw_deg")
-_IN_DEGREES = re.compile(r"\s*(heading|yaw|theta)[\W_]*(deg|°)", re.IGNORECASE)
+_HEADINGS = ("yaw", "theta")
 
 
 @dataclass(frozen=True)
@@ -60,9 +58,9 @@ def _find(folder: Path, name: str) -> Path | None:
 
 
 def _headings(table: Table) -> Floats:
-    headings = table.numbers("heading")
-    if any(_IN_DEGREES.match(cell) for heading in table.headings for cell in heading):
-        return np.radians(headings)
+    headings = table.numbers("heading", unit="rad")
+    if table.stated_unit("heading"):
+        return headings
     if abs(headings[0]) > 7 or np.abs(np.diff(headings)).max(initial=0) > 14:
         row = int(np.argmax(np.abs(headings) > 7))
         raise table.error(row, f"{headings[row]:g} is no heading in radians; use heading_deg")

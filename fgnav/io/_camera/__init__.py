@@ -1,1 +1,1 @@
-"""What a camera gives: its calibration, frames, feature tracks and detections."""
+"""What a camera gives: its frames, feature tracks and detections."""

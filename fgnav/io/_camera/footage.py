@@ -1,37 +1,33 @@
-"""Folders of images, and videos. They are read one frame at a time."""
+"""Folders of images, lists of images, and videos. They are read one frame at a time."""
 
-import re
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-import cv2
 import gtsam
 import numpy as np
+from numpy.typing import NDArray
 
 from fgnav.core.arrays import Floats, Image, Ints
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Odometry
-from fgnav.io._camera.calibration import read_camera
-from fgnav.io._camera.recording import frame_times, read_odometry
-from fgnav.io._files.images import read_image
-from fgnav.io._files.text import PathLike
+from fgnav.io._calibration.cameras import read_calibration
+from fgnav.io._camera.folders import camera_index, image_files, numbers_of, times_of
+from fgnav.io._camera.frames import frame_times, image_column, read_odometry, read_times
+from fgnav.io._camera.video import is_video, scan_video, video_frames
+from fgnav.io._files.images import SENSOR_GREY, decode_image, eight_bit, full_scale_of
+from fgnav.io._files.notes import collected_notes
+from fgnav.io._files.stamps import in_order
+from fgnav.io._files.table import parse_table
+from fgnav.io._files.text import PathLike, decode_text, is_file, read_head
 
-IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".webp"}
-_VIDEOS = {".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".mts"}
-# Where the TUM, KITTI and EuRoC layouts keep the first camera's images.
-_SUBFOLDERS = (
-    "images",
-    "rgb",
-    "image_0",
-    "image_2",
-    "image_00/data",
-    "image_02/data",
-    "mav0/cam0/data",
-    "cam0/data",
-    "data",
-)
+Decoder = Callable[[], Iterator[NDArray[Any] | InputError]]
+"""Starts a pass over the images. It gives each one, or the reason why it cannot be read."""
+
+_BRIGHTNESS_SAMPLES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +35,10 @@ class Footage:
     """Images with what belongs to them. `images` reads them; none is held here.
 
     Attributes:
-        files: The images, or the one video.
+        files: The images, or the one video or bag.
         odometry: For each frame, the step that leads to it. `start` is the odometry's first pose.
-        warnings: Stray files, and the frames found unreadable so far.
+        warnings: Stray files, what was assumed, and the frames found unreadable so far.
+        stated_mounting: As in `Recording`.
     """
 
     camera: Camera
@@ -51,39 +48,47 @@ class Footage:
     odometry: tuple[Odometry | None, ...]
     start: gtsam.Pose3 | None
     warnings: list[str]
+    stated_mounting: gtsam.Pose3 | None = field(default=None, kw_only=True)
+    _numbers: Ints | None = field(default=None, kw_only=True, repr=False)
+    _decoder: Decoder | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def frame_numbers(self) -> Ints:
-        return np.arange(len(self.times))
+        """The numbers in the images' names, or else 0, 1, 2 and so on."""
+        return np.arange(len(self.times)) if self._numbers is None else self._numbers
 
     def images(self) -> Iterator[Image | None]:
-        """Each frame in 8-bit grey, or None if it cannot be read."""
-        if self.files[0].suffix.lower() in _VIDEOS:
-            video = _open_video(self.files[0])
-            try:
-                for number in range(len(self.times)):
-                    read, image = video.read()
-                    if not read:
-                        self.warnings.append(f"frame {number} of the video cannot be read")
-                    yield cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if read else None
-            finally:
-                video.release()
-            return
-        for number, file in enumerate(self.files):
-            try:
-                image = read_image(file)
-                if image.shape[::-1] != self.size:
-                    raise InputError(
-                        f"{file}: it is {_size(image.shape[::-1])}, not {_size(self.size)}"
-                    )
-            except InputError as error:
-                self.warnings.append(f"frame {number} is bridged: {error}")
-                image = None
-            yield image
+        """Each frame in 8-bit grey as the sensor saw it, or None if it cannot be read."""
+        if self._decoder is not None:
+            decoded = self._decoder()
+        elif is_video(self.files[0]):
+            decoded = video_frames(self.files[0], len(self.times))
+        else:
+            decoded = _grey_frames(self.files)
+        for index, image in enumerate(decoded):
+            if not isinstance(image, InputError) and image.shape[::-1] != self.size:
+                file = self.files[min(index, len(self.files) - 1)]
+                image = InputError(
+                    f"{file}: it is {_size(image.shape[::-1])}, not {_size(self.size)}"
+                )
+            if isinstance(image, InputError):
+                self.warnings.append(f"frame {self.frame_numbers[index]} is bridged: {image}")
+            yield None if isinstance(image, InputError) else image
 
 
 def is_footage(path: PathLike) -> bool:
-    return Path(path).is_dir() or Path(path).suffix.lower() in _VIDEOS
+    return Path(path).is_dir() or is_video(Path(path)) or _is_image_list(path)
+
+
+def _is_image_list(path: PathLike) -> bool:
+    """A time and an image on each line. Tracks may name images too, but have more columns."""
+    with suppress(InputError):
+        head = decode_text(read_head(path, 4096), path)
+        table = parse_table(head[: head.rfind("\n")] if len(head) > 1000 else head, path)
+        return image_column(table) is not None and not (
+            table.width == 4 and table.first_row[3][-1:].isdigit()
+        )
+    return False
 
 
 def read_footage(
@@ -94,135 +99,96 @@ def read_footage(
     odometry: PathLike | None = None,
     odometry_sigma: tuple[float, float] | None = None,
 ) -> Footage:
-    """Open a folder of images or a video. The options are those of `read_recording`.
+    """Open a folder of images, a list of them or a video. The options are `read_recording`'s.
 
-    Without `times`, they come from the video, the file names, or the layout's list of times.
+    Without `times`, they come from the video, the list, the file names, or the layout's times.
     """
-    lens, path, warnings = read_camera(camera), Path(source), list[str]()
+    with collected_notes() as warnings:
+        files, numbers, stamps, size = find_frames(Path(source), times, warnings)
+        calibration, index = read_calibration(camera, size=size), camera_index(files[0])
+        lens, mounting = calibration.unmounted(index if index < len(calibration.cameras) else 0)
+        require_fit(lens, size, camera)
+        start, steps = read_odometry(odometry, odometry_sigma, numbers, stamps, mounting)
+    extras: dict[str, Any] = {"stated_mounting": mounting, "_numbers": numbers}
+    return Footage(lens, tuple(files), size, stamps, tuple(steps), start, warnings, **extras)
+
+
+def find_frames(
+    path: Path, times: PathLike | None, warnings: list[str]
+) -> tuple[list[Path], Ints, Floats, tuple[int, int]]:
+    """The files, and the frames' numbers, times and size."""
+    if not path.is_dir() and not _is_image_list(path):
+        size, stamps = scan_video(path)
+        numbers = np.arange(len(stamps))
+        return [path], numbers, stamps if times is None else frame_times(times, numbers), size
     if path.is_dir():
-        files = _image_files(path, warnings)
-        size, own_times = _first_size(files), _times_of(files)
+        numbers = numbers_of(files := image_files(path, warnings))
+        own_times = partial(times_of, files, numbers)
     else:
-        files, (size, own_times) = [path], _scan_video(path)
-    _require_fit(lens, size, camera)
-    numbers = np.arange(len(own_times))
-    stamps = own_times if times is None else frame_times(times, numbers)
-    start, steps = read_odometry(odometry, odometry_sigma, numbers, stamps)
-    return Footage(lens, tuple(files), size, stamps, tuple(steps), start, warnings)
+        files, listed = _listed_images(path)
+        numbers, own_times = numbers_of(files), partial(np.array, listed)
+    stamps = own_times() if times is None else frame_times(times, numbers, files)
+    return files, numbers, stamps, _first_size(files)
+
+
+def _listed_images(path: Path) -> tuple[list[Path], Floats]:
+    """TUM's `rgb.txt`, or EuRoC's `data.csv`, whose images are in `data/` beside it."""
+    listed = read_times(path)
+    rows, names = in_order(listed.times, path), listed.names or []
+    for folder in (path.parent, path.parent / "data", path.parent / "images"):
+        files = [folder / names[row] for row in rows]
+        if any(map(is_file, files)):
+            return files, listed.times[rows]
+    raise InputError(f"{path}: none of its images, such as {names[0][:200]}, is beside it")
+
+
+def decoded_files(files: Sequence[Path], flags: int) -> Iterator[NDArray[Any] | InputError]:
+    for file in files:
+        try:
+            yield decode_image(file, flags)
+        except InputError as error:
+            yield error
+
+
+def _grey_frames(files: Sequence[Path]) -> Iterator[Image | InputError]:
+    full_scale = None
+    for image in decoded_files(files, SENSOR_GREY):
+        if not isinstance(image, InputError) and image.dtype != np.uint8 and full_scale is None:
+            sample = decoded_files(files[:: len(files) // _BRIGHTNESS_SAMPLES + 1], SENSOR_GREY)
+            full_scale = max(
+                full_scale_of(i) for i in (image, *sample) if isinstance(i, np.ndarray)
+            )
+        yield image if isinstance(image, InputError) else eight_bit(image, full_scale)
 
 
 def _size(size: tuple[int, ...]) -> str:
     return "x".join(map(str, size))
 
 
-def _require_fit(camera: Camera, size: tuple[int, int], path: PathLike) -> None:
+def require_fit(camera: Camera, size: tuple[int, int], place: object) -> None:
     if camera.size is not None and camera.size != size:
+        hint = "; calibrate them as stored, without their rotation tag" * (
+            camera.size == size[::-1]
+        )
         raise InputError(
-            f"{path}: the camera is for {_size(camera.size)} pixels, the images are {_size(size)}"
+            f"{place}: the camera is for {_size(camera.size)} pixels, the images are "
+            f"{_size(size)}{hint}"
         )
     if camera.size is None and np.abs(np.divide([camera.cx, camera.cy], size) - 0.5).max() > 0.15:
         raise InputError(
-            f"{path}: the principal point ({camera.cx:g}, {camera.cy:g}) is far from the centre of "
-            f"the {_size(size)} images; were they resized? If not, state the size in YAML"
+            f"{place}: the principal point ({camera.cx:g}, {camera.cy:g}) is far from the centre "
+            f"of the {_size(size)} images; were they resized or turned? If not, state the size "
+            "in YAML"
         )
-
-
-def images_in(folder: Path) -> list[Path]:
-    try:
-        entries = list(folder.iterdir()) if folder.is_dir() else []
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}") from error
-    return [
-        e
-        for e in entries
-        if e.suffix.lower() in IMAGE_SUFFIXES and e.name[0] != "." and not e.is_dir()
-    ]
-
-
-def _image_files(folder: Path, warnings: list[str]) -> list[Path]:
-    files = max((images_in(folder / name) for name in (".", *_SUBFOLDERS)), key=len)
-    if not files:
-        raise InputError(f"{folder}: there are no images here, nor in {', '.join(_SUBFOLDERS)}")
-    # Frames are numbered; among numbered files, a `mask.png` or `plot.png` is none.
-    pattern, count = Counter(map(_pattern, files)).most_common(1)[0]
-    if "0" in pattern and count > len(files) / 2:
-        stray = [
-            f
-            for f in files
-            if "0" not in _pattern(f) or (_pattern(f) != pattern and count > 0.8 * len(files))
-        ]
-        warnings += [
-            f"{file} is not named like the frames, and is left out" for file in sorted(stray)
-        ]
-        files = sorted(set(files) - set(stray))
-    return sorted(files, key=_natural_order)
-
-
-def _pattern(file: Path) -> str:
-    return re.sub(r"[0-9]+(\.[0-9]+)?", "0", file.stem.lower())
-
-
-def _natural_order(file: Path) -> list[tuple[float, str]]:
-    """Numbers by their value: 2 before 10, and 1.25 before 1.5."""
-    parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", file.stem.lower())
-    return [(float(part) if index % 2 else 0.0, part) for index, part in enumerate(parts)]
 
 
 def _first_size(files: list[Path]) -> tuple[int, int]:
     sizes: list[tuple[int, int]] = []
-    for file in files:
-        try:
-            height, width = read_image(file).shape
-        except InputError:
-            continue
-        sizes.append((width, height))
-        if sizes.count(sizes[-1]) == 2:
-            return sizes[-1]
+    for image in decoded_files(files, SENSOR_GREY):
+        if not isinstance(image, InputError):
+            sizes.append((image.shape[1], image.shape[0]))
+            if sizes.count(sizes[-1]) == 2:
+                return sizes[-1]
     if not sizes:
         raise InputError(f"{files[0].parent}: none of the images can be read")
     return sizes[0]
-
-
-def _times_of(files: list[Path]) -> Floats:
-    numbers = np.arange(len(files))
-    for pattern, unit in ((r"([0-9]{18,19})", 1e9), (r"([0-9]+\.[0-9]+)", 1.0)):
-        found = [re.fullmatch(rf"[^0-9]*{pattern}", file.stem) for file in files]
-        stamps = np.array([float(match[1]) / unit for match in found if match])
-        if len(stamps) == len(files) and np.all(np.diff(stamps) > 0):
-            return stamps
-    folder = files[0].resolve().parent
-    for listed in (
-        folder / "times.txt",
-        folder.parent / "times.txt",
-        folder.parent / "timestamps.txt",
-    ):
-        if listed.is_file() and (
-            listed.parent == folder or folder.name.startswith(("image", "data"))
-        ):
-            named = [int(file.stem) for file in files if re.fullmatch(r"[0-9]{1,9}", file.stem)]
-            distinct = len(set(named)) == len(files)
-            return frame_times(listed, np.array(named) if distinct else numbers)
-    return numbers.astype(float)
-
-
-def _open_video(path: Path) -> cv2.VideoCapture:
-    if not path.is_file():
-        raise InputError(f"{path}: No such file")
-    return cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
-
-
-def _scan_video(path: Path) -> tuple[tuple[int, int], Floats]:
-    """A header's frame count is only a guess, and frame rates vary; so go through it once."""
-    video = _open_video(path)
-    try:
-        read, image = video.read()
-        if not read:
-            raise InputError(f"{path}: this is not a video that can be read")
-        stamps = [video.get(cv2.CAP_PROP_POS_MSEC) / 1e3]
-        while video.grab():
-            stamps.append(video.get(cv2.CAP_PROP_POS_MSEC) / 1e3)
-        if np.any(np.diff(stamps) <= 0):
-            stamps = list(np.arange(len(stamps)) / (video.get(cv2.CAP_PROP_FPS) or 1.0))
-    finally:
-        video.release()
-    return (image.shape[1], image.shape[0]), np.array(stamps)

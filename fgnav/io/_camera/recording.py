@@ -1,29 +1,39 @@
-"""A recording from its files: feature tracks, with their times, odometry and truth."""
+"""A recording from its files: feature tracks, with their times and odometry."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import pairwise
 from pathlib import Path
-from typing import Protocol
 
 import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
-from fgnav.errors import InputError
-from fgnav.factors import Camera, Frame, Odometry, Trajectory
-from fgnav.io._camera.calibration import read_camera
-from fgnav.io._files.table import read_table
+from fgnav.factors import Camera, Frame
+from fgnav.factors.internal import checked_frame
+from fgnav.io._calibration.cameras import read_calibration
+from fgnav.io._camera.frames import frame_times, read_odometry
+from fgnav.io._files.table import Table, read_table
 from fgnav.io._files.text import PathLike, write_atomically
-from fgnav.io._logs.trajectories import read_poses, read_times
 
 _TRACK_COLUMNS = {
     "frame": ("frame_id", "frame_number", "image", "image_id", "view"),
-    "track": ("track_id", "id", "feature", "feature_id", "landmark", "landmark_id", "point"),
+    "track": (
+        "track_id",
+        "id",
+        "feature",
+        "feature_id",
+        "landmark",
+        "landmark_id",
+        "point",
+        "point_id",
+        "point3d_id",
+    ),
     "u": ("x", "px", "col", "column"),
     "v": ("y", "py", "row"),
 }
-_UNITS = {1e3: "milliseconds", 1e6: "microseconds", 1e9: "nanoseconds"}
+_KEYS = {name: _TRACK_COLUMNS[name] for name in ("frame", "track")}
+_STEREO_COLUMNS = {**_KEYS, "u": ("uL",), "v": ("vL",), "uR": ()}
+_GTSAM_COLUMNS = {**_KEYS, "u": ("uL",), "uR": (), "v": ()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +45,8 @@ class Recording:
         frame_numbers: The number that each frame has in the input.
         track_names: The input's name for each track id.
         start: The odometry's first pose, if there is odometry.
+        stated_mounting: `body_T_camera`, if the calibration's file has it. It is used for poses
+            of a body; `camera` itself is not mounted.
     """
 
     camera: Camera
@@ -42,6 +54,7 @@ class Recording:
     frame_numbers: Ints
     track_names: tuple[str, ...] = field(default=(), kw_only=True)
     start: gtsam.Pose3 | None = field(default=None, kw_only=True)
+    stated_mounting: gtsam.Pose3 | None = field(default=None, kw_only=True)
 
     @property
     def times(self) -> Floats:
@@ -63,14 +76,19 @@ def read_recording(
         odometry: A trajectory whose steps between the frames are the measurements.
         odometry_sigma: The noise of one such step, in metres and radians.
     """
-    lens = read_camera(camera)
+    lens, mounting = read_calibration(camera).unmounted(0)
     numbers, ids, pixels, names = _read_tracks(tracks, lens)
-    frame_numbers, starts = np.unique(numbers, return_index=True)
+    starts = np.flatnonzero(np.concatenate([[True], numbers[1:] != numbers[:-1]]))
+    frame_numbers = numbers[starts]
+    del numbers
     stamps = frame_times(times, frame_numbers)
-    start, steps = read_odometry(odometry, odometry_sigma, frame_numbers, stamps)
-    parts = zip(stamps, np.split(ids, starts[1:]), np.split(pixels, starts[1:]), steps, strict=True)
-    frames = tuple(Frame(time, seen, at, odometry=step) for time, seen, at, step in parts)
-    return Recording(lens, frames, frame_numbers, track_names=names, start=start)
+    start, steps = read_odometry(odometry, odometry_sigma, frame_numbers, stamps, mounting)
+    spans = map(slice, starts.tolist(), [*starts[1:].tolist(), None])
+    parts = zip(stamps.tolist(), spans, steps, strict=True)
+    frames = tuple(checked_frame(time, ids[rows], pixels[rows], step) for time, rows, step in parts)
+    return Recording(
+        lens, frames, frame_numbers, track_names=names, start=start, stated_mounting=mounting
+    )
 
 
 def demo_recording() -> Recording:
@@ -81,121 +99,41 @@ def demo_recording() -> Recording:
 
 def _read_tracks(path: PathLike, camera: Camera) -> tuple[Ints, Ints, Floats, tuple[str, ...]]:
     table = read_table(path)
-    if table.width == 8 and not table.heading_with(_TRACK_COLUMNS):
-        table.columns = {"frame": 0, "track": 1, "u": 2, "v": 4}  # frame, track, uL, uR, v, X, Y, Z
+    if table.heading_with(_STEREO_COLUMNS):
+        table.select(_STEREO_COLUMNS)
+    elif table.width == 8 and not table.heading_with(_TRACK_COLUMNS):
+        table.select(_GTSAM_COLUMNS)
     else:
         table.select(_TRACK_COLUMNS)
-    numbers, labels, pixels = table.integers("frame"), table.labels("track"), table.matrix("uv")
-    names = sorted(set(labels), key=lambda name: (len(name), name))
-    id_of = {name: index for index, name in enumerate(names)}
-    ids = np.array([id_of[label] for label in labels])
-    table.require_unique("frame and track", numbers, ids)
+    numbers, (names, ids) = table.integers("frame"), table.codes("track")
+    pixels = table.matrix("uv", unit="px")
     if camera.size is not None:
-        outside = np.abs(pixels / camera.size - 0.5).max(axis=1) > 0.55
-        if outside.mean() > 0.02:
-            size = "x".join(map(str, camera.size))
-            cause = f"this pixel and {outside.sum() - 1} more lie outside the camera's {size} image"
-            raise table.error(int(outside.argmax()), cause)
-    order = np.lexsort((ids, numbers))
-    return numbers[order], ids[order], pixels[order], tuple(names)
+        _require_inside(table, pixels, camera.size)
+    table.release()
+    step = np.diff(numbers)
+    if np.all((step > 0) | ((step == 0) & (ids[1:] > ids[:-1]))):
+        return numbers, ids, pixels, names
+    del step
+    # One key sorts three times as fast as two.
+    keys = np.searchsorted(np.unique(numbers), numbers) * len(names) + ids
+    order = np.argsort(keys, kind="stable")
+    keys = keys[order]
+    if np.any(keys[1:] == keys[:-1]):
+        table.require_unique("frame and track", numbers, ids)
+    del keys
+    for column in (numbers, ids, *pixels.T):
+        column[:] = column[order]
+    return numbers, ids, pixels, names
 
 
-def _lines_for(path: PathLike, count: int, frame_numbers: Ints) -> Ints:
-    """Which line belongs to each frame, in a file that has one for each and no numbers."""
-    if count == len(frame_numbers):
-        return np.arange(count)
-    first, last = frame_numbers[[0, -1]].tolist()
-    if count == last - first + 1:
-        return np.asarray(frame_numbers - first)
-    if first >= 0 and last < count:
-        return frame_numbers
-    raise InputError(f"{path}: there are {count} lines, but the frames run from {first} to {last}")
-
-
-def frame_times(path: PathLike | None, frame_numbers: Ints) -> Floats:
-    if path is None:
-        return frame_numbers.astype(float)
-    numbered, stamps = read_times(path)
-    if numbered is None:
-        stamps = stamps[_lines_for(path, len(stamps), frame_numbers)]
-    elif len(missing := np.setdiff1d(frame_numbers, numbered)):
-        raise InputError(f"{path}: there is no time for frame {missing[0]}")
-    else:
-        order = np.argsort(numbered)
-        stamps = stamps[order[np.searchsorted(numbered, frame_numbers, sorter=order)]]
-    for index in np.flatnonzero(np.diff(stamps) <= 0).tolist():
-        before, after = frame_numbers[index : index + 2]
-        raise InputError(f"{path}: the time of frame {after} is not later than frame {before}'s")
-    return stamps
-
-
-class Timed(Protocol):
-    """Frames with numbers and times: a `Recording`, or `Footage`."""
-
-    @property
-    def frame_numbers(self) -> Ints: ...
-
-    @property
-    def times(self) -> Floats: ...
-
-
-def read_truth(path: PathLike, recording: Timed) -> Trajectory:
-    """A trajectory's poses at the times of those frames that it covers."""
-    return poses_at_frames(path, recording.frame_numbers, recording.times)
-
-
-def poses_at_frames(
-    path: PathLike, frame_numbers: Ints, times: Floats, *, whole: bool = False
-) -> Trajectory:
-    """With `whole`, the file must cover all frames."""
-    stamps, poses = read_poses(path)
-    if stamps is None:
-        return Trajectory(times, poses[_lines_for(path, len(poses), frame_numbers)])
-    # Frame numbers that stand in for times can overlap real times by accident.
-    if np.array_equal(times, frame_numbers) and np.any(stamps % 1):
-        raise InputError(f"{path}: its times run {_span(stamps)}; give the frames' times too")
-    require_overlap(path, stamps, times)
-    trajectory = Trajectory(stamps, poses)
-    covered = trajectory.covers(times)
-    if covered.sum() < (len(times) if whole else min(2, len(times))):
-        raise InputError(f"{path}: it covers only {_span(stamps)} of the frames' {_span(times)}")
-    return trajectory.at(times[covered])
-
-
-def require_overlap(path: PathLike, stamps: Floats, times: Floats) -> None:
-    """Both are increasing. A clock in another unit can overlap too, if both start at zero."""
-    spans, hint = (np.ptp(stamps), np.ptp(times)), _unit_hint(stamps, times)
-    if stamps[0] > times[-1] or stamps[-1] < times[0] or (hint and max(spans) > 500 * min(spans)):
-        raise InputError(
-            f"{path}: its times, {_span(stamps)}, do not match the frames', {_span(times)}{hint}"
-        )
-
-
-def _span(times: Floats) -> str:
-    return f"{times[0]:.3f} to {times[-1]:.3f}"
-
-
-def _unit_hint(stamps: Floats, times: Floats) -> str:
-    for factor, unit in _UNITS.items():
-        for whose, large, small in (("its", stamps, times), ("the frames'", times, stamps)):
-            overlap = min(large[-1] / factor, small[-1]) - max(large[0] / factor, small[0])
-            if overlap > 0.5 * max(np.ptp(large) / factor, np.ptp(small)):
-                return f"; {whose} times look like {unit}, and must be seconds"
-    return ""
-
-
-def read_odometry(
-    path: PathLike | None, sigma: tuple[float, float] | None, frame_numbers: Ints, times: Floats
-) -> tuple[gtsam.Pose3 | None, list[Odometry | None]]:
-    """The first pose, and for each frame the step that leads to it."""
-    if (path is None) != (sigma is None):
-        raise InputError("odometry and its sigmas (metres, radians) must be given together")
-    if path is None or sigma is None:
-        return None, [None] * len(times)
-    trajectory = poses_at_frames(path, frame_numbers, times, whole=True)
-    poses = [gtsam.Pose3(pose) for pose in trajectory.poses]
-    steps = [Odometry(a.between(b), *sigma) for a, b in pairwise(poses)]
-    return poses[0], [None, *steps]
+def _require_inside(table: Table, pixels: Floats, size: tuple[int, int]) -> None:
+    outside = np.zeros(len(pixels), dtype=bool)
+    for values, side in zip(pixels.T, size, strict=True):
+        outside |= (values < -0.05 * side) | (values > 1.05 * side)
+    if outside.mean() > 0.02:
+        image = f"the camera's {size[0]}x{size[1]} image"
+        cause = f"this pixel and {outside.sum() - 1} more lie outside {image}"
+        raise table.error(int(outside.argmax()), cause)
 
 
 def write_tracks(path: PathLike, frames: Iterable[Frame]) -> None:

@@ -8,6 +8,8 @@ import numpy as np
 from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
 from fgnav.factors import Detection, TargetSize
+from fgnav.io._camera.frames import frames_meant
+from fgnav.io._files.notes import counted, note
 from fgnav.io._files.table import Table, read_table, write_csv
 from fgnav.io._files.text import PathLike
 from fgnav.tracking import TargetEstimate
@@ -17,11 +19,26 @@ _TARGET = {"target": ("id", "target_id", "name", "track")}
 _BOX_COLUMNS = {
     "frame": ("frame_id",),
     **_TARGET,
-    "left": ("bb_left",),
-    "top": ("bb_top",),
-    "width": ("bb_width", "w"),
-    "height": ("bb_height", "h"),
+    "left": ("bb_left", "bbox_left", "x_min", "x1", "x"),
+    "top": ("bb_top", "bbox_top", "y_min", "y1", "y"),
+    "width": ("bb_width", "bbox_width", "w"),
+    "height": ("bb_height", "bbox_height", "h"),
 }
+_CORNER_COLUMNS = {
+    "frame": ("frame_id", "image"),
+    "left": ("x_min", "x1"),
+    "top": ("y_min", "y1"),
+    "right": ("x_max", "x2"),
+    "bottom": ("y_max", "y2"),
+}
+_CENTRE_COLUMNS = {
+    "frame": ("frame_id", "image"),
+    "u": ("cx", "xc", "x_center", "center_x", "x_centre"),
+    "v": ("cy", "yc", "y_center", "center_y", "y_centre"),
+    "width": ("w",),
+    "height": ("h",),
+}
+_SCORES = ("conf", "confidence", "score")
 _NAMELESS = ("", "-1")
 # A box's centre is off the object's by about this share of its height.
 _BOX_NOISE = 0.04
@@ -58,18 +75,17 @@ def read_detections(
     table, numbers = read_table(path), np.asarray(frame_numbers).tolist()
     if table.heading_with(_BOX_COLUMNS):
         rows = _boxes(table, pixel_sigma, numbers[0])
+    elif table.heading_with(_CORNER_COLUMNS) or table.heading_with(_CENTRE_COLUMNS):
+        rows = _named_boxes(table, pixel_sigma)
     elif table.heading_with(_POINT_COLUMNS) or table.width < 6:
         rows = _points(table, pixel_sigma)
-    elif table.width in (17, 18) and table.rows[0][2][:1].isalpha():
+    elif table.width in (17, 18) and table.first_row[2][:1].isalpha():
         rows = _kitti(table, pixel_sigma, class_sizes)
     else:
         rows = _boxes(table, pixel_sigma, numbers[0])
     by_frame: dict[int, list[Detection]] = {number: [] for number in numbers}
     first_row: dict[tuple[int, object], int] = {}
-    for row, number, detection in rows:
-        if number not in by_frame:
-            cause = f"frame {number} is not among the recording's, {numbers[0]} to {numbers[-1]}"
-            raise table.error(row, cause)
+    for row, number, detection in _in_recording(table, rows, numbers):
         earlier = first_row.setdefault((number, detection.target or detection.pixel), row)
         if earlier != row:
             raise table.error(row, f"the same frame and target as on line {table.lines[earlier]}")
@@ -81,17 +97,34 @@ def read_detections(
     )
 
 
+def _in_recording(table: Table, rows: _Rows, numbers: list[int]) -> _Rows:
+    """The rows of the recording's frames, under its numbers. It may be an excerpt."""
+    stated = np.array([number for _, number, _ in rows], dtype=np.int64)
+    frames = frames_meant(stated, np.array(numbers), table.path).tolist()
+    pairs = zip(rows, frames, strict=True)
+    inside = [(row, numbers[frame], found) for (row, _, found), frame in pairs if frame >= 0]
+    among = f"among the recording's, {numbers[0]} to {numbers[-1]}"
+    if rows and not inside:
+        raise table.error(rows[0][0], f"frame {rows[0][1]} is not {among}")
+    if outside := len(rows) - len(inside):
+        note(f"{table.path}: {counted(outside, 'detection')} set aside, of frames not {among}")
+    return inside
+
+
 def _names(table: Table, column: str | int) -> list[str | None]:
     return [None if name in _NAMELESS else name for name in table.labels(column, allow_empty=True)]
 
 
 def _points(table: Table, pixel_sigma: float) -> _Rows:
     if table.heading_with(_POINT_COLUMNS) or table.width == 3:
-        table.select(_POINT_COLUMNS, _TARGET)
+        table.select(_POINT_COLUMNS, _TARGET, unused=_SCORES)
+        if table.heading_with({"width": ("w",), "height": ("h",)}):
+            raise InputError(f"{table.path}: boxes with x, y, w and h need a column id too")
     else:
         table.select({"frame": (), **_TARGET, "u": (), "v": ()})
     names = _names(table, "target") if "target" in table else [None] * len(table)
-    parts = zip(table.integers("frame").tolist(), names, table.matrix("uv").tolist(), strict=True)
+    pixels = table.matrix("uv", unit="px").tolist()
+    parts = zip(table.integers("frame").tolist(), names, pixels, strict=True)
     return [
         (row, frame, Detection((u, v), target=name, sigma=pixel_sigma))
         for row, (frame, name, (u, v)) in enumerate(parts)
@@ -112,17 +145,36 @@ def _box(table: Table, row: int, name: str | None, corners: Floats, sigma: float
 
 def _boxes(table: Table, pixel_sigma: float, first_frame: int) -> _Rows:
     """MOTChallenge counts frames and pixels from 1."""
-    table.select(_BOX_COLUMNS, {"conf": ("confidence", "score")})
-    corners = table.matrix(["left", "top", "width", "height"]) - [1, 1, 0, 0]
+    table.select(_BOX_COLUMNS, {"conf": _SCORES}, unused=("class", "visibility"))
+    corners = table.matrix(["left", "top", "width", "height"], unit="px") - [1, 1, 0, 0]
     corners[:, 2:] += corners[:, :2]
     frames, names = table.integers("frame") - (first_frame == 0), _names(table, "target")
     if frames.min() < 0:
         raise table.error(int(frames.argmin()), "MOTChallenge counts its frames from 1")
-    # In ground-truth files, which have nine columns, a confidence of 0 marks a box to ignore.
-    used = table.numbers("conf") != 0 if table.width == 9 and "conf" in table else frames >= 0
+    # Ground truth has a confidence of 1, or of 0 for a box to ignore.
+    flags = table.numbers("conf", empty=1.0) if "conf" in table else np.ones(len(table))
+    is_truth = table.width == 9 or set(flags.tolist()) == {0, 1}
+    used = flags != 0 if is_truth else frames >= 0
     return [
         (row, int(frames[row]), _box(table, row, names[row], corners[row], pixel_sigma))
         for row in np.flatnonzero(used).tolist()
+    ]
+
+
+def _named_boxes(table: Table, pixel_sigma: float) -> _Rows:
+    """Two corners, or a centre and a size, as detectors write them; these count from 0."""
+    columns = _CORNER_COLUMNS if table.heading_with(_CORNER_COLUMNS) else _CENTRE_COLUMNS
+    table.select(columns, _TARGET, unused=_SCORES)
+    corners = table.matrix(list(columns)[1:], unit="px")
+    if "width" in table:
+        centres, sizes = np.hsplit(corners, 2)
+        corners = np.hstack([centres - sizes / 2, centres + sizes / 2])
+    if np.abs(corners).max() <= 1.5:
+        raise table.error(0, "these boxes are shares of the image's size; they must be in pixels")
+    names = _names(table, "target") if "target" in table else [None] * len(table)
+    return [
+        (row, frame, _box(table, row, names[row], corners[row], pixel_sigma))
+        for row, frame in enumerate(table.integers("frame").tolist())
     ]
 
 

@@ -10,10 +10,18 @@ from numpy.typing import NDArray
 from fgnav.errors import InputError
 from fgnav.io._files.text import PathLike, read_bytes, write_atomically
 
+IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".webp"}
+_GREY = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH
+SENSOR_GREY = _GREY | cv2.IMREAD_IGNORE_ORIENTATION
+
 
 def decode_image(path: PathLike, flags: int = cv2.IMREAD_UNCHANGED) -> NDArray[Any]:
     """The pixels as they are stored; colours come in OpenCV's order, blue first."""
-    data = np.frombuffer(read_bytes(path), np.uint8)
+    return decode_bytes(read_bytes(path), path, flags)
+
+
+def decode_bytes(content: Any, path: object, flags: int) -> NDArray[Any]:
+    data = np.frombuffer(content, np.uint8)
     try:
         image = cv2.imdecode(data, flags)
     except cv2.error:
@@ -24,16 +32,30 @@ def decode_image(path: PathLike, flags: int = cv2.IMREAD_UNCHANGED) -> NDArray[A
 
 
 def read_image(path: PathLike) -> NDArray[np.uint8]:
-    """An image as 8-bit grey (rows, columns).
+    """An image as 8-bit grey (rows, columns), turned upright as its EXIF tag says.
 
     Deeper images are scaled by the bits that they use, as 10- and 12-bit cameras save to 16.
     """
-    image = decode_image(path, cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH)
+    return eight_bit(decode_image(path, _GREY))
+
+
+def read_frame(path: PathLike) -> NDArray[np.uint8]:
+    """As `read_image`, but as the sensor saw it: a calibration belongs to the sensor's pixels."""
+    return eight_bit(decode_image(path, SENSOR_GREY))
+
+
+def full_scale_of(image: NDArray[Any]) -> float:
+    """The power of two that holds the brightest pixel."""
+    brightest = float(np.max(image, initial=1, where=np.isfinite(image)))
+    return float(2.0 ** np.ceil(np.log2(brightest)))
+
+
+def eight_bit(image: NDArray[Any], full_scale: float | None = None) -> NDArray[np.uint8]:
+    """The frames of one camera need one `full_scale`, or they flicker."""
     if image.dtype == np.uint8:
         return image
-    image = np.nan_to_num(image.astype(np.float32), posinf=0).clip(0)
-    full_scale = 2.0 ** np.ceil(np.log2(max(float(image.max()), 1.0)))
-    return np.asarray(cv2.convertScaleAbs(image, alpha=255 / full_scale))
+    clean = np.nan_to_num(image.astype(np.float32), posinf=0).clip(0)
+    return np.asarray(cv2.convertScaleAbs(clean, alpha=255 / (full_scale or full_scale_of(clean))))
 
 
 def write_image(path: PathLike, image: NDArray[Any]) -> None:

@@ -1,112 +1,160 @@
-"""The one table reader, for files as people really save them, and the one CSV writer."""
+"""The one table reader, which finds columns and converts their units, and the one CSV writer."""
 
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
+from fgnav.io._files.cells import Cells, is_number, split_cells, split_numbers, to_number
+from fgnav.io._files.headings import Heading, Wanted, clean
+from fgnav.io._files.notes import note
 from fgnav.io._files.text import PathLike, read_text, write_atomically
+from fgnav.io._files.units import parse_unit
 
-# A spreadsheet's error value in the first cell is no comment.
-_COMMENT = re.compile(r'[\t"]*(#(?!N/A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//)')
-_NUMBER = re.compile(
-    r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE
-)
-_UNIT = re.compile(r"\s*[(\[].*[)\]]\s*$")
-_QUOTED = re.compile(r'"[^"]*"')
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_LARGEST = 1e100  # its square is still finite
+_LARGEST_WHOLE = 2.0**53
+# What headers have in brackets that says nothing of a unit's size.
+_NO_UNIT = ("", "-", "1", "utc", "gpst", "unix", "epoch", "posix", "wgs84", "optional", "distorted")
 
 
-@dataclass
 class Table:
-    """The data rows of a file as text, with the line on which each stands.
+    """The data rows of a file. `select` finds the columns, and the other methods read them.
 
     Attributes:
-        headings: The rows and comments above the data, nearest first, split into cells.
-        header: Whether the nearest heading is a proper row, and not a comment.
+        lines: The line of the file on which each row stands.
         columns: After `select`, the position of each column that was found.
+        units: The unit that the header states for each of them, if any.
     """
 
-    path: PathLike
-    rows: list[list[str]]
-    lines: list[int]
-    headings: list[list[str]]
-    header: bool
-    decimal_comma: bool
-    columns: dict[str, int] = field(default_factory=dict)
+    def __init__(self, path: PathLike, cells: Cells) -> None:
+        self.path, self._cells = path, cells
+        self.lines, self.headings = cells.lines, cells.headings
+        self.columns: dict[str, int] = {}
+        self.units: dict[str, str] = {}
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.lines)
 
     def __contains__(self, name: str) -> bool:
         return name in self.columns
 
     @property
+    def first_row(self) -> list[str]:
+        return self._cells.rows[0]
+
+    @property
     def width(self) -> int:
-        return len(self.rows[0])
+        return len(self.first_row)
+
+    @property
+    def delimiter(self) -> str | None:
+        """None stands for runs of white space."""
+        return self._cells.delimiter
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
-    def heading_with(self, wanted: Mapping[str, Sequence[str]]) -> list[str] | None:
-        """The cleaned heading that names all `wanted` columns, each by itself or by an alias."""
+    def heading_with(self, wanted: Wanted) -> Heading | None:
+        """The heading that names all `wanted` columns, each by itself or by an alias."""
         for heading in self.headings:
-            names = [_clean(cell) for cell in heading]
-            if len(names) >= self.width and all(
-                _find(names, name, aliases) is not None for name, aliases in wanted.items()
-            ):
-                return names
+            for aligned in heading.alignments(self.width):
+                known = aligned.known(wanted)
+                # A short comment may name the leading columns; a short row is a title.
+                leading = aligned.comment and 0 in known.values() and len(wanted) > 2
+                if len(known) == len(wanted) and (len(aligned.cells) >= self.width or leading):
+                    return aligned
         return None
 
     def select(
-        self,
-        required: Mapping[str, Sequence[str]],
-        optional: Mapping[str, Sequence[str]] | None = None,
+        self, required: Wanted, optional: Wanted | None = None, *, unused: Sequence[str] = ()
     ) -> "Table":
-        """Find columns by name or alias; without a header they stand in the order given."""
+        """Find columns by name or alias; without a header they stand in the order given.
+
+        While an optional column is missing, the header's other names are noted, as one of them
+        may be meant for it. `unused` are those that are known to be something else.
+        """
         wanted = {**required, **(optional or {})}
-        names = self.heading_with(required)
-        if names is None:
-            self._require_no_header(required)
-            self.columns = dict(zip(wanted, range(self.width), strict=False))
-            return self
+        heading = self.heading_with(required)
+        if heading is None:
+            return self._select_by_order(required, wanted)
         for name, aliases in wanted.items():
-            if (position := _find(names, name, aliases)) is not None:
-                if names.count(names[position]) > 1:
-                    raise InputError(f"{self.path}: the header has two columns {names[position]!r}")
-                self.columns[name] = position
+            found = heading.find(name, aliases)
+            if len(found) > 1:
+                twice = heading.cells[found[0][0]]
+                raise InputError(f"{self.path}: the header has two columns {clean(twice)!r}")
+            if found and found[0][0] not in self.columns.values():
+                self.columns[name], self.units[name] = found[0]
+        taken = {*self.columns.values(), *heading.known(dict.fromkeys(unused, ())).values()}
+        others = [cell for at, cell in enumerate(heading.cells) if cell and at not in taken]
+        if others and (missing := [name for name in wanted if name not in self]):
+            note(
+                f"{self.path}: the header has no {_listed(missing)}, and "
+                f"{_listed(others)} {'is' if len(others) == 1 else 'are'} not read"
+            )
         return self
 
-    def _require_no_header(self, required: Mapping[str, Sequence[str]]) -> None:
-        heading = self.headings[0] if self.header else []
-        names = [_clean(cell) for cell in heading]
-        missing = [name for name, other in required.items() if _find(names, name, other) is None]
-        # Any other line above the data is a title.
-        if len(heading) == self.width > 1 or (len(heading) > self.width and len(missing) < 2):
-            raise InputError(
-                f"{self.path}: the header has no column {', '.join(map(repr, missing))}; "
-                f"it has {', '.join(heading)[:200]}"
-            )
+    def _select_by_order(self, required: Wanted, wanted: Wanted) -> "Table":
+        self.columns = dict(zip(wanted, range(self.width), strict=False))
+        for heading in self.headings:
+            if self._is_header(heading, wanted):
+                self._accept_partial_header(heading, required, wanted)
+                break
+        else:
+            if self.headings and len(self.headings[0].cells) == self.width > 1:
+                note(
+                    f"{self.path}: {' '.join(self.headings[0].cells)[:200]!r} is taken for a "
+                    f"remark, and the columns for {' '.join(self.columns)}"
+                )
         if self.width < len(required):
             raise self.error(0, f"expected the columns {' '.join(required)}, found {self.width}")
+        return self
+
+    def _is_header(self, heading: Heading, wanted: Wanted) -> bool:
+        """Whether the line is meant to name the columns, and is no title or prose."""
+        known, count = len(heading.known(wanted)), len(heading.cells)
+        if count == self.width:
+            return known >= min(2, count) or (count > 1 and not heading.comment)
+        if count < self.width:
+            return known >= 3
+        return 2 * known > count or (known >= len(wanted) - 1 > 0 and not heading.comment)
+
+    def _accept_partial_header(self, heading: Heading, required: Wanted, wanted: Wanted) -> None:
+        """One unknown name in a comment can only be the column that the others leave over."""
+        known = heading.known(wanted)
+        missing = [name for name in required if name not in known]
+        in_order = all(self.columns.get(name) == position for name, position in known.items())
+        fits = heading.comment and len(heading.cells) == self.width >= len(required)
+        if len(missing) != 1 or not in_order or not fits:
+            lacks = f"has no column {_listed(missing)}" if missing else "does not fit the rows"
+            raise InputError(
+                f"{self.path}: the header {lacks}; it has {', '.join(heading.cells)[:200]}"
+            )
+        self.columns = {**known, missing[0]: self.columns[missing[0]]}
+        self.units = {name: heading.unit_at(at) for name, at in self.columns.items()}
+        taken = heading.cells[self.columns[missing[0]]]
+        note(f"{self.path}: the column {taken[:40]!r} is taken for {missing[0]}")
+
+    def _position(self, column: str | int) -> int:
+        return self.columns[column] if isinstance(column, str) else column
 
     def texts(self, column: str | int) -> list[str]:
         """A column's cells, which may be empty."""
-        at = self.columns[column] if isinstance(column, str) else column
-        return [row[at] if at < len(row) else "" for row in self.rows]
+        if self._cells.values is not None:
+            self._cells = split_cells(read_text(self.path), self.path)
+        at = self._position(column)
+        return [row[at] if at < len(row) else "" for row in self._cells.rows]
 
     def labels(self, column: str | int, *, allow_empty: bool = False) -> list[str]:
         """A column of ids or names. Whole numbers are spelled one way: `7`, `07` and `7.0`."""
         cells = self.texts(column)
-        spelled = {cell: self._label(cell) for cell in set(cells)}
+        spelled = {cell: self._label(cell) for cell in dict.fromkeys(cells)}
         for cell, label in spelled.items():
             if label.lower() == "nan" or not (label or allow_empty):
                 raise self.error(cells.index(cell), f"{_title(column)} is {label or 'empty'}")
@@ -115,44 +163,105 @@ class Table:
     def _label(self, cell: str) -> str:
         if whole := re.fullmatch(r"([-+]?\d{1,30})([.,]0*)?", cell):
             return str(int(whole[1]))
-        if re.fullmatch(r"\d[.,]\d+[eE]\+\d{1,2}", cell) and (value := self._number(cell)) % 1 == 0:
-            return str(int(value))  # as numpy.savetxt writes an integer
+        if re.fullmatch(r"\d[.,]\d+[eE]\+\d{1,2}", cell):  # as numpy.savetxt writes an integer
+            value = to_number(cell, self.delimiter)
+            return str(int(value)) if value % 1 == 0 else cell
         return cell[1:] if cell[:1] == "'" and cell[1:].startswith(_FORMULA_STARTS) else cell
 
-    def numbers(self, column: str | int, *, empty: float | None = None) -> Floats:
-        """A column of finite numbers. An empty cell is an error unless `empty` stands in."""
-        cells = self.texts(column)
-        try:
-            values = np.array(cells, dtype=float)
-        except ValueError:
-            values = np.array([self._number(cell) for cell in cells])
-        for row in np.flatnonzero(~np.isfinite(values)).tolist():
-            if cells[row] or empty is None:
-                found = repr(cells[row][:40]) if cells[row] else "empty"
+    def codes(self, column: str | int) -> tuple[tuple[str, ...], Ints]:
+        """The distinct labels, shorter ones first, and each row's index among them."""
+        if (values := self._loaded(column)) is not None and _whole(values).all():
+            ids = values.astype(np.int64)
+            if ids.min() >= 0:
+                distinct, codes = _ranks(ids)
+                return tuple(map(str, distinct.tolist())), codes
+        labels = self.labels(column)
+        names = sorted(set(labels), key=lambda name: (len(name), name))
+        code_of = {name: index for index, name in enumerate(names)}
+        return tuple(names), np.array([code_of[label] for label in labels])
+
+    def _loaded(self, column: str | int) -> Floats | None:
+        values, at = self._cells.values, self._position(column)
+        return values[at] if values is not None and at < len(values) else None
+
+    def numbers(
+        self,
+        column: str | int,
+        *,
+        unit: str | None = None,
+        empty: float | None = None,
+        nan: bool = False,
+    ) -> Floats:
+        """A column of finite numbers, converted from the unit that the header states.
+
+        Args:
+            unit: The result's, and the file's if it states none. By default, any in SI.
+            empty: What an empty cell stands for. By default it is an error.
+            nan: Whether a cell may be NaN, as a log writes for a missing measurement.
+        """
+        if (values := self._loaded(column)) is None:
+            cells = self.texts(column)
+            try:
+                values = np.array(cells, dtype=float)
+            except ValueError:
+                values = np.array([to_number(cell, self.delimiter) for cell in cells])
+        odd = np.flatnonzero(~(np.abs(values) < _LARGEST)).tolist()
+        if (factor := self._factor(column, unit)) != 1 or odd:
+            values = values * factor
+        for row in odd:
+            cell = self._cell(row, self._position(column))
+            if not cell and empty is not None:
+                values[row] = empty
+            elif not (nan and cell.lower().lstrip("+-") == "nan"):
+                found = repr(cell[:40]) if cell else "empty"
                 raise self.error(row, f"{_title(column)} must be a finite number, but is {found}")
-            values[row] = empty
         return values
 
-    def _number(self, cell: str) -> float:
-        if not _NUMBER.fullmatch(cell):
-            return np.nan
-        if not self.decimal_comma and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell):
-            return np.nan  # a thousand and more, or one and a bit?
-        return float(cell.replace(",", ".").replace("\u2212", "-"))
+    def _cell(self, row: int, at: int) -> str:
+        if (values := self._loaded(at)) is not None:
+            return self._cells.odd_cells.get((row, at), str(values[row]))
+        return self._cells.rows[row][at] if at < self.width else ""
+
+    def stated_unit(self, column: str | int) -> str | None:
+        """The unit that the header gives the column. Brackets that hold none are noted."""
+        text = self.units.get(column, "") if isinstance(column, str) else ""
+        if parse_unit(text) is not None:
+            return text
+        if text.lower() not in _NO_UNIT:
+            note(f"{self.path}: {text!r} after {column} is no known unit; nothing is converted")
+        return None
+
+    def _factor(self, column: str | int, unit: str | None) -> float:
+        text = self.stated_unit(column)
+        stated, wanted = parse_unit(text or ""), parse_unit(unit or "")
+        if stated is None:
+            return 1.0
+        counts = stated.dimension[-1] != 0
+        if counts or (wanted is not None and stated.dimension != wanted.dimension):
+            raise InputError(
+                f"{self.path}: {column} is in {text}, which cannot be converted to {unit or 'SI'}"
+            )
+        return stated.size / (wanted.size if wanted else 1.0)
 
     def integers(self, column: str | int) -> Ints:
         """A column of whole numbers."""
-        try:
-            return np.array(self.texts(column), dtype=np.int64)
-        except (ValueError, OverflowError):
-            values = self.numbers(column)
-        for row in np.flatnonzero((values % 1 != 0) | (np.abs(values) > 2**53)).tolist():
+        if self._loaded(column) is None:
+            try:
+                return np.array(self.texts(column), dtype=np.int64)
+            except (ValueError, OverflowError):
+                pass
+        values = self.numbers(self._position(column) if self.units.get(str(column)) else column)
+        for row in np.flatnonzero(~_whole(values)).tolist():
             raise self.error(row, f"{_title(column)} must be a whole number, but is {values[row]}")
         return values.astype(np.int64)
 
-    def matrix(self, columns: Iterable[str | int]) -> Floats:
-        """Several columns of numbers side by side."""
-        return np.column_stack([self.numbers(column) for column in columns])
+    def matrix(self, columns: Iterable[str | int], **options: Any) -> Floats:
+        """Several columns of `numbers` side by side."""
+        return np.column_stack([self.numbers(column, **options) for column in columns])
+
+    def release(self) -> None:
+        """Free the cells of a long table. Its errors can still name their lines."""
+        self._cells = Cells(self._cells.rows[:1], self.lines, self.headings, self.delimiter)
 
     def require_unique(self, what: str, *keys: Any) -> None:
         """Name the first row that repeats an earlier one in all of `keys`."""
@@ -168,105 +277,32 @@ class Table:
 
 def read_table(path: PathLike) -> Table:
     """Split a text file into rows and cells; `Table.select` then finds the columns."""
-    lines = [line.strip(" \xa0") for line in read_text(path).split("\n")]
-    numbers = [
-        number
-        for number, line in enumerate(lines, 1)
-        if line.strip(',;\t" ') and not _COMMENT.match(line) and line[:4] != "sep="
-    ]
-    content = [_without_remark(lines[number - 1]) for number in numbers]
-    delimiter = _delimiter(content[:: len(content) // 200 + 1])
-    rows = [_split(line, delimiter) for line in content]
-    first = _first_data_row(rows)
-    if first == len(rows):
-        raise InputError(f"{path}: the file has no data rows")
-    above = [line for line in lines[: numbers[first] - 1] if line.strip(',;\t" ')][::-1][:20]
-    headings = [_heading(line, delimiter, len(rows[first])) for line in above]
-    if header := first > 0:
-        headings.insert(0, _heading(content[first - 1], delimiter, len(rows[first])))
-    table = Table(path, rows[first:], numbers[first:], headings, header, delimiter != ",")
-    _require_even_rows(table, len(headings[0]) if header and delimiter else 0)
-    if table.rows[-1][0].lower().rstrip(":") in _TOTALS:
-        raise table.error(len(table) - 1, "this row is a total, not data; take it out")
-    return table
+    return parse_table(read_text(path), path)
 
 
-def _without_remark(line: str) -> str:
-    return line if " #" not in line or '"' in line else re.split(r" #(?: |$)", line)[0]
+def parse_table(text: str, path: PathLike) -> Table:
+    """The table in `text`, which is the content of `path`."""
+    # A table of numbers goes back to its file for the text of a cell; a pipe cannot be read twice.
+    cells = split_numbers(text, path) if Path(path).is_file() else None
+    return Table(path, cells or split_cells(text, path))
 
 
-def _delimiter(sample: list[str]) -> str | None:
-    """None stands for runs of white space."""
-    bare = [_QUOTED.sub("q", line) for line in sample]
-    for delimiter in "\t;|,":
-        if 2 * sum(delimiter in line for line in bare) > len(bare):
-            parts = [line.split(delimiter) for line in bare]
-            # Spaces between numbers: the commas are decimal marks, or the tabs are only padding.
-            spaced = sum(
-                any(len(words := part.split()) > 1 and all(map(_is_number, words)) for part in row)
-                for row in parts
-            )
-            return None if delimiter in "\t," and 2 * spaced > len(bare) else delimiter
-    return None
+def _whole(values: Floats) -> np.typing.NDArray[np.bool_]:
+    return np.asarray((np.rint(values) == values) & (np.abs(values) < _LARGEST_WHOLE))
 
 
-def _split(line: str, delimiter: str | None) -> list[str]:
-    if '"' in line:
-        text = line if delimiter else line.replace("\t", " ")
-        cells = next(csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True))
-    elif delimiter is None:
-        return line.split()
-    else:
-        cells = line.split(delimiter)
-    return [cell.strip() for cell in cells]
+def _ranks(ids: Ints) -> tuple[Ints, Ints]:
+    """As `np.unique` with its inverse, without a sort where the ids are dense."""
+    if ids.max() > 4 * len(ids):
+        distinct = np.unique(ids)
+        return distinct, np.searchsorted(distinct, ids)
+    present = np.zeros(ids.max() + 1, dtype=bool)
+    present[ids] = True
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[ids]
 
 
-def _is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
-
-
-def _first_data_row(rows: list[list[str]]) -> int:
-    """Titles and headers are the leading rows that have no number where most rows have one."""
-    sample = rows[:: len(rows) // 50 + 1]
-    sample = sample[len(sample) // 2 :]
-    counts = Counter(at for row in sample for at, cell in enumerate(row) if _is_number(cell))
-    numeric = [at for at, count in counts.items() if 2 * count > len(sample)]
-    for index, row in enumerate(rows):
-        hits = sum(at < len(row) and _is_number(row[at]) for at in numeric)
-        words = sum(bool(cell) and not _is_number(cell) for cell in row)
-        usual_words = sum(bool(cell) and not _is_number(cell) for cell in sample[-1])
-        if hits and (2 * hits > len(numeric) or words <= usual_words + 1):
-            return index
-    return len(rows)
-
-
-def _heading(line: str, delimiter: str | None, width: int) -> list[str]:
-    text = line.lstrip("#%/ ")
-    if delimiter is None:
-        text = re.sub(r"\s*[(\[][^)\]]*[)\]]", "", text)
-        return _split(text, "," if text.count(",") >= width - 1 > 0 else None)
-    cells = _split(text, delimiter)
-    return cells if sum(map(bool, cells)) > 1 or width == 1 else cells[:1]
-
-
-def _require_even_rows(table: Table, header_width: int) -> None:
-    """A row with a cell too many or too few would put its values in the wrong columns."""
-    widths = Counter(map(len, table.rows))
-    if len(widths) == 1 and not 1 < header_width < len([c for c in table.rows[0] if c]):
-        return
-    usual = header_width if header_width > 1 else widths.most_common(1)[0][0]
-    for index, row in enumerate(table.rows):
-        if any(row[usual:]) or (len(row) < usual and header_width <= 1):
-            raise table.error(index, f"expected {usual} values, found {len(row)}")
-        row[:] = (row + [""] * usual)[:usual]
-
-
-def _clean(cell: str) -> str:
-    return re.sub(r"[\s_.-]+", "", _UNIT.sub("", cell)).lower()
-
-
-def _find(names: list[str], name: str, aliases: Sequence[str]) -> int | None:
-    return next((names.index(c) for c in map(_clean, (name, *aliases)) if c in names), None)
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(repr(name[:40]) for name in names[:8]) + (", ..." if len(names) > 8 else "")
 
 
 def _title(column: str | int) -> str:
@@ -277,7 +313,7 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any
     """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def cell(value: Any) -> Any:
-        if isinstance(value, str) and value.startswith(_FORMULA_STARTS) and not _is_number(value):
+        if isinstance(value, str) and value.startswith(_FORMULA_STARTS) and not is_number(value):
             return f"'{value}"
         return repr(float(value)) if isinstance(value, float | np.floating) else value
 

@@ -4,13 +4,18 @@ import codecs
 import os
 import re
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from typing import BinaryIO, Protocol
 
 from fgnav.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 1 << 30
+_PIECE = 1 << 16
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,21 +30,58 @@ _FOREIGN = re.compile(r"[^\x00-\x7f\xa0]{3}")
 
 def read_bytes(path: PathLike, *, limit: int = MAX_TEXT_BYTES) -> bytes:
     """The file's content; a file that is missing, unreadable or too large is an `InputError`."""
+    with opened(path) as file:
+        # `read(limit)` would reserve all of the limit. A pipe has no size, and comes in pieces.
+        size = os.fstat(file.fileno()).st_size
+        pieces, total = [], size if size > limit else 0
+        while total <= limit and (piece := file.read(max(size - total, _PIECE))):
+            pieces.append(piece)
+            total += len(piece)
+    if total > limit:
+        raise InputError(f"{path}: the file is larger than the limit of {limit >> 20} MiB")
+    return b"".join(pieces)
+
+
+def read_head(path: PathLike, count: int = 4096) -> bytes:
+    """The first bytes, by which a file's kind is told. A folder or a pipe has none."""
+    if not is_file(path):
+        return b""
+    with opened(path) as file:
+        return file.read(count)
+
+
+def is_file(path: PathLike) -> bool:
+    """Unlike `Path.is_file`, this takes a name that is too long for one that is absent."""
+    return os.path.isfile(path)  # noqa: PTH113
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[BinaryIO]:
+    """The file, for reading. The system's errors become an `InputError`."""
+    if "\0" in os.fspath(path):
+        raise InputError(f"{os.fspath(path)!r} is no name of a file")
     try:
         with Path(path).open("rb") as file:
-            data = (
-                b"" if (large := os.fstat(file.fileno()).st_size > limit) else file.read(limit + 1)
-            )
+            yield file
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from error
-    if large or len(data) > limit:
-        raise InputError(f"{path}: the file is larger than the limit of {limit >> 20} MiB")
-    return data
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Puts `place` before the message of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
 
 
 def read_text(path: PathLike, *, limit: int = MAX_TEXT_BYTES) -> str:
     """The file as text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
-    data = read_bytes(path, limit=limit)
+    return decode_text(read_bytes(path, limit=limit), path)
+
+
+def decode_text(data: bytes, path: PathLike) -> str:
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings:
         head = data[:200]
@@ -57,22 +99,54 @@ def read_text(path: PathLike, *, limit: int = MAX_TEXT_BYTES) -> str:
             line = text.count("\n", 0, foreign.start()) + 1
             raise InputError(f"{path}, line {line}: the code page is unknown; save it as UTF-8")
         if "\0" not in text:
-            return (
-                text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
-            )
+            del data
+            if "\r" in text:
+                text = text.replace("\r\n", "\n").replace("\r", "\n")
+            return text.replace("\ufeff", "").rstrip("\x1a")
     raise InputError(f"{path}: this is not a text file in UTF-8, UTF-16 or Windows-1252")
 
 
-def write_atomically(path: PathLike, content: str | bytes) -> None:
-    """Write the whole file or leave the old one, creating its folder if need be."""
-    target = Path(path)
+class WriteObserver(Protocol):
+    def before_write(self, path: Path) -> None: ...
+
+    def after_write(self, path: Path, content: bytes, *, growing: bool = False) -> None: ...
+
+
+write_observer: ContextVar[WriteObserver | None] = ContextVar("write_observer", default=None)
+"""How a command learns which files it wrote, whichever writer it called."""
+
+
+def write_atomically(path: PathLike, content: str | bytes, *, growing: bool = False) -> None:
+    """Write the whole file or leave the old one, creating its folder if need be.
+
+    Args:
+        growing: Whether this is only the beginning, and `append_text` will add to it.
+    """
+    target, observer = Path(path), write_observer.get()
+    data = content.encode() if isinstance(content, str) else content
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+    with _writing(target):
         try:
-            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+            partial.write_bytes(data)
+            if observer is not None:
+                observer.before_write(target)
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
+    if observer is not None:
+        observer.after_write(target, data, growing=growing)
+
+
+def append_text(path: PathLike, text: str) -> None:
+    """Add to a file, so that the text is there even if the process is killed next."""
+    with _writing(Path(path)), Path(path).open("ab") as file:
+        file.write(text.encode())
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error

@@ -2,8 +2,6 @@
 
 import json
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import MISSING, asdict, fields
 from typing import Any
 
@@ -14,20 +12,11 @@ from fgnav.errors import InputError
 from fgnav.factors import Landmark, Terrain
 from fgnav.io._files.documents import read_json
 from fgnav.io._files.table import read_table
-from fgnav.io._files.text import PathLike, read_text, write_atomically
+from fgnav.io._files.text import PathLike, located, read_text, write_atomically
 from fgnav.uncertainty import Meadow, MeadowMap
 
 MAP_VERSION = 1
 _PROPERTIES = [f.name for f in fields(Landmark) if f.name not in ("id", "x", "y", "end")]
-
-
-@contextmanager
-def located(place: object) -> Iterator[None]:
-    """Puts the place in front of an `InputError`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from error
 
 
 def from_keys(kind: Any, table: Any, **given: Any) -> Any:
@@ -152,11 +141,13 @@ def _from_table(path: PathLike) -> list[Landmark]:
     # Without a header, further columns could be anything.
     for name, aliases in (("uncertainty", ()), ("height", ("z",))):
         if table.heading_with({name: aliases}):
-            extras[name] = table.select({name: aliases}).numbers(name, empty=math.nan).tolist()
-    names, places, marks = table.labels("id"), table.matrix("xy").tolist(), []
+            extras[name] = table.select({name: aliases}).numbers(name, unit="m", empty=math.nan)
+    names, places, marks = table.labels("id"), table.matrix("xy", unit="m").tolist(), []
     table.require_unique("id", names)
     for row, (name, place) in enumerate(zip(names, places, strict=True)):
-        options: dict[str, Any] = {k: v[row] for k, v in extras.items() if not math.isnan(v[row])}
+        options: dict[str, Any] = {
+            k: float(v[row]) for k, v in extras.items() if not math.isnan(v[row])
+        }
         with located(f"{path}, line {table.lines[row]}"):
             marks.append(Landmark(name, *place, **options))
     return marks

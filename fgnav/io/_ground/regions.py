@@ -4,8 +4,8 @@ import numpy as np
 
 from fgnav.core.arrays import Bools, Floats, finite_array
 from fgnav.errors import InputError
-from fgnav.io._files.text import PathLike
-from fgnav.io._ground.meadows import located, read_features, write_features
+from fgnav.io._files.text import PathLike, located
+from fgnav.io._ground.meadows import read_features, write_features
 from fgnav.uncertainty import Localization, Region
 
 REGIONS_VERSION = 1

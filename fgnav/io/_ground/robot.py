@@ -8,10 +8,9 @@ import numpy as np
 from fgnav.errors import InputError
 from fgnav.factors import Sensor, VelocityNoise
 from fgnav.io._files.documents import read_toml
-from fgnav.io._files.text import PathLike
+from fgnav.io._files.text import PathLike, located
 from fgnav.io._ground.meadows import (
     from_keys,
-    located,
     require_numbers,
     require_version,
     terrain_from,

@@ -11,18 +11,18 @@ from typing import Any
 import cv2
 import numpy as np
 
-from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.factors import Sighting, Terrain
 from fgnav.io._files.images import decode_image
+from fgnav.io._files.notes import collected_notes, counted, note
+from fgnav.io._files.stamps import TIME_COLUMN, in_order, seconds_of
 from fgnav.io._files.table import Table, read_table
-from fgnav.io._files.text import PathLike, read_text
-from fgnav.io._ground.meadows import located
-from fgnav.io._logs.trajectories import _NANOSECONDS, TIME_COLUMN
+from fgnav.io._files.text import PathLike, is_file, located, read_text
 from fgnav.uncertainty import MeadowMap, RobotLog
 
 _VELOCITIES = {"v": ("speed", "velocity", "linear"), "omega": ("om", "w", "yaw_rate", "angular")}
 _COMMANDS = {"turn": (), "run": ()}
+_UNITS = {"v": "m/s", "omega": "rad/s", "turn": "rad", "run": "m"}
 _SIGHTING = {
     **TIME_COLUMN,
     "landmark": ("id", "landmark_id", "name"),
@@ -41,6 +41,14 @@ def read_robot_log(
         terrains: Those that the log may name, besides the map's and the paper's.
         images: Read the list `images.csv` instead of the sightings.
     """
+    with collected_notes() as notes:
+        log = _read_log(folder, meadows, terrains, images)
+    return replace(log, warnings=[*notes, *log.warnings])
+
+
+def _read_log(
+    folder: PathLike, meadows: MeadowMap, terrains: Sequence[Terrain], images: bool
+) -> RobotLog:
     if not Path(folder).is_dir():
         raise InputError(f"{folder}: expected a folder with motion.csv and sightings.csv")
     files = {path.name.lower(): path for path in sorted(Path(folder).iterdir())}
@@ -87,25 +95,22 @@ def _overlap(source: Path, log: RobotLog, times: list[float], what: str) -> tupl
     return inside, [] if inside.all() else [f"{(~inside).sum()} {what} are left out: they {spans}"]
 
 
-def _times(table: Table) -> Floats:
-    times = table.numbers("time")
-    return times / 1e9 if times.min() > _NANOSECONDS else times
-
-
 def _motion(table: Table, terrains: Mapping[str, Terrain]) -> RobotLog:
     commanded = table.heading_with(_COMMANDS) is not None
     columns = _COMMANDS if commanded else _VELOCITIES
     table.select({**TIME_COLUMN, **columns}, {"terrain": ("ground",)} if table.headings else None)
-    times = _times(table)
-    table.require_unique("time", times)
-    order, grounds = np.argsort(times), None
+    times = seconds_of(table)
+    if commanded:  # each row is a move of its own, and none may be dropped
+        table.require_unique("time", times)
+    order, grounds = in_order(times, table.path), None
     if "terrain" in table:
         names, known = table.texts("terrain"), {"": None, **terrains}
         for name in sorted(set(names) - known.keys()):
             with located(f"{table.path}, line {table.lines[names.index(name)]}"):
                 known[name] = Terrain.named(name)
         grounds = [known[names[row]] for row in order]
-    rows: Any = {"commands" if commanded else "velocities": table.matrix(columns)[order]}
+    values = np.column_stack([table.numbers(name, unit=_UNITS[name]) for name in columns])
+    rows: Any = {"commands" if commanded else "velocities": values[order]}
     return RobotLog(times[order], terrains=grounds, **rows)
 
 
@@ -113,28 +118,32 @@ def read_sightings(path: Path, meadows: MeadowMap) -> list[Sighting]:
     lines = read_text(path).lower().split()
     if not any(character.isdigit() for line in lines for character in line):
         return []  # a header alone: nothing was seen
-    table = read_table(path).select(_SIGHTING, {"range": ("distance", "r")})
-    times, names, bearings = _times(table), table.labels("landmark"), table.numbers("bearing")
-    ranges = table.numbers("range", empty=math.nan) if "range" in table else np.nan * times
-    table.require_unique("sighting", times, names, bearings)
+    table = read_table(path).select(_SIGHTING, {"range": ("distance", "dist", "r", "rng")})
+    times, names = seconds_of(table), table.labels("landmark")
+    bearings, ranges = table.numbers("bearing", unit="rad"), np.full(len(table), np.nan)
+    if "range" in table:
+        ranges = table.numbers("range", unit="m", empty=math.nan)
     for row in np.flatnonzero(np.abs(bearings) > math.tau + 0.5).tolist():
         raise table.error(row, f"the bearing is {bearings[row]:g}; it must be in radians")
     for row in np.flatnonzero(ranges <= 0).tolist():
         if (mark := meadows.landmarks.get(names[row])) and mark.kind != "line":
             raise table.error(row, "a range must be positive; leave it empty if there is none")
-    rows = sorted(zip(times.tolist(), names, bearings.tolist(), ranges.tolist(), strict=True))
-    return [Sighting(t, name, angle, None if math.isnan(r) else r) for t, name, angle, r in rows]
+    keys = zip(times.tolist(), names, bearings.tolist(), strict=True)
+    range_of = dict(zip(keys, ranges.tolist(), strict=True))
+    if repeats := len(table) - len(range_of):
+        note(f"{path}: {counted(repeats, 'row')} set aside for repeating an earlier sighting")
+    return [Sighting(*key, None if math.isnan(r) else r) for key, r in sorted(range_of.items())]
 
 
 def read_image_list(path: Path) -> list[tuple[float, Callable[[], Any]]]:
     table = read_table(path).select({**TIME_COLUMN, "file": ("image", "filename", "path")})
-    times, files = _times(table), [path.parent / n.replace("\\", "/") for n in table.texts("file")]
-    table.require_unique("time", times)
+    times = seconds_of(table)
+    files = [path.parent / name.replace("\\", "/") for name in table.texts("file")]
     for row, file in enumerate(files):
-        if not file.is_file():
+        if not is_file(file):
             raise table.error(row, f"there is no image {file}")
-    loaders = [partial(decode_image, file, cv2.IMREAD_ANYCOLOR) for file in files]
-    return list(zip(times.tolist(), loaders, strict=True))
+    load = partial(decode_image, flags=cv2.IMREAD_ANYCOLOR | cv2.IMREAD_IGNORE_ORIENTATION)
+    return [(float(times[row]), partial(load, files[row])) for row in in_order(times, path)]
 
 
 def _mrclam(folder: PathLike, files: Mapping[str, Path]) -> tuple[RobotLog, Path, list[Sighting]]:

@@ -15,8 +15,8 @@ from fgnav.core.arrays import Floats, Ints, positive
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.factors.internal import View, rod_name
-from fgnav.io._camera.calibration import read_camera
-from fgnav.io._files.images import read_image, write_image
+from fgnav.io._calibration.cameras import read_camera
+from fgnav.io._files.images import read_frame, write_image
 from fgnav.io._files.table import Table, read_table, write_csv
 from fgnav.io._files.text import PathLike, write_atomically
 from fgnav.io._machines.machine import read_machine, write_machine
@@ -58,7 +58,7 @@ class CalibrationRun:
         if not self.images:
             return iter(self.measured)
         assert self.camera is not None
-        pictures, names = map(read_image, self.images.values()), list(self.images)
+        pictures, names = map(read_frame, self.images.values()), list(self.images)
         return find_edges(
             *(self.mechanism, self.camera, self.encoders, pictures),
             base_T_camera=self.guess,

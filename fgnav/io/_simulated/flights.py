@@ -9,7 +9,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import Camera, Ground, Odometry, Trajectory
-from fgnav.io._camera.calibration import write_camera
+from fgnav.io._calibration.cameras import write_camera
 from fgnav.io._camera.recording import write_tracks
 from fgnav.io._camera.targets import write_detections
 from fgnav.io._files.images import write_image

@@ -1,0 +1,154 @@
+"""What is written reads back, and a damaged file gives a result or an `InputError`."""
+
+import re
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from calibration_files import FISHEYE, RADTAN, STEREO
+from hypothesis import given
+from hypothesis import strategies as st
+from worlds import path
+
+from fgnav import io
+from fgnav.errors import InputError
+from fgnav.factors import Camera, Detection, Frame, Trajectory
+from fgnav.io._camera.targets import write_detections
+from fgnav.io._files.table import read_table, write_csv
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::fgnav.errors.InputWarning", "ignore::RuntimeWarning"
+)
+SAMPLES = Path(__file__).parents[1] / "samples"
+SEEDS = st.integers(0, 2**32)
+CAMERA = SAMPLES / "calibration-v1" / "camera.yaml"
+
+
+@given(seed=SEEDS, start=st.sampled_from([0, -5, 46408.5, 1.7e9]), step=st.floats(1e-3, 100))
+def test_a_trajectory_reads_back(tmp_path, seed, start, step):
+    poses = path(np.random.default_rng(seed).normal(0, 2, (5, 6))).poses
+    io.write_trajectory(tmp_path / "t", written := Trajectory(start + step * np.arange(6), poses))
+    found = io.read_trajectory(tmp_path / "t")
+    np.testing.assert_allclose(found.poses, poses, atol=1e-8)
+    np.testing.assert_allclose(found.times, written.times, atol=1e-6, rtol=0)
+
+
+@given(seed=SEEDS, lens=st.sampled_from([("radtan", 5), ("radtan", 8), ("fisheye", 4)]))
+def test_a_camera_reads_back(tmp_path, seed, lens):
+    rng = np.random.default_rng(seed)
+    terms = tuple(rng.normal(size=lens[1]) * 10.0 ** rng.integers(-9, 1, lens[1]))
+    camera = Camera(*rng.uniform(1, 4000, 4).tolist(), model=lens[0], distortion=terms, size=(9, 7))
+    io.write_camera(tmp_path / "c", camera)
+    assert repr(io.read_camera(tmp_path / "c")) == repr(camera)
+
+
+@given(seed=SEEDS)
+def test_tracks_and_detections_read_back(file, tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    ids = [np.sort(rng.choice(10**6, rng.integers(1, 6), replace=False)) for _ in range(3)]
+    frames = [Frame(t, seen, rng.uniform(-9, 999, (len(seen), 2))) for t, seen in enumerate(ids)]
+    io.write_tracks(tmp_path / "t", frames)
+    found = io.read_recording(tmp_path / "t", file("9 0 5\n0 9 5\n0 0 1"))
+    for written, read in zip(frames, found.frames, strict=True):
+        assert [int(found.track_names[i]) for i in read.track_ids] == written.track_ids.tolist()
+        np.testing.assert_allclose(read.pixels, written.pixels, atol=1e-4)
+    detections = tuple((Detection(tuple(f.pixels[0].tolist()), target="=a, b"),) for f in frames)
+    write_detections(tmp_path / "d", detections)
+    assert io.read_detections(tmp_path / "d", range(3)) == detections
+
+
+@given(
+    rows=st.lists(
+        st.tuples(
+            st.floats(-1e90, 1e90), st.from_regex(r'[=@+a-z][a-zü,;"= ]{0,6}[b-m]', fullmatch=True)
+        ),
+        min_size=1,
+        max_size=5,
+    )
+)
+def test_a_table_reads_back(tmp_path, rows):
+    write_csv(tmp_path / "t", ["x", "name", "y"], [(x, name, 0) for x, name in rows])
+    table = read_table(tmp_path / "t").select({"x": (), "name": ()})
+    assert list(zip(table.numbers("x").tolist(), table.labels("name"), strict=True)) == rows
+
+
+def beside(folder, name, read):
+    """A reader of one file in a copy of a sample folder."""
+
+    def run(damaged):
+        copy = shutil.copytree(SAMPLES / folder, damaged.parent / folder, dirs_exist_ok=True)
+        shutil.copy(damaged, copy / name)
+        return read(copy)
+
+    return run, (SAMPLES / folder / name).read_bytes()
+
+
+def robot_log(folder):
+    return io.read_robot_log(folder, io.read_meadow_map(folder / "map.geojson"))
+
+
+POSES = "".join(f"{t}.5 {t} 0 0 0 0 0.6 0.8\n" for t in range(4))
+READERS = {
+    **{f"camera {n}": (io.read_camera, text) for n, text in RADTAN.items()},
+    **{f"fisheye {n}": (io.read_camera, text) for n, text in FISHEYE.items()},
+    **{f"stereo {n}": (io.read_cameras, text) for n, text in STEREO.items()},
+    "tum": (io.read_trajectory, POSES),
+    "named poses": (io.read_trajectory, "# time[ms] x y z qw qx qy qz\n" + POSES),
+    "kitti": (io.read_trajectory, "1 0 0 0 0 1 0 0 0 0 1 5\n" * 3),
+    "planar": (io.read_trajectory, "time,x,y,yaw\n0,0,0,0\n1,1,0,0.1\n"),
+    "tracks": (lambda p: io.read_recording(p, CAMERA), "frame,track,u,v\n0,1,5,5\n1,1,6,6\n"),
+    "points": (lambda p: io.read_detections(p, [0, 1]), "0 a 5 5\n1 a 6 6\n"),
+    "boxes": (lambda p: io.read_detections(p, [0, 1]), "1,7,9,9,4,4,1,-1,-1,-1\n"),
+    "summary": (io.read_summary, (SAMPLES / "summary-v1.json").read_text()),
+    "motion": beside("uncertainty-v1", "motion.csv", robot_log),
+    "sightings": beside("uncertainty-v1", "sightings.csv", robot_log),
+    **{
+        name: (read, (SAMPLES / "uncertainty-v1" / name).read_text())
+        for name, read in {
+            "map.geojson": io.read_meadow_map,
+            "landmarks.csv": io.read_meadow_map,
+            "regions.geojson": io.read_regions,
+            "robot.toml": io.read_robot,
+        }.items()
+    },
+}
+SLOW = ("camera xml", "camera orb-slam2")  # each read starts a process
+TOKENS = [
+    b"",
+    b"nan",
+    b"-1",
+    b"0",
+    b"1e999",
+    b"1e300",
+    b"9" * 400,
+    b"[]",
+    b"{}",
+    b"null",
+    b'"',
+    b"x",
+]
+TOKENS += [b"true", b"[[1]]", b"2023-25-05", b"*a", b"\n", b",", b" ", b"#", b"\0", b"\xff", b":"]
+
+
+def damaged(content, rng):
+    for _ in range(rng.integers(1, 4)):
+        words = [match.span() for match in re.finditer(rb"[\w.+-]+", content)] or [(0, 0)]
+        start, end = sorted(rng.integers(0, len(content) + 1, 2))
+        token, kind = TOKENS[rng.integers(len(TOKENS))], rng.integers(6)
+        if kind < 2:
+            start, end = words[rng.integers(len(words))]
+        middle = [token, token, b"", content[start:end] * 2, token + content[start:end]]
+        content = content[:end] if kind == 5 else content[:start] + middle[kind] + content[end:]
+    return content
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_a_damaged_file_gives_a_result_or_an_input_error(file, name):
+    read, content = READERS[name]
+    content = content if isinstance(content, bytes) else content.encode()
+    assert read(file(content)) is not None
+    for seed in range(3 if name in SLOW else 20):
+        with suppress(InputError):
+            read(file(damaged(content, np.random.default_rng(seed))))
