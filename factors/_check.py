@@ -1,12 +1,17 @@
 """The derivative check for every factor, ours, a user's or GTSAM's."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.core.values import key_name, perturbed
 from fgnav.errors import InputError
+
+_LONGER_STEPS = (30, 1000, 30_000)
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,8 @@ def check_jacobians(
 ) -> JacobianCheck:
     """Compare the factor's Jacobians at `values` with central differences on the manifold.
 
-    The result is true if they agree: `assert check_jacobians(factor, values)`.
+    The result is true if they agree: `assert check_jacobians(factor, values)`. Far from the
+    origin, as in UTM coordinates, round-off swamps a small `step`; longer ones are then tried.
     """
     keys = list(factor.keys())
     if missing := [key_name(key) for key in keys if not values.exists(key)]:
@@ -45,17 +51,26 @@ def check_jacobians(
     whitened = noise.unweightedWhiten(factor.unwhitenedError(values))
     weight = np.linalg.norm(right_side) / np.linalg.norm(whitened) if whitened.any() else 1.0
 
-    errors, column, dimensions = {}, 0, values.dims()
-    for key in keys:
-        differences = [
-            factor.unwhitenedError(perturbed(values, key, delta))
-            - factor.unwhitenedError(perturbed(values, key, -delta))
-            for delta in step * np.eye(dimensions[key])
-        ]
-        numerical = np.column_stack([noise.unweightedWhiten(d) for d in differences])
-        numerical *= weight / (2 * step)
-        block = claimed[:, column : column + dimensions[key]]
-        column += dimensions[key]
+    def disagreement(key: int, block: Floats, length: float) -> float:
+        def central(delta: Floats) -> Any:
+            ahead, back = (
+                factor.unwhitenedError(perturbed(values, key, d)) for d in (delta, -delta)
+            )
+            return noise.unweightedWhiten(ahead - back) * weight / (2 * np.linalg.norm(delta))
+
+        deltas = length * np.eye(block.shape[1])
+        numerical = np.column_stack([central(delta) for delta in deltas])
+        if length > step:  # Richardson's extrapolation takes out the error of second order
+            numerical += (numerical - np.column_stack([central(2 * d) for d in deltas])) / 3
         size = max(np.abs(numerical).max(), np.abs(block).max(), 1e-3 * np.abs(claimed).max())
-        errors[key] = float(np.abs(block - numerical).max() / size) if size else 0.0
+        return float(np.abs(block - numerical).max() / size) if size else 0.0
+
+    errors, dimensions = {}, values.dims()
+    blocks = np.hsplit(claimed, np.cumsum([dimensions[key] for key in keys])[:-1])
+    for key, block in zip(keys, blocks, strict=True):
+        errors[key] = disagreement(key, block, step)
+        for longer in _LONGER_STEPS:
+            if errors[key] > tolerance:
+                with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+                    errors[key] = min(errors[key], disagreement(key, block, longer * step))
     return JacobianCheck(errors, tolerance)

@@ -14,6 +14,7 @@ from fgnav.factors._camera import Camera
 from fgnav.factors._joint import joint_normal_equations
 from fgnav.factors._points import Tracks
 from fgnav.factors._relative import evaluate, extent, relative_poses, square_root
+from fgnav.factors._residual import PythonFactor
 from fgnav.factors._views import Views, pixel_weights, rays_of
 
 NormalEquations = Callable[[Floats, Tracks, Floats, float, float], tuple[Floats, Floats, float]]
@@ -61,7 +62,7 @@ class TrackModel:
         return bool(turned > self.tolerance or shifted > self.tolerance * extent(reference))
 
 
-class TrackFactor(gtsam.CustomFactor):
+class TrackFactor(PythonFactor):
     def __init__(self, model: TrackModel) -> None:
         keys = model.views.keys
         super().__init__(gtsam.noiseModel.Unit.Create(6 * len(keys) - 5), keys, model)

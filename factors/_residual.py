@@ -17,7 +17,26 @@ _STEP = 1e-6
 _KINDS: dict[tuple[object, bool], list[list[str]]] = {}
 
 
-class ResidualFactor(gtsam.CustomFactor):
+class PythonFactor(gtsam.CustomFactor):
+    """A `CustomFactor` that can be copied and pickled, if its callback can."""
+
+    def __init__(self, noise: Any, keys: Sequence[int], callback: Callable[..., Floats]) -> None:
+        # The callback must not refer to the factor: a cycle through C++ is never collected.
+        super().__init__(noise, list(keys), callback)
+        self._callback = callback
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (type(self), self.noiseModel(), self.keys(), vars(self))
+
+
+def _restored(kind: Any, noise: Any, keys: list[int], attributes: dict[str, Any]) -> Any:
+    factor = kind.__new__(kind)
+    PythonFactor.__init__(factor, noise, keys, attributes["_callback"])
+    vars(factor).update(attributes)
+    return factor
+
+
+class ResidualFactor(PythonFactor):
     """A GTSAM factor that penalises `residual(*variables)` under `noise`.
 
     Args:
@@ -44,9 +63,8 @@ class ResidualFactor(gtsam.CustomFactor):
         self.name = name or str(getattr(residual, "__name__", "residual"))
         if len(set(keys)) != len(keys) or not len(keys):
             raise InputError(f"{self.name} needs at least one key, and no key twice")
-        # The callback must not refer to the factor: a cycle through C++ is never collected.
         callback = _Callback(self.name, residual, jacobians, list(keys), model.dim())
-        super().__init__(model, list(keys), callback)
+        super().__init__(model, keys, callback)
 
 
 def noise_model(noise: Any) -> Any:
@@ -75,6 +93,9 @@ class _Callback:
         self._rows = rows
         self._getters: list[Callable[[gtsam.Values, int], Any]] = []
         self._dimensions: list[int] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_getters": []}
 
     def __call__(self, _factor: Any, values: gtsam.Values, slots: Any) -> Floats:
         if not self._getters:
@@ -125,8 +146,17 @@ class _Callback:
             changed[index] = _retract(variables[index], step)
             return self._evaluate(changed)
 
-        steps = _STEP * np.eye(self._dimensions[index])
-        return np.column_stack([moved(step) - moved(-step) for step in steps]) / (2 * _STEP)
+        # Round-off grows with the coordinates, and the differences' own error with the step's
+        # square. The cube root balances the two.
+        length = _STEP * max(1.0, *map(_magnitude, variables)) ** (1 / 3)
+        steps = length * np.eye(self._dimensions[index])
+        return np.column_stack([moved(step) - moved(-step) for step in steps]) / (2 * length)
+
+
+def _magnitude(variable: Any) -> float:
+    if isinstance(variable, gtsam.Pose2 | gtsam.Pose3):
+        variable = variable.translation()
+    return float(np.abs(variable).max()) if isinstance(variable, np.ndarray | float) else 1.0
 
 
 def _retract(variable: Any, step: Floats) -> Any:

@@ -7,9 +7,10 @@ from typing import Any
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.core.values import key_name
 from fgnav.errors import FactorError, UnderconstrainedError
-from fgnav.solvers._record import Factor, graph_of
+from fgnav.solvers._record import Factor, constant_factor, graph_of
 
 # The smallest singular value, with columns scaled to length 1, that counts as information.
 _RANK_TOLERANCE = 1e-9
@@ -27,7 +28,7 @@ def faulty_factor(factors: Sequence[Factor], values: gtsam.Values) -> FactorErro
     for factor in reversed(factors):
         try:
             linear = factor.linearize(values)
-            finite = linear is None or np.isfinite(linear.augmentedInformation()).all()
+            finite = linear is None or np.isfinite(_entries(linear)).all()
         except Exception as cause:
             reason = " ".join(f"{type(cause).__name__}: {cause}".split())
             error = FactorError(f"{describe(factor)} raised {reason}", factor=factor)
@@ -38,12 +39,20 @@ def faulty_factor(factors: Sequence[Factor], values: gtsam.Values) -> FactorErro
     return None
 
 
+def _entries(linear: gtsam.GaussianFactor) -> Any:
+    # A hard constraint has no finite information, and a singular Hessian no Jacobian.
+    if isinstance(linear, gtsam.HessianFactor):
+        return linear.augmentedInformation()
+    return linear.augmentedJacobian()
+
+
 def free_variable(
     factors: Sequence[Factor], values: gtsam.Values, name: Callable[[int], str]
 ) -> UnderconstrainedError | None:
     """The error for a variable that can move without changing any residual, if there is one."""
-    dimensions = dict(sorted(values.dims().items()))
-    direction = _null_direction(graph_of(factors).linearize(values), dimensions)
+    if not (dimensions := dict(sorted(values.dims().items()))):
+        return None
+    direction = _null_direction(graph_of(factors).linearize(values), values, dimensions)
     if direction is None:
         return None
     starts = np.cumsum([0, *dimensions.values()])[:-1]
@@ -65,52 +74,53 @@ def underconstrained(
 
 
 def _null_direction(
-    linear: gtsam.GaussianFactorGraph, dimensions: dict[int, int]
-) -> np.typing.NDArray[np.float64] | None:
-    """Inverse iteration on [[eI, J], [J', -eI]], which unlike J'J keeps J's precision."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
+    linear: gtsam.GaussianFactorGraph, values: gtsam.Values, dimensions: dict[int, int]
+) -> Floats | None:
+    """One step of inverse iteration, by one QR elimination, which keeps J's precision.
 
-    jacobian = _sparse_jacobian(linear, dimensions)
-    size = jacobian.shape[1]
-    lengths = np.sqrt(jacobian.power(2).sum(axis=0))
-    if not lengths.all():
-        return np.asarray(lengths == 0, dtype=float)
-    jacobian = jacobian @ sparse.diags_array(1 / lengths)
-    height, shift = jacobian.shape[0], 0.1 * _RANK_TOLERANCE
-    system = sparse.block_array(
-        [
-            [shift * sparse.eye_array(height), jacobian],
-            [jacobian.T, -shift * sparse.eye_array(size)],
-        ]
-    )
-    solve = splu(system.tocsc()).solve
-    direction = np.random.default_rng(0).normal(size=size)
-    for _ in range(4):
-        direction = solve(np.concatenate([np.zeros(height), direction]))[height:]
-        direction /= np.linalg.norm(direction)
-    return direction if np.linalg.norm(jacobian @ direction) < _RANK_TOLERANCE else None
-
-
-def _sparse_jacobian(linear: gtsam.GaussianFactorGraph, dimensions: dict[int, int]) -> Any:
-    """GTSAM's own `sparseJacobian` throws on a singular Hessian factor, as smart factors are."""
-    from scipy import sparse
-
+    With D the lengths of J's columns and r random, minimise |J x|^2 + e^2 |D x - r|^2. That keeps
+    r's part in the null space, and shrinks a part with the singular value s by e^2 / s^2.
+    """
     ends = np.cumsum(list(dimensions.values()))
-    columns_of = dict(zip(dimensions, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
-    blocks, columns = [], []
+    columns = dict(zip(dimensions, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+    system, squares = gtsam.GaussianFactorGraph(), np.zeros(ends[-1])
+    blocks = []
     for factor in (linear.at(i) for i in range(linear.size()) if linear.exists(i)):
+        keys = list(factor.keys())
         if isinstance(factor, gtsam.HessianFactor):
+            # GTSAM's own conversion throws on a singular Hessian, as those of smart factors are.
             strengths, axes = np.linalg.eigh(factor.information())
-            block = (axes * np.sqrt(strengths * (strengths > 1e-13 * strengths[-1]))).T
+            rows = (axes * np.sqrt(strengths * (strengths > 1e-13 * strengths[-1]))).T
         else:
-            block = factor.jacobian()[0]
-        blocks.append(block)
-        columns.append(np.tile(np.concatenate([columns_of[k] for k in factor.keys()]), len(block)))
-    widths = np.concatenate([[0], *(np.full(len(block), block.shape[1]) for block in blocks)])
-    entries = np.concatenate([block.ravel() for block in blocks])
-    shape = len(widths) - 1, ends[-1]
-    return sparse.csr_array((entries, np.concatenate(columns), np.cumsum(widths)), shape=shape)
+            rows = factor.jacobian()[0]
+        if isinstance(factor, gtsam.HessianFactor) or gtsam.JacobianFactor(factor).isConstrained():
+            factor = _plain_factor(keys, rows, values, dimensions)
+        system.push_back(factor)
+        blocks.append((rows, np.concatenate([columns[key] for key in keys])))
+        squares[blocks[-1][1]] += np.sum(rows**2, axis=0)
+    if not squares.all():
+        return np.asarray(squares == 0, dtype=float)
+    lengths, shift = np.sqrt(squares), 0.01 * _RANK_TOLERANCE
+    # So large that the factors' own residuals, which are in the system too, do not count.
+    target = 1e60 * np.random.default_rng(0).normal(size=len(lengths))
+    for key, own in columns.items():
+        unit = gtsam.noiseModel.Unit.Create(len(own))
+        system.add(key, shift * np.diag(lengths[own]), shift * target[own], unit)
+    try:
+        step = system.optimize(gtsam.EliminateQR).vector(list(dimensions))
+    except RuntimeError:
+        return None
+    step /= np.linalg.norm(lengths * step)
+    change = np.sqrt(sum(np.sum((block @ step[own]) ** 2) for block, own in blocks))
+    return lengths * step if change < _RANK_TOLERANCE else None
+
+
+def _plain_factor(
+    keys: list[int], rows: Floats, values: gtsam.Values, dimensions: dict[int, int]
+) -> gtsam.JacobianFactor:
+    """Python has no constructor for a `JacobianFactor` on more than three keys."""
+    blocks = np.hsplit(rows, np.cumsum([dimensions[key] for key in keys])[:-1])
+    return constant_factor(keys, blocks).linearize(values)
 
 
 def _likely_cause(key: int, factors: Sequence[Factor], values: gtsam.Values, moving: int) -> str:

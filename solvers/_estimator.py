@@ -1,7 +1,7 @@
 """The estimator: a factor graph with all-or-nothing updates."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import gtsam
@@ -10,8 +10,9 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.core.values import key_name, kind_of
 from fgnav.errors import FactorError, InputError, NoAnswerError
+from fgnav.solvers._batch import DAMPINGS, SolveResult, cost_at, minimize
 from fgnav.solvers._diagnosis import describe, faulty_factor, free_variable, underconstrained
-from fgnav.solvers._record import Changes, Factor, Record, graph_of
+from fgnav.solvers._record import Changes, Factor, Record, constant_factor, copied, graph_of
 from fgnav.solvers._tree import (
     DEFAULT_THRESHOLD,
     Threshold,
@@ -21,15 +22,8 @@ from fgnav.solvers._tree import (
     thresholds_for,
 )
 
-
-@dataclass(frozen=True)
-class SolveResult:
-    """How a batch solve ended. A cost is half the sum of the squared whitened residuals."""
-
-    converged: bool
-    iterations: int
-    initial_cost: float
-    cost: float
+# The linearisation points that may have moved, and the keys that are gone.
+_Applied = tuple[gtsam.Values, list[int]]
 
 
 class Estimator:
@@ -50,6 +44,9 @@ class Estimator:
         self._staged = Changes()
         self._tree = Tree(thresholds_for(self._threshold, gtsam.Values()), use_qr=False)
         self._threshold_changed = False
+        self._damping: dict[int, Factor] = {}  # by key; see `_hold`
+        self._converged = True
+        self._smoother: Any = None
 
     @property
     def relinearize_threshold(self) -> Threshold:
@@ -91,6 +88,8 @@ class Estimator:
         else:
             self._kind(key)
             staged.removed |= {i: self._record.factors[i] for i in self._tree.factors_on(key)}
+            if staged.resets.exists(key):
+                staged.resets.erase(key)
         staged.added = {i: f for i, f in staged.added.items() if key not in f.keys()}
 
     def add_factor(self, factor: Factor) -> None:
@@ -129,55 +128,46 @@ class Estimator:
         """
         if iterations < 1:
             raise InputError(f"iterations must be at least 1, not {iterations}")
-        self._apply(self._take_staged(), iterations)
+        changes = self._take_staged()
+        try:
+            self._apply(changes, iterations)
+        except FactorError as error:
+            # If a factor that works at its last linearisation point fails now, the last step has
+            # left its domain. Shorter steps stay inside.
+            if id(error.factor) in changes.added or not self.has_factor(error.factor):
+                raise
+            self._solve(changes, self._record.values, 100, 1e-8)
 
     def solve(self, *, max_iterations: int = 100, tolerance: float = 1e-8) -> SolveResult:
         """Apply the staged changes and optimise everything with Levenberg-Marquardt.
 
         It stops when the cost falls by less than `tolerance`, relatively or absolutely.
-        Incremental updates can follow. Raises as `update` does.
+        The estimate is then the one whose cost is reported. Incremental updates can follow.
+        Raises as `update` does.
         """
-        changes = self._take_staged()
-        factors = list(self._record.factors_after(changes).values())
-        graph = graph_of(factors)
-        start = _values_after(self._tree.isam.calculateBestEstimate(), changes, graph)
-        params = gtsam.LevenbergMarquardtParams()
-        params.setMaxIterations(max_iterations)
-        params.setRelativeErrorTol(tolerance)
-        params.setAbsoluteErrorTol(tolerance)
-        try:
-            optimizer = gtsam.LevenbergMarquardtOptimizer(graph, start, params)
-            initial_cost = optimizer.error()
-            solution = optimizer.optimize()
-        except Exception as error:
-            reason = f"a factor raised {type(error).__name__} during the batch solve: {error}"
-            raise faulty_factor(factors, start) or FactorError(reason) from error
-        self._apply(replace(changes, resets=solution), 1)
-        steps = optimizer.iterations()
-        return SolveResult(steps < max_iterations, steps, initial_cost, optimizer.error())
+        changes, start = self._take_staged(), self._tree.isam.calculateBestEstimate()
+        return self._solve(changes, start, max_iterations, tolerance)
 
     def marginalize(self, keys: Iterable[int]) -> None:
         """Take variables out of the graph but keep what their factors say about the others.
 
         Those factors become a linear summary, fixed at today's estimate, and can no longer be
-        removed. Staged changes are applied first.
+        removed. Staged changes are applied first; if either part fails, neither happens.
         """
         leaving = list(dict.fromkeys(keys))
         if not leaving:
             return
-        if self._staged.added or self._staged.removed or self._staged.kinds:
-            self.update()
-        for key in leaving:
-            self._kind(key)
-        factors = self._record.factors
-        removed = {i: factors[i] for key in leaving for i in self._tree.factors_on(key)}
-        involved = graph_of(removed.values()).keyVector()
-        values = self._record.values.extract(involved).retract(self._tree.isam.getDelta())
+        staged = self._staged
+        before = (copied(self._record), dict(self._damping)) if staged else None
         try:
-            summaries = marginal_factors(list(removed.values()), values, leaving)
-        except Exception as error:
-            raise faulty_factor(list(removed.values()), values) or error from error
-        self._apply(Changes(added={id(f): f for f in summaries}, removed=removed), 1)
+            if staged:
+                self.update()
+            self._apply(self._marginal(leaving), 1)
+        except BaseException as error:
+            if before is not None:
+                self._record, self._damping = before
+                self._restore(error, use_qr=self._tree.use_qr)
+            raise
 
     def estimate(self, key: int) -> Any:
         """The variable's estimate, in the type it was added with."""
@@ -198,7 +188,9 @@ class Estimator:
 
     def export(self) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
         """The factors and the estimates as plain GTSAM objects."""
-        return graph_of(self._record.factors.values()), self._tree.isam.calculateBestEstimate()
+        own = set(map(id, self._damping.values()))
+        factors = (factor for i, factor in self._record.factors.items() if i not in own)
+        return graph_of(factors), self._tree.isam.calculateBestEstimate()
 
     def _kind(self, key: int) -> str:
         try:
@@ -218,42 +210,117 @@ class Estimator:
             raise underconstrained(
                 key, [], lambda key: self._record.name(key, changes), "no factor touches it"
             )
+        if self._damping:
+            touched = used.union(graph_of(changes.removed.values()).keyVector())
+            self._release(changes, touched if self._converged else self._damping)
         return changes
 
-    def _apply(self, changes: Changes, iterations: int) -> None:
-        use_qr = self._tree.use_qr
+    def _marginal(self, leaving: list[int]) -> Changes:
+        for key in leaving:
+            self._kind(key)
+        factors = self._record.factors
+        removed = {i: factors[i] for key in leaving for i in self._tree.factors_on(key)}
+        involved = graph_of(removed.values()).keyVector()
+        values = self._record.values.extract(involved).retract(self._tree.isam.getDelta())
+        try:
+            summaries = marginal_factors(list(removed.values()), values, leaving)
+        except Exception as error:
+            raise faulty_factor(list(removed.values()), values) or error from error
+        return Changes(added={id(f): f for f in summaries}, removed=removed, keeps_rank=True)
+
+    def _solve(
+        self, changes: Changes, start: gtsam.Values, max_iterations: int, tolerance: float
+    ) -> SolveResult:
+        self._release(changes, self._damping)
+        factors = list(self._record.factors_after(changes).values())
+        graph = graph_of(factors)
+        start = _values_after(start, changes, graph)
+        if cost_at(graph, start) == np.inf and (error := faulty_factor(factors, start)):
+            # The last step may have left a factor's domain; its linearisation point has not.
+            start = _values_after(self._record.values, changes, graph)
+            if faulty_factor(factors, start):
+                raise error
+        try:
+            solution, result = minimize(graph, start, max_iterations, tolerance)
+        except Exception as cause:
+            reason = f"a factor raised {type(cause).__name__} during the batch solve: {cause}"
+            raise faulty_factor(factors, start) or FactorError(reason) from cause
+        self._apply(replace(changes, resets=solution), 1)
+        self._converged = result.converged
+        return replace(result, cost=self._hold(graph, result.cost))
+
+    def _hold(self, graph: gtsam.NonlinearFactorGraph, cost: float) -> float:
+        """Damp the variables whose Gauss-Newton step leaves the optimum; gives the cost then.
+
+        iSAM2's estimate is always one such step from the linearisation point. Where J'J is far
+        smaller than the cost's true curvature, as between two ranges that do not meet, that step
+        is huge. The least damping that stops it stands in for the missing curvature.
+        """
+        for damping in DAMPINGS:
+            reached = cost_at(graph, self._tree.isam.calculateBestEstimate())
+            if reached <= cost + 1e-6 * max(cost, 1.0):
+                return min(reached, cost)
+            delta, sizes = self._tree.isam.getDelta(), self._record.values.dims()
+            steps = {key: float(np.linalg.norm(delta.at(key))) for key in sizes}
+            far = 0.01 * max(steps.values())
+            held = {k for k, step in steps.items() if step >= far}.union(self._damping)
+            factors = {k: constant_factor([k], [damping**0.5 * np.eye(sizes[k])]) for k in held}
+            added = {id(factor): factor for factor in factors.values()}
+            changes = Changes(
+                resets=gtsam.Values(self._record.values), added=added, keeps_rank=True
+            )
+            self._release(changes, held)
+            self._apply(changes, 1)
+            self._damping = factors
+        return reached
+
+    def _release(self, changes: Changes, keys: Iterable[int]) -> None:
+        """Damping suits one optimum, and so ends when a variable's factors change."""
+        self._damping = {key: f for key, f in self._damping.items() if self.has_factor(f)}
+        factors = (self._damping[key] for key in self._damping.keys() & set(keys))
+        changes.removed |= {id(factor): factor for factor in factors}
+
+    def _apply(self, changes: Changes, iterations: int, *, use_qr: bool = False) -> None:
+        had_qr, applied = self._tree.use_qr, None
         try:
             # A long chain becomes too stiff for Cholesky, though it is sound. QR copes with it.
-            if not self._attempt(changes, iterations, use_qr=use_qr):
-                self._attempt(changes, iterations, use_qr=True)
+            applied = self._attempt(changes, iterations, use_qr=had_qr or use_qr)
+            if applied is None:
+                applied = self._attempt(replace(changes, keeps_rank=True), iterations, use_qr=True)
+            assert applied is not None
+            self._record.commit(changes, *applied)
         except BaseException as error:
-            self._restore(error, use_qr=use_qr)
+            if applied is None:
+                self._restore(error, use_qr=had_qr)
+            else:
+                self._record.commit(changes, *applied)
             raise
 
-    def _attempt(self, changes: Changes, iterations: int, *, use_qr: bool) -> bool:
-        """False if Cholesky gave up on a system in which nothing is wrong."""
+    def _attempt(self, changes: Changes, iterations: int, *, use_qr: bool) -> _Applied | None:
+        """None if Cholesky gave up on a system in which nothing is wrong."""
         tree = self._tree
         stale = self._threshold_changed or changes.resets.size() or use_qr != tree.use_qr
         try:
             if stale or not tree.accepts(changes.values):
-                moved, unused = self._rebuild(changes, iterations, use_qr=use_qr)
+                applied = self._rebuild(changes, iterations, use_qr=use_qr)
             else:
-                moved, unused = tree.apply(changes, iterations)
+                applied = tree.apply(changes, iterations)
         except Exception as error:
             self._raise_diagnosis(changes)
             if use_qr or not isinstance(error, RuntimeError):
                 reason = " ".join(str(error).split()).split(". ")[0]
                 raise NoAnswerError(f"the update failed: {reason}") from error
-            return False
-        if tree.use_qr and self._may_be_free(changes):
+            return None
+        if (
+            use_qr
+            and not changes.keeps_rank
+            and (changes.resets.size() or self._tree.may_be_free(changes, self._record.values))
+        ):
             self._raise_diagnosis(changes)
-        self._record.commit(changes, moved, unused)
         self._threshold_changed = False
-        return True
+        return applied
 
-    def _rebuild(
-        self, changes: Changes, iterations: int, *, use_qr: bool
-    ) -> tuple[gtsam.Values, list[int]]:
+    def _rebuild(self, changes: Changes, iterations: int, *, use_qr: bool) -> _Applied:
         factors = self._record.factors_after(changes)
         values = _values_after(self._record.values, changes, graph_of(factors.values()))
         self._tree = Tree(thresholds_for(self._threshold, values), use_qr=use_qr)
@@ -267,33 +334,13 @@ class Estimator:
         except RuntimeError:
             if self._tree.use_qr:
                 raise NoAnswerError("the system is too ill-conditioned for a covariance") from None
-        try:
-            self._attempt(Changes(), 1, use_qr=True)
-        except BaseException as error:
-            self._restore(error, use_qr=False)
-            raise
+        self._apply(Changes(keeps_rank=True), 1, use_qr=True)
         return self._query(ask)
-
-    def _may_be_free(self, changes: Changes) -> bool:
-        """Unlike Cholesky, QR solves a singular system without complaint; this is a cheap test."""
-        if any(isinstance(f, gtsam.LinearContainerFactor) for f in changes.added.values()):
-            return False  # a marginal keeps all that its factors knew
-        if any(factor.size() == 1 for factor in changes.removed.values()):
-            return True
-        if not changes.kinds:
-            return len(changes.removed) > len(changes.added)
-        graph = graph_of(changes.added.values())
-        try:
-            linear = graph.linearize(self._tree.isam.getLinearizationPoint())
-            linear.eliminatePartialMultifrontal(list(changes.kinds))
-        except RuntimeError:
-            return True
-        return False
 
     def _raise_diagnosis(self, changes: Changes) -> None:
         factors = list(self._record.factors_after(changes).values())
         values = _values_after(self._record.values, changes, graph_of(factors))
-        reached = self._tree.isam.getLinearizationPoint()
+        reached = self._tree.linearization_point
         values.update(reached.extract([key for key in values.keys() if reached.exists(key)]))
         error = faulty_factor(factors, values) or free_variable(
             factors, values, lambda key: self._record.name(key, changes)

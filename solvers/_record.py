@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import gtsam
+import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.core.values import key_name
 
 Factor = Any  # any gtsam.NonlinearFactor
+_Record = TypeVar("_Record", "Changes", "Record")
 
 
 def graph_of(factors: Iterable[Factor]) -> gtsam.NonlinearFactorGraph:
@@ -16,6 +19,23 @@ def graph_of(factors: Iterable[Factor]) -> gtsam.NonlinearFactorGraph:
     for factor in factors:
         graph.add(factor)
     return graph
+
+
+def constant_factor(keys: list[int], blocks: list[Floats]) -> Factor:
+    """Has these Jacobians wherever it is linearised, and no residual: it pulls nowhere."""
+    rows = len(blocks[0])
+
+    def no_residual(_factor: Factor, _values: gtsam.Values, jacobians: Any) -> Floats:
+        for index, block in enumerate(() if jacobians is None else blocks):
+            jacobians[index] = block
+        return np.zeros(rows)
+
+    return gtsam.CustomFactor(gtsam.noiseModel.Unit.Create(rows), keys, no_residual)
+
+
+def copied(record: _Record) -> _Record:
+    """With containers of its own, which hold the same factors."""
+    return type(record)(*(type(part)(part) for part in vars(record).values()))
 
 
 @dataclass
@@ -28,6 +48,10 @@ class Changes:
     resets: gtsam.Values = field(default_factory=gtsam.Values)
     added: dict[int, Factor] = field(default_factory=dict)
     removed: dict[int, Factor] = field(default_factory=dict)
+    keeps_rank: bool = False  # known to leave nothing free, as a marginalisation
+
+    def __bool__(self) -> bool:
+        return bool(self.added or self.removed or self.kinds or self.resets.size())
 
 
 @dataclass
@@ -52,13 +76,15 @@ class Record:
         return f"{name} ({key_name(key)})" if name else key_name(key)
 
     def commit(self, changes: Changes, moved: gtsam.Values, unused: Iterable[int]) -> None:
+        """It can be repeated, and so be finished after an interrupt."""
         self.kinds.update(changes.kinds)
         self.names.update(changes.names)
         for identity in changes.removed:
-            del self.factors[identity]
+            self.factors.pop(identity, None)
         self.factors.update(changes.added)
         self.values.insert_or_assign(moved)
         for key in unused:
-            self.values.erase(key)
-            del self.kinds[key]
+            if self.values.exists(key):
+                self.values.erase(key)
+            self.kinds.pop(key, None)
             self.names.pop(key, None)

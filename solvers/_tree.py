@@ -15,6 +15,8 @@ from fgnav.solvers._record import Changes, Factor, graph_of
 
 DEFAULT_THRESHOLD = 0.01
 _SMALL_UPDATE = 64
+# As a share of its column. Round-off leaves a free direction a pivot far smaller, but not zero.
+_LEAST_PIVOT = 1e-8
 Threshold = float | Mapping[str, ArrayLike]
 
 
@@ -64,6 +66,8 @@ class Tree:
         newton.setWildfireThreshold(min(1e-3, 0.01 * smallest))
         params.setOptimizationParams(newton)
         self.isam = gtsam.ISAM2(params)
+        # GTSAM copies all values for each call of a Python factor, unless Python holds them.
+        self.linearization_point = self.isam.getLinearizationPoint()
         self.use_qr = use_qr
         self._thresholds = thresholds
         self._slots: dict[int, int] = {}
@@ -94,7 +98,7 @@ class Tree:
                 break
             marked |= relinearised
         self._require_finite()
-        return self.isam.getLinearizationPoint().extract(list(marked.difference(unused))), unused
+        return self.linearization_point.extract(list(marked.difference(unused))), unused
 
     def _keep_on_top(self, graph: gtsam.NonlinearFactorGraph) -> gtsam.KeyGroupMap | None:
         """iSAM2 orders only this update's variables last. Where front ends take turns, each
@@ -116,8 +120,32 @@ class Tree:
     def estimate(self, key: int, kind: str) -> Any:
         if (getter := getattr(self.isam, f"calculateEstimate{kind}", None)) is not None:
             return getter(key)
-        point = self.isam.getLinearizationPoint().extract([key])
+        point = self.linearization_point.extract([key])
         return getattr(point.retract(self.isam.getDelta()), f"at{kind}")(key)
+
+    def may_be_free(self, changes: Changes, before: gtsam.Values) -> bool:
+        """A cheap test after QR, which unlike Cholesky solves a singular system in silence.
+
+        The system was regular before. So a free direction either moves only new variables, or
+        is one that a removed factor measured, and then shows in the marginal of its variables.
+        """
+        point = self.linearization_point
+        gone = graph_of(f for i, f in changes.removed.items() if i not in changes.added)
+        left = [key for key in gone.keyVector() if point.exists(key)]
+        if len(left) > _SMALL_UPDATE:
+            return True
+        try:
+            if new := list(changes.kinds):
+                graph_of(changes.added.values()).linearize(point).eliminatePartialMultifrontal(new)
+            if not left:
+                return False
+            order = gtsam.Ordering(left + [key for key in gone.keyVector() if key not in left])
+            root = self.isam.jointBayesNet(left, gtsam.EliminateQR).matrix()[0]
+            rows = gone.linearize(before).jacobian(order)[0][:, : len(root)]
+            lengths = np.linalg.norm(np.vstack([root, rows]), axis=0)
+            return not np.all(np.abs(root.diagonal()) > _LEAST_PIVOT * lengths)
+        except Exception:
+            return True
 
     def _require_finite(self) -> None:
         if not math.isfinite(self.isam.getDelta().squaredNorm()):

@@ -1,4 +1,6 @@
+import copy
 import gc
+import pickle
 import weakref
 
 import gtsam
@@ -8,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fgnav.errors import InputError
-from fgnav.factors import ResidualFactor, check_jacobians
+from fgnav.factors import RegionFactor, ResidualFactor, check_jacobians
 
 tangents = st.lists(st.floats(-1, 1), min_size=6, max_size=6).map(np.array)
 NOISE = gtsam.noiseModel.Diagonal.Sigmas([0.1, 0.2, 0.3])
@@ -89,3 +91,30 @@ def test_a_factor_lives_as_long_as_its_graph_and_no_longer():
     del graph
     gc.collect()
     assert alive() is None
+
+
+def beacon(pose):
+    return np.linalg.norm(pose.transformTo(np.array([450_003.0, 5_400_004, 0]))) - 5.2
+
+
+def test_jacobians_are_found_and_checked_at_utm_coordinates():
+    values, here = gtsam.Values(), gtsam.Pose3(gtsam.Rot3.Ypr(1, 0.2, 0.1), [450_000, 5.4e6, 1])
+    values.insert(0, here)
+    values.insert(1, here.retract(np.full(6, 0.3)))
+    unit = gtsam.noiseModel.Unit.Create
+    assert check_jacobians(gtsam.GPSFactorArm(0, here.translation(), [1, 0, 2], unit(3)), values)
+    assert check_jacobians(gtsam.RangeFactorPose3(0, 1, 1.0, unit(1)), values)
+    numerical = ResidualFactor(beacon, [0], 1.0)
+    assert check_jacobians(numerical, values)
+    wrong = 1.001 * numerical.linearize(values).jacobian()[0]
+    assert not check_jacobians(ResidualFactor(beacon, [0], 1, jacobians=lambda _: [wrong]), values)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda f: pickle.loads(pickle.dumps(f))])
+def test_factors_can_be_copied_and_pickled_after_use(duplicate):
+    values = gtsam.Values()
+    values.insert(0, gtsam.Pose3(gtsam.Pose2(3, 0, 0)))
+    for factor in ResidualFactor(beacon, [0], 0.5), RegionFactor(0, [(0, 0), (1, 0), (0, 1)]):
+        error = factor.error(values)
+        twin = duplicate(factor)
+        assert (type(twin), twin.name, twin.error(values)) == (type(factor), factor.name, error)

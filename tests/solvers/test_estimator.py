@@ -1,3 +1,7 @@
+import math
+import sys
+from itertools import count
+
 import gtsam
 import numpy as np
 import pytest
@@ -262,3 +266,114 @@ def test_any_type_of_variable_and_gtsams_imu_factor():
 def test_misuse_is_named(misuse, message):
     with pytest.raises(InputError, match=message):
         misuse(*loop())
+
+
+def ranges_that_do_not_meet():
+    estimator, sigma = Estimator(), gtsam.noiseModel.Isotropic.Sigma
+    estimator.add_variable(L(0), [2.0, -1.0])
+    for index, y in enumerate((-3.0, 3.0)):
+        anchor = gtsam.Pose2(0, y, 0)
+        estimator.add_variable(X(index), anchor)
+        estimator.add_factor(gtsam.PriorFactorPose2(X(index), anchor, sigma(3, 0.001)))
+        estimator.add_factor(gtsam.RangeFactor2D(X(index), L(0), 2.8, sigma(1, 0.1)))
+    return estimator
+
+
+def test_the_estimate_stays_at_an_optimum_that_gauss_newton_would_leave():
+    estimator = ranges_that_do_not_meet()
+    result = estimator.solve()
+    graph, values = estimator.export()
+    assert (result.converged, graph.size()) == (True, 4)
+    assert result.cost == pytest.approx(4, abs=1e-3) == graph.error(values)
+    extend(estimator, 2)
+    np.testing.assert_allclose(estimator.estimate(L(0)), 0, atol=0.01)
+    estimator.add_factor(gtsam.PriorFactorPoint2(L(0), [1, 0], gtsam.noiseModel.Unit.Create(2)))
+    estimator.update()
+    assert estimator.covariance(L(0))[0, 0] == pytest.approx(1, abs=0.01)  # no damping is left
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e4])
+def test_giving_up_is_not_converging(scale):
+    estimator = Estimator()
+    estimator.add_variable(0, 3.0)
+    estimator.add_factor(ResidualFactor(lambda x: x, [0], 1 / scale, jacobians=lambda _: [-1]))
+    result = estimator.solve()
+    assert not result.converged
+    assert result.cost == pytest.approx(4.5 * scale**2, rel=1e-5, abs=1e-5)
+
+
+@pytest.mark.parametrize("log", [np.log, math.log])
+@pytest.mark.parametrize("apply", [Estimator.update, Estimator.solve])
+def test_a_step_out_of_a_factors_domain_blocks_nothing(log, apply):
+    estimator = Estimator()
+    estimator.add_variable(9, 1.0)
+    estimator.add_factor(ResidualFactor(lambda x: log(x) + 4, [9], 1.0))
+    with np.errstate(all="ignore"):
+        estimator.update()
+        estimator.add_variable(X(0), STEP)
+        estimator.add_factor(gtsam.PriorFactorPose2(X(0), STEP, NOISE))
+        apply(estimator)
+    extend(estimator, 1)
+    assert estimator.estimate(9) == pytest.approx(math.exp(-4), rel=1e-3)
+
+
+def test_a_hard_constraint_is_not_blamed_for_a_free_landmark():
+    estimator = Estimator()
+    extend(estimator, 0, noise=gtsam.noiseModel.Constrained.All(3))
+    for index in range(1, 8):
+        extend(estimator, index)
+    free_landmark(estimator)
+    with pytest.raises(UnderconstrainedError, match="the beacon"):
+        estimator.update()
+
+
+def test_a_stiff_chain_refuses_a_weaker_link_in_place_of_a_whole_one():
+    estimator, factors = stiff_chain()
+    estimator.remove_factor(factors[30])
+    estimator.add_factor(gtsam.RangeFactorPose2(X(29), X(30), 100, gtsam.noiseModel.Unit.Create(1)))
+    with pytest.raises(UnderconstrainedError):
+        estimator.update()
+
+
+def test_an_interrupt_on_any_line_leaves_all_or_nothing():
+    def interrupted_at(line):
+        estimator, lines = Estimator(), count()
+        extend(estimator, 0)
+        factor = gtsam.BetweenFactorPose2(X(0), X(1), STEP, NOISE)
+        estimator.add_variable(X(1), STEP)
+        estimator.add_factor(factor)
+
+        def trace(frame, event, _):
+            if event == "line" and "solvers" in frame.f_code.co_filename and next(lines) == line:
+                raise KeyboardInterrupt
+            return trace
+
+        before = sys.gettrace()
+        sys.settrace(trace)
+        try:
+            estimator.update()
+        except KeyboardInterrupt:
+            pass
+        finally:
+            sys.settrace(before)
+        parts = X(1) in estimator, estimator.has_factor(factor), estimator.export()[1].exists(X(1))
+        return sum(parts)
+
+    assert {interrupted_at(line) for line in range(200)} == {0, 3}
+
+
+def test_python_factors_are_handed_values_that_are_not_copies():
+    estimator, handed = Estimator(), []
+
+    def residual(_factor, values, jacobians):
+        handed.append(values)
+        if jacobians is not None:
+            jacobians[0] = np.eye(3)
+        return np.zeros(3)
+
+    extend(estimator, 0)
+    for _ in range(3):
+        estimator.add_factor(gtsam.CustomFactor(NOISE, [X(0)], residual))
+    estimator.update()
+    assert len(handed) >= 3
+    assert len(set(map(id, handed))) == 1
