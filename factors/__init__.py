@@ -4,6 +4,12 @@ from fgnav.factors._appearance import AppearanceFactor, AppearanceFix
 from fgnav.factors._camera import Camera
 from fgnav.factors._check import JacobianCheck, check_jacobians
 from fgnav.factors._landmarks import Landmark, LandmarkFactor, Sensor, Sighting
+from fgnav.factors._legs import (
+    DistanceInvarianceFactor,
+    LegFactor,
+    PointOnAxisFactor,
+    ScalarProductFactor,
+)
 from fgnav.factors._measurements import Frame, Odometry, Trajectory
 from fgnav.factors._move import Move, MoveFactor, VelocityNoise
 from fgnav.factors._multi_view import MultiViewFactor
@@ -29,18 +35,22 @@ __all__ = [
     "CameraHeightFactor",
     "ConstantVelocityFactor",
     "Detection",
+    "DistanceInvarianceFactor",
     "Frame",
     "Ground",
     "GroundFactor",
     "JacobianCheck",
     "Landmark",
     "LandmarkFactor",
+    "LegFactor",
     "Move",
     "MoveFactor",
     "MultiViewFactor",
     "Odometry",
+    "PointOnAxisFactor",
     "RegionFactor",
     "ResidualFactor",
+    "ScalarProductFactor",
     "Sensor",
     "Sighting",
     "TargetProjectionFactor",

@@ -5,11 +5,23 @@ from typing import Any
 
 import gtsam
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fgnav.core.arrays import Floats
+from fgnav.core.arrays import Floats, finite_array, positive
+from fgnav.errors import InputError
+from fgnav.factors._camera import Camera
 from fgnav.factors._mechanism import Mechanism
 from fgnav.factors._residual import ResidualFactor
-from fgnav.factors._silhouette import SIDES, Sights, dot, miss_slopes, misses
+from fgnav.factors._rods import RodAxes, RodEdges
+from fgnav.factors._silhouette import (
+    SIDES,
+    Sights,
+    dot,
+    miss_slopes,
+    misses,
+    sights_of_axes,
+    sights_of_edges,
+)
 
 
 class RodModel:
@@ -67,12 +79,8 @@ def moved(pose: gtsam.Pose3, points: Floats) -> Floats:
     return np.asarray(points @ pose.rotation().matrix().T + pose.translation())
 
 
-class LegFactor(ResidualFactor):
-    """Rays graze the rods where the direct kinematics puts them: four rows for each sight.
-
-    The keys are those of the parameters, the sizes (see `RodModel`) and `camera_T_base`. With
-    `body_T_camera`, the third is that of `world_T_base`, and a fourth that of `world_T_body`.
-    """
+class SightsFactor(ResidualFactor):
+    """A `LegFactor` for sights that are screened already."""
 
     def __init__(
         self,
@@ -100,6 +108,41 @@ class LegFactor(ResidualFactor):
         super().__init__(_remembering(residual), keys, noise, jacobians=slopes, name="LegFactor")
 
 
+class LegFactor(SightsFactor):
+    """Rays graze the rods where the direct kinematics puts them: four rows for each rod.
+
+    Args:
+        keys: Those of the parameters, a vector in the mechanism's order; of the sizes, a vector
+            of the rods' spacing and radius in metres and the pixels by which edges appear too far
+            out; and of the `Pose3` `camera_T_base`. With a fourth, that of `world_T_body`, the
+            third is that of `world_T_base`, and the camera's mounting counts.
+        view: What was measured in one pose of the machine.
+        camera: Needed for edge lines.
+    """
+
+    def __init__(
+        self,
+        keys: Sequence[int],
+        mechanism: Mechanism,
+        view: RodEdges | RodAxes,
+        *,
+        camera: Camera | None = None,
+    ) -> None:
+        if len(keys) not in (3, 4) or len(view.encoders) != len(mechanism.workspace):
+            raise InputError("a LegFactor needs 3 or 4 keys, and an encoder value for each leg")
+        with np.errstate(all="ignore"):
+            if isinstance(view, RodAxes):
+                sights = sights_of_axes(view, mechanism.rod_radius)
+            elif camera is None:
+                raise InputError("edge lines need the camera's calibration")
+            else:
+                sights = sights_of_edges(view, camera)
+        if not len(sights) or not np.isfinite(sights.rays).all():
+            raise InputError("the view needs rods, and each must look like a cylinder")
+        mounting = camera.body_T_camera if camera else gtsam.Pose3()
+        super().__init__(mechanism, sights, keys, body_T_camera=mounting)
+
+
 def _remembering(function: Callable[..., Any]) -> Callable[..., Any]:
     """When an update touches most variables, iSAM2 linearises all factors again where they were."""
     last: dict[bytes, Any] = {}
@@ -117,16 +160,33 @@ def _remembering(function: Callable[..., Any]) -> Callable[..., Any]:
 class PointOnAxisFactor(ResidualFactor):
     """A joint centre lies on a rod's axis (the paper's equation 2, less its dependent row).
 
-    `covariance` (6, 6) of the axis is carried along it to `near`, a first guess of the centre.
+    Args:
+        key: That of the centre, a point (3,) in the frame of the axis.
+        point, direction: (3,) each; they give the axis.
+        covariance: (6, 6), of the point and the unit direction.
+        near: A first guess of the centre, to which the noise is carried; by default `point`.
     """
 
     def __init__(
-        self, key: int, point: Floats, direction: Floats, covariance: Floats, *, near: Floats
+        self,
+        key: int,
+        point: ArrayLike,
+        direction: ArrayLike,
+        covariance: ArrayLike,
+        *,
+        near: ArrayLike | None = None,
     ) -> None:
-        across = np.linalg.svd(direction[None])[2][1:]
-        lever = np.hstack([across, (near - point) @ direction * across])
+        origin, along = (
+            finite_array(point, "point", (3,)),
+            finite_array(direction, "direction", (3,)),
+        )
+        along /= positive(float(np.linalg.norm(along)), "the length of direction")
+        reach = 0.0 if near is None else (finite_array(near, "near", (3,)) - origin) @ along
+        across = np.linalg.svd(along[None])[2][1:]
+        lever = np.hstack([across, reach * across])
+        covariance = finite_array(covariance, "covariance", (6, 6))
         super().__init__(
-            lambda centre: across @ (centre - point),
+            lambda centre: across @ (centre - origin),
             [key],
             gtsam.noiseModel.Gaussian.Covariance(lever @ covariance @ lever.T),
             jacobians=lambda _: [across],
@@ -137,17 +197,22 @@ class PointOnAxisFactor(ResidualFactor):
 class ScalarProductFactor(ResidualFactor):
     """Scalar products are the same in all frames (equation 5, for all pairs p >= q).
 
-    `vectors` gives from the variable the vectors (n, 3) that the camera measured as `measured`.
+    Args:
+        key: That of a vector of parameters.
+        vectors: Gives from it the vectors (n, 3) in the machine's frame.
+        measured: (n, 3), the same vectors in any other frame, such as the camera's.
+        sigma: The noise of a scalar product, in square metres.
     """
 
     def __init__(
-        self, key: int, vectors: Callable[[Floats], Floats], measured: Floats, sigma: float
+        self, key: int, vectors: Callable[[Floats], ArrayLike], measured: ArrayLike, sigma: float
     ) -> None:
-        pairs = np.tril_indices(len(measured))
+        seen = finite_array(measured, "measured", (None, 3))
+        pairs = np.tril_indices(len(seen))
 
         def residual(values: Floats) -> Floats:
-            model = vectors(values)
-            return np.asarray((model @ model.T - measured @ measured.T)[pairs])
+            model = np.asarray(vectors(values))
+            return np.asarray((model @ model.T - seen @ seen.T)[pairs])
 
         super().__init__(residual, [key], np.full(len(pairs[0]), sigma), name="ScalarProductFactor")
 
@@ -155,19 +220,32 @@ class ScalarProductFactor(ResidualFactor):
 class DistanceInvarianceFactor(ResidualFactor):
     """Two joints on one rigid part are as far apart in each pose as in the next (equation 7).
 
-    The variable is the legs' length L, and in pose k the joints differ by
-    `carriages[k] + L * directions[k]`. `sigmas` is the noise of each squared distance.
+    In pose k the joints differ by `carriages[k] + L * directions[k]`.
+
+    Args:
+        key: That of the legs' length L, a number.
+        carriages: (n, 3): in each pose, the vector between the two legs' joints on the carriages.
+        directions: (n, 3): the difference of the two legs' unit vectors, from there to the plate.
+        sigmas: (n,): the noise of each squared distance, in square metres.
     """
 
-    def __init__(self, key: int, carriages: Floats, directions: Floats, sigmas: Floats) -> None:
+    def __init__(
+        self, key: int, carriages: ArrayLike, directions: ArrayLike, sigmas: ArrayLike
+    ) -> None:
+        apart = finite_array(carriages, "carriages", (None, 3))
+        turned = finite_array(directions, "directions", apart.shape)
+        spread = finite_array(sigmas, "sigmas", apart.shape[:1])
+        if len(apart) < 2 or spread.min() <= 0:
+            raise InputError("distance invariance needs two poses or more, and positive sigmas")
+
         def residual(length: float) -> Floats:
-            return np.asarray(np.diff(np.sum((carriages + length * directions) ** 2, axis=1)))
+            return np.asarray(np.diff(np.sum((apart + length * turned) ** 2, axis=1)))
 
         def jacobians(length: float) -> list[Floats]:
-            return [np.diff(2 * np.sum((carriages + length * directions) * directions, axis=1))]
+            return [np.diff(2 * np.sum((apart + length * turned) * turned, axis=1))]
 
         # Successive differences share a pose.
-        differences = np.diff(np.diag(sigmas), axis=0)
+        differences = np.diff(np.diag(spread), axis=0)
         noise = gtsam.noiseModel.Gaussian.Covariance(differences @ differences.T, False)
         super().__init__(
             residual, [key], noise, jacobians=jacobians, name="DistanceInvarianceFactor"

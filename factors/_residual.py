@@ -150,7 +150,7 @@ class _Callback:
         # square. The cube root balances the two.
         length = _STEP * max(1.0, *map(_magnitude, variables)) ** (1 / 3)
         steps = length * np.eye(self._dimensions[index])
-        return np.column_stack([moved(step) - moved(-step) for step in steps]) / (2 * length)
+        return np.column_stack([(moved(step) - moved(-step)) / (2 * length) for step in steps])
 
 
 def _magnitude(variable: Any) -> float:

@@ -1,6 +1,7 @@
 """The two-view and three-view factors, for one match or for many among the same views."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import gtsam
@@ -11,10 +12,11 @@ from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.factors._camera import Camera
 from fgnav.factors._constraints import sampson_rows
+from fgnav.factors._residual import PythonFactor
 from fgnav.factors._views import Views, pixel_weights, rays_of
 
 
-class _SampsonFactor(gtsam.CustomFactor):
+class _SampsonFactor(PythonFactor):
     _VIEWS: int
 
     def __init__(
@@ -32,14 +34,17 @@ class _SampsonFactor(gtsam.CustomFactor):
             raise InputError("every view needs the same number of pixels")
         rays = np.stack(per_view, axis=1)
         views, weights = Views(keys, camera), pixel_weights(camera, pixel_sigma)
-
-        def error(_factor: Any, values: gtsam.Values, slots: Any) -> Floats:
-            residuals, jacobian = sampson_rows(views.poses(values), rays, weights)
-            if slots is not None:
-                views.hand_over(jacobian.T.reshape(-1, 6, len(rays)), slots)
-            return residuals
-
+        error = partial(_error, views, rays, weights)
         super().__init__(gtsam.noiseModel.Unit.Create(len(rays)), views.keys, error)
+
+
+def _error(
+    views: Views, rays: Floats, weights: Floats, _factor: Any, values: gtsam.Values, slots: Any
+) -> Floats:
+    residuals, jacobian = sampson_rows(views.poses(values), rays, weights)
+    if slots is not None:
+        views.hand_over(jacobian.T.reshape(-1, 6, len(rays)), slots)
+    return residuals
 
 
 class TwoViewFactor(_SampsonFactor):

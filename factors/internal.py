@@ -21,14 +21,7 @@ from fgnav.factors._landmarks import (
     pack,
     wrapped,
 )
-from fgnav.factors._legs import (
-    DistanceInvarianceFactor,
-    LegFactor,
-    PointOnAxisFactor,
-    RodModel,
-    ScalarProductFactor,
-    moved,
-)
+from fgnav.factors._legs import RodModel, SightsFactor, moved
 from fgnav.factors._measurements import checked_frame
 from fgnav.factors._mechanism import Leg, Mechanism
 from fgnav.factors._move import SIGMAS, between, chord_share, compose

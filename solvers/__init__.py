@@ -1,6 +1,19 @@
-"""The one estimator over iSAM2. It knows no sensor."""
+"""The smoother that all sensors share, and the estimator under it. Neither knows a sensor."""
 
 from fgnav.solvers._batch import SolveResult
 from fgnav.solvers._estimator import Estimator
+from fgnav.solvers._models import MotionModel, Node, SensorModel, Start
+from fgnav.solvers._smoother import Smoother
+from fgnav.solvers._transaction import Outcome, Transaction
 
-__all__ = ["Estimator", "SolveResult"]
+__all__ = [
+    "Estimator",
+    "MotionModel",
+    "Node",
+    "Outcome",
+    "SensorModel",
+    "Smoother",
+    "SolveResult",
+    "Start",
+    "Transaction",
+]

@@ -36,6 +36,10 @@ class Estimator:
         relinearize_threshold: How far a variable may move before its factors are linearised
             again: one number, or for each key letter a number or a vector of the variable's
             dimension, as in `{"x": [0.01, 0.01, 0.01, 0.5, 0.5, 0.5]}`.
+
+    Attributes:
+        relinearize_skip: The thresholds are checked at every so many updates, by default at each,
+            and at every update of more than one iteration. A check visits all variables.
     """
 
     def __init__(self, *, relinearize_threshold: Threshold = DEFAULT_THRESHOLD) -> None:
@@ -45,7 +49,9 @@ class Estimator:
         self._tree = Tree(thresholds_for(self._threshold, gtsam.Values()), use_qr=False)
         self._threshold_changed = False
         self._damping: dict[int, Factor] = {}  # by key; see `_hold`
+        self.relinearize_skip, self._skipped = 1, 0
         self._converged = True
+        self._qr_updates, self._qr_patience = 0, 50
         self._smoother: Any = None
 
     @property
@@ -284,7 +290,9 @@ class Estimator:
         had_qr, applied = self._tree.use_qr, None
         try:
             # A long chain becomes too stiff for Cholesky, though it is sound. QR copes with it.
-            applied = self._attempt(changes, iterations, use_qr=had_qr or use_qr)
+            if had_qr and self._cholesky_is_due():
+                applied = self._try_cholesky(changes, iterations)
+            applied = applied or self._attempt(changes, iterations, use_qr=had_qr or use_qr)
             if applied is None:
                 applied = self._attempt(replace(changes, keeps_rank=True), iterations, use_qr=True)
             assert applied is not None
@@ -296,6 +304,19 @@ class Estimator:
                 self._record.commit(changes, *applied)
             raise
 
+    def _cholesky_is_due(self) -> bool:
+        """A fix or a loop may have ended the stiffness. Each try costs two rebuilds at worst."""
+        self._qr_updates += 1
+        return self._qr_updates > self._qr_patience + len(self._record.kinds) / 20
+
+    def _try_cholesky(self, changes: Changes, iterations: int) -> _Applied | None:
+        try:
+            applied = self._rebuild(changes, iterations, use_qr=False)
+        except Exception:
+            applied = None
+        self._qr_updates, self._qr_patience = 0, 2 * self._qr_patience
+        return applied
+
     def _attempt(self, changes: Changes, iterations: int, *, use_qr: bool) -> _Applied | None:
         """None if Cholesky gave up on a system in which nothing is wrong."""
         tree = self._tree
@@ -304,7 +325,10 @@ class Estimator:
             if stale or not tree.accepts(changes.values):
                 applied = self._rebuild(changes, iterations, use_qr=use_qr)
             else:
-                applied = tree.apply(changes, iterations)
+                self._skipped += 1
+                due = iterations > 1 or self._skipped >= self.relinearize_skip
+                self._skipped *= not due
+                applied = tree.apply(changes, iterations, relinearize=due)
         except Exception as error:
             self._raise_diagnosis(changes)
             if use_qr or not isinstance(error, RuntimeError):

@@ -1,6 +1,5 @@
 """One iSAM2 instance. It has no rollback: after an exception it must be thrown away."""
 
-import math
 from collections import deque
 from collections.abc import Mapping
 from typing import Any
@@ -49,7 +48,7 @@ def with_thresholds(threshold: Threshold, **by_letter: ArrayLike) -> Threshold:
 class Tree:
     def __init__(self, thresholds: dict[str, Floats] | float, *, use_qr: bool) -> None:
         params = gtsam.ISAM2Params()
-        params.relinearizeSkip = 1
+        params.relinearizeSkip = 2**30  # `apply` decides
         params.findUnusedFactorSlots = True
         params.setFactorization("QR" if use_qr else "CHOLESKY")
         newton = gtsam.ISAM2GaussNewtonParams()
@@ -81,24 +80,28 @@ class Tree:
             for letter, size in {(chr(key >> 56), size) for key, size in values.dims().items()}
         )
 
-    def apply(self, changes: Changes, iterations: int) -> tuple[gtsam.Values, list[int]]:
+    def apply(
+        self, changes: Changes, iterations: int, *, relinearize: bool = True
+    ) -> tuple[gtsam.Values, list[int]]:
         """Returns the linearisation points that may have moved, and the keys that are gone."""
         slots = [self._slots.pop(identity) for identity in changes.removed]
         graph = graph_of(changes.added.values())
-        result = self.isam.update(graph, changes.values, slots, self._keep_on_top(graph))
+        on_top = self._keep_on_top(graph)
+        result = self.isam.update(graph, changes.values, slots, on_top, None, None, relinearize)
         filled = result.getNewFactorsIndices()
         self._slots.update(zip(changes.added, filled, strict=True))
         self._occupants.update(zip(filled, changes.added, strict=True))
         unused = list(result.getUnusedKeys())
         marked = set(result.getMarkedKeys()).union(changes.values.keys())
+        marked.difference_update(unused)
         for _ in range(iterations - 1):
-            self._require_finite()
-            relinearised = set(self.isam.update().getMarkedKeys())
+            self._require_finite(marked)
+            relinearised = set(self.isam.update(force_relinearize=True).getMarkedKeys())
             if not relinearised:
                 break
             marked |= relinearised
-        self._require_finite()
-        return self.linearization_point.extract(list(marked.difference(unused))), unused
+        self._require_finite(marked)
+        return self.linearization_point.extract(list(marked)), unused
 
     def _keep_on_top(self, graph: gtsam.NonlinearFactorGraph) -> gtsam.KeyGroupMap | None:
         """iSAM2 orders only this update's variables last. Where front ends take turns, each
@@ -147,8 +150,9 @@ class Tree:
         except Exception:
             return True
 
-    def _require_finite(self) -> None:
-        if not math.isfinite(self.isam.getDelta().squaredNorm()):
+    def _require_finite(self, keys: set[int]) -> None:
+        """NaN in a factor reaches the root of its tree, and from there the factor's variables."""
+        if not np.isfinite(self.isam.getDelta().vector(list(keys))).all():
             raise RuntimeError("the solution is not finite")
 
 

@@ -1,3 +1,8 @@
 """What fgnav's other packages use of this one, beyond its public API."""
 
+from fgnav.solvers._inbox import Timed
+from fgnav.solvers._models import Link
+from fgnav.solvers._results import Navigation, PoseEstimate, Status, online_trajectory
+from fgnav.solvers._smoother import smoother_of
+from fgnav.solvers._timeline import SAME_TIME, like
 from fgnav.solvers._tree import Threshold, with_thresholds

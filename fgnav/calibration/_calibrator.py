@@ -16,9 +16,9 @@ from fgnav.core.arrays import Bools, Floats
 from fgnav.core.values import key_name
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Camera
-from fgnav.factors.internal import LegFactor, Mechanism, RodModel, View, rod_name
-from fgnav.solvers import Estimator
-from fgnav.solvers.internal import Threshold
+from fgnav.factors.internal import Mechanism, RodModel, SightsFactor, View, rod_name
+from fgnav.solvers import Estimator, Smoother, Transaction
+from fgnav.solvers.internal import Threshold, smoother_of
 
 # The error of a linearisation is about the square of this, far below any sigma.
 _RELINEARIZE = 3e-4
@@ -85,7 +85,7 @@ class Calibrator:
     Args:
         mechanism: The nominal machine.
         camera: Needed for edge lines. It must not move relative to the machine.
-        estimator: One to share. The calibrator's keys have the letters K, N and M.
+        estimator: A `Smoother` or an `Estimator` to share. It gets keys with K, N and M.
         body_key: The key of a `Pose3` in `estimator` that carries the camera, by the camera's
             `body_T_camera`. The machine's pose is then `world_T_base`, not `camera_T_base`.
 
@@ -99,11 +99,12 @@ class Calibrator:
         mechanism: Mechanism,
         *,
         camera: Camera | None = None,
-        estimator: Estimator | None = None,
+        estimator: Estimator | Smoother | None = None,
         body_key: int | None = None,
     ) -> None:
         self._shared = estimator is not None
-        self.estimator = estimator or Estimator(relinearize_threshold=_THRESHOLDS)
+        self._smoother = smoother_of(estimator or Estimator(relinearize_threshold=_THRESHOLDS))
+        self.estimator = self._smoother.estimator
         self._body = [] if body_key is None else [body_key]
         for key in self._body:
             if key not in self.estimator or type(self.estimator.estimate(key)) is not gtsam.Pose3:
@@ -112,7 +113,7 @@ class Calibrator:
         self._mechanism = mechanism
         self._seen = Observations(mechanism, camera)
         self._used: Bools = np.zeros(0, bool)
-        self._factors: dict[int, LegFactor] = {}
+        self._factors: dict[int, SightsFactor] = {}
         self._linearized: list[Floats] = []
         self._choose_keys()
 
@@ -200,15 +201,16 @@ class Calibrator:
             return
         self._choose_keys()  # another calibrator may have entered meanwhile
         base = self._world_T_camera().compose(state.camera_T_base)
-        names = ("the machine's parameters", "the rods' sizes", "the machine's pose")
-        for key, value, name in zip(self._keys, (*state[:2], base), names, strict=True):
-            self.estimator.add_variable(key, value, name=name)
-        for key in self._body:
-            self.estimator.reset_variable(key, self.estimator.estimate(key))
         mean, sigmas = size_prior(self._mechanism)
         noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas)
-        self.estimator.add_factor(gtsam.PriorFactorVector(self._keys[1], mean, noise))
-        self._use(kept)
+        names = ("the machine's parameters", "the rods' sizes", "the machine's pose")
+        changes = Transaction(
+            [gtsam.PriorFactorVector(self._keys[1], mean, noise)],
+            variables=dict(zip(self._keys, (*state[:2], base), strict=True)),
+            names=dict(zip(self._keys, names, strict=True)),
+            resets={key: self.estimator.estimate(key) for key in self._body},
+        )
+        self._use(kept, changes)
         self._review()
 
     def _review(self) -> None:
@@ -216,19 +218,22 @@ class Calibrator:
             kept = fitting(self._mechanism, self._seen.sights, self._state(), self._used)
             if np.array_equal(kept, self._used):
                 return
-            self._use(kept)
+            self._use(kept, Transaction())
 
-    def _use(self, kept: Bools) -> None:
+    def _use(self, kept: Bools, changes: Transaction) -> None:
         """Replace the factors of the poses whose kept sights change."""
         sights, factors = self._seen.sights, dict(self._factors)
         for view in np.unique(sights.views[kept != self._used]).tolist():
             if view in factors:
-                self.estimator.remove_factor(factors.pop(view))
+                changes.removed.append(factors.pop(view))
             if len(own := sights[kept & (sights.views == view)]):
                 keys = self._keys + self._body
-                factors[view] = LegFactor(self._mechanism, own, keys, body_T_camera=self._mounting)
-                self.estimator.add_factor(factors[view])
-        self.estimator.update(iterations=4)
+                factors[view] = SightsFactor(
+                    self._mechanism, own, keys, body_T_camera=self._mounting
+                )
+                changes.factors.append(factors[view])
+        changes.iterations = 4
+        self._smoother.commit(changes, strict=True)
         self._factors, self._used = factors, kept
         self._relinearize()
 
@@ -241,9 +246,7 @@ class Calibrator:
             moves = (np.abs(a - b).max() for a, b in zip(point, self._linearized, strict=False))
             if max(moves, default=np.inf) < _RELINEARIZE:
                 return
-            for key, value in now.items():
-                self.estimator.reset_variable(key, value)
-            self.estimator.update()
+            self._smoother.commit(Transaction(resets=now), strict=True)
             self._linearized = point
 
 
@@ -253,7 +256,7 @@ def calibrate(
     *,
     camera: Camera | None = None,
     start: Mapping[str, float] | None = None,
-    estimator: Estimator | None = None,
+    estimator: Estimator | Smoother | None = None,
     body_key: int | None = None,
 ) -> Calibration:
     """The joint estimate from all views at once. The other arguments are `Calibrator`'s.

@@ -12,12 +12,15 @@ from fgnav.calibration._observations import Observations
 from fgnav.calibration._screening import screen
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError, NoAnswerError
-from fgnav.factors import Camera, ResidualFactor
-from fgnav.factors.internal import (
+from fgnav.factors import (
+    Camera,
     DistanceInvarianceFactor,
-    Mechanism,
     PointOnAxisFactor,
+    ResidualFactor,
     ScalarProductFactor,
+)
+from fgnav.factors.internal import (
+    Mechanism,
     Sights,
     View,
     dot,

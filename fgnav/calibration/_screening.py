@@ -9,7 +9,7 @@ from scipy.special import chdtri
 
 from fgnav.core.arrays import Bools, Floats
 from fgnav.errors import NoAnswerError
-from fgnav.factors.internal import LegFactor, Mechanism, RodModel, Sights, dot, lines_of, unit
+from fgnav.factors.internal import Mechanism, RodModel, Sights, SightsFactor, dot, lines_of, unit
 
 # A sound sight is set aside once in a million.
 _GATE = float(chdtri(4, 1e-6))
@@ -91,7 +91,7 @@ def screen(
 
 def _fit(mechanism: Mechanism, sights: Sights, state: State) -> State:
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    graph.add(LegFactor(mechanism, sights, [0, 1, 2]))
+    graph.add(SightsFactor(mechanism, sights, [0, 1, 2]))
     leash = mechanism._values, np.full(len(state.values), _LEASH)
     for key, (mean, sigmas) in enumerate([leash, size_prior(mechanism)]):
         graph.add(gtsam.PriorFactorVector(key, mean, gtsam.noiseModel.Diagonal.Sigmas(sigmas)))

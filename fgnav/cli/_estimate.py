@@ -2,23 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from fgnav import io
 from fgnav.cli._common import Output
+from fgnav.cli._results import Table, run_report, score
 from fgnav.core.arrays import positive
 from fgnav.errors import InputError, NoAnswerError
-from fgnav.evaluation import Comparison, compare
-from fgnav.factors import Detection, Ground, TargetSize, Trajectory
+from fgnav.factors import Detection, Ground, TargetSize
 from fgnav.tracking import TargetTracker, Tracking, track
-from fgnav.vision import Navigation, VisualNavigator
+from fgnav.vision import VisualNavigator
 
 if TYPE_CHECKING:
     from fgnav.cli._images import ImageSource
-    from fgnav.report import Report
 
-Table = list[tuple[str, object]]
 Source = io.Recording | io.Footage
 
 
@@ -142,37 +139,3 @@ def _results(
         results["loops"] = [pair for pair in images.features.recognized if pair[0] in closed]
         table += [("keyframes", results["keyframes"]), ("loop closures", len(results["loops"]))]
     return results, table
-
-
-def score(
-    result: Navigation, truth: Trajectory | None, results: dict[str, Any], table: Table
-) -> Comparison | None:
-    """Add the errors against the truth, if there is one, to the results and the table."""
-    if truth is None or truth.covers(result.smoothed.times).sum() < 2:
-        return None
-    found = compare(result.smoothed, truth, alignment="rigid" if result.metric else "similarity")
-    for name in ("ate", "rpe_position", "rpe_rotation", "alignment"):
-        results[name] = getattr(found, name)
-    table.append(("ATE", f"{found.ate:.4f} m after {found.alignment} alignment"))
-    table.append(("RPE", f"{found.rpe_position:.4f} m, {found.rpe_rotation:.5f} rad"))
-    return found
-
-
-def run_report(
-    tracking: Tracking,
-    comparison: Comparison | None,
-    table: Table,
-    results: dict[str, Any],
-    images: "ImageSource | None",
-) -> "Report":
-    from fgnav.report import add_targets, navigation_report
-    from fgnav.report.internal import add_samples
-
-    navigation = replace(tracking.navigation, warnings=tuple(results["warnings"]))
-    report = navigation_report(
-        navigation, comparison=comparison, table=table, loops=results.get("loops", ())
-    )
-    if "targets" in results:
-        add_targets(report, tracking)
-    add_samples(report, images.samples if images else {})
-    return report

@@ -74,7 +74,7 @@ def fuse(
     import numpy as np
 
     from fgnav import fusion, io
-    from fgnav.cli._estimate import run_report, score
+    from fgnav.cli._results import run_report, score
     from fgnav.io.internal import poses_at_frames
 
     sources = io.read_sources(setup)
@@ -101,6 +101,9 @@ def fuse(
         ("poses", len(result.online)),
         ("estimation", f"{result.seconds:.2f} s"),
     ]
+    if sources.origin is not None:
+        results["origin"] = sources.origin
+        table.append(("origin", "{:.7f}, {:.7f} degrees, {:.2f} m".format(*sources.origin)))
     for name in fused.used | fused.set_aside:
         table.append(
             (name, f"{fused.used.get(name, 0)} used, {fused.set_aside.get(name, 0)} set aside")

@@ -12,35 +12,36 @@ import numpy as np
 from fgnav.core.arrays import Bools, Floats, Ints, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Frame, Ground, Odometry, Sensor, TargetSize
-from fgnav.factors.internal import mounting_on_level_body
+from fgnav.factors.internal import checked_frame, mounting_on_level_body
 from fgnav.fusion import Measurement, Sources
-from fgnav.io._appearance.atlas import read_atlas
+from fgnav.fusion.internal import ImuLog
 from fgnav.io._camera.footage import Footage, is_footage, read_footage
 from fgnav.io._camera.frames import poses_at_frames
 from fgnav.io._camera.recording import Recording, read_recording
 from fgnav.io._camera.targets import read_detections
 from fgnav.io._files.documents import read_toml
-from fgnav.io._files.stamps import TIME_COLUMN, require_overlap, seconds_of
-from fgnav.io._files.table import read_table
+from fgnav.io._files.stamps import require_overlap
 from fgnav.io._files.text import PathLike, located
 from fgnav.io._ground.meadows import read_meadow_map
 from fgnav.io._ground.robot_log import read_image_list, read_sightings
+from fgnav.io._logs.fixes import read_fixes
+from fgnav.io._logs.imu import read_imu
 from fgnav.io._logs.trajectories import read_trajectory
-from fgnav.vision import FeatureTracker
 
 SOURCES_VERSION = 1
-_MOUNTED = ("position", "angles", "rate")
+_MOUNTED = ("position", "angles", "transform", "rate")
+_IMU_NOISES = ("gyro_noise", "accel_noise", "gyro_walk", "accel_walk")
 _KEYS = {
     "start": ("position", "angles", "position_sigma", "rotation_sigma"),
     "camera": ("input", "calibration", "times", "pixel_sigma", *_MOUNTED),
     "odometry": ("file", "position_sigma", "rotation_sigma", *_MOUNTED),
-    "fixes": ("file", "sigma", "position", "rate", "delay"),
+    "fixes": ("file", "sigma", "position", "transform", "rate", "delay"),
+    "imu": ("file", *_IMU_NOISES, *_MOUNTED),
     "landmarks": ("file", "map", "bearing_sigma", "range_sigma", *_MOUNTED, "delay"),
     "appearance": ("model", "images", *_MOUNTED, "delay"),
     "targets": ("file", "acceleration_sigma", "height", "ground", "ground_sigma"),
 }
-# With neither a camera nor odometry, the body may wander by this much in a second.
-_FREE_METRES, _FREE_RADIANS = 10.0, 1.0
+_IMU_POSES = 10.0  # a second
 _Timed = list[tuple[float, Measurement]]
 
 
@@ -76,11 +77,29 @@ class _Table:
             return positive(value, key)
 
     def pose(self) -> gtsam.Pose3:
+        if "transform" in self:
+            return self._transform()
         position, angles = (self.numbers(key, (3,), (0, 0, 0)) for key in ("position", "angles"))
         return gtsam.Pose3(gtsam.Rot3.RzRyRx(*angles), position)
 
     def camera_mounting(self) -> gtsam.Pose3:
-        return self.pose() * mounting_on_level_body(None)
+        return self.pose() if "transform" in self else self.pose() * mounting_on_level_body(None)
+
+    def _transform(self) -> gtsam.Pose3:
+        if "position" in self or "angles" in self:
+            raise InputError(f"{self.place}: give either transform, or position and angles")
+        with located(self.place):
+            given = self._values["transform"]
+            nested = isinstance(given, list) and all(isinstance(row, list) for row in given)
+            numbers = finite_array(given, "transform", (None, 4) if nested else (None,)).ravel()
+        if numbers.size not in (12, 16) or np.any(
+            numbers[12:] != [0, 0, 0, 1][: numbers.size - 12]
+        ):
+            raise InputError(f"{self.place}: transform must be a 3x4 or 4x4 matrix, row by row")
+        rotation, position = numbers.reshape(-1, 4)[:3, :3], numbers[3:12:4]
+        if np.abs(rotation @ rotation.T - np.eye(3)).max() > 0.01 or np.linalg.det(rotation) < 0:
+            raise InputError(f"{self.place}: the first three columns of transform are no rotation")
+        return gtsam.Pose3(gtsam.Rot3.ClosestTo(rotation), position)
 
     def thinned(self, times: Floats) -> Bools:
         """Which of these increasing times to use, to keep to the rate. Equal times go together."""
@@ -111,7 +130,9 @@ def read_sources(path: PathLike) -> Sources:
     if (version := document.pop("format_version", SOURCES_VERSION)) != SOURCES_VERSION:
         raise InputError(f"{path}: this release of fgnav does not know format version {version!r}")
     tables = {name: _Table(Path(path), name, values, files) for name, values in document.items()}
-    readers = {"fixes": _fixes, "landmarks": _landmarks, "appearance": _appearance}
+    fixes, origin = _fixes(tables["fixes"]) if "fixes" in tables else ([], None)
+    imu = _imu(tables["imu"]) if "imu" in tables else None
+    readers = {"fixes": lambda *_: fixes, "landmarks": _landmarks, "appearance": _appearance}
     by_source = {
         name: tables[name].arrivals(read(tables[name], warnings))
         for name, read in readers.items()
@@ -125,16 +146,23 @@ def read_sources(path: PathLike) -> Sources:
             recording.warnings.extend(warnings)
             warnings = recording.warnings
     else:
-        times = _pose_times(path, tables, measurements)
+        times = _pose_times(path, tables, measurements, imu)
         numbers = np.arange(len(times))
     for name, own in by_source.items():
         if own:
             require_overlap(tables[name].place, np.array([m.time for _, m in own]), times)
-    first, steps = _odometry(tables.get("odometry"), recording is not None, numbers, times)
-    detections, targets = _targets(tables, recording, first is not None or bool(measurements))
+    if imu is not None:
+        require_overlap(tables["imu"].place, imu.times, times)
+    first, steps = _odometry(tables.get("odometry"), numbers, times)
+    detections, targets = _targets(tables, recording, bool(first or measurements or imu))
 
     def frames() -> Iterator[tuple[Frame, Sequence[Detection]]]:
-        seen = _frames(recording, kept) if recording else (Frame(time, [], []) for time in times)
+        if recording is None:
+            nothing = np.zeros(0, np.int64), np.zeros((0, 2))
+            for time, step in zip(times.tolist(), steps, strict=True):
+                yield checked_frame(time, *nothing, step), ()
+            return
+        seen = _frames(recording, kept)
         for number, frame, step in zip(numbers.tolist(), seen, steps, strict=True):
             yield replace(frame, odometry=step), detections.get(number, ())
 
@@ -145,7 +173,9 @@ def read_sources(path: PathLike) -> Sources:
         camera=recording.camera if recording else None,
         pixel_sigma=tables["camera"].positive("pixel_sigma", 1.0) if recording else 1.0,
         measurements=measurements,
-        start=_start(tables, first),
+        logs=[imu] if imu else [],
+        origin=origin,
+        start=_start(tables, None if imu else first),
         targets=targets,
         files=tuple(files),
         warnings=warnings,
@@ -178,52 +208,53 @@ def _camera(table: _Table) -> tuple[Recording | Footage, Bools]:
 def _frames(recording: Recording | Footage, kept: Bools) -> Iterator[Frame]:
     if isinstance(recording, Recording):
         return compress(recording.frames, kept)
+    from fgnav.vision import FeatureTracker
+
     features = FeatureTracker(recording.camera)
     images = compress(zip(recording.times.tolist(), recording.images(), strict=True), kept)
     return (features.add_image(time, image) for time, image in images)
 
 
-def _pose_times(path: PathLike, tables: Mapping[str, _Table], measurements: _Timed) -> Floats:
+def _pose_times(
+    path: PathLike, tables: Mapping[str, _Table], measurements: _Timed, imu: ImuLog | None
+) -> Floats:
+    first, last = (-np.inf, np.inf)
     if table := tables.get("odometry"):
         times = read_trajectory(table.file("file")).times
-        return times[table.thinned(times)]
+        if imu is None:
+            return times[table.thinned(times)]
+        require_overlap(tables["imu"].place, imu.times, times)
+        first, last = times[[0, -1]]
+    if imu is not None:
+        first, last = max(first, imu.times[0]), min(last, imu.times[-1])
+        rate = tables["imu"].positive("rate", _IMU_POSES)
+        return np.asarray(first + np.arange(int((last - first) * rate + 1e-6) + 1) / rate)
     if not measurements:
         raise InputError(f"{path}: it names no camera, no odometry and no measurements")
     return np.unique([measurement.time for _, measurement in measurements])
 
 
 def _odometry(
-    table: _Table | None, has_camera: bool, numbers: Ints, times: Floats
+    table: _Table | None, numbers: Ints, times: Floats
 ) -> tuple[gtsam.Pose3 | None, list[Odometry | None]]:
     if table is None:
-        free = [
-            Odometry(gtsam.Pose3(), _FREE_METRES * t, _FREE_RADIANS * t) for t in np.diff(times)
-        ]
-        return None, [None] * len(times) if has_camera else [None, *free]
+        return None, [None] * len(times)
     trajectory = poses_at_frames(table.file("file"), numbers, times, whole=True)
     poses = [gtsam.Pose3(pose) * table.pose().inverse() for pose in trajectory.poses]
     sigmas = table.positive("position_sigma"), table.positive("rotation_sigma")
     return poses[0], [None, *(Odometry(a.between(b), *sigmas) for a, b in pairwise(poses))]
 
 
-def _fixes(table: _Table, _warnings: list[str]) -> list[Measurement]:
-    rows = read_table(table.file("file")).select(
-        {**TIME_COLUMN, "x": (), "y": ()}, {"z": (), "sigma": ()}
-    )
-    heights = rows.numbers("z") if "z" in rows else np.zeros(len(rows))
-    sigmas = (
-        rows.numbers("sigma") if "sigma" in rows else np.full(len(rows), table.positive("sigma"))
-    )
-    for row in np.flatnonzero(sigmas <= 0).tolist():
-        raise rows.error(row, "sigma must be positive")
-    parts = zip(
-        seconds_of(rows).tolist(),
-        np.column_stack([rows.matrix("xy"), heights]),
-        sigmas,
-        strict=True,
-    )
-    lever = table.pose().translation()
-    return [Measurement.fix(time, point, sigma, lever=lever) for time, point, sigma in parts]
+def _imu(table: _Table) -> ImuLog:
+    noises = {name: table.positive(name) for name in _IMU_NOISES if name in table}
+    return ImuLog(*read_imu(table.file("file")), {**noises, "body_T_imu": table.pose()})
+
+
+def _fixes(table: _Table) -> tuple[list[Measurement], tuple[float, float, float] | None]:
+    log, lever = read_fixes(table.file("file")), table.pose().translation()
+    sigmas = np.full(len(log.times), table.positive("sigma")) if log.sigmas is None else log.sigmas
+    parts = zip(log.times.tolist(), log.points, sigmas, strict=True)
+    return [Measurement.fix(*each, lever=lever) for each in parts], log.origin
 
 
 def _landmarks(table: _Table, warnings: list[str]) -> list[Measurement]:
@@ -244,6 +275,8 @@ def _landmarks(table: _Table, warnings: list[str]) -> list[Measurement]:
 
 
 def _appearance(table: _Table, warnings: list[str]) -> list[Measurement]:
+    from fgnav.io._appearance.atlas import read_atlas
+
     atlas, listed = read_atlas(table.file("model")), read_image_list(table.file("images"))
     listed.sort(key=lambda entry: entry[0])
     camera = Camera(1, 1, 0, 0, body_T_camera=table.camera_mounting())

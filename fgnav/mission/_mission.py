@@ -4,49 +4,29 @@ import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import groupby
-from typing import Any
+from typing import Any, Protocol
 
 import gtsam
 import numpy as np
 
 from fgnav.appearance import Atlas, train_atlas
-from fgnav.calibration import I4, Calibration, calibrate
+from fgnav.calibration import I4, Calibration, RodAxes, RodEdges, calibrate
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import (
-    AppearanceFactor,
     AppearanceFix,
-    Frame,
-    Ground,
-    LandmarkFactor,
-    Move,
-    MoveFactor,
-    Odometry,
-    ResidualFactor,
-    Terrain,
     Trajectory,
 )
-from fgnav.factors.internal import camera_place
 from fgnav.mission._pilot import Command, Pilot
-from fgnav.scenarios import DepotRobot, Senses, Site
-from fgnav.tracking import TargetEstimate, TargetTracker
+from fgnav.mission._sensors import MissionSensors
+from fgnav.scenarios import Senses, Site
+from fgnav.tracking import TargetEstimate
 from fgnav.uncertainty import (
-    Expecter,
-    Meadow,
-    MeadowMap,
     Region,
-    RegionKeeper,
-    RegionTracker,
-    Spotter,
 )
-from fgnav.vision import VisualNavigator
 
 SOURCES = ("vision", "odometry", "landmarks", "polygons", "appearance")
 _WAKING_TURN, MOST_STEPS = math.radians(6), 300
-_PIXEL_BOUND = 1.2
-# Wide enough to say nothing beside a fix, which is the only measurement of the first pose.
-_FIRST_SIGMAS = (0.1, 0.1, 0.1, 0.2, 0.2, 0.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +63,22 @@ class Mission:
         )
 
 
+class MissionRobot(Protocol):
+    """What a mission needs of a robot, real or simulated."""
+
+    def sense(self) -> Senses:
+        """What the camera gives now."""
+
+    def drive(self, turn: float, run: float) -> None:
+        """Turn on the spot by `turn` radians, then run straight for `run` metres."""
+
+    def watch_machine(self) -> Iterable[RodEdges | RodAxes]:
+        """At the goal, the machine's rods in each of its poses."""
+
+
 def run_mission(
     site: Site,
-    robot: DepotRobot,
+    robot: MissionRobot,
     *,
     sources: Collection[str] = SOURCES,
     own_factors: Callable[[int, int], Iterable[Any]] | None = None,
@@ -101,19 +94,18 @@ def run_mission(
     if unknown := set(sources) - set(SOURCES):
         raise InputError(f"there is no source {min(unknown)!r}; choose from {', '.join(SOURCES)}")
     senses, fix = _wake(robot, _atlas(site))
-    graph, pilot = _Graph(site, sources, senses.time, fix), Pilot(site)
+    sensors, pilot = MissionSensors(site, _atlas(site), sources, senses.time, fix), Pilot(site)
+    smoother, regions = sensors.smoother, sensors.regions
     done: list[MissionStep] = []
     move, command = None, Command(0.0, 0.0, np.zeros((0, 2)))
     for number in steps:
         if done:
-            move = graph.meadows.turn_and_run(graph.regions.region, command.turn, command.run)
+            move = sensors.meadows.turn_and_run(regions.region, command.turn, command.run)
             robot.drive(command.turn, command.run)
             senses = robot.sense()
-        key, targets = graph.add(senses, move, own_factors, number)
-        estimator, region = graph.navigator.estimator, graph.regions.region
-        command = pilot.command(
-            estimator, key, None if graph.regions.lost else region.polygon, targets
-        )
+        key, targets = sensors.add(senses, move, own_factors, number)
+        estimator, region = smoother.estimator, regions.region
+        command = pilot.command(estimator, key, None if regions.lost else region.polygon, targets)
         pose, covariance = estimator.estimate(key), estimator.covariance(key)
         done.append(
             MissionStep(
@@ -121,7 +113,7 @@ def run_mission(
                 pose,
                 covariance,
                 region,
-                graph.regions.lost,
+                regions.lost,
                 command.route,
                 command.keep_out,
                 targets,
@@ -133,18 +125,18 @@ def run_mission(
     if command.arrived:
         try:
             calibration = calibrate(
-                I4, robot.watch_machine(), camera=site.camera, estimator=estimator, body_key=key
+                I4, robot.watch_machine(), camera=site.camera, estimator=smoother, body_key=key
             )
         except NoAnswerError as error:
-            graph.warnings.append(f"the machine could not be calibrated: {error}")
-    smoothed = graph.navigator.smooth()
+            sensors.warnings.append(f"the machine could not be calibrated: {error}")
+    smoothed = smoother.smooth()
     return Mission(
         command.arrived,
         tuple(done),
         smoothed,
-        graph.targets.smooth(),
+        sensors.targets.smooth(),
         calibration,
-        tuple(graph.warnings),
+        tuple(sensors.warnings),
     )
 
 
@@ -155,7 +147,7 @@ def _atlas(site: Site) -> Atlas:
     )
 
 
-def _wake(robot: DepotRobot, atlas: Atlas) -> tuple[Senses, AppearanceFix]:
+def _wake(robot: MissionRobot, atlas: Atlas) -> tuple[Senses, AppearanceFix]:
     """Turn on the spot until the view is a familiar one."""
     for _ in range(round(2 * math.tau / _WAKING_TURN)):
         senses = robot.sense()
@@ -163,138 +155,3 @@ def _wake(robot: DepotRobot, atlas: Atlas) -> tuple[Senses, AppearanceFix]:
             return senses, fix
         robot.drive(_WAKING_TURN, 0.0)
     raise NoAnswerError("the robot turned twice round and recognised nothing")
-
-
-class _Graph:
-    """The front ends, all on the navigator's estimator and its pose variables."""
-
-    def __init__(
-        self, site: Site, sources: Collection[str], time: float, fix: AppearanceFix
-    ) -> None:
-        self._site, self._sources, self._keys = site, sources, dict[float, int]()
-        self.warnings: list[str] = []
-        start = _body_at(fix, site)
-        self.navigator = VisualNavigator(
-            site.camera,
-            pixel_sigma=site.pixel_sigma,
-            start=gtsam.Pose3(start),
-            start_sigmas=_FIRST_SIGMAS,
-        )
-        cells = [
-            Meadow(name, corners, Terrain.named(name)) for name, corners in site.floors.items()
-        ]
-        self.meadows = MeadowMap(site.landmarks, meadows=cells, obstacles=site.shelves)
-        self.regions = RegionTracker(Region.around(start, *_bounds(fix)), site.landmarks, time=time)
-        self._spotter = Spotter(self.regions, Expecter(site.camera, pixel_bound=_PIXEL_BOUND))
-        self._keeper = RegionKeeper(self.navigator.estimator)
-        self.targets = TargetTracker(
-            self.navigator.estimator,
-            site.camera,
-            acceleration_sigma=site.vehicle_acceleration,
-            speed_sigma=1.0,
-            ground=Ground((0, 0, 1), 0.0, sigma=0.02),
-        )
-
-    def add(
-        self,
-        senses: Senses,
-        move: Move | None,
-        own: Callable[[int, int], Iterable[Any]] | None,
-        number: int,
-    ) -> tuple[int, tuple[TargetEstimate, ...]]:
-        def warn(text: str) -> None:
-            self.warnings.append(f"step {number}: {text}")
-
-        estimator = self.navigator.estimator
-        if senses.image is None:
-            warn("camera blackout; odometry carries the pose")
-        key = self._keys[senses.time] = self._add_pose(senses, move, warn)
-        if move is not None:
-            self.regions.move(senses.time, move)
-        if senses.image is not None and "landmarks" in self._sources:
-            self._add_landmarks(senses)
-        if senses.small_image is not None and "appearance" in self._sources:
-            self._add_appearance(senses, key, move, warn)
-        if "polygons" in self._sources and not self.regions.lost:
-            self._keeper.add(self.regions.region.factor(key))
-        self._keeper.update(iterations=2)
-        for factor in own(number, key) if own else ():
-            try:
-                estimator.add_factor(factor)
-                estimator.update()
-            except (InputError, NoAnswerError) as error:
-                warn(f"a user's factor was left out: {error}")
-        update = self.targets.update(
-            senses.time, key, senses.detections, scene_depth=self.navigator.scene_depth
-        )
-        for text in update.warnings:
-            warn(text)
-        return key, update.estimates
-
-    def _add_pose(self, senses: Senses, move: Move | None, warn: Callable[[str], None]) -> int:
-        key, odometry = gtsam.symbol("x", len(self._keys)), None
-        factors = [
-            ResidualFactor(_on_floor, [key], self._site.bump_sigmas, jacobians=_on_floor_jacobian)
-        ]
-        if move is not None:
-            # This only predicts. The measurement is the MoveFactor, with the terrain's own noise.
-            odometry = Odometry(gtsam.Pose3(gtsam.Pose2(*move.mean)), 0.3, 0.2)
-            if "odometry" in self._sources:
-                factors.append(MoveFactor(key - 1, key, move))
-        seen = slice(None if "vision" in self._sources else 0)
-        frame = Frame(senses.time, senses.track_ids[seen], senses.pixels[seen], odometry=odometry)
-        estimate = self.navigator.add_frame(
-            frame, factors=factors, odometry_factor="odometry" not in self._sources
-        )
-        for text in estimate.warnings:
-            warn(text)
-        return estimate.key
-
-    def _add_landmarks(self, senses: Senses) -> None:
-        x, y, heading = self.regions.region.likely
-        visible = self.meadows.select((x, y), (x, y), heading=heading, field_of_view=1.2)
-        assert senses.image is not None
-        seen = self._spotter.look(senses.image, landmarks=visible)
-        for time, group in groupby(sorted(seen, key=lambda s: s.time), key=lambda s: s.time):
-            factor = LandmarkFactor(self._keys[time], list(group), self._site.landmarks)
-            self.navigator.estimator.add_factor(factor)
-
-    def _add_appearance(
-        self, senses: Senses, key: int, move: Move | None, warn: Callable[[str], None]
-    ) -> None:
-        """Fixes from one place share their error, so only the first and those after a run count."""
-        if move is not None and math.hypot(*move.mean[:2]) < 0.1:
-            return
-        assert senses.small_image is not None
-        fix = _atlas(self._site).locate(senses.small_image)
-        if not fix.accepted:
-            return
-        if self.regions.region.widen(*_bounds(fix)).contains(_body_at(fix, self._site)):
-            self.navigator.estimator.add_factor(
-                AppearanceFactor(key, fix, camera=self._site.camera)
-            )
-        else:
-            warn("a wrong appearance fix, outside the polygon, was set aside")
-
-
-def _body_at(fix: AppearanceFix, site: Site) -> gtsam.Pose2:
-    """A fix places the camera; this is the body below it."""
-    eye = gtsam.Pose2(*camera_place(gtsam.Pose2(), site.camera)[0])
-    return gtsam.Pose2(*fix.position, fix.heading) * eye.inverse()
-
-
-def _bounds(fix: AppearanceFix) -> tuple[float, float]:
-    """A fix's errors have long tails, so its bounds are five sigmas."""
-    sigmas = np.sqrt(fix.covariance.diagonal())
-    return 5 * float(sigmas[:2].max()), 5 * float(sigmas[2])
-
-
-def _on_floor(body: gtsam.Pose3) -> list[float]:
-    """Roll, pitch and height, to first order."""
-    up = body.matrix()[2]
-    return [up[1], -up[0], up[3]]
-
-
-def _on_floor_jacobian(body: gtsam.Pose3) -> list[Floats]:
-    x, y, z, _ = body.matrix()[2]
-    return [np.array([[z, 0, -x, 0, 0, 0], [0, z, -y, 0, 0, 0], [0, 0, 0, x, y, z]])]

@@ -9,7 +9,7 @@ from fgnav.core.arrays import Floats
 from fgnav.evaluation import Comparison
 from fgnav.evaluation.internal import errors_between
 from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report
-from fgnav.vision import Navigation
+from fgnav.solvers.internal import Navigation
 
 if TYPE_CHECKING:
     from fgnav.scenarios import Flight
@@ -33,13 +33,15 @@ def navigation_report(
     _plot_path(report, navigation, comparison, unit, loops)
     _plot_bounds(report, navigation, comparison, unit)
     with report.figure("Frames", "Compiling is not counted in the time.", height=2.8) as figure:
-        timing, inliers = figure.subplots(1, 2)
+        has_camera = any(estimate.pixel_noise for estimate in navigation.estimates)
+        timing, *others = figure.subplots(1, 1 + has_camera, squeeze=False)[0]
         timing.plot(1e3 * navigation.frame_seconds, color=ESTIMATE, linewidth=1)
         timing.set(xlabel="frame", ylabel="time per frame (ms)", ylim=(0, None))
-        inliers.plot([e.inliers for e in navigation.estimates], color=ESTIMATE, label="inliers")
-        inliers.plot([e.returned for e in navigation.estimates], color=SECOND, label="returned")
-        inliers.set(xlabel="frame", ylabel="tracks")
-        inliers.legend()
+        for tracks in others:
+            tracks.plot([e.inliers for e in navigation.estimates], color=ESTIMATE, label="inliers")
+            tracks.plot([e.returned for e in navigation.estimates], color=SECOND, label="returned")
+            tracks.set(xlabel="frame", ylabel="tracks")
+            tracks.legend()
     return report
 
 

@@ -1,10 +1,18 @@
 """Moving targets, in the same graph as the camera."""
 
-from fgnav.tracking._finder import TargetFinder
-from fgnav.tracking._target import TargetEstimate
-from fgnav.tracking._tracker import TargetTracker, TargetUpdate
-from fgnav.tracking._tracking import Tracking, track
-from fgnav.tracking._watch import watch
+from typing import TYPE_CHECKING
+
+from fgnav.core.lazy import on_demand
+
+if TYPE_CHECKING:
+    from fgnav.tracking._finder import TargetFinder
+    from fgnav.tracking._results import TargetUpdate, Tracking
+    from fgnav.tracking._target import TargetEstimate
+    from fgnav.tracking._tracker import TargetTracker
+    from fgnav.tracking._tracking import track
+    from fgnav.tracking._watch import watch
+else:
+    __getattr__ = on_demand(__name__)
 
 __all__ = [
     "TargetEstimate",

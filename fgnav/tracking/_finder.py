@@ -15,7 +15,7 @@ from fgnav.factors import Camera, Detection, Frame, TargetSize
 from fgnav.factors.internal import Tracks, pixel_weights, triangulate
 from fgnav.tracking._follower import Follower
 from fgnav.vision import VisualNavigator
-from fgnav.vision.internal import pose_key, sift
+from fgnav.vision.internal import body_poses, sift
 
 _WINDOW = 4
 _LEAST_FEATURES = 6
@@ -102,7 +102,7 @@ class TargetFinder:
         if len(self._recent) < _WINDOW or self._image is None or "coasting" in statuses[-_WINDOW:]:
             return
         numbers = range(len(statuses) - _WINDOW, len(statuses))
-        bodies = [navigator.estimator.estimate(pose_key(number)) for number in numbers]
+        bodies = body_poses(navigator, numbers)
         poses = np.array([(body * self._camera.body_T_camera).matrix() for body in bodies])
         paths = self._moving_paths(poses, navigator.scene_depth)
         for outline in _outlines_of_groups(paths, max(self._image.shape)):

@@ -1,11 +1,13 @@
 """What is known about one target."""
 
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.factors.internal import transition
+from fgnav.solvers import Estimator, SensorModel
 from fgnav.tracking._association import Candidate, Prediction
 
 _CONFIRMING_HITS = 3
@@ -118,3 +120,27 @@ class Target:
     def key(self) -> int:
         assert self.latest.key is not None
         return self.latest.key
+
+
+class Histories(SensorModel):
+    """Keeps the targets' past states as the graph last had them."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+        self._places: dict[int | None, tuple[list[tuple[TargetEstimate, Floats]], int]] = {}
+
+    def append(self, target: Target, estimate: TargetEstimate, bias: Floats) -> None:
+        self._places[estimate.key] = target.history, len(target.history)
+        target.history.append((estimate, bias))
+
+    def refreshed(self, estimate: TargetEstimate, bias: Floats) -> TargetEstimate:
+        """The state as the graph has it now; as it was, if it has left the graph."""
+        if estimate.key is None or estimate.key not in self._estimator:
+            return estimate
+        state = self._estimator.estimate(estimate.key)
+        covariance = self._estimator.covariance(estimate.key) + np.outer(bias, bias)
+        return replace(estimate, position=state[:3], velocity=state[3:], covariance=covariance)
+
+    def before_marginalizing(self, keys: Collection[int], time: float) -> None:
+        for history, place in (self._places.pop(key) for key in keys if key in self._places):
+            history[place] = self.refreshed(*history[place]), history[place][1]

@@ -1,6 +1,5 @@
 """The target tracker: detections in, target states in the camera's graph out."""
 
-from collections import deque
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -23,24 +22,16 @@ from fgnav.factors import (
     TargetProjectionFactor,
 )
 from fgnav.factors.internal import checked_acceleration, process_covariance, rays_of, transition
-from fgnav.solvers import Estimator
-from fgnav.solvers.internal import with_thresholds
+from fgnav.solvers import Estimator, Smoother, Transaction
+from fgnav.solvers.internal import smoother_of, with_thresholds
 from fgnav.tracking import _cues as cues
 from fgnav.tracking._association import GATE, Prediction, assign, predict, ray_variances
-from fgnav.tracking._target import Shadow, Target, TargetEstimate
+from fgnav.tracking._results import TargetUpdate
+from fgnav.tracking._target import Histories, Shadow, Target, TargetEstimate
 
 _STATE_ZERO = int(gtsam.symbol("t", 0))
 _OBSERVED_RANGE, _MISGUESS = 0.3, 2.0
 _VELOCITY_ROWS = np.eye(3, 6, 3)
-
-
-@dataclass(frozen=True, eq=False)
-class TargetUpdate:
-    """One image's result: the live targets, and the target that each detection went to."""
-
-    estimates: tuple[TargetEstimate, ...]
-    assignments: tuple[str, ...]
-    warnings: tuple[str, ...]
 
 
 @dataclass
@@ -60,6 +51,7 @@ class TargetTracker:
     """Adds targets to an estimator that holds the camera's poses, as `gtsam.symbol("t", i)`.
 
     Args:
+        estimator: A `Smoother`, or an `Estimator`. States leave the graph with their poses.
         acceleration_sigma: By how much a target's velocity wanders in one second, in m/s: one
             number, or one for each world axis. It is raised for a target that defies it.
         speed_sigma: How fast a new target may be, on each axis.
@@ -69,7 +61,7 @@ class TargetTracker:
 
     def __init__(
         self,
-        estimator: Estimator,
+        estimator: Estimator | Smoother,
         camera: Camera,
         *,
         acceleration_sigma: ArrayLike = 1.5,
@@ -77,14 +69,15 @@ class TargetTracker:
         ground: Ground | None = None,
         patience: int = 30,
     ) -> None:
-        self._estimator, self._camera, self._ground = estimator, camera, ground
+        self._smoother = smoother_of(estimator)
+        self._estimator, self._camera, self._ground = self._smoother.estimator, camera, ground
         self._acceleration = checked_acceleration(acceleration_sigma)
         self._speed_sigma = positive(speed_sigma, "speed_sigma")
         self._patience = patience
         self._targets: dict[str, Target] = {}
         self._live: list[str] = []
         self._priors: dict[str, tuple[Floats, Floats]] = {}
-        self._states: deque[tuple[int, str, int]] = deque()  # pose key, target, place in history
+        self._histories = self._smoother.add(Histories(self._estimator))
         self._keys, self._numbers = count(_STATE_ZERO), count(1)
         self._time, self._tuned_depth = -np.inf, 0.0
 
@@ -130,7 +123,6 @@ class TargetTracker:
 
         self._time, self._live = time, list(advanced)
         estimates = [self._record(image, target, key) for target, key in advanced.values()]
-        self._retire_old_states()
         return TargetUpdate(tuple(estimates), tuple(names), tuple(image.warnings))
 
     def predict(self, target: str, time: float) -> TargetEstimate:
@@ -138,7 +130,7 @@ class TargetTracker:
         if target not in self._targets:
             raise InputError(f"there is no target {target!r}")
         found = self._targets[target]
-        now, seconds = self._refreshed(*found.history[-1]), time - found.latest.time
+        now, seconds = self._histories.refreshed(*found.history[-1]), time - found.latest.time
         if not seconds >= 0:
             raise InputError(f"time {time} is before the target's last state, at {now.time}")
         forward = transition(seconds)
@@ -154,22 +146,13 @@ class TargetTracker:
     def smooth(self) -> tuple[TargetEstimate, ...]:
         """All states of all confirmed targets, given everything so far, in order of time."""
         confirmed = [t for t in self._targets.values() if t.confirmed]
-        estimates = [self._refreshed(*entry) for target in confirmed for entry in target.history]
+        estimates = [
+            self._histories.refreshed(*entry) for target in confirmed for entry in target.history
+        ]
         return tuple(sorted(estimates, key=lambda estimate: estimate.time))
 
     def _is_in_graph(self, name: str) -> bool:
         return name in self._targets and self._targets[name].key in self._estimator
-
-    def _retire_old_states(self) -> None:
-        """States follow their poses out of the graph, when those are marginalised."""
-        leaving = []
-        while self._states and self._states[0][0] not in self._estimator:
-            _, name, place = self._states.popleft()
-            if name in self._targets:
-                history = self._targets[name].history
-                history[place] = self._refreshed(*history[place]), history[place][1]
-                leaving.append(history[place][0].key)
-        self._estimator.marginalize(key for key in leaving if key is not None)
 
     def _predict(self, image: _Image, names: list[str]) -> dict[str, Prediction]:
         targets = [self._targets[name] for name in names]
@@ -368,14 +351,14 @@ class TargetTracker:
             estimator.relinearize_threshold = with_thresholds(
                 estimator.relinearize_threshold, t=limits
             )
-        for key, state in image.states.items():
-            estimator.add_variable(key, state)
-        for factor in image.factors:
-            estimator.add_factor(factor)
-        for estimate, _ in (entry for target in clutter for entry in target.history):
-            if estimate.key is not None and estimate.key in estimator:
-                estimator.remove_variable(estimate.key)
-        estimator.update()
+        states = (estimate.key for target in clutter for estimate, _ in target.history)
+        changes = Transaction(
+            image.factors,
+            variables=image.states,
+            leaves_with=dict.fromkeys(image.states, image.pose),
+            dropped=[key for key in states if key is not None and key in estimator],
+        )
+        self._smoother.commit(changes, strict=True)
         for target in clutter:
             del self._targets[target.name]
 
@@ -384,25 +367,16 @@ class TargetTracker:
         blank = TargetEstimate(
             target.name, image.time, key, nothing, nothing, nothing, not target.misses, False
         )
-        estimate = self._refreshed(blank, bias)
+        estimate = self._histories.refreshed(blank, bias)
         if estimate.seen:
             sight = estimate.position - (image.body * self._camera.body_T_camera).translation()
             variance = sight @ (target.shadow.covariance + np.outer(bias, bias))[:3, :3] @ sight
             observed = bool(np.sqrt(variance) < _OBSERVED_RANGE * (sight @ sight))
         else:
             observed = target.latest.range_observed
-        self._states.append((image.pose, target.name, len(target.history)))
-        target.history.append((replace(estimate, range_observed=observed), bias))
+        self._histories.append(target, replace(estimate, range_observed=observed), bias)
         self._targets[target.name] = target
         return target.latest
-
-    def _refreshed(self, estimate: TargetEstimate, bias: Floats) -> TargetEstimate:
-        """The state as the graph has it now; as it was, if it has left the graph."""
-        if estimate.key is None or estimate.key not in self._estimator:
-            return estimate
-        state = self._estimator.estimate(estimate.key)
-        covariance = self._estimator.covariance(estimate.key) + np.outer(bias, bias)
-        return replace(estimate, position=state[:3], velocity=state[3:], covariance=covariance)
 
 
 def _velocity(state: Floats) -> Floats:

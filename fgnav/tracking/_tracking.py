@@ -2,31 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from fgnav.core.timing import stopwatch
 from fgnav.errors import NoAnswerError
 from fgnav.factors import Detection, Frame
-from fgnav.tracking._target import TargetEstimate
-from fgnav.tracking._tracker import TargetTracker, TargetUpdate
-from fgnav.vision import Navigation, PoseEstimate, VisualNavigator
+from fgnav.tracking._results import TargetUpdate, Tracking
+from fgnav.tracking._tracker import TargetTracker
+from fgnav.vision import PoseEstimate, VisualNavigator
 from fgnav.vision.internal import conclude
-
-
-@dataclass(frozen=True, eq=False)
-class Tracking:
-    """The result of `track`.
-
-    Attributes:
-        navigation: The camera's result; its times include the targets' share.
-        updates: The targets as known at each frame.
-        smoothed: All states, given all frames.
-    """
-
-    navigation: Navigation
-    updates: tuple[TargetUpdate, ...]
-    smoothed: tuple[TargetEstimate, ...]
-    warnings: tuple[str, ...]
 
 
 def track(

@@ -5,7 +5,8 @@ import numpy as np
 from fgnav.core.arrays import Bools
 from fgnav.errors import InputError
 from fgnav.factors import RegionFactor
-from fgnav.solvers import Estimator
+from fgnav.solvers import Estimator, SensorModel, Smoother, Transaction
+from fgnav.solvers.internal import smoother_of
 
 _ROUNDS, _ITERATIONS = 20, 3
 _TOLERANCE = 1e-3  # of a wall's sigma
@@ -19,44 +20,54 @@ class RegionKeeper:
     and has it linearised again with the right walls until the two agree.
 
     Args:
-        estimator: It may be shared. Poses may be marginalised or removed at any time.
+        estimator: A `Smoother`, or an `Estimator`. Poses may be marginalised or removed.
         window: How many of the newest factors each update checks; None for all.
     """
 
-    def __init__(self, estimator: Estimator, *, window: int | None = 10) -> None:
+    def __init__(self, estimator: Estimator | Smoother, *, window: int | None = 10) -> None:
         if window is not None and window < 1:
             raise InputError(f"the window must be at least 1, not {window}")
-        self._estimator, self._window = estimator, window
-        self._factors: list[RegionFactor] = []
+        self._smoother = smoother_of(estimator)
+        self._hinges = self._smoother.add(Hinges(self._smoother.estimator, window))
 
     def add(self, factor: RegionFactor) -> None:
         """Stage the factor in the estimator, and watch it."""
         if not isinstance(factor, RegionFactor):
             raise InputError(f"expected a RegionFactor, not {type(factor).__name__}")
-        self._estimator.add_factor(factor)
-        self._factors.append(factor)
+        self._smoother.estimator.add_factor(factor)
+        self._hinges.factors.append(factor)
 
     def update(self, *, iterations: int = 1) -> bool:
-        """Call this instead of `Estimator.update`, or after it. False if walls did not settle."""
-        estimator = self._estimator
-        estimator.update(iterations=iterations)
-        self._factors = [factor for factor in self._factors if estimator.has_factor(factor)]
-        self._factors = self._factors[-self._window :] if self._window else self._factors
-        try:
-            for _ in range(_ROUNDS):
-                wanted = [(factor, self._wanted(factor)) for factor in self._factors]
-                if all(walls is None for _, walls in wanted):
-                    return True
-                for factor, walls in wanted:
-                    factor._walls.forced = factor._walls.linearized if walls is None else walls
-                    if walls is not None:
-                        estimator.remove_factor(factor)
-                        estimator.add_factor(factor)
-                estimator.update(iterations=_ITERATIONS)
-            return False
-        finally:
-            for factor in self._factors:
-                factor._walls.forced = None
+        """Call this instead of `Estimator.update`, or after it. False if walls did not settle.
+
+        Every commit of the smoother does the same.
+        """
+        self._smoother.commit(Transaction(iterations=iterations), strict=True)
+        return self._hinges.settled
+
+
+class Hinges(SensorModel):
+    """Watches the newest region factors after each update."""
+
+    def __init__(self, estimator: Estimator, window: int | None) -> None:
+        self._estimator, self._window = estimator, window
+        self.factors: list[RegionFactor] = []
+        self.settled = True
+        self._rounds = 0
+
+    def after_update(self, smoother: Smoother) -> Transaction | None:
+        factors = [factor for factor in self.factors if self._estimator.has_factor(factor)]
+        self.factors = factors[-self._window :] if self._window else factors
+        wanted = [(factor, self._wanted(factor)) for factor in self.factors]
+        stale = [factor for factor, walls in wanted if walls is not None]
+        self.settled = not stale
+        self._rounds = self._rounds + 1 if stale and self._rounds < _ROUNDS else 0
+        for factor, walls in wanted:
+            held = factor._walls.linearized if walls is None else walls
+            factor._walls.forced = held if self._rounds else None
+        if not self._rounds:
+            return None
+        return Transaction(stale, removed=list(stale), iterations=_ITERATIONS, source="a region")
 
     def _wanted(self, factor: RegionFactor) -> Bools | None:
         """The walls that should push, if they are not those that do."""

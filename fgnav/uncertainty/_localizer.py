@@ -1,6 +1,7 @@
 """The region and a factor graph together."""
 
 import math
+from bisect import bisect, bisect_left
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,16 +10,19 @@ import numpy as np
 
 from fgnav.core.arrays import Bools, Floats
 from fgnav.core.planar import wrap
-from fgnav.factors import LandmarkFactor, Move, MoveFactor, Sighting, Trajectory
+from fgnav.factors import LandmarkFactor, Move, Sighting, Trajectory
 from fgnav.factors.internal import SIGMAS, Landmarks, between, compose
-from fgnav.solvers import Estimator
-from fgnav.uncertainty._keeper import RegionKeeper
+from fgnav.motion import GroundModel
+from fgnav.solvers import Estimator, Node, Smoother, Start, Transaction
+from fgnav.solvers.internal import SAME_TIME, Link, like
+from fgnav.uncertainty._keeper import Hinges
 from fgnav.uncertainty._region import Pose, Region
 from fgnav.uncertainty._tracker import RegionTracker, Step
 
 _LONGEST_GAP = 1.0  # seconds between variables while nothing is seen
 _LAG, _BATCH = 10, 50  # variables kept beyond the tracker's memory, and how many leave at once
 _ITERATIONS, _LOST_ITERATIONS = 3, 10
+_TILT = 0.1  # radians: a region says nothing of roll and pitch
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +60,50 @@ def on_ground(times: Floats, poses: Floats) -> Trajectory:
 
 @dataclass(slots=True)
 class _Node:
-    """A variable at the step `index`. `pose` is its estimate when it left the graph."""
+    """The pose at the step `index`, with the factors that the step put on it."""
 
     index: int
     key: int
     linked: bool
-    pose: Pose = (0.0, 0.0, 0.0)
+    factors: list[Any]
+
+
+class _Wheels(GroundModel):
+    """Attributes:
+    jumps: The times at which a lost robot starts afresh; odometry does not lead there.
+    needed: The time of the oldest pose that a late sighting or the smoothing may still need.
+    """
+
+    def __init__(self, start: Region) -> None:
+        super().__init__()
+        self._start = start
+        self.jumps: list[float] = []
+        self.needed = -math.inf
+
+    def begin(self, smoother: Smoother, first: Node, start: Start) -> None:
+        if not start.given:
+            start.pose = like(start.pose, gtsam.Pose3(gtsam.Pose2(*self._start.likely)))
+            start.covariance = np.diag(_sigmas(start.pose, self._start, SIGMAS) ** 2)
+
+    def link(self, smoother: Smoother, before: Node, after: Node) -> Link | None:
+        jumped = bisect(self.jumps, before.time) < bisect(self.jumps, after.time)
+        return None if jumped else super().link(smoother, before, after)
+
+    def oldest_needed(self) -> float:
+        return self.needed
 
 
 class Localizer(RegionTracker):
-    """A `RegionTracker` that also estimates the pose, in a fixed-lag graph of its own.
+    """A `RegionTracker` that also estimates the pose, on a smoother.
 
     The graph has the moves, the accepted sightings and the regions as constraints.
 
     Args:
         constrain: False leaves the regions' factors out.
         gate: False lets the sightings that were set aside into the graph too.
+        smoother: One to share with other sensors; by default it has a planar one with a lag.
+            Poses in space also need a `FloorModel` or an IMU. Unless the smoother was given a
+            start, or has poses already, it starts in `start`.
         options: Those of `RegionTracker`.
     """
 
@@ -82,19 +114,32 @@ class Localizer(RegionTracker):
         *,
         constrain: bool = True,
         gate: bool = True,
+        smoother: Smoother | None = None,
         **options: Any,
     ) -> None:
         super().__init__(start, landmarks, **options)
         self._constrain, self._gate = constrain, gate
-        self._estimator = Estimator(relinearize_threshold=0.05)
-        self._keeper = RegionKeeper(self._estimator, window=5)
+        first = gtsam.Pose2(*start.likely)
+        self._smoother = smoother or Smoother(
+            lag=self._memory,
+            start=first,
+            start_sigmas=_sigmas(first, start, SIGMAS),
+            estimator=Estimator(relinearize_threshold=0.05),
+        )
+        self._wheels = self._smoother.add(_Wheels(start))
+        self._hinges = self._smoother.add(Hinges(self._smoother.estimator, window=5))
         self._history = list(self._steps)
         self._online: dict[float, Pose] = {}
         self._nodes: list[_Node] = []
-        self._retired = self._keys = 0
+        self._settled = 0  # how many nodes may leave the graph
         self._start, self._pose = start, start.likely
         # How many steps `_pose` has been taken through, and how many of those still stand.
         self._posed = self._synced = 0
+
+    @property
+    def smoother(self) -> Smoother:
+        """The smoother that holds the poses. Reading `pose` brings it up to date."""
+        return self._smoother
 
     @property
     def pose(self) -> Pose:
@@ -104,7 +149,12 @@ class Localizer(RegionTracker):
 
     def move(self, time: float, move: Move) -> list[Sighting]:
         self._online[self.time] = self.pose
-        return super().move(time, move)
+        before = self.time
+        accepted = super().move(time, move)
+        self._wheels.add(before, time, move)
+        if self._smoother.times[-1] > before + SAME_TIME:  # another sensor was ahead
+            self._smoother.relink(self._wheels, before)
+        return accepted
 
     def _changed(self, first: int) -> None:
         index = len(self._history)
@@ -117,78 +167,82 @@ class Localizer(RegionTracker):
         """Bring the graph up to the steps. A late sighting has it built anew from there."""
         if self._synced == len(self._history):
             return
-        nodes, undone = self._nodes, False
+        nodes, changes = self._nodes, Transaction()
         while nodes and nodes[-1].index >= self._synced:
-            self._estimator.remove_variable(nodes.pop().key)
-            undone = True
+            changes.removed += nodes.pop().factors
         if nodes and self._synced < self._posed:
             self._pose = self._estimate(nodes[-1])
             self._synced = nodes[-1].index + 1
-        added = None
+        since, known = self._history[self._synced].time, len(nodes)
+        old_jumps = self._wheels.jumps[bisect_left(self._wheels.jumps, since) :]
+        del self._wheels.jumps[len(self._wheels.jumps) - len(old_jumps) :]
         for index in range(self._synced, len(self._history)):
             step = self._history[index]
             self._pose = compose(self._pose, step.move.mean) if step.move else self._start.likely
             gap = step.time - self._history[nodes[-1].index].time if nodes else math.inf
             if step.sightings or step.widened or gap >= _LONGEST_GAP:
-                added = self._add_node(index, step)
-        if added or undone:
-            self._keeper.update(iterations=_LOST_ITERATIONS if self.lost else _ITERATIONS)
+                self._add_node(index, step, changes, moved=bool(old_jumps))
+        if len(nodes) > known or changes.removed:
+            if known and (old_jumps or since <= max(self._wheels.jumps[-1:], default=-math.inf)):
+                self._smoother.relink(self._wheels, self._history[nodes[known - 1].index].time)
+            self._release_old_nodes()
+            changes.iterations = _LOST_ITERATIONS if self.lost else _ITERATIONS
+            self._smoother.commit(changes, strict=True)
             self._pose = self._estimate(nodes[-1])
             for step in self._history[nodes[-1].index + 1 :]:
                 self._pose = compose(self._pose, step.move.mean) if step.move else self._pose
-            self._retire()
         self._synced = self._posed = len(self._history)
 
-    def _add_node(self, index: int, step: Step) -> _Node:
-        estimator, region = self._estimator, step.region
+    def _add_node(self, index: int, step: Step, changes: Transaction, *, moved: bool) -> None:
+        """With `moved`, a pose that is in the graph already may be far from where it belongs."""
+        smoother, region = self._smoother, step.region
         before = self._nodes[-1] if self._nodes else None
         # Odometry does not lead to where a lost robot turns out to be: it starts afresh there.
         jumped = before and self._history[before.index].lost and not region._holds(*self._pose)
-        node = _Node(index, gtsam.symbol("x", self._keys), not (jumped or step.widened))
-        self._keys += 1
-        if not (before and node.linked) and not region._holds(*self._pose):
+        linked = not (jumped or step.widened)
+        if not (before and linked) and not region._holds(*self._pose):
             self._pose = region.likely
-        estimator.add_variable(node.key, gtsam.Pose2(*self._pose))
-        if before and node.linked:
-            moves = [s.move for s in self._history[before.index + 1 : index + 1] if s.move]
-            estimator.add_factor(MoveFactor(before.key, node.key, moves))
-        else:
+        if before and not linked:
+            self._wheels.jumps.append(step.time)
+        guess = gtsam.Pose2(*self._pose)
+        if smoother.times and isinstance(smoother.node(-1).pose, gtsam.Pose3):
+            guess = gtsam.Pose3(guess)
+        # Between its own nodes, another sensor's poses are the better start.
+        is_own = isinstance(guess, gtsam.Pose2) or not linked
+        key = smoother.add_pose(step.time, guess=guess if is_own else None).key
+        if key in smoother.estimator and (moved or changes.resets or (before and not linked)):
+            changes.resets[key] = guess
+        factors = []
+        if before and not linked:
             # A later region comes from the sightings themselves, so its prior is kept weak.
-            known = (
-                (self._pose, region, 0.5) if before else (self._start.likely, self._start, SIGMAS)
-            )
-            estimator.add_factor(_prior(node.key, *known))
+            noise = gtsam.noiseModel.Diagonal.Sigmas(_sigmas(guess, region, 0.5))
+            factors.append(getattr(gtsam, f"PriorFactor{type(guess).__name__}")(key, guess, noise))
         if sightings := step.accepted if self._gate else step.sightings:
-            estimator.add_factor(
-                LandmarkFactor(node.key, sightings, self._landmarks, sensor=self._sensor)
-            )
+            factors.append(LandmarkFactor(key, sightings, self._landmarks, sensor=self._sensor))
         if self._constrain:
-            self._keeper.add(region.factor(node.key))
-        self._nodes.append(node)
-        return node
+            factors.append(region.factor(key))
+            self._hinges.factors.append(factors[-1])
+        changes.factors += factors
+        self._nodes.append(_Node(index, key, linked, factors))
 
     def _estimate(self, node: _Node) -> Pose:
-        pose = self._estimator.estimate(node.key)
+        pose = self._smoother.pose(node.key)
+        if isinstance(pose, gtsam.Pose3):
+            return pose.x(), pose.y(), pose.rotation().yaw()
         return pose.x(), pose.y(), pose.theta()
 
-    def _retire(self) -> None:
-        """Marginalise variables that no late sighting can reach any more."""
-        last = self._retired + _BATCH + _LAG
-        if (
-            last < len(self._nodes)
-            and self._history[self._nodes[last].index].time < self._steps[0].time
-        ):
-            leaving = self._nodes[self._retired : self._retired + _BATCH]
-            for node in leaving:
-                node.pose = self._estimate(node)
-            self._estimator.marginalize([node.key for node in leaving])
-            self._retired += _BATCH
+    def _release_old_nodes(self) -> None:
+        """Let the smoother marginalise the poses that no late sighting can reach any more."""
+        nodes, last = self._nodes, self._settled + _BATCH + _LAG
+        if last < len(nodes) and self._history[nodes[last].index].time < self._steps[0].time:
+            for node in nodes[self._settled : self._settled + _BATCH]:
+                node.factors = []
+            self._settled += _BATCH
+            self._wheels.needed = self._history[nodes[self._settled].index].time
 
     def result(self) -> Localization:
         """The whole run so far."""
         self._online[self.time] = self.pose
-        for node in self._nodes[self._retired :]:
-            node.pose = self._estimate(node)
         poses: list[Pose] = []
         for node, following in zip(self._nodes, [*self._nodes[1:], None], strict=True):
             poses += self._stretch(node, following)
@@ -208,13 +262,13 @@ class Localizer(RegionTracker):
     def _stretch(self, node: _Node, following: _Node | None) -> list[Pose]:
         """The poses up to the next variable, by odometry with its misfit spread over the time."""
         steps = self._history[node.index : following.index + 1 if following else None]
-        poses = [node.pose]
+        poses = [self._estimate(node)]
         for step in steps[1:]:
             poses.append(compose(poses[-1], step.move.mean) if step.move else poses[-1])
         misfit, seconds = np.zeros(3), 1.0
         if following:
             reached, seconds = poses.pop(), steps[-1].time - steps[0].time
-            misfit = np.array(between(reached, following.pose)) * following.linked
+            misfit = np.array(between(reached, self._estimate(following))) * following.linked
         shares = [(step.time - steps[0].time) / seconds for step in steps]
         moved = (
             compose(pose, (share * misfit).tolist())
@@ -223,9 +277,9 @@ class Localizer(RegionTracker):
         return [(x, y, wrap(heading)) for x, y, heading in moved]
 
 
-def _prior(key: int, pose: Pose, region: Region, extent: float) -> Any:
-    """A prior for which the region is `extent` sigmas large."""
-    reach = np.hypot(*(region._corners - pose[:2]).T).max()
-    turn = (region.headings[1] - region.headings[0]) / 2
-    sigmas = np.maximum(np.array([reach, reach, turn]) / extent, 1e-4)
-    return gtsam.PriorFactorPose2(key, gtsam.Pose2(*pose), gtsam.noiseModel.Diagonal.Sigmas(sigmas))
+def _sigmas(pose: Any, region: Region, extent: float) -> Floats:
+    """Of a prior on the pose for which the region is `extent` sigmas large."""
+    reach = np.hypot(*(region._corners - pose.translation()[:2]).T).max() / extent
+    turn = (region.headings[1] - region.headings[0]) / 2 / extent
+    planar = isinstance(pose, gtsam.Pose2)
+    return np.maximum([reach, reach, turn] if planar else [_TILT, _TILT, turn, *[reach] * 3], 1e-4)

@@ -12,13 +12,13 @@ from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Move, Sensor, Sighting, Terrain, VelocityNoise
 from fgnav.factors.internal import SIGMAS
+from fgnav.solvers.internal import SAME_TIME
 from fgnav.uncertainty._expecter import Expecter
 from fgnav.uncertainty._finders import Image
 from fgnav.uncertainty._localizer import Localization, Localizer
 from fgnav.uncertainty._meadows import MeadowMap
 from fgnav.uncertainty._region import Region
 from fgnav.uncertainty._spotter import Spotter
-from fgnav.uncertainty._tracker import SAME_TIME
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,10 +10,10 @@ from fgnav.core.arrays import positive
 from fgnav.errors import InputError
 from fgnav.factors import Move, Sensor, Sighting
 from fgnav.factors.internal import Landmarks, by_id, pack
+from fgnav.solvers.internal import SAME_TIME
 from fgnav.uncertainty._region import Region
 from fgnav.uncertainty._search import Search, consensus
 
-SAME_TIME = 1e-6
 _CONVINCING = 5  # landmarks that fit a search area, where no step's sightings fix the pose
 
 

@@ -1,9 +1,10 @@
 """Camera motion from feature tracks, by light bundle adjustment."""
 
+from fgnav.solvers.internal import Navigation, PoseEstimate
 from fgnav.vision._features import FeatureTracker
 from fgnav.vision._lens import refine_lens
-from fgnav.vision._navigation import Navigation, navigate
-from fgnav.vision._navigator import METHODS, PoseEstimate, VisualNavigator
+from fgnav.vision._navigation import navigate
+from fgnav.vision._navigator import METHODS, VisualNavigator
 from fgnav.vision._structure import Structure
 
 __all__ = [

@@ -12,7 +12,8 @@ import numpy as np
 
 from fgnav.core.arrays import Bools, Floats
 from fgnav.errors import NoAnswerError, UnderconstrainedError
-from fgnav.vision._scene import Batch, Scene, pose_key
+from fgnav.solvers import Transaction
+from fgnav.vision._scene import Scene
 from fgnav.vision._store import Gathered, grown
 
 _LANDMARK_ZERO = int(gtsam.symbol("l", 0))
@@ -51,7 +52,7 @@ class _Baseline:
         self._used[observations] = self._started[strands[ready]] = True
         with np.errstate(all="ignore"):
             world = points.subset(ready).in_world()
-        keys = [pose_key(frame) for frame in store.frame[observations].tolist()]
+        keys = [scene.keys[frame] for frame in store.frame[observations].tolist()]
         pixels = store.rays[observations] * [scene.camera.fx, scene.camera.fy]
         entries, start = list(zip(keys, pixels, strict=True)), 0
         ends = np.cumsum(fresh)[offsets[1:] - 1][ready].tolist()
@@ -62,10 +63,10 @@ class _Baseline:
             yield strand, point if ok else None, entries[start:end]
             start = end
 
-    def refresh(self, batch: Batch) -> None:
+    def refresh(self, changes: Transaction) -> None:
         """GTSAM's factors keep nothing that could be out of date."""
 
-    def mend(self, batch: Batch, error: NoAnswerError) -> bool:
+    def repair(self, changes: Transaction, error: NoAnswerError) -> bool:
         return False
 
 
@@ -76,7 +77,7 @@ class Projection(_Baseline):
         super().__init__(scene)
         self._dropped: set[int] = set()
 
-    def extend(self, batch: Batch, first: int, gathered: Gathered, chosen: Bools) -> None:
+    def extend(self, changes: Transaction, first: int, gathered: Gathered, chosen: Bools) -> None:
         # No robust loss: the front end has removed the wrong matches, and iSAM2 would weigh the
         # rest by their residuals at its lagging linearisation point, which costs accuracy.
         for strand, point, observations in self._news(gathered):
@@ -84,27 +85,27 @@ class Projection(_Baseline):
             if key in self._dropped:
                 continue
             if point is None:
-                self._drop(batch, key)
+                self._drop(changes, key)
                 continue
             if key not in self._scene.estimator:
-                batch.variables.setdefault(key, point)
-            batch.added.extend(
+                changes.variables.setdefault(key, point)
+            changes.factors.extend(
                 gtsam.GenericProjectionFactorCal3_S2(
                     pixel, self._noise, pose, key, self._calibration, *self._mount
                 )
                 for pose, pixel in observations
             )
 
-    def mend(self, batch: Batch, error: NoAnswerError) -> bool:
+    def repair(self, changes: Transaction, error: NoAnswerError) -> bool:
         """Drop a landmark that has slipped behind its cameras or off to infinity."""
         if not isinstance(error, UnderconstrainedError) or gtsam.symbolChr(error.key) != ord("l"):
             return False
-        self._drop(batch, error.key)
+        self._drop(changes, error.key)
         return True
 
-    def _drop(self, batch: Batch, key: int) -> None:
+    def _drop(self, changes: Transaction, key: int) -> None:
         self._dropped.add(key)
-        batch.dropped.append(key)
+        changes.dropped.append(key)
 
 
 class Smart(_Baseline):
@@ -118,7 +119,7 @@ class Smart(_Baseline):
         self._as_jacobians = False
         self._tracks: dict[int, tuple[Any, list[_Observation]]] = {}
 
-    def extend(self, batch: Batch, first: int, gathered: Gathered, chosen: Bools) -> None:
+    def extend(self, changes: Transaction, first: int, gathered: Gathered, chosen: Bools) -> None:
         for strand, _, new in self._news(gathered):
             factor, observations = self._tracks.get(strand, (None, []))
             if len(observations) >= _SMART_VIEWS:
@@ -126,30 +127,30 @@ class Smart(_Baseline):
                 observations = observations[-1:]
             elif factor is not None:
                 if self._scene.estimator.has_factor(factor):
-                    batch.removed.append(factor)
+                    changes.removed.append(factor)
                 else:
-                    batch.added = [other for other in batch.added if other is not factor]
+                    changes.factors = [other for other in changes.factors if other is not factor]
             observations = observations + new
-            self._add(batch, strand, observations)
+            self._add(changes, strand, observations)
 
-    def _add(self, batch: Batch, name: int, observations: list[_Observation]) -> None:
+    def _add(self, changes: Transaction, name: int, observations: list[_Observation]) -> None:
         factor = gtsam.SmartProjectionPoseFactorCal3_S2(
             self._noise, self._calibration, *self._mount, self._params
         )
         for pose, pixel in observations:
             factor.add(pixel, pose)
         self._tracks[name] = factor, observations
-        batch.added.append(factor)
+        changes.factors.append(factor)
 
-    def mend(self, batch: Batch, error: NoAnswerError) -> bool:
+    def repair(self, changes: Transaction, error: NoAnswerError) -> bool:
         """QR, which a long chain needs, cannot take the Hessian form; change to the slower one."""
         if self._as_jacobians or type(error) is not NoAnswerError:
             return False
         self._as_jacobians = True
         self._params.setLinearizationMode(gtsam.LinearizationMode.JACOBIAN_SVD)
         old = {id(factor): factor for factor, _ in self._tracks.values()}
-        batch.added = [factor for factor in batch.added if id(factor) not in old]
-        batch.removed.extend(old.values())
+        changes.factors = [factor for factor in changes.factors if id(factor) not in old]
+        changes.removed.extend(old.values())
         for name, (_, observations) in list(self._tracks.items()):
-            self._add(batch, name, observations)
+            self._add(changes, name, observations)
         return True

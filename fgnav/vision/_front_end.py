@@ -1,20 +1,20 @@
 """Finds each frame's starting pose, and the factors that hold it when vision cannot."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import Odometry
+from fgnav.solvers import Transaction
+from fgnav.solvers.internal import Status
 from fgnav.vision import _matching as matching
 from fgnav.vision._bootstrap import LEAST_MATCHES, Start, View, find_start, matches, pure_rotation
 from fgnav.vision._motion import Motion
 from fgnav.vision._resection import innovations
-from fgnav.vision._scene import Batch, Scene, pose_key
-
-Status = Literal["tracking", "rotation-only", "coasting"]
+from fgnav.vision._scene import Scene
 
 # While a rotation explains the matches to within this many sigmas, the camera has not moved.
 _STILL_SIGMAS = 2.5
@@ -46,10 +46,6 @@ class _Waiting:
     stored: bool = False
 
 
-def odometry_sigmas(odometry: Odometry) -> Floats:
-    return np.repeat([odometry.rotation_sigma, odometry.position_sigma], 3)
-
-
 class FrontEnd:
     def __init__(self, scene: Scene, scale_doubt: float) -> None:
         self._scale_doubt = scale_doubt
@@ -67,13 +63,16 @@ class FrontEnd:
         self._scene.set_pose(view.frame, world_T_camera)
         return self._settle(view, time, self._admit_at_its_pose(view))
 
-    def place(self, batch: Batch, view: View, time: float, odometry: Odometry | None) -> Placement:
-        """Give the view a pose in the scene and in `batch`."""
+    def place(
+        self, changes: Transaction, view: View, time: float, odometry: Odometry | None
+    ) -> Placement:
+        """Give the view a pose in the scene and in `changes`."""
         if odometry is not None:
             placement = self._follow_odometry(view, time, odometry)
         else:
-            placement = self._track(batch, view, time) or self._wait(batch, view, time)
-        batch.variables[pose_key(view.frame)] = self._scene.body(self._pose(view.frame))
+            placement = self._track(changes, view, time) or self._wait(changes, view, time)
+        if (key := self._scene.keys[view.frame]) not in self._scene.estimator:
+            changes.variables[key] = self._scene.body(self._pose(view.frame))
         return placement
 
     def _pose(self, frame: int) -> Floats:
@@ -86,7 +85,7 @@ class FrontEnd:
         """A factor that holds the step to `frame` as it now stands."""
         before, after = (self._scene.body(pose) for pose in self._scene.poses([frame - 1, frame]))
         noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas)
-        keys = pose_key(frame - 1), pose_key(frame)
+        keys = self._scene.keys[frame - 1], self._scene.keys[frame]
         return gtsam.BetweenFactorPose3(*keys, before.between(after), noise)
 
     def _loose(self) -> Floats:
@@ -114,14 +113,15 @@ class FrontEnd:
             scene.body(self._pose(view.frame - 1)) * step * scene.camera.body_T_camera
         ).matrix()
         tracks = matching.continued(scene, view)
-        fix = matching.locate(scene, tracks, guess, odometry_sigmas(odometry))
+        sigmas = np.repeat([odometry.rotation_sigma, odometry.position_sigma], 3)
+        fix = matching.locate(scene, tracks, guess, sigmas)
         scene.set_pose(view.frame, fix.pose)
         placement = self._settle(view, time, matching.admit(scene, view, tracks, fix.chi_squares))
         if placement.inliers < matching.LEAST_POINTS:
             placement.status = "coasting"
         return placement
 
-    def _track(self, batch: Batch, view: View, time: float) -> Placement | None:
+    def _track(self, changes: Transaction, view: View, time: float) -> Placement | None:
         """Locate the view by points of known depth: recent ones or, failing that, any."""
         scene = self._scene
         guess = self._pose(view.frame - 1) @ self._motion.predict(time - self._waiting[-1].time)
@@ -136,28 +136,28 @@ class FrontEnd:
                 scene.set_pose(view.frame, fix.pose)
                 inliers = matching.admit(scene, view, tracks, fix.chi_squares)
                 if len(self._waiting) > 1 or not self._waiting[0].stored:
-                    self._bridge(batch, view, time, guess)
+                    self._bridge(changes, view, time, guess)
                     self._waiting = []
                 else:
-                    batch.added.append(self._between(view.frame, self._loose()))
+                    changes.factors.append(self._between(view.frame, self._loose()))
                 return self._settle(view, time, inliers)
         return None
 
-    def _bridge(self, batch: Batch, view: View, time: float, guess: Floats) -> None:
+    def _bridge(self, changes: Transaction, view: View, time: float, guess: Floats) -> None:
         """Tie the end of a blind stretch to a view that found its old points again."""
         found = self._pose(view.frame)
         self._scene.set_pose(view.frame, guess)
         sigmas = self._motion.coast(time - self._waiting[-1].time, self._scene.depth)
-        batch.added.append(self._between(view.frame, sigmas))
+        changes.factors.append(self._between(view.frame, sigmas))
         self._scene.set_pose(view.frame, found)
 
-    def _wait(self, batch: Batch, view: View, time: float) -> Placement:
+    def _wait(self, changes: Transaction, view: View, time: float) -> Placement:
         """No depth is known: start afresh if there is parallax, or else hold the pose."""
         scene, seconds = self._scene, time - self._waiting[-1].time
         del self._waiting[:-_MOST_WAITING]
         shared = [len(np.intersect1d(w.view.slots, view.slots, True)) for w in self._waiting]
         if max(shared) < LEAST_MATCHES:
-            return self._coast(batch, view, time)
+            return self._coast(changes, view, time)
         # The oldest frame has the most parallax, but few matches can support a wrong motion.
         enough = max(LEAST_MATCHES, 0.2 * max(shared), min(0.5 * max(shared), _SAFE_MATCHES))
         oldest, first = (int(np.argmax(np.array(shared) >= n)) for n in (LEAST_MATCHES, enough))
@@ -170,9 +170,9 @@ class FrontEnd:
             start = find_start(views[oldest:first], views[first:], scene.weights)
             last_chance = len(views) - first > 2 and len(angles) < 0.5 * len(reference.slots)
             if start is not None and (not start.ambiguous or last_chance):
-                return self._restart(batch, view, time, start)
+                return self._restart(changes, view, time, start)
         if np.median(angles) > _NO_ROTATION_FITS:
-            return self._coast(batch, view, time)
+            return self._coast(changes, view, time)
 
         pose = self._pose(view.frame)
         pose[:3, :3] = self._pose(reference.frame)[:3, :3] @ rotation
@@ -187,17 +187,17 @@ class FrontEnd:
             self._motion.observe(self._step(view.frame), seconds)
         else:
             sigmas[3:] = np.maximum(sigmas, self._motion.coast(seconds, scene.depth))[3:]
-        batch.added.append(self._between(view.frame, sigmas))
-        self._waiting.append(_Waiting(view, time, batch.added[-1]))
+        changes.factors.append(self._between(view.frame, sigmas))
+        self._waiting.append(_Waiting(view, time, changes.factors[-1]))
         return Placement("rotation-only", [], len(angles))
 
-    def _coast(self, batch: Batch, view: View, time: float) -> Placement:
+    def _coast(self, changes: Transaction, view: View, time: float) -> Placement:
         sigmas = self._motion.coast(time - self._waiting[-1].time, self._scene.depth)
-        batch.added.append(self._between(view.frame, sigmas))
-        self._waiting.append(_Waiting(view, time, batch.added[-1]))
+        changes.factors.append(self._between(view.frame, sigmas))
+        self._waiting.append(_Waiting(view, time, changes.factors[-1]))
         return Placement("coasting", [])
 
-    def _restart(self, batch: Batch, view: View, time: float, start: Start) -> Placement:
+    def _restart(self, changes: Transaction, view: View, time: float, start: Start) -> Placement:
         scene, waiting = self._scene, self._waiting
         reference = waiting[0].view.frame
         origin = self._pose(reference)
@@ -207,14 +207,16 @@ class FrontEnd:
         for later, relative in zip(views[1:], start.poses[1:].copy(), strict=True):
             relative[:3, 3] *= length
             scene.set_pose(later.frame, origin @ relative)
-            batch.added.append(self._between(later.frame, self._loose()))
+            changes.factors.append(self._between(later.frame, self._loose()))
         for entry in waiting[1:]:
-            batch.removed.append(entry.factor)
-            batch.resets[pose_key(entry.view.frame)] = scene.body(self._pose(entry.view.frame))
+            changes.removed.append(entry.factor)
+            changes.resets[self._scene.keys[entry.view.frame]] = scene.body(
+                self._pose(entry.view.frame)
+            )
         distance = scene.body(origin).range(scene.body(self._pose(view.frame)))
         noise = gtsam.noiseModel.Isotropic.Sigma(1, doubt * distance)
-        keys = pose_key(reference), pose_key(view.frame)
-        batch.added.append(gtsam.RangeFactorPose3(*keys, distance, noise))
+        keys = self._scene.keys[reference], self._scene.keys[view.frame]
+        changes.factors.append(gtsam.RangeFactorPose3(*keys, distance, noise))
 
         admitted = views[1:] if waiting[0].stored else views
         inliers = [self._admit_at_its_pose(each) for each in admitted]

@@ -11,7 +11,7 @@ from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame
 from fgnav.vision._navigator import VisualNavigator
-from fgnav.vision._scene import Scene, pose_key
+from fgnav.vision._scene import Scene
 
 _LENS = int(gtsam.symbol("k", 0))
 _MOST_VIEWS, _MOST_OBSERVATIONS, _VIEWS_A_POINT = 75, 5000, 6
@@ -87,13 +87,13 @@ def _problem(scene: Scene, frames: Ints) -> tuple[gtsam.NonlinearFactorGraph, gt
     # Loose priors stand in for the frame and the scale.
     loose = gtsam.noiseModel.Diagonal.Sigmas(np.repeat([0.3, 0.3 * scene.depth], 3))
     for frame, pose in zip(frames.tolist(), map(gtsam.Pose3, scene.poses(frames)), strict=True):
-        values.insert(pose_key(frame), pose)
-        graph.add(gtsam.PriorFactorPose3(pose_key(frame), pose, loose))
+        values.insert(scene.keys[frame], pose)
+        graph.add(gtsam.PriorFactorPose3(scene.keys[frame], pose, loose))
     for track, point in zip(good.tolist(), points.subset(good).in_world(), strict=True):
         key, count = gtsam.symbol("l", track), min(lengths[track], _VIEWS_A_POINT)
         values.insert(key, point)
         own = chosen[np.linspace(offsets[track], offsets[track + 1] - 1, count).round().astype(int)]
         pixels: Floats = store.rays[own] @ camera.matrix[:2, :2].T + camera.matrix[:2, 2]
         for frame, pixel in zip(store.frame[own].tolist(), pixels, strict=True):
-            graph.add(gtsam.GeneralSFMFactor2Cal3DS2(pixel, noise, pose_key(frame), key, _LENS))
+            graph.add(gtsam.GeneralSFMFactor2Cal3DS2(pixel, noise, scene.keys[frame], key, _LENS))
     return graph, values

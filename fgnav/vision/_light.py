@@ -4,12 +4,15 @@ A block's factor holds the block's observations, conditioned on their tracks' ea
 older factors never change. Only the newest block's factor is replaced as frames arrive.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from fgnav.core.arrays import Bools, Floats, Ints, kernel
 from fgnav.errors import NoAnswerError
 from fgnav.factors.internal import NormalEquations, TrackFactor, TrackModel, Tracks, Views
-from fgnav.vision._scene import Batch, Scene, pose_key
+from fgnav.solvers import Transaction
+from fgnav.vision._scene import Scene
 from fgnav.vision._store import Gathered
 
 # A factor's cost grows with the cube of its views: the block's own, and these earlier ones.
@@ -104,7 +107,7 @@ class Light:
         self._factors: list[tuple[TrackFactor, Ints]] = []
         self._open_block = -1
 
-    def extend(self, batch: Batch, first: int, gathered: Gathered, chosen: Bools) -> None:
+    def extend(self, changes: Transaction, first: int, gathered: Gathered, chosen: Bools) -> None:
         """Put in the block that starts at frame `first`, in place of its earlier version."""
         scene = self._scene
         tracks, order = _select(
@@ -113,9 +116,9 @@ class Light:
         if not len(order):
             return
         if first == self._open_block:
-            batch.removed.append(self._factors.pop()[0])
+            changes.removed.append(self._factors.pop()[0])
         frames = gathered.frames[order]
-        views = Views([pose_key(frame) for frame in frames.tolist()], scene.camera)
+        views = Views([scene.keys[frame] for frame in frames.tolist()], scene.camera)
         # iSAM2 evaluates at its linearisation point, which lags. So the features are visited
         # here, at the estimate, and the factor never does so by itself.
         model = TrackModel(
@@ -130,20 +133,21 @@ class Light:
         model.visit(scene.poses(frames))
         self._factors.append((TrackFactor(model), frames))
         self._open_block = first
-        batch.added.append(self._factors[-1][0])
+        changes.factors.append(self._factors[-1][0])
 
-    def refresh(self, batch: Batch) -> None:
+    def refresh(self, changes: Transaction) -> None:
         """Visit all features again at today's estimate."""
         for factor, frames in self._factors:
             if self._scene.estimator.has_factor(factor):
                 factor._model.visit(self._scene.poses(frames))
-                batch.removed.append(factor)
-                batch.added.append(factor)
+                changes.removed.append(factor)
+                changes.factors.append(factor)
 
-    def forget_marginalized(self) -> None:
-        self._factors = [e for e in self._factors if self._scene.estimator.has_factor(e[0])]
+    def forget(self, keys: Collection[int]) -> None:
+        """The factors on these variables are about to be marginalised."""
+        self._factors = [e for e in self._factors if not any(k in keys for k in e[0].keys())]
         self._open_block = -1
 
-    def mend(self, batch: Batch, error: NoAnswerError) -> bool:
-        """Change the batch so that `error` cannot recur; False if it is none of this method's."""
+    def repair(self, changes: Transaction, error: NoAnswerError) -> bool:
+        """Change the changes so that `error` cannot recur; False if it is none of this method's."""
         return False

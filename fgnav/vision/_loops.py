@@ -8,7 +8,7 @@ import numpy as np
 from fgnav.core.arrays import Ints
 from fgnav.vision import _matching as matching
 from fgnav.vision._bootstrap import View
-from fgnav.vision._scene import Scene, pose_key
+from fgnav.vision._scene import Scene
 
 _LEAST_POINTS = 10
 # Real drift exceeds the covariance, so the limit for six degrees of freedom is taken at three
@@ -53,7 +53,7 @@ def _scaffold(scene: Scene, view: View) -> Any:
     step = scene.body(scene.poses([earlier])[0]).between(scene.body(fix.pose))
     to_camera = scene.camera.body_T_camera.inverse().AdjointMap()
     noise = gtsam.noiseModel.Gaussian.Information(to_camera.T @ fix.information @ to_camera)
-    keys = [pose_key(earlier), pose_key(view.frame)]
+    keys = [scene.keys[earlier], scene.keys[view.frame]]
     factor = gtsam.BetweenFactorPose3(*keys, step, noise)
 
     values = gtsam.Values()

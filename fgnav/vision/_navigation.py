@@ -1,43 +1,20 @@
 """A whole recording through a navigator: both trajectories, the timing, and what went wrong."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 
-from fgnav.core.arrays import Floats
 from fgnav.core.timing import stopwatch
 from fgnav.errors import NoAnswerError
-from fgnav.factors import Frame, Trajectory
-from fgnav.vision._navigator import PoseEstimate, VisualNavigator
+from fgnav.factors import Frame
+from fgnav.solvers.internal import Navigation, PoseEstimate, online_trajectory
+from fgnav.vision._navigator import VisualNavigator
 
 _STRETCHES = {
     "coasting": "no tracks link to earlier frames; the pose coasts and its covariance widens",
     "rotation-only": "no parallax; only the rotation is measured, and translation is unobservable",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Navigation:
-    """The result of `navigate`. Frames are counted from 0.
-
-    Attributes:
-        smoothed: Each pose given all frames.
-        online: Each pose as known at its own time, with its covariance.
-        frame_seconds: The time that each frame took. Compiling is left out, here and in `seconds`.
-        seconds: The time for all frames and the final smoothing.
-        breaks: The first frame of each stretch in which the navigator coasted.
-    """
-
-    smoothed: Trajectory
-    online: Trajectory
-    estimates: tuple[PoseEstimate, ...]
-    frame_seconds: Floats
-    seconds: float
-    metric: bool
-    breaks: tuple[int, ...]
-    warnings: tuple[str, ...]
 
 
 def navigate(navigator: VisualNavigator, frames: Iterable[Frame]) -> Navigation:
@@ -58,11 +35,6 @@ def conclude(
     seconds = list(frame_seconds)
     with stopwatch(seconds.append):
         smoothed = navigator.smooth()
-    online = Trajectory(
-        np.array([estimate.time for estimate in estimates]),
-        np.array([estimate.world_T_body.matrix() for estimate in estimates]),
-        covariances=np.array([estimate.covariance for estimate in estimates]),
-    )
     statuses = navigator.statuses
     warnings, breaks = [], []
     if not navigator.metric:
@@ -84,7 +56,7 @@ def conclude(
         )
     return Navigation(
         smoothed,
-        online,
+        online_trajectory(estimates),
         tuple(estimates),
         np.array(frame_seconds),
         sum(seconds),

@@ -1,64 +1,33 @@
 """What the front end and the methods share: observations, camera poses, and the scene's scale."""
 
-from dataclasses import dataclass, field
-from typing import Any
-
 import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Camera
 from fgnav.factors.internal import pixel_weights, triangulate
-from fgnav.solvers import Estimator
+from fgnav.solvers import Smoother
 from fgnav.vision._resection import Points
 from fgnav.vision._store import Gathered, Store, grown
 
 # Without odometry, lengths are in units that put the first scene this far away.
 NOMINAL_DEPTH = 10.0
-_POSE_ZERO = int(gtsam.symbol("x", 0))
-
-
-def pose_key(frame: int) -> int:
-    return _POSE_ZERO + frame
-
-
-@dataclass
-class Batch:
-    """The navigator's changes for one update, kept apart so that they can be staged again."""
-
-    variables: dict[int, Any] = field(default_factory=dict)
-    resets: dict[int, Any] = field(default_factory=dict)
-    added: list[Any] = field(default_factory=list)
-    removed: list[Any] = field(default_factory=list)
-    dropped: list[int] = field(default_factory=list)
-    # Added only if the user's factors, which stand in for them, have to be dropped.
-    fallback: list[Any] = field(default_factory=list)
-
-    def stage(self, estimator: Estimator) -> None:
-        for key, value in self.variables.items():
-            estimator.add_variable(key, value)
-        for key, value in self.resets.items():
-            estimator.reset_variable(key, value)
-        for factor in self.removed:
-            if estimator.has_factor(factor):
-                estimator.remove_factor(factor)
-        for factor in self.added:
-            estimator.add_factor(factor)
-        for key in self.dropped:
-            estimator.remove_variable(key)
 
 
 class Scene:
     """Attributes:
+    keys, times: Of each frame's pose in the smoother.
     depth: The typical distance to the points in view.
     spread: The variance of the pixel noise as measured, in units of the stated one.
     """
 
-    def __init__(self, camera: Camera, pixel_sigma: float, estimator: Estimator) -> None:
+    def __init__(self, camera: Camera, pixel_sigma: float, smoother: Smoother) -> None:
         self.camera = camera
         self.pixel_sigma = pixel_sigma
         self.weights = pixel_weights(camera, pixel_sigma)
-        self.estimator = estimator
+        self.smoother, self.estimator = smoother, smoother.estimator
+        self.keys: list[int] = []
+        self.times: list[float] = []
         self.store = Store()
         self.depth = NOMINAL_DEPTH
         self.depth_is_measured = False
@@ -72,7 +41,7 @@ class Scene:
         """(n, 4, 4) matrices `world_T_camera`: the estimates, or the starting values just set."""
         wanted = frames if isinstance(frames, list) else frames.tolist()
         if stale := [frame for frame in wanted if frame not in self._current]:
-            bodies = [self.estimator.estimate(pose_key(frame)).matrix() for frame in stale]
+            bodies = [self.smoother.pose(self.keys[frame]).matrix() for frame in stale]
             self._poses[stale] = np.array(bodies) @ self._body_T_camera
             self._current.update(stale)
         return self._poses[wanted]

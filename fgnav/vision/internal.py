@@ -3,4 +3,5 @@
 from fgnav.vision._descriptors import Described, match, sift
 from fgnav.vision._flow import corners, follow
 from fgnav.vision._navigation import conclude
-from fgnav.vision._scene import NOMINAL_DEPTH, pose_key
+from fgnav.vision._navigator import body_poses
+from fgnav.vision._scene import NOMINAL_DEPTH

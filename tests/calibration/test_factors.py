@@ -12,9 +12,9 @@ from fgnav.errors import InputError
 from fgnav.factors import Camera, check_jacobians
 from fgnav.factors._legs import (
     DistanceInvarianceFactor,
-    LegFactor,
     PointOnAxisFactor,
     ScalarProductFactor,
+    SightsFactor,
 )
 from fgnav.scenarios import i4_cell
 
@@ -41,7 +41,7 @@ def test_leg_jacobians(seed, machine, mounted):
     sights = replace(sights, pixel=np.full((len(ends), 4), 1e-3))
     parameters = np.array(list(machine.parameters.values())) + random.normal(0, 0.002, 7)
     poses = [body * mounting * pose, body] if mounted else [pose]
-    factor = LegFactor(machine, sights, range(2 + len(poses)), body_T_camera=mounting)
+    factor = SightsFactor(machine, sights, range(2 + len(poses)), body_T_camera=mounting)
     assert check_jacobians(factor, values_of(parameters, np.array([0.07, 0.01, 0.2]), *poses))
 
 

@@ -7,7 +7,7 @@ import pytest
 from fgnav import io
 from fgnav.factors import ResidualFactor, check_jacobians
 from fgnav.mission import Pilot, run_mission
-from fgnav.mission._mission import _on_floor, _on_floor_jacobian
+from fgnav.motion._steps import on_floor, on_floor_jacobian
 from fgnav.scenarios import depot
 
 
@@ -47,7 +47,7 @@ def test_the_floors_jacobian():
     values = gtsam.Values()
     values.insert(0, gtsam.Pose3.Expmap(0.3 * np.arange(6)))
     assert check_jacobians(
-        ResidualFactor(_on_floor, [0], [1] * 3, jacobians=_on_floor_jacobian), values
+        ResidualFactor(on_floor, [0], [1] * 3, jacobians=on_floor_jacobian), values
     )
 
 

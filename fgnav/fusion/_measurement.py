@@ -1,0 +1,86 @@
+"""Measurements that a smoother puts on the pose nearest to their time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gtsam
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fgnav.core.arrays import Floats, finite_array
+from fgnav.core.planar import planar
+from fgnav.factors import (
+    AppearanceFactor,
+    AppearanceFix,
+    Camera,
+    LandmarkFactor,
+    Sensor,
+    Sighting,
+)
+from fgnav.factors.internal import Landmarks, mounting_on_level_body, noise_model
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Something that a sensor said about the body at `time`.
+
+    Attributes:
+        source: The sensor's name, for warnings and counts.
+        factor: Takes a pose's key and `pose_T_body`, the body's motion from that pose to `time`,
+            and gives the factor, or a `Transaction` if it has variables of its own. The static
+            methods make the usual ones.
+        position: If it says where a point of the body is: in the world, on the body, and a sigma.
+    """
+
+    time: float
+    source: str
+    factor: Callable[[int, gtsam.Pose3], Any]
+    position: tuple[Floats, Floats, float] | None = None
+
+    @staticmethod
+    def fix(
+        time: float, position: ArrayLike, sigma: ArrayLike, *, lever: ArrayLike = (0, 0, 0)
+    ) -> "Measurement":
+        """A position in the world of the point `lever` on the body, such as a GPS antenna.
+
+        `sigma` is one number, or one for each of the world's axes.
+        """
+        point, arm = finite_array(position, "position", (3,)), finite_array(lever, "lever", (3,))
+        sigmas = finite_array(np.full(3, sigma) if np.ndim(sigma) == 0 else sigma, "sigma", (3,))
+        noise = noise_model(sigmas)
+
+        def factor(key: int, pose_T_body: gtsam.Pose3) -> Any:
+            return gtsam.GPSFactorArm(key, point, pose_T_body.transformFrom(arm), noise)
+
+        return Measurement(time, "fixes", factor, (point, arm, float(sigmas[:2].max())))
+
+    @staticmethod
+    def sighting(sighting: Sighting, landmarks: Landmarks, sensor: Sensor) -> "Measurement":
+        """A mapped landmark's bearing, and perhaps its range."""
+
+        def factor(key: int, pose_T_body: gtsam.Pose3) -> Any:
+            own = sighting.sensor or sensor
+            mount = gtsam.Pose2(*planar(pose_T_body)[0]) * gtsam.Pose2(own.x, own.y, own.yaw)
+            moved = replace(own, x=mount.x(), y=mount.y(), yaw=mount.theta())
+            return LandmarkFactor(key, [replace(sighting, sensor=moved)], landmarks)
+
+        return Measurement(sighting.time, "landmarks", factor)
+
+    @staticmethod
+    def appearance(time: float, fix: AppearanceFix, camera: Camera) -> "Measurement":
+        """An accepted fix from an atlas; `camera` gives the mounting."""
+        mount = mounting_on_level_body(camera)
+
+        def factor(key: int, pose_T_body: gtsam.Pose3) -> Any:
+            return AppearanceFactor(
+                key, fix, camera=replace(camera, body_T_camera=pose_T_body * mount)
+            )
+
+        sigma = float(np.sqrt(fix.covariance.diagonal()[:2].max()))
+        return Measurement(
+            time,
+            "appearance",
+            factor,
+            (np.append(fix.position, mount.z()), mount.translation(), sigma),
+        )

@@ -1,0 +1,108 @@
+"""What one robot recorded, ready to be replayed."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Floats, Ints
+from fgnav.factors import Camera, Detection, Frame
+from fgnav.fusion._measurement import Measurement
+from fgnav.motion import ImuModel
+from fgnav.solvers import Smoother
+
+Seen = tuple[Frame, Sequence[Detection]]
+_LONGEST_WAIT = 0.05  # seconds
+_CHUNK = 500  # samples; a pose uses only the first that follows it
+
+
+class Replay(NamedTuple):
+    """A log on one smoother.
+
+    Attributes:
+        feed: Hands its model the rows up to a time. It is called before each pose is added.
+        warnings: Gives them at the end.
+    """
+
+    feed: Callable[[float], None]
+    warnings: Callable[[], list[str]] = list
+
+
+class SensorLog(Protocol):
+    """The recording of a sensor that has a model of its own."""
+
+    def attach(self, smoother: Smoother) -> Replay: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """All that one robot recorded; `fgnav.io.read_sources` makes it from a TOML file.
+
+    Attributes:
+        times: Of the poses.
+        frames: Gives each pose's frame with its detections. Without a camera they have no features.
+        measurements: Each with the time at which it arrived.
+        logs: Of the sensors that have a model of their own, such as an IMU.
+        start: The first pose with its six sigmas. By default position measurements find it.
+        targets: The options of a `TargetTracker`.
+        origin: The latitude, longitude and height from which the world is east, north and up.
+    """
+
+    times: Floats
+    frame_numbers: Ints
+    frames: Callable[[], Iterable[Seen]]
+    _: KW_ONLY
+    camera: Camera | None = None
+    pixel_sigma: float = 1.0
+    measurements: Sequence[tuple[float, Measurement]] = ()
+    logs: Sequence[SensorLog] = ()
+    start: tuple[gtsam.Pose3, Floats] | None = None
+    targets: dict[str, Any] = field(default_factory=dict)
+    origin: tuple[float, float, float] | None = None
+    files: tuple[Path, ...] = ()
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class ImuLog:
+    """Samples as `ImuModel.add` takes them, and that model's options."""
+
+    times: Floats
+    gyro: Floats
+    accel: Floats
+    options: Mapping[str, Any]
+
+    def attach(self, smoother: Smoother) -> Replay:
+        model, fed = smoother.add(ImuModel(**self.options)), 0
+
+        def feed(time: float) -> None:
+            nonlocal fed
+            if fed and self.times[fed - 1] >= time:
+                return
+            # With the next sample, a vibration cancels across the pose. A gap is not waited out.
+            end = max(int(np.searchsorted(self.times, time)), 1)
+            unbroken = np.diff(self.times[end - 1 : end + _CHUNK]) < _LONGEST_WAIT
+            rows = slice(fed, fed := end + int(np.cumprod(unbroken).sum()))
+            model.add(self.times[rows], self.gyro[rows], self.accel[rows])
+
+        def warnings() -> list[str]:
+            found, gaps, last = [], list(model.gaps), smoother.times[-1]
+            uncovered = (smoother.times[0], self.times[0]), (self.times[-1], last)
+            gaps += [(start, end) for start, end in uncovered if end > start + 0.5]
+            if gaps:
+                start, end = max(gaps, key=lambda gap: gap[1] - gap[0])
+                found.append(
+                    f"imu: {len(gaps)} gaps in its samples were bridged; the longest lasts "
+                    f"{end - start:.2f} s from {start:.3f} s"
+                )
+            if model.started_at is None:
+                found.append(
+                    "imu: the motion never showed the heading, which needs a change of "
+                    "acceleration between fixes; it is arbitrary, and the path rests on the fixes"
+                )
+            return found
+
+        return Replay(feed, warnings)

@@ -1,0 +1,3 @@
+"""What fgnav's other packages use of this one, beyond its public API."""
+
+from fgnav.fusion._sources import ImuLog, Replay, SensorLog

@@ -1,0 +1,147 @@
+"""The mission's sensors, all on one smoother."""
+
+import math
+from collections.abc import Callable, Collection, Iterable
+from itertools import groupby
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from fgnav.appearance import Atlas
+from fgnav.factors import (
+    AppearanceFactor,
+    AppearanceFix,
+    Frame,
+    Ground,
+    LandmarkFactor,
+    Move,
+    Odometry,
+    Terrain,
+)
+from fgnav.factors.internal import camera_place
+from fgnav.motion import FloorModel, GroundModel, OdometryModel
+from fgnav.scenarios import Senses, Site
+from fgnav.solvers import Smoother, Transaction
+from fgnav.tracking import TargetEstimate, TargetTracker
+from fgnav.uncertainty import (
+    Expecter,
+    Meadow,
+    MeadowMap,
+    Region,
+    RegionKeeper,
+    RegionTracker,
+    Spotter,
+)
+from fgnav.vision import VisualNavigator
+
+_PIXEL_BOUND = 1.2
+# Wide enough to say nothing beside a fix, which is the only measurement of the first pose.
+_FIRST_SIGMAS = (0.1, 0.1, 0.1, 0.2, 0.2, 0.2)
+# What a command alone says of a step, in metres and radians.
+_COMMAND_SIGMAS = (0.3, 0.2)
+
+
+class MissionSensors:
+    def __init__(
+        self, site: Site, atlas: Atlas, sources: Collection[str], time: float, fix: AppearanceFix
+    ) -> None:
+        self._site, self._atlas, self._sources = site, atlas, sources
+        self.warnings: list[str] = []
+        start = _body_at(fix, site)
+        self.smoother = smoother = Smoother(start=gtsam.Pose3(start), start_sigmas=_FIRST_SIGMAS)
+        smoother.add(FloorModel(site.bump_sigmas))
+        self._moves, self._commands = GroundModel(), OdometryModel()
+        smoother.add(self._moves if "odometry" in sources else self._commands)
+        self._camera = VisualNavigator(site.camera, pixel_sigma=site.pixel_sigma, smoother=smoother)
+        cells = [
+            Meadow(name, corners, Terrain.named(name)) for name, corners in site.floors.items()
+        ]
+        self.meadows = MeadowMap(site.landmarks, meadows=cells, obstacles=site.shelves)
+        self.regions = RegionTracker(Region.around(start, *_bounds(fix)), site.landmarks, time=time)
+        self._spotter = Spotter(self.regions, Expecter(site.camera, pixel_bound=_PIXEL_BOUND))
+        self._keeper = RegionKeeper(smoother)
+        self.targets = TargetTracker(
+            smoother,
+            site.camera,
+            acceleration_sigma=site.vehicle_acceleration,
+            speed_sigma=1.0,
+            ground=Ground((0, 0, 1), 0.0, sigma=0.02),
+        )
+
+    def add(
+        self,
+        senses: Senses,
+        move: Move | None,
+        own: Callable[[int, int], Iterable[Any]] | None,
+        number: int,
+    ) -> tuple[int, tuple[TargetEstimate, ...]]:
+        """One step's measurements. Gives its pose's key, and the vehicles."""
+        warnings, factors = [], []
+        if senses.image is None:
+            warnings.append("camera blackout; odometry carries the pose")
+        if move is not None:
+            times = self.regions.time, senses.time
+            self._moves.add(*times, move)
+            self._commands.add(
+                *times, Odometry(gtsam.Pose3(gtsam.Pose2(*move.mean)), *_COMMAND_SIGMAS)
+            )
+            self.regions.move(senses.time, move)
+        seen = slice(None if "vision" in self._sources else 0)
+        pose = self._camera.add_frame(
+            Frame(senses.time, senses.track_ids[seen], senses.pixels[seen])
+        )
+        key = pose.key
+        if senses.image is not None and "landmarks" in self._sources:
+            factors += self._landmarks(senses)
+        if senses.small_image is not None and "appearance" in self._sources:
+            factors += self._appearance(senses, key, move, warnings)
+        if "polygons" in self._sources and not self.regions.lost:
+            self._keeper.add(self.regions.region.factor(key))
+        theirs = [
+            Transaction([f], source="a user's factor") for f in (own(number, key) if own else ())
+        ]
+        outcome = self.smoother.commit(Transaction(factors, iterations=2), *theirs)
+        update = self.targets.update(
+            senses.time, key, senses.detections, scene_depth=self._camera.scene_depth
+        )
+        warnings += [*pose.warnings, *outcome.warnings, *update.warnings]
+        self.warnings += [f"step {number}: {text}" for text in warnings]
+        return key, update.estimates
+
+    def _landmarks(self, senses: Senses) -> list[Any]:
+        x, y, heading = self.regions.region.likely
+        visible = self.meadows.select((x, y), (x, y), heading=heading, field_of_view=1.2)
+        assert senses.image is not None
+        seen = self._spotter.look(senses.image, landmarks=visible)
+        return [
+            LandmarkFactor(self.smoother.pose_at(time)[0], list(group), self._site.landmarks)
+            for time, group in groupby(sorted(seen, key=lambda s: s.time), key=lambda s: s.time)
+        ]
+
+    def _appearance(
+        self, senses: Senses, key: int, move: Move | None, warnings: list[str]
+    ) -> list[Any]:
+        """Fixes from one place share their error, so only the first and those after a run count."""
+        if move is not None and math.hypot(*move.mean[:2]) < 0.1:
+            return []
+        assert senses.small_image is not None
+        fix = self._atlas.locate(senses.small_image)
+        if not fix.accepted:
+            return []
+        if self.regions.region.widen(*_bounds(fix)).contains(_body_at(fix, self._site)):
+            return [AppearanceFactor(key, fix, camera=self._site.camera)]
+        warnings.append("a wrong appearance fix, outside the polygon, was set aside")
+        return []
+
+
+def _body_at(fix: AppearanceFix, site: Site) -> gtsam.Pose2:
+    """A fix places the camera; this is the body below it."""
+    eye = gtsam.Pose2(*camera_place(gtsam.Pose2(), site.camera)[0])
+    return gtsam.Pose2(*fix.position, fix.heading) * eye.inverse()
+
+
+def _bounds(fix: AppearanceFix) -> tuple[float, float]:
+    """A fix's errors have long tails, so its bounds are five sigmas."""
+    sigmas = np.sqrt(fix.covariance.diagonal())
+    return 5 * float(sigmas[:2].max()), 5 * float(sigmas[2])

@@ -1,0 +1,7 @@
+"""Motion models: each joins a smoother's successive poses, whatever their times."""
+
+from fgnav.motion._constant_velocity import ConstantVelocityModel
+from fgnav.motion._imu import ImuModel
+from fgnav.motion._steps import FloorModel, GroundModel, OdometryModel
+
+__all__ = ["ConstantVelocityModel", "FloorModel", "GroundModel", "ImuModel", "OdometryModel"]

@@ -1,0 +1,203 @@
+"""The IMU as a motion model."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import gtsam
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fgnav.core.arrays import Floats, finite_array, positive
+from fgnav.errors import InputError
+from fgnav.factors import Odometry
+from fgnav.motion._constant_velocity import ConstantVelocityModel, partner
+from fgnav.motion._heading import HEADING_SIGMA, Heading, find_heading, heading_sigma
+from fgnav.motion._preintegration import Samples
+from fgnav.solvers import Node, Smoother, Start, Transaction
+from fgnav.solvers.internal import Link, with_thresholds
+
+_GRAVITY = 9.80665
+# The biases of an uncalibrated unit when it is switched on, in m/s^2 and rad/s.
+_BIAS_SIGMAS = np.repeat([0.2, 0.05], 3)
+# Gravity's direction as one short stretch of samples gives it, while the body may accelerate.
+_TILT_SIGMA = 0.5
+# Until the heading is found: the gyro's drift in a second, which its unknown bias dominates; how
+# many seconds of fixes are searched; and how often.
+_GYRO_DRIFT, _SEARCHED, _SEARCH_PERIOD = 0.05, 20.0, 2.0
+_UP = np.array([0.0, 0.0, 1.0])
+
+
+class ImuModel(ConstantVelocityModel):
+    """Joins poses by GTSAM's `CombinedImuFactor`. The world's z points up.
+
+    The pose `x5` gets the velocity `v5` in the world frame, and the bias `b5` in the IMU's. Both
+    leave with it. The model starts by itself, at rest or in motion, and bridges gaps in its
+    samples. If fixes place the first pose, it coasts until they show the heading.
+
+    Args:
+        gyro_noise, accel_noise: White noise, in rad/s and m/s^2 per root hertz. The defaults suit
+            a cheap MEMS unit in a vibrating vehicle.
+        gyro_walk, accel_walk: By how much the biases wander in one second, in rad/s and m/s^2.
+        body_T_imu: The mounting.
+    """
+
+    def __init__(
+        self,
+        *,
+        gyro_noise: float = 1e-3,
+        accel_noise: float = 3e-2,
+        gyro_walk: float = 1e-4,
+        accel_walk: float = 2e-3,
+        body_T_imu: gtsam.Pose3 | None = None,
+    ) -> None:
+        super().__init__()
+        params = gtsam.PreintegrationCombinedParams.MakeSharedU(_GRAVITY)
+        params.setGyroscopeCovariance(positive(gyro_noise, "gyro_noise") ** 2 * np.eye(3))
+        params.setAccelerometerCovariance(positive(accel_noise, "accel_noise") ** 2 * np.eye(3))
+        params.setBiasOmegaCovariance(positive(gyro_walk, "gyro_walk") ** 2 * np.eye(3))
+        params.setBiasAccCovariance(positive(accel_walk, "accel_walk") ** 2 * np.eye(3))
+        params.setBodyPSensor(body_T_imu or gtsam.Pose3())
+        self._samples = Samples(params)
+        self._bias_noise = gtsam.noiseModel.Diagonal.Sigmas(_BIAS_SIGMAS)
+        self._started_at: float | None = None
+        self._searched_at = self._now = -math.inf
+
+    @property
+    def started_at(self) -> float | None:
+        """The time at which the heading became known; None while the model still coasts."""
+        return self._started_at
+
+    @property
+    def gaps(self) -> Sequence[tuple[float, float]]:
+        """The start and the end of each stretch without samples."""
+        return tuple(self._samples.gaps)
+
+    def add(self, times: ArrayLike, gyro: ArrayLike, accel: ArrayLike) -> None:
+        """Take in one sample or many, before the poses that they lead to.
+
+        Where you can, add the first sample after a pose's time too: until then the last is held.
+
+        Args:
+            times: (n,) seconds, increasing.
+            gyro: (n, 3) in rad/s.
+            accel: (n, 3) specific force in m/s^2; at rest it points up.
+        """
+        stamps = finite_array(np.atleast_1d(times), "times", (None,))
+        rates = finite_array(np.atleast_2d(gyro), "gyro", (len(stamps), 3))
+        forces = finite_array(np.atleast_2d(accel), "accel", (len(stamps), 3))
+        if len(stamps):
+            self._samples.extend(stamps, rates, forces)
+
+    def velocity(self, smoother: Smoother, pose: int) -> Floats:
+        """(3,) in the world frame, at the pose with this key."""
+        return np.asarray(smoother.estimator.estimate(partner(pose, "v")))
+
+    def bias(self, smoother: Smoother, pose: int) -> Any:
+        """A `gtsam.imuBias.ConstantBias`; zero before the model has started."""
+        if self._started_at is None:
+            return gtsam.imuBias.ConstantBias()
+        return self._value(smoother, partner(pose, "b"))
+
+    def begin(self, smoother: Smoother, first: Node, start: Start) -> Transaction:
+        if not self._samples.times or not isinstance(start.pose, gtsam.Pose3):
+            raise InputError("an IMU needs poses in space, and a sample before the first is added")
+        force = self._samples.mean_force(first.time - 0.5, first.time)
+        heading_is_open = heading_sigma(start.pose.rotation(), start.covariance) > 1
+        if heading_is_open or not start.given:
+            self._level(start, force)
+        self._set_thresholds(smoother)
+        transaction = super().begin(smoother, first, start)
+        if not heading_is_open:
+            self._start(transaction, first, gtsam.imuBias.ConstantBias(), first.time)
+        return transaction
+
+    def link(self, smoother: Smoother, before: Node, after: Node) -> Link:
+        bias, seconds = self.bias(smoother, before.key), after.time - before.time
+        summary = self._samples.preintegrate(before.time, after.time, bias)
+        if self._started_at is None:
+            step, transaction = self._coast(
+                smoother, before, after, summary.deltaRij(), _GYRO_DRIFT
+            )
+            up = gtsam.Unit3(self._samples.mean_force(before.time, after.time) + 1e-9)
+            noise = gtsam.noiseModel.Isotropic.Sigma(2, _TILT_SIGMA * (0.1 / seconds) ** 0.5)
+            transaction.factors.append(
+                gtsam.AttitudeFactorPose3(after.key, gtsam.Unit3(_UP), noise, up)
+            )
+            return step, transaction
+        v0, v1, b0, b1 = (partner(node.key, letter) for letter in "vb" for node in (before, after))
+        reached = summary.predict(gtsam.NavState(before.pose, self._value(smoother, v0)), bias)
+        factor = gtsam.CombinedImuFactor(before.key, v0, after.key, v1, b0, b1, summary)
+        step = Odometry(before.pose.between(reached.pose()), 0.5 * seconds, 0.05 * seconds)
+        return step, self._transaction(smoother, [factor], {v1: reached.velocity(), b1: bias})
+
+    def after_update(self, smoother: Smoother) -> Transaction | None:
+        super().after_update(smoother)
+        if self._started_at is not None or not smoother.times:
+            return None
+        last = smoother.node(-1)
+        self._now = last.time
+        if last.time < self._searched_at + _SEARCH_PERIOD:
+            return None
+        self._searched_at, rotation = last.time, last.pose.rotation()
+        if heading_sigma(rotation, smoother.estimator.covariance(last.key)) < HEADING_SIGMA:
+            found = Heading(last.time, rotation, gtsam.imuBias.ConstantBias())  # by another sensor
+            return self._align(smoother, found)
+        recent = [each for each in smoother.positions if each.time > last.time - _SEARCHED]
+        heading = find_heading(self._samples, recent, rotation, self._bias_noise)
+        return None if heading is None else self._align(smoother, heading)
+
+    def oldest_needed(self) -> float:
+        return self._now - _SEARCHED if self._started_at is None else math.inf
+
+    def before_marginalizing(self, keys: Collection[int], time: float) -> None:
+        self._samples.drop_before(time)
+
+    def _level(self, start: Start, force: Floats) -> None:
+        """Tilt the first pose by the least turn that brings `force` upright, and free its tilt."""
+        rotation = start.pose.rotation()
+        up = rotation.rotate(force)
+        axis = np.cross(up, _UP) + np.array([1e-12, 0, 0])  # upside down, it rolls
+        angle = math.atan2(float(np.linalg.norm(axis)), up[2])
+        rotation = gtsam.Rot3.Expmap(angle * axis / np.linalg.norm(axis)) * rotation
+        start.pose = gtsam.Pose3(rotation, start.pose.translation())
+        across = rotation.matrix()[:2]
+        # A heading that only fixes the world's frame need not be stiffer than the IMU's own steps.
+        start.covariance = start.covariance + 1e-8 * np.eye(6)
+        start.covariance[:3, :3] += _TILT_SIGMA**2 * across.T @ across
+
+    def _set_thresholds(self, smoother: Smoother) -> None:
+        """The factor is nearly linear in all but the rotation."""
+        estimator = smoother.estimator
+        estimator.relinearize_skip = 10
+        estimator.relinearize_threshold = with_thresholds(
+            estimator.relinearize_threshold,
+            x=np.repeat([0.1, 1.0], 3),
+            v=1.0,
+            b=np.repeat([0.5, 0.1], 3),
+        )
+
+    def _start(self, transaction: Transaction, first: Node, bias: Any, time: float) -> None:
+        key, self._started_at = partner(first.key, "b"), time
+        transaction.variables[key] = self._starting_values[key] = bias
+        transaction.leaves_with[key] = first.key
+        transaction.factors.append(
+            gtsam.PriorFactorConstantBias(key, gtsam.imuBias.ConstantBias(), self._bias_noise)
+        )
+
+    def _align(self, smoother: Smoother, heading: Heading) -> Transaction:
+        """Turn all poses to the heading that was found, and give them the IMU's own factors."""
+        nodes = smoother.nodes()
+        then = nodes[min(bisect_left(nodes, heading.time, key=lambda n: n.time), len(nodes) - 1)]
+        turn = (heading.rotation * then.pose.rotation().inverse()).yaw()
+        # The coasting poses took the gyro's bias for a turn.
+        mounting = self._samples.params.getBodyPSensor().rotation()
+        drift = (heading.rotation * mounting).rotate(heading.bias.gyroscope())[2]
+        transaction = Transaction(source="the IMU's start", batch=True)
+        for time, key, pose, _ in nodes:
+            rotation = gtsam.Rot3.Rz(turn + drift * (then.time - time)) * pose.rotation()
+            transaction.resets[key] = gtsam.Pose3(rotation, pose.translation())
+        self._start(transaction, nodes[0], heading.bias, nodes[-1].time)
+        smoother.relink(self, nodes[0].time)
+        return transaction

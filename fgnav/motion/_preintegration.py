@@ -1,0 +1,93 @@
+"""An IMU's samples, and their preintegration between any two times."""
+
+import math
+from bisect import bisect_right
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Floats
+from fgnav.errors import InputError
+
+# Samples that are this many periods apart have a gap between them.
+_GAP_PERIODS = 4.0
+# How far the true readings may be from those at a gap's ends, in m/s^2 and rad/s.
+_GAP_ACCELERATION, _GAP_TURN_RATE = 2.0, 0.3
+# No step is surer than this, in metres: a short one would be too stiff for Cholesky.
+_POSITION_FLOOR = 5e-4
+_IDENTITY = np.eye(3)
+
+
+class Samples:
+    """Attributes:
+    gaps: The start and the end of each stretch without samples.
+    """
+
+    def __init__(self, params: gtsam.PreintegrationCombinedParams) -> None:
+        self.params = params
+        self.times: list[float] = []
+        self.gaps: list[tuple[float, float]] = []
+        # Specific force and turn rate from each sample on: the mean with the next, if there is one.
+        self._readings: list[tuple[Floats, Floats]] = []
+        self._period = math.inf
+
+    def extend(self, times: Floats, rates: Floats, forces: Floats) -> None:
+        stamps, rows = times.tolist(), np.stack([forces, rates], axis=1)
+        if self.times:
+            stamps, rows = [self.times[-1], *stamps], np.concatenate([self._readings[-1:], rows])
+        periods = np.diff(stamps)
+        if len(periods) and periods.min() <= 0:
+            late = int(periods.argmin())
+            raise InputError(
+                f"an IMU's times must increase: {stamps[late + 1]} follows {stamps[late]}"
+            )
+        for start, period in zip(stamps, periods.tolist(), strict=False):
+            if period > _GAP_PERIODS * self._period:
+                self.gaps.append((start, start + period))
+            usual = min(self._period, period) if len(self.times) < 2 else self._period
+            self._period = usual + 0.02 * (min(period, _GAP_PERIODS * usual) - usual)
+        rows[:-1] = (rows[:-1] + rows[1:]) / 2
+        self.times[-1:], self._readings[-1:] = stamps, zip(rows[:, 0], rows[:, 1], strict=True)
+
+    def drop_before(self, time: float) -> None:
+        first = self._index(time)
+        del self.times[:first], self._readings[:first]
+
+    def mean_force(self, start: float, end: float) -> Floats:
+        """In the body's frame."""
+        readings = self._readings[self._index(start) : self._index(end) + 1]
+        force = np.mean([force for force, _ in readings], axis=0)
+        return np.asarray(self.params.getBodyPSensor().rotation().rotate(force))
+
+    def preintegrate(self, start: float, end: float, bias: Any) -> Any:
+        self.params.setIntegrationCovariance(_POSITION_FLOOR**2 / (end - start) * _IDENTITY)
+        summary = gtsam.PreintegratedCombinedMeasurements(self.params, bias)
+        times, index, longest = self.times, self._index(start), _GAP_PERIODS * self._period
+        if start < times[0]:
+            self._bridge(summary, 0, min(end, times[0]) - start, times[0] - start)
+        while index < len(times) and times[index] < end:
+            following = times[index + 1] if index + 1 < len(times) else end
+            seconds = min(following, end) - max(times[index], start)
+            if following - times[index] > longest or seconds == end - start:
+                self._bridge(summary, index, seconds, following - times[index])
+            elif seconds > 0:
+                summary.integrateMeasurement(*self._readings[index], seconds)
+            index += 1
+        return summary
+
+    def _bridge(self, summary: Any, index: int, seconds: float, gap: float) -> None:
+        """An error s that lasts through a gap of T seconds counts as a noise density s sqrt(T)."""
+        params, lasting = self.params, gap * (gap > _GAP_PERIODS * self._period) * _IDENTITY
+        accelerometer = np.array(params.getAccelerometerCovariance())
+        gyroscope = np.array(params.getGyroscopeCovariance())
+        params.setAccelerometerCovariance(accelerometer + _GAP_ACCELERATION**2 * lasting)
+        params.setGyroscopeCovariance(gyroscope + _GAP_TURN_RATE**2 * lasting)
+        # In one step, position and velocity would share a single error.
+        for _ in range(steps := max(4, math.ceil(seconds / 0.02))):
+            summary.integrateMeasurement(*self._readings[index], seconds / steps)
+        params.setAccelerometerCovariance(accelerometer)
+        params.setGyroscopeCovariance(gyroscope)
+
+    def _index(self, time: float) -> int:
+        return max(bisect_right(self.times, time) - 1, 0)

@@ -1,0 +1,31 @@
+"""What the tracker gives."""
+
+from dataclasses import dataclass
+
+from fgnav.solvers.internal import Navigation
+from fgnav.tracking._target import TargetEstimate
+
+
+@dataclass(frozen=True, eq=False)
+class TargetUpdate:
+    """One image's result: the live targets, and the target that each detection went to."""
+
+    estimates: tuple[TargetEstimate, ...]
+    assignments: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """The result of `track`.
+
+    Attributes:
+        navigation: The camera's result; its times include the targets' share.
+        updates: The targets as known at each frame.
+        smoothed: All states, given all frames.
+    """
+
+    navigation: Navigation
+    updates: tuple[TargetUpdate, ...]
+    smoothed: tuple[TargetEstimate, ...]
+    warnings: tuple[str, ...]

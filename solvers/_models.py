@@ -1,0 +1,74 @@
+"""What a sensor or a motion model can do on a smoother. Every method is optional."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from fgnav.core.arrays import Floats
+from fgnav.factors import Odometry
+from fgnav.solvers._transaction import Transaction
+
+if TYPE_CHECKING:
+    from fgnav.solvers._smoother import Smoother
+
+Link = tuple[Odometry | None, Transaction]
+
+
+class Node(NamedTuple):
+    """A pose of the smoother.
+
+    Attributes:
+        pose: `world_T_body`: the estimate or, until it is committed, the starting value. While
+            a new pose is being linked, it may be None.
+        step: The motion that led to it, if a motion model predicted that.
+    """
+
+    time: float
+    key: int
+    pose: Any
+    step: Odometry | None = None
+
+
+@dataclass
+class Start:
+    """The prior on the first pose. Unless the user has `given` it, a model may change it."""
+
+    pose: Any
+    covariance: Floats
+    given: bool
+
+
+class SensorModel:
+    """The base of a sensor that has a state, or work to do between its measurements."""
+
+    def begin(self, smoother: "Smoother", first: Node, start: Start) -> Transaction | None:
+        """The first pose is being added. Give the variables and priors that come with it."""
+        return None
+
+    def after_update(self, smoother: "Smoother") -> Transaction | None:
+        """Look at the new estimate. This is asked again after each transaction that it gives."""
+        return None
+
+    def refine(self, smoother: "Smoother") -> Transaction | None:
+        """`Smoother.smooth` was called. Give the factors that should be evaluated anew."""
+        return None
+
+    def oldest_needed(self) -> float:
+        """The time of the oldest pose that must stay in the graph, whatever the lag."""
+        return math.inf
+
+    def before_marginalizing(self, keys: Collection[int], time: float) -> None:
+        """These variables are about to leave. `time` is that of the oldest pose that stays."""
+
+
+class MotionModel(SensorModel):
+    """The base of a sensor that measures the motion between any two times."""
+
+    def link(self, smoother: "Smoother", before: Node, after: Node) -> Link | None:
+        """The predicted step between two successive poses, and the factors that join them.
+
+        None if the model knows nothing of that time. The transaction's variables leave with
+        `after`. If a pose is put in between later, the factors are replaced by two new links.
+        """
+        return None

@@ -1,0 +1,69 @@
+"""What a run gives, with a camera or without. `fgnav.vision` makes these names public."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Floats
+from fgnav.factors import Trajectory
+
+Status = Literal["tracking", "rotation-only", "coasting"]
+
+
+@dataclass(frozen=True, eq=False)
+class PoseEstimate:
+    """A frame's pose as known at its own time.
+
+    Attributes:
+        key: The pose's key in the navigator's estimator.
+        covariance: (6, 6), rotation then position, in the body frame.
+        status: `tracking`; `rotation-only` where the tracks show no parallax; `coasting` where
+            they show nothing, and odometry or the motion prior carries the pose.
+        inliers: How many observations agree with the pose.
+        returned: How many tracks came back after a gap and so closed a loop.
+        pixel_noise: The noise that the recent residuals show, but at least a fifth of the sigma.
+        warnings: What else went wrong in this frame.
+    """
+
+    time: float
+    key: int
+    world_T_body: gtsam.Pose3
+    covariance: Floats
+    status: Status
+    inliers: int
+    returned: int
+    pixel_noise: float
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Navigation:
+    """The result of `navigate`. Frames are counted from 0.
+
+    Attributes:
+        smoothed: Each pose given all frames.
+        online: Each pose as known at its own time, with its covariance.
+        frame_seconds: The time that each frame took. Compiling is left out, here and in `seconds`.
+        seconds: The time for all frames and the final smoothing.
+        breaks: The first frame of each stretch in which the navigator coasted.
+    """
+
+    smoothed: Trajectory
+    online: Trajectory
+    estimates: tuple[PoseEstimate, ...]
+    frame_seconds: Floats
+    seconds: float
+    metric: bool
+    breaks: tuple[int, ...]
+    warnings: tuple[str, ...]
+
+
+def online_trajectory(estimates: Sequence[PoseEstimate]) -> Trajectory:
+    return Trajectory(
+        np.array([estimate.time for estimate in estimates]),
+        np.array([estimate.world_T_body.matrix() for estimate in estimates]),
+        covariances=np.array([estimate.covariance for estimate in estimates]),
+    )

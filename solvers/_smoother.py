@@ -1,0 +1,296 @@
+"""The smoother: the one owner of the estimator, the poses' times and keys, and the lag."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from operator import attrgetter
+from typing import Any, TypeVar
+
+import gtsam
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fgnav.core.arrays import finite_array, positive
+from fgnav.errors import InputError
+from fgnav.factors import Trajectory
+from fgnav.solvers._estimator import Estimator
+from fgnav.solvers._inbox import Inbox, Timed
+from fgnav.solvers._models import MotionModel, Node, SensorModel, Start
+from fgnav.solvers._timeline import Timeline, advanced, in_space
+from fgnav.solvers._transaction import Outcome, Transaction, apply_all, apply_apart
+
+_Model = TypeVar("_Model", bound=SensorModel)
+_EXACT, _UNKNOWN_POSITION = 1e-6, 100.0
+# Marginalising eliminates the whole window anew, so poses leave several at a time.
+_LEAST_LEAVING, _LEAVING_SHARE = 4, 0.2
+_MOST_FOLLOW_UPS = 50
+
+
+class Smoother:
+    """One chain of poses for all of a robot's sensors.
+
+    The i-th pose that is added has the key `gtsam.symbol("x", i)`.
+
+    Args:
+        lag: Keep only about this many seconds in the graph, so that time and memory stay flat.
+            Older poses are marginalised, and `trajectory` gives them as they were then.
+        start: The first pose, `world_T_body`; a `Pose2` makes all poses planar. By default a
+            position that is measured before the first pose places it, and else it is the origin.
+        start_sigmas: In the order of the pose's tangent. By default it is as good as exact.
+        estimator: An empty one, if its thresholds are to be your own.
+
+    Attributes:
+        used, set_aside: How many measurements of each source.
+        warnings: All that was set aside or went wrong so far.
+    """
+
+    def __init__(
+        self,
+        *,
+        lag: float | None = None,
+        start: gtsam.Pose3 | gtsam.Pose2 | None = None,
+        start_sigmas: ArrayLike | None = None,
+        estimator: Estimator | None = None,
+    ) -> None:
+        size = 3 if isinstance(start, gtsam.Pose2) else 6
+        sigmas = np.full(size, _EXACT) if start_sigmas is None else start_sigmas
+        sigmas = finite_array(sigmas, "start_sigmas", (size,))
+        if sigmas.min() <= 0:
+            raise InputError("start_sigmas must be positive")
+        given = start is not None or start_sigmas is not None
+        self._start = Start(start or gtsam.Pose3(), np.diag(sigmas**2), given)
+        self.lag = None if lag is None else positive(lag, "lag")
+        self.estimator = estimator or Estimator()
+        if self.estimator._smoother is not None:
+            raise InputError("the estimator belongs to another smoother")
+        self.estimator._smoother = self
+        self.warnings: list[str] = []
+        self._timeline = Timeline(self.estimator)
+        self._inbox = Inbox(self._timeline, self.estimator, self.warnings)
+        self.used, self.set_aside = self._inbox.used, self._inbox.set_aside
+        self._models: list[SensorModel] = []
+        self._followers: dict[int, list[int]] = {}  # by the pose with which they leave
+        self._first: list[Transaction] = []
+        self._links: dict[tuple[MotionModel, int], Transaction] = {}
+
+    def add(self, model: _Model) -> _Model:
+        """Register a sensor or a motion model, and return it."""
+        if not isinstance(model, SensorModel) or model in self._models:
+            raise InputError(f"expected a new SensorModel or MotionModel, not {model!r}")
+        self._models.append(model)
+        return model
+
+    @property
+    def models(self) -> Sequence[SensorModel]:
+        """Those that were added."""
+        return tuple(self._models)
+
+    @property
+    def times(self) -> Sequence[float]:
+        """Of all poses, in order."""
+        return self._timeline.times
+
+    @property
+    def waiting(self) -> Sequence[Timed]:
+        """The measurements that are ahead of the last pose."""
+        return tuple(self._inbox.waiting)
+
+    @property
+    def positions(self) -> Sequence[Timed]:
+        """The measurements of a position that are in the graph, in order of time."""
+        return self._inbox.positions
+
+    def node(self, index: int) -> Node:
+        """The pose at `times[index]`."""
+        return self._timeline.node(index)
+
+    def nodes(self) -> list[Node]:
+        """The poses that are in the graph or staged, in order of time."""
+        return list(map(self.node, range(len(self._timeline.retired), len(self.times))))
+
+    def pose(self, key: int) -> Any:
+        """A pose's estimate; as it was then, if it has been marginalised."""
+        return self._timeline.pose(key)
+
+    def pose_at(self, time: float) -> tuple[int, gtsam.Pose3]:
+        """The key of the pose nearest to `time`, and `pose_T_body`, the motion from it to then.
+
+        Raises:
+            InputError: The time is not within those of the poses in the graph.
+        """
+        return self._timeline.nearest(time)
+
+    def add_pose(self, time: float, *, guess: Any = None) -> Node:
+        """Stage a pose at `time` for the next commit, or give the one that is there already.
+
+        Every motion model links it to its neighbours. It starts at `guess`, or else at the surest
+        prediction; a transaction that names it among its variables overrides both.
+        """
+        timeline = self._timeline
+        index, exact = timeline.find(float(finite_array(time, "time", ())))
+        if timeline.times and index - (not exact) < len(timeline.retired):
+            raise InputError(f"time {time} is older than the poses in the graph")
+        if exact:
+            return timeline.node(index)
+        try:
+            return self._insert(index, time, guess) if index else self._begin(time)
+        except BaseException:
+            self._links, self._first = {}, []
+            timeline.discard_staged()
+            raise
+
+    def relink(self, model: MotionModel, since: float) -> None:
+        """Stage new links of one model, to all poses after `since`. For data that come late."""
+        timeline = self._timeline
+        index, exact = timeline.find(since)
+        for after in range(max(index + exact, len(timeline.retired) + 1), len(timeline.times)):
+            self._link(model, timeline.node(after - 1), timeline.node(after))
+
+    def measure(self, measurement: Timed) -> None:
+        """Put a measurement on the pose nearest to its time, now or once that pose is there.
+
+        One that is implausible, older than the lag, or whose factor fails, is set aside.
+        """
+        self._inbox.add(measurement)
+        if not self._timeline.staged and self._inbox.is_due():
+            self._apply_due(Outcome())
+
+    def commit(self, *transactions: Transaction, strict: bool = False) -> Outcome:
+        """Apply the staged poses and the transactions, and whatever is staged on the estimator.
+
+        A transaction that fails is left out, with a warning, and the others go in.
+
+        Args:
+            strict: Raise its error instead, and apply nothing.
+
+        Raises:
+            UnderconstrainedError: Nothing measures a new pose. It is then taken back.
+        """
+        timeline, outcome = self._timeline, Outcome()
+        adds_poses = bool(timeline.staged)
+        for transaction in transactions:
+            for key in transaction.variables.keys() & timeline.staged.keys():
+                timeline.staged[key] = transaction.variables.pop(key)
+        # Measurements that fit the prediction need no covariance, and so no update of their own.
+        with self._inbox.surely_fitting(outcome, wanted=not strict) as measured:
+            self._apply([*transactions, *measured], outcome, strict=strict)
+        self._apply_due(outcome)
+        self._marginalize(self._too_old() if adds_poses else [])
+        return outcome
+
+    def smooth(self) -> Trajectory:
+        """Refine all poses in the graph with everything so far. More can follow."""
+        for _ in range(2 if self.times else 0):
+            refined = [model.refine(self) for model in self._models]
+            self.commit(Transaction(iterations=2), *filter(None, refined))
+        return self.trajectory()
+
+    def trajectory(self) -> Trajectory:
+        """All poses as they stand."""
+        poses = [in_space(self.pose(key)).matrix() for key in self._timeline.keys]
+        return Trajectory(np.array(self.times), np.array(poses).reshape(-1, 4, 4))
+
+    def _motion_models(self) -> list[MotionModel]:
+        return [model for model in self._models if isinstance(model, MotionModel)]
+
+    def _begin(self, time: float) -> Node:
+        start = Start(**vars(self._start))
+        if not start.given and (fixes := [m.position for m in self.waiting if m.position]):
+            start.pose = gtsam.Pose3(gtsam.Rot3(), fixes[0][0])
+            start.covariance = np.diag(np.repeat([math.pi, _UNKNOWN_POSITION], 3) ** 2)
+        key = self._timeline.insert(0, time, start.pose)
+        own = [model.begin(self, Node(time, key, start.pose), start) for model in self._models]
+        self._timeline.staged[key] = start.pose
+        prior = gtsam.PriorFactorPose2 if len(start.covariance) == 3 else gtsam.PriorFactorPose3
+        noise = gtsam.noiseModel.Gaussian.Covariance(start.covariance)
+        self._first = [Transaction([prior(key, start.pose, noise)]), *filter(None, own)]
+        for transaction in self._first:
+            transaction.leaves_with |= dict.fromkeys(transaction.variables, key)
+        return self._timeline.node(0)
+
+    def _insert(self, index: int, time: float, guess: Any) -> Node:
+        timeline = self._timeline
+        before = timeline.node(index - 1)
+        key = timeline.insert(index, time, guess or before.pose)
+        steps = [self._link(m, before, Node(time, key, guess)) for m in self._motion_models()]
+        if step := min(filter(None, steps), key=attrgetter("position_sigma"), default=None):
+            timeline.steps[key] = step
+            timeline.staged[key] = guess or advanced(before.pose, step.previous_T_current)
+        node = timeline.node(index)
+        for model in self._motion_models() if index + 1 < len(timeline.times) else ():
+            self._link(model, node, timeline.node(index + 1))
+        return node
+
+    def _link(self, model: MotionModel, before: Node, after: Node) -> Any:
+        step, transaction = model.link(self, before, after) or (None, Transaction())
+        transaction.leaves_with |= dict.fromkeys(transaction.variables, after.key)
+        transaction.removed += self._timeline.links.get(after.key, {}).get(model, [])
+        self._links[model, after.key] = transaction
+        return step
+
+    def _apply(self, transactions: list[Transaction], outcome: Outcome, *, strict: bool) -> None:
+        timeline, links, first = self._timeline, self._links, self._first
+        self._links, self._first = {}, []
+        poses = Transaction(variables=dict(timeline.staged))
+        everything, known = [poses, *first, *links.values(), *transactions], len(outcome.warnings)
+        try:
+            if strict:
+                apply_all(self.estimator, everything)
+            else:
+                apply_apart(self.estimator, everything, outcome)
+        except BaseException:
+            timeline.discard_staged()
+            raise
+        timeline.staged = {}
+        when = f"at {timeline.times[-1]:.3f} s: " if timeline.times else ""
+        self.warnings += [when + text for text in outcome.warnings[known:]]
+        for (model, key), link in links.items():
+            if link not in outcome.errors:
+                timeline.links.setdefault(key, {})[model] = link.factors
+        for transaction in everything:
+            for key, pose in (
+                () if transaction in outcome.errors else transaction.leaves_with.items()
+            ):
+                self._followers.setdefault(pose, []).append(key)
+
+    def _apply_due(self, outcome: Outcome) -> None:
+        """The measurements that are due, one by one, and then whatever the models ask for."""
+        for transaction in self._inbox.admitted(outcome):
+            self._apply([transaction], outcome, strict=False)
+        for _ in range(_MOST_FOLLOW_UPS):
+            asked = [own for model in self._models if (own := model.after_update(self))]
+            if not asked:
+                return
+            self._apply(asked, outcome, strict=False)
+
+    def _too_old(self) -> list[int]:
+        if self.lag is None:
+            return []
+        times, first = self._timeline.times, len(self._timeline.retired)
+        horizon = min([times[-1] - self.lag, *(model.oldest_needed() for model in self._models)])
+        end = bisect_left(times, horizon)
+        enough = end - first >= max(_LEAST_LEAVING, _LEAVING_SHARE * (len(times) - first))
+        return self._timeline.keys[first:end] if enough else []
+
+    def _marginalize(self, poses: list[int]) -> None:
+        """Take out these poses and their followers, and the followers of poses already gone."""
+        estimator, followers, timeline = self.estimator, self._followers, self._timeline
+        keys = [key for pose in poses for key in followers.pop(pose, ())]
+        while followers and (pose := next(iter(followers))) not in estimator:
+            keys += followers.pop(pose)
+        if keys := poses + [key for key in keys if key in estimator]:
+            oldest = len(timeline.retired) + len(poses)
+            time = timeline.times[oldest] if timeline.times else -math.inf
+            for model in self._models:
+                model.before_marginalizing(set(keys), time)
+            del self._inbox.positions[: bisect_left(self.positions, time, key=attrgetter("time"))]
+            last = {key: estimator.estimate(key) for key in poses}
+            estimator.marginalize(keys)
+            timeline.retire(last)
+
+
+def smoother_of(graph: Smoother | Estimator) -> Smoother:
+    """For fronts that take either. A bare estimator gets a smoother without poses of its own."""
+    if isinstance(graph, Smoother):
+        return graph
+    return graph._smoother or Smoother(estimator=graph)

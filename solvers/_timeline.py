@@ -1,0 +1,95 @@
+"""The one table from times to poses, with the factors by which motion models join them."""
+
+from bisect import bisect_left
+from typing import Any
+
+import gtsam
+
+from fgnav.core.planar import planar
+from fgnav.errors import InputError
+from fgnav.factors import Odometry
+from fgnav.solvers._estimator import Estimator
+from fgnav.solvers._models import MotionModel, Node
+from fgnav.solvers._record import Factor
+
+SAME_TIME = 1e-6
+_FIRST_KEY = int(gtsam.symbol("x", 0))
+
+
+class Timeline:
+    """Attributes:
+    staged: The starting values of the poses that are not in the estimator yet.
+    retired: The last estimates of those that have left it, which are the oldest.
+    """
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+        self.times: list[float] = []
+        self.keys: list[int] = []
+        self.staged: dict[int, Any] = {}
+        self.retired: dict[int, Any] = {}
+        self.steps: dict[int, Odometry] = {}
+        self.links: dict[int, dict[MotionModel, list[Factor]]] = {}
+
+    def find(self, time: float) -> tuple[int, bool]:
+        """The index of the first pose that is not before `time`, and whether it is at `time`."""
+        index = bisect_left(self.times, time - SAME_TIME)
+        return index, index < len(self.times) and self.times[index] <= time + SAME_TIME
+
+    def pose(self, key: int) -> Any:
+        known = self.staged.get(key) or self.retired.get(key)
+        return self._estimator.estimate(key) if known is None else known
+
+    def node(self, index: int) -> Node:
+        key = self.keys[index]
+        return Node(self.times[index], key, self.pose(key), self.steps.get(key))
+
+    def nearest(self, time: float) -> tuple[int, gtsam.Pose3]:
+        index, exact = self.find(time)
+        if index - (not exact) < len(self.retired):
+            raise InputError("it is older than the poses in the graph")
+        if index == len(self.times):
+            raise InputError("it is later than the last pose")
+        if exact:
+            return self.keys[index], gtsam.Pose3()
+        before, after = self.node(index - 1), self.node(index)
+        share = (time - before.time) / (after.time - before.time)
+        body = before.pose.retract(share * before.pose.localCoordinates(after.pose))
+        nearest = before if share < 0.5 else after
+        return nearest.key, in_space(nearest.pose.between(body))
+
+    def insert(self, index: int, time: float, pose: Any) -> int:
+        key = _FIRST_KEY + len(self.keys)
+        self.times.insert(index, time)
+        self.keys.insert(index, key)
+        self.staged[key] = pose
+        return key
+
+    def discard_staged(self) -> None:
+        for key in self.staged:
+            index = self.keys.index(key)
+            del self.times[index], self.keys[index]
+            self.steps.pop(key, None)
+        self.staged = {}
+
+    def retire(self, poses: dict[int, Any]) -> None:
+        self.retired.update(poses)
+        for key in poses:
+            self.steps.pop(key, None)
+            self.links.pop(key, None)
+
+
+def in_space(pose: Any) -> gtsam.Pose3:
+    return gtsam.Pose3(pose) if isinstance(pose, gtsam.Pose2) else pose
+
+
+def like(model: Any, pose: gtsam.Pose3) -> Any:
+    """`pose` as a `Pose2` if `model` is one."""
+    return gtsam.Pose2(*planar(pose)[0]) if isinstance(model, gtsam.Pose2) else pose
+
+
+def advanced(pose: Any, step: gtsam.Pose3) -> Any:
+    # A step may itself come from the pose, and round-off would then triple with each product.
+    reached = in_space(pose) * step
+    rotation = gtsam.Rot3.ClosestTo(reached.rotation().matrix())
+    return like(pose, gtsam.Pose3(rotation, reached.translation()))
