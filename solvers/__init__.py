@@ -5,15 +5,18 @@ from fgnav.solvers._estimator import Estimator
 from fgnav.solvers._models import MotionModel, Node, SensorModel, Start
 from fgnav.solvers._smoother import Smoother
 from fgnav.solvers._transaction import Outcome, Transaction
+from fgnav.solvers._verdict import Reason, Verdict
 
 __all__ = [
     "Estimator",
     "MotionModel",
     "Node",
     "Outcome",
+    "Reason",
     "SensorModel",
     "Smoother",
     "SolveResult",
     "Start",
     "Transaction",
+    "Verdict",
 ]

@@ -1,13 +1,14 @@
 """What a sensor or a motion model can do on a smoother. Every method is optional."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import Odometry
 from fgnav.solvers._transaction import Transaction
+from fgnav.solvers._verdict import Reason
 
 if TYPE_CHECKING:
     from fgnav.solvers._smoother import Smoother
@@ -60,6 +61,10 @@ class SensorModel:
 
     def before_marginalizing(self, keys: Collection[int], time: float) -> None:
         """These variables are about to leave. `time` is that of the oldest pose that stays."""
+
+    def reasons(self, smoother: "Smoother") -> Iterable[Reason]:
+        """`Smoother.verdict` was called. Give all your evidence so far against the estimate."""
+        return ()
 
 
 class MotionModel(SensorModel):

@@ -1,7 +1,7 @@
 """What a run gives, with a camera or without. `fgnav.vision` makes these names public."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import gtsam
@@ -9,6 +9,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import Trajectory
+from fgnav.solvers._verdict import Verdict
 
 Status = Literal["tracking", "rotation-only", "coasting"]
 
@@ -49,6 +50,7 @@ class Navigation:
         frame_seconds: The time that each frame took. Compiling is left out, here and in `seconds`.
         seconds: The time for all frames and the final smoothing.
         breaks: The first frame of each stretch in which the navigator coasted.
+        verdict: Whether the result can be trusted, judged without truth.
     """
 
     smoothed: Trajectory
@@ -59,6 +61,7 @@ class Navigation:
     metric: bool
     breaks: tuple[int, ...]
     warnings: tuple[str, ...]
+    verdict: Verdict = field(default_factory=Verdict, kw_only=True)
 
 
 def online_trajectory(estimates: Sequence[PoseEstimate]) -> Trajectory:

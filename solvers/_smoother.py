@@ -18,6 +18,7 @@ from fgnav.solvers._inbox import Inbox, Timed
 from fgnav.solvers._models import MotionModel, Node, SensorModel, Start
 from fgnav.solvers._timeline import Timeline, advanced, in_space
 from fgnav.solvers._transaction import Outcome, Transaction, apply_all, apply_apart
+from fgnav.solvers._verdict import Verdict
 
 _Model = TypeVar("_Model", bound=SensorModel)
 _EXACT, _UNKNOWN_POSITION = 1e-6, 100.0
@@ -189,6 +190,10 @@ class Smoother:
         """All poses as they stand."""
         poses = [in_space(self.pose(key)).matrix() for key in self._timeline.keys]
         return Trajectory(np.array(self.times), np.array(poses).reshape(-1, 4, 4))
+
+    def verdict(self) -> Verdict:
+        """Whether the estimate so far can be trusted, by the reasons of all models."""
+        return Verdict(reason for model in self._models for reason in model.reasons(self))
 
     def _motion_models(self) -> list[MotionModel]:
         return [model for model in self._models if isinstance(model, MotionModel)]

@@ -5,15 +5,17 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from fgnav.errors import InputError
+from fgnav.errors import InputError, NoAnswerError
 
 if TYPE_CHECKING:
     from fgnav.report import Report
+    from fgnav.solvers import Verdict
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 NoReport = Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")]
@@ -103,8 +105,12 @@ class Output:
         report: Callable[[], "Report"],
         *,
         header: Sequence[str] = (),
+        verdict: "Verdict | None" = None,
     ) -> None:
-        """Write the summary and the report, and print the table and `results["warnings"]`."""
+        """Write the summary and the report, and print the table and `results["warnings"]`.
+
+        A verdict heads all three. If it is `failed`, the command then exits with 3.
+        """
         from fgnav.io.internal import pending_notes, write_summary
 
         self._results.before_write(self.path("summary.json"))
@@ -119,23 +125,41 @@ class Output:
             results["warnings"] = warnings
         write_summary(
             self.path("summary.json"),
-            {**results, "warnings": warnings, "interrupted": self.interrupted},
+            {
+                **_as_results(verdict),
+                **results,
+                "warnings": warnings,
+                "interrupted": self.interrupted,
+            },
             command=self._command,
             settings=self._settings,
             seed=self._seed,
         )
         if not self._no_report:
-            report().write(self.path("report.html"))
+            page = report()
+            if verdict is not None:
+                page.verdict(verdict)
+            page.write(self.path("report.html"))
         for warning in warnings[:_SHOWN_WARNINGS]:
             print(f"warning: {warning}", file=sys.stderr)
         if len(warnings) > _SHOWN_WARNINGS:
             print(
                 f"warning: {len(warnings) - _SHOWN_WARNINGS} more in summary.json", file=sys.stderr
             )
+        if verdict is not None:
+            print(f"verdict: {verdict}\n")
         print_table(table, header)
         print(f"\nResults are in {self.folder}")
         if self.interrupted:
             raise typer.Exit(130)
+        if verdict is not None and verdict.level == "failed":
+            raise NoAnswerError(f"failed: {verdict.reasons[0]}")
+
+
+def _as_results(verdict: "Verdict | None") -> dict[str, Any]:
+    if verdict is None:
+        return {}
+    return {"verdict": verdict.level, "reasons": [asdict(reason) for reason in verdict.reasons]}
 
 
 @contextmanager

@@ -46,6 +46,7 @@ def estimate(source: Source, settings: dict[str, Any], output: Output) -> None:
     result = tracking.navigation
     io.write_trajectory(paths[0], result.smoothed)
     io.write_trajectory(paths[1], result.online)
+    io.write_covariances(output.path("covariances.csv"), result.online)
     results, table = _results(source, images, tracking, settings)
     if any(settings.get(name) for name in ("targets", "follow", "find_movers")):
         io.write_targets(
@@ -61,7 +62,12 @@ def estimate(source: Source, settings: dict[str, Any], output: Output) -> None:
         results["points"] = len(points)
         table.append(("points", len(points)))
     comparison = score(result, truth, results, table)
-    output.finish(results, table, lambda: run_report(tracking, comparison, table, results, images))
+    output.finish(
+        results,
+        table,
+        lambda: run_report(tracking, comparison, table, results, images),
+        verdict=result.verdict,
+    )
     if not result.metric and "tracking" not in navigator.statuses[1:]:
         if "rotation-only" in navigator.statuses:
             raise NoAnswerError("no parallax: translation is unobservable; only rotations hold")

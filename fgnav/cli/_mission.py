@@ -89,6 +89,7 @@ def fuse(
     result = fused.tracking.navigation
     io.write_trajectory(paths[0], result.smoothed)
     io.write_trajectory(paths[1], result.online)
+    io.write_covariances(output.path("covariances.csv"), result.online)
     results: dict[str, Any] = {
         "frames": len(result.online),
         "estimation_seconds": result.seconds,
@@ -113,5 +114,8 @@ def fuse(
         results["targets"] = len({estimate.target for estimate in fused.tracking.smoothed})
     comparison = score(result, true, results, table)
     output.finish(
-        results, table, lambda: run_report(fused.tracking, comparison, table, results, None)
+        results,
+        table,
+        lambda: run_report(fused.tracking, comparison, table, results, None),
+        verdict=result.verdict,
     )

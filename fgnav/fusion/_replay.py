@@ -113,7 +113,8 @@ class _Run:
         with stopwatch(seconds.append):
             paths = self.path(), online_trajectory(estimates)
         timing = np.array(seconds[:-1]), sum(seconds)
-        navigation = Navigation(*paths, tuple(estimates), *timing, True, (), ())
+        verdict = self.smoother.verdict()
+        navigation = Navigation(*paths, tuple(estimates), *timing, True, (), (), verdict=verdict)
         return Tracking(navigation, (TargetUpdate((), (), ()),) * len(estimates), (), ())
 
     def _measure(self, until: float) -> None:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from fgnav.io._machines.legs import CalibrationRun, read_calibration_run
     from fgnav.io._planning.maps import read_map
     from fgnav.io._planning.queries import read_queries
+    from fgnav.io._results.covariances import write_covariances
     from fgnav.io._results.summary import read_summary, write_ply
     from fgnav.io._sources import read_sources
 else:
@@ -58,6 +59,7 @@ __all__ = [
     "read_truth",
     "write_atlas",
     "write_camera",
+    "write_covariances",
     "write_meadow_map",
     "write_ply",
     "write_regions",

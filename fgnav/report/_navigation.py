@@ -27,6 +27,7 @@ def navigation_report(
     `loops` are pairs of frames to be joined by a line.
     """
     report = Report("Camera motion")
+    report.verdict(navigation.verdict)
     report.table(table)
     report.warnings(navigation.warnings)
     unit = "m" if navigation.metric or comparison else "arbitrary units"

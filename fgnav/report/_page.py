@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from fgnav.io.internal import PathLike, write_atomically
+from fgnav.solvers import Verdict
 
 ESTIMATE, TRUTH, SECOND, WARNING = "#1f5fbf", "#222222", "#e08a00", "#c62828"
 
@@ -24,6 +25,11 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 td, th { padding: .2rem 1.5rem .2rem 0; text-align: left; border-bottom: 1px solid #ddd; }
 ul { background: #fff6e5; border-left: 4px solid #e08a00; padding: .6rem 2rem;
      max-height: 14rem; overflow: auto; }
+.verdict { border-left: 4px solid; padding: .1rem 1rem; margin-bottom: 1rem; }
+.verdict h2 { margin: .5rem 0; }
+.sound { background: #edf7ed; border-color: #2e7d32; }
+.doubtful { background: #fff6e5; border-color: #e08a00; }
+.failed { background: #fdecea; border-color: #c62828; }
 """
 _PLOTS: Any = {
     "axes.grid": True,
@@ -41,7 +47,15 @@ class Report:
 
     def __init__(self, title: str) -> None:
         self._title = escape(title)
+        self._verdict = ""
         self._parts: list[str] = []
+
+    def verdict(self, verdict: Verdict) -> None:
+        """Put the verdict and its reasons at the head of the page, in place of an earlier one."""
+        texts = [*map(str, verdict.reasons)] or ["Nothing in the data contradicts this result."]
+        body = "".join(f"<p>{escape(text)}</p>" for text in texts)
+        level = verdict.level
+        self._verdict = f'<div class="verdict {level}"><h2>Verdict: {level}</h2>{body}</div>'
 
     def section(self, title: str, text: str = "") -> None:
         """Add a heading, and a paragraph if there is text."""
@@ -77,7 +91,7 @@ class Report:
     def write(self, path: PathLike) -> None:
         """Write the page."""
         head = f'<meta charset="utf-8"><title>{self._title}</title><style>{_STYLE}</style>'
-        body = "\n".join([f"<h1>{self._title}</h1>", *self._parts])
+        body = "\n".join([f"<h1>{self._title}</h1>", self._verdict, *self._parts])
         page = (
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
         )

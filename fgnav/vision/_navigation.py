@@ -63,4 +63,5 @@ def conclude(
         navigator.metric,
         tuple(breaks),
         tuple(warnings),
+        verdict=navigator.smoother.verdict(),
     )
