@@ -1,5 +1,6 @@
 """The pinhole camera with lens distortion and a mounting."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -103,3 +104,11 @@ class Camera:
         # Past the radius where the polynomial turns back, a solution is a mirror image.
         xy[~((np.abs(miss).max(axis=1) < 1e-9) & (determinant > 0) & (a > 0))] = np.nan
         return xy
+
+
+def cameras_of(rig: Camera | Sequence[Camera]) -> tuple[Camera, ...]:
+    """A rig's cameras. One camera is a rig of one."""
+    cameras = tuple(rig) if isinstance(rig, Sequence) else (rig,)
+    if not cameras or not all(isinstance(camera, Camera) for camera in cameras):
+        raise InputError("expected a Camera, or a sequence of them for a rig")
+    return cameras

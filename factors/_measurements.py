@@ -27,12 +27,14 @@ class Odometry:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Frame:
-    """The features of one image.
+    """The features of one image, or of the images that a rig's cameras took together.
 
     Attributes:
         time: Seconds.
-        track_ids: (n,) integers. An id names the same world point in every frame.
+        track_ids: (n,) integers. An id names the same world point in every frame and camera.
         pixels: (n, 2) as measured, still distorted.
+        cameras: (n,) the index in the rig of the camera that saw each; by default the first.
+        depths: (n,) measured distances along that camera's axis, in metres; NaN for none.
         odometry: The motion since the previous frame, if there is a sensor for it.
         links: (m, 2) pairs of a track in this frame and an earlier one, no longer seen, that is
             believed to show the same point. The navigator checks them.
@@ -43,6 +45,8 @@ class Frame:
     pixels: Floats
     odometry: Odometry | None
     links: Ints
+    cameras: Ints
+    depths: Floats
 
     def __init__(
         self,
@@ -52,12 +56,16 @@ class Frame:
         *,
         odometry: Odometry | None = None,
         links: ArrayLike = (),
+        cameras: ArrayLike | None = None,
+        depths: ArrayLike | None = None,
     ) -> None:
         ids = np.asarray(track_ids)
         if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):
             raise InputError("track_ids must be a sequence of integers")
-        ordered = np.sort(ids)
-        if (twice := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+        seen_by, distances = checked_sensors(len(ids), cameras, depths)
+        order = np.lexsort((seen_by, ids))
+        repeated = (np.diff(ids[order]) == 0) & (np.diff(seen_by[order]) == 0)
+        if (twice := ids[order][1:][repeated]).size:
             raise InputError(f"track {twice[0]} appears twice in the frame at time {time}")
         points = finite_array(pixels, "pixels", (None, 2))
         if len(points) != len(ids):
@@ -70,19 +78,50 @@ class Frame:
         object.__setattr__(self, "pixels", points)
         object.__setattr__(self, "odometry", odometry)
         object.__setattr__(self, "links", pairs.reshape(-1, 2).astype(np.int64))
+        object.__setattr__(self, "cameras", seen_by)
+        object.__setattr__(self, "depths", distances)
 
 
-def checked_frame(time: float, track_ids: Ints, pixels: Floats, odometry: Odometry | None) -> Frame:
+def checked_sensors(
+    count: int, cameras: ArrayLike | None, depths: ArrayLike | None
+) -> tuple[Ints, Floats]:
+    """The camera and the depth of each of `count` observations."""
+    seen_by = np.broadcast_to(np.int64(0), count) if cameras is None else np.array(cameras)
+    if seen_by.shape != (count,) or (
+        count and (seen_by.dtype.kind not in "iu" or seen_by.min() < 0)
+    ):
+        raise InputError("cameras must have one index, from 0, for each observation")
+    distances = np.broadcast_to(np.nan, count) if depths is None else np.array(depths, float)
+    if distances.shape != (count,) or np.any((distances <= 0) | np.isinf(distances)):
+        raise InputError("depths must have a positive distance, or NaN, for each observation")
+    return seen_by.astype(np.int64, copy=False), distances
+
+
+def checked_frame(
+    time: float,
+    track_ids: Ints,
+    pixels: Floats,
+    odometry: Odometry | None,
+    cameras: Ints | None = None,
+) -> Frame:
     """A frame of arrays that a reader has checked as a whole. Checking and copying them frame by
     frame would take as long as reading the file."""
-    frame = object.__new__(Frame)
+    frame, count = object.__new__(Frame), len(track_ids)
     vars(frame).update(
-        vars(_EMPTY), time=time, track_ids=track_ids, pixels=pixels, odometry=odometry
+        time=time,
+        track_ids=track_ids,
+        pixels=pixels,
+        odometry=odometry,
+        links=_NO_LINKS,
+        cameras=_FIRST_CAMERA[:count] if cameras is None else cameras,
+        depths=_NO_DEPTH[:count],
     )
     return frame
 
 
-_EMPTY = Frame(0, [], [])
+# Read-only views of one number, which take no memory.
+_FIRST_CAMERA, _NO_DEPTH = np.broadcast_to(np.int64(0), 2**40), np.broadcast_to(np.nan, 2**40)
+_NO_LINKS = np.zeros((0, 2), np.int64)
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,7 +78,7 @@ class _Run:
             from fgnav import vision
 
             self.navigator = vision.VisualNavigator(
-                sources.camera,
+                sources.rig or sources.camera,
                 pixel_sigma=sources.pixel_sigma,
                 scene_depth=scene_depth,
                 smoother=smoother,

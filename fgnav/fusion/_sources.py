@@ -44,6 +44,7 @@ class Sources:
     Attributes:
         times: Of the poses.
         frames: Gives each pose's frame with its detections. Without a camera they have no features.
+        rig: All cameras, where there are several. `camera` is then the first.
         measurements: Each with the time at which it arrived.
         logs: Of the sensors that have a model of their own, such as an IMU.
         start: The first pose with its six sigmas. By default position measurements find it.
@@ -56,6 +57,7 @@ class Sources:
     frames: Callable[[], Iterable[Seen]]
     _: KW_ONLY
     camera: Camera | None = None
+    rig: Sequence[Camera] = ()
     pixel_sigma: float = 1.0
     measurements: Sequence[tuple[float, Measurement]] = ()
     logs: Sequence[SensorLog] = ()

@@ -10,6 +10,7 @@ from fgnav.core.arrays import Floats, Image, Ints
 from fgnav.core.images import grey
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Odometry
+from fgnav.factors.internal import cameras_of
 from fgnav.vision._bootstrap import pure_rotation
 from fgnav.vision._descriptors import Described, describe, sift, verified_matches
 from fgnav.vision._flow import Corners, corners
@@ -39,7 +40,7 @@ class FeatureTracker:
 
     def __init__(
         self,
-        camera: Camera,
+        camera: Camera | Sequence[Camera],
         *,
         mode: str = "auto",
         features: int = 400,
@@ -52,6 +53,7 @@ class FeatureTracker:
             )
         if not 20 <= features <= 5000:
             raise InputError(f"features must be 20 to 5000, not {features}")
+        camera = cameras_of(camera)[0]
         self._camera, self._mode, self._features, self._loops = camera, mode, features, loops
         self._mask: Image | None = (
             None if mask is None else grey(np.asarray(mask).astype(bool).astype(np.uint8))

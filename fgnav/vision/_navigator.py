@@ -1,6 +1,6 @@
 """The visual navigator: feature observations in, pose and covariance out."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import Ints, positive
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Odometry, Trajectory
-from fgnav.factors.internal import independent_normal_equations, joint_normal_equations
+from fgnav.factors.internal import cameras_of, independent_normal_equations, joint_normal_equations
 from fgnav.motion import OdometryModel
 from fgnav.motion.internal import between
 from fgnav.solvers import Estimator, Smoother, Transaction
@@ -66,7 +66,7 @@ class VisualNavigator:
 
     def __init__(
         self,
-        camera: Camera,
+        camera: Camera | Sequence[Camera],
         *,
         method: str = "lba",
         pixel_sigma: float = 1.0,
@@ -84,7 +84,7 @@ class VisualNavigator:
             raise InputError("give start, start_sigmas and lag to the smoother that is shared")
         if smoother.lag is not None and not method.startswith("lba"):
             raise InputError(f"the baseline {method} does not run with a lag")
-        self._scene = Scene(camera, pixel_sigma, smoother)
+        self._scene = Scene(cameras_of(camera)[0], pixel_sigma, smoother)
         if scene_depth is not None:
             self._scene.depth = positive(scene_depth, "scene_depth")
         self._front_end = FrontEnd(self._scene, 1e-3 if scene_depth is None else 0.3)
@@ -142,6 +142,7 @@ class VisualNavigator:
             self.estimator.add_factor(factor)
         rays = scene.camera.normalize(frame.pixels)
         usable = np.abs(rays).max(axis=1, initial=0) < 1e3
+        usable &= frame.cameras == 0
         if not usable.all():
             warnings.append(f"{np.sum(~usable)} pixels lie outside the lens model's range")
         view = View(len(scene.keys) - 1, scene.store.slots(frame.track_ids[usable]), rays[usable])
