@@ -152,3 +152,61 @@ class Lattice:
 
     def lengths_from(self, state):
         return dijkstra(self.graph, indices=state) * self.stride * self.area.resolution
+
+
+def bodies(footprint, poses):
+    """The footprint at each pose, as shapely polygons."""
+    poses = np.atleast_2d(poses)
+    z = np.asarray(footprint) @ [1, 1j] * np.exp(1j * poses[:, 2:3]) + poses[:, :2] @ [[1], [1j]]
+    return shapely.polygons(np.stack([z.real, z.imag], axis=-1))
+
+
+def least_gap(free, footprint, poses):
+    """The least distance of the body from the outline of `free`; 0 if it is ever not inside."""
+    placed, walls = bodies(footprint, poses), free.boundary
+    shapely.prepare([free, walls])
+    return shapely.distance(walls, placed).min() if shapely.contains(free, placed).all() else 0.0
+
+
+CAR = [(-0.929, -0.971), (3.76, -0.971), (3.76, 0.971), (-0.929, 0.971)]
+CAR_RADIUS = 3.006
+
+
+def parking_case(file):
+    """The free area, the start and the goal of a case of the TPCAP contest."""
+    values = np.loadtxt(file, delimiter=",")
+    start, goal, count = values[:3], values[3:6], int(values[6])
+    ends = np.cumsum(values[7 : 7 + count]).astype(int)[:-1]
+    obstacles = [shapely.Polygon(c) for c in np.split(values[7 + count :].reshape(-1, 2), ends)]
+    low, high = np.minimum(start, goal)[:2] - 12, np.maximum(start, goal)[:2] + 12
+    free = shapely.box(*low, *high).difference(shapely.union_all(shapely.make_valid(obstacles)))
+    return free, start, goal
+
+
+def random_slot(kind, seed):
+    """A `parallel` slot, a `bay` at an angle, or `clutter`: the free area, a start and a goal."""
+    random, world = np.random.default_rng(seed), shapely.box(-20, -14, 24, 18)
+    while True:
+        start = np.array([random.uniform(-10, 10), random.uniform(2, 8), random.uniform(-4, 4)])
+        goal, aisle = np.zeros(3), random.uniform(4.5, 8)
+        if kind == "parallel":
+            behind, ahead, kerb = random.uniform([0.2, 0.2, 0.1], [0.9, 0.9, 0.5])
+            slot = shapely.box(-0.929 - behind, -0.971 - kerb, 3.76 + ahead, 2)
+            free = shapely.box(-20, 1, 24, 1 + aisle).union(slot)
+        elif kind == "bay":
+            backwards, angle = random.integers(2), random.uniform(0.7, 2.4)
+            side = 0.971 + random.uniform(0.08, 0.4)
+            goal[1:] = (-1.5, angle) if backwards else (1.0, angle + math.pi)
+            back, front = (-1.1, 8) if backwards else (-5, 3.9)
+            corners = [(back, -side), (front, -side), (front, side), (back, side)]
+            free = shapely.box(-20, 2, 24, 2 + aisle).union(bodies(corners, goal)[0])
+        else:
+            start, goal = random.uniform([-16, -10, -4], [20, 14, 4], (2, 3))
+            heaps = random.uniform([-20, -14], [24, 18], (45, 1, 2)) + random.normal(
+                size=(45, 4, 2)
+            )
+            free = world.difference(
+                shapely.union_all(shapely.convex_hull(shapely.multipoints(heaps)))
+            )
+        if least_gap(free, CAR, [start, goal]) > 0.05:
+            return free, start, goal

@@ -11,12 +11,13 @@ import numba
 import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from fgnav.core.arrays import Floats, finite_array, inlined, kernel, positive
+from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.planning._collision import advance
-from fgnav.planning._map import ROOM_MARGIN, Map
+from fgnav.planning._compile import borrowing, subroutine
+from fgnav.planning._map import DISTANCE_MARGIN, Map
 
 _UNUSED = np.zeros((1, 1))
 _CHECKED_PAIRS = 2000
@@ -60,9 +61,14 @@ def not_negative(value: float, name: str) -> float:
 class Field(NamedTuple):
     """All costs of a query, in map cells."""
 
-    factor: Floats
+    factor: Floats  # by cell, or (1, 1) if all cells have the same
     least: float  # the smallest factor of a free cell
     uniform: bool  # whether all that a line costs is `least` times its length
+    rastered: bool  # whether it depends on more than the length and the closeness to walls
+    distances: NDArray[np.float32]
+    preferred: float  # the value in `distances` from which closeness costs nothing
+    ramp: float  # the preferred clearance less the minimum one
+    closeness_weight: float
     height: Floats
     climb_weight: float
     values: Floats
@@ -117,7 +123,6 @@ def make_field(
     area: Map, costs: Costs, clearance: float, preferred: float
 ) -> tuple[Field, Transition | None]:
     """The field, and the object that keeps its `transition` alive."""
-    factor, least, varies = _UNUSED, costs.length_weight, False
     climb_weight = 0.0 if area.height is None else costs.climb_weight / area.resolution
     values, transition = _UNUSED, None
     if costs.transition is not None and costs.transition_weight > 0:
@@ -126,22 +131,23 @@ def make_field(
             raise InputError("a transition cost needs values, or a map with heights")
         values, transition = finite_array(given, "values", area.shape), _transition(costs)
         transition.check(values)
-    if area.cost is not None or preferred > clearance or climb_weight or transition:
-        factor = costs.length_weight * (np.ones(area.shape) if area.cost is None else area.cost)
-        if preferred > clearance:
-            distance = area._room + (ROOM_MARGIN + 0.5)
-            closeness = ((preferred - distance) / (preferred - clearance)).clip(0, 1)
-            factor += costs.closeness_weight * closeness
-        passable = factor[area._room > -1]
-        if passable.size:
-            least, varies = float(passable.min()), bool(np.ptp(passable) > 0)
+    factor = passable = np.full((1, 1), float(costs.length_weight))
+    if area.cost is not None:
+        factor = costs.length_weight * area.cost
+        passable = factor[area._distances > -1] if area._distances.max() > -1 else factor
+    rastered = bool(np.ptp(passable) > 0 or climb_weight or transition)
+    closeness_weight = float(costs.closeness_weight) if preferred > clearance else 0.0
     field = Field(
         factor,
-        float(least),
-        not (varies or climb_weight or transition),
-        _UNUSED
-        if area.height is None
-        else area.height.copy(),  # Numba compiles anew for read-only arrays
+        float(passable.min()),
+        not (rastered or closeness_weight),
+        rastered,
+        area._distances,
+        preferred - (DISTANCE_MARGIN + 0.5),  # the distances are from a cell's nearest point
+        preferred - clearance if closeness_weight else 1.0,
+        closeness_weight,
+        # Numba would compile anew for a read-only array.
+        _UNUSED if area.height is None else area.height.copy(),
         climb_weight,
         values,
         transition.address if transition else 0,
@@ -162,7 +168,7 @@ def _call_address(_: Any, address: Any, a: Any, b: Any) -> Any:
 _call = intrinsic(_call_address)
 
 
-@inlined
+@subroutine
 def _interpolate(height: Floats, x: float, y: float) -> float:
     rows, columns = height.shape
     x, y = min(max(x - 0.5, 0.0), columns - 1.0), min(max(y - 0.5, 0.0), rows - 1.0)
@@ -173,57 +179,99 @@ def _interpolate(height: Floats, x: float, y: float) -> float:
     return float(low + (y - j) * (high - low))
 
 
-@kernel
+@subroutine
+def _at(layer: Any, i: int, j: int) -> float:
+    """The value in column i and row j, or in the nearest cell."""
+    return float(layer[min(max(j, 0), layer.shape[0] - 1), min(max(i, 0), layer.shape[1] - 1)])
+
+
+@subroutine
+def _closeness(field: Field, distance: float) -> float:
+    """w clip((preferred - d) / (preferred - clearance), 0, 1), at the distance d from a wall."""
+    return field.closeness_weight * min(max((field.preferred - distance) / field.ramp, 0.0), 1.0)
+
+
+@subroutine
+def cell_factor(field: Field, i: int, j: int) -> float:
+    """The cost of a unit of length in column i and row j."""
+    if not field.closeness_weight:
+        return _at(field.factor, i, j)
+    return _at(field.factor, i, j) + _closeness(field, _at(field.distances, i, j))
+
+
+@subroutine
+def sampled_closeness(
+    field: Field, ax: float, ay: float, bx: float, by: float, length: float
+) -> float:
+    """The cost of a segment's closeness to walls by the midpoint rule, which serves a search."""
+    count, total = int(length / max(field.ramp / 2, 1.0)) + 1, 0.0
+    dx, dy = (bx - ax) / count, (by - ay) / count
+    for k in range(count):
+        i, j = int(ax + (k + 0.5) * dx), int(ay + (k + 0.5) * dy)
+        total += _closeness(field, _at(field.distances, i, j))
+    return total * length / count
+
+
+@subroutine
+def _transition_cost(field: Field, before: float, after: float) -> float:
+    change = float(_call(field.transition, before, after))
+    return field.transition_weight * change if change >= 0 else math.inf
+
+
+@subroutine
 def line_costs(field: Field, ax: float, ay: float, bx: float, by: float) -> tuple[float, float]:
-    """The absolute and the differential cost of a segment, over the map's own cells."""
-    factor, least, uniform, height, climb_weight, values, transition, transition_weight = field
+    """The absolute and the differential cost of a segment, over the map's own cells.
+
+    K_a = sum_i a_i s_i, for the factor a_i of each cell and the length s_i within it, and
+    K_d = sum_i k(d_i, d_i+1) over successive cells (Roth's equations 4 and 5).
+    """
     dx, dy = bx - ax, by - ay
     length = math.sqrt(dx * dx + dy * dy)
-    if uniform or length == 0:
-        return least * length, 0.0
+    if field.uniform or length == 0:
+        return field.least * length, 0.0
     i, j = math.floor(ax), math.floor(ay)
-    next_x = (i + (dx > 0) - ax) / dx if dx != 0 else math.inf
-    next_y = (j + (dy > 0) - ay) / dy if dy != 0 else math.inf
-    level = _interpolate(height, ax, ay) if climb_weight else 0.0
+    level = _interpolate(field.height, ax, ay) if field.climb_weight else 0.0
+    value, entered = _at(field.values, i, j), (i, j)
+    per_x, per_y = 1 / dx, 1 / dy
     done = absolute = differential = 0.0
-    last_row = last_column = -1
     while done < 1:
+        if not field.rastered:
+            beyond = _at(field.distances, i, j) - field.preferred - 2
+            if beyond > 1:  # no wall is near enough to cost anything
+                until = min(done + beyond / length, 1.0)
+                absolute, done = absolute + (until - done) * field.least, until
+                i, j = math.floor(ax + done * dx), math.floor(ay + done * dy)
+                continue
+        next_x = (i + (dx > 0) - ax) * per_x if dx != 0 else math.inf
+        next_y = (j + (dy > 0) - ay) * per_y if dy != 0 else math.inf
         until = min(next_x, next_y, 1.0)
-        row, column = min(max(j, 0), factor.shape[0] - 1), min(max(i, 0), factor.shape[1] - 1)
-        absolute += (until - done) * factor[row, column]
-        if climb_weight:
-            reached = _interpolate(height, ax + until * dx, ay + until * dy)
-            differential += climb_weight * max(reached - level, 0.0)
+        absolute += (until - done) * cell_factor(field, i, j)
+        if field.climb_weight:
+            reached = _interpolate(field.height, ax + until * dx, ay + until * dy)
+            differential += field.climb_weight * max(reached - level, 0.0)
             level = reached
-        # The cells at the ends always count, or a bend on a cell's edge would dodge the cost.
-        if transition and (until - done > 1e-12 or last_row < 0):
-            if last_row >= 0:
-                change = _call(transition, values[last_row, last_column], values[row, column])
-                differential += transition_weight * change if change >= 0 else math.inf
-            last_row, last_column = row, column
+        if field.transition and until - done > 1e-12 and (i, j) != entered:
+            differential += _transition_cost(field, value, _at(field.values, i, j))
+            value, entered = _at(field.values, i, j), (i, j)
         done = until
         if next_x <= next_y:
-            i, next_x = i + (1 if dx > 0 else -1), next_x + 1 / abs(dx)
+            i += 1 if dx > 0 else -1
         else:
-            j, next_y = j + (1 if dy > 0 else -1), next_y + 1 / abs(dy)
-    if transition:
-        row, column = (
-            min(max(int(by), 0), len(values) - 1),
-            min(max(int(bx), 0), values.shape[1] - 1),
-        )
-        if row != last_row or column != last_column:
-            change = _call(transition, values[last_row, last_column], values[row, column])
-            differential += transition_weight * change if change >= 0 else math.inf
+            j += 1 if dy > 0 else -1
+    # The cells at the ends always count, or a bend on a cell's edge would dodge the cost.
+    i, j = math.floor(bx), math.floor(by)
+    if field.transition and (i, j) != entered:
+        differential += _transition_cost(field, value, _at(field.values, i, j))
     return absolute * length, differential
 
 
-@inlined
+@borrowing
 def line_cost(field: Field, ax: float, ay: float, bx: float, by: float) -> float:
     absolute, differential = line_costs(field, ax, ay, bx, by)
     return absolute + differential
 
 
-@kernel
+@borrowing
 def piece_cost(
     field: Field, x: float, y: float, heading: float, curvature: float, run: float
 ) -> float:

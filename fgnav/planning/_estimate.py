@@ -14,7 +14,8 @@ from fgnav.errors import InputError
 from fgnav.planning._costs import not_negative
 from fgnav.planning._map import Map
 from fgnav.planning._path import Plan
-from fgnav.planning._plan import PoseLike, as_pose, plan
+from fgnav.planning._plan import plan
+from fgnav.planning._stops import PoseLike, as_pose
 from fgnav.solvers import Estimator
 
 

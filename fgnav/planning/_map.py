@@ -11,23 +11,24 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike, NDArray
 
-from fgnav.core.arrays import Bools, Floats, finite_array, positive
+from fgnav.core.arrays import Bools, Floats, Image, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.planning._collision import SOLID, Space, make_space
+from fgnav.planning._collision import DISTANCE_ERROR, SOLID, Space, make_space
+from fgnav.planning._connectivity import Components
 from fgnav.planning._outline import (
     CORNER_STEP,
+    Contour,
     Outline,
-    Rim,
     grid_outline,
-    make_rim,
+    make_contour,
     polygon_outline,
 )
 
 MAX_CELLS = 100_000_000
 # Walls are sampled every half cell, so they may be a quarter cell nearer than the marked cells.
-ROOM_MARGIN = 0.3
+DISTANCE_MARGIN = 0.3
 _POLYGON_CELLS = 256
-_REMEMBERED = 12
+_CACHE_ENTRIES = 12
 _Value = TypeVar("_Value")
 
 
@@ -95,7 +96,7 @@ class Map:
         made._polygons = shapely.union_all([self._polygons, *parts[shapely.area(parts) > 0]])
         made._prepared = {}
         vars(made)["_grid_outline"] = self._grid_outline
-        for stale in ("blocked", "_outline", "_room"):
+        for stale in ("blocked", "_has_polygons", "_outline", "_distances"):
             vars(made).pop(stale, None)
         return made
 
@@ -118,7 +119,7 @@ class Map:
     @cached_property
     def blocked(self) -> Bools:
         """For each cell, whether its centre is in an obstacle."""
-        blocked = self._cells.copy()
+        blocked = self._cells.view() if not self._has_polygons else self._cells.copy()
         for part in shapely.get_parts(self._polygons):
             if not part.is_empty:
                 left, low, right, high = np.ceil(part.bounds).clip(0, self.shape[::-1] * 2)
@@ -159,6 +160,10 @@ class Map:
         return factors, heights
 
     @cached_property
+    def _has_polygons(self) -> bool:
+        return not self._polygons.is_empty
+
+    @cached_property
     def _rotation(self) -> Floats:
         c, s = math.cos(self.origin[2]), math.sin(self.origin[2])
         return np.array([[c, -s], [s, c]])
@@ -176,7 +181,16 @@ class Map:
         """Whether an obstacle covers the point; on an edge either answer may come."""
         if self._is_outside(point) or self._cells[int(point[1]), int(point[0])]:
             return True
-        return bool(shapely.contains_xy(self._polygons, *point))
+        return self._has_polygons and bool(shapely.contains_xy(self._polygons, *point))
+
+    def _covers_each(self, points: Floats) -> Bools:
+        """As `_covers`, for points (n, 2)."""
+        inside = ((points >= 0) & (points < self.shape[::-1])).all(axis=1)
+        x, y = np.where(inside[:, None], points, 0).T
+        covered = self._cells[y.astype(int), x.astype(int)] | shapely.contains_xy(
+            self._polygons, x, y
+        )
+        return np.asarray(covered | ~inside)
 
     @cached_property
     def _grid_outline(self) -> Outline:
@@ -188,38 +202,59 @@ class Map:
         return Outline(*(np.vstack(pair) for pair in both))
 
     @cached_property
-    def _room(self) -> NDArray[np.float32]:
+    def _distances(self) -> NDArray[np.float32]:
         """For each cell, a lower bound on the distance from any point in it to a wall."""
-        block = np.ones((3, 3), np.uint8)
-        touched = np.zeros(np.add(self.shape, 2), np.uint8)
-        if not self._polygons.is_empty:
-            samples = shapely.get_coordinates(shapely.segmentize(self._polygons.boundary, 0.5))
-            x, y = np.floor(samples + 1).clip(0, np.add(self.shape[::-1], 1)).astype(int).T
-            touched[y, x] = 1
+        near = np.pad(self._cells, 1, constant_values=True).view(np.uint8)
+        solid, block = self._cells, np.ones((3, 3), np.uint8)
+        if self._has_polygons:
+            touched, inside = _rasterise(self._polygons, near.shape)
+            near |= touched
+            solid = solid | (inside > cv2.dilate(touched, block))[1:-1, 1:-1]
         # The gap between two cells is the distance from one's centre to the other's neighbours'.
-        near = cv2.dilate(touched | np.pad(self.blocked, 1, constant_values=True), block)
-        room = cv2.distanceTransform(1 - near, cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
-        room = room[1:-1, 1:-1] - np.float32(ROOM_MARGIN)
-        room[self._cells | (self.blocked & (cv2.dilate(touched, block)[1:-1, 1:-1] == 0))] = SOLID
-        return np.asarray(room)
+        far = (cv2.dilate(near, block) == 0)[1:-1, 1:-1].view(np.uint8)
+        distances = cv2.distanceTransform(far, cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+        distances -= np.float32(DISTANCE_MARGIN)
+        distances[solid] = SOLID
+        return np.asarray(distances)
 
-    def _remember(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
+    def _cached(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
         value: _Value = self._prepared.pop(key) if key in self._prepared else make()
         self._prepared[key] = value
-        if len(self._prepared) > _REMEMBERED:
+        if len(self._prepared) > _CACHE_ENTRIES:
             del self._prepared[next(iter(self._prepared))]
         return value
 
     def _space(self, clearance: float) -> Space:
-        return self._remember(
-            ("space", clearance), lambda: make_space(self._room, self._outline.walls, clearance)
+        return self._cached(
+            ("space", clearance),
+            lambda: make_space(self._distances, self._outline.walls, clearance),
         )
 
-    def _rim(self, space: Space, spacing: float, corner_step: float = CORNER_STEP) -> Rim:
-        return self._remember(
-            ("rim", space.clearance, spacing, corner_step),
-            lambda: make_rim(self._outline, space, spacing, corner_step),
+    def _components(self, clearance: float) -> Components:
+        # Among cells alone the distances are known better: to a diagonal and their margin.
+        error = math.sqrt(2) + DISTANCE_MARGIN if not self._has_polygons else DISTANCE_ERROR
+        least = max(clearance - error - 0.01, SOLID / 2)
+        return self._cached(("components", least), lambda: Components(self._distances >= least))
+
+    def _contour(
+        self, space: Space, spacing: float, corner_step: float = CORNER_STEP, shift: float = 0.0
+    ) -> Contour:
+        return self._cached(
+            ("contour", space.clearance, spacing, corner_step, shift),
+            lambda: make_contour(self._outline, space, spacing, corner_step, shift),
         )
+
+
+def _rasterise(polygons: Any, shape: tuple[int, ...]) -> tuple[Image, Image]:
+    """On the map with a border of one cell: the cells on an outline, and roughly those inside."""
+    touched, inside = np.zeros((2, *shape), np.uint8)
+    samples = shapely.get_coordinates(shapely.segmentize(polygons.boundary, 0.5))
+    x, y = np.floor(samples + 1).clip(0, np.subtract(shape[::-1], 1)).astype(int).T
+    touched[y, x] = 1
+    rings = shapely.get_rings(shapely.get_parts(polygons))
+    sixteenths = [np.rint(16 * (shapely.get_coordinates(r) + 0.5)).astype(np.int32) for r in rings]
+    cv2.fillPoly(inside, sixteenths, 1, shift=4)
+    return touched, inside
 
 
 def _require_size(rows: int, columns: int) -> None:

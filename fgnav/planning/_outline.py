@@ -8,12 +8,14 @@ import shapely
 
 from fgnav.core.arrays import Bools, Floats, Ints
 from fgnav.core.planar import wrap_all
-from fgnav.planning._collision import Space, points_are_free, sort_into_buckets
+from fgnav.planning._collision import Space, points_are_free, sort_into_buckets, spare_distance
+from fgnav.planning._compile import borrowing
 
 # Without clearance a node stands this far off its wall, so that rounding cannot put it inside.
-_STAND_OFF = 1e-5
+_LEAST_OFFSET = 1e-5
 # A corner's circle of clearance is passed on a polygon round it, which turns by this at a node.
 CORNER_STEP = math.pi / 8
+_DIP_MARGIN = 0.01
 
 
 class Outline(NamedTuple):
@@ -21,15 +23,18 @@ class Outline(NamedTuple):
     corners: Floats  # (m, 4), the convex ones: x, y, the direction of the bisector, the turn
 
 
-class Rim(NamedTuple):
+class Contour(NamedTuple):
     """Free points that hug the obstacles, sorted into square buckets."""
 
-    nodes: Floats  # (n, 4): x, y, and the unit vector away from the obstacle
+    # (n, 5): x, y, the unit vector away from the obstacle, and the sine of the steepest angle
+    # at which a line from there passes that obstacle.
+    nodes: Floats
     first: Ints
     bucket: float
     across: int
     down: int
     slack: float  # how far outside its clearance a node may stand
+    shift: float  # how far the nodes may have been moved outwards from there
 
 
 def grid_outline(blocked: Bools) -> Outline:
@@ -70,34 +75,63 @@ def polygon_outline(obstacles: Any) -> Outline:
     return Outline(np.vstack(walls), np.vstack(corners))
 
 
-def make_rim(outline: Outline, space: Space, spacing: float, corner_step: float) -> Rim:
-    """Nodes round each convex corner, and along each wall at most `spacing` apart."""
-    offset = max(space.clearance + 1e-9, _STAND_OFF)
-    step = corner_step if offset > _STAND_OFF else math.pi / 2
+def make_contour(
+    outline: Outline, space: Space, spacing: float, corner_step: float, shift: float
+) -> Contour:
+    """Nodes round each convex corner, and along each wall at most `spacing` apart.
+
+    They stand at the clearance, or up to `shift` farther out while that gains distance.
+    """
+    offset = max(space.clearance + 1e-9, _LEAST_OFFSET)
+    step = corner_step if offset > _LEAST_OFFSET else math.pi / 2
 
     counts = np.ceil(outline.corners[:, 3] / step - 1e-9).astype(int)
     corner, share = _spread(counts)
     x, y, bisector, turn = outline.corners[corner].T
     angle, radius = bisector + (share - 0.5) * turn, offset / np.cos(turn / counts[corner] / 2)
     nx, ny = np.cos(angle), np.sin(angle)
-    round_corners = np.column_stack([x + radius * nx, y + radius * ny, nx, ny])
+    dip = np.sin(turn / counts[corner] / 2) + _DIP_MARGIN
+    round_corners = np.column_stack([x + radius * nx, y + radius * ny, nx, ny, dip])
 
     starts, spans = outline.walls[:, :2], outline.walls[:, 2:] - outline.walls[:, :2]
     lengths = np.hypot(*spans.T)
     wall, share = _spread(np.where(lengths > spacing, np.ceil(lengths / spacing), 0).astype(int))
     normals = spans[wall, ::-1] * [-1, 1] / lengths[wall, None]
-    along_walls = np.hstack(
-        [starts[wall] + share[:, None] * spans[wall] + offset * normals, normals]
+    along_walls = np.column_stack(
+        [
+            starts[wall] + share[:, None] * spans[wall] + offset * normals,
+            normals,
+            np.full(len(wall), _DIP_MARGIN),
+        ]
     )
 
     nodes = np.vstack([round_corners, along_walls])
     nodes = nodes[points_are_free(space, nodes)]
-    bucket = 2 * spacing
-    down, across = (int(size / bucket) + 1 for size in space.room.shape)
+    if shift:
+        _shift_outwards(space, nodes, shift)
+    slack = offset * (1 / math.cos(step / 2) - 1) + 2 * _LEAST_OFFSET
+    bucket = max(2 * spacing, space.bucket)
+    down, across = (int(size / bucket) + 1 for size in space.distances.shape)
     column, row = (nodes[:, :2] / bucket).astype(np.int64).T
     first, order = sort_into_buckets(row * across + column, across * down)
-    slack = offset * (1 / math.cos(step / 2) - 1) + 2 * _STAND_OFF
-    return Rim(nodes[order], first, bucket, across, down, slack)
+    return Contour(nodes[order], first, bucket, across, down, slack, shift)
+
+
+@borrowing
+def _shift_outwards(space: Space, nodes: Floats, shift: float) -> None:
+    """Move each node along its normal, by `shift` or to the middle of a narrower passage."""
+    count = int(2 * shift) + 1
+    for k in range(len(nodes)):
+        x, y, nx, ny = nodes[k, 0], nodes[k, 1], nodes[k, 2], nodes[k, 3]
+        best = spare_distance(space.distances, space.clearance, x, y)
+        for step in range(1, count + 1):
+            run = shift * step / count
+            spare = spare_distance(space.distances, space.clearance, x + run * nx, y + run * ny)
+            if spare < best - 0.5:
+                break
+            if spare > best:
+                best, nodes[k, 0], nodes[k, 1] = spare, x + run * nx, y + run * ny
+                nodes[k, 4] = 1.0
 
 
 def _spread(counts: Ints) -> tuple[Ints, Floats]:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Literal
 
 import numpy as np
@@ -12,7 +12,15 @@ from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.core.planar import wrap
 from fgnav.errors import InputError, NoAnswerError
 
-Reason = Literal["start blocked", "goal blocked", "no connection", "no room to turn"]
+Reason = Literal[
+    "start blocked",
+    "goal blocked",
+    "waypoint blocked",
+    "no connection",
+    "no room to turn",
+    "time limit",
+    "search limit",
+]
 
 _MOST_SAMPLES = 50_000_000
 
@@ -21,8 +29,9 @@ class NoRouteError(NoAnswerError):
     """There is no route or no path.
 
     Attributes:
-        reason: `start blocked`, `goal blocked`, `no connection` or `no room to turn`.
-        route: With `no room to turn`, the route (n, 2) that could not be driven.
+        reason: `start blocked`, `goal blocked`, `waypoint blocked`, `no connection` or `no room to
+            turn`; or `time limit` or `search limit`, when a path may exist but none was found.
+        route: With the last three, the route (n, 2) for which there is no path.
     """
 
     def __init__(
@@ -70,15 +79,22 @@ class Path:
     def length(self) -> float:
         return sum(segment.length for segment in self.segments)
 
-    def sample(self, step: float) -> Floats:
+    @property
+    def gear_changes(self) -> int:
+        return sum(a.direction != b.direction for a, b in pairwise(self.segments))
+
+    def sample(self, step: float, *, max_turn: float | None = None) -> Floats:
         """Rows of x, y, heading, curvature and direction, at most `step` apart.
 
         Both ends and every joint are among them. A row's curvature and direction hold until the
-        next row. Headings lie between -pi and pi.
+        next row. Headings lie between -pi and pi, and change by at most `max_turn` a row.
         """
-        if self.length / positive(step, "step") > _MOST_SAMPLES:
+        turn = math.inf if max_turn is None else positive(max_turn, "max_turn")
+        rate = 1 / positive(step, "step")
+        counts = [s.length * max(rate, abs(s.curvature) / turn) for s in self.segments]
+        if not sum(counts) <= _MOST_SAMPLES:
             raise InputError(f"a step of {step} gives more than {_MOST_SAMPLES:,} samples")
-        parts = [s._rows(math.ceil(s.length / step)) for s in self.segments]
+        parts = [s._rows(math.ceil(count)) for s, count in zip(self.segments, counts, strict=True)]
         rows = np.vstack([*(part[:-1] for part in parts), parts[-1][-1:]])
         rows[:, 2] -= math.tau * np.round(rows[:, 2] / math.tau)
         return rows
@@ -86,13 +102,16 @@ class Path:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A route, and with a turn radius the path that a vehicle can drive.
+    """A route, and with a turn radius or a footprint the path that a vehicle can drive.
 
     Attributes:
-        route: The start, the bends and the goal, (n, 2).
+        route: The start, the bends and the goal, (n, 2). With a footprint it is only a guide,
+            and the path alone is free for the body.
         length, cost: Those of the route; the path has its own.
         clearance: The minimum clearance that both keep.
         start_heading, goal_heading: As they were asked for, or None.
+        footprint: Its corners (n, 2), anticlockwise, or None for a disc.
+        timed_out: Whether the time limit passed, so that the path may be longer than it need be.
     """
 
     route: Floats
@@ -102,6 +121,8 @@ class Plan:
     clearance: float
     start_heading: float | None
     goal_heading: float | None
+    footprint: Floats | None = None
+    timed_out: bool = False
 
     def commands(
         self, *, heading: float | None = None, max_run: float | None = None, tolerance: float = 0.01
@@ -113,9 +134,13 @@ class Plan:
         by at most `tolerance`, which the clearance should allow for.
         """
         longest = math.inf if max_run is None else positive(max_run, "max_run")
-        legs = self._legs(longest, positive(tolerance, "tolerance"))
-        if self.goal_heading is not None:
-            legs.append((self.goal_heading, 0.0))
+        tolerance = positive(tolerance, "tolerance")
+        if self.footprint is not None and self.path is not None:
+            legs = _body_legs(self.path, self.footprint, longest, tolerance)
+        else:
+            legs = self._legs(longest, tolerance)
+            if self.goal_heading is not None:
+                legs.append((self.goal_heading, 0.0))
         if heading is None:
             heading = self.path.segments[0].heading if self.path else self.start_heading
         if heading is None:
@@ -145,3 +170,27 @@ class Plan:
                     parts = max(math.ceil(length / longest), 1)
                     legs += [(math.atan2(dy, dx), direction * length / parts)] * parts
         return legs
+
+
+def _body_legs(
+    path: Path, footprint: Floats, longest: float, tolerance: float
+) -> list[tuple[float, float]]:
+    """As `Plan._legs`, with no corner of the body more than `tolerance` off its own path.
+
+    On a chord of an arc that turns by t, the heading errs by up to t / 2 and the position by up to
+    r t^2 / 8. Each gets half of the tolerance.
+    """
+    reach, legs = float(np.hypot(*footprint.T).max()), []
+    for s in path.segments:
+        turn = s.curvature * s.direction * s.length
+        if s.curvature and 1 / abs(s.curvature) < tolerance / 4:  # on the spot, the same way round
+            parts = math.ceil(abs(turn) / (math.pi / 2))
+            legs += [(s.heading + turn * (k + 1) / parts, 0.0) for k in range(parts)]
+            continue
+        for_position = s.length * math.sqrt(abs(s.curvature) / (4 * tolerance))
+        parts = max(
+            math.ceil(max(abs(turn) * reach / tolerance, for_position, s.length / longest)), 1
+        )
+        chord = s.direction * s.length / parts * float(np.sinc(turn / parts / math.tau))
+        legs += [(s.heading + turn * (k + 0.5) / parts, chord) for k in range(parts)]
+    return [*legs, (s.heading + turn, 0.0)]

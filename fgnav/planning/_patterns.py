@@ -1,6 +1,10 @@
-"""The ways from one pose to another in at most three arcs and lines, and Viterbi over them.
+"""The ways from one pose to another in at most five arcs and lines, obstacles aside.
 
-A radius is signed, positive to the left; a run is signed, negative backwards.
+They are Roth's patterns and all of Reeds and Shepp's, which include Dubins's. A radius is signed,
+positive to the left; a run is signed, negative backwards. With t(h) the unit vector of a heading
+and n(h) that to its left, a pose p on a circle of radius a has the centre p + a n(h). A line of
+length L moves that centre by L t(h), and a change of radius from a to b by (b - a) n(h). Each
+pattern solves for the headings at which those moves lead from the first centre to the last.
 """
 
 import math
@@ -8,155 +12,179 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.core.arrays import Floats, Ints, kernel
-from fgnav.planning._collision import Space, advance, piece_is_free
-from fgnav.planning._costs import Field, piece_cost
+from fgnav.core.arrays import Floats
+from fgnav.planning._compile import borrowing, subroutine
+from fgnav.planning._sweep import Pose
 
-# In choosing a path, a run backwards counts this many times.
-REVERSE_COST = 1.5
-MOST_PATTERNS = 40
-_RATIOS = (1.0, 6 / 5, 5 / 6)
-_TINY = 1e-8
+MOST_PIECES = 5
 # The centre of a flatter arc is too far away for exact arithmetic.
 FLATTEST = 1e5
+_MOST_PATTERNS = 160
+_RATIOS = (1.0, 6 / 5, 5 / 6)
+_TINY = 1e-8
+_QUARTER = math.pi / 2
 
-Pose = tuple[float, float, float]
+# For each piece, the radius and the turn of an arc, or 0 and the run of a line.
+_Word = tuple[tuple[float, float], ...]
+_NONE = (0.0, 0.0)
 
 
 class Vehicle(NamedTuple):
     radius: float
     reverse: bool
+    reverse_weight: float = 1.0
+    gear_change: float = 0.0  # as a length
 
 
-@kernel
-def _arc(radius: float, turn: float, reverse: bool) -> float:
-    """The run that turns the heading by `turn`, give or take full circles."""
-    angle = (turn if radius > 0 else -turn) % math.tau
+class Patterns(NamedTuple):
+    """Work space for the patterns between two poses."""
+
+    pieces: Floats  # (n, MOST_PIECES, 2): curvature and run; unused pieces have a run of 0
+    lengths: Floats  # weighted for reversing and for changes of gear
+
+
+def make_patterns() -> Patterns:
+    return Patterns(np.empty((_MOST_PATTERNS, MOST_PIECES, 2)), np.empty(_MOST_PATTERNS))
+
+
+@borrowing
+def arc_run(vehicle: Vehicle, radius: float, turn: float, gear: int) -> float:
+    """The run that turns the heading by `turn`, in this gear, or with 0 in the cheaper one."""
+    angle = turn if radius > 0 else -turn
+    angle -= math.tau * math.floor(angle * (1 / math.tau))
     if min(angle, math.tau - angle) * max(abs(radius), 10.0) < 10 * _TINY:
         return 0.0
-    backwards = reverse and REVERSE_COST * (math.tau - angle) < angle
-    return abs(radius) * (angle - math.tau if backwards else angle)
+    cheaper_back = vehicle.reverse and vehicle.reverse_weight * (math.tau - angle) < angle
+    return abs(radius) * (angle - math.tau if gear < 0 or (gear == 0 and cheaper_back) else angle)
 
 
-@kernel
-def _put(out: Floats, row: int, pieces: tuple[float, float, float, float, float, float]) -> int:
-    out[row, 6] = 0.0
-    for k in range(0, 6, 2):
-        curvature, run = pieces[k], pieces[k + 1] if abs(pieces[k + 1]) > _TINY else 0.0
-        out[row, k], out[row, k + 1] = curvature, run
-        out[row, 6] += run if run > 0 else -REVERSE_COST * run
-    return row + 1
+@subroutine
+def _put(vehicle: Vehicle, out: Patterns, row: int, word: _Word) -> int:
+    """Add a word with each arc in its cheaper gear; if changes cost, in each single gear too."""
+    for gear in (0, 1, -1):
+        length, last, changes = 0.0, 0.0, 0
+        for k in range(MOST_PIECES):
+            radius, amount = word[k]
+            run = (
+                arc_run(vehicle, radius, amount, gear) if radius else amount * (abs(amount) > _TINY)
+            )
+            out.pieces[row, k, 0], out.pieces[row, k, 1] = 1 / radius if radius else 0.0, run
+            length += run if run > 0 else -vehicle.reverse_weight * run
+            changes += run * last < 0
+            last = run if run else last
+        out.lengths[row] = length + changes * vehicle.gear_change
+        row += gear == 0 or changes == 0
+        if gear == 0 and not (changes and vehicle.gear_change and word[3][0] == 0):
+            break
+    return row
 
 
-@kernel
-def patterns(start: Pose, end: Pose, vehicle: Vehicle, out: Floats) -> int:
-    """Fill rows of `out` with three (curvature, run) and their weighed length; count them."""
-    least, reverse = vehicle
+@borrowing
+def patterns(start: Pose, end: Pose, vehicle: Vehicle, longest: float, out: Patterns) -> int:
+    """Fill `out` and count its rows. Some patterns that exceed `longest` are left out."""
+    least, reverse = vehicle.radius, vehicle.reverse
     dx, dy, h0, h1 = end[0] - start[0], end[1] - start[1], start[2], end[2]
     c0, s0, c1, s1 = math.cos(h0), math.sin(h0), math.cos(h1), math.sin(h1)
-    versine, sine = 2 * math.sin((h1 - h0) / 2) ** 2, math.sin(h1 - h0)
-    smallest, count = least * (1 - 1e-9), 0
+    versine, sine = 2 * math.sin((h1 - h0) / 2) ** 2, s1 * c0 - c1 * s0
+    smallest, count = least * (1 - 1e-9), np.int64(0)  # a literal would compile each callee twice
+    longest /= min(vehicle.reverse_weight, 1.0)
 
     # Arc-line and line-arc, which the poses fix.
     for arc_first in (True, False):
         a = (dx * s1 - dy * c1 if arc_first else dy * c0 - dx * s0) / versine
         line = (dx * c1 + dy * s1 if arc_first else dx * c0 + dy * s0) - a * sine
         if smallest <= abs(a) < FLATTEST and (reverse or line > -_TINY):
-            arc, before = _arc(a, h1 - h0, reverse), 0.0 if arc_first else line
-            count = _put(out, count, (0.0, before, 1 / a, arc, 0.0, line - before))
+            before = 0.0 if arc_first else line
+            word = ((0.0, before), (a, h1 - h0), (0.0, line - before), _NONE, _NONE)
+            count = _put(vehicle, out, count, word)
 
     for ratio in _RATIOS:
-        for k in (ratio, -ratio):  # the second radius over the first
+        for k in (ratio, -ratio):  # the last radius over the first
             wx, wy = s0 - k * s1, k * c1 - c0  # centre to centre is (dx, dy) + a (wx, wy)
 
-            # Arc-arc: the circles touch, which is a quadratic equation for a.
+            # Arc-arc: the circles touch, |(dx, dy) + a (wx, wy)| = |a (k - 1)|.
             square, linear, constant = 2 * k * versine, dx * wx + dy * wy, dx * dx + dy * dy
             if k != 1 and linear * linear >= square * constant:
                 root = -linear - math.copysign(math.sqrt(linear**2 - square * constant), linear)
                 for a in (constant / root, root / square):
                     if smallest <= abs(a) * min(ratio, 1.0) < FLATTEST:
-                        joint = math.atan2(dy + a * wy, dx + a * wx) - math.atan2(a * (k - 1), 0.0)
-                        one, two = _arc(a, joint - h0, reverse), _arc(k * a, h1 - joint, reverse)
-                        count = _put(out, count, (1 / a, one, 0.0, 0.0, 1 / (k * a), two))
+                        joint = math.atan2(dy + a * wy, dx + a * wx)
+                        joint -= math.copysign(_QUARTER, a * (k - 1))
+                        word = ((a, joint - h0), (k * a, h1 - joint), _NONE, _NONE, _NONE)
+                        count = _put(vehicle, out, count, word)
 
             for side in (1.0, -1.0):
-                # Arc-line-arc, with the smaller radius at the limit.
-                a = side * least / min(ratio, 1.0)
-                ex, ey, offset = dx + a * wx, dy + a * wy, a * (k - 1)
-                apart = math.hypot(ex, ey)
+                a = side * least / min(ratio, 1.0)  # the smaller radius is at the limit
+                ex, ey = dx + a * wx, dy + a * wy
+                apart = math.sqrt(ex * ex + ey * ey)
                 bearing = math.atan2(ey, ex) if apart > _TINY else h0
-                if apart < abs(offset):
-                    continue
-                tangent = math.sqrt(max(apart * apart - offset * offset, 0.0))
-                for way in range(2 if reverse and ratio == 1 else 1):
-                    line = -tangent if way else tangent
-                    joint = bearing - math.atan2(offset, line)
-                    one, two = _arc(a, joint - h0, reverse), _arc(k * a, h1 - joint, reverse)
-                    count = _put(out, count, (1 / a, one, 0.0, line, 1 / (k * a), two))
-
-                # Three arcs, which the paper lacks: the shortest way to turn round nearby.
-                if k == 1 and apart <= 4 * least:
-                    for swing in (math.acos(apart / (4 * least)), -math.acos(apart / (4 * least))):
-                        enter = bearing + swing + side * math.pi / 2
-                        leave = bearing - swing - side * math.pi / 2
-                        one, two = _arc(a, enter - h0, reverse), _arc(-a, leave - enter, reverse)
-                        three = _arc(a, h1 - leave, reverse)
-                        count = _put(out, count, (1 / a, one, -1 / a, two, 1 / a, three))
+                centres = (a, k * a, h0, h1, apart, bearing)
+                count = _with_a_line(vehicle, out, count, centres, longest)
+                if ratio == 1 and apart <= 6 * least:
+                    count = _arcs_alone(vehicle, out, count, centres)
     return count
 
 
-@kernel
-def connect(
-    space: Space, field: Field, vehicle: Vehicle, start: Pose, end: Pose, limit: float, out: Floats
-) -> tuple[float, int]:
-    """The cost and the row in `out` of the cheapest free pattern below `limit`, or row -1."""
-    count, chosen = patterns(start, end, vehicle, out), -1
-    while True:
-        row = 0
-        for other in range(1, count):
-            if out[other, 6] < out[row, 6]:
-                row = other
-        if count == 0 or field.least * out[row, 6] >= limit:
-            return limit, chosen
-        out[row, 6] = math.inf
-        (x, y, heading), cost = start, 0.0
-        for k in range(0, 6, 2):
-            curvature, run = out[row, k], out[row, k + 1]
-            if run != 0:
-                weight = 1.0 if run > 0 else REVERSE_COST
-                cost += weight * piece_cost(field, x, y, heading, curvature, run)
-                if cost >= limit or not piece_is_free(space, x, y, heading, curvature, run):
-                    cost = math.inf
-                    break
-                x, y, heading = advance(x, y, heading, curvature, run)
-        if cost < limit:
-            limit, chosen = cost, row
+# The first and last radius, the first and last heading, and the centres' distance and bearing.
+_Centres = tuple[float, float, float, float, float, float]
 
 
-@kernel
-def viterbi(
-    space: Space, field: Field, vehicle: Vehicle, poses: Floats, stages: Ints, window: int
-) -> tuple[Floats, Ints, Floats]:
-    """For each pose: its least cost from stage 0, the pose before it, and the pattern between.
+@subroutine
+def _with_a_line(
+    vehicle: Vehicle, out: Patterns, count: int, centres: _Centres, longest: float
+) -> int:
+    """Arc-line-arc, and Reeds and Shepp's words with a quarter circle at either end of the line.
 
-    `stages` rise. A pattern may span `window` stages, or any number from the first or to the last.
+    In the line's frame the centres are (L + 2 r g q, b' - a') apart, for the gear g, q quarter
+    circles, and the radii a' and b' of the arcs next to the line.
     """
-    costs, parents = np.empty(len(poses)), np.empty(len(poses), np.int64)
-    pieces, out = np.empty((len(poses), 6)), np.empty((MOST_PATTERNS, 7))
-    for j in range(len(poses)):
-        costs[j], parents[j] = 0.0 if stages[j] == 0 else math.inf, -1
-        end = (poses[j, 0], poses[j, 1], poses[j, 2])
-        for i in range(j):
-            span = stages[j] - stages[i]
-            if span == 0 or (span > window and stages[i] > 0 and stages[j] < stages[-1]):
-                continue
-            # Earlier poses come first and win ties, so that a path has few pieces.
-            limit = costs[j] - costs[i] - 1e-7 if costs[i] < math.inf else 0.0
-            start = (poses[i, 0], poses[i, 1], poses[i, 2])
-            if field.least * math.hypot(end[0] - start[0], end[1] - start[1]) < limit:
-                cost, row = connect(space, field, vehicle, start, end, limit, out)
-                if row >= 0:
-                    costs[j], parents[j] = costs[i] + cost, i
-                    for k in range(6):
-                        pieces[j, k] = out[row, k]
-    return costs, parents, pieces
+    a, b, h0, h1, apart, bearing = centres
+    least, shunts = vehicle.radius, vehicle.reverse and abs(a) == abs(b)
+    for variant in range(4 if shunts else 1):
+        leads, trails = variant & 1, variant >> 1
+        offset = (-b if trails else b) - (-a if leads else a)
+        if apart < abs(offset) or (leads and trails and a == b):
+            continue
+        along = math.sqrt(apart * apart - offset * offset)
+        line = along - 2 * least * (leads + trails)
+        if line < 0 or line + _QUARTER * least * (leads + trails) > longest:
+            continue
+        slant = math.atan2(offset, along) if offset else 0.0
+        for way in range(2 if shunts else 1):
+            gear, heading = (-1.0, bearing + slant + math.pi) if way else (1.0, bearing - slant)
+            lead = -gear * math.copysign(_QUARTER, a) * leads
+            trail = -gear * math.copysign(_QUARTER, b) * trails
+            first, last = (a, heading - lead - h0), (b, h1 - heading - trail)
+            if variant:
+                word = (first, (-a, lead), (0.0, gear * line), (-b, trail), last)
+            else:
+                word = (first, (0.0, gear * line), last, _NONE, _NONE)
+            count = _put(vehicle, out, count, word)
+    return count
+
+
+@subroutine
+def _arcs_alone(vehicle: Vehicle, out: Patterns, count: int, centres: _Centres) -> int:
+    """Three or four arcs at full lock, to alternate sides, with centres D = 2 r d apart.
+
+    Three arcs: the middle centre is acos(d / 2) off the bearing. Four arcs, whose inner two turn
+    by u and u: 2 cos u - 1 = d. Four whose inner two turn by u and -u: |2 - exp(iu)| = d.
+    """
+    a, b, h0, h1, apart, bearing = centres
+    d, across = apart / (2 * vehicle.radius), bearing + math.copysign(_QUARTER, a)
+    for sign in (1.0, -1.0):
+        if a == b and d <= 2:
+            swing = sign * math.acos(d / 2)
+            enter, leave = across + swing, across - swing - math.pi
+            word = ((a, enter - h0), (-a, leave - enter), (a, h1 - leave), _NONE, _NONE)
+            count = _put(vehicle, out, count, word)
+        if a != b and vehicle.reverse:
+            if d <= 1:
+                u = back = sign * math.acos((1 + d) / 2)
+                enter = across - u
+            else:
+                u = sign * math.acos(max((5 - d * d) / 4, -1.0))
+                enter, back = across + math.atan2(math.sin(u), 2 - math.cos(u)), -u
+            word = ((a, enter - h0), (-a, u), (a, back), (b, h1 - enter - u - back), _NONE)
+            count = _put(vehicle, out, count, word)
+    return count

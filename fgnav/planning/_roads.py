@@ -10,11 +10,11 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, finite_array
 from fgnav.errors import InputError
-from fgnav.planning._collision import line_is_free
 from fgnav.planning._costs import not_negative
 from fgnav.planning._map import Map
 from fgnav.planning._path import NoRouteError, Plan, Reason
-from fgnav.planning._plan import DEFAULT_COSTS, as_pose, footholds, plan
+from fgnav.planning._plan import DEFAULT_COSTS, plan
+from fgnav.planning._stops import ANY_DIRECTION, as_pose, free_points, lead_out
 
 _START, _GOAL = ("start",), ("goal",)
 
@@ -163,19 +163,13 @@ def _lead_in(area: Map, place: Floats, heading: float | None, clearance: float) 
     Entrances lie on an area's edge as a rule, where no clearance can hold.
     """
     touching = area._space(0.0)
-    try:
-        here = footholds(area, touching, place, "start blocked", 0.0)[0]
-    except NoRouteError:
+    if not (here := free_points(area, touching, area._to_cells(place))):
         return None
     if area.distance(place) >= clearance:
         return place
-    angles = np.arange(32) * math.tau / 32 if heading is None else [heading - area.origin[2]]
-    space = area._space(clearance / area.resolution)
-    for run, angle in product(np.arange(1, 25) / 8 * clearance / area.resolution, angles):
-        there = here + run * np.array([math.cos(angle), math.sin(angle)])
-        if line_is_free(space, *there, *there) and line_is_free(touching, *here, *there):
-            return area._to_world(there)
-    return None
+    angles = ANY_DIRECTION if heading is None else [heading - area.origin[2]]
+    there = lead_out(area._space(clearance / area.resolution), touching, here[0], angles)
+    return None if there is None else area._to_world(there)
 
 
 def _holds(area: Map, given: Any, name: str) -> bool:

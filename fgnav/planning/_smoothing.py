@@ -6,28 +6,29 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, kernel
 from fgnav.planning._collision import Space, line_is_free
+from fgnav.planning._compile import borrowing
 from fgnav.planning._costs import Field, line_cost
-from fgnav.planning._outline import Rim
+from fgnav.planning._outline import Contour
 
 _MOST_PASSES = 30
 
 
 def improve(
-    space: Space, rim: Rim, field: Field, points: Floats, ratio: float, cell: float
+    space: Space, contour: Contour, field: Field, points: Floats, ratio: float, cell: float
 ) -> Floats:
     points = _smooth(space, field, points, ratio)
     cost = route_cost(field, points)
     for _ in range(_MOST_PASSES):
-        points = _tighten(space, rim, field, points)
+        points = _tighten(space, contour, field, points)
         if not field.uniform:
-            _settle(space, field, points, cell)
+            _descend(space, field, points, cell)
         before, cost = cost, route_cost(field, points)
         if before - cost <= (1e-9 if field.uniform else 1e-4) * cost:
             break
     return _smooth(space, field, points, 1.0)
 
 
-@kernel
+@borrowing
 def route_cost(field: Field, points: Floats) -> float:
     total = 0.0
     for i in range(1, len(points)):
@@ -62,9 +63,9 @@ def _smooth(space: Space, field: Field, points: Floats, ratio: float) -> Floats:
 
 
 @kernel
-def _tighten(space: Space, rim: Rim, field: Field, points: Floats) -> Floats:
-    """Replace each bend a, b, c by the hull of the rim's nodes in that triangle, if it pays."""
-    nodes, slack = rim.nodes, rim.slack
+def _tighten(space: Space, contour: Contour, field: Field, points: Floats) -> Floats:
+    """Replace each bend a, b, c by the hull of the contour's nodes in that triangle, if it pays."""
+    nodes, slack = contour.nodes, contour.slack
     route = np.empty((2 * len(points) + len(nodes), 2))
     inside = np.empty(len(nodes), np.int64)
     route[0, 0], route[0, 1] = points[0, 0], points[0, 1]
@@ -74,12 +75,17 @@ def _tighten(space: Space, rim: Rim, field: Field, points: Floats) -> Floats:
         bx, by, cx, cy = points[i, 0], points[i, 1], points[i + 1, 0], points[i + 1, 1]
         side = math.copysign(1.0, (cx - ax) * (by - ay) - (cy - ay) * (bx - ax))
         ab, bc = math.hypot(bx - ax, by - ay), math.hypot(cx - bx, cy - by)
-        left = max(int((min(ax, bx, cx) - slack) / rim.bucket), 0)
-        right = min(int((max(ax, bx, cx) + slack) / rim.bucket) + 1, rim.across)
-        low = max(int((min(ay, by, cy) - slack) / rim.bucket), 0)
+        left = max(int((min(ax, bx, cx) - slack) / contour.bucket), 0)
+        right = min(int((max(ax, bx, cx) + slack) / contour.bucket) + 1, contour.across)
+        low = max(int((min(ay, by, cy) - slack) / contour.bucket), 0)
         found = 0
-        for row in range(low, min(int((max(ay, by, cy) + slack) / rim.bucket) + 1, rim.down)):
-            for k in range(rim.first[row * rim.across + left], rim.first[row * rim.across + right]):
+        for row in range(
+            low, min(int((max(ay, by, cy) + slack) / contour.bucket) + 1, contour.down)
+        ):
+            for k in range(
+                contour.first[row * contour.across + left],
+                contour.first[row * contour.across + right],
+            ):
                 x, y = nodes[k, 0], nodes[k, 1]
                 if (
                     side * ((cx - ax) * (y - ay) - (cy - ay) * (x - ax)) > 0
@@ -116,8 +122,8 @@ def _tighten(space: Space, rim: Rim, field: Field, points: Floats) -> Floats:
     return route[: count + 1]
 
 
-@kernel
-def _settle(space: Space, field: Field, points: Floats, cell: float) -> None:
+@borrowing
+def _descend(space: Space, field: Field, points: Floats, cell: float) -> None:
     """Move each bend off the raster, to where its two legs cost less."""
     for i in range(1, len(points) - 1):
         ax, ay, cx, cy = points[i - 1, 0], points[i - 1, 1], points[i + 1, 0], points[i + 1, 1]

@@ -85,7 +85,7 @@ def _draw_map(axes: Any, area: Map, costs: Costs, clearances: tuple[float, float
     cells = place + axes.transData
     frame = {"origin": "lower", "extent": (0, columns, 0, rows), "transform": cells}
     field, _ = make_field(area, costs, *np.divide(clearances, area.resolution))
-    factor = np.ma.masked_array(field.factor, area._room == SOLID) if not field.uniform else None
+    factor = np.ma.masked_array(field.factor, area._distances == SOLID) if not field.uniform else None
     if factor is not None and factor.count() and factor.max() > factor.min():
         scale = LogNorm() if factor.max() > 20 * factor.min() else Normalize()
         image = axes.imshow(factor, cmap="YlOrBr", norm=scale, alpha=0.6, **frame)

@@ -9,7 +9,7 @@ from planning_oracles import Judge, Lattice, dubins_length, path_faults
 
 from fgnav.planning import Map, NoRouteError, plan
 from fgnav.planning._collision import advance
-from fgnav.planning._patterns import MOST_PATTERNS, Vehicle, patterns
+from fgnav.planning._patterns import Vehicle, make_patterns, patterns
 from fgnav.scenarios import yard
 
 OPEN = Map(np.zeros((100, 100)), resolution=0.5, origin=(0, -35, math.pi / 4))
@@ -21,8 +21,8 @@ poses = st.tuples(places, places, headings.map(float))
 
 
 def all_patterns(start, goal, reverse=False):
-    out = np.empty((MOST_PATTERNS, 7))
-    return out[: patterns(start, goal, Vehicle(1.0, reverse), out), :6].reshape(-1, 3, 2)
+    out = make_patterns()
+    return out.pieces[: patterns(start, goal, Vehicle(1.0, reverse), math.inf, out)]
 
 
 @given(poses, poses, st.booleans())
@@ -49,7 +49,7 @@ def test_the_paper_s_patterns_and_ratios_are_all_there():
 
 @given(poses, poses)
 def test_any_two_poses_in_open_space_are_joined_as_dubins_would(start, goal):
-    path = plan(OPEN, start, goal, turn_radius=2).path
+    path = plan(OPEN, start, goal, turn_radius=2, goal_tolerance=(0, 0)).path
     assert path_faults(path, start, goal, 2) < 1e-6
     assert path.length <= dubins_length(start, goal, 2) + 1e-3
 

@@ -10,8 +10,10 @@ from planning_oracles import Judge
 from fgnav.errors import InputError
 from fgnav.io import read_map
 from fgnav.planning import Map, NoRouteError, plan
-from fgnav.planning._collision import advance, piece_is_free
+from fgnav.planning._body import make_body
+from fgnav.planning._collision import advance, line_is_free
 from fgnav.planning._search import lay_raster, steps
+from fgnav.planning._sweep import free_run
 from fgnav.scenarios import yard
 
 seeds = st.integers(0, 10**6)
@@ -21,10 +23,9 @@ def length_of(points):
     return shapely.LineString(points).length
 
 
-def test_the_steps_have_120_neighbours_80_directions_and_their_true_shares():
-    moves, first, crossed, shares = steps()
-    assert len(moves) == 120
-    assert len(np.unique(np.arctan2(*moves.T).round(9))) == 80
+def test_the_steps_have_80_directions_and_their_true_shares():
+    moves, _, first, crossed, shares = steps(5)
+    assert len(moves) == len(np.unique(np.arctan2(*moves.T).round(9))) == 80
     for move, begin, end in zip(moves, first, first[1:], strict=False):
         cells = shapely.box(*(crossed[begin:end] - 0.5).T, *(crossed[begin:end] + 0.5).T)
         within = shapely.length(shapely.intersection(cells, shapely.LineString([(0, 0), move])))
@@ -57,7 +58,11 @@ def test_lines_and_arcs_are_free_exactly_when_shapely_says_so(seed, clearance):
         )
         distance = walls.boundary.distance(line)
         if walls.contains(shapely.Point(piece[:2])) and abs(distance - clearance) > 1e-3:
-            assert piece_is_free(space, *piece) == (distance > clearance)
+            if not curvature:
+                assert line_is_free(space, *piece[:2], *line.coords[-1]) == (distance > clearance)
+            if line_is_free(space, *piece[:2], *piece[:2]):
+                run = free_run(space, make_body(None, clearance), piece[:3], *piece[3:])
+                assert (run == abs(piece[4])) == (distance > clearance)
 
 
 @given(seeds, st.sampled_from([None, 0.4, 4.0]))

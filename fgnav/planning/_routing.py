@@ -1,0 +1,114 @@
+"""The route between two free points: GAA's search and smoothing, at a fitting cell size."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from fgnav.core.arrays import Floats
+from fgnav.planning._collision import LEAST_CLEARANCE, line_is_free
+from fgnav.planning._costs import Field, line_cost
+from fgnav.planning._map import Map
+from fgnav.planning._outline import CORNER_STEP, Contour
+from fgnav.planning._search import Raster, dijkstra, find_route
+from fgnav.planning._smoothing import improve, route_cost
+
+# In cells, how far a point on an edge is moved to put it on one side.
+EDGE_OFFSET = 1e-8
+# Raster cells along the map's longer side. Even costs need few, as the contour has the detail.
+_FEWEST_CELLS, _MOST_CELLS, _WEIGHTED_CELLS = 64, 256, 512
+_CELLS_TO_GOAL = 32
+_CORNERS_IN_CELL = 1.5
+_HEURISTIC_CELLS = 64
+
+
+class Router:
+    """The routes of a disc with the radius `clearance`. All lengths are in map cells."""
+
+    def __init__(
+        self, area: Map, field: Field, clearance: float, cell: float | None, smoothing: float
+    ) -> None:
+        self._area, self._field, self._cell, self._smoothing = area, field, cell, smoothing
+        self.space = area._space(min(clearance, max(area.shape)))
+
+    def may_join(self, a: Floats, b: Floats) -> bool:
+        return self._area._components(self.space.clearance).may_join(a, b)
+
+    def route(self, starts: Sequence[Floats], goals: Sequence[Floats]) -> Floats | None:
+        """The cheapest route (n, 2) from any of the starts to any of the goals."""
+        found = [
+            route for ends in product(starts, goals) if (route := self._route(*ends)) is not None
+        ]
+        if len(found) > 1:
+            return min(found, key=lambda route: route_cost(self._field, route))
+        return found[0] if found else None
+
+    def costs_from(self, point: Floats) -> tuple[Raster, Floats]:
+        """A coarse raster with the cost between the point and each node, in either direction."""
+        spacing = self._cell_sizes(0.0)[1]
+        cell = max(min(max(self._area.shape) / _HEURISTIC_CELLS, self._uncrowded()), spacing)
+        level = self._field._replace(climb_weight=0.0, transition=0)
+        return dijkstra(self.space, self._contour(spacing), level, point, cell)
+
+    def _route(self, start: Floats, goal: Floats) -> Floats | None:
+        area, space, field, ends = self._area, self.space, self._field, (start, goal)
+        if (line := self._straight_line(start, goal)) is not None:
+            return line
+        if not self.may_join(start, goal):
+            return None
+        cell, spacing = self._cell_sizes(math.dist(start, goal))
+        contour = self._contour(spacing)
+        steps = find_route(space, contour, field, ends, cell, quick=not field.rastered)
+        if steps is None and space.clearance > LEAST_CLEARANCE:
+            # The contour's polygons may have shut a door that barely fits; if so, refine them.
+            lenient = space.with_clearance(space.clearance * math.cos(CORNER_STEP / 2))
+            if find_route(lenient, area._contour(lenient, spacing), field, ends, cell) is None:
+                return None
+            contour = area._contour(space, spacing, CORNER_STEP / 8)
+            steps = find_route(space, contour, field, ends, cell)
+        elif steps is None and not field.rastered:
+            contour = area._contour(space, spacing)
+            steps = find_route(space, contour, field, ends, cell)
+        if steps is None:
+            return None
+        return improve(space, contour, field, steps, self._smoothing, cell)
+
+    def _straight_line(self, start: Floats, goal: Floats) -> Floats | None:
+        """The line between the points, if it is free and nothing can be cheaper."""
+        (ax, ay), (bx, by), field = start.tolist(), goal.tolist(), self._field
+        length = math.hypot(bx - ax, by - ay)
+        if length == 0:
+            return np.array([start, goal])
+        if field.rastered or (
+            not field.uniform and line_cost(field, ax, ay, bx, by) > field.least * length + 1e-9
+        ):
+            return None
+        # A line that just touches an obstacle is free when it is moved a little aside.
+        for shift in (0.0, 2 * EDGE_OFFSET / length, -2 * EDGE_OFFSET / length):
+            dx, dy = shift * (ay - by), shift * (bx - ax)
+            if line_is_free(self.space, ax + dx, ay + dy, bx + dx, by + dy):
+                line = np.array([[ax + dx, ay + dy], [bx + dx, by + dy]])
+                if not self._area._covers(line[0]):
+                    return line
+        return None
+
+    def _contour(self, spacing: float) -> Contour:
+        shift = self._field.ramp if self._field.closeness_weight else 0.0
+        return self._area._contour(
+            self.space, spacing, CORNER_STEP, min(shift, max(self._area.shape))
+        )
+
+    def _uncrowded(self) -> float:
+        """The largest cell that holds few corners; a larger would link them all to each other."""
+        corners = len(self._area._outline.corners) + 1
+        return math.sqrt(_CORNERS_IN_CELL * math.prod(self._area.shape) / corners)
+
+    def _cell_sizes(self, distance: float) -> tuple[float, float]:
+        """The raster's cell for this query, and the smallest for any, which spaces the contour."""
+        if self._cell is not None:
+            return self._cell, self._cell
+        side, rastered, uncrowded = max(self._area.shape), self._field.rastered, self._uncrowded()
+        finest = max(min(side / (_WEIGHTED_CELLS if rastered else _MOST_CELLS), uncrowded), 1.0)
+        coarsest = min(distance / _CELLS_TO_GOAL, side / _FEWEST_CELLS, uncrowded)
+        return finest if rastered else max(coarsest, finest), finest
