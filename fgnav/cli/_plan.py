@@ -1,10 +1,11 @@
 """`fgnav plan`."""
 
+import json
 import math
 import statistics
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from fgnav.planning import Map
 
 _DRAWN_ROUTES = 200
+_SAMPLED_TURN = 0.02  # radians from row to row, for a footprint
+_NEGLIGIBLE_MISS = 1e-5
 
 
 def plan(
@@ -29,6 +32,21 @@ def plan(
     preferred_clearance: Annotated[float, option("M", "Kept unless it costs too much.")] = 0.0,
     turn_radius: Annotated[float | None, option("M", "Also plan a drivable path.")] = None,
     reverse: Annotated[bool, typer.Option("--reverse", help="The path may run backwards.")] = False,
+    footprint: Annotated[
+        str | None, option('"[[X,Y],...]"', "The vehicle's outline, with x ahead.")
+    ] = None,
+    reverse_weight: Annotated[float, option("W", "What a metre backwards counts.")] = 1.5,
+    gear_change_cost: Annotated[
+        float | None, option("M", "What a change of gear counts; by default a quarter turn radius.")
+    ] = None,
+    via: Annotated[list[str] | None, option("X,Y[,YAW]", "A waypoint; repeat it for more.")] = None,
+    goal_tolerance: Annotated[
+        tuple[float, float] | None, option("M RAD", "How far from the goal a path may end.")
+    ] = None,
+    squeeze: Annotated[
+        bool, typer.Option("--squeeze", help="Start or end within the clearance.")
+    ] = False,
+    time_limit: Annotated[float | None, option("S", "Then take the best path so far.")] = None,
     cell_size: Annotated[float | None, option("M", "The cell of the search's raster.")] = None,
     smoothing: Annotated[float, option("RATIO", "What straightening may cost.")] = 1.001,
     unknown_is_free: Annotated[
@@ -42,7 +60,7 @@ def plan(
     closeness_weight: Annotated[float, option("W", "The extra cost of a metre at a wall.")] = 1.0,
     no_report: NoReport = False,
 ) -> None:
-    """Plan a route across a map, and with a turn radius a drivable path."""
+    """Plan a route across a map, and with a turn radius or a footprint a drivable path."""
     from fgnav.io import read_map
     from fgnav.planning import Costs
 
@@ -64,6 +82,13 @@ def plan(
         "preferred_clearance": preferred_clearance,
         "turn_radius": turn_radius,
         "reverse": reverse,
+        "footprint": None if footprint is None else _footprint(footprint),
+        "reverse_weight": reverse_weight,
+        "gear_change_cost": gear_change_cost,
+        "via": [_pose(text, "via") for text in via or ()],
+        "goal_tolerance": goal_tolerance,
+        "squeeze": squeeze,
+        "time_limit": time_limit,
         "cell_size": cell_size,
         "smoothing": smoothing,
     }
@@ -88,38 +113,59 @@ def _pose(text: str, name: str) -> list[float]:
     return values
 
 
+def _footprint(text: str) -> list[list[float]]:
+    from fgnav.planning.internal import as_footprint
+
+    try:
+        corners = json.loads(text.replace("\u2212", "-").translate(str.maketrans("()", "[]")))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f'--footprint must be "[[x,y],[x,y],...]", not {text[:80]!r}') from error
+    return list(as_footprint(corners).tolist())
+
+
+class _Answer(NamedTuple):
+    """The figures for the files, and what they came from."""
+
+    figures: dict[str, Any]
+    route: Any
+    path: Any
+    warnings: list[str]
+    failure: NoAnswerError | None = None
+
+
 class _Job:
     def __init__(self, source: Path, area: "Map", options: dict[str, Any], output: Output) -> None:
         self._source, self._area, self._options, self._output = source, area, options, output
+        self._drives = options["turn_radius"] is not None or options["footprint"] is not None
 
     def one(self, start: list[float], goal: list[float]) -> None:
         from fgnav.io.internal import write_path, write_route
 
-        answer, failure = self._answer(start, goal)
-        route, path = answer.pop("points"), answer.pop("path")
-        warnings = []
-        if any(len(end) == 3 and abs(end[2]) > math.tau + 0.01 for end in (start, goal)):
-            warnings.append("a yaw is beyond a full turn; it is taken in radians, not degrees")
+        figures, route, path, warnings, failure = self._answer(start, goal)
+        stops = [start, *self._options["via"], goal]
+        warnings[:0] = self._unused(stops)
         if route is not None:
             write_route(self._output.path("route.csv"), route)
         if path is not None:
             write_path(self._output.path("path.csv"), self._samples(path))
-            answer["segments"] = [vars(segment) for segment in path.segments]
         for name, made in (("route.csv", route), ("path.csv", path)):
             if made is None and (self._output.folder / name).exists():
                 warnings.append(f"{name} in the folder is from an earlier run")
         table = [
-            (name.replace("_", " "), value if isinstance(value, str) else f"{value:.3f}")
-            for name, value in answer.items()
-            if isinstance(value, str | float)
+            (name.replace("_", " "), f"{value:.3f}" if isinstance(value, float) else value)
+            for name, value in figures.items()
+            if isinstance(value, str | float | int)
         ]
-        routes = [] if route is None else [route]
-        shown = [str(failure), *warnings] if failure else warnings
+        results = {**figures, "warnings": warnings}
         self._output.finish(
-            {**answer, "warnings": warnings},
+            results,
             table,
             lambda: self._report(
-                routes, path=path, ends=(start, goal), table=table, warnings=shown
+                [] if route is None else [route],
+                paths=[] if path is None else [path],
+                stops=stops,
+                table=table,
+                warnings=[str(failure)] * bool(failure) + results["warnings"],
             ),
         )
         if failure:
@@ -129,67 +175,99 @@ class _Job:
         from fgnav.io import read_queries
         from fgnav.io.internal import write_routes
 
-        queries, target = read_queries(file, self._area), self._output.path("routes.jsonl")
-        answers, warnings = [], []
+        rows = read_queries(file, self._area, headings=True).reshape(-1, 2, 3).tolist()
+        target = self._output.path("routes.jsonl")
+        queries = [[[v for v in end if not math.isnan(v)] for end in row] for row in rows]
+        stops = [*self._options["via"], *(end for query in queries for end in query)]
+        answers, warnings = [], self._unused(stops)
         for number, query in enumerate(self._output.progress(queries, len(queries), "queries"), 1):
-            answer, failure = self._answer(query[:2], query[2:])
-            if path := answer.pop("path"):
-                answer["segments"] = [vars(segment) for segment in path.segments]
-            answers.append(answer)
-            if failure:
-                warnings.append(f"query {number}: {failure}")
-        write_routes(target, answers)
-        solved = [answer for answer in answers if answer["reason"] is None]
-        failures = Counter(answer["reason"] for answer in answers if answer["reason"])
-        median = statistics.median(answer["seconds"] for answer in answers)
-        results = {"queries": len(answers), "solved": len(solved)}
+            answers.append(answer := self._answer(*query))
+            remarks = [answer.failure] if answer.failure else answer.warnings
+            warnings += [f"query {number}: {remark}" for remark in remarks]
+        write_routes(target, ({"points": a.route, **a.figures} for a in answers))
+        solved = [answer for answer in answers if not answer.failure]
+        failures = Counter(answer.figures["reason"] for answer in answers if answer.failure)
+        median = statistics.median(answer.figures["seconds"] for answer in answers)
+        results: dict[str, Any] = {"queries": len(answers), "solved": len(solved)}
         table = [*results.items(), *failures.items(), ("median query", f"{1e3 * median:.2f} ms")]
-        totals = {name: sum(answer[name] for answer in solved) for name in ("length", "cost")}
-        routes = [answer["points"] for answer in solved[:: len(solved) // _DRAWN_ROUTES + 1]]
+        results |= {name: sum(a.figures[name] for a in solved) for name in ("length", "cost")}
+        results |= {"failures": failures, "median_seconds": median, "warnings": warnings}
+        drawn = solved[:: len(solved) // _DRAWN_ROUTES + 1]
+        routes, paths = [a.route for a in drawn], [a.path for a in drawn if a.path]
         self._output.finish(
-            {
-                **results,
-                **totals,
-                "failures": failures,
-                "median_seconds": median,
-                "warnings": warnings,
-            },
+            results,
             table,
-            lambda: self._report(routes, table=table, warnings=warnings),
+            lambda: self._report(routes, paths=paths, table=table, warnings=results["warnings"]),
         )
         if not solved:
-            raise NoAnswerError(f"no query has a route; {warnings[0]}")
+            raise NoAnswerError(f"no query has a route; query 1: {answers[0].failure}")
 
-    def _answer(self, start: Any, goal: Any) -> tuple[dict[str, Any], NoAnswerError | None]:
+    def _unused(self, stops: list[list[float]]) -> list[str]:
+        """Warnings about what was given, but has no effect or is likely to be misread."""
+        options, warnings = self._options, []
+        yaws = [stop[2] for stop in stops if len(stop) == 3]
+        if any(abs(yaw) > math.tau + 0.01 for yaw in yaws):
+            warnings.append("a yaw is beyond a full turn; it is taken in radians, not degrees")
+        if yaws and not self._drives:
+            warnings.append("a yaw has no effect without --turn-radius or --footprint")
+        if not options["reverse"] and (
+            options["reverse_weight"] != 1.5 or options["gear_change_cost"]
+        ):
+            warnings.append(
+                "--reverse-weight and --gear-change-cost have no effect without --reverse"
+            )
+        return warnings
+
+    def _answer(self, start: list[float], goal: list[float]) -> _Answer:
         from fgnav import planning
         from fgnav.core.timing import stopwatch
 
-        answer: dict[str, Any] = dict.fromkeys(("points", "length", "cost", "reason", "path"))
-        with stopwatch(lambda seconds: answer.update(seconds=seconds)):
+        figures: dict[str, Any] = dict.fromkeys(("length", "cost", "reason"))
+        with stopwatch(lambda seconds: figures.update(seconds=seconds)):
             try:
                 found = planning.plan(self._area, start, goal, **self._options)
             except planning.NoRouteError as error:
-                answer.update(points=error.route, reason=error.reason)
-                return answer, error
-        final = found.path or found
-        answer.update(points=found.route, length=final.length, cost=final.cost, path=found.path)
-        if found.path:
-            answer.update(route_length=found.length, route_cost=found.cost)
-        return answer, None
+                figures["reason"] = error.reason
+                return _Answer(figures, error.route, None, [], error)
+        path, warnings = found.path, []
+        figures.update(length=(path or found).length, cost=(path or found).cost)
+        end = found.route[-1]
+        if path:
+            figures.update(route_length=found.length, route_cost=found.cost)
+            figures["gear_changes"] = path.gear_changes
+            figures["segments"] = [vars(segment) for segment in path.segments]
+            end = path.sample(path.length or 1.0)[-1, :3]
+        turn = (
+            abs(math.remainder(end[2] - goal[2], math.tau)) if len(end) == len(goal) == 3 else 0.0
+        )
+        if max(distance := math.dist(end[:2], goal[:2]), turn) > _NEGLIGIBLE_MISS:
+            figures.update(distance_to_goal=distance, angle_to_goal=turn)
+        if found.clearance < self._options["clearance"]:
+            figures["least_clearance"] = found.clearance
+            warnings.append(
+                f"a stop is within the clearance, so {found.clearance:.3g} is the least kept"
+            )
+        if found.timed_out:
+            warnings.append("the time limit passed; a shorter path may exist")
+        return _Answer(figures, found.route, path, warnings)
 
     def _samples(self, path: Any) -> Any:
         cell = min(self._area.resolution, self._options["cell_size"] or math.inf)
-        return path.sample(min(cell / 2, max(self._options["turn_radius"] / 20, cell / 50)))
+        step = min(cell / 2, max((self._options["turn_radius"] or math.inf) / 20, cell / 50))
+        return path.sample(step, max_turn=_SAMPLED_TURN if self._options["footprint"] else None)
 
     def _report(self, routes: list[Any], **parts: Any) -> Any:
         from fgnav.io.internal import map_kind
+        from fgnav.planning.internal import as_footprint
         from fgnav.report.internal import planning_report
 
+        options = self._options
         return planning_report(
             self._area,
             routes,
-            clearances=(self._options["clearance"], self._options["preferred_clearance"]),
-            costs=self._options["costs"],
+            footprint=None if options["footprint"] is None else as_footprint(options["footprint"]),
+            clearances=(options["clearance"], options["preferred_clearance"]),
+            costs=options["costs"],
             y_down=self._source.is_file() and map_kind(self._source) == "moving-ai",
             **parts,
         )

@@ -79,7 +79,7 @@ def _picture(world: Yard) -> "Report":
     from fgnav.report.internal import planning_report
 
     ends = world.start.tolist(), world.goal.tolist()
-    return planning_report(Map.from_polygons(world.free), [world.shortest], ends=ends)
+    return planning_report(Map.from_polygons(world.free), [world.shortest], stops=ends)
 
 
 PLANNING = Scenario(

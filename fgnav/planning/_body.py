@@ -53,8 +53,8 @@ def make_body(corners: Floats | None, margin: float) -> Body:
     edges = np.column_stack([corners, spans / lengths[:, None], lengths])
 
     low, high = corners.min(axis=0), corners.max(axis=0)
-    size, counts = high - low, np.ones(2, int)
-    counts[size.argmax()] = min(math.ceil(size.max() / size.min()), _MOST_DISCS)
+    size, counts = high - low, [1, 1]
+    counts[int(size.argmax())] = min(math.ceil(size.max() / size.min()), _MOST_DISCS)
     shares = (np.indices(counts).reshape(2, -1).T + 0.5) / counts
     discs, disc_radius = np.ascontiguousarray(low + shares * size), math.hypot(*size / counts) / 2
 

@@ -15,12 +15,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.planning._collision import advance
+from fgnav.planning._collision import SOLID, advance
 from fgnav.planning._compile import borrowing, subroutine
 from fgnav.planning._map import DISTANCE_MARGIN, Map
 
 _UNUSED = np.zeros((1, 1))
 _CHECKED_PAIRS = 2000
+# A cell's centre is about this much farther from a wall than the map's lower bound says.
+_CENTRE_OFFSET = DISTANCE_MARGIN + 0.5
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_double)
 
 
@@ -143,7 +145,7 @@ def make_field(
         not (rastered or closeness_weight),
         rastered,
         area._distances,
-        preferred - (DISTANCE_MARGIN + 0.5),  # the distances are from a cell's nearest point
+        preferred - _CENTRE_OFFSET,
         preferred - clearance if closeness_weight else 1.0,
         closeness_weight,
         # Numba would compile anew for a read-only array.
@@ -154,6 +156,28 @@ def make_field(
         costs.transition_weight / area.resolution,
     )
     return field, transition
+
+
+def block_maxima(layer: NDArray[Any], window: tuple[slice, slice]) -> NDArray[Any]:
+    """As `layer[window]`, with the most of each block that is stepped over: thin things stay."""
+    rows, columns = window
+    part = layer[rows.start : rows.stop, columns.start : columns.stop]
+    for axis in (0, 1):
+        part = np.maximum.reduceat(part, np.arange(0, part.shape[axis], window[axis].step), axis)
+    return part
+
+
+def factors_in(
+    area: Map, costs: Costs, clearance: float, preferred: float, window: tuple[slice, slice]
+) -> Floats:
+    """The cost of a unit of length in a window of cells, for a picture; NaN in obstacles."""
+    distances = area._distances[window]
+    factors = np.ones(distances.shape) if area.cost is None else block_maxima(area.cost, window)
+    factors = factors * costs.length_weight
+    if preferred > clearance:
+        nearness = (preferred - _CENTRE_OFFSET - distances) / (preferred - clearance)
+        factors += costs.closeness_weight * nearness.clip(0, 1)
+    return np.where(distances == SOLID, np.nan, factors)
 
 
 def _call_address(_: Any, address: Any, a: Any, b: Any) -> Any:

@@ -1,15 +1,17 @@
 """From a route to a drivable path: along the route if that works, and else by a search."""
 
+import cmath
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import starmap
 from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
 
 from fgnav.core.arrays import Floats
-from fgnav.planning._body import Body
+from fgnav.core.planar import wrap
 from fgnav.planning._collision import advance
 from fgnav.planning._hybrid import LEVELS, TURN, Heuristic, Search
 from fgnav.planning._path import NoRouteError, Reason
@@ -21,8 +23,8 @@ from fgnav.planning._viterbi import (
     PENALTY,
     Problem,
     Solution,
-    are_free,
     cheapest_chain,
+    free_stages,
     move_cost,
 )
 
@@ -77,25 +79,29 @@ class Driver:
         return best
 
     def follow(self, leg: Leg, limit: float = math.inf) -> Solution:
-        """The cheapest path below `limit` through poses at the route's bends."""
-        stages = [leg.starts, *_route_stages(self.problem, leg.route), leg.goals]
-        direct = cheapest_chain(self.problem, [leg.starts, leg.goals], _WINDOW, limit)
-        along = cheapest_chain(self.problem, stages, _WINDOW, min(limit, direct.cost))
-        return min(direct, along, key=_cost)
+        """The cheapest path below `limit` through poses at the route's bends, in either gear."""
+        problem, vehicle = self.problem, self.problem.vehicle
+        best = cheapest_chain(problem, [leg.starts, leg.goals], _WINDOW, limit)
+        least = route_cost(problem.field, leg.route)
+        for gear, weight in ((1, 1.0), (-1, vehicle.reverse_weight))[: 1 + vehicle.reverse]:
+            limit = min(limit, best.cost)
+            if weight * least < limit and (inner := _route_stages(problem, leg.route, gear)):
+                along = cheapest_chain(problem, [leg.starts, *inner, leg.goals], _WINDOW, limit)
+                best = min(best, along, key=_cost)
+        return best
 
     def rejoin(self, leg: Leg, pieces: Floats) -> Solution:
         """The cheapest path through poses of another path, which need not be free any more."""
-        inner = [
-            are_free(self.problem, stage) for stage in _path_stages(self.problem, pieces, 0)[0]
-        ]
+        inner = free_stages(self.problem, _path_stages(self.problem, pieces, 0)[0])
         return cheapest_chain(self.problem, [leg.starts, *inner, leg.goals], 2 * _WINDOW)
 
     def _open_space_length(self, leg: Leg) -> float:
         """The length of the shortest pattern, obstacles aside; 0 if an end has several poses."""
         if len(leg.starts) > 1 or len(leg.goals) > 1:
             return 0.0
-        ends, out = (tuple(states[0, :3]) for states in (leg.starts, leg.goals)), make_patterns()
-        return float(out.lengths[: patterns(*ends, self.problem.vehicle, math.inf, out)].min())
+        start, goal, out = tuple(leg.starts[0, :3]), tuple(leg.goals[0, :3]), make_patterns()
+        count = patterns(start, goal, self.problem.vehicle, math.inf, out)
+        return float(out.lengths[:count].min())
 
     def _shorten(self, leg: Leg, found: Solution, bound: float) -> Solution:
         """Viterbi over poses on and beside the path itself, for as long as that pays."""
@@ -103,11 +109,12 @@ class Driver:
             if not 1.005 * bound < found.cost < math.inf or monotonic() > self._deadline:
                 break
             stages, moves = _path_stages(self.problem, found.pieces, round_)
-            inner = [np.vstack([s[:1], are_free(self.problem, s[1:])]) for s in stages[1:]]
+            inner = free_stages(self.problem, stages[1:], keep_first=True)
             starts = _nearest_first(leg.starts, found.pieces[0, :3])
-            goals = _nearest_first(leg.goals, np.array(advance(*found.pieces[-1])))
-            # A path that stops short of its goal, within the tolerance, is no chain to that goal.
-            exact = np.allclose(goals[0, :2], advance(*found.pieces[-1])[:2], 0, 1e-6)
+            end = np.array(advance(*found.pieces[-1]))
+            goals = _nearest_first(leg.goals, end)
+            # A path that ends beside its goal, within the tolerance, is no chain to that goal.
+            exact = math.dist(goals[0, :2], end[:2]) + abs(wrap(goals[0, 2] - end[2])) < 1e-6
             chain = [starts, *inner, goals]
             before, known = found.cost, moves if exact else None
             shorter = cheapest_chain(self.problem, chain, 2 * _WINDOW, before, known)
@@ -178,39 +185,38 @@ def _nearest_first(states: Floats, pose: Floats) -> Floats:
     return states[np.argsort(gaps, kind="stable")]
 
 
-def states_at(body: Body, anchor: Floats, headings: Floats) -> Floats:
-    """States in either gear whose anchor is at a point."""
-    (x, y), cos, sin = body.anchor, np.cos(headings), np.sin(headings)
-    states = np.zeros((len(headings), 5))
-    states[:, 0], states[:, 1] = anchor[0] - cos * x + sin * y, anchor[1] - sin * x - cos * y
-    states[:, 2] = headings
-    return states
-
-
-def _route_stages(problem: Problem, route: Floats) -> list[Floats]:
+def _route_stages(problem: Problem, route: Floats, gear: int) -> list[Floats]:
     """The paper's five headings at each route point, and at points that are added for room."""
     body, radius = problem.body, problem.vehicle.radius
     size, overhang = max(radius, body.reach), body.reach - body.inradius
     offsets = [0.0, radius / 5] + ([radius / 5 + overhang / 2] if overhang else [])
-    stages, last = [], route[0]
-    legs = np.diff(route, axis=0)
-    directions, lengths = np.arctan2(legs[:, 1], legs[:, 0]), np.hypot(*legs.T)
-    for i, before in enumerate(directions, 1):
-        if lengths[i - 1] > 4 * size:
-            for share in (2 * size / lengths[i - 1], 1 - 2 * size / lengths[i - 1]):
-                stages.append(states_at(body, route[i - 1] + share * legs[i - 1], before[None]))
+    points = (route @ np.array([1, 1j])).tolist()
+    stages: list[list[tuple[complex, float]]] = []  # the anchor's place, and the direction
+    last = points[0]
+    for i in range(1, len(points)):
+        leg = points[i] - points[i - 1]
+        before = cmath.phase(leg)
+        if abs(leg) > 4 * size:
+            ahead = cmath.rect(2 * size, before)
+            stages += [[(points[i - 1] + ahead, before)], [(points[i] - ahead, before)]]
+        if i + 1 == len(points):
+            break
         # The several points round one corner are closer together than a path can follow.
-        if i == len(legs) or (math.dist(last, route[i]) < size / 4 and lengths[i] < size):
+        if abs(points[i] - last) < size / 4 and abs(points[i + 1] - points[i]) < size:
             continue
-        last, turn = route[i], math.remainder(directions[i] - before, math.tau)
+        last, after = points[i], cmath.phase(points[i + 1] - points[i])
+        turn = wrap(after - before)
         mean = before + turn / 2
-        five = np.array([mean, before, directions[i], mean + _SWING, mean - _SWING])
-        outward = math.copysign(1, turn) * np.array([math.sin(mean), -math.cos(mean)])
-        stages.append(np.vstack([states_at(body, last + far * outward, five) for far in offsets]))
-    stages = [are_free(problem, stage) for stage in stages]
-    for stage in stages:
-        stage[:, GEAR] = 1
-    return [stage for stage in stages if len(stage)]
+        outward = cmath.rect(1, mean - math.copysign(math.pi / 2, turn))
+        five = (mean, before, after, mean + _SWING, mean - _SWING)
+        stages.append([(last + far * outward, way) for far in offsets for way in five])
+
+    def state(anchor: complex, direction: float) -> list[float]:
+        heading = direction if gear > 0 else direction + math.pi
+        place = anchor - complex(*body.anchor) * cmath.rect(1, heading)
+        return [place.real, place.imag, heading, gear, 0.0]
+
+    return free_stages(problem, [np.array(list(starmap(state, stage))) for stage in stages])
 
 
 def _path_stages(problem: Problem, pieces: Floats, round_: int) -> tuple[list[Floats], Floats]:

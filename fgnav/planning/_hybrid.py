@@ -285,7 +285,8 @@ def _meet(
 
     Returns the least cost of a whole way, and if that is below `best` the other tree's node.
     """
-    locks, out = work
+    (locks, out), field, vehicle = work, problem.field, problem.vehicle
+    changes = 3 * field.least * vehicle.gear_change
     entry, here, chosen = other.table[_row(other.table, cell)], tree.nodes[node], -1
     met = entry[1] if entry[0] else -1
     for attempt in range(4):
@@ -302,7 +303,11 @@ def _meet(
             continue
         there = other.nodes[met]
         limit = best - here[_COST] - there[_COST]
-        if problem.field.least * least_length(problem.vehicle, here, there) < limit:
+        shortest = least_length(vehicle, here, there)
+        if field.uniform:  # a pattern much longer than the gap is a loop that the trees may avoid
+            longest = 1.2 * shortest + math.pi * vehicle.radius
+            limit = min(limit, field.least * max(vehicle.reverse_weight, 1.0) * longest + changes)
+        if field.least * shortest < limit:
             first, last = (here, there) if tree.sense > 0 else (there, here)
             pair = (locks[0], locks[1]) if tree.sense > 0 else (locks[1], locks[0])
             cost, row = connect(problem, first, last, limit, pair, out)
@@ -344,9 +349,7 @@ def _expand(
             to_go = _cost_to_go(problem, heuristic, row)
             row[_TO_GO] = to_go if to_go < math.inf else here[_TO_GO]  # too narrow for the raster
             tree.parents[child] = node
-            tree.counts[_NODES] += cost < math.inf and _enqueue(
-                problem, tree, child, step, np.int64(0)
-            )
+            tree.counts[_NODES] += cost < math.inf and _enqueue(problem, tree, child, step, 0)
 
 
 @borrowing

@@ -209,9 +209,9 @@ class Map:
         if self._has_polygons:
             touched, inside = _rasterise(self._polygons, near.shape)
             near |= touched
-            solid = solid | (inside > cv2.dilate(touched, block))[1:-1, 1:-1]
+            solid = solid | np.greater(inside, cv2.dilate(touched, block))[1:-1, 1:-1]
         # The gap between two cells is the distance from one's centre to the other's neighbours'.
-        far = (cv2.dilate(near, block) == 0)[1:-1, 1:-1].view(np.uint8)
+        far = np.equal(cv2.dilate(near, block), 0)[1:-1, 1:-1].view(np.uint8)
         distances = cv2.distanceTransform(far, cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
         distances -= np.float32(DISTANCE_MARGIN)
         distances[solid] = SOLID

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.core.arrays import Floats
+from fgnav.core.arrays import Floats, Ints
 from fgnav.planning._compile import borrowing, subroutine
 from fgnav.planning._sweep import Pose
 
 MOST_PIECES = 5
 # The centre of a flatter arc is too far away for exact arithmetic.
 FLATTEST = 1e5
-_MOST_PATTERNS = 160
+_MOST_PATTERNS = 192
 _RATIOS = (1.0, 6 / 5, 5 / 6)
 _TINY = 1e-8
 _QUARTER = math.pi / 2
@@ -41,10 +41,12 @@ class Patterns(NamedTuple):
 
     pieces: Floats  # (n, MOST_PIECES, 2): curvature and run; unused pieces have a run of 0
     lengths: Floats  # weighted for reversing and for changes of gear
+    used: Ints  # (1,), the number of rows
 
 
 def make_patterns() -> Patterns:
-    return Patterns(np.empty((_MOST_PATTERNS, MOST_PIECES, 2)), np.empty(_MOST_PATTERNS))
+    pieces = np.empty((_MOST_PATTERNS, MOST_PIECES, 2))
+    return Patterns(pieces, np.empty(_MOST_PATTERNS), np.zeros(1, np.int64))
 
 
 @borrowing
@@ -59,35 +61,36 @@ def arc_run(vehicle: Vehicle, radius: float, turn: float, gear: int) -> float:
 
 
 @subroutine
-def _put(vehicle: Vehicle, out: Patterns, row: int, word: _Word) -> int:
+def _put(vehicle: Vehicle, out: Patterns, longest: float, word: _Word) -> None:
     """Add a word with each arc in its cheaper gear; if changes cost, in each single gear too."""
     for gear in (0, 1, -1):
-        length, last, changes = 0.0, 0.0, 0
+        row, length, last, changes = out.used[0], 0.0, 0.0, 0
         for k in range(MOST_PIECES):
-            radius, amount = word[k]
-            run = (
-                arc_run(vehicle, radius, amount, gear) if radius else amount * (abs(amount) > _TINY)
-            )
-            out.pieces[row, k, 0], out.pieces[row, k, 1] = 1 / radius if radius else 0.0, run
+            radius, run = word[k]
+            curvature = 0.0
+            if radius and run:
+                curvature, run = 1 / radius, arc_run(vehicle, radius, run, gear)
+            elif abs(run) <= _TINY:
+                run = 0.0
+            out.pieces[row, k, 0], out.pieces[row, k, 1] = curvature, run
             length += run if run > 0 else -vehicle.reverse_weight * run
             changes += run * last < 0
             last = run if run else last
         out.lengths[row] = length + changes * vehicle.gear_change
-        row += gear == 0 or changes == 0
-        if gear == 0 and not (changes and vehicle.gear_change and word[3][0] == 0):
+        out.used[0] += out.lengths[row] < longest and (gear == 0 or changes == 0)
+        # Another gear turns an arc into the rest of its circle, which is seldom worth it.
+        if gear == 0 and (length >= longest or changes * vehicle.gear_change < vehicle.radius):
             break
-    return row
 
 
 @borrowing
 def patterns(start: Pose, end: Pose, vehicle: Vehicle, longest: float, out: Patterns) -> int:
-    """Fill `out` and count its rows. Some patterns that exceed `longest` are left out."""
+    """Fill `out` with the patterns whose weighted length is below `longest`, and count them."""
     least, reverse = vehicle.radius, vehicle.reverse
     dx, dy, h0, h1 = end[0] - start[0], end[1] - start[1], start[2], end[2]
     c0, s0, c1, s1 = math.cos(h0), math.sin(h0), math.cos(h1), math.sin(h1)
     versine, sine = 2 * math.sin((h1 - h0) / 2) ** 2, s1 * c0 - c1 * s0
-    smallest, count = least * (1 - 1e-9), np.int64(0)  # a literal would compile each callee twice
-    longest /= min(vehicle.reverse_weight, 1.0)
+    smallest, out.used[0] = least * (1 - 1e-9), 0
 
     # Arc-line and line-arc, which the poses fix.
     for arc_first in (True, False):
@@ -96,7 +99,7 @@ def patterns(start: Pose, end: Pose, vehicle: Vehicle, longest: float, out: Patt
         if smallest <= abs(a) < FLATTEST and (reverse or line > -_TINY):
             before = 0.0 if arc_first else line
             word = ((0.0, before), (a, h1 - h0), (0.0, line - before), _NONE, _NONE)
-            count = _put(vehicle, out, count, word)
+            _put(vehicle, out, longest, word)
 
     for ratio in _RATIOS:
         for k in (ratio, -ratio):  # the last radius over the first
@@ -111,7 +114,7 @@ def patterns(start: Pose, end: Pose, vehicle: Vehicle, longest: float, out: Patt
                         joint = math.atan2(dy + a * wy, dx + a * wx)
                         joint -= math.copysign(_QUARTER, a * (k - 1))
                         word = ((a, joint - h0), (k * a, h1 - joint), _NONE, _NONE, _NONE)
-                        count = _put(vehicle, out, count, word)
+                        _put(vehicle, out, longest, word)
 
             for side in (1.0, -1.0):
                 a = side * least / min(ratio, 1.0)  # the smaller radius is at the limit
@@ -119,10 +122,12 @@ def patterns(start: Pose, end: Pose, vehicle: Vehicle, longest: float, out: Patt
                 apart = math.sqrt(ex * ex + ey * ey)
                 bearing = math.atan2(ey, ex) if apart > _TINY else h0
                 centres = (a, k * a, h0, h1, apart, bearing)
-                count = _with_a_line(vehicle, out, count, centres, longest)
+                _with_a_line(vehicle, out, longest, centres)
                 if ratio == 1 and apart <= 6 * least:
-                    count = _arcs_alone(vehicle, out, count, centres)
-    return count
+                    _arcs_alone(vehicle, out, longest, centres)
+        if not out.used[0]:  # the shortest pattern is among those of equal radii
+            break
+    return int(out.used[0])
 
 
 # The first and last radius, the first and last heading, and the centres' distance and bearing.
@@ -130,9 +135,7 @@ _Centres = tuple[float, float, float, float, float, float]
 
 
 @subroutine
-def _with_a_line(
-    vehicle: Vehicle, out: Patterns, count: int, centres: _Centres, longest: float
-) -> int:
+def _with_a_line(vehicle: Vehicle, out: Patterns, longest: float, centres: _Centres) -> None:
     """Arc-line-arc, and Reeds and Shepp's words with a quarter circle at either end of the line.
 
     In the line's frame the centres are (L + 2 r g q, b' - a') apart, for the gear g, q quarter
@@ -140,6 +143,7 @@ def _with_a_line(
     """
     a, b, h0, h1, apart, bearing = centres
     least, shunts = vehicle.radius, vehicle.reverse and abs(a) == abs(b)
+    cheapest = min(vehicle.reverse_weight, 1.0)
     for variant in range(4 if shunts else 1):
         leads, trails = variant & 1, variant >> 1
         offset = (-b if trails else b) - (-a if leads else a)
@@ -147,7 +151,7 @@ def _with_a_line(
             continue
         along = math.sqrt(apart * apart - offset * offset)
         line = along - 2 * least * (leads + trails)
-        if line < 0 or line + _QUARTER * least * (leads + trails) > longest:
+        if line < 0 or cheapest * (line + _QUARTER * least * (leads + trails)) > longest:
             continue
         slant = math.atan2(offset, along) if offset else 0.0
         for way in range(2 if shunts else 1):
@@ -159,12 +163,11 @@ def _with_a_line(
                 word = (first, (-a, lead), (0.0, gear * line), (-b, trail), last)
             else:
                 word = (first, (0.0, gear * line), last, _NONE, _NONE)
-            count = _put(vehicle, out, count, word)
-    return count
+            _put(vehicle, out, longest, word)
 
 
 @subroutine
-def _arcs_alone(vehicle: Vehicle, out: Patterns, count: int, centres: _Centres) -> int:
+def _arcs_alone(vehicle: Vehicle, out: Patterns, longest: float, centres: _Centres) -> None:
     """Three or four arcs at full lock, to alternate sides, with centres D = 2 r d apart.
 
     Three arcs: the middle centre is acos(d / 2) off the bearing. Four arcs, whose inner two turn
@@ -177,7 +180,7 @@ def _arcs_alone(vehicle: Vehicle, out: Patterns, count: int, centres: _Centres) 
             swing = sign * math.acos(d / 2)
             enter, leave = across + swing, across - swing - math.pi
             word = ((a, enter - h0), (-a, leave - enter), (a, h1 - leave), _NONE, _NONE)
-            count = _put(vehicle, out, count, word)
+            _put(vehicle, out, longest, word)
         if a != b and vehicle.reverse:
             if d <= 1:
                 u = back = sign * math.acos((1 + d) / 2)
@@ -186,5 +189,4 @@ def _arcs_alone(vehicle: Vehicle, out: Patterns, count: int, centres: _Centres) 
                 u = sign * math.acos(max((5 - d * d) / 4, -1.0))
                 enter, back = across + math.atan2(math.sin(u), 2 - math.cos(u)), -u
             word = ((a, enter - h0), (-a, u), (a, back), (b, h1 - enter - u - back), _NONE)
-            count = _put(vehicle, out, count, word)
-    return count
+            _put(vehicle, out, longest, word)

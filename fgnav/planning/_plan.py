@@ -22,6 +22,7 @@ from fgnav.planning._stops import PoseLike, as_pose
 
 DEFAULT_COSTS = Costs()
 SMOOTHING = 1.001
+_GEAR_CHANGE = 0.25  # in turn radii
 _TIGHTEST = 1e-3  # turn radius, in cells; it stands for turning on the spot
 
 
@@ -39,7 +40,7 @@ def plan(
     smoothing: float = SMOOTHING,
     footprint: Any = None,
     reverse_weight: float = 1.5,
-    gear_change_cost: float = 0.0,
+    gear_change_cost: float | None = None,
     via: Sequence[PoseLike] = (),
     goal_tolerance: ArrayLike | None = None,
     squeeze: bool = False,
@@ -59,7 +60,8 @@ def plan(
         footprint: The vehicle's outline round the point that the path describes, with x ahead:
             corners (n, 2) or a shapely polygon. Without `turn_radius` it turns on the spot.
         reverse_weight: In the choice of a path, a run backwards counts this many times.
-        gear_change_cost: In that choice, each change of gear counts as this length.
+        gear_change_cost: In that choice, each change of gear counts as this length; by default
+            a quarter of the turn radius.
         via: Positions or poses to pass, in order.
         goal_tolerance: A distance and an angle by which the goal may be missed, where that saves
             a manoeuvre or the goal is blocked. By default a path may miss it by rounding errors,
@@ -77,12 +79,12 @@ def plan(
         raise InputError(f"smoothing must be 1 or more, not {smoothing}")
     if previous is not None and not isinstance(previous, Plan):
         raise InputError(f"previous must be a Plan, not a {type(previous).__name__}")
-    vehicle = Vehicle(
-        _radius_in_cells(turn_radius, scale),
-        bool(reverse),
-        positive(reverse_weight, "reverse_weight") if reverse else 1.0,
-        not_negative(gear_change_cost, "gear_change_cost") / scale,
-    )
+    radius = _radius_in_cells(turn_radius, scale)
+    gear_change = _GEAR_CHANGE * radius
+    if gear_change_cost is not None:
+        gear_change = not_negative(gear_change_cost, "gear_change_cost") / scale
+    weight = positive(reverse_weight, "reverse_weight")
+    vehicle = Vehicle(radius, True, weight, gear_change) if reverse else Vehicle(radius, False)
     drives = turn_radius is not None or corners is not None
     deadline = math.inf
     if time_limit is not None:

@@ -69,7 +69,7 @@ def free_points(area: Map, space: Space, here: Floats) -> list[Floats]:
 def lead_out(space: Space, narrow: Space, here: Floats, angles: Iterable[float]) -> Floats | None:
     """The nearest point of `space`, within three clearances, that a line in `narrow` reaches."""
     for run, angle in product(np.arange(1, 25) / 8 * space.clearance, angles):
-        there = here + run * np.array([math.cos(angle), math.sin(angle)])
+        there: Floats = here + run * np.array([math.cos(angle), math.sin(angle)])
         if line_is_free(space, *there, *there) and line_is_free(narrow, *here, *there):
             return there
     return None

@@ -50,11 +50,19 @@ def chained(start: Sequence[float], moves: Sequence[Sequence[float]]) -> Floats:
     return np.array(pieces or [[*pose, 0.0, 0.0]])
 
 
-def are_free(problem: Problem, poses: Floats) -> Floats:
-    """Those of the poses or states at which the body keeps its margin from the walls."""
-    gaps = np.empty(len(poses))
-    pose_gaps(problem.space, problem.body, np.ascontiguousarray(poses), gaps)
-    return np.asarray(poses[gaps == np.inf])
+def free_stages(
+    problem: Problem, stages: Sequence[Floats], *, keep_first: bool = False
+) -> list[Floats]:
+    """The stages without the states at which the body is too near a wall, and without empty ones."""
+    if not stages:
+        return []
+    sizes = np.cumsum([0, *map(len, stages)])
+    gaps = np.empty(sizes[-1])
+    pose_gaps(problem.space, problem.body, np.concatenate(stages), gaps)
+    free = gaps == np.inf
+    free[sizes[:-1]] |= keep_first
+    kept = (stage[free[at : at + len(stage)]] for stage, at in zip(stages, sizes, strict=False))
+    return [stage for stage in kept if len(stage)]
 
 
 @borrowing
@@ -100,7 +108,7 @@ def connect(
     space, body, field, vehicle = problem
     first_pose, last_pose = (start[0], start[1], start[2]), (end[0], end[1], end[2])
     count, chosen = patterns(first_pose, last_pose, vehicle, limit / field.least, out), -1
-    pieces, lengths = out
+    pieces, lengths, _ = out
     while count:
         row = 0
         for other in range(1, count):

@@ -1,5 +1,5 @@
 """What fgnav's other packages use of this one, beyond its public API."""
 
-from fgnav.planning._collision import SOLID
-from fgnav.planning._costs import make_field
+from fgnav.planning._body import as_footprint, make_body, placed
+from fgnav.planning._costs import block_maxima, factors_in
 from fgnav.planning._outline import row_runs
