@@ -39,7 +39,7 @@ def as_footprint(footprint: Any) -> Floats:
     polygon = shapely.Polygon(corners)
     if not polygon.is_valid:
         raise InputError(f"the footprint is no simple polygon: {shapely.is_valid_reason(polygon)}")
-    return corners if polygon.exterior.is_ccw else corners[::-1].copy()
+    return np.array(corners if polygon.exterior.is_ccw else corners[::-1])
 
 
 def make_body(corners: Floats | None, margin: float) -> Body:

@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike, NDArray
 
-from fgnav.core.arrays import Bools, Floats, Image, finite_array, positive
+from fgnav.core.arrays import Bools, Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.planning._collision import DISTANCE_ERROR, SOLID, Space, make_space
 from fgnav.planning._connectivity import Components
@@ -23,6 +23,7 @@ from fgnav.planning._outline import (
     make_contour,
     polygon_outline,
 )
+from fgnav.planning._rasterising import touched_and_inside
 
 MAX_CELLS = 100_000_000
 # Walls are sampled every half cell, so they may be a quarter cell nearer than the marked cells.
@@ -57,7 +58,7 @@ class Map:
     ) -> None:
         if not (isinstance(blocked, np.ndarray) and blocked.dtype == bool and blocked.ndim == 2):
             blocked = finite_array(blocked, "blocked", (None, None))
-        _require_size(*blocked.shape)
+        require_map_size(*blocked.shape)
         self._cells: Bools = np.array(blocked, dtype=bool, order="C")
         self._polygons = shapely.Polygon()  # in cells, as all private geometry is
         self.resolution = positive(resolution, "resolution")
@@ -80,7 +81,7 @@ class Map:
             resolution = max(right - left, high - low) / _POLYGON_CELLS
         side = positive(resolution, "resolution")
         rows, columns = math.ceil((high - low) / side) + 2, math.ceil((right - left) / side) + 2
-        _require_size(rows, columns)
+        require_map_size(rows, columns)
         origin = (left - side, low - side, 0)
         made = cls(np.zeros((rows, columns), bool), resolution=side, origin=origin)
         inside = shapely.transform(area, made._to_cells)
@@ -185,7 +186,7 @@ class Map:
 
     def _covers_each(self, points: Floats) -> Bools:
         """As `_covers`, for points (n, 2)."""
-        inside = ((points >= 0) & (points < self.shape[::-1])).all(axis=1)
+        inside = np.asarray(((points >= 0) & (points < self.shape[::-1])).all(axis=1))
         x, y = np.where(inside[:, None], points, 0).T
         covered = self._cells[y.astype(int), x.astype(int)] | shapely.contains_xy(
             self._polygons, x, y
@@ -207,7 +208,7 @@ class Map:
         near = np.pad(self._cells, 1, constant_values=True).view(np.uint8)
         solid, block = self._cells, np.ones((3, 3), np.uint8)
         if self._has_polygons:
-            touched, inside = _rasterise(self._polygons, near.shape)
+            touched, inside = touched_and_inside(self._polygons, near.shape)
             near |= touched
             solid = solid | np.greater(inside, cv2.dilate(touched, block))[1:-1, 1:-1]
         # The gap between two cells is the distance from one's centre to the other's neighbours'.
@@ -245,19 +246,7 @@ class Map:
         )
 
 
-def _rasterise(polygons: Any, shape: tuple[int, ...]) -> tuple[Image, Image]:
-    """On the map with a border of one cell: the cells on an outline, and roughly those inside."""
-    touched, inside = np.zeros((2, *shape), np.uint8)
-    samples = shapely.get_coordinates(shapely.segmentize(polygons.boundary, 0.5))
-    x, y = np.floor(samples + 1).clip(0, np.subtract(shape[::-1], 1)).astype(int).T
-    touched[y, x] = 1
-    rings = shapely.get_rings(shapely.get_parts(polygons))
-    sixteenths = [np.rint(16 * (shapely.get_coordinates(r) + 0.5)).astype(np.int32) for r in rings]
-    cv2.fillPoly(inside, sixteenths, 1, shift=4)
-    return touched, inside
-
-
-def _require_size(rows: int, columns: int) -> None:
+def require_map_size(rows: int, columns: int) -> None:
     if not 0 < rows * columns <= MAX_CELLS:
         raise InputError(f"a map must have 1 to {MAX_CELLS:,} cells, not {columns} x {rows}")
 

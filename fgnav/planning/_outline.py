@@ -86,7 +86,7 @@ def make_contour(
     step = corner_step if offset > _LEAST_OFFSET else math.pi / 2
 
     counts = np.ceil(outline.corners[:, 3] / step - 1e-9).astype(int)
-    corner, share = _spread(counts)
+    corner, share = spread(counts)
     x, y, bisector, turn = outline.corners[corner].T
     angle, radius = bisector + (share - 0.5) * turn, offset / np.cos(turn / counts[corner] / 2)
     nx, ny = np.cos(angle), np.sin(angle)
@@ -95,7 +95,7 @@ def make_contour(
 
     starts, spans = outline.walls[:, :2], outline.walls[:, 2:] - outline.walls[:, :2]
     lengths = np.hypot(*spans.T)
-    wall, share = _spread(np.where(lengths > spacing, np.ceil(lengths / spacing), 0).astype(int))
+    wall, share = spread(np.where(lengths > spacing, np.ceil(lengths / spacing), 0).astype(int))
     normals = spans[wall, ::-1] * [-1, 1] / lengths[wall, None]
     along_walls = np.column_stack(
         [
@@ -134,7 +134,7 @@ def _shift_outwards(space: Space, nodes: Floats, shift: float) -> None:
                 nodes[k, 4] = 1.0
 
 
-def _spread(counts: Ints) -> tuple[Ints, Floats]:
+def spread(counts: Ints) -> tuple[Ints, Floats]:
     """For `counts[i]` equal parts of each item i: the item, and the part's middle from 0 to 1."""
     item = np.repeat(np.arange(len(counts)), counts)
     return item, (np.arange(len(item)) - (np.cumsum(counts) - counts)[item] + 0.5) / counts[item]

@@ -53,7 +53,7 @@ def chained(start: Sequence[float], moves: Sequence[Sequence[float]]) -> Floats:
 def free_stages(
     problem: Problem, stages: Sequence[Floats], *, keep_first: bool = False
 ) -> list[Floats]:
-    """The stages without the states at which the body is too near a wall, and without empty ones."""
+    """The stages without states that are too near a wall; empty stages are dropped."""
     if not stages:
         return []
     sizes = np.cumsum([0, *map(len, stages)])

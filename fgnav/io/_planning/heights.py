@@ -1,75 +1,123 @@
-"""Height rasters: ESRI ASCII grids, images and NumPy arrays."""
+"""Height rasters: ESRI ASCII grids, images and NumPy arrays. A cell without data is blocked."""
 
 import io
+import math
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
-from fgnav.core.arrays import Floats, finite_array, positive
+from fgnav.core.arrays import Floats, positive
 from fgnav.errors import InputError
 from fgnav.io._files.images import decode_image
+from fgnav.io._files.notes import counted, note
 from fgnav.io._files.text import PathLike, read_bytes, read_text
-from fgnav.io._planning.occupancy import read_pgm
+from fgnav.io._planning.grids import Grid, require_no_degrees, with_blocked
+from fgnav.io._planning.occupancy import read_netpbm
 from fgnav.planning import Map
+from fgnav.planning.internal import require_map_size
 
-_KEYS = ("ncols", "nrows", "cellsize", "xllcorner", "yllcorner", "xllcenter", "yllcenter")
+_KEYS = ("ncols", "nrows", "cellsize", "dx", "dy", "nodata_value")
+_CORNERS = ("xllcorner", "yllcorner", "xllcenter", "yllcenter")
+# What arrays, which cannot declare it, hold for no data. So does any height beyond _HUGE.
+_USUAL_NO_DATA, _HUGE = (-9999, -32767, -32768), 1e30
 
 
-def read_ascii_grid(path: PathLike, scale: float) -> Map:
-    """A map with the grid's heights, on which cells without data are blocked."""
+def read_height_map(path: PathLike, scale: float) -> Map:
+    """A map with the heights of an ESRI ASCII grid."""
+    heights, grid = _read_ascii_grid(path)
+    side = min(grid.sides)  # a map's cells are square
+    rows, columns = (
+        math.ceil(count * length / side - 1e-9)
+        for count, length in zip(grid.shape, grid.sides[::-1], strict=True)
+    )
+    require_map_size(rows, columns)
+    area = Map(np.zeros((rows, columns), bool), resolution=side, origin=grid.origin)
+    overhang = Grid.of(area).outline().difference(grid.outline())
+    if overhang.area > 1e-6 * side**2:
+        area = area.with_obstacles(overhang)
+    return _with_heights(area, heights, grid, scale, path)
+
+
+def with_height_file(area: Map, path: PathLike, scale: float, top_first: bool) -> Map:
+    """The map with a file's heights. `top_first` says how the map's own file orders rows."""
+    if Path(path).suffix.lower() in (".asc", ".txt", ".grd"):
+        heights, grid = _read_ascii_grid(path)
+
+        def is_beyond(points: Floats) -> object:
+            places = grid.to_cells(points)
+            return ((places < -1) | (places > np.add(grid.shape[::-1], 1))).any(axis=-1)
+
+        if (Grid.of(area).sample(is_beyond, bool) & ~area.blocked).any():
+            raise InputError(f"{path}: the heights do not cover the map's free cells")
+    else:
+        heights = _read_array(path)[:: -1 if top_first else 1]
+        down, across = np.divide(heights.shape, area.shape).tolist()
+        if abs(heights.shape[0] - across * area.shape[0]) > 1 + 2 * across:
+            raise InputError(
+                f"{path}: {heights.shape} heights do not fit a map of {area.shape} cells"
+            )
+        sides = area.resolution / across, area.resolution / down
+        grid = Grid(heights.shape, sides, Grid.of(area).origin)
+    if missing := int(np.isnan(heights).sum()):
+        note(f"{path}: {counted(missing, 'cell')} without a height, and blocked")
+    return _with_heights(area, heights, grid, scale, path)
+
+
+def _with_heights(area: Map, heights: Floats, grid: Grid, scale: float, path: PathLike) -> Map:
+    missing = np.isnan(heights)
+    if missing.all():
+        raise InputError(f"{path}: no cell has a height")
+    if missing.any():  # heights are interpolated, so a hole must not pull its neighbours down
+        nearest = ndimage.distance_transform_edt(
+            missing, return_distances=False, return_indices=True
+        )
+        heights = heights[tuple(nearest)]
+
+    def interpolate(points: Floats) -> object:
+        x, y = np.moveaxis(grid.to_cells(points) - 0.5, -1, 0)
+        return ndimage.map_coordinates(heights, [y, x], order=1, mode="nearest")
+
+    on_map = heights if grid == Grid.of(area) else Grid.of(area).sample(interpolate, float)
+    area = with_blocked(area, missing, grid)
+    return area.with_costs(height=on_map * positive(scale, "height_scale"))
+
+
+def _read_ascii_grid(path: PathLike) -> tuple[Floats, Grid]:
+    """The heights, bottom row first, with NaN for no data."""
     header, rows = {}, []
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        words = line.lower().replace(",", ".").split()
+        words = line.lower().replace(",", ".").replace("null", "nan").split()
         try:
-            if len(words) == 2 and words[0] in (*_KEYS, "nodata_value"):
+            if len(words) == 2 and words[0] in _KEYS + _CORNERS:
                 header[words[0]] = float(words[1])
             else:
                 rows.append(np.array(words, dtype=float))
         except ValueError as error:
             raise InputError(f"{path}, line {number}: {error}") from error
-    side = header.get("cellsize", np.nan)
-    for axis in "xy":
-        if f"{axis}llcenter" in header:
-            header[f"{axis}llcorner"] = header[f"{axis}llcenter"] - side / 2
-    for key in _KEYS[:5]:
-        if not np.isfinite(header.get(key, np.nan)):
+
+    def required(key: str, otherwise: float = math.nan) -> float:
+        if not math.isfinite(value := header.get(key, otherwise)):
             raise InputError(f"{path}: the header gives no {key}")
-    values, shape = np.concatenate([[], *rows]), (int(header["nrows"]), int(header["ncols"]))
+        return value
+
+    shape = int(required("nrows")), int(required("ncols"))
+    names = (
+        ("dx", "dy")
+        if "cellsize" not in header and header.keys() & {"dx", "dy"}
+        else ("cellsize",) * 2
+    )
+    dx, dy = (positive(required(name), f"{path}: {name}") for name in names)
+    x = required("xllcorner", header.get("xllcenter", math.nan) - dx / 2)
+    y = required("yllcorner", header.get("yllcenter", math.nan) - dy / 2)
+    values = np.concatenate([[], *rows])
     if min(shape) < 1 or len(values) != shape[0] * shape[1]:
         raise InputError(f"{path}: expected {shape[1]} x {shape[0]} heights, found {len(values)}")
-    heights = values.reshape(shape)[::-1]
-    missing = ~np.isfinite(heights) | (heights == header.get("nodata_value", -9999))
-    if missing.all():
-        raise InputError(f"{path}: no cell has a height")
-    # Heights are interpolated, so a hole must not pull its neighbours down.
-    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
-    return Map(
-        missing,
-        resolution=positive(side, f"{path}: cellsize"),
-        origin=(header["xllcorner"], header["yllcorner"], 0),
-        height=heights[tuple(nearest)] * positive(scale, "height_scale"),
-    )
-
-
-def read_heights(path: PathLike, area: Map, scale: float, top_first: bool) -> Floats:
-    """The heights at the area's cell centres. `top_first` says how its own file orders rows."""
-    if Path(path).suffix.lower() in (".asc", ".txt", ".grd"):
-        grid = read_ascii_grid(path, scale)
-        heights, places = grid.height, grid._to_cells(area.centres())
-        beyond = ((places < -1) | (places > np.add(grid.shape[::-1], 1))).any(axis=-1)
-        if (beyond & ~area.blocked).any():
-            raise InputError(f"{path}: the heights do not cover the map's free cells")
-        y, x = places[..., 1], places[..., 0]
-    else:
-        heights = _read_array(path)[:: -1 if top_first else 1] * positive(scale, "height_scale")
-        stretch = np.divide(heights.shape, area.shape)
-        if abs(heights.shape[0] - stretch[1] * area.shape[0]) > 1 + 2 * stretch[1]:
-            raise InputError(
-                f"{path}: {heights.shape} heights do not fit a map of {area.shape} cells"
-            )
-        y, x = (np.indices(area.shape) + 0.5) * stretch[:, None, None]
-    return np.asarray(ndimage.map_coordinates(heights, [y - 0.5, x - 0.5], order=1, mode="nearest"))
+    require_no_degrees((x, y, x + dx * shape[1], y + dy * shape[0]), path)
+    # As in GDAL, the value for no data is compared in single precision.
+    no_data = header.get("nodata_value", -9999)
+    values[np.isclose(values, no_data, rtol=2.0**-24, atol=0) | ~(np.abs(values) < _HUGE)] = np.nan
+    return values.reshape(shape)[::-1], Grid(shape, (dx, dy), (x, y, 0.0))
 
 
 def _read_array(path: PathLike) -> Floats:
@@ -80,5 +128,9 @@ def _read_array(path: PathLike) -> Floats:
         except (ValueError, EOFError, OSError, MemoryError) as error:
             raise InputError(f"{path}: this is not a NumPy array of numbers") from error
     else:
-        values = pgm[0] if (pgm := read_pgm(path)) else decode_image(path)
-    return finite_array(values, f"{path}: the heights", (None, None))
+        values = netpbm[0] if (netpbm := read_netpbm(path)) else decode_image(path)
+    if getattr(values, "ndim", 0) != 2 or values.dtype.kind not in "biuf" or not values.size:
+        raise InputError(f"{path}: the heights must be rows of numbers, or a grey image")
+    heights: Floats = values.astype(float)
+    heights[np.isin(heights, _USUAL_NO_DATA) | ~(np.abs(heights) < _HUGE)] = np.nan
+    return heights

@@ -1,25 +1,21 @@
 """Maps for planning: ROS map_server, Moving AI, GeoJSON and height rasters, with their masks."""
 
-import math
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import shapely
 from numpy.typing import NDArray
-from shapely.geometry import shape
 
-from fgnav.core.arrays import finite_array
 from fgnav.errors import InputError
-from fgnav.io._files.documents import read_json
 from fgnav.io._files.text import PathLike, read_text
-from fgnav.io._planning.heights import read_ascii_grid, read_heights
+from fgnav.io._planning.geojson import read_geojson
+from fgnav.io._planning.grids import Grid, highest_on, with_blocked
+from fgnav.io._planning.heights import read_height_map, with_height_file
 from fgnav.io._planning.occupancy import read_occupancy
 from fgnav.planning import Map
-from fgnav.planning.internal import row_runs
 
 _PASSABLE, _IMPASSABLE = ".GS", "@OTW"
+_HEAD = 1 << 20  # characters in which a file must show its kind
 
 
 def read_map(
@@ -42,24 +38,24 @@ def read_map(
     """
     kind = map_kind(path)
     if kind == "ros":
-        occupancy, frame = read_occupancy(path)
-        blocked = (occupancy == 100) | ((occupancy < 0) & (not unknown_is_free))
-        area = _slowed(Map(blocked, **frame), np.where(blocked, 0, occupancy))
+        occupancy, grid = read_occupancy(path)
+        blocked = occupancy == 100
+        if not unknown_is_free:
+            blocked |= occupancy < 0
+        occupancy[blocked] = 0
+        area = _slowed(Map(blocked, resolution=grid.sides[0], origin=grid.origin), occupancy)
     elif kind == "heights":
-        area = read_ascii_grid(path, height_scale)
+        area = read_height_map(path, height_scale)
     else:
-        area = _read_moving_ai(path) if kind == "moving-ai" else _read_geojson(path)
+        area = _read_moving_ai(path) if kind == "moving-ai" else read_geojson(path)
     if keep_out is not None:
-        occupancy, frame = read_occupancy(keep_out)
-        mask = Map(occupancy == 100, **frame)
-        area = _block(area, mask)
-        area = _slowed(area, _resample(np.where(mask.blocked, 0, occupancy), mask, area, keep_out))
+        occupancy, grid = _read_mask(keep_out, area)
+        area = with_blocked(area, occupancy == 100, grid)
+        area = _slowed(area, highest_on(area, np.where(occupancy == 100, 0, occupancy), grid))
     if cost_mask is not None:
-        occupancy, frame = read_occupancy(cost_mask)
-        area = _slowed(area, _resample(occupancy, Map(occupancy == 100, **frame), area, cost_mask))
+        area = _slowed(area, highest_on(area, *_read_mask(cost_mask, area)))
     if height is not None:
-        top_first = kind != "moving-ai"
-        area = area.with_costs(height=read_heights(height, area, height_scale, top_first))
+        area = with_height_file(area, height, height_scale, top_first=kind != "moving-ai")
     return area
 
 
@@ -67,9 +63,9 @@ def map_kind(path: PathLike) -> str:
     """`ros`, `moving-ai`, `geojson` or `heights`, by the file's content."""
     if Path(path).suffix.lower() in (".pgm", ".png", ".bmp"):
         raise InputError(f"{path}: an image has no scale; give the map's YAML file")
-    head = read_text(path).lstrip()[:4000].lower()
-    if re.search(r"""(^|[{,])\s*["']?(image|resolution)["']?\s*:""", head, re.M) and (
-        '"type"' not in head
+    head = re.sub(r"(?m)(^|[ \t])#.*", "", read_text(path)[:_HEAD]).lstrip()[:4000].lower()
+    if re.search(r"""(^|[{,])\s*["']?(image|resolution)["']?\s*:""", head, re.M) and not (
+        head.startswith("{") and '"type"' in head
     ):
         return "ros"
     if head.startswith("{"):
@@ -88,32 +84,11 @@ def _slowed(area: Map, per_cent: NDArray[np.int8]) -> Map:
     return area.with_costs(cost=factor if area.cost is None else factor * area.cost)
 
 
-def _resample(values: NDArray[np.int8], mask: Map, area: Map, path: PathLike) -> NDArray[np.int8]:
-    """The mask's values at the area's cell centres, and 0 where it has none."""
-    if not _footprint(mask).intersects(_footprint(area)):
+def _read_mask(path: PathLike, area: Map) -> tuple[NDArray[np.int8], Grid]:
+    occupancy, grid = read_occupancy(path, mask=True)
+    if not grid.outline().intersects(Grid.of(area).outline()):
         raise InputError(f"{path}: the mask does not overlap the map; check its origin")
-    x, y = np.moveaxis(np.floor(mask._to_cells(area.centres())), -1, 0)
-    inside = (x >= 0) & (x < mask.shape[1]) & (y >= 0) & (y < mask.shape[0])
-    sampled = np.zeros(area.shape, values.dtype)
-    sampled[inside] = values[y[inside].astype(int), x[inside].astype(int)]
-    return sampled
-
-
-def _footprint(area: Map) -> Any:
-    return shapely.transform(shapely.box(0, 0, *area.shape[::-1]), area._to_world)
-
-
-def _block(area: Map, mask: Map) -> Map:
-    frames = [(part.shape, part.resolution, *part.origin) for part in (area, mask)]
-    if frames[0] == frames[1] and area._polygons.is_empty:
-        layers: dict[str, Any] = {"cost": area.cost, "height": area.height}
-        blocked = area.blocked | mask.blocked
-        return Map(blocked, resolution=area.resolution, origin=area.origin, **layers)
-    # On another raster the mask's cells become polygons, so that none is lost or grows.
-    row, first, end = row_runs(mask.blocked).T
-    cells = shapely.simplify(shapely.union_all(shapely.box(first, row, end, row + 1)), 0)
-    parts = shapely.get_parts(shapely.make_valid(shapely.transform(cells, mask._to_world)))
-    return area.with_obstacles(parts[shapely.area(parts) > 0])
+    return occupancy, grid
 
 
 def _read_moving_ai(path: PathLike) -> Map:
@@ -136,59 +111,3 @@ def _read_moving_ai(path: PathLike) -> Map:
             raise InputError(f"{path}, line {number}: expected {width} cells, found {len(row)}")
     cells = np.frombuffer("".join(rows.values()).encode(), np.uint8).reshape(height, width)
     return Map(np.isin(cells, list(_IMPASSABLE.encode())))
-
-
-def _read_geojson(path: PathLike) -> Map:
-    document = read_json(path)
-    features = document.get("features") if "features" in document else [document]
-    if not isinstance(features, list):
-        raise InputError(f"{path}: 'features' must be a list")
-    free, obstacles, priced = [], [], []
-    for number, feature in enumerate(features, 1):
-        place = f"{path}, feature {number}"
-        polygons, properties = _feature(feature, place)
-        obstacle, cost = properties.get("obstacle"), properties.get("cost")
-        if obstacle not in (None, True, False):
-            raise InputError(f"{place}: obstacle must be true or false, not {obstacle!r}")
-        if obstacle:
-            obstacles += polygons
-        elif cost is None:
-            free += polygons
-        elif isinstance(cost, int | float) and 0 < cost < math.inf:
-            priced += [(polygon, cost) for polygon in polygons]
-        else:
-            raise InputError(f"{place}: cost must be a positive number, not {cost!r}")
-    if not free and not priced:
-        raise InputError(f"{path}: there is no polygon of free area")
-    area = Map.from_polygons(free + [polygon for polygon, _ in priced]).with_obstacles(obstacles)
-    if not priced:
-        return area
-    centres, factor = area.centres(), np.ones(area.shape)
-    for polygon, cost in priced:
-        factor[shapely.contains_xy(polygon, centres[..., 0], centres[..., 1])] = cost
-    return area.with_costs(cost=factor)
-
-
-def _feature(feature: Any, place: str) -> tuple[list[Any], dict[str, Any]]:
-    """A feature's polygons, and its properties. Points and lines bound nothing."""
-    try:
-        geometry = feature["geometry"] if feature["type"] == "Feature" else feature
-        properties = {key.lower(): v for key, v in (feature.get("properties") or {}).items()}
-        with np.errstate(invalid="ignore"):
-            parts = shapely.get_parts(shapely.get_parts(shape(geometry))) if geometry else []
-    except (
-        AttributeError,
-        LookupError,
-        TypeError,
-        ValueError,
-        shapely.errors.ShapelyError,
-    ) as error:
-        raise InputError(f"{place}: not a GeoJSON geometry ({error})") from error
-    polygons = [shapely.force_2d(part) for part in parts if isinstance(part, shapely.Polygon)]
-    if len(polygons) < len(parts) and properties.get("obstacle"):
-        raise InputError(f"{place}: an obstacle must be a polygon, not a point or a line")
-    for polygon in polygons:
-        finite_array(shapely.get_coordinates(polygon), f"{place}: coordinates", (None, 2))
-        if not polygon.is_valid:
-            raise InputError(f"{place}: not a valid polygon: {shapely.is_valid_reason(polygon)}")
-    return polygons, properties
