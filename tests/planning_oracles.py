@@ -8,6 +8,8 @@ from scipy import ndimage
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from fgnav.planning import Map
+
 
 class Judge:
     """A grid's free area in shapely. Points are given in the world and judged in cells."""
@@ -210,3 +212,34 @@ def random_slot(kind, seed):
             )
         if least_gap(free, CAR, [start, goal]) > 0.05:
             return free, start, goal
+
+
+def random_world(seed):
+    """A map of cells or of polygons, its free area, two free poses, and a vehicle's options.
+
+    The footprint is star-shaped, seldom convex, and need not hold the point that the path
+    describes. Some obstacles are slivers, and some could hold the whole body.
+    """
+    random = np.random.default_rng(seed)
+    count = random.integers(3, 9)
+    angles = (np.arange(count) + random.uniform(0, 0.45, count)) * math.tau / count
+    corners = random.uniform(0.2, 1, (count, 1)) * np.column_stack([np.cos(angles), np.sin(angles)])
+    footprint = corners * random.uniform(0.2, [1.5, 0.8]) + random.normal(size=2) * [0.3, 0.1]
+    options = {"footprint": footprint, "turn_radius": random.uniform(0.2, 2.5)}
+    options |= {"reverse": random.random() < 0.6, "clearance": random.choice([0, 0.05, 0.2])}
+    if random.random() < 0.5:
+        blocked = np.kron(random.random((7, 7)) < 0.25, np.ones((8, 8), bool))
+        area = Map(blocked | (random.random(blocked.shape) < 0.004), resolution=0.35)
+        free = shapely.transform(Judge(area).free, lambda points: 0.35 * points)
+    else:
+        sizes = np.exp(random.uniform(-3, 1.3, (22, 1, 2)))
+        heaps = random.uniform(0, 20, (22, 1, 2)) + random.normal(size=(22, 4, 2)) * sizes
+        obstacles = shapely.union_all(shapely.convex_hull(shapely.multipoints(heaps)))
+        free = shapely.box(0, 0, 20, 20).difference(obstacles)
+        area = Map.from_polygons(free, resolution=random.choice([0.1, 0.4, 1.5]))
+    poses = []
+    while len(poses) < 2:
+        pose = random.uniform([0, 0, -4], [20, 20, 4])
+        if least_gap(free, footprint, pose) > options["clearance"] + 0.01:
+            poses.append(pose)
+    return area, free, *poses, options

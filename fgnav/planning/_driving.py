@@ -14,9 +14,11 @@ from fgnav.core.arrays import Floats
 from fgnav.core.planar import wrap
 from fgnav.planning._collision import advance
 from fgnav.planning._hybrid import LEVELS, TURN, Heuristic, Search
+from fgnav.planning._map import Map
 from fgnav.planning._path import NoRouteError, Reason
 from fgnav.planning._patterns import make_patterns, patterns
 from fgnav.planning._smoothing import route_cost
+from fgnav.planning._stops import body_gaps
 from fgnav.planning._viterbi import (
     GEAR,
     NO_SOLUTION,
@@ -24,7 +26,6 @@ from fgnav.planning._viterbi import (
     Problem,
     Solution,
     cheapest_chain,
-    free_stages,
     move_cost,
 )
 
@@ -57,14 +58,10 @@ class Driver:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        heuristic: Callable[[Floats], Heuristic],
-        deadline: float,
-        resolution: float,
+        self, area: Map, problem: Problem, heuristic: Callable[[Floats], Heuristic], deadline: float
     ) -> None:
         self.problem = problem
-        self._heuristic, self._deadline, self._resolution = heuristic, deadline, resolution
+        self._area, self._heuristic, self._deadline = area, heuristic, deadline
 
     def drive(self, leg: Leg, *, improve: bool = True) -> Solution:
         """The best path that is found. Without `improve`, a search runs only if it must."""
@@ -85,15 +82,29 @@ class Driver:
         least = route_cost(problem.field, leg.route)
         for gear, weight in ((1, 1.0), (-1, vehicle.reverse_weight))[: 1 + vehicle.reverse]:
             limit = min(limit, best.cost)
-            if weight * least < limit and (inner := _route_stages(problem, leg.route, gear)):
+            if weight * least >= limit:
+                continue
+            if inner := self._free_stages(_route_stages(problem, leg.route, gear)):
                 along = cheapest_chain(problem, [leg.starts, *inner, leg.goals], _WINDOW, limit)
                 best = min(best, along, key=_cost)
         return best
 
     def rejoin(self, leg: Leg, pieces: Floats) -> Solution:
         """The cheapest path through poses of another path, which need not be free any more."""
-        inner = free_stages(self.problem, _path_stages(self.problem, pieces, 0)[0])
+        inner = self._free_stages(_path_stages(self.problem, pieces, 0)[0])
         return cheapest_chain(self.problem, [leg.starts, *inner, leg.goals], 2 * _WINDOW)
+
+    def _free_stages(self, stages: Sequence[Floats], *, keep_first: bool = False) -> list[Floats]:
+        """The stages without the states at which the body is not free; empty ones are dropped."""
+        if not stages:
+            return []
+        firsts = np.cumsum([0, *map(len, stages)])
+        free = body_gaps(self._area, self.problem.body, np.concatenate(stages)) == np.inf
+        free[firsts[:-1]] |= keep_first
+        kept = (
+            stage[free[at : at + len(stage)]] for stage, at in zip(stages, firsts, strict=False)
+        )
+        return [stage for stage in kept if len(stage)]
 
     def _open_space_length(self, leg: Leg) -> float:
         """The length of the shortest pattern, obstacles aside; 0 if an end has several poses."""
@@ -109,7 +120,7 @@ class Driver:
             if not 1.005 * bound < found.cost < math.inf or monotonic() > self._deadline:
                 break
             stages, moves = _path_stages(self.problem, found.pieces, round_)
-            inner = free_stages(self.problem, stages[1:], keep_first=True)
+            inner = self._free_stages(stages[1:], keep_first=True)
             starts = _nearest_first(leg.starts, found.pieces[0, :3])
             end = np.array(advance(*found.pieces[-1]))
             goals = _nearest_first(leg.goals, end)
@@ -150,7 +161,7 @@ class Driver:
         for end in (1, 0):
             levels = search.exhausted_levels(end)
             if any(search.nodes >= nodes and levels >= needed for nodes, needed in _PROOFS):
-                step = search.step * self._resolution / 2 ** (levels - 1)
+                step = search.step * self._area.resolution / 2 ** (levels - 1)
                 turn = math.degrees(TURN) / 2 ** (levels - 1)
                 return "no room to turn", (
                     f"no path {'reaches the goal' if end else 'leaves the start'}: every pose was "
@@ -216,7 +227,7 @@ def _route_stages(problem: Problem, route: Floats, gear: int) -> list[Floats]:
         place = anchor - complex(*body.anchor) * cmath.rect(1, heading)
         return [place.real, place.imag, heading, gear, 0.0]
 
-    return free_stages(problem, [np.array(list(starmap(state, stage))) for stage in stages])
+    return [np.array(list(starmap(state, stage))) for stage in stages]
 
 
 def _path_stages(problem: Problem, pieces: Floats, round_: int) -> tuple[list[Floats], Floats]:

@@ -4,6 +4,9 @@ A tree of short arcs grows from each end, and patterns try to join the two. Each
 for each of several resolutions, and expands one pose in each cell of each. A pose whose cell is
 taken waits in the next finer queue, and the finer queues get most of their turns when the coarser
 ones are empty. So the search is coarse in the open, and as fine as a tight slot needs.
+
+The estimate of the cost to go is that of a route, so it keeps a tree at a passage that cannot be
+driven. One more queue therefore prefers the places with the fewest nodes, and finds the detours.
 """
 
 import math
@@ -39,6 +42,8 @@ TURN = math.pi / 8
 _HEURISTIC_WEIGHT = 1.4
 _MOST_CHILDREN = 20
 _FIRST_NODES = 1 << 12
+# The exploring queue follows those of the levels. It gets turns after this many expansions.
+_EXPLORING, _GUIDED_EXPANSIONS = LEVELS, 500
 # The columns of a node, after those of a state. Its cost stands where a state's penalty does.
 _COST, _TO_GO, _CURVATURE, _RUN = PENALTY, 5, 6, 7
 
@@ -51,10 +56,10 @@ class _Tree(NamedTuple):
     sense: float  # 1 from the start, and -1 from the goal, which grows backwards in time
     nodes: Floats
     parents: NDArray[np.int32]
-    keys: Floats  # with `items` and `positions`, a heap for each level
+    keys: Floats  # with `items` and `positions`, a heap for each queue
     items: NDArray[np.int32]
-    positions: NDArray[np.int32]
-    table: Ints  # a hash table of the cells that are taken: rows of key and node
+    positions: NDArray[np.int32]  # in the level's queue, and in the exploring one
+    table: Ints  # a hash table: rows of a cell's key, and its first node or its number of nodes
     counts: Ints  # of nodes, roots, expansions and rows in the table
 
 
@@ -96,7 +101,7 @@ class Search:
 
     def exhausted_levels(self, end: int) -> int:
         """At how many levels, from the coarsest, this end's tree has nothing left to try."""
-        return int(np.append(self._trees[end].items[:, 0], 1).nonzero()[0][0])
+        return int(np.append(self._trees[end].items[:LEVELS, 0], 1).nonzero()[0][0])
 
     def grow(self, end: int, expansions: int) -> None:
         tree, other = self._trees[end], self._trees[1 - end]
@@ -126,15 +131,15 @@ def _plant(roots: Floats, sense: float) -> _Tree:
         sense,
         np.hstack([roots, np.zeros((count, 3))]),
         np.full(count, -1, np.int32),
-        np.zeros((LEVELS, count + 1)),
-        np.zeros((LEVELS, count + 1), np.int32),
-        np.zeros(count, np.int32),
+        np.zeros((LEVELS + 1, count + 1)),
+        np.zeros((LEVELS + 1, count + 1), np.int32),
+        np.zeros((2, count), np.int32),
         np.zeros((1, 2), np.int64),
         np.array([count, count, 0, 0]),
     )
     order = np.argsort(roots[:, PENALTY], kind="stable")  # a sorted array is a heap
     tree.keys[0, 1:], tree.items[0] = roots[order, PENALTY], [count, *order]
-    tree.positions[order] = np.arange(count) + 1
+    tree.positions[0, order] = np.arange(count) + 1
     return tree
 
 
@@ -146,11 +151,11 @@ def _with_room(tree: _Tree, expansions: int) -> _Tree:
         tree = tree._replace(
             nodes=_enlarged(tree.nodes[: tree.counts[_NODES]], (size, tree.nodes.shape[1])),
             parents=_enlarged(tree.parents, (size,)),
-            keys=_enlarged(tree.keys[:, :used], (LEVELS, size + 1)),
-            items=_enlarged(tree.items[:, :used], (LEVELS, size + 1)),
-            positions=_enlarged(tree.positions, (size,)),
+            keys=_enlarged(tree.keys[:, :used], (LEVELS + 1, size + 1)),
+            items=_enlarged(tree.items[:, :used], (LEVELS + 1, size + 1)),
+            positions=_enlarged(tree.positions, (2, size)),
         )
-    rows = int(tree.counts[_ROWS]) + 2 * expansions
+    rows = int(tree.counts[_ROWS]) + (2 + _MOST_CHILDREN) * expansions
     if 2 * rows > len(tree.table):
         table = np.zeros((1 << (4 * rows).bit_length(), 2), np.int64)
         _rehash(tree.table, table)
@@ -235,15 +240,41 @@ def _cost_to_go(problem: Problem, heuristic: Heuristic, node: Floats) -> float:
 
 
 @subroutine
-def _enqueue(problem: Problem, tree: _Tree, node: int, step: float, coarsest: int) -> bool:
-    """Put a node in the first queue from `coarsest` where its cell is free, if there is one."""
-    scale, levels = _scale(problem, tree.nodes[node], step)
+def _queue(tree: _Tree, index: int) -> Heap:
+    return Heap(tree.keys[index], tree.items[index], tree.positions[index // _EXPLORING])
+
+
+@subroutine
+def _free_level(problem: Problem, tree: _Tree, node: Floats, step: float, coarsest: int) -> int:
+    """The first level from `coarsest` at which a node's cell is free, or -1."""
+    scale, levels = _scale(problem, node, step)
     for level in range(coarsest, levels):
-        if not tree.table[_row(tree.table, _level_key(tree.nodes[node], step, scale, level)), 0]:
-            heap = Heap(tree.keys[level], tree.items[level], tree.positions)
-            push(heap, node, tree.nodes[node, _COST] + _HEURISTIC_WEIGHT * tree.nodes[node, _TO_GO])
-            return True
-    return False
+        if not tree.table[_row(tree.table, _level_key(node, step, scale, level)), 0]:
+            return level
+    return -1
+
+
+@subroutine
+def _enqueue(problem: Problem, tree: _Tree, node: int, step: float, coarsest: int) -> bool:
+    """Queue a node at its first free level, if there is one, and a new one for exploring too.
+
+    A level's queue is ordered by g + w h. The exploring one is ordered by n 3^level (g + h)^2, for
+    the n-th node of that level in its neighbourhood.
+    """
+    here = tree.nodes[node]
+    level = _free_level(problem, tree, here, step, coarsest)
+    if level < 0:
+        return False
+    push(_queue(tree, level), node, here[_COST] + _HEURISTIC_WEIGHT * here[_TO_GO])
+    if coarsest == 0:
+        scale = _scale(problem, here, step)[0]
+        key = _cell_key(here, 4 * step * scale, 8, -(scale << 8) - level)
+        _take(tree, key, 0)
+        row = _row(tree.table, key)
+        tree.table[row, 1] += 1
+        crowding = tree.table[row, 1] * 3.0**level
+        push(_queue(tree, _EXPLORING), node, crowding * (here[_COST] + here[_TO_GO]) ** 2)
+    return True
 
 
 @subroutine
@@ -258,9 +289,14 @@ def _take(tree: _Tree, key: int, node: int) -> bool:
 
 
 @subroutine
-def _next_level(tree: _Tree) -> int:
-    """The coarsest level with a node; every fourth time the next one, and so on. Or -1."""
+def _next_queue(tree: _Tree) -> int:
+    """The coarsest level with a node, every fourth time the next one, and so on; or -1.
+
+    In a long search, every third turn goes to the exploring queue.
+    """
     tick, chosen = tree.counts[_EXPANSIONS] + 1, -1
+    if tick > _GUIDED_EXPANSIONS and tick % 3 == 0 and tree.items[_EXPLORING, 0]:
+        return _EXPLORING
     for level in range(LEVELS):
         if tree.items[level, 0]:
             chosen = level
@@ -367,16 +403,18 @@ def _grow(
     counts = tree.counts
     until, joins = counts[_EXPANSIONS] + expansions, (-1, -1)
     while counts[_EXPANSIONS] < until:
-        level = _next_level(tree)
-        if level < 0:
+        queue = _next_queue(tree)
+        if queue < 0:
             break
-        node = pop(Heap(tree.keys[level], tree.items[level], tree.positions))
+        node = pop(_queue(tree, queue))
         here = tree.nodes[node]
-        if here[_COST] + here[_TO_GO] >= best:
+        level = queue if queue < _EXPLORING else _free_level(problem, tree, here, step, 0)
+        if level < 0 or here[_COST] + here[_TO_GO] >= best:
             continue
         scale = _scale(problem, here, step)[0]
         is_new = _take(tree, _level_key(here, step, scale, level), node)
-        _enqueue(problem, tree, node, step, level + 1)
+        if queue < _EXPLORING:
+            _enqueue(problem, tree, node, step, level + 1)
         if not is_new:
             continue
         counts[_EXPANSIONS] += 1

@@ -188,10 +188,13 @@ class Map:
         """As `_covers`, for points (n, 2)."""
         inside = np.asarray(((points >= 0) & (points < self.shape[::-1])).all(axis=1))
         x, y = np.where(inside[:, None], points, 0).T
-        covered = self._cells[y.astype(int), x.astype(int)] | shapely.contains_xy(
-            self._polygons, x, y
-        )
-        return np.asarray(covered | ~inside)
+        cells = y.astype(int), x.astype(int)
+        covered = self._cells[cells] | ~inside
+        if self._has_polygons:
+            unsure = self._distances[cells] <= 0
+            shapely.prepare(self._polygons)
+            covered[unsure] |= shapely.contains_xy(self._polygons, x[unsure], y[unsure])
+        return np.asarray(covered)
 
     @cached_property
     def _grid_outline(self) -> Outline:

@@ -17,7 +17,7 @@ from fgnav.planning._collision import Space, advance
 from fgnav.planning._compile import borrowing, subroutine
 from fgnav.planning._costs import Field, piece_cost
 from fgnav.planning._patterns import MOST_PIECES, Patterns, Vehicle, make_patterns, patterns
-from fgnav.planning._sweep import Pose, free_run, pose_gaps
+from fgnav.planning._sweep import Pose, free_run
 
 GEAR, PENALTY = 3, 4
 UNKNOWN_LOCKS = (0.0,) * 4 + (math.inf,) * 4
@@ -48,21 +48,6 @@ def chained(start: Sequence[float], moves: Sequence[Sequence[float]]) -> Floats:
             pieces.append([*pose, curvature, run])
             pose = advance(*pose, curvature, run)
     return np.array(pieces or [[*pose, 0.0, 0.0]])
-
-
-def free_stages(
-    problem: Problem, stages: Sequence[Floats], *, keep_first: bool = False
-) -> list[Floats]:
-    """The stages without states that are too near a wall; empty stages are dropped."""
-    if not stages:
-        return []
-    sizes = np.cumsum([0, *map(len, stages)])
-    gaps = np.empty(sizes[-1])
-    pose_gaps(problem.space, problem.body, np.concatenate(stages), gaps)
-    free = gaps == np.inf
-    free[sizes[:-1]] |= keep_first
-    kept = (stage[free[at : at + len(stage)]] for stage, at in zip(stages, sizes, strict=False))
-    return [stage for stage in kept if len(stage)]
 
 
 @borrowing
