@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 import gtsam
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import Floats, finite_array, inlined, kernel, positive
 from fgnav.core.planar import planar
@@ -16,7 +17,8 @@ from fgnav.factors._residual import ResidualFactor
 
 _FINDERS = {"vertical": ("line",), "point": ("region", "corner"), "line": ("line",)}
 
-# The columns of a packed sighting. END_X is NaN but for a ground line, RANGE if there is none.
+# The columns of a packed sighting. END_X is NaN but for a ground line; BEARING and RANGE are NaN
+# if they were not measured.
 X, Y, END_X, END_Y, RADIUS, SENSOR_X, SENSOR_Y, BEARING, RANGE = range(9)
 BEARING_BOUND, RANGE_BOUND, BEARING_SIGMA, RANGE_SIGMA = range(9, 13)
 
@@ -86,7 +88,16 @@ class Sensor:
     """What measures bearings and ranges: its mounting on the body, and its errors.
 
     Of a sigma and its bound one is enough: the bound is then three sigmas.
-    A measured range is taken to be `range_offset + range_scale * distance`.
+
+    Attributes:
+        x, y, yaw: The mounting, in metres ahead and to the left, and in radians anticlockwise.
+        range_offset, range_scale: A measured range is `range_offset + range_scale * distance`.
+        range_knee: Beyond this measured range, its sigma and bound grow in proportion to it.
+        correlation_time: Seconds for which the error in sighting one landmark lasts. A
+            `Localizer`'s graph gives less weight to a sighting that follows another sooner.
+
+    Raises:
+        InputError: It has no sigma or bound at all, or a bearing bound above 1 rad.
     """
 
     x: float = 0.0
@@ -98,39 +109,48 @@ class Sensor:
     bearing_bound: float | None = None
     range_offset: float = 0.0
     range_scale: float = 1.0
+    range_knee: float | None = None
+    correlation_time: float = 0.0
 
     def __post_init__(self) -> None:
         finite_array([self.x, self.y, self.yaw, self.range_offset], "the sensor's mounting", (4,))
-        for name in ("range_sigma", "bearing_sigma", "range_bound", "bearing_bound", "range_scale"):
+        spreads = ("range_sigma", "bearing_sigma", "range_bound", "bearing_bound")
+        for name in (*spreads, "range_scale", "range_knee"):
             if (value := getattr(self, name)) is not None:
                 positive(value, name)
-        if not 0 < (bound := _bound_and_sigma(self.bearing_bound, self.bearing_sigma)[0]) <= 1:
-            cause = "needs bearing_sigma or bearing_bound"
-            cause = f"has a bearing bound of {bound:g}, above 1 rad; degrees?" if bound else cause
-            raise InputError(f"the sensor {cause}")
+        if not 0 <= self.correlation_time < math.inf:
+            raise InputError(f"correlation_time must be zero or more, not {self.correlation_time}")
+        bound = bound_and_sigma(self.bearing_bound, self.bearing_sigma)[0]
+        if bound > 1:
+            raise InputError(f"the sensor has a bearing bound of {bound:g}, above 1 rad; degrees?")
+        if not (bound or self.range_bound or self.range_sigma):
+            raise InputError("the sensor needs bearing_sigma or bearing_bound, or those of a range")
 
 
-def _bound_and_sigma(bound: float | None, sigma: float | None) -> tuple[float, float]:
+def bound_and_sigma(bound: float | None, sigma: float | None) -> tuple[float, float]:
     return bound or SIGMAS * (sigma or 0.0), sigma or (bound or 0.0) / SIGMAS
 
 
 @dataclass(frozen=True)
 class Sighting:
-    """A landmark's bearing, anticlockwise from the sensor's x axis, and perhaps its range.
+    """A landmark's bearing in radians, anticlockwise from the sensor's x axis, and its range.
 
-    Both are horizontal. For a ground line they lead to the nearest point of the endless line.
+    Either may be None: a camera gives no range, and a radio no bearing. Both are horizontal. For
+    a ground line they lead to the nearest point of the endless line, and the bearing is needed.
     `sensor` is for a sighting with a mounting or errors of its own, as those from images have.
     """
 
     time: float
     landmark: str
-    bearing: float
+    bearing: float | None
     range: float | None = None
     _: KW_ONLY
     sensor: Sensor | None = None
 
     def __post_init__(self) -> None:
-        if not math.isfinite(self.time + self.bearing + (self.range or 0.0)):
+        if self.bearing is None and self.range is None:
+            raise InputError(f"the sighting of {self.landmark} has neither a bearing nor a range")
+        if not math.isfinite(self.time + (self.bearing or 0.0) + (self.range or 0.0)):
             raise InputError(f"the sighting of {self.landmark} at time {self.time} is not finite")
 
 
@@ -156,16 +176,24 @@ def pack(sightings: Sequence[Sighting], landmarks: Landmarks, sensor: Sensor | N
             raise InputError(f"the map has no landmark {sighting.landmark!r}")
         if by is None:
             raise InputError(f"the sighting of {mark.id} has no sensor")
-        bearing_bound, bearing_sigma = _bound_and_sigma(by.bearing_bound, by.bearing_sigma)
-        range_bound, range_sigma = _bound_and_sigma(by.range_bound, by.range_sigma)
-        distance = math.nan
+        bearing_bound, bearing_sigma = bound_and_sigma(by.bearing_bound, by.bearing_sigma)
+        range_bound, range_sigma = bound_and_sigma(by.range_bound, by.range_sigma)
+        bearing = distance = math.nan
+        if sighting.bearing is not None:
+            if not bearing_bound:
+                raise InputError("a sighting has a bearing, so its sensor needs a bearing_sigma")
+            bearing = by.yaw + sighting.bearing
+        elif mark.end:
+            raise InputError(f"a sighting of the ground line {mark.id} needs a bearing")
         if sighting.range is not None:
             if not range_bound:
                 raise InputError("a sighting has a range, so its sensor needs a range_sigma")
             distance = (sighting.range - by.range_offset) / by.range_scale
+            growth = max(sighting.range / (by.range_knee or math.inf), 1.0)
+            range_bound, range_sigma = growth * range_bound, growth * range_sigma
         row[:] = (
             *(mark.x, mark.y, *(mark.end or (math.nan, math.nan)), mark.uncertainty),
-            *(by.x, by.y, by.yaw + sighting.bearing, distance),
+            *(by.x, by.y, bearing, distance),
             *(bearing_bound, range_bound, bearing_sigma, range_sigma),
         )
     return rows
@@ -186,11 +214,19 @@ def line_normal(row: Floats, heading: float) -> tuple[float, float]:
 
 
 @kernel
-def _linearize(rows: Floats, x: float, y: float, heading: float) -> Floats:
-    """(2n, 4): a bearing's and a range's residual, then their derivatives by x, y and heading."""
+def linearize_sightings(rows: Floats, poses: Floats) -> Floats:
+    """(2n, 4): a bearing's and a range's residual, then their derivatives by x, y and heading.
+
+    `poses` is (1, 3), or (n, 3) with one for each row. What was not measured has zeros. With
+    d = landmark - position - R(heading) arm, and u = d / |d| or else a ground line's normal:
+
+        bearing residual = angle(u) - heading - BEARING        range residual = u . d - RANGE
+    """
     out = np.zeros((2 * len(rows), 4))
-    c, s = math.cos(heading), math.sin(heading)
     for index in range(len(rows)):
+        pose = poses[index % len(poses)]
+        x, y, heading = pose[0], pose[1], pose[2]
+        c, s = math.cos(heading), math.sin(heading)
         row, angle, length = rows[index], out[2 * index], out[2 * index + 1]
         arm_x = c * row[SENSOR_X] - s * row[SENSOR_Y]
         arm_y = s * row[SENSOR_X] + c * row[SENSOR_Y]
@@ -205,6 +241,8 @@ def _linearize(rows: Floats, x: float, y: float, heading: float) -> Floats:
             ux, uy = math.cos(normal), math.sin(normal)
             distance = ux * dx + uy * dy
         angle[3] = angle[2] * arm_x - angle[1] * arm_y - 1
+        if math.isnan(row[BEARING]):
+            angle[0] = angle[1] = angle[2] = angle[3] = 0.0
         if not math.isnan(row[RANGE]):
             length[0], length[1], length[2] = distance - row[RANGE], -ux, -uy
             length[3] = ux * arm_y - uy * arm_x
@@ -219,6 +257,10 @@ class LandmarkFactor(ResidualFactor):
     Args:
         landmarks: The map's landmarks, as a list or by id.
         sensor: For the sightings that have none of their own.
+        weights: For each sighting, how many independent ones it is worth; by default one.
+
+    Raises:
+        InputError: A sighting's landmark is not in the map, or its sensor lacks its sigma.
     """
 
     def __init__(
@@ -228,6 +270,7 @@ class LandmarkFactor(ResidualFactor):
         landmarks: Landmarks,
         *,
         sensor: Sensor | None = None,
+        weights: ArrayLike | None = None,
     ) -> None:
         if not sightings:
             raise InputError("a LandmarkFactor needs at least one sighting")
@@ -238,8 +281,12 @@ class LandmarkFactor(ResidualFactor):
                 # Without a range, the nearest place of recognition is unknown: assume a metre.
                 lever = row[RANGE] if row[RANGE] > row[RADIUS] else 1.0
             shift = row[RADIUS] / SIGMAS
-            sigmas.append(math.hypot(row[BEARING_SIGMA], shift / lever))
+            sigmas.append(math.hypot(row[BEARING_SIGMA], shift / lever) or 1.0)
             sigmas.append(math.hypot(row[RANGE_SIGMA], shift) or 1.0)
+        if weights is not None:
+            shares = finite_array(weights, "weights", (len(rows),))
+            positive(shares.min(), "a sighting's weight")
+            sigmas = (sigmas / np.sqrt(shares).repeat(2)).tolist()
         model = _Sighted(rows)
         super().__init__(
             model.residual, [key], sigmas, jacobians=model.jacobians, name="LandmarkFactor"
@@ -250,8 +297,8 @@ class _Sighted(NamedTuple):
     rows: Floats
 
     def residual(self, pose: gtsam.Pose2 | gtsam.Pose3) -> Floats:
-        return _linearize(self.rows, *planar(pose)[0].tolist())[:, 0]
+        return linearize_sightings(self.rows, planar(pose)[0][None])[:, 0]
 
     def jacobians(self, pose: gtsam.Pose2 | gtsam.Pose3) -> list[Floats]:
         place, by_pose = planar(pose)
-        return [_linearize(self.rows, *place.tolist())[:, 1:] @ by_pose]
+        return [linearize_sightings(self.rows, place[None])[:, 1:] @ by_pose]

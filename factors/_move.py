@@ -8,7 +8,7 @@ from typing import NamedTuple
 import gtsam
 import numpy as np
 
-from fgnav.core.arrays import Floats, positive
+from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.core.planar import planar, wrap
 from fgnav.errors import InputError
 from fgnav.factors._residual import ResidualFactor
@@ -42,7 +42,13 @@ class VelocityNoise:
         side_sigma: Of the sideways speed, which is taken as zero; by default `v_sigma`.
         v_bound, omega_bound, side_bound: The largest errors; by default three sigmas.
         v_scale, omega_scale: The true velocity over the given one.
+        omega_offset: What omega reads while the robot does not turn, as a gyroscope's bias.
+        delay: Seconds by which the motion follows its time stamps. `localize` applies it.
+        rest_v, rest_omega: While neither reading is larger, the robot stands, and has no errors.
         correlation_time: Seconds for which an error lasts at least, however fast rows come.
+
+    Raises:
+        InputError: A sigma, bound, scale or the correlation time is not positive.
     """
 
     v_sigma: float
@@ -55,10 +61,16 @@ class VelocityNoise:
     v_scale: float = 1.0
     omega_scale: float = 1.0
     correlation_time: float = 0.1
+    omega_offset: float = 0.0
+    delay: float = 0.0
+    rest_v: float = 0.0
+    rest_omega: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is not None:
+            if name in ("omega_offset", "delay"):
+                finite_array(value, name, ())
+            elif value is not None and not (name.startswith("rest_") and value == 0):
                 positive(value, name)
 
 
@@ -100,10 +112,19 @@ class Move:
 
     @staticmethod
     def from_velocity(v: float, omega: float, seconds: float, noise: VelocityNoise) -> "Move":
-        """Forward and angular velocity, held for `seconds`."""
+        """Forward and angular velocity in m/s and rad/s, held for `seconds`.
+
+        If both are zero, or within the noise's `rest_v` and `rest_omega`, the robot stands still.
+
+        Raises:
+            InputError: A velocity is not finite, or the duration is not positive.
+        """
         if not math.isfinite(v + omega):
             raise InputError(f"velocities must be finite, not {v} and {omega}")
         positive(seconds, "the duration of a move")
+        if abs(v) <= noise.rest_v and abs(omega) <= noise.rest_omega:
+            return Move(_ZERO, _ZERO, _ZERO, _ZERO, _ZERO)
+        turning = (omega - noise.omega_offset) * noise.omega_scale
         lasting = math.sqrt(seconds * max(seconds, noise.correlation_time))
 
         def spread(rate: float, sigma: float, bound: float | None) -> Spread:
@@ -113,7 +134,7 @@ class Move:
             _ZERO,
             _ZERO,
             spread(v * noise.v_scale, noise.v_sigma, noise.v_bound),
-            spread(omega * noise.omega_scale, noise.omega_sigma, noise.omega_bound),
+            spread(turning, noise.omega_sigma, noise.omega_bound),
             spread(0.0, noise.side_sigma or noise.v_sigma, noise.side_bound),
         )
 
@@ -136,6 +157,14 @@ class Move:
         causes = (self._turn, self._skitter, self._skitter, self._run, self._bend, self._side)
         effects *= [cause.sigma for cause in causes]
         return np.asarray(effects @ effects.T)
+
+    def _largest_errors(self) -> tuple[float, float]:
+        """How far the position and the heading afterwards can be from `mean`."""
+        turn, run, bend = (
+            max(s.high - s.mean, s.mean - s.low) for s in (self._turn, self._run, self._bend)
+        )
+        swing = max(self._run.high, -self._run.low) * (turn + bend)
+        return math.hypot(run, self._side.high) + self._skitter.high + swing, turn + bend
 
     def _rolling(self) -> "Move":
         """This command as one row of a continuous drive: it turns on the way."""

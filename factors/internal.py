@@ -17,8 +17,10 @@ from fgnav.factors._landmarks import (
     Landmarks,
     X,
     Y,
+    bound_and_sigma,
     by_id,
     line_normal,
+    linearize_sightings,
     pack,
     wrapped,
 )

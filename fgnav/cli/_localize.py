@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output
-from fgnav.errors import InputError, NoAnswerError
+from fgnav.errors import InputError
 
 if TYPE_CHECKING:
     from fgnav.uncertainty import Localization
@@ -22,10 +22,14 @@ def localize(
     landmarks: Annotated[
         Path, typer.Option(metavar="FILE", help="A table 'id x y', or a GeoJSON meadow map.")
     ],
-    robot: Annotated[Path, typer.Option(metavar="FILE", help="The robot's errors, as TOML.")],
+    robot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The robot's errors, as TOML; else they are learnt."),
+    ] = None,
     start: Annotated[
-        tuple[float, float, float], typer.Option(metavar="X Y YAW", help="The first pose.")
-    ],
+        tuple[float, float, float] | None,
+        typer.Option(metavar="X Y YAW", help="The first pose; else it is found."),
+    ] = None,
     out: Out = DEFAULT_OUT,
     start_bound: Annotated[
         tuple[float, float], typer.Option(metavar="M RAD", help="How wrong --start may be.")
@@ -45,7 +49,6 @@ def localize(
     from fgnav import io, uncertainty
     from fgnav.core.timing import stopwatch
     from fgnav.evaluation.internal import score, true_poses
-    from fgnav.uncertainty.internal import on_ground
 
     settings = {
         "log": log,
@@ -58,11 +61,13 @@ def localize(
     }
     output = Output(out, "localize", settings, no_report=no_report)
     paths = [output.path(name) for name in ("trajectory.tum", "online.tum", "regions.geojson")]
-    first = uncertainty.Region.around(start, *start_bound)
-    meadows, machine = io.read_meadow_map(landmarks), io.read_robot(robot)
-    own = [machine.terrain] if machine.terrain else []
+    first = None if start is None else uncertainty.Region.around(start, *start_bound)
+    meadows, machine = io.read_meadow_map(landmarks), io.read_robot(robot) if robot else None
+    if camera is not None and machine is None:
+        raise InputError("--camera needs --robot, with the camera's mounting")
+    own = [machine.terrain] if machine and machine.terrain else []
     recorded = io.read_robot_log(log, meadows, terrains=own, images=camera is not None)
-    if recorded.sightings and not machine.sensor:
+    if recorded.sightings and machine and not machine.sensor:
         raise InputError(f"{robot}: sightings need a [sensor] table")
     reference = io.read_trajectory(truth, times=recorded.times) if truth else None
     if reference is not None and not reference.covers(recorded.times).any():
@@ -81,7 +86,8 @@ def localize(
             progress=lambda rows: output.progress(rows, len(rows), "steps"),
         )
     io.write_trajectory(paths[0], result.trajectory)
-    io.write_trajectory(paths[1], on_ground(result.times, result.online))
+    io.write_trajectory(paths[1], result.online_trajectory)
+    io.write_covariances(output.path("covariances.csv"), result.online_trajectory)
     io.write_regions(paths[2], result)
 
     results: dict[str, Any] = {
@@ -99,11 +105,23 @@ def localize(
         ("median area", f"{results['median_area']:.4f} m2"),
         ("estimation", f"{seconds[0]:.2f} s"),
     ]
+    if start is None:
+        results["start"] = result.smoothed[0]
+        table.append(("start", "{:.3f}, {:.3f} m, {:.3f} rad".format(*result.smoothed[0])))
+    if result.learnt is not None and (machine is None or result.verdict.reasons):
+        # By now an earlier run's files are gone, so one that is still there is the user's own.
+        taken = machine is not None or (out / "robot.toml").exists()
+        name = "learnt-robot.toml" if taken else "robot.toml"
+        if robot is None or (out / name).resolve() != robot.resolve():
+            io.write_robot(output.path(name), result.learnt)
+            results["learnt_robot"] = name
+            table.append(("learnt robot", out / name))
     poses = None
     if reference is not None and reference.covers(result.times).any():
         poses = true_poses(reference, result.times)
         results |= score(result, poses)
         table.append(("truth inside", f"{results['inside']:.2%} of the steps"))
+        table.append(("in the 99% ellipse", f"{results['in_ellipse']:.2%} of the steps"))
         table.append(("RMS error", f"{results['rmse']:.4f} m, {results['online_rmse']:.4f} online"))
 
     def report() -> Any:
@@ -112,12 +130,7 @@ def localize(
         warnings = results["warnings"]
         return localization_report(result, meadows, truth=poses, table=table, warnings=warnings)
 
-    output.finish(results, table, report)
-    if len(result.set_aside) > len(result.accepted):
-        raise NoAnswerError(
-            "most sightings contradict the map or the motion; check the units, the mounting "
-            "and the bounds"
-        )
+    output.finish(results, table, report, verdict=result.verdict)
 
 
 def _spells(result: "Localization") -> list[str]:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from fgnav.io._files.images import read_image
     from fgnav.io._ground.meadows import read_meadow_map, write_meadow_map
     from fgnav.io._ground.regions import read_regions, write_regions
-    from fgnav.io._ground.robot import read_robot
+    from fgnav.io._ground.robot import read_robot, write_robot
     from fgnav.io._ground.robot_log import read_robot_log
     from fgnav.io._logs.trajectories import read_trajectory, write_trajectory
     from fgnav.io._machines.legs import CalibrationRun, read_calibration_run
@@ -63,6 +63,7 @@ __all__ = [
     "write_meadow_map",
     "write_ply",
     "write_regions",
+    "write_robot",
     "write_targets",
     "write_tracks",
     "write_trajectory",

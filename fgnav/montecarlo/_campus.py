@@ -35,7 +35,7 @@ def _start(world: Campus) -> Region:
 def _localize(world: Campus, *, images: bool = False, **options: Any) -> dict[str, Metric]:
     meadows, camera = campus_map(world), world.camera if images else None
     log, robot = campus_log(world, images=images), Robot(sensor=world.sensor)
-    result = localize(log, meadows, robot, _start(world), camera=camera, **options)
+    result = localize(log, meadows, robot, _start(world), camera=camera, check=False, **options)
     errors = {"rmse": result.smoothed - world.truth, "online_rmse": result.online - world.truth}
     return _region_metrics(world, meadows, result.regions, Region.grow) | {
         "lost": Metric(result.lost),

@@ -27,6 +27,7 @@ def localization_report(
 ) -> Report:
     """The regions along the path. `truth` is (n, 3): x, y and heading, NaN where unknown."""
     report = Report("Localisation")
+    report.verdict(result.verdict)
     report.warnings(warnings)
     report.table(table)
     shown = np.unique(np.linspace(0, len(result.times) - 1, _MOST_REGIONS).astype(int))

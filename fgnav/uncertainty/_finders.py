@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.factors import Landmark
-from fgnav.uncertainty._expecter import Window
+from fgnav.uncertainty._windows import Window
 
 Image = NDArray[np.uint8]
 

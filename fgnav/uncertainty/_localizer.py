@@ -2,60 +2,32 @@
 
 import math
 from bisect import bisect, bisect_left
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import gtsam
 import numpy as np
 
-from fgnav.core.arrays import Bools, Floats
+from fgnav.core.arrays import Floats
 from fgnav.core.planar import wrap
-from fgnav.factors import LandmarkFactor, Move, Sighting, Trajectory
+from fgnav.factors import LandmarkFactor, Move, Sighting
 from fgnav.factors.internal import SIGMAS, Landmarks, between, compose
 from fgnav.motion import GroundModel
-from fgnav.solvers import Estimator, Node, Smoother, Start, Transaction
+from fgnav.solvers import Estimator, Node, Reason, Smoother, Start, Transaction
 from fgnav.solvers.internal import SAME_TIME, Link, like
-from fgnav.uncertainty._keeper import Hinges
+from fgnav.uncertainty._evidence import run_reasons
+from fgnav.uncertainty._hinges import Hinges
+from fgnav.uncertainty._localization import PLANAR_AXES, Localization
 from fgnav.uncertainty._region import Pose, Region
+from fgnav.uncertainty._smoothing import lasting_factors
 from fgnav.uncertainty._tracker import RegionTracker, Step
 
 _LONGEST_GAP = 1.0  # seconds between variables while nothing is seen
 _LAG, _BATCH = 10, 50  # variables kept beyond the tracker's memory, and how many leave at once
 _ITERATIONS, _LOST_ITERATIONS = 3, 10
+_FORGOTTEN = 4.0  # correlation times
 _TILT = 0.1  # radians: a region says nothing of roll and pitch
-
-
-@dataclass(frozen=True, eq=False)
-class Localization:
-    """One entry for the start and for each move.
-
-    Attributes:
-        smoothed: (n, 3): x, y and heading, improved by the sightings of the next seconds.
-        online: (n, 3): each pose as it was known at its time.
-        regions: With all sightings up to their time, late ones too.
-        accepted, set_aside: All sightings, by what became of them.
-    """
-
-    times: Floats
-    smoothed: Floats
-    online: Floats
-    regions: list[Region]
-    lost: Bools
-    accepted: list[Sighting]
-    set_aside: list[Sighting]
-
-    @property
-    def trajectory(self) -> Trajectory:
-        """The smoothed poses in space, at height zero."""
-        return on_ground(self.times, self.smoothed)
-
-
-def on_ground(times: Floats, poses: Floats) -> Trajectory:
-    matrices = np.tile(np.eye(4), (len(poses), 1, 1))
-    c, s = np.cos(poses[:, 2]), np.sin(poses[:, 2])
-    matrices[:, :2, :2] = np.array([[c, -s], [s, c]]).transpose(2, 0, 1)
-    matrices[:, :2, 3] = poses[:, :2]
-    return Trajectory(times, matrices)
 
 
 @dataclass(slots=True)
@@ -74,9 +46,9 @@ class _Wheels(GroundModel):
     needed: The time of the oldest pose that a late sighting or the smoothing may still need.
     """
 
-    def __init__(self, start: Region) -> None:
+    def __init__(self, start: Region, history: list[Step]) -> None:
         super().__init__()
-        self._start = start
+        self._start, self._history = start, history
         self.jumps: list[float] = []
         self.needed = -math.inf
 
@@ -91,6 +63,18 @@ class _Wheels(GroundModel):
 
     def oldest_needed(self) -> float:
         return self.needed
+
+    def reasons(self, smoother: Smoother) -> Iterable[Reason]:
+        steps = [step for step in self._history if not step.inserted]
+        times, lost = np.array([s.time for s in steps]), np.array([s.lost for s in steps])
+        return run_reasons(times, lost, *_sorted_out(self._history))
+
+
+def _sorted_out(history: list[Step]) -> tuple[list[Sighting], list[Sighting]]:
+    """The sightings that were accepted, and those that were set aside."""
+    accepted = [sighting for step in history for sighting in step.accepted]
+    used = set(map(id, accepted))
+    return accepted, [s for step in history for s in step.sightings if id(s) not in used]
 
 
 class Localizer(RegionTracker):
@@ -126,13 +110,14 @@ class Localizer(RegionTracker):
             start_sigmas=_sigmas(first, start, SIGMAS),
             estimator=Estimator(relinearize_threshold=0.05),
         )
-        self._wheels = self._smoother.add(_Wheels(start))
-        self._hinges = self._smoother.add(Hinges(self._smoother.estimator, window=5))
         self._history = list(self._steps)
-        self._online: dict[float, Pose] = {}
+        self._wheels = self._smoother.add(_Wheels(start, self._history))
+        self._hinges = self._smoother.add(Hinges(self._smoother.estimator, window=5))
+        self._online: dict[float, tuple[Pose, Floats]] = {}
         self._nodes: list[_Node] = []
         self._settled = 0  # how many nodes may leave the graph
         self._start, self._pose = start, start.likely
+        self._covariance = np.zeros((3, 3))  # of `_pose`, on the world's axes
         # How many steps `_pose` has been taken through, and how many of those still stand.
         self._posed = self._synced = 0
 
@@ -147,8 +132,14 @@ class Localizer(RegionTracker):
         self._sync()
         return self._pose[0], self._pose[1], wrap(self._pose[2])
 
+    @property
+    def covariance(self) -> Floats:
+        """(3, 3): of `pose`, on the world's axes."""
+        self._sync()
+        return self._covariance.copy()
+
     def move(self, time: float, move: Move) -> list[Sighting]:
-        self._online[self.time] = self.pose
+        self._online[self.time] = self.pose, self._covariance
         before = self.time
         accepted = super().move(time, move)
         self._wheels.add(before, time, move)
@@ -171,14 +162,17 @@ class Localizer(RegionTracker):
         while nodes and nodes[-1].index >= self._synced:
             changes.removed += nodes.pop().factors
         if nodes and self._synced < self._posed:
-            self._pose = self._estimate(nodes[-1])
+            self._return_to(nodes[-1])
             self._synced = nodes[-1].index + 1
         since, known = self._history[self._synced].time, len(nodes)
         old_jumps = self._wheels.jumps[bisect_left(self._wheels.jumps, since) :]
         del self._wheels.jumps[len(self._wheels.jumps) - len(old_jumps) :]
         for index in range(self._synced, len(self._history)):
             step = self._history[index]
-            self._pose = compose(self._pose, step.move.mean) if step.move else self._start.likely
+            if step.move:
+                self._advance(step.move)
+            else:
+                self._pose = self._start.likely
             gap = step.time - self._history[nodes[-1].index].time if nodes else math.inf
             if step.sightings or step.widened or gap >= _LONGEST_GAP:
                 self._add_node(index, step, changes, moved=bool(old_jumps))
@@ -188,10 +182,35 @@ class Localizer(RegionTracker):
             self._release_old_nodes()
             changes.iterations = _LOST_ITERATIONS if self.lost else _ITERATIONS
             self._smoother.commit(changes, strict=True)
-            self._pose = self._estimate(nodes[-1])
+            self._return_to(nodes[-1])
             for step in self._history[nodes[-1].index + 1 :]:
-                self._pose = compose(self._pose, step.move.mean) if step.move else self._pose
+                if step.move:
+                    self._advance(step.move)
         self._synced = self._posed = len(self._history)
+
+    def _return_to(self, node: _Node) -> None:
+        self._pose, own = self._estimate(node), self._smoother.estimator.covariance(node.key)
+        world_R_body = _rotation(self._pose[2])
+        planar = own if len(own) == 3 else own[np.ix_(PLANAR_AXES, PLANAR_AXES)]
+        self._covariance = world_R_body @ planar @ world_R_body.T
+
+    def _advance(self, move: Move) -> None:
+        """P' = F P F' + R Q R', where F swings the new position about the old."""
+        (x, y, heading), self._pose = self._pose, compose(self._pose, move.mean)
+        F = np.array([[1, 0, y - self._pose[1]], [0, 1, self._pose[0] - x], [0, 0, 1]])
+        R = _rotation(heading)
+        self._covariance = F @ self._covariance @ F.T + R @ move.covariance @ R.T
+
+    def _weight(self, index: int, sighting: Sighting) -> float:
+        """Less than one if the landmark's last sighting shares this one's error."""
+        lasts = getattr(sighting.sensor or self._sensor, "correlation_time", 0.0)
+        for earlier in range(index - 1, -1, -1):
+            step = self._history[earlier]
+            if (gap := sighting.time - step.time) >= _FORGOTTEN * lasts:
+                break
+            if any(other.landmark == sighting.landmark for other in step.accepted):
+                return 1 / float(lasting_factors(np.array([gap]), lasts)[0])
+        return 1.0
 
     def _add_node(self, index: int, step: Step, changes: Transaction, *, moved: bool) -> None:
         """With `moved`, a pose that is in the graph already may be far from where it belongs."""
@@ -218,7 +237,12 @@ class Localizer(RegionTracker):
             noise = gtsam.noiseModel.Diagonal.Sigmas(_sigmas(guess, region, 0.5))
             factors.append(getattr(gtsam, f"PriorFactor{type(guess).__name__}")(key, guess, noise))
         if sightings := step.accepted if self._gate else step.sightings:
-            factors.append(LandmarkFactor(key, sightings, self._landmarks, sensor=self._sensor))
+            weights = [self._weight(index, sighting) for sighting in sightings]
+            factors.append(
+                LandmarkFactor(
+                    key, sightings, self._landmarks, sensor=self._sensor, weights=weights
+                )
+            )
         if self._constrain:
             factors.append(region.factor(key))
             self._hinges.factors.append(factors[-1])
@@ -242,21 +266,21 @@ class Localizer(RegionTracker):
 
     def result(self) -> Localization:
         """The whole run so far."""
-        self._online[self.time] = self.pose
+        self._online[self.time] = self.pose, self._covariance
         poses: list[Pose] = []
         for node, following in zip(self._nodes, [*self._nodes[1:], None], strict=True):
             poses += self._stretch(node, following)
         steps = [step for step in self._history if not step.inserted]
-        accepted = [sighting for step in self._history for sighting in step.accepted]
-        used = set(map(id, accepted))
+        online, covariances = zip(*(self._online[step.time] for step in steps), strict=True)
         return Localization(
             np.array([step.time for step in steps]),
             np.array(poses)[[not step.inserted for step in self._history]],
-            np.array([self._online[step.time] for step in steps]),
+            np.array(online),
             [step.region for step in steps],
             np.array([step.lost for step in steps]),
-            accepted,
-            [s for step in self._history for s in step.sightings if id(s) not in used],
+            *_sorted_out(self._history),
+            covariances=np.array(covariances),
+            verdict=self._smoother.verdict(),
         )
 
     def _stretch(self, node: _Node, following: _Node | None) -> list[Pose]:
@@ -275,6 +299,11 @@ class Localizer(RegionTracker):
             for pose, share in zip(poses, shares, strict=False)
         )
         return [(x, y, wrap(heading)) for x, y, heading in moved]
+
+
+def _rotation(heading: float) -> Floats:
+    c, s = math.cos(heading), math.sin(heading)
+    return np.array([[c, -s, 0], [s, c, 0], [0, 0, 1]])
 
 
 def _sigmas(pose: Any, region: Region, extent: float) -> Floats:

@@ -71,9 +71,15 @@ def _beyond(polygon: Floats, x: float, y: float, radius: float) -> Floats:
 def _by_point(
     polygon: Floats, row: Floats, x: float, y: float, heading: float, half: float, slack: float
 ) -> Floats:
-    """Classes I and II: the landmark is in a sector, so the robot is in its mirror image."""
+    """Classes I and II: the landmark is in a sector, so the robot is in its mirror image.
+
+    |angle(landmark - p) - heading - BEARING| <= half + BEARING_BOUND, and
+    ||landmark - p| - RANGE| <= RANGE_BOUND, for a position p and each to within `slack`.
+    """
     slack += row[RADIUS]
     for side in (-1.0, 1.0):
+        if math.isnan(row[BEARING]):
+            break
         outward = heading + row[BEARING] + side * (half + row[BEARING_BOUND] - math.pi / 2)
         nx, ny = math.cos(outward), math.sin(outward)
         polygon = clip(polygon, nx, ny, nx * x + ny * y + slack)

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
-from fgnav.core.arrays import positive
+from fgnav.core.arrays import Floats, positive
 from fgnav.errors import InputError
 from fgnav.factors import Move, Sensor, Sighting
 from fgnav.factors.internal import Landmarks, by_id, pack
 from fgnav.solvers.internal import SAME_TIME
+from fgnav.uncertainty._ranges import after_move, with_new
 from fgnav.uncertainty._region import Region
 from fgnav.uncertainty._search import Search, consensus
 
@@ -28,10 +29,11 @@ class Step:
     missed: bool = False
     inserted: bool = False  # for a sighting in the middle of a move
     accepted: tuple[Sighting, ...] = ()
-    doubt: int = 0
+    misses: int = 0
     search: Search | None = None
     widened: bool = False
     lost: bool = False
+    ranges: Floats | None = None  # earlier sightings without a bearing, as seen from here
 
 
 class RegionTracker:
@@ -145,32 +147,38 @@ class RegionTracker:
         """For subclasses: the steps from this index on are new."""
 
     def _follow(self, before: Step, step: Step) -> Step:
-        region, doubt, search, widened = before.region, before.doubt, before.search, False
+        region, misses, search, widened = before.region, before.misses, before.search, False
+        ranges = before.ranges
         if step.move:
             region, search = region.grow(step.move), search and search.moved(step.move)
+            ranges = after_move(ranges, step.move)
         kept: list[int] = []
         if step.sightings or step.missed:
             rows = pack(step.sightings, self._landmarks, self._sensor)
             reduced, kept = consensus(region, rows)
             hit = 2 * len(kept) > len(rows)
-            doubt = max(doubt - 1, 0) if hit else doubt + 1
-            if not hit and doubt >= self._patience:
+            misses = max(misses - 1, 0) if hit else misses + 1
+            if not hit and misses >= self._patience:
                 search = search.wider() if search else Search.begin(region)
                 reduced, kept = consensus(search.area(), rows)
                 # One more miss is forgiven, so that a stray wrong id does not undo a search.
-                doubt, widened = max(math.ceil(self._patience) - 2, 0), True
+                misses, widened = max(math.ceil(self._patience) - 2, 0), True
             region = reduced
             if search and step.sightings:
                 search, fitting = search.after(rows, [step.sightings[i].landmark for i in kept])
                 steady = search.hits >= self._patience
                 if steady and search.witness.area <= self._lost_area:
-                    region, kept, search, doubt = search.witness, fitting, None, 0
+                    region, kept, search, misses = search.witness, fitting, None, 0
                 elif steady and len(search.seen) >= min(_CONVINCING, len(self._landmarks)):
                     search = None
+            if (ranges := with_new(None if search else ranges, rows[kept])) is not None:
+                reduced_by_all = region._reduce(ranges)
+                region, ranges = (reduced_by_all, ranges) if reduced_by_all else (region, None)
         lost = search is not None or region.area > self._lost_area
         return Step(
             *(step.time, step.move, region, step.sightings, step.missed, step.inserted),
-            *(tuple(step.sightings[index] for index in kept), doubt, search, widened, lost),
+            *(tuple(step.sightings[index] for index in kept), misses, search, widened, lost),
+            ranges,
         )
 
 

@@ -145,7 +145,8 @@ def test_a_mrclam_folder(tmp_path):
     )
     (tmp_path / "Robot1_Measurement.dat").write_text("10.5 63 2.0 0.5\n11.5 5 1.0 0.0\n")
     (tmp_path / "marks.dat").write_text(
-        "# Subject #    x [m]    y [m]    x std-dev [m]\n6 \t 2 \t 1 \t 0.1\n"
+        "# Subject #    x [m]    y [m]    x std-dev [m]    y std-dev [m] \n"
+        "6 \t 2 \t 1 \t 0.1 \t 0.1\n"
     )
     found = io.read_robot_log(tmp_path, io.read_meadow_map(tmp_path / "marks.dat"))
     assert found.velocities.tolist() == [[0, 0], [0.1, 0], [0.2, 0.5]]

@@ -237,6 +237,8 @@ def _heading(line: str, delimiter: str | None, width: int) -> Heading:
     if own is not None:
         cells = _split(text, own)
         cells = cells if sum(map(bool, cells)) > 1 or width == 1 else cells[:1]
+    elif len(spaced := re.split(r"\s{2,}|\t", text.strip())) == width > 1:
+        cells = [name.strip('" ') for name in spaced]  # names of several words, set wider apart
     else:  # a unit in brackets stays with its name
         words = re.findall(r'"[^"]*"|[^\s(\[]*(?: ?[(\[][^()\[\]]{0,40}[)\]])|\S+', text)
         cells = [word.strip('" ') for word in words]

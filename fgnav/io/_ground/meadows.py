@@ -136,7 +136,9 @@ def _meadow(shape: Any, properties: dict[str, Any]) -> Meadow:
 
 def _from_table(path: PathLike) -> list[Landmark]:
     table = read_table(path)
-    table.select({"id": ("landmark", "name", "landmark_id", "subject"), "x": (), "y": ()})
+    table.select(
+        {"id": ("landmark", "name", "landmark_id", "subject", "subject#"), "x": (), "y": ()}
+    )
     extras = {}
     # Without a header, further columns could be anything.
     for name, aliases in (("uncertainty", ()), ("height", ("z",))):

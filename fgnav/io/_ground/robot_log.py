@@ -23,11 +23,8 @@ from fgnav.uncertainty import MeadowMap, RobotLog
 _VELOCITIES = {"v": ("speed", "velocity", "linear"), "omega": ("om", "w", "yaw_rate", "angular")}
 _COMMANDS = {"turn": (), "run": ()}
 _UNITS = {"v": "m/s", "omega": "rad/s", "turn": "rad", "run": "m"}
-_SIGHTING = {
-    **TIME_COLUMN,
-    "landmark": ("id", "landmark_id", "name"),
-    "bearing": ("angle", "azimuth"),
-}
+_SIGHTING = {**TIME_COLUMN, "landmark": ("id", "landmark_id", "name", "beacon", "anchor")}
+_BEARING, _RANGE = {"bearing": ("angle", "azimuth")}, {"range": ("distance", "dist", "r", "rng")}
 
 
 def read_robot_log(
@@ -118,21 +115,31 @@ def read_sightings(path: Path, meadows: MeadowMap) -> list[Sighting]:
     lines = read_text(path).lower().split()
     if not any(character.isdigit() for line in lines for character in line):
         return []  # a header alone: nothing was seen
-    table = read_table(path).select(_SIGHTING, {"range": ("distance", "dist", "r", "rng")})
+    table = read_table(path)
+    if table.heading_with(_SIGHTING | _RANGE) and not table.heading_with(_SIGHTING | _BEARING):
+        table.select(_SIGHTING | _RANGE, _BEARING)
+    else:
+        table.select(_SIGHTING | _BEARING, _RANGE)
     times, names = seconds_of(table), table.labels("landmark")
-    bearings, ranges = table.numbers("bearing", unit="rad"), np.full(len(table), np.nan)
-    if "range" in table:
-        ranges = table.numbers("range", unit="m", empty=math.nan)
+    bearings, ranges = (
+        table.numbers(name, unit=unit, empty=math.nan) if name in table else times * math.nan
+        for name, unit in (("bearing", "rad"), ("range", "m"))
+    )
+    for row in np.flatnonzero(np.isnan(bearings) & np.isnan(ranges)).tolist():
+        raise table.error(row, "a sighting needs a bearing or a range")
     for row in np.flatnonzero(np.abs(bearings) > math.tau + 0.5).tolist():
         raise table.error(row, f"the bearing is {bearings[row]:g}; it must be in radians")
     for row in np.flatnonzero(ranges <= 0).tolist():
         if (mark := meadows.landmarks.get(names[row])) and mark.kind != "line":
             raise table.error(row, "a range must be positive; leave it empty if there is none")
-    keys = zip(times.tolist(), names, bearings.tolist(), strict=True)
-    range_of = dict(zip(keys, ranges.tolist(), strict=True))
-    if repeats := len(table) - len(range_of):
+    sightings = {}
+    for time, name, *measured in zip(times.tolist(), names, bearings, ranges, strict=True):
+        bearing, distance = (None if math.isnan(value) else float(value) for value in measured)
+        key = time, name, math.inf if bearing is None else bearing
+        sightings[key] = Sighting(time, name, bearing, distance)
+    if repeats := len(table) - len(sightings):
         note(f"{path}: {counted(repeats, 'row')} set aside for repeating an earlier sighting")
-    return [Sighting(*key, None if math.isnan(r) else r) for key, r in sorted(range_of.items())]
+    return [sightings[key] for key in sorted(sightings)]
 
 
 def read_image_list(path: Path) -> list[tuple[float, Callable[[], Any]]]:

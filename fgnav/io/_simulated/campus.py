@@ -10,10 +10,10 @@ from fgnav.io._files.images import write_image
 from fgnav.io._files.table import write_csv
 from fgnav.io._files.text import PathLike, write_atomically
 from fgnav.io._ground.meadows import write_meadow_map
-from fgnav.io._ground.robot import ROBOT_VERSION
+from fgnav.io._ground.robot import write_robot
 from fgnav.io._logs.trajectories import write_trajectory
 from fgnav.scenarios import Campus
-from fgnav.uncertainty import Meadow, MeadowMap, RobotLog
+from fgnav.uncertainty import Meadow, MeadowMap, Robot, RobotLog
 from fgnav.uncertainty.internal import on_ground
 
 
@@ -40,7 +40,7 @@ def campus_log(world: Campus, *, images: bool = False) -> RobotLog:
 
 def write_campus(folder: PathLike, world: Campus) -> list[str]:
     """Write the drive with its truth; returns the arguments of the command that takes it."""
-    out, sensor = Path(folder), world.sensor
+    out = Path(folder)
     motion = [(time, *row) for time, row in zip(world.times, world.commands, strict=True)]
     write_csv(out / "motion.csv", ["time", "turn", "run"], motion)
     seen = [(s.time, s.landmark, s.bearing, s.range) for s in world.sightings]
@@ -52,12 +52,8 @@ def write_campus(folder: PathLike, world: Campus) -> list[str]:
     rows = (" ".join(map(repr, row)) + "\n" for row in world.camera.matrix.tolist())
     write_atomically(out / "camera.txt", "".join(rows))
     write_meadow_map(out / "map.geojson", campus_map(world))
-    x, y, z = world.camera.body_T_camera.translation().tolist()
-    write_atomically(
-        out / "robot.toml",
-        f"format_version = {ROBOT_VERSION}\n\n[sensor]\nx = {sensor.x}\ny = {sensor.y}\n"
-        f"range_sigma = {sensor.range_sigma}\nbearing_sigma = {sensor.bearing_sigma}\n\n"
-        f"[camera]\nx = {x}\ny = {y}\nz = {z}\n",
+    write_robot(
+        out / "robot.toml", Robot(sensor=world.sensor, body_T_camera=world.camera.body_T_camera)
     )
     write_trajectory(out / "truth.tum", on_ground(world.times, world.truth))
     return [

@@ -10,9 +10,9 @@ from fgnav.core.arrays import Floats
 from fgnav.core.planar import wrap
 from fgnav.errors import InputError
 from fgnav.factors import Landmark, Sighting
-from fgnav.uncertainty._expecter import Expecter, Window
 from fgnav.uncertainty._finders import COLOUR_TOLERANCE, MARGIN, Image, colour_at, find_landmark
 from fgnav.uncertainty._tracker import RegionTracker
+from fgnav.uncertainty._windows import Expecter, Window
 
 _ADAPTATION = 0.5
 
@@ -43,7 +43,7 @@ class Spotter:
     ) -> None:
         if confirmations < 1:
             raise InputError(f"confirmations must be at least 1, not {confirmations}")
-        self._tracker, self._expecter, self._confirmations = tracker, expecter, confirmations
+        self._tracker, self._camera_model, self._confirmations = tracker, expecter, confirmations
         self._tracks: dict[str, _Track] = {}
         self.windows: dict[str, Window] = {}
 
@@ -54,14 +54,14 @@ class Spotter:
             landmarks: Those to look for, as from `MeadowMap.select`; by default the tracker's.
                 They are taken to be unhidden: failing to find any of them is a miss.
         """
-        tracker, (width, height) = self._tracker, self._expecter._size.tolist()
+        tracker, (width, height) = self._tracker, self._camera_model._size.tolist()
         if np.shape(image)[:2] != (height, width):
             raise InputError(f"the image has shape {np.shape(image)}, not {(height, width)}")
         tracks, confirmed, self.windows = {}, list[Sighting](), {}
         for mark in tracker._landmarks.values() if landmarks is None else landmarks:
             if not self._in_range(mark):
                 continue
-            if window := self._expecter.window(tracker.region, mark, margin=MARGIN):
+            if window := self._camera_model.window(tracker.region, mark, margin=MARGIN):
                 self.windows[mark.id] = window
                 if track := self._search(image, window, mark):
                     if track.frames >= self._confirmations:
@@ -90,7 +90,7 @@ class Spotter:
         if tracker.lost and not (mark.colour or window.whole):
             return None  # in so wide a window, any edge or corner would do
         for pixels in find_landmark(image, window, model):
-            sighting = self._expecter.sighting(tracker.time, mark, pixels)
+            sighting = self._camera_model.sighting(tracker.time, mark, pixels)
             if (
                 sighting
                 and self._upright(mark, pixels)
@@ -113,14 +113,15 @@ class Spotter:
         """Whether both ends of what should be a vertical line have the same bearing."""
         if mark.kind != "vertical":
             return True
-        one, other = (self._expecter.sighting(0.0, mark, end[None]) for end in pixels)
+        one, other = (self._camera_model.sighting(0.0, mark, end[None]) for end in pixels)
         return bool(one and other and _alike(one, other))
 
 
 def _alike(one: Sighting, other: Sighting) -> bool:
     """Whether two candidates may be the same thing, as pieces of one line are."""
     sensors = [sighting.sensor for sighting in (one, other) if sighting.sensor]
-    if abs(wrap(one.bearing - other.bearing)) > sum(s.bearing_bound or 0.0 for s in sensors):
+    apart = abs(wrap((one.bearing or 0.0) - (other.bearing or 0.0)))
+    if apart > sum(s.bearing_bound or 0.0 for s in sensors):
         return False
     if one.range is None or other.range is None:
         return True

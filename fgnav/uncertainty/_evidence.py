@@ -1,0 +1,148 @@
+"""The reasons to doubt a localisation that show without any knowledge of the robot."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fgnav.core.arrays import Bools, Floats
+from fgnav.factors import Sighting
+from fgnav.solvers import Reason
+from fgnav.uncertainty._odometry import AHEAD, TURN
+from fgnav.uncertainty._smoothing import SmoothedLog
+
+_SET_ASIDE, _LOST = 0.15, 0.03  # the shares beyond which a run is doubtful
+_LEAST_SAMPLES = 30
+_WORST_BEARING, _WORST_RANGE_SHARE = 0.15, 0.15  # sigmas that no landmark sensor has
+_WORST_SLIP = 0.5  # a second's error as a share of the usual motion
+_OPEN_POSITION, _OPEN_HEADING = 3.0, 0.6  # sigmas, in metres and radians
+_MOVED = 1.5  # sigmas of one sighting
+_UNITS = "check the units of the log and the map"
+# What is still plausible for a robot whose log is right: the usual value, the reach, and advice.
+_PLAUSIBLE = {
+    "v_scale": (1.0, 0.3, f"{_UNITS}, and the wheels' radius"),
+    "omega_scale": (1.0, 0.4, "check that turns are in radians and anticlockwise"),
+    "range_scale": (1.0, 0.2, _UNITS),
+    "delay": (0.0, 0.75, "put the motion and the sightings on one clock"),
+}
+
+
+def run_reasons(
+    times: Floats, lost: Bools, accepted: Sequence[Sighting], set_aside: Sequence[Sighting]
+) -> Iterator[Reason]:
+    """Many sightings set aside, and many steps lost."""
+    total = len(accepted) + len(set_aside)
+    if len(set_aside) > max(_SET_ASIDE * total, min(2, len(accepted))):
+        stamps = [sighting.time for sighting in set_aside]
+        yield Reason(
+            "failed" if len(set_aside) > len(accepted) else "doubtful",
+            "sightings",
+            f"{len(set_aside)} of {total} contradict the map or the motion",
+            "check the units, the mounting and the bounds",
+            times=(min(stamps), max(stamps)),
+        )
+    if lost.mean() > _LOST:
+        first, last = np.flatnonzero(lost)[[0, -1]].tolist()
+        yield Reason(
+            "failed" if lost.mean() > 0.9 else "doubtful",
+            "regions",
+            f"the robot is lost on {lost.mean():.0%} of the steps",
+            "do not use the steps that are marked lost; add landmarks, or widen bounds that are "
+            "too tight",
+            times=(float(times[first]), float(times[last])),
+            frames=(first, last),
+        )
+
+
+def misfits(path: SmoothedLog) -> Iterator[Reason]:
+    """Where even the best robot does not explain the log."""
+    yield from _poor_fit(path)
+    yield from _moved_landmarks(path)
+
+
+def doubts_of_learning(path: SmoothedLog) -> Iterator[Reason]:
+    """Why the learnt robot itself may be wrong."""
+    if (samples := path.samples[:2].sum()) < _LEAST_SAMPLES:
+        yield Reason(
+            "doubtful",
+            "sightings",
+            f"only {samples:.0f} measurements are left to show the noise, so the bounds are wide "
+            "and uncertain",
+            "learn the robot from a longer log, or describe it",
+        )
+    for name, (usual, reach, advice) in _PLAUSIBLE.items():
+        if abs((value := path.value(name)) - usual) > reach + path.sigma(name):
+            finding = f"the log fits best with {name} = {value:.3g}"
+            yield Reason(
+                "failed" if usual and value < 0.1 else "doubtful", "robot", finding, advice
+            )
+
+
+def _poor_fit(path: SmoothedLog) -> Iterator[Reason]:
+    ranges = [sighting.range for sighting in path.sightings if sighting.range is not None]
+    limits = _WORST_BEARING, _WORST_RANGE_SHARE * float(np.median(np.abs(ranges or [1.0]))) + 0.3
+    for column, (name, unit) in enumerate((("bearings", "rad"), ("ranges", "m"))):
+        if path.samples[column] > 3 and path.sigmas[column] > limits[column]:
+            yield Reason(
+                "failed",
+                "sightings",
+                f"no path fits the {name} better than to {path.sigmas[column]:.2f} {unit}",
+                f"{_UNITS}, the landmarks' ids, and that bearings go anticlockwise",
+            )
+    if (wrong := path.outliers).mean() > _SET_ASIDE:
+        yield Reason(
+            "failed" if wrong.mean() > 0.4 else "doubtful",
+            "sightings",
+            f"{wrong.sum()} of {len(wrong)} fit no path",
+            "check the landmarks' ids and places",
+            times=_span(path.times[path.nodes[wrong]]),
+        )
+    if path.odometry.commanded or np.ptp(path.times) < 10:
+        return
+    errors = path.velocity_errors(path.parameters[:4])
+    motion = path.velocity_errors(np.zeros(4))
+    missed, usual = (np.sqrt(np.mean(each[:, ::2] ** 2, axis=0)) for each in (errors, motion))
+    for name, source, error, size in zip(("v", "omega"), (AHEAD, TURN), missed, usual, strict=True):
+        if error > _WORST_SLIP * size + 0.03 and path.samples[source] > _LEAST_SAMPLES:
+            yield Reason(
+                "doubtful",
+                "odometry",
+                f"{name} errs by {error / size:.0%} of the motion that the sightings show",
+                "check its unit and sign, and that both are on one clock",
+            )
+
+
+def _moved_landmarks(path: SmoothedLog) -> Iterator[Reason]:
+    """A landmark whose sightings mostly fit no path, or put it elsewhere by more than the noise."""
+    names = np.array([sighting.landmark for sighting in path.sightings])
+    for name in np.unique(names).tolist():
+        own = np.flatnonzero(names == name)
+        if len(own) < 10 or len(own) == len(names):
+            continue
+        times = _span(path.times[path.nodes[own]])
+        shift, sigmas = path.shifts.get(name, (0.0, 0.0))
+        if sigmas > _MOVED:
+            finding = f"its sightings put it {shift:.2f} m from its place in the map"
+        elif (share := path.outliers[own].mean()) > 0.5:
+            finding = f"{share:.0%} of its sightings fit no path"
+        else:
+            continue
+        advice = "survey it again, or take it out of the map"
+        yield Reason("doubtful", f"landmark {name}", finding, advice, times=times)
+
+
+def ambiguous_start(path: SmoothedLog) -> Iterator[Reason]:
+    """Without a given start, the path can turn about one landmark, or mirror in two beacons."""
+    sigmas = np.sqrt(np.median(path.pose_covariances.diagonal(axis1=1, axis2=2), axis=0))
+    count = len({sighting.landmark for sighting in path.sightings})
+    needed = 2 if np.isfinite(path.errors).all(axis=1).any() else 3
+    if count < needed or sigmas[:2].max() > _OPEN_POSITION or sigmas[2] > _OPEN_HEADING:
+        yield Reason(
+            "failed" if count < 2 else "doubtful",
+            "start",
+            f"sightings of {count} of the landmarks leave it open, and other paths may fit as well",
+            "give the start, or let the robot move and see more landmarks",
+        )
+
+
+def _span(times: Floats) -> tuple[float, float]:
+    return float(times.min()), float(times.max())
