@@ -1,57 +1,118 @@
 """Decides whether a measurement is plausible, given the estimate and its covariance."""
 
-from collections import Counter
+import math
+from dataclasses import dataclass, field
 from functools import cache
 
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.solvers._estimator import Estimator
 from fgnav.solvers._record import Factor
+from fgnav.solvers._runs import (
+    LEAST_RUN,
+    Innovation,
+    consistent_tail,
+    continues,
+    estimate_has_drifted,
+    has_lasted,
+)
+from fgnav.solvers._transaction import Transaction
 
-# After so many refusals in a row, it is more likely the estimate that is wrong.
-_PATIENCE = 5
+_MOST_KEPT = 1000  # measurements of a run, and of those before it that it may outnumber
 
 
 @cache
-def _limit(rows: int) -> float:
+def limit(rows: int) -> float:
     """The chi-square of 99.9%, with the sigmas doubled: real errors exceed their covariances."""
     from scipy.special import chdtri
 
     return 4 * float(chdtri(rows, 1e-3))
 
 
-class Gate:
-    def __init__(self) -> None:
-        self._refusals: Counter[str] = Counter()
-
-    def surely_admits(self, source: str, factor: Factor, values: gtsam.Values) -> bool:
-        """Whether it would pass even if `values` were exact. This needs no covariance."""
-        try:
-            residual = factor.noiseModel().unweightedWhiten(factor.unwhitenedError(values))
-        except Exception:
-            return False
-        if passes := bool(residual @ residual < _limit(len(residual))):
-            self._refusals[source] = 0
-        return passes
-
-    def admits(self, source: str, factor: Factor, estimator: Estimator) -> bool:
-        self._refusals[source] = 0 if _fits(factor, estimator) else self._refusals[source] + 1
-        return not 0 < self._refusals[source] <= _PATIENCE
+def whitened(factor: Factor, values: gtsam.Values) -> Floats | None:
+    """The residual in sigmas, without a robust weight. None if it fails; the update says why."""
+    try:
+        return np.asarray(factor.noiseModel().unweightedWhiten(factor.unwhitenedError(values)))
+    except Exception:
+        return None
 
 
-def _fits(factor: Factor, estimator: Estimator) -> bool:
-    """The innovation test r' (J P J' + I)^-1 r, for the whitened residual r."""
+def mahalanobis(factor: Factor, estimator: Estimator) -> tuple[Floats, Floats, float] | None:
+    """The whitened residual r, its Jacobian by the first variable, and sqrt(r' (J P J' + I)^-1 r).
+
+    None if it brings variables of its own, which can explain anything, or if it fails.
+    """
     values, keys = gtsam.Values(), list(factor.keys())
     if not all(key in estimator for key in keys):
-        return True  # it brings variables of its own, which can explain anything
+        return None
     for key in keys:
         values.insert(key, estimator.estimate(key))
+    if (residual := whitened(factor, values)) is None:
+        return None
     try:
         rows, weighted = factor.linearize(values).jacobian()
-        residual = factor.noiseModel().unweightedWhiten(factor.unwhitenedError(values))
     except Exception:
-        return True  # the update will name the fault
-    gain = np.linalg.norm(residual) / (np.linalg.norm(weighted) + 1e-300)  # undoes a robust weight
-    expected = gain**2 * rows @ estimator.joint_covariance(keys) @ rows.T + np.eye(len(residual))
-    return not residual @ np.linalg.solve(expected, residual) > _limit(len(residual))
+        return None
+    rows = rows * np.linalg.norm(residual) / (np.linalg.norm(weighted) + 1e-300)  # undoes a weight
+    expected = rows @ estimator.joint_covariance(keys) @ rows.T + np.eye(len(residual))
+    square = residual @ np.linalg.solve(expected, residual)
+    return (residual, rows[:, :6], math.sqrt(square)) if square >= 0 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Concession:
+    """The estimate gives way to a run, and the `outvoted` factors from before it are taken out."""
+
+    run: list[Innovation]
+    outvoted: list[Transaction]
+    drifted: bool
+
+
+@dataclass
+class Gate:
+    """The gate of one source.
+
+    Attributes:
+        run: The measurements that were refused since the last that was used.
+    """
+
+    run: list[Innovation] = field(default_factory=list)
+    _used: list[Transaction] = field(default_factory=list)
+    _last_used: float = -math.inf
+    _interval: float = math.inf
+
+    def note_used(self, time: float, transaction: Transaction) -> None:
+        if time > self._last_used:
+            gap = time - self._last_used
+            self._interval = min(gap, 2 * self._interval)  # one outage hardly counts
+            self._last_used = time
+        if len(self._used) < _MOST_KEPT:
+            self._used.append(transaction)
+        self.run = []
+
+    def judge(self, new: Innovation) -> bool | Concession:
+        """Whether it is used by itself, is refused, or ends a run to which the estimate gives way.
+
+        A covariance that has grown during a run would let the next of that run pass.
+        """
+        fits = new.distance**2 <= limit(len(new.residual))
+        if fits and not (len(self.run) >= LEAST_RUN - 1 and continues(self.run, new)):
+            return True
+        self.run.append(new)
+        del self.run[LEAST_RUN:-_MOST_KEPT]
+        if len(self.run) < LEAST_RUN or not (tail := consistent_tail(self.run)):
+            return False
+        if not self._used:
+            return Concession(tail, [], drifted=False)
+        if len(tail) == len(self.run) and estimate_has_drifted(
+            tail, self._last_used, self._interval
+        ):
+            return Concession(tail, [], drifted=True)
+        if len(tail) > 2 * len(self._used):
+            outvoted, self._used = self._used, []
+            return Concession(tail, outvoted, drifted=False)
+        if fits or new.fix is None or has_lasted(tail):
+            return Concession(tail, [], drifted=False)
+        return False

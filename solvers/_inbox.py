@@ -2,20 +2,27 @@
 
 import math
 from bisect import insort
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from operator import attrgetter
 from typing import Any, Protocol
 
 import gtsam
+import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.solvers._estimator import Estimator
-from fgnav.solvers._gate import Gate
-from fgnav.solvers._timeline import SAME_TIME, Timeline
+from fgnav.solvers._evidence import SourceRecord
+from fgnav.solvers._gate import Concession, Gate, limit, mahalanobis, whitened
+from fgnav.solvers._runs import Innovation
+from fgnav.solvers._timeline import SAME_TIME, Timeline, in_space
 from fgnav.solvers._transaction import Outcome, Transaction
+from fgnav.solvers._verdict import Reason
+
+_CONTRADICTS = "it contradicts the estimate"
+_FIRST_FIXES = 200  # enough to tell their unit
 
 
 class Timed(Protocol):
@@ -39,7 +46,9 @@ class Inbox:
 
     def __init__(self, timeline: Timeline, estimator: Estimator, warnings: list[str]) -> None:
         self._timeline, self._estimator, self._warnings = timeline, estimator, warnings
-        self._gate = Gate()
+        self._gates: defaultdict[str, Gate] = defaultdict(Gate)
+        self._records: defaultdict[str, SourceRecord] = defaultdict(SourceRecord)
+        self._refused: defaultdict[str, dict[Transaction, Timed]] = defaultdict(dict)
         self.waiting: list[Timed] = []
         self.positions: list[Timed] = []
         self.used: Counter[str] = Counter()
@@ -50,6 +59,14 @@ class Inbox:
         if not math.isfinite(measurement.time):
             raise InputError(f"a measurement's time must be finite, not {measurement.time}")
         insort(self.waiting, measurement, key=attrgetter("time"))
+        fixes = self._records[measurement.source].fixes
+        if measurement.position is not None and len(fixes) < _FIRST_FIXES:
+            (x, y, *_), _, sigma = measurement.position
+            fixes.append((x, y, sigma))
+
+    def reasons(self) -> Iterator[Reason]:
+        for source, record in self._records.items():
+            yield from record.reasons(source, [each.time for each in self._gates[source].run])
 
     def is_due(self) -> bool:
         times = self._timeline.times
@@ -58,35 +75,115 @@ class Inbox:
     @contextmanager
     def surely_fitting(self, outcome: Outcome, *, wanted: bool) -> Iterator[list[Transaction]]:
         """Those of the first due measurements that pass the gate even if their pose is exact."""
-        taken: dict[Transaction, Timed] = {}
+        taken: dict[Transaction, tuple[Timed, list[Floats]]] = {}
         while wanted and (made := self._take()):
             measurement, transaction = made
-            if transaction.variables or not all(
-                self._gate.surely_admits(measurement.source, factor, self._values(factor))
-                for factor in transaction.factors
-            ):
+            residuals = self._residuals(transaction)
+            fits = residuals is not None and all(r @ r < limit(len(r)) for r in residuals)
+            if residuals is None or not fits or self._gates[measurement.source].run:
                 self._made = made
                 break
-            taken[transaction] = measurement
+            taken[transaction] = measurement, residuals
         try:
             yield list(taken)
         except BaseException:
-            self.waiting[:0] = [*taken.values(), *(self._made or ())[:1]]
+            self.waiting[:0] = [*(each for each, _ in taken.values()), *(self._made or ())[:1]]
             self._made = None
             raise
-        for transaction, measurement in taken.items():
-            self._count(measurement, outcome.errors.get(transaction))
+        for transaction, (measurement, residuals) in taken.items():
+            self._conclude(measurement, transaction, residuals, outcome)
 
     def admitted(self, outcome: Outcome) -> Iterator[Transaction]:
         """The due measurements that pass the gate. Each must be applied before the next."""
         while made := self._take():
             measurement, transaction = made
             source, transaction.iterations = measurement.source, max(transaction.iterations, 2)
-            if all(self._gate.admits(source, f, self._estimator) for f in transaction.factors):
+            innovation = self._innovation(measurement, transaction)
+            decision = innovation is None or self._gates[source].judge(innovation)
+            if decision is True:
+                residuals = self._residuals(transaction)
                 yield transaction
-                self._count(measurement, outcome.errors.get(transaction))
-            else:
-                self._count(measurement, "it contradicts the estimate")
+                self._conclude(measurement, transaction, residuals, outcome)
+                continue
+            self._count(measurement, _CONTRADICTS)
+            self._records[source].refused.append(measurement.time)
+            earlier = self._refused[source] | {transaction: measurement}
+            run = (each.transaction for each in self._gates[source].run)
+            self._refused[source] = {own: earlier[own] for own in run}
+            if isinstance(decision, Concession):
+                yield from self._concede(source, decision, outcome)
+
+    def _concede(
+        self, source: str, concession: Concession, outcome: Outcome
+    ) -> Iterator[Transaction]:
+        """The run goes into the graph after all, as far as its poses are still there."""
+        present = [
+            each.transaction
+            for each in concession.run
+            if all(k in self._estimator for f in each.transaction.factors for k in f.keys())
+        ]
+        whole = Transaction(
+            [f for own in present for f in own.factors], source=source, iterations=5
+        )
+        whole.removed = [factor for own in concession.outvoted for factor in own.factors]
+        whole.batch = not concession.drifted
+        yield whole
+        if whole in outcome.errors:
+            return
+        record, first, last = self._records[source], concession.run[0], concession.run[-1]
+        if concession.outvoted:
+            self.positions[:] = [each for each in self.positions if each.source != source]
+            self.used[source] -= len(concession.outvoted)
+            self.set_aside[source] += len(concession.outvoted)
+        for own in present:
+            measurement = self._refused[source][own]
+            self.set_aside[source] -= 1
+            with suppress(ValueError):  # the list is the user's to empty
+                self._warnings.remove(_warning(measurement, _CONTRADICTS))
+            record.refused.remove(measurement.time)
+            self._count(measurement, None)
+            self._gates[source].note_used(measurement.time, own)
+        size = f"{np.linalg.norm(last.offset):.3g} m" if last.fix else f"{last.distance:.0f} sigmas"
+        record.concessions.append((first.time, last.time, len(concession.run), size))
+        self._warnings.append(f"{source} at {last.time:.3f} s: the estimate gives way by {size}")
+
+    def _innovation(self, measurement: Timed, transaction: Transaction) -> Innovation | None:
+        """That of the transaction's least plausible factor; None if none can be judged."""
+        found = filter(None, (mahalanobis(f, self._estimator) for f in transaction.factors))
+        worst = max(found, key=lambda own: own[2] ** 2 / limit(len(own[0])), default=None)
+        if worst is None:
+            return None
+        fix = None
+        if measurement.position is not None:
+            point, lever, sigma = measurement.position
+            key, pose_T_body = self._timeline.nearest(measurement.time)
+            body = in_space(self._timeline.pose(key)) * pose_T_body
+            fix = point, np.asarray(body.transformFrom(lever)), sigma
+        return Innovation(measurement.time, transaction, *worst, fix)
+
+    def _residuals(self, transaction: Transaction) -> list[Floats] | None:
+        """Whitened, at the estimate. None if it has variables of its own, or a factor fails."""
+        if transaction.variables:
+            return None
+        found = [whitened(factor, self._values(factor)) for factor in transaction.factors]
+        residuals = [own for own in found if own is not None]
+        return residuals if len(residuals) == len(found) else None
+
+    def _conclude(
+        self,
+        measurement: Timed,
+        transaction: Transaction,
+        before: list[Floats] | None,
+        outcome: Outcome,
+    ) -> None:
+        """After the update that it was part of."""
+        self._count(measurement, outcome.errors.get(transaction))
+        if transaction in outcome.errors:
+            return
+        self._gates[measurement.source].note_used(measurement.time, transaction)
+        if before and (after := self._residuals(transaction)):
+            record = self._records[measurement.source]
+            record.note_used(measurement.time, np.concatenate(before), np.concatenate(after))
 
     def _take(self) -> tuple[Timed, Transaction] | None:
         """A measurement's factor is made only once, as its sensor may have a state."""
@@ -115,6 +212,10 @@ class Inbox:
     def _count(self, measurement: Timed, refusal: object) -> None:
         (self.used if refusal is None else self.set_aside)[measurement.source] += 1
         if refusal is not None:
-            self._warnings.append(f"{measurement.source} at {measurement.time:.3f} s: {refusal}")
+            self._warnings.append(_warning(measurement, refusal))
         elif measurement.position is not None:
             insort(self.positions, measurement, key=attrgetter("time"))
+
+
+def _warning(measurement: Timed, refusal: object) -> str:
+    return f"{measurement.source} at {measurement.time:.3f} s: {refusal}"

@@ -14,6 +14,7 @@ from fgnav.core.arrays import finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors import Trajectory
 from fgnav.solvers._estimator import Estimator
+from fgnav.solvers._evidence import LinkResiduals, open_heading
 from fgnav.solvers._inbox import Inbox, Timed
 from fgnav.solvers._models import MotionModel, Node, SensorModel, Start
 from fgnav.solvers._timeline import Timeline, advanced, in_space
@@ -69,6 +70,7 @@ class Smoother:
         self._timeline = Timeline(self.estimator)
         self._inbox = Inbox(self._timeline, self.estimator, self.warnings)
         self.used, self.set_aside = self._inbox.used, self._inbox.set_aside
+        self._link_residuals = LinkResiduals(self._timeline, self.estimator)
         self._models: list[SensorModel] = []
         self._followers: dict[int, list[int]] = {}  # by the pose with which they leave
         self._first: list[Transaction] = []
@@ -192,8 +194,14 @@ class Smoother:
         return Trajectory(np.array(self.times), np.array(poses).reshape(-1, 4, 4))
 
     def verdict(self) -> Verdict:
-        """Whether the estimate so far can be trusted, by the reasons of all models."""
-        return Verdict(reason for model in self._models for reason in model.reasons(self))
+        """Whether the estimate so far can be trusted, by its residuals and the models' reasons."""
+        reasons = list(self._inbox.reasons())
+        reasons += self._link_residuals.reasons()
+        if self.positions and (key := self._timeline.keys[-1]) in self.estimator:
+            reasons += open_heading(self.pose(key), self.estimator.covariance(key))
+        return Verdict(
+            [*reasons, *(each for model in self._models for each in model.reasons(self))]
+        )
 
     def _motion_models(self) -> list[MotionModel]:
         return [model for model in self._models if isinstance(model, MotionModel)]
@@ -252,6 +260,7 @@ class Smoother:
         for (model, key), link in links.items():
             if link not in outcome.errors:
                 timeline.links.setdefault(key, {})[model] = link.factors
+                self._link_residuals.note_source(model, link)
         for transaction in everything:
             for key, pose in (
                 () if transaction in outcome.errors else transaction.leaves_with.items()
@@ -289,6 +298,7 @@ class Smoother:
             for model in self._models:
                 model.before_marginalizing(set(keys), time)
             del self._inbox.positions[: bisect_left(self.positions, time, key=attrgetter("time"))]
+            self._link_residuals.keep(oldest + 1)
             last = {key: estimator.estimate(key) for key in poses}
             estimator.marginalize(keys)
             timeline.retire(last)
