@@ -13,8 +13,7 @@ import numpy as np
 from common import DATA, main, print_table
 
 from fgnav.appearance import consistent, find_heading, train_atlas
-from fgnav.appearance._atlas import INSIDE_95
-from fgnav.appearance._calibration import squared_sigmas
+from fgnav.appearance._answers import INSIDE_95, squared_sigmas
 from fgnav.core.planar import wrap
 from fgnav.factors import AppearanceFactor, AppearanceFix
 from fgnav.io import read_image, read_positions, write_atlas

@@ -1,7 +1,8 @@
 """A camera's place from what it sees, and the prior that puts it into a graph."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
 
 import gtsam
 import numpy as np
@@ -22,12 +23,15 @@ class AppearanceFix:
     """Where an image was taken.
 
     Attributes:
-        position: The camera's (x, y). In a refused fix it is a guess.
+        position: The camera's (x, y), in the unit of the atlas. In a refused fix it is a guess.
         covariance: (2, 2); or (3, 3), with the heading last, if that was measured. In a refused
             fix the variances are infinite.
-        heading: Where the camera looks, anticlockwise from x. Unless measured, as in training.
+        heading: Where the camera looks, in radians anticlockwise from x. Unless it was
+            measured, it is a grid's trained heading, or on a route a guess.
         region: The name of the local map that answered.
         refusal: Why the fix must not be used; empty if it is accepted.
+        any_heading: Whether the position holds wherever the camera looks, as on a route. A
+            grid's holds only near `heading`.
     """
 
     position: Floats
@@ -36,9 +40,11 @@ class AppearanceFix:
     _: KW_ONLY
     region: str = ""
     refusal: str = ""
+    any_heading: bool = False
 
     @property
     def accepted(self) -> bool:
+        """Whether the fix may be used."""
         return not self.refusal
 
 
@@ -53,7 +59,11 @@ class AppearanceFactor(ResidualFactor):
             its x. With the identity a `Pose3` is the optical frame itself, and a `Pose2` looks
             along its x.
         heading_tolerance: While the estimate has the camera looking farther than this from the
-            fix's heading, the factor says nothing: the map was not trained for that view.
+            fix's heading, the factor says nothing: the map was not trained for that view. In
+            radians. It does not apply to a fix with `any_heading`.
+
+    Raises:
+        InputError: The fix is refused or not finite, or its covariance is not positive definite.
     """
 
     def __init__(
@@ -72,7 +82,7 @@ class AppearanceFactor(ResidualFactor):
             raise InputError("the fix's covariance must be symmetric and positive definite")
         measured = finite_array([*fix.position, fix.heading], "the fix's x, y and heading", (3,))
         tolerance = positive(heading_tolerance, "heading_tolerance")
-        self._prior = _Prior(measured, rows, camera, tolerance)
+        self._prior = _Prior(measured, rows, camera, math.pi if fix.any_heading else tolerance)
         noise = gtsam.noiseModel.Robust.Create(
             gtsam.noiseModel.mEstimator.Cauchy.Create(_CAUCHY_SIGMAS),
             # GTSAM's shortcut for diagonal matrices would drop correlations that are merely small.
@@ -106,6 +116,19 @@ class _Prior:
         miss[2] = wrap(miss[2])
         near = float(abs(miss[2]) <= self.tolerance)
         return near * miss[: self.rows], near * derivative[: self.rows]
+
+
+def appearance_measurement(
+    fix: AppearanceFix, camera: Camera
+) -> tuple[Callable[[int, gtsam.Pose3], AppearanceFactor], tuple[Floats, Floats, float]]:
+    """The `factor` and the `position` of a smoother's measurement."""
+    mount = mounting_on_level_body(camera)
+
+    def factor(key: int, pose_T_body: gtsam.Pose3) -> AppearanceFactor:
+        return AppearanceFactor(key, fix, camera=replace(camera, body_T_camera=pose_T_body * mount))
+
+    sigma = float(np.sqrt(fix.covariance.diagonal()[:2].max()))
+    return factor, (np.append(fix.position, mount.z()), mount.translation(), sigma)
 
 
 def mounting_on_level_body(camera: Camera | None) -> gtsam.Pose3:

@@ -1,6 +1,6 @@
 """What fgnav's other packages use of this one, beyond its public API."""
 
-from fgnav.factors._appearance import camera_place, mounting_on_level_body
+from fgnav.factors._appearance import appearance_measurement, camera_place, mounting_on_level_body
 from fgnav.factors._camera import cameras_of
 from fgnav.factors._constraints import independent_normal_equations
 from fgnav.factors._joint import joint_normal_equations

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from fgnav.scenarios._laboratory import Laboratory, laboratory
     from fgnav.scenarios._landmark_images import render_landmarks
     from fgnav.scenarios._movers import Mover
-    from fgnav.scenarios._room import Survey, room, room_pan_tilt
+    from fgnav.scenarios._room import Survey, corridor, room, room_pan_tilt
     from fgnav.scenarios._room_render import Room
     from fgnav.scenarios._yard import Yard, yard
 else:
@@ -38,6 +38,7 @@ __all__ = [
     "aerial_large",
     "aerial_multi",
     "campus",
+    "corridor",
     "depot",
     "i4_cell",
     "laboratory",

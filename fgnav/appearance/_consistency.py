@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fgnav.appearance._calibration import squared_sigmas
+from fgnav.appearance._answers import squared_sigmas
 from fgnav.core.arrays import Bools, finite_array, positive
 from fgnav.factors import AppearanceFix
 
@@ -17,6 +17,10 @@ def inconsistency(positions: ArrayLike, steps: ArrayLike) -> float:
     """The sum of |position_i + step_i - position_i+1|, the paper's equation 11.
 
     `positions` is (n, 2), and `steps` (n - 1, 2) are the camera's by odometry, in the map's axes.
+    The result is in their unit.
+
+    Raises:
+        InputError: They are not finite, or their shapes do not fit.
     """
     points = finite_array(positions, "positions", (None, 2))
     moves = finite_array(steps, "steps", (max(len(points) - 1, 0), 2))
@@ -28,6 +32,16 @@ def consistent(fixes: Sequence[AppearanceFix], steps: ArrayLike, *, step_sigma: 
 
     Two agree if their inconsistency is within what their covariances allow, with `step_sigma` for
     each of the `steps` between them. A refused fix is dropped, as is one that nothing confirms.
+
+    Args:
+        steps: (n - 1, 2), the camera's by odometry, in the map's axes and unit.
+        step_sigma: Of one step along each axis, in that unit.
+
+    Returns:
+        (n,), true for each fix to keep.
+
+    Raises:
+        InputError: The steps do not fit the fixes, or the sigma is not positive.
     """
     moves = finite_array(steps if len(fixes) > 1 else [], "steps", (None, 2))
     finite_array(moves, "steps", (max(len(fixes) - 1, 0), 2))

@@ -14,7 +14,13 @@ _DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]).astype(np.floa
 
 
 def edge_energy(image: Singles) -> Singles:
-    """A unit vector of 8 gradient directions by 16 x 16 cells; zero for an even image."""
+    """A unit vector of 8 gradient directions by 16 x 16 cells; zero for an even image.
+
+    With g the gradient of the log brightness, and d a direction:
+
+        e(d, cell) = mean over the cell of max(d . g / (|g| + 3 mean |g|), 0)^2
+        descriptor(d, cell) = sqrt(e(d, cell) / the mean of e round the cell)
+    """
     smooth = cv2.GaussianBlur(log_brightness(image), (0, 0), 2.0)
     gradient = np.stack([cv2.Sobel(smooth, -1, 1, 0), cv2.Sobel(smooth, -1, 0, 1)])
     # Not cv2.magnitude: its rounding depends on where in memory the arrays lie.
@@ -34,7 +40,7 @@ def log_brightness(image: Singles) -> Singles:
     return np.asarray(np.log(image + 0.2 * image.mean() + 1e-3))
 
 
-def halved(values: Singles) -> Singles:
+def half_precision(values: Singles) -> Singles:
     """Rounded to half precision, which is finer than the noise and halves a stored map."""
     return values.astype(np.float16).astype(np.float32)
 

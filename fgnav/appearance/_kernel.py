@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from fgnav.appearance._energy import Singles, halved
+from fgnav.appearance._energy import Singles, half_precision
 from fgnav.core.arrays import Floats, Ints
 
 _WIDTH = 16.0  # in mean squared distances between descriptors
@@ -43,7 +43,7 @@ class KernelTrainer:
 
     def __call__(self, descriptors: Singles, answers: Floats, spots: Ints) -> KernelRidge:
         mean, origin = descriptors.mean(axis=0), answers.mean(axis=0)
-        support = halved(descriptors - mean)
+        support = half_precision(descriptors - mean)
         exact = support.astype(float)
         products = exact @ exact.T
         squared = np.add.outer(products.diagonal(), products.diagonal()) - 2 * products

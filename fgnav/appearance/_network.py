@@ -70,7 +70,11 @@ class NetworkTrainer:
 
 
 def cost(weights: Floats, inputs: Floats, targets: Floats) -> tuple[float, Floats]:
-    """The outputs' mean cross-entropy with weight decay, and its gradient by backpropagation."""
+    """The outputs' mean cross-entropy with weight decay, and its gradient by backpropagation.
+
+    h = sigmoid(x W1), z = h W2, cost = mean of sum(log(1 + e^z) - t z) + decay |W|^2 / 2
+    d cost / d z = sigmoid(z) - t
+    """
     first, second = _layers(weights.astype(inputs.dtype), inputs.shape[1])
     hidden = _with_bias(_sigmoid(inputs @ first))
     drive = hidden @ second

@@ -27,6 +27,10 @@ def place_trajectory(
         poses: (n, 4, 4), camera to world, in any frame and at any scale.
         fixes: By index into `poses`. Refused ones are ignored.
         camera: Its mounting says how the camera is tilted; by default it is level.
+
+    Raises:
+        InputError: The poses are not finite, or an index is not among them.
+        NoAnswerError: The accepted fixes are too few or too close together to give a scale.
     """
     matrices = finite_array(poses, "poses", (None, 4, 4))
     if any(not 0 <= index < len(matrices) for index in fixes):

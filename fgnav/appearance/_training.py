@@ -1,26 +1,27 @@
-"""Training: each region's map, and its calibration on positions that are held out in turn."""
+"""Training: reads the images, and makes each region a grid or a route."""
 
+import hashlib
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
-from fgnav.appearance._atlas import Atlas, HeldOut, Region
-from fgnav.appearance._calibration import Calibration
-from fgnav.appearance._energy import Singles, halved
-from fgnav.appearance._region import Guess, LocalMap
-from fgnav.appearance._survey import Group, group_images, shrink_images
-from fgnav.appearance._view import METHODS, Grey, Trainer, View
-from fgnav.core.arrays import Floats, Ints, finite_array
+from fgnav.appearance._atlas import Atlas
+from fgnav.appearance._grid import Grid
+from fgnav.appearance._grid_training import train_grid
+from fgnav.appearance._layout import Group, Track, as_grids, as_route, covers_an_area, split_regions
+from fgnav.appearance._route import Route
+from fgnav.appearance._route_training import train_route
+from fgnav.appearance._view import METHODS, Grey, View, is_blank
+from fgnav.core.arrays import Floats, finite_array
+from fgnav.core.images import grey
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Camera
 
-_FOLDS = 5
-_TILE_ROWS = 1300  # more descriptors than this are cut into tiles: a fit's cost is cubic
-_OVERLAP = 2.1  # spacings
+_LAYOUTS = ("auto", "grid", "route")
+_Trained = tuple[Grid | Route, list[str]]
 
 
 def train_atlas(
@@ -32,162 +33,121 @@ def train_atlas(
     camera: Camera | None = None,
     method: str = "kernel",
     seed: int = 0,
+    layout: str = "auto",
 ) -> Atlas:
     """Learn where images are taken, from images at known positions.
 
     Args:
-        images: Grey or BGR arrays. They are read once, so a generator saves memory.
-        positions: (n, 2), the camera's. Several images may share one.
-        headings: Where the camera looked, for all images or for each; by default along y.
-            Each distinct direction becomes a region of its own.
-        regions: The name of the local map, for all images or for each.
-        camera: With it, `Atlas.locate` allows for a turn of up to 5 degrees and measures it.
-            Without it, such a turn is taken for a step aside.
-        method: `kernel`, or `network` for the paper's.
+        images: Grey or BGR arrays; those of a route in the order taken. They are read once, so
+            a generator saves memory.
+        positions: (n, 2), the camera's, in any one unit. Several images may share one.
+        headings: Where the camera looked, in radians from x, for all images or for each. By
+            default that is along y on a grid, and the way of travel on a route. On a grid each
+            distinct direction becomes a region of its own.
+        regions: The name of the region, for all images or for each.
+        camera: With it a fix also measures the heading: on a grid within 5 degrees of the
+            trained one, and on a route if `headings` are given. A grid without it takes a turn
+            for a step aside.
+        method: A grid's interpolator: `kernel`, or `network` for the paper's.
+        seed: Draws the held-out positions and a route's visual words.
+        layout: `grid`, `route`, or `auto`: a grid if the positions cover an area and the camera
+            looks one way, and else a route.
 
     Raises:
-        InputError: Among others, for too few or collinear positions and for duplicate images.
+        InputError: Among others, for fewer than 16 positions, for images of other proportions,
+            and on a grid for blank or duplicate images.
         NoAnswerError: The images do not tell the positions apart.
     """
     if method not in METHODS:
         raise InputError(f"the method must be one of {', '.join(METHODS)}, not {method!r}")
+    if layout not in _LAYOUTS:
+        raise InputError(f"the layout must be one of {', '.join(_LAYOUTS)}, not {layout!r}")
+    if method == "network" and layout == "route":
+        raise InputError("the method 'network' is for grids; leave it out for a route")
     points = finite_array(positions, "positions", (None, 2))
-    groups = group_images(points, headings, regions)
-    view, smalls = shrink_images(images, points, method, camera)
-    trained, warnings = [], []
-    for group in groups:
+    tracks = split_regions(points, headings, regions)
+    layout = "grid" if method == "network" else layout
+    grids = [_grids(track, layout) for track in tracks]
+    view, smalls = _shrink_images(images, points, method, camera)
+    trained: list[_Trained] = []
+    for track, groups in zip(tracks, grids, strict=True):
+        for group in groups:
+            _require_distinct(smalls, points, group)
         try:
-            region = _train(view, group, [smalls[i] for i in group.images], seed)
-        except NoAnswerError as error:
-            raise NoAnswerError(f"region {group.name!r}: {error}") from None
-        trained.append(region)
-        warnings += [f"region {group.name!r}: {text}" for text in _doubts(view, group, region)]
-    return Atlas(view, trained, warnings)
+            trained += [_named(group, view, smalls, seed) for group in groups]
+        except NoAnswerError:
+            if layout == "grid":
+                raise
+            groups.clear()  # streets or aisles can fill an area, too
+        if not groups:
+            trained.append(_named(as_route(track), view, smalls, seed))
+    warnings = [f"region {region.name!r}: {text}" for region, own in trained for text in own]
+    return Atlas(view, [region for region, _ in trained], warnings)
 
 
-@dataclass(frozen=True)
-class _Examples:
-    """Descriptors, each with the index of its place and what the interpolator is to answer.
-
-    First come the images as taken, then one for each place in other light, then turned ones.
-    """
-
-    descriptors: Singles
-    at: Ints
-    answers: Floats
+def _grids(track: Track, layout: str) -> list[Group]:
+    """The track's grids; none if it is a route."""
+    if layout != "auto":
+        return as_grids(track) if layout == "grid" else []
+    with suppress(InputError):
+        if all(covers_an_area(group.places) for group in as_grids(track)):
+            return as_grids(track)
+    return []
 
 
-def _examples(
-    view: View, group: Group, smalls: Sequence[Grey], rng: np.random.Generator
-) -> _Examples:
-    count, firsts = len(smalls), np.unique(group.at, return_index=True)[1]
-    sources = np.concatenate([np.arange(count), firsts, np.arange(count if view.camera else 0)])
-    turns = view.reach * rng.uniform(-0.5, 0.5, len(sources))
-    turns[: count + len(firsts)] = 0
-    descriptors = np.empty((len(sources), len(view.describe(smalls[0]))), np.float32)
-    for row, source in enumerate(sources):
-        image = relit(smalls[source], rng) if 0 <= row - count < len(firsts) else smalls[source]
-        descriptors[row] = view.describe(image, group.turns[source] - turns[row])
-    answers = np.column_stack([group.places[group.at[sources]], turns])
-    return _Examples(descriptors, group.at[sources], answers if view.camera else answers[:, :2])
+def _named(part: Group | Track, view: View, smalls: Sequence[Grey], seed: int) -> _Trained:
+    """Train one region, and put its name into any error."""
+    own = [smalls[index] for index in part.images]
+    try:
+        if isinstance(part, Group):
+            return train_grid(view, part, own, seed)
+        return train_route(view, part, own, seed)
+    except (InputError, NoAnswerError) as error:
+        raise type(error)(f"region {part.name!r}: {error}") from None
 
 
-def _train(view: View, group: Group, smalls: Sequence[Grey], seed: int) -> Region:
-    rng = np.random.default_rng(seed)
-    count, places = len(smalls), np.arange(len(group.places))
-    examples = _examples(view, group, smalls, rng)
-    folds = rng.permutation(group.spots.max() + 1)[group.spots] % _FOLDS
-    trainer = METHODS[view.method].trainer(rng)
-    guesses: dict[int, Guess] = {}
-    for fold in range(_FOLDS):
-        partial = _fit(trainer, group, examples, places[folds != fold], rng)
-        for row in np.flatnonzero(folds[examples.at[: count + len(places)]] == fold).tolist():
-            if view.camera is None or row >= count:
-                guesses[row] = partial.guess(examples.descriptors[row])
-            else:  # the search must not start at the answer
-                start = group.turns[row] + view.reach * rng.uniform(-1, 1)
-                guesses[row] = partial.search(view, smalls[row], start)
-    whole = _fit(trainer, group, examples, places, rng)
-    ordered = [guesses[row] for row in range(len(guesses))]
-    held, in_other_light = ordered[:count], ordered[count:]
+def _shrink_images(
+    images: Iterable[ArrayLike], positions: Floats, method: str, camera: Camera | None
+) -> tuple[View, list[Grey]]:
+    """The view that the first image sets, and each image at its size."""
+    view, smalls = None, list[Grey]()
+    for index, image in enumerate(images):
+        if index == len(positions):
+            raise InputError(f"there are more images than the {len(positions)} positions")
+        picture = grey(image)
+        size = (picture.shape[1], picture.shape[0])
+        view = view or View(method, _calibrated_size(camera, size), camera)
+        if not view.fits(picture):
+            sizes = "{} x {}, which is not in proportion to {} x {}".format(*size, *view.size)
+            raise InputError(f"{_image_name(index, positions)} is {sizes}")
+        smalls.append(view.shrink(picture))
+    if view is None or len(smalls) < len(positions):
+        raise InputError(f"there are {len(positions)} positions but {len(smalls)} images")
+    return view, smalls
 
-    truth, estimates = group.places[group.at], np.array([guess.position for guess in held])
-    errors = estimates - truth
-    missed, spread = (np.linalg.norm(e, axis=1).mean() for e in (errors, truth - truth.mean(0)))
-    if missed > spread / 2:
-        raise NoAnswerError(
-            f"the images do not tell the positions apart (held-out error {missed:.3g}); "
-            "check that each file stands beside its own position"
+
+def _require_distinct(smalls: Sequence[Grey], positions: Floats, group: Group) -> None:
+    seen: dict[bytes, int] = {}
+    for index in group.images.tolist():
+        name = _image_name(index, positions)
+        if is_blank(smalls[index]):
+            raise InputError(f"{name} is blank; leave it out")
+        twin = seen.setdefault(hashlib.blake2b(smalls[index].tobytes()).digest(), index)
+        if np.any(positions[twin] != positions[index]):
+            raise InputError(f"{name} is a duplicate of {_image_name(twin, positions)}")
+
+
+def _image_name(index: int, positions: Floats) -> str:
+    return "image {} at ({:g}, {:g})".format(index + 1, *positions[index])
+
+
+def _calibrated_size(camera: Camera | None, size: tuple[int, int]) -> tuple[int, int]:
+    if camera is None:
+        return size
+    width, height = camera.size or size
+    if not (0.25 < camera.cx / width < 0.75 and 0.25 < camera.cy / height < 0.75):
+        raise InputError(
+            f"the camera's principal point ({camera.cx:g}, {camera.cy:g}) is far from the middle "
+            f"of {width} x {height} pixels; was it calibrated at another size?"
         )
-    if view.camera is not None:
-        errors = np.column_stack([errors, [guess.turn for guess in held] - group.turns])
-    # Turned on its head, an image is like one from elsewhere.
-    foreign = [
-        whole.guess(view.describe(s[::-1, ::-1])).novelty for s in smalls[:: count // 40 + 1]
-    ]
-    calibration = Calibration.fit(held, errors, in_other_light, float(np.median(foreign)))
-    held_out = HeldOut(
-        truth,
-        estimates,
-        np.array([calibration.covariance(guess)[:2, :2] for guess in held]),
-        np.array([not calibration.refusal(guess) for guess in held]),
-        np.array([whole.guess(row).position for row in examples.descriptors[:count]]),
-    )
-    return Region(group.name, group.heading, whole, calibration, held_out)
-
-
-def relit(small: Grey, rng: np.random.Generator) -> Singles:
-    """The image under another gamma. Exposure needs no training: the descriptors ignore it."""
-    gamma = math.exp(rng.choice([-1, 1]) * rng.uniform(0.2, 0.6))
-    return np.asarray(np.rint(255 * (np.arange(256) / 255) ** gamma), np.float32)[small]
-
-
-def _fit(
-    trainer: Trainer, group: Group, examples: _Examples, chosen: Ints, rng: np.random.Generator
-) -> LocalMap:
-    """The map of the chosen places alone."""
-    places, tree = group.places[chosen], KDTree(group.places[chosen])
-    tiles, interpolators = np.zeros(len(chosen), np.int64), []
-    for index, tile in enumerate(_tiles(places, np.bincount(examples.at)[chosen])):
-        tiles[tile] = index
-        around = np.concatenate(tree.query_ball_point(places[tile], _OVERLAP * group.spacing))
-        rows = np.flatnonzero(np.isin(examples.at, chosen[around]))
-        if len(rows) > 2 * _TILE_ROWS:  # very many images of each place
-            rows = np.sort(rng.choice(rows, 2 * _TILE_ROWS, replace=False))
-        spots = group.spots[examples.at[rows]]
-        interpolators.append(trainer(examples.descriptors[rows], examples.answers[rows], spots))
-    looks = np.zeros((len(group.places), examples.descriptors.shape[1]), np.float32)
-    for place, descriptor in zip(group.at, examples.descriptors, strict=False):
-        looks[place] += descriptor
-    looks /= np.bincount(group.at)[:, None]
-    return LocalMap(places, halved(looks[chosen]), group.spacing, tiles, tuple(interpolators))
-
-
-def _tiles(places: Floats, rows: Ints) -> list[Ints]:
-    """Halve the places across their longer side until each part has few enough rows."""
-    parts, done = [np.arange(len(places))], []
-    while parts:
-        part = parts.pop()
-        if rows[part].sum() <= _TILE_ROWS or len(part) < 64:
-            done.append(part)
-        else:
-            along = places[part, np.ptp(places[part], axis=0).argmax()]
-            parts += np.array_split(part[along.argsort(kind="stable")], 2)
-    return done
-
-
-def _doubts(view: View, group: Group, region: Region) -> list[str]:
-    held_out, doubts = region.held_out, []
-    if (share := held_out.accepted.mean()) < 0.9:
-        doubts.append(f"only {share:.0%} of the held-out images are accepted; take more, closer")
-    if len(group.places) < 50:
-        doubts.append(f"with {len(group.places)} positions the covariances are rough")
-    if view.camera is None and np.ptp(group.turns) > math.radians(0.2):
-        doubts.append("the headings vary; with the camera's calibration that would be corrected")
-    far = held_out.errors > max(group.spacing, 10 * float(np.median(held_out.errors)))
-    if far.any():
-        x, y = held_out.positions[held_out.errors.argmax()]
-        doubts.append(
-            f"{far.sum()} images look far from their positions, most so at ({x:g}, {y:g})"
-        )
-    return doubts
+    return width, height

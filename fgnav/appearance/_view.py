@@ -64,6 +64,10 @@ class View:
         field = 2 * math.atan(self.size[0] / 2 / self.camera.fx) if self.camera else math.inf
         return min(math.radians(5), field / 12)
 
+    def is_level(self, tolerance: float) -> bool:
+        """Whether the camera is known, and its image's up is within this angle of the world's."""
+        return self.camera is not None and -self._geometry[2][1] >= math.cos(tolerance)
+
     def fits(self, image: Grey) -> bool:
         """Whether the image has the training images' proportions."""
         return bool(abs(image.shape[1] * self.size[1] / (image.shape[0] * self.size[0]) - 1) < 0.02)

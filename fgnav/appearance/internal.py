@@ -1,9 +1,14 @@
 """What fgnav's other packages use of this one, beyond its public API."""
 
-from fgnav.appearance._atlas import INSIDE_95, Region
-from fgnav.appearance._calibration import Calibration, squared_sigmas
+from fgnav.appearance._answers import INSIDE_95, squared_sigmas
 from fgnav.appearance._energy import Singles
+from fgnav.appearance._grid import Grid
+from fgnav.appearance._grid_calibration import GridCalibration
+from fgnav.appearance._grid_map import GridMap
+from fgnav.appearance._grid_training import relit
 from fgnav.appearance._kernel import KernelTrainer
-from fgnav.appearance._region import LocalMap
-from fgnav.appearance._training import relit
+from fgnav.appearance._patches import PatchBasis
+from fgnav.appearance._retrieval import PlaceIndex
+from fgnav.appearance._route import Route, RouteCalibration
+from fgnav.appearance._route_map import RouteMap
 from fgnav.appearance._view import METHODS, View

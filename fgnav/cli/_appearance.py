@@ -8,31 +8,47 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, Seed
+from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, Seed, option
 from fgnav.errors import InputError
 
 if TYPE_CHECKING:
     from fgnav.factors import Camera
+    from fgnav.io import Photographs
+    from fgnav.io.internal import Frames
 
 app = typer.Typer(help="Position from appearance.", rich_markup_mode=None)
 
 Model = Annotated[Path, typer.Argument(metavar="MODEL", help="The model.npz of 'train'.")]
 
-_FIGURES = ["region", "images", "mean error", "95% below", "in 95% ellipse", "accepted"]
+Times = Annotated[Path | None, option("FILE", "The frames' times, one a line.")]
+
+_FIGURES = ["region", "layout", "held out", "mean error", "95% below", "in 95% ellipse", "accepted"]
 
 
 @app.command()
 def train(
     positions: Annotated[
         Path,
-        typer.Argument(metavar="POSITIONS.csv", help="file,x,y; optional heading and region."),
+        typer.Argument(
+            metavar="INPUT",
+            help="A table file,x,y with optional heading and region; or, with --trajectory, a "
+            "folder of images, a list of them or a video.",
+        ),
     ],
     out: Out = DEFAULT_OUT,
+    trajectory: Annotated[
+        Path | None, option("FILE", "The camera's poses, such as the trajectory.tum of 'run'.")
+    ] = None,
+    times: Times = None,
+    up: Annotated[
+        str | None, option("AXIS", "The trajectory's axis that points up, such as z or -y.")
+    ] = None,
+    layout: Annotated[str, option("NAME", "grid, route, or auto to go by the positions.")] = "auto",
     method: Annotated[
-        str, typer.Option(metavar="NAME", help="kernel, or network for the paper's.")
+        str, typer.Option(metavar="NAME", help="For grids: kernel, or the paper's network.")
     ] = "kernel",
     camera: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The calibration, to allow for small turns.")
+        Path | None, typer.Option(metavar="FILE", help="The calibration, to measure the heading.")
     ] = None,
     tilt: Annotated[
         float, typer.Option(metavar="RAD", help="With --camera: how far it looks up from level.")
@@ -46,17 +62,25 @@ def train(
 
     from fgnav import io
     from fgnav.appearance import train_atlas
+    from fgnav.io.internal import is_video
 
     settings = {"positions": positions, "method": method, "camera": camera, "tilt": tilt}
+    settings |= {"trajectory": trajectory, "times": times, "up": up, "layout": layout}
     output = Output(out, "appearance train", settings, no_report=no_report, seed=seed)
-    target, table = output.path("model.npz"), io.read_positions(positions)
+    target = output.path("model.npz")
+    if trajectory is not None:
+        table = io.read_posed_images(positions, trajectory, times=times, up=up)
+    elif times or up or positions.is_dir() or is_video(positions):
+        raise InputError("a folder of images, a video, --times and --up need --trajectory")
+    else:
+        table = io.read_positions(positions)
     if tilt and camera is None:
         raise InputError("--tilt needs --camera")
     lens = _mounted(io.read_camera(camera), (0, 0, 0), tilt) if camera else None
     spinner = Console(stderr=True).status("training")
 
     def images() -> Iterator[Any]:
-        yield from _all_images(output, table.files)
+        yield from _all_images(output, table)
         spinner.start()
 
     try:
@@ -68,6 +92,7 @@ def train(
             camera=lens,
             method=method,
             seed=seed,
+            layout=layout,
         )
     except InputError as error:
         raise InputError(f"{positions}: {error}") from error
@@ -78,8 +103,12 @@ def train(
     regions, rows = {}, []
     for name, held in atlas.held_out.items():
         mean, worst = held.errors.mean(), np.quantile(held.errors, 0.95)
-        inside, accepted = held.inside[held.accepted].mean(), held.accepted.mean()
+        inside, accepted = (
+            held.inside[held.accepted].sum() / max(held.accepted.sum(), 1),
+            held.accepted.mean(),
+        )
         regions[name] = {
+            "layout": atlas.layouts[name],
             "images": len(held.errors),
             "held_out_error": mean,
             "held_out_error_95": worst,
@@ -87,9 +116,11 @@ def train(
             "accepted": accepted,
         }
         shares = (f"{inside:.1%}", f"{accepted:.1%}")
-        rows.append((name, len(held.errors), f"{mean:.3g}", f"{worst:.3g}", *shares))
+        rows.append(
+            (name, atlas.layouts[name], len(held.errors), f"{mean:.3g}", f"{worst:.3g}", *shares)
+        )
     errors = np.concatenate([held.errors for held in atlas.held_out.values()])
-    results = {"images": len(errors), "held_out_error": errors.mean(), "regions": regions}
+    results = {"images": len(table.positions), "held_out_error": errors.mean(), "regions": regions}
     output.finish(
         {**results, "warnings": atlas.warnings},
         rows,
@@ -101,29 +132,48 @@ def train(
 @app.command()
 def locate(
     model: Model,
-    images: Annotated[list[Path], typer.Argument(metavar="IMAGE...", help="Files or folders.")],
+    images: Annotated[
+        list[Path], typer.Argument(metavar="IMAGE...", help="Files, folders or videos.")
+    ],
     out: Out = DEFAULT_OUT,
+    sequence: Annotated[
+        bool, typer.Option("--sequence", help="They are in the order taken, and help each other.")
+    ] = False,
+    odometry: Annotated[
+        Path | None, option("FILE", "With --sequence: poses by odometry, in the model's unit.")
+    ] = None,
+    times: Times = None,
     no_report: NoReport = False,
 ) -> None:
     """Say where each image was taken, or refuse it."""
-    from fgnav.io import read_atlas, read_image
-    from fgnav.io.internal import write_fixes
+    from fgnav.appearance import SequenceLocator
+    from fgnav.io import read_atlas
+    from fgnav.io.internal import Frames, write_fixes
 
-    settings = {"model": model, "images": images}
+    settings = {"model": model, "images": images, "sequence": sequence}
+    settings |= {"odometry": odometry, "times": times}
     output = Output(out, "appearance locate", settings, no_report=no_report)
-    files = [file for source in images for file in _image_files(source)]
+    if (odometry and not (sequence and len(images) == 1)) or (times and not odometry):
+        raise InputError("--times needs --odometry, and that --sequence and one folder or video")
+    sources = [Frames.of(images[0], times)] if odometry else [_frames(s, sequence) for s in images]
+    names = [name for source in sources for name in source.names()]
+    distances = sources[0].distances(odometry) if odometry else [None] * len(names)
     atlas, fixes = read_atlas(model), []
-    for file in output.progress(files, len(files), "images"):
-        image = read_image(file)
+    locator, pictures = SequenceLocator(atlas), (i for source in sources for i in source.images())
+    each = zip(names, pictures, distances, strict=True)
+    for name, image, distance in output.progress(each, len(names), "images"):
         try:
-            fixes.append(atlas.locate(image))
+            fix = locator.locate(image, distance=distance) if sequence else atlas.locate(image)
         except InputError as error:
-            raise InputError(f"{file}: {error}") from error
-    done = files[: len(fixes)]
+            raise InputError(f"{name}: {error}") from error
+        fixes.append(fix)
+    done = names[: len(fixes)]
     write_fixes(output.path("poses.csv"), done, fixes)
     pairs = zip(done, fixes, strict=True)
-    warnings = [f"{file} is refused: {fix.refusal}" for file, fix in pairs if not fix.accepted]
+    warnings = [f"{name} is refused: {fix.refusal}" for name, fix in pairs if not fix.accepted]
     counts = {"images": len(fixes), "accepted": len(fixes) - len(warnings)}
+    if sequence and "route" not in atlas.layouts.values():
+        warnings.insert(0, "--sequence changes nothing: this model has only grids")
     rows: list[tuple[str, object]] = list(counts.items())
     if len(fixes) == 1 and fixes[0].accepted:
         rows.append(("position", "{:.6g}, {:.6g}".format(*fixes[0].position)))
@@ -163,7 +213,7 @@ def heading(
         raise InputError(f"{sweeps}: sweeps need a column 'heading'")
     odometry = np.column_stack([table.positions, table.headings])
     camera = _mounted(Camera(1, 1, 0, 0), mounting, 0.0) if mounting else None
-    result = find_heading(atlas, _all_images(output, table.files), odometry, camera=camera)
+    result = find_heading(atlas, _all_images(output, table), odometry, camera=camera)
     frame = result.world_T_odometry
     poses = [frame.compose(gtsam.Pose2(*pose)) for pose in odometry]
     numbers = [(pose.x(), pose.y(), pose.theta()) for pose in poses]
@@ -192,26 +242,27 @@ def _pages() -> Any:
     return internal
 
 
-def _all_images(output: Output, files: Sequence[Path]) -> Iterator[Any]:
+def _all_images(output: Output, table: "Photographs") -> Iterator[Any]:
     """With a progress bar. A part of them is of no use, so Ctrl-C ends the command."""
-    from fgnav.io import read_image
-
-    yield from map(read_image, output.progress(files, len(files), "images"))
+    yield from output.progress(table.images(), len(table.positions), "images")
     if output.interrupted:
         raise typer.Abort
 
 
-def _image_files(source: Path) -> list[Path]:
-    from fgnav.io.internal import images_in
+def _frames(source: Path, in_order: bool) -> "Frames":
+    """Unless their order matters, a folder's images are all that it holds, sorted by name."""
+    import numpy as np
+
+    from fgnav.io.internal import Frames, images_in, is_footage, is_video
 
     if not source.exists():
         raise InputError(f"{source}: there is no such image or folder")
-    if not source.is_dir():
-        return [source]
-    files = images_in(source)
+    if is_footage(source) if in_order else source.is_file() and is_video(source):
+        return Frames.of(source, None)
+    files = sorted(images_in(source)) if source.is_dir() else [source]
     if not files:
         raise InputError(f"{source}: the folder has no images")
-    return sorted(files)
+    return Frames(files, np.arange(len(files)), np.arange(len(files), dtype=float))
 
 
 def _mounted(camera: "Camera", place: Sequence[float], tilt: float) -> "Camera":

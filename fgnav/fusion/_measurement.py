@@ -11,14 +11,13 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import Floats, finite_array
 from fgnav.core.planar import planar
 from fgnav.factors import (
-    AppearanceFactor,
     AppearanceFix,
     Camera,
     LandmarkFactor,
     Sensor,
     Sighting,
 )
-from fgnav.factors.internal import Landmarks, mounting_on_level_body, noise_model
+from fgnav.factors.internal import Landmarks, appearance_measurement, noise_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +69,4 @@ class Measurement:
     @staticmethod
     def appearance(time: float, fix: AppearanceFix, camera: Camera) -> "Measurement":
         """An accepted fix from an atlas; `camera` gives the mounting."""
-        mount = mounting_on_level_body(camera)
-
-        def factor(key: int, pose_T_body: gtsam.Pose3) -> Any:
-            return AppearanceFactor(
-                key, fix, camera=replace(camera, body_T_camera=pose_T_body * mount)
-            )
-
-        sigma = float(np.sqrt(fix.covariance.diagonal()[:2].max()))
-        return Measurement(
-            time,
-            "appearance",
-            factor,
-            (np.append(fix.position, mount.z()), mount.translation(), sigma),
-        )
+        return Measurement(time, "appearance", *appearance_measurement(fix, camera))

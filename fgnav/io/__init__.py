@@ -7,6 +7,7 @@ from fgnav.core.lazy import on_demand
 if TYPE_CHECKING:
     from fgnav.io._appearance.atlas import read_atlas, write_atlas
     from fgnav.io._appearance.positions import Photographs, read_positions
+    from fgnav.io._appearance.recording import read_posed_images
     from fgnav.io._calibration.cameras import read_camera, read_cameras, write_camera
     from fgnav.io._camera.footage import Footage, read_footage
     from fgnav.io._camera.frames import read_truth
@@ -47,6 +48,7 @@ __all__ = [
     "read_image",
     "read_map",
     "read_meadow_map",
+    "read_posed_images",
     "read_positions",
     "read_queries",
     "read_recording",

@@ -275,13 +275,15 @@ def _landmarks(table: _Table, warnings: list[str]) -> list[Measurement]:
 
 
 def _appearance(table: _Table, warnings: list[str]) -> list[Measurement]:
+    from fgnav.appearance import SequenceLocator
     from fgnav.io._appearance.atlas import read_atlas
 
     atlas, listed = read_atlas(table.file("model")), read_image_list(table.file("images"))
     listed.sort(key=lambda entry: entry[0])
     camera = Camera(1, 1, 0, 0, body_T_camera=table.camera_mounting())
     kept = table.thinned(np.array([time for time, _ in listed]))
-    fixes = [(time, atlas.locate(load())) for time, load in compress(listed, kept)]
+    locator = SequenceLocator(atlas, independent=True)
+    fixes = [(time, locator.locate(load())) for time, load in compress(listed, kept)]
     if refused := sum(not fix.accepted for _, fix in fixes):
         warnings.append(f"the appearance model refused {refused} of {len(fixes)} images")
     return [Measurement.appearance(time, fix, camera) for time, fix in fixes if fix.accepted]

@@ -6,9 +6,11 @@ from fgnav.core.lazy import on_demand
 
 if TYPE_CHECKING:
     from fgnav.io._appearance.positions import write_fixes, write_survey
+    from fgnav.io._appearance.recording import Frames
     from fgnav.io._camera.folders import images_in
     from fgnav.io._camera.footage import is_footage
     from fgnav.io._camera.frames import poses_at_frames
+    from fgnav.io._camera.video import is_video
     from fgnav.io._files.notes import collected_notes, note, pending_notes
     from fgnav.io._files.table import write_csv
     from fgnav.io._files.text import PathLike, write_atomically, write_observer

@@ -17,6 +17,7 @@ _BUILT_IN = {
     "planning": ("_planning:PLANNING", "Routes and paths across a yard, against the shortest"),
     "room": ("_room:ROOM", "Position from appearance on one square metre of a rendered room"),
     "room-pan-tilt": ("_room:ROOM_PAN_TILT", "The same for a camera that pans and tilts"),
+    "corridor": ("_room:CORRIDOR", "Position from appearance on a second pass round a corridor"),
     "depot": ("_depot:DEPOT", "The whole mission; each method switches off one source"),
 }
 

@@ -1,4 +1,4 @@
-"""The rendered room, as scenarios for `simulate` and `bench`, with two baselines."""
+"""The rendered room and corridor, as scenarios for `simulate` and `bench`, with two baselines."""
 
 import math
 from collections.abc import Callable
@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import cv2
 import numpy as np
 
-from fgnav.appearance import find_heading, train_atlas
+from fgnav.appearance import SequenceLocator, find_heading, train_atlas
 from fgnav.appearance.internal import INSIDE_95, KernelTrainer, Singles, relit, squared_sigmas
 from fgnav.core.arrays import Floats
 from fgnav.core.planar import wrap
 from fgnav.core.timing import stopwatch
 from fgnav.io.internal import write_survey
 from fgnav.montecarlo._scenario import Metric, Scenario
-from fgnav.scenarios import Survey, room, room_pan_tilt
+from fgnav.scenarios import Survey, corridor, room, room_pan_tilt
 from fgnav.scenarios.internal import Images
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 Baseline = Callable[[Images, Floats], Callable[[Images], Floats]]
 
 _COMPONENTS = 64
+_WRONG = 1.0  # metres along the corridor
 
 
 def nearest_image(images: Images, positions: Floats) -> Callable[[Images], Floats]:
@@ -85,6 +86,23 @@ def _localize(method: str, unit: str, survey: Survey, *, camera: bool = False) -
     return metrics
 
 
+def _follow(survey: Survey, *, sequence: bool) -> dict[str, Metric]:
+    assert survey.headings is not None
+    atlas = train_atlas(survey.images, survey.positions, headings=survey.headings)
+    locate = SequenceLocator(atlas).locate if sequence else atlas.locate
+    fixes = [locate(image) for image in survey.test_images]
+    errors = np.array([fix.position for fix in fixes]) - survey.test_positions
+    distances, accepted = np.linalg.norm(errors, axis=1), np.array([f.accepted for f in fixes])
+    covariances = np.array([fix.covariance for fix in fixes])
+    inside = squared_sigmas(errors[accepted], covariances[accepted]) <= INSIDE_95
+    return {
+        "error": Metric(distances[accepted].mean(), unit="m"),
+        "right": Metric(np.mean(accepted & (distances <= _WRONG))),
+        "wrong": Metric(np.mean(accepted & (distances > _WRONG))),
+        "inside_95": Metric(inside.mean()),
+    }
+
+
 def _picture(survey: Survey) -> "Report":
     from fgnav.report.internal import survey_report
 
@@ -111,3 +129,13 @@ def _scenario(
 
 ROOM = _scenario(room, "m", {"kernel-camera": partial(_localize, "kernel", "m", camera=True)})
 ROOM_PAN_TILT = _scenario(room_pan_tilt, "rad", {})
+CORRIDOR = Scenario(
+    corridor,
+    {
+        "single": partial(_follow, sequence=False),
+        "sequence": partial(_follow, sequence=True),
+        "nearest": partial(_baseline, nearest_image, "m"),
+    },
+    write=write_survey,
+    picture=_picture,
+)

@@ -24,7 +24,7 @@ def training_report(atlas: Atlas, rows: Rows, header: Sequence[str]) -> Report:
     report.warnings(atlas.warnings)
     text = (
         "A line joins each true position, a circle, to its estimate, a cross. On the right each "
-        "position was held out, with a fifth of the others; red crosses were refused."
+        "position was held out; red crosses were refused."
     )
     for name, held_out in atlas.held_out.items():
         with report.figure(f"Errors in {name}", text, height=5.3) as figure:
@@ -66,6 +66,14 @@ def fixes_report(
         rings = [f.position + circle @ np.linalg.cholesky(f.covariance[:2, :2]).T for f in good]
         axes.add_collection(LineCollection(rings, colors=ESTIMATE, linewidths=0.7))
         axes.plot(*np.reshape([f.position for f in good], (-1, 2)).T, ".", color=ESTIMATE, ms=2)
+    if "route" in atlas.layouts.values() and len(fixes) > 1:
+        text = "Each accepted image's largest sigma, in the order given. Red marks the refused."
+        with report.figure("Along the recording", text, height=2.8) as figure:
+            axes, accepted = figure.add_subplot(), np.array([fix.accepted for fix in fixes])
+            sigmas = [np.sqrt(np.linalg.eigvalsh(fix.covariance[:2, :2])[-1]) for fix in good]
+            axes.plot(np.flatnonzero(accepted), sigmas, ".", color=ESTIMATE, ms=3)
+            axes.plot(np.flatnonzero(~accepted), np.zeros((~accepted).sum()), "|", color=WARNING)
+            axes.set(xlabel="image", ylabel="sigma")
     if refused := [(n, f.refusal) for n, f in zip(files, fixes, strict=True) if not f.accepted]:
         report.section("Refused", "All are in poses.csv." if len(refused) > _LISTED else "")
         report.table(refused[:_LISTED])
@@ -89,19 +97,19 @@ def heading_report(atlas: Atlas, result: HeadingResult, odometry: Floats, rows: 
 
 
 def _trained_area(axes: Any, atlas: Atlas) -> Any:
-    for held_out in atlas.held_out.values():
-        axes.plot(*held_out.positions.T, ".", color="0.75", ms=3)
+    for region in atlas._regions:
+        axes.plot(*region.map.places.T, ".", color="0.75", ms=3)
     axes.set(aspect="equal", xlabel="x", ylabel="y")
     return axes
 
 
 def survey_report(survey: Survey) -> Report:
-    report = Report("A rendered room")
+    report = Report("A rendered room" if survey.headings is None else "A rendered corridor")
     with report.figure("Some of the images", height=5) as figure:
         shown = np.linspace(0, len(survey.images) - 1, 6).astype(int)
         for axes, index in zip(figure.subplots(2, 3).flat, shown, strict=True):
             axes.imshow(survey.images[index], cmap="gray", vmin=0, vmax=255)
-            axes.set_title("at ({:g}, {:g})".format(*survey.positions[index]))
+            axes.set_title("at ({:.3g}, {:.3g})".format(*survey.positions[index]))
             axes.set_axis_off()
     with report.figure("Positions", "Blue to train on, orange held out.", height=4) as figure:
         axes = figure.add_subplot(aspect="equal")

@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
+from corridors import CAMERA, photographs, second_pass
 
 from fgnav.appearance import train_atlas
 from fgnav.scenarios import Room, room
+from fgnav.scenarios._corridor import LAP, Corridor, drive
 
 
 @pytest.fixture(scope="session")
@@ -35,3 +38,28 @@ def patch(scene):
         return [room.render(*p, heading, seed=i, **options) for i, p in enumerate(places)], places
 
     return photograph
+
+
+@pytest.fixture(scope="session")
+def corridor():
+    return Corridor(1)
+
+
+@pytest.fixture(scope="session")
+def lap(corridor):
+    """The images and poses of a whole lap."""
+    poses = drive(np.arange(0, LAP, 0.3))
+    return photographs(corridor, poses), poses
+
+
+@pytest.fixture(scope="session")
+def route(lap):
+    images, poses = lap
+    return train_atlas(images, poses[:, :2], headings=poses[:, 2], camera=CAMERA)
+
+
+@pytest.fixture(scope="session")
+def revisit(corridor):
+    """A second pass in other light, over the place where the lap closes."""
+    poses = second_pass(33, 80)
+    return photographs(corridor, poses, light=0.8), poses

@@ -6,7 +6,7 @@ import gtsam
 import numpy as np
 import pytest
 
-from fgnav.appearance import Atlas, _training, find_heading, train_atlas
+from fgnav.appearance import Atlas, _grid_training, find_heading, train_atlas
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Camera
 from fgnav.io import read_image, read_positions
@@ -110,7 +110,7 @@ def test_a_tilted_distorting_camera_that_wobbles_in_training(scene):
 
 
 def test_tiles_answer_as_one_map_does(survey, atlas, monkeypatch):
-    monkeypatch.setattr(_training, "_TILE_ROWS", 150)
+    monkeypatch.setattr(_grid_training, "_TILE_ROWS", 150)
     tiled = train_atlas(survey.images, survey.positions)
     assert len(tiled._regions[0].map.interpolators) == 4
     errors = [mean_error(a, survey.test_images, survey.test_positions) for a in (tiled, atlas)]
@@ -158,15 +158,17 @@ def test_bad_training_data_is_named(patch):
     cases = [
         (images[:5], places[:5], {}, "5 positions are too few"),
         (images, places[:5] * 5, {}, "duplicates: 25 images stand at only 5"),
-        (images, [(i, 2 * i) for i in range(25)], {}, "one line"),
+        (images, [(i, 2 * i) for i in range(25)], {"layout": "grid"}, "one line"),
         (images[:24], places, {}, "25 positions but 24 images"),
         (images * 2, places, {}, "more images"),
         ([images[1], *images[1:]], places, {}, "image 2 at .* duplicate of image 1"),
         ([0 * images[0], *images[1:]], places, {}, r"image 1 at \(0.4, 0.4\) is blank"),
         ([*images[:-1], images[-1].T], places, {}, "not in proportion"),
         (images, places, {"method": "magic"}, "kernel, network"),
+        (images, places, {"layout": "ring"}, "auto, grid, route"),
+        (images, places, {"layout": "route", "method": "network"}, "is for grids"),
         (images, places, {"headings": 90}, "radians"),
-        (images, places, {"headings": np.linspace(0, 1, 25)}, "look one way"),
+        (images, places, {"headings": np.linspace(0, 1, 25), "layout": "grid"}, "look one way"),
         (images, places, {"regions": ["a"]}, "1 names"),
         (images, places, {"camera": Camera(500, 500, 320, 240)}, "another size"),
     ]

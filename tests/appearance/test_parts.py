@@ -12,8 +12,8 @@ from scipy.optimize import approx_fprime
 from fgnav.appearance import _network
 from fgnav.appearance._edges import deriche_edges, edge_statistics
 from fgnav.appearance._energy import edge_energy
+from fgnav.appearance._grid_map import distance_to_blends
 from fgnav.appearance._kernel import RIDGES, best_ridge
-from fgnav.appearance._region import distance_to_blends
 from fgnav.errors import InputError
 from fgnav.scenarios import room, room_pan_tilt
 

@@ -3,42 +3,60 @@
 import io
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 import gtsam
 import numpy as np
 
 from fgnav.appearance import Atlas, HeldOut
-from fgnav.appearance.internal import METHODS, Calibration, LocalMap, Region, View
+from fgnav.appearance.internal import (
+    METHODS,
+    Grid,
+    GridCalibration,
+    GridMap,
+    PatchBasis,
+    PlaceIndex,
+    Route,
+    RouteCalibration,
+    RouteMap,
+    View,
+)
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.io._files.text import PathLike, read_bytes, write_atomically
 from fgnav.io._results.summary import plain
 
-ATLAS_VERSION = 1
+ATLAS_VERSION = 2  # it adds routes
 
 _FORMAT = "fgnav appearance atlas"
 _MAX_BYTES = 4 << 30
+# Each region locates this as it is read: arrays that do not fit must fail then, and not later.
+_PROBE = np.eye(32, dtype=np.uint8) * 255
+_Read = Callable[[type, str], dict[str, Any]]
 
 
 def write_atlas(path: PathLike, atlas: Atlas) -> None:
-    """Write an atlas as one `.npz` file."""
+    """Write an atlas as one `.npz` file: of version 1 if it has only grids, and else of 2."""
     view, camera = atlas._view, atlas._view.camera
     header = {
         "format": _FORMAT,
-        "format_version": ATLAS_VERSION,
+        "format_version": ATLAS_VERSION if atlas._routes else 1,
         "method": view.method,
         "size": view.size,
         "camera": camera and {**vars(camera), "body_T_camera": camera.body_T_camera.matrix()},
-        "regions": [{"name": r.name, "heading": r.heading} for r in atlas._regions],
+        "regions": [_entry(region) for region in atlas._regions],
         "warnings": atlas.warnings,
     }
     arrays: dict[str, Any] = {"header": np.array(json.dumps(plain(header)))}
     for index, region in enumerate(atlas._regions):
-        parts = {"map": region.map, "calibration": region.calibration, "held_out": region.held_out}
-        parts |= {f"tile{tile}": part for tile, part in enumerate(region.map.interpolators)}
+        parts: dict[str, Any] = {t: getattr(region, t) for t in ("map", "calibration", "held_out")}
+        if isinstance(region, Grid):
+            parts |= {f"tile{tile}": part for tile, part in enumerate(region.map.interpolators)}
+        else:
+            parts |= {"basis": region.map.basis, "index": region.map.index}
         for title, part in parts.items():
             for name in _stored(type(part)):
                 arrays[f"{index}.{title}.{name}"] = _narrowed(np.asarray(getattr(part, name)))
@@ -48,7 +66,11 @@ def write_atlas(path: PathLike, atlas: Atlas) -> None:
 
 
 def read_atlas(path: PathLike) -> Atlas:
-    """Read the atlas that this or any earlier release wrote."""
+    """Read the atlas that this or any earlier release wrote.
+
+    Raises:
+        InputError: The file is missing, damaged, of another kind, or from a later release.
+    """
     content = io.BytesIO(read_bytes(path, limit=_MAX_BYTES))
     try:
         with zipfile.ZipFile(content) as archive:
@@ -66,8 +88,14 @@ def read_atlas(path: PathLike) -> Atlas:
     raise InputError(f"{path}: format version {header['format_version']} needs a newer fgnav")
 
 
+def _entry(region: Grid | Route) -> dict[str, Any]:
+    kind = {"heading": region.heading} if isinstance(region, Grid) else {"layout": "route"}
+    return {"name": region.name, **kind}
+
+
 def _stored(kind: type) -> list[str]:
-    return [field.name for field in fields(kind) if field.name != "interpolators"]
+    """The fields that are arrays or numbers."""
+    return [f.name for f in fields(kind) if f.name not in ("interpolators", "basis", "index")]
 
 
 def _narrowed(array: Any) -> Any:
@@ -78,41 +106,57 @@ def _narrowed(array: Any) -> Any:
 
 
 def _atlas(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Atlas:
-    def part(kind: Any, prefix: str) -> dict[str, Any]:
-        found = {name: arrays[f"{prefix}.{name}"] for name in _stored(kind)}
-        for name, array in found.items():
-            if not np.isfinite(array).all():
-                raise ValueError(f"{prefix}.{name} is not finite")
-            wide = array.astype(np.float32) if array.dtype == np.float16 else array
-            found[name] = wide if wide.ndim else float(wide)
-        return found
-
     if (camera := header["camera"]) is not None:
         mounting = gtsam.Pose3(np.array(camera["body_T_camera"], float).reshape(4, 4))
         size = camera["size"] and tuple(camera["size"])
         camera = Camera(**{**camera, "body_T_camera": mounting, "size": size})
     width, height = header["size"]
-    view, regions = View(header["method"], (int(width), int(height)), camera), []
-    kind = METHODS[view.method].interpolator
-    probe = view.describe(view.shrink(np.eye(32, dtype=np.uint8) * 255))
+    view, regions = View(header["method"], (int(width), int(height)), camera), list[Any]()
     for index, entry in enumerate(header["regions"]):
-        local = part(LocalMap, f"{index}.map")
-        count = local["tiles"].max() + 1
-        tiles = tuple(kind(**part(kind, f"{index}.tile{tile}")) for tile in range(count))
-        region = Region(
-            str(entry["name"]),
-            float(entry["heading"]),
-            LocalMap(**local, interpolators=tiles),
-            Calibration(**part(Calibration, f"{index}.calibration")),
-            HeldOut(**part(HeldOut, f"{index}.held_out")),
-        )
-        # Arrays that do not fit together must fail here, and not at some later image.
-        sizes = {len(tile(probe)[0]) for tile in tiles}
-        sizes.add(len(region.calibration.covariance(region.map.guess(probe))))
-        counts = {len(local[name]) for name in ("places", "looks", "tiles")}
-        if sizes != {3 if camera else 2} or len(counts) > 1:
-            raise ValueError("its arrays do not fit together")
-        regions.append(region)
+        read = {"grid": _grid, "route": _route}[entry.get("layout", "grid")]
+        regions.append(read(view, entry, partial(_fields, arrays, index)))
     if not regions:
         raise ValueError("it has no region")
     return Atlas(view, regions, [str(text) for text in header["warnings"]])
+
+
+def _fields(arrays: Mapping[str, Any], region: int, kind: type, title: str) -> dict[str, Any]:
+    found = {name: arrays[f"{region}.{title}.{name}"] for name in _stored(kind)}
+    for name, array in found.items():
+        if not np.isfinite(array).all():
+            raise ValueError(f"{region}.{title}.{name} is not finite")
+        wide = array.astype(np.float32) if array.dtype == np.float16 else array
+        found[name] = wide if wide.ndim else float(wide)
+    return found
+
+
+def _grid(view: View, entry: Mapping[str, Any], read: _Read) -> Grid:
+    local, kind = read(GridMap, "map"), METHODS[view.method].interpolator
+    tiles = tuple(kind(**read(kind, f"tile{tile}")) for tile in range(local["tiles"].max() + 1))
+    grid = Grid(
+        str(entry["name"]),
+        float(entry["heading"]),
+        GridMap(**local, interpolators=tiles),
+        GridCalibration(**read(GridCalibration, "calibration")),
+        HeldOut(**read(HeldOut, "held_out")),
+    )
+    probe = view.describe(view.shrink(_PROBE))
+    sizes = {len(tile(probe)[0]) for tile in tiles}
+    sizes.add(len(grid.calibration.covariance(grid.map.guess(probe))))
+    counts = {len(local[name]) for name in ("places", "looks", "tiles")}
+    if sizes != {3 if view.camera else 2} or len(counts) > 1:
+        raise ValueError("its arrays do not fit together")
+    return grid
+
+
+def _route(view: View, entry: Mapping[str, Any], read: _Read) -> Route:
+    basis, index = PatchBasis(**read(PatchBasis, "basis")), PlaceIndex(**read(PlaceIndex, "index"))
+    views = RouteMap(**read(RouteMap, "map"), basis=basis, index=index)
+    calibration = RouteCalibration(**read(RouteCalibration, "calibration"))
+    route = Route(str(entry["name"]), views, calibration, HeldOut(**read(HeldOut, "held_out")))
+    each_view: list[Any] = [views.places, views.headings, views.patches, views.ranges, index.codes]
+    positive = (views.step, views.chance, 1 - views.chance, calibration.threshold, *views.ranges)
+    if len({array.shape[0] for array in each_view}) > 1 or min(positive) <= 0:
+        raise ValueError("its arrays do not fit together")
+    route.answer(view, view.shrink(_PROBE))
+    return route

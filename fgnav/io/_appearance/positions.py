@@ -2,15 +2,18 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fgnav.core.arrays import Floats
+from fgnav.core.arrays import Floats, Ints
+from fgnav.errors import InputError
 from fgnav.factors import AppearanceFix
+from fgnav.io._camera.video import video_frames
 from fgnav.io._files.images import read_image, write_image
+from fgnav.io._files.notes import note
 from fgnav.io._files.table import Table, read_table, write_csv
 from fgnav.io._files.text import PathLike, write_atomically
 from fgnav.scenarios import Survey
@@ -21,21 +24,47 @@ _HEADINGS = ("yaw", "theta")
 
 @dataclass(frozen=True)
 class Photographs:
-    """Image files with their `positions` (n, 2), and `headings` and `regions` if given."""
+    """Images with the places where they were taken, as `train_atlas` takes them.
+
+    Attributes:
+        files: n image files, or one video.
+        positions: (n, 2), the camera's.
+        headings, regions: For each image, if given; the headings in radians.
+        frames: (n,), for a video: which of its frames, counted from 0.
+    """
 
     files: list[Path]
     positions: Floats
     headings: Floats | None
     regions: list[str] | None
+    frames: Ints | None = field(default=None, kw_only=True)
 
     def images(self) -> Iterator[NDArray[np.uint8]]:
-        """Reads the images, one at a time."""
-        return map(read_image, self.files)
+        """Reads the images in grey, one at a time. `InputError` names a file that is none."""
+        if self.frames is None:
+            return map(read_image, self.files)
+        return chosen_frames(self.files[0], self.frames)
+
+
+def chosen_frames(video: Path, frames: Ints) -> Iterator[NDArray[np.uint8]]:
+    """A frame that cannot be decoded comes as a black one, which no atlas uses or accepts."""
+    wanted, shape = set(frames.tolist()), (16, 16)
+    for number, image in enumerate(video_frames(video, max(wanted) + 1)):
+        if not isinstance(image, InputError):
+            shape = image.shape[:2]
+        elif number in wanted:
+            note(f"frame {number} is taken as blank: {image}")
+        if number in wanted:
+            yield np.zeros(shape, np.uint8) if isinstance(image, InputError) else image
 
 
 def read_positions(path: PathLike) -> Photographs:
     """Read a table `file,x,y` with optional `heading` and `region`. Every file must exist,
-    relative to the table or in `images/` beside it."""
+    relative to the table or in `images/` beside it. Headings are in radians, or in `heading_deg`.
+
+    Raises:
+        InputError: A column or an image is missing, or a row is bad; it names the line.
+    """
     table = read_table(path).select(_REQUIRED, {"heading": _HEADINGS, "region": ()})
     positions, names = table.matrix(["x", "y"]), table.texts("file")
     files = [_find(Path(path).parent, name) for name in names]
@@ -89,8 +118,13 @@ def write_survey(folder: PathLike, survey: Survey) -> list[str]:
         header = ["file", "x", "y", "heading"][: 1 + poses.shape[1]]
         write_csv(out / table, header, [(n, *pose) for n, pose in zip(names, poses, strict=True)])
 
-    write("positions.csv", "images", survey.images, survey.positions)
-    write("truth.csv", "test", survey.test_images, survey.test_positions)
+    def poses(positions: Floats, headings: Floats | None) -> Floats:
+        return positions if headings is None else np.column_stack([positions, headings])
+
+    write("positions.csv", "images", survey.images, poses(survey.positions, survey.headings))
+    write(
+        "truth.csv", "test", survey.test_images, poses(survey.test_positions, survey.test_headings)
+    )
     if len(survey.sweep_images):
         write("sweeps.csv", "sweeps", survey.sweep_images, survey.sweep_odometry)
         write("sweeps-truth.csv", "sweeps", survey.sweep_images[:0], survey.sweep_truth)

@@ -1,4 +1,4 @@
-"""One local map: it interpolates a position, and checks that the place looks like the image."""
+"""A grid's map: it interpolates a position, and checks that the place looks like the image."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +11,7 @@ from fgnav.appearance._view import Grey, Interpolator, View
 from fgnav.core.arrays import Floats, Ints
 
 _NEIGHBOURS = 32
-_SKETCH = 32
+_COMPONENTS = 32
 _FARTHEST = 1.5  # spacings from a trained place
 _MARGIN = 0.3  # spacings outside the places' hull
 _TURN_STEPS = 5
@@ -23,17 +23,17 @@ class Guess:
 
     Attributes:
         novelty: How far the descriptor is from any blend of the looks round `position`.
-        doubt: What speaks against the guess, whatever its novelty.
+        refusal: What speaks against the guess, whatever its novelty.
     """
 
     position: Floats
     turn: float
     novelty: float
-    doubt: str
+    refusal: str
 
 
 @dataclass(frozen=True)
-class LocalMap:
+class GridMap:
     """Trained `places` (m, 2), about `spacing` apart, and the mean descriptor of each, its look.
 
     A large map is cut into overlapping tiles with an interpolator each; `tiles` has each place's.
@@ -47,8 +47,8 @@ class LocalMap:
 
     def nearest(self, descriptor: Singles) -> tuple[int, float]:
         """The place that looks most like this, and the distance between the two descriptors."""
-        axes, sketches = self._sketch
-        close = np.square(sketches - axes @ descriptor).sum(axis=1).argsort()[:8]
+        axes, components = self._principal_components
+        close = np.square(components - axes @ descriptor).sum(axis=1).argsort()[:8]
         distances = np.linalg.norm(self.looks[close] - descriptor, axis=1)
         return int(close[distances.argmin()]), float(distances.min())
 
@@ -62,12 +62,12 @@ class LocalMap:
             if tile == self.tiles[near[0]]:
                 break
             tile = self.tiles[near[0]]
-        doubt = "" if gaussian else "the network's outputs are not Gaussian"
+        refusal = "" if gaussian else "the network's outputs are not Gaussian"
         beyond = (self._sides @ [*(position - self.places[0]), 1]).max()
         if distances[0] > _FARTHEST * self.spacing or beyond > _MARGIN * self.spacing:
-            doubt = "it lies outside the trained area"
+            refusal = "it lies outside the trained area"
         novelty = distance_to_blends(descriptor, self.looks[near])
-        return Guess(position, turn + float(answer[2:].sum()), novelty, doubt)
+        return Guess(position, turn + float(answer[2:].sum()), novelty, refusal)
 
     def search(self, view: View, small: Grey | Singles, start: float = 0.0) -> Guess:
         """The guess for a shrunk image. With a known camera the interpolator also tells the turn
@@ -78,7 +78,7 @@ class LocalMap:
             if abs(guess.turn - turn) <= 0.03 * view.reach:
                 return guess
             turn = float(np.clip(guess.turn, -1.3 * view.reach, 1.3 * view.reach))
-        return replace(guess, doubt="the camera is turned too far from the trained heading")
+        return replace(guess, refusal="the camera is turned too far from the trained heading")
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -90,16 +90,21 @@ class LocalMap:
         return np.asarray(ConvexHull(self.places - self.places[0], qhull_options="QJ").equations)
 
     @cached_property
-    def _sketch(self) -> tuple[Singles, Singles]:
+    def _principal_components(self) -> tuple[Singles, Singles]:
         """The looks' main axes, and the looks along them: these are quick to compare."""
         sample = self.looks[:: len(self.looks) // 128 + 1]
-        axes = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][:_SKETCH].copy()
+        axes = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][
+            :_COMPONENTS
+        ].copy()
         return axes, self.looks @ axes.T
 
 
 def distance_to_blends(descriptor: Singles, looks: Singles) -> float:
     """The distance to the nearest weighted mean of the looks. Weights may be negative, but a
-    small ridge keeps them from growing large."""
+    small ridge keeps them from growing large.
+
+    With O the rows look_i - descriptor: min |w' O| with sum(w) = 1 has w ~ inv(O O' + ridge) 1.
+    """
     offsets = (looks - descriptor).astype(float)
     products = offsets @ offsets.T
     ridge = (1e-3 * products.diagonal().mean() + 1e-18) * np.eye(len(looks))

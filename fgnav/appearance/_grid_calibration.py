@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from scipy.special import chdtri
 
-from fgnav.appearance._region import Guess
+from fgnav.appearance._answers import UNFAMILIAR, squared_sigmas
+from fgnav.appearance._grid_map import Guess
 from fgnav.core.arrays import Floats
 from fgnav.errors import NoAnswerError
 
@@ -16,7 +17,7 @@ _STEEP = 4.0
 
 
 @dataclass(frozen=True)
-class Calibration:
+class GridCalibration:
     """A guess's covariance is `shape` times a power of its novelty.
 
     That is `power` within the `usual` range of novelties. Above it calibration has seen too few
@@ -34,12 +35,17 @@ class Calibration:
     def fit(
         cls, guesses: Sequence[Guess], errors: Floats, relit: Sequence[Guess], foreign: float
     ) -> Self:
-        """`guesses` are of held-out images, and `relit` of the same in other light."""
+        """`guesses` are of held-out images, and `relit` of the same in other light.
+
+        `power` is the slope of log(squared error) over log(novelty), by least squares.
+        """
         novelties = np.array([guess.novelty for guess in guesses])
         both = np.concatenate([novelties, [guess.novelty for guess in relit]])
         usual = np.quantile(both, [0.05, 0.9])
         limit = min(2 * float(np.quantile(both, 0.95)), 0.7 * foreign)
-        kept = [i for i, guess in enumerate(guesses) if guess.novelty <= limit and not guess.doubt]
+        kept = [
+            i for i, guess in enumerate(guesses) if guess.novelty <= limit and not guess.refusal
+        ]
         if len(kept) < max(_FEWEST, len(guesses) / 4):
             raise NoAnswerError(
                 f"only {len(kept)} of {len(guesses)} held-out images would be accepted; "
@@ -60,12 +66,7 @@ class Calibration:
         return self.shape * _growth(np.array(guess.novelty), self.power, self.usual)
 
     def refusal(self, guess: Guess) -> str:
-        return "it does not look like a trained view" if guess.novelty > self.limit else guess.doubt
-
-
-def squared_sigmas(errors: Floats, covariances: Floats) -> Floats:
-    """Squared Mahalanobis lengths of errors (n, k), under one covariance or one each."""
-    return np.asarray(np.sum(errors * np.linalg.solve(covariances, errors[..., None])[..., 0], 1))
+        return UNFAMILIAR if guess.novelty > self.limit else guess.refusal
 
 
 def _growth(novelties: Floats, power: float, usual: Floats) -> Floats:

@@ -1,0 +1,206 @@
+"""Training on a route: its views, and thresholds from what its own images do when hidden."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fgnav.appearance._answers import HeldOut
+from fgnav.appearance._energy import Singles
+from fgnav.appearance._layout import FEWEST_PLACES, Track, usual_step
+from fgnav.appearance._patches import PatchBasis, correlation, mirrored, orientation_cells
+from fgnav.appearance._retrieval import PlaceIndex
+from fgnav.appearance._route import Route, RouteCalibration
+from fgnav.appearance._route_map import (
+    Query,
+    RouteMap,
+    match,
+    perfect_score,
+    successive_of_one_pass,
+)
+from fgnav.appearance._view import Grey, View, is_blank
+from fgnav.core.arrays import Floats, Ints
+from fgnav.core.planar import wrap_all
+from fgnav.errors import InputError, NoAnswerError
+
+_SAME_VIEW = 0.95  # a correlation with the last view from which an image adds nothing
+_SAME_AT_REST = 0.5  # the same while the camera stands; people may pass
+_AT_REST = 0.05  # steps
+_LAGS = 2 ** np.arange(7)
+_MOST_MEASURED = 1000  # views whose range is measured
+_MOST_HIDDEN = 300
+_TAIL, _LEAST_TAIL = 0.75, 0.07  # the first of the evidence's 30% quantile, as for an exponential
+_THRESHOLDS = (2.4, 5.0)  # in tails; some 2% of the evidence from elsewhere exceeds the larger
+_STEEPEST = math.radians(30)  # a camera that is tilted more does not see a turn as a shift
+
+
+def train_route(
+    view: View, track: Track, smalls: Sequence[Grey], seed: int
+) -> tuple[Route, list[str]]:
+    """The route, and what is amiss with it. `smalls` has the track's images."""
+    rng, warnings = np.random.default_rng(seed), list[str]()
+    usable = np.flatnonzero([not is_blank(small) for small in smalls])
+    if blank := len(smalls) - len(usable):
+        warnings.append(f"{blank} blank images are left out")
+    _require_views(len(usable), len(smalls))
+    cells = np.array([orientation_cells(smalls[index]) for index in usable.tolist()])
+    # Fitted twice, or a long stop would pass for what is usual on the route.
+    basis = PatchBasis.fit(cells, rng)
+    kept, frozen = _distinct_views(basis, cells, track.positions[usable])
+    _require_views(len(kept), len(smalls))
+    if frozen:
+        warnings.append(f"{frozen} images repeat the one before while the position moves on")
+    cells, chosen = cells[kept], usable[kept]
+    route_map = _map(cells, track.positions[chosen], track.headings[chosen], rng)
+    measures_turns = track.headings_known and view.is_level(_STEEPEST)
+    route = _calibrated(view, track.name, route_map, cells, measures_turns=measures_turns)
+    if (share := route.held_out.accepted.mean()) < 0.8:
+        warnings.append(
+            f"only {share:.0%} of the held-out images are accepted; take them closer together, "
+            "or locate images in sequence"
+        )
+    if (share := route.calibration.false_alarms) > 0.15:
+        warnings.append(
+            f"{share:.0%} of the images look like another place of the route, too; "
+            "an image from a similar place off the route may be accepted"
+        )
+    if (sigma := math.degrees(route.calibration.turn_sigma)) > 10:
+        warnings.append(f"the headings miss the images' turns by {sigma:.0f} degrees; check them")
+    return route, warnings
+
+
+def _require_views(views: int, images: int) -> None:
+    if views < FEWEST_PLACES:
+        raise InputError(
+            f"of {images} images only {views} are neither blank nor repeated; a route needs "
+            f"at least {FEWEST_PLACES} different views"
+        )
+
+
+def _distinct_views(basis: PatchBasis, cells: Singles, positions: Floats) -> tuple[Ints, int]:
+    """The images that differ from the last one kept, and how many are frozen frames."""
+    step, kept, frozen = usual_step(positions), [0], 0
+    last = basis.sparse(basis.dense(cells[0]))
+    for index in range(1, len(cells)):
+        patches = basis.sparse(basis.dense(cells[index]))
+        at_rest = np.linalg.norm(positions[index] - positions[kept[-1]]) < _AT_REST * step
+        frozen += not at_rest and np.array_equal(cells[index], cells[index - 1])
+        if correlation(patches, last) < (_SAME_AT_REST if at_rest else _SAME_VIEW):
+            kept.append(index)
+            last = patches
+    return np.array(kept), frozen
+
+
+def _map(cells: Singles, places: Floats, headings: Floats, rng: np.random.Generator) -> RouteMap:
+    basis, step = PatchBasis.fit(cells, rng), usual_step(places)
+    patches = np.array([basis.sparse(basis.dense(each)) for each in cells])
+    index = PlaceIndex.fit(patches, map(basis.dense, cells), rng)
+    # On a short route all views overlap, but none is like a mirror image.
+    others = [
+        match(Query.of(basis, mirrored(each)), patches, rng.choice(len(cells), 8)).scores
+        for each in cells[_evenly(len(cells), 30)]
+    ]
+    chance = min(float(np.median(others) / np.median([perfect_score(p) for p in patches])), 0.5)
+    ranges = _ranges(basis, cells, patches, places, math.sqrt(chance), step)
+    return RouteMap(places, headings, patches, ranges, chance, step, basis, index)
+
+
+def _ranges(
+    basis: PatchBasis, cells: Singles, patches: Singles, places: Floats, level: float, step: float
+) -> Floats:
+    """For each view, the distance at which the scores of the views round it fall to `level`."""
+    from scipy.ndimage import median_filter
+
+    passes = np.concatenate([[0], np.cumsum(~successive_of_one_pass(places, step))])
+    measured, ranges = _evenly(len(cells), _MOST_MEASURED), []
+    for index in measured:
+        query, both_ways = Query.of(basis, cells[index]), []
+        for others in (index - _LAGS, index + _LAGS):
+            inside = others[(others >= 0) & (others < len(cells))]
+            views = inside[passes[inside] == passes[index]]
+            scores = match(query, patches, views).scores / perfect_score(patches[index])
+            scores = np.minimum.accumulate([1, *scores])
+            distances = [0, *np.linalg.norm(places[views] - places[index], axis=1)]
+            both_ways.append(np.interp(-math.log(level), -np.log(scores), distances))
+        ranges.append(max(both_ways))  # the other way may be cut short by the route's end
+    usual = max(float(np.median(ranges)), step / 2)
+    smooth = median_filter(ranges, 5, mode="mirror").clip(usual / 2, 3 * usual)
+    return np.asarray(np.interp(np.arange(len(cells)), measured, smooth))
+
+
+def _calibrated(
+    view: View, name: str, route_map: RouteMap, cells: Singles, *, measures_turns: bool
+) -> Route:
+    sample = _evenly(len(cells), _MOST_HIDDEN)
+    mirrors = (Query.of(route_map.basis, mirrored(cells[i])) for i in _evenly(len(cells), 20))
+    rival = float(np.median([route_map.search(query).scores.max() for query in mirrors]))
+    nothing = np.zeros((0, 2))
+    unset = HeldOut(nothing, nothing, np.zeros((0, 2, 2)), np.zeros(0, bool), nothing)
+    route = Route(name, route_map, RouteCalibration(0, 0, 0, rival, np.zeros(2), 0), unset)
+
+    fixes, matches, fitted = [], [], []
+    for index in sample:
+        query = Query.of(route_map.basis, cells[index])
+        matches.append(found := route_map.search(query, hidden=np.arange(len(cells)) == index))
+        fixes.append(route.locate(view, query, found, np.ones(len(found.views)), found.scores).fix)
+        fitted.append(route_map.between(query, np.union1d(found.views, [index]))[0])
+    elsewhere = np.array([_from_elsewhere(route, cells, index) for index in sample[::2]])
+    threshold, tail = _threshold(elsewhere, [route.evidence(each).max() for each in matches])
+
+    truth, estimates = route_map.places[sample], np.array([fix.position for fix in fixes])
+    errors = np.linalg.norm(estimates - truth, axis=1)
+    _require_order(errors, truth)
+    directions = np.array([route_map.direction(index) for index in sample])
+    along = np.abs(np.sum((estimates - truth) * directions, axis=1))
+    across = np.sqrt(np.maximum(errors**2 - along**2, 0))
+    turns = np.abs(wrap_all(np.array([fix.heading for fix in fixes]) - route_map.headings[sample]))
+    # Sigmas from the 90% quantile of a half-normal, which a few wrong places do not move.
+    right = errors <= np.maximum(route_map.radii[sample], np.median(errors))
+    *sigmas, turn_sigma = (np.quantile(each[right], 0.9) / 1.645 for each in (along, across, turns))
+    turn_sigma = float(turn_sigma + 1e-9) if measures_turns else 0.0
+    false_alarms = float(np.mean(elsewhere >= threshold))
+    calibration = RouteCalibration(
+        threshold, tail, false_alarms, rival, np.array(sigmas), turn_sigma
+    )
+    route = replace(route, calibration=calibration)
+    accepted = [not route.refusal(found) for found in matches]
+    covariances = np.array([fix.covariance for fix in fixes])
+    covariances += [route_map.oriented(index, *np.square(sigmas)) for index in sample]
+    held_out = HeldOut(truth, estimates, covariances, np.array(accepted), np.array(fitted))
+    return replace(route, held_out=held_out)
+
+
+def _from_elsewhere(route: Route, cells: Singles, index: int) -> float:
+    """The best evidence that an image finds on the route if its own place is not there."""
+    route_map = route.map
+    hidden = route_map.distances(slice(None), index) <= 2 * route_map.radii[index]
+    if hidden.mean() < 0.5:
+        found = route_map.search(Query.of(route_map.basis, cells[index]), hidden=hidden)
+    else:  # the route is too short to have another place
+        found = route_map.search(Query.of(route_map.basis, mirrored(cells[index])))
+    return float(route.evidence(found).max())
+
+
+def _threshold(elsewhere: Floats, held_out: Sequence[float]) -> tuple[float, float]:
+    """The threshold and the tail, from the evidence that images found without their place, and
+    without their view alone.
+
+    The tail goes by the lower half of the first, which places with twins do not move. Where many
+    look alike the threshold is lowered, for the sake of a second pass with less evidence.
+    """
+    tail = max(_TAIL * float(np.quantile(elsewhere, [0.2, 0.3, 0.4]).mean()), _LEAST_TAIL)
+    return float(np.clip(0.4 * np.median(held_out), *np.multiply(_THRESHOLDS, tail))), tail
+
+
+def _require_order(errors: Floats, truth: Floats) -> None:
+    missed, spread = np.median(errors), np.linalg.norm(truth - truth.mean(axis=0), axis=1).mean()
+    if missed > spread / 2:
+        raise NoAnswerError(
+            f"the images do not tell the positions apart (held-out error {missed:.3g}); "
+            "successive images must overlap, and each must stand beside its own position"
+        )
+
+
+def _evenly(count: int, most: int) -> Ints:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
