@@ -75,7 +75,7 @@ def replayed(problem: Problem, start: Floats, moves: Moves, goal: Goal) -> Solut
     end = advance(*pieces[-1])
     if not goal.holds(end):
         return NO_SOLUTION
-    cost = start[PENALTY] + field.least * goal.penalty(end, max(vehicle.radius, body.reach))
+    cost = start[PENALTY] + field.least * goal.penalty(end, problem.size)
     gear = start[GEAR]
     for x, y, heading, curvature, run in pieces.tolist():
         pose = (x, y, heading)

@@ -31,6 +31,9 @@ class Space(NamedTuple):
     bucket: float  # a bucket's side, and how far its walls vouch for a curve
     across: int
     clearance: float
+    gates: Floats = np.empty(
+        (0, 4)
+    )  # segments, like the walls, that a line may touch but not cross
 
     def with_clearance(self, clearance: float) -> "Space":
         """The same buckets, for a smaller clearance."""
@@ -96,10 +99,24 @@ def spare_distance(distances: NDArray[np.float32], clearance: float, x: float, y
     return -1.0 if spare < -DISTANCE_ERROR else max(spare, 0.0)
 
 
+@subroutine
+def crosses_gate(gates: Floats, ax: float, ay: float, bx: float, by: float) -> bool:
+    """Whether the ends of a segment are on two sides of a gate, and the gate's on two of its."""
+    for k in range(len(gates)):
+        px, py, qx, qy = gates[k, 0] - ax, gates[k, 1] - ay, gates[k, 2] - ax, gates[k, 3] - ay
+        p_side, q_side = (bx - ax) * py - (by - ay) * px, (bx - ax) * qy - (by - ay) * qx
+        a_side = px * qy - py * qx
+        if p_side * q_side <= 0 and (a_side > 0) != (a_side + p_side - q_side > 0):
+            return True
+    return False
+
+
 @borrowing
 def line_is_free(space: Space, ax: float, ay: float, bx: float, by: float) -> bool:
     """Whether the segment keeps the clearance. Far from walls it is crossed in long strides."""
-    distances, walls, first, members, bucket, across, clearance = space
+    distances, walls, first, members, bucket, across, clearance, gates = space
+    if crosses_gate(gates, ax, ay, bx, by):
+        return False
     length = math.sqrt((bx - ax) ** 2 + (by - ay) ** 2)
     ux, uy = ((bx - ax) / length, (by - ay) / length) if length > 0 else (1.0, 0.0)
     done = 0.0

@@ -2,9 +2,9 @@
 
 import cmath
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
-from itertools import starmap
+from itertools import starmap, takewhile
 from time import monotonic
 from typing import NamedTuple
 
@@ -13,10 +13,12 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.core.planar import wrap
 from fgnav.planning._collision import advance
-from fgnav.planning._hybrid import LEVELS, TURN, Heuristic, Search
+from fgnav.planning._hybrid import LEVELS, TURN, Search, step_length
 from fgnav.planning._map import Map
-from fgnav.planning._path import NoRouteError, Reason
+from fgnav.planning._passages import PROOF_LEVELS, Passage, PassageFinder
+from fgnav.planning._path import NoRouteError
 from fgnav.planning._patterns import make_patterns, patterns
+from fgnav.planning._routing import Router
 from fgnav.planning._smoothing import route_cost
 from fgnav.planning._stops import body_gaps
 from fgnav.planning._viterbi import (
@@ -34,10 +36,14 @@ _WINDOW = 4
 _SHORTENING_POSES, _SHORTENING_ROUNDS = 24, 4
 _BESIDE = 0.2  # radians
 _MOST_NODES = 2_000_000
-# The search for a better path, when there already is one, stops after this many expansions.
-_IMPROVING_EXPANSIONS = 3000
+# After the first expansions, a search stops if a path is known, and else detours are tried. If one
+# is found, the search goes on for some more, since the short way may be hard but possible.
+_FIRST_EXPANSIONS, _MORE_EXPANSIONS = 3000, 30_000
+_MOST_DETOURS = 12
+# A search's path is longer than it will be once it is shortened, so its limit is this much higher.
+_SLACK = 1.1
 # With this many nodes, a tree that has nothing left at this many levels shows that there is no way.
-_PROOFS = ((0, LEVELS), (200_000, 5), (600_000, 4), (_MOST_NODES, 2))
+_PROOFS = ((0, LEVELS), (200_000, 5), (600_000, 4), (_MOST_NODES, 3))
 
 
 class Leg(NamedTuple):
@@ -50,27 +56,20 @@ class Leg(NamedTuple):
 
 
 class Driver:
-    """Finds the paths of one query.
+    """Finds the paths of one query, until a `deadline` by `time.monotonic`."""
 
-    Args:
-        heuristic: Gives the costs of routes from a point.
-        deadline: By `time.monotonic`.
-    """
-
-    def __init__(
-        self, area: Map, problem: Problem, heuristic: Callable[[Floats], Heuristic], deadline: float
-    ) -> None:
+    def __init__(self, area: Map, problem: Problem, router: Router, deadline: float) -> None:
         self.problem = problem
-        self._area, self._heuristic, self._deadline = area, heuristic, deadline
+        self._area, self._router, self._deadline = area, router, deadline
 
     def drive(self, leg: Leg, *, improve: bool = True) -> Solution:
         """The best path that is found. Without `improve`, a search runs only if it must."""
-        _, body, field, vehicle = self.problem
+        field = self.problem.field
         bound = max(route_cost(field, leg.route), field.least * self._open_space_length(leg))
         best = min([NO_SOLUTION, *leg.candidates], key=_cost)
         best = min(best, self.follow(leg, best.cost), key=_cost)
         best = self._shorten(leg, best, bound)
-        tolerated = 1.02 * bound + 2 * field.least * max(vehicle.radius, body.reach)
+        tolerated = 1.02 * bound + 2 * field.least * self.problem.size
         if best.cost == math.inf or (improve and best.cost > tolerated):
             best = min(best, self._shorten(leg, self._search(leg, best.cost), bound), key=_cost)
         return best
@@ -117,7 +116,7 @@ class Driver:
     def _shorten(self, leg: Leg, found: Solution, bound: float) -> Solution:
         """Viterbi over poses on and beside the path itself, for as long as that pays."""
         for round_ in range(_SHORTENING_ROUNDS):
-            if not 1.005 * bound < found.cost < math.inf or monotonic() > self._deadline:
+            if not 1.005 * bound < found.cost < math.inf or self._is_late():
                 break
             stages, moves = _path_stages(self.problem, found.pieces, round_)
             inner = self._free_stages(stages[1:], keep_first=True)
@@ -136,12 +135,30 @@ class Driver:
 
     def _search(self, leg: Leg, incumbent: float) -> Solution:
         """A path by hybrid A*. If there is neither that nor an incumbent, the error says why."""
-        heuristic = cache(lambda end: self._heuristic(leg.route[-end]))
-        # The search's paths are longer than they will be, so some slack lets the good ones in.
-        search = Search(self.problem, (leg.starts, leg.goals), heuristic, 1.1 * incumbent)
-        budget = math.inf if incumbent == math.inf else _IMPROVING_EXPANSIONS
-        failure = None
-        while search.expansions < budget and not (failure := self._failure(search)):
+        search, best = self._begin(leg, self._router, _SLACK * incumbent), NO_SOLUTION
+        failure = self._grow(search, _first_budget(leg, search))
+        if incumbent == math.inf and not (failure or search.has_met):
+            # A tree that has run out of coarse steps is shut in, and no other route would help it.
+            if not (search.exhausted_levels(0) or search.exhausted_levels(1)):
+                best, search = self._detour(leg, search)
+            search.limit = _SLACK * best.cost
+            more = math.inf if best.cost == math.inf else _MORE_EXPANSIONS
+            failure = self._grow(search, search.expansions + more)
+        if search.has_met:
+            return min(best, self._solution(leg, search), key=_cost)
+        if failure and min(incumbent, best.cost) == math.inf:
+            raise failure
+        return best
+
+    def _begin(self, leg: Leg, router: Router, limit: float = math.inf) -> Search:
+        heuristic = cache(lambda end: router.costs_from(leg.route[-end]))
+        return Search(self.problem, (leg.starts, leg.goals), heuristic, limit)
+
+    def _grow(self, search: Search, budget: float) -> NoRouteError | None:
+        """Grow both trees until they have met for a while, or up to `budget` expansions."""
+        while search.expansions < budget:
+            if failure := self._failure(search):
+                return failure
             levels = [search.exhausted_levels(end) for end in (0, 1)]
             share = min(max(search.expansions // 8, 32), 1024)
             for end in (1, 0):
@@ -149,29 +166,74 @@ class Driver:
                 search.grow(end, share * (3 if levels[end] > levels[1 - end] else 1))
             if search.has_met:
                 budget = min(budget, 1.5 * search.expansions + 100)
-        if search.has_met:
-            pieces = search.pieces()
-            return Solution(path_cost(self.problem, leg, pieces), pieces)
-        if failure and incumbent == math.inf:
-            raise NoRouteError(f"{failure[0]}: {failure[1]}", reason=failure[0])
-        return NO_SOLUTION
+        return None
 
-    def _failure(self, search: Search) -> tuple[Reason, str] | None:
+    def _solution(self, leg: Leg, search: Search) -> Solution:
+        pieces = search.pieces()
+        return Solution(path_cost(self.problem, leg, pieces), pieces)
+
+    def _detour(self, leg: Leg, stalled: Search) -> tuple[Solution, Search]:
+        """Try other routes, with each passage closed at which a search has stalled.
+
+        Returns a path if one is found, and the search that is worth going on with.
+
+        Raises:
+            NoRouteError: If no route is left, and none of those passages can be driven.
+        """
+        finder = PassageFinder(
+            self._area, self._router.space, self.problem, leg.goals, self._deadline
+        )
+        searches = [stalled]
+        passages: list[Passage] = []
+        while len(passages) < _MOST_DETOURS and not self._is_late():
+            if (passage := finder.find(leg.route, searches[-1])) is None:
+                break
+            passages.append(passage)
+            router = self._router.with_gates(np.array([each.gate for each in passages]))
+            if (route := router.route([leg.route[0]], [leg.route[-1]])) is None:
+                break
+            leg = leg._replace(route=route)
+            if (found := self.follow(leg)).cost < math.inf:
+                return found, stalled
+            searches.append(search := self._begin(leg, router))
+            self._grow(search, _first_budget(leg, search))
+            if search.has_met:
+                return self._solution(leg, search), stalled
+
+        shut = list(takewhile(finder.is_undrivable, passages))
+        if len(shut) < len(searches):
+            return NO_SOLUTION, searches[len(shut)]
+        points = self._area._to_world(np.array([each.middle for each in shut]))
+        places = " or ".join(f"({x:.2f}, {y:.2f})" for x, y in points)
+        what = f"every route passes {places}, and no path leads on from there"
+        raise self._no_room(what, PROOF_LEVELS)
+
+    def _failure(self, search: Search) -> NoRouteError | None:
         """Why the search should stop, if it should."""
         for end in (1, 0):
             levels = search.exhausted_levels(end)
             if any(search.nodes >= nodes and levels >= needed for nodes, needed in _PROOFS):
-                step = search.step * self._area.resolution / 2 ** (levels - 1)
-                turn = math.degrees(TURN) / 2 ** (levels - 1)
-                return "no room to turn", (
-                    f"no path {'reaches the goal' if end else 'leaves the start'}: every pose was "
-                    f"tried, in steps of {step:.2g} and {turn:.2g} degrees near obstacles"
-                )
-        if monotonic() > self._deadline:
-            return "time limit", f"no path was found in time, among {search.nodes:,} poses"
+                what = "no path reaches the goal" if end else "no path leaves the start"
+                return self._no_room(what, levels)
+        among = f"among {search.nodes:,} poses"
+        if self._is_late():
+            message = f"time limit: no path was found in time, {among}"
+            return NoRouteError(message, reason="time limit")
         if search.nodes >= _MOST_NODES:
-            return "search limit", f"no path was found among {search.nodes:,} poses; one may exist"
+            message = f"search limit: no path was found {among}; one may exist"
+            return NoRouteError(message, reason="search limit")
         return None
+
+    def _no_room(self, what: str, levels: int) -> NoRouteError:
+        step = step_length(self.problem) * self._area.resolution / 2 ** (levels - 1)
+        turn = math.degrees(TURN) / 2 ** (levels - 1)
+        tried = (
+            f"every pose was tried, in steps of {step:.2g} and {turn:.2g} degrees near obstacles"
+        )
+        return NoRouteError(f"no room to turn: {what}: {tried}", reason="no room to turn")
+
+    def _is_late(self) -> bool:
+        return monotonic() > self._deadline
 
 
 def path_cost(problem: Problem, leg: Leg, pieces: Floats) -> float:
@@ -183,6 +245,13 @@ def path_cost(problem: Problem, leg: Leg, pieces: Floats) -> float:
         cost += move_cost(problem.field, problem.vehicle, (x, y, heading), curvature, run, gear)
         gear = run
     return float(cost)
+
+
+def _first_budget(leg: Leg, search: Search) -> float:
+    """Expansions that suffice as a rule, with a few for each step along the route."""
+    return (
+        _FIRST_EXPANSIONS + 3 * float(np.hypot(*np.diff(leg.route, axis=0).T).sum()) / search.step
+    )
 
 
 def _cost(solution: Solution) -> float:
@@ -199,7 +268,7 @@ def _nearest_first(states: Floats, pose: Floats) -> Floats:
 def _route_stages(problem: Problem, route: Floats, gear: int) -> list[Floats]:
     """The paper's five headings at each route point, and at points that are added for room."""
     body, radius = problem.body, problem.vehicle.radius
-    size, overhang = max(radius, body.reach), body.reach - body.inradius
+    size, overhang = problem.size, body.reach - body.inradius
     offsets = [0.0, radius / 5] + ([radius / 5 + overhang / 2] if overhang else [])
     points = (route @ np.array([1, 1j])).tolist()
     stages: list[list[tuple[complex, float]]] = []  # the anchor's place, and the direction
@@ -236,8 +305,7 @@ def _path_stages(problem: Problem, pieces: Floats, round_: int) -> tuple[list[Fl
     A stage has the path's own state first, and then two with other headings.
     """
     length = np.abs(pieces[:, 4]).sum()
-    size = max(problem.vehicle.radius, problem.body.reach)
-    spacing = max(length / (_SHORTENING_POSES + round_), size / 4)
+    spacing = max(length / (_SHORTENING_POSES + round_), problem.size / 4)
     states, moves = [], []
     for x, y, heading, curvature, run in pieces.tolist():
         parts = max(math.ceil(abs(run) / spacing), 1)

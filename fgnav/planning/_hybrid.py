@@ -4,9 +4,6 @@ A tree of short arcs grows from each end, and patterns try to join the two. Each
 for each of several resolutions, and expands one pose in each cell of each. A pose whose cell is
 taken waits in the next finer queue, and the finer queues get most of their turns when the coarser
 ones are empty. So the search is coarse in the open, and as fine as a tight slot needs.
-
-The estimate of the cost to go is that of a route, so it keeps a tree at a passage that cannot be
-driven. One more queue therefore prefers the places with the fewest nodes, and finds the detours.
 """
 
 import math
@@ -17,12 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fgnav.core.arrays import Floats, Ints
-from fgnav.planning._collision import advance
+from fgnav.planning._body import Body
+from fgnav.planning._collision import advance, crosses_gate
 from fgnav.planning._compile import borrowing, subroutine
 from fgnav.planning._heap import Heap, pop, push
 from fgnav.planning._patterns import Patterns, make_patterns
 from fgnav.planning._search import Raster
-from fgnav.planning._sweep import free_run
+from fgnav.planning._sweep import Pose, free_run
 from fgnav.planning._viterbi import (
     GEAR,
     PENALTY,
@@ -42,8 +40,6 @@ TURN = math.pi / 8
 _HEURISTIC_WEIGHT = 1.4
 _MOST_CHILDREN = 20
 _FIRST_NODES = 1 << 12
-# The exploring queue follows those of the levels. It gets turns after this many expansions.
-_EXPLORING, _GUIDED_EXPANSIONS = LEVELS, 500
 # The columns of a node, after those of a state. Its cost stands where a state's penalty does.
 _COST, _TO_GO, _CURVATURE, _RUN = PENALTY, 5, 6, 7
 
@@ -56,14 +52,21 @@ class _Tree(NamedTuple):
     sense: float  # 1 from the start, and -1 from the goal, which grows backwards in time
     nodes: Floats
     parents: NDArray[np.int32]
-    keys: Floats  # with `items` and `positions`, a heap for each queue
+    keys: Floats  # with `items` and `positions`, a heap for each level
     items: NDArray[np.int32]
-    positions: NDArray[np.int32]  # in the level's queue, and in the exploring one
-    table: Ints  # a hash table: rows of a cell's key, and its first node or its number of nodes
+    positions: NDArray[np.int32]
+    table: Ints  # a hash table of the cells that are taken: rows of key and node
     counts: Ints  # of nodes, roots, expansions and rows in the table
 
 
 _NODES, _ROOTS, _EXPANSIONS, _ROWS = range(4)
+
+
+def step_length(problem: Problem) -> float:
+    """That of a straight step at the coarsest level, near obstacles."""
+    return max(
+        TURN * problem.vehicle.radius, TURN * (problem.body.reach + problem.body.margin), 0.5
+    )
 
 
 class Search:
@@ -74,18 +77,17 @@ class Search:
         problem: Problem,
         ends: tuple[Floats, Floats],
         heuristic: Callable[[int], Heuristic],
-        limit: float,
+        limit: float = math.inf,
     ) -> None:
         """`heuristic(end)` leads to that end. Only ways that cost less than `limit` count."""
-        vehicle, body = problem.vehicle, problem.body
-        self.step = max(TURN * vehicle.radius, TURN * (body.reach + body.margin), 0.5)
+        vehicle, self.step = problem.vehicle, step_length(problem)
         # A small cost for changing gear keeps the trees from needless shunting.
         change = max(vehicle.gear_change, self.step / 2)
         self._problem = problem._replace(vehicle=vehicle._replace(gear_change=change))
-        self._heuristic, self._out = heuristic, make_patterns()
+        self.heuristic, self._out = heuristic, make_patterns()
         self._trees = [_plant(ends[0], 1.0), _plant(ends[1], -1.0)]
         self._meeting: tuple[int, int] | None = None
-        self._cost = limit
+        self.limit = limit
 
     @property
     def has_met(self) -> bool:
@@ -99,16 +101,20 @@ class Search:
     def nodes(self) -> int:
         return sum(int(tree.counts[_NODES]) for tree in self._trees)
 
+    def poses(self, end: int) -> Floats:
+        """Those of this end's tree, (n, 3)."""
+        return self._trees[end].nodes[: self._trees[end].counts[_NODES], :3]
+
     def exhausted_levels(self, end: int) -> int:
         """At how many levels, from the coarsest, this end's tree has nothing left to try."""
-        return int(np.append(self._trees[end].items[:LEVELS, 0], 1).nonzero()[0][0])
+        return int(np.append(self._trees[end].items[:, 0], 1).nonzero()[0][0])
 
     def grow(self, end: int, expansions: int) -> None:
         tree, other = self._trees[end], self._trees[1 - end]
         tree = self._trees[end] = _with_room(tree, expansions)
-        heuristic, work = self._heuristic(1 - end), (np.empty((2, len(UNKNOWN_LOCKS))), self._out)
-        self._cost, node, met = _grow(
-            self._problem, heuristic, self.step, tree, other, expansions, self._cost, work
+        heuristic, work = self.heuristic(1 - end), (np.empty((2, len(UNKNOWN_LOCKS))), self._out)
+        self.limit, node, met = _grow(
+            self._problem, heuristic, self.step, tree, other, expansions, self.limit, work
         )
         if node >= 0:
             self._meeting = (met, node) if end else (node, met)
@@ -131,15 +137,15 @@ def _plant(roots: Floats, sense: float) -> _Tree:
         sense,
         np.hstack([roots, np.zeros((count, 3))]),
         np.full(count, -1, np.int32),
-        np.zeros((LEVELS + 1, count + 1)),
-        np.zeros((LEVELS + 1, count + 1), np.int32),
-        np.zeros((2, count), np.int32),
+        np.zeros((LEVELS, count + 1)),
+        np.zeros((LEVELS, count + 1), np.int32),
+        np.zeros(count, np.int32),
         np.zeros((1, 2), np.int64),
         np.array([count, count, 0, 0]),
     )
     order = np.argsort(roots[:, PENALTY], kind="stable")  # a sorted array is a heap
     tree.keys[0, 1:], tree.items[0] = roots[order, PENALTY], [count, *order]
-    tree.positions[0, order] = np.arange(count) + 1
+    tree.positions[order] = np.arange(count) + 1
     return tree
 
 
@@ -151,11 +157,11 @@ def _with_room(tree: _Tree, expansions: int) -> _Tree:
         tree = tree._replace(
             nodes=_enlarged(tree.nodes[: tree.counts[_NODES]], (size, tree.nodes.shape[1])),
             parents=_enlarged(tree.parents, (size,)),
-            keys=_enlarged(tree.keys[:, :used], (LEVELS + 1, size + 1)),
-            items=_enlarged(tree.items[:, :used], (LEVELS + 1, size + 1)),
-            positions=_enlarged(tree.positions, (2, size)),
+            keys=_enlarged(tree.keys[:, :used], (LEVELS, size + 1)),
+            items=_enlarged(tree.items[:, :used], (LEVELS, size + 1)),
+            positions=_enlarged(tree.positions, (size,)),
         )
-    rows = int(tree.counts[_ROWS]) + (2 + _MOST_CHILDREN) * expansions
+    rows = int(tree.counts[_ROWS]) + 2 * expansions
     if 2 * rows > len(tree.table):
         table = np.zeros((1 << (4 * rows).bit_length(), 2), np.int64)
         _rehash(tree.table, table)
@@ -225,13 +231,16 @@ def _scale(problem: Problem, node: Floats, step: float) -> tuple[int, int]:
 
 
 @subroutine
-def _cost_to_go(problem: Problem, heuristic: Heuristic, node: Floats) -> float:
-    """That of the body's anchor, by way of the four nearest nodes of the raster."""
+def _anchor(body: Body, pose: Pose) -> tuple[float, float]:
+    (x, y), cos, sin = body.anchor, math.cos(pose[2]), math.sin(pose[2])
+    return pose[0] + cos * x - sin * y, pose[1] + sin * x + cos * y
+
+
+@subroutine
+def _cost_to_go(problem: Problem, heuristic: Heuristic, x: float, y: float) -> float:
+    """That of a point, by way of the four nearest nodes of the raster."""
     (x0, y0, cell, _, across, _, _), costs = heuristic
-    (ax, ay), cos, sin = problem.body.anchor, math.cos(node[2]), math.sin(node[2])
-    p = (node[0] + cos * ax - sin * ay - x0) / cell
-    q = (node[1] + sin * ax + cos * ay - y0) / cell
-    best = math.inf
+    p, q, best = (x - x0) / cell, (y - y0) / cell, math.inf
     for j in range(int(q), int(q) + 2):
         for i in range(int(p), int(p) + 2):
             off = cell * math.sqrt((p - i) ** 2 + (q - j) ** 2)
@@ -240,41 +249,15 @@ def _cost_to_go(problem: Problem, heuristic: Heuristic, node: Floats) -> float:
 
 
 @subroutine
-def _queue(tree: _Tree, index: int) -> Heap:
-    return Heap(tree.keys[index], tree.items[index], tree.positions[index // _EXPLORING])
-
-
-@subroutine
-def _free_level(problem: Problem, tree: _Tree, node: Floats, step: float, coarsest: int) -> int:
-    """The first level from `coarsest` at which a node's cell is free, or -1."""
-    scale, levels = _scale(problem, node, step)
-    for level in range(coarsest, levels):
-        if not tree.table[_row(tree.table, _level_key(node, step, scale, level)), 0]:
-            return level
-    return -1
-
-
-@subroutine
 def _enqueue(problem: Problem, tree: _Tree, node: int, step: float, coarsest: int) -> bool:
-    """Queue a node at its first free level, if there is one, and a new one for exploring too.
-
-    A level's queue is ordered by g + w h. The exploring one is ordered by n 3^level (g + h)^2, for
-    the n-th node of that level in its neighbourhood.
-    """
-    here = tree.nodes[node]
-    level = _free_level(problem, tree, here, step, coarsest)
-    if level < 0:
-        return False
-    push(_queue(tree, level), node, here[_COST] + _HEURISTIC_WEIGHT * here[_TO_GO])
-    if coarsest == 0:
-        scale = _scale(problem, here, step)[0]
-        key = _cell_key(here, 4 * step * scale, 8, -(scale << 8) - level)
-        _take(tree, key, 0)
-        row = _row(tree.table, key)
-        tree.table[row, 1] += 1
-        crowding = tree.table[row, 1] * 3.0**level
-        push(_queue(tree, _EXPLORING), node, crowding * (here[_COST] + here[_TO_GO]) ** 2)
-    return True
+    """Put a node in the first queue from `coarsest` where its cell is free, if there is one."""
+    scale, levels = _scale(problem, tree.nodes[node], step)
+    for level in range(coarsest, levels):
+        if not tree.table[_row(tree.table, _level_key(tree.nodes[node], step, scale, level)), 0]:
+            heap = Heap(tree.keys[level], tree.items[level], tree.positions)
+            push(heap, node, tree.nodes[node, _COST] + _HEURISTIC_WEIGHT * tree.nodes[node, _TO_GO])
+            return True
+    return False
 
 
 @subroutine
@@ -289,14 +272,9 @@ def _take(tree: _Tree, key: int, node: int) -> bool:
 
 
 @subroutine
-def _next_queue(tree: _Tree) -> int:
-    """The coarsest level with a node, every fourth time the next one, and so on; or -1.
-
-    In a long search, every third turn goes to the exploring queue.
-    """
+def _next_level(tree: _Tree) -> int:
+    """The coarsest level with a node; every fourth time the next one, and so on. Or -1."""
     tick, chosen = tree.counts[_EXPANSIONS] + 1, -1
-    if tick > _GUIDED_EXPANSIONS and tick % 3 == 0 and tree.items[_EXPLORING, 0]:
-        return _EXPLORING
     for level in range(LEVELS):
         if tree.items[level, 0]:
             chosen = level
@@ -360,6 +338,7 @@ def _expand(
     space, body, field, vehicle = problem
     here, lock = tree.nodes[node], 1 / vehicle.radius
     pose, long_step = (here[0], here[1], here[2]), step * _scale(problem, here, step)[0]
+    from_x, from_y = _anchor(body, pose)
     for move in range(10 if vehicle.reverse else 5):
         steer, gear = move % 5 - 2, 1.0 if move < 5 else -1.0
         curvature = steer * (lock / 2 if abs(steer) == 2 else min(lock / 2, TURN / long_step))
@@ -372,17 +351,16 @@ def _expand(
                 continue
             child, run = tree.counts[_NODES], tree.sense * gear * length
             reached = advance(pose[0], pose[1], pose[2], curvature, run)
+            to_x, to_y = _anchor(body, reached)
+            if crosses_gate(space.gates, from_x, from_y, to_x, to_y):
+                continue
             begins = pose if tree.sense > 0 else reached
             cost = move_cost(field, vehicle, begins, curvature, gear * length, here[GEAR])
             row = tree.nodes[child]
             row[0], row[1], row[2] = reached
-            row[GEAR], row[_COST], row[_CURVATURE], row[_RUN] = (
-                gear,
-                here[_COST] + cost,
-                curvature,
-                run,
-            )
-            to_go = _cost_to_go(problem, heuristic, row)
+            row[GEAR], row[_COST] = gear, here[_COST] + cost
+            row[_CURVATURE], row[_RUN] = curvature, run
+            to_go = _cost_to_go(problem, heuristic, to_x, to_y)
             row[_TO_GO] = to_go if to_go < math.inf else here[_TO_GO]  # too narrow for the raster
             tree.parents[child] = node
             tree.counts[_NODES] += cost < math.inf and _enqueue(problem, tree, child, step, 0)
@@ -403,18 +381,16 @@ def _grow(
     counts = tree.counts
     until, joins = counts[_EXPANSIONS] + expansions, (-1, -1)
     while counts[_EXPANSIONS] < until:
-        queue = _next_queue(tree)
-        if queue < 0:
+        level = _next_level(tree)
+        if level < 0:
             break
-        node = pop(_queue(tree, queue))
+        node = pop(Heap(tree.keys[level], tree.items[level], tree.positions))
         here = tree.nodes[node]
-        level = queue if queue < _EXPLORING else _free_level(problem, tree, here, step, 0)
-        if level < 0 or here[_COST] + here[_TO_GO] >= best:
+        if here[_COST] + here[_TO_GO] >= best:
             continue
         scale = _scale(problem, here, step)[0]
         is_new = _take(tree, _level_key(here, step, scale, level), node)
-        if queue < _EXPLORING:
-            _enqueue(problem, tree, node, step, level + 1)
+        _enqueue(problem, tree, node, step, level + 1)
         if not is_new:
             continue
         counts[_EXPANSIONS] += 1

@@ -12,7 +12,7 @@ from fgnav.planning._driving import Driver, Leg
 from fgnav.planning._map import Map
 from fgnav.planning._path import NoRouteError
 from fgnav.planning._stops import ANY_HEADING, Stop, body_gaps
-from fgnav.planning._viterbi import PENALTY, Solution, joined
+from fgnav.planning._viterbi import PENALTY, Solution
 
 _FREE_HEADINGS = 16
 _MOST_GOALS = 64
@@ -40,7 +40,7 @@ class Itinerary:
     ) -> None:
         self._area, self._driver, self._problem = area, driver, driver.problem
         self._routes, self._goal, self._previous = routes, goal, previous
-        self._size = max(self._problem.vehicle.radius, self._problem.body.reach)
+        self._size = self._problem.size
         ends = [routes[0][0], *(route[-1] for route in routes)]
         directions = [routes[0][1] - routes[0][0], *(route[-1] - route[-2] for route in routes)]
         given = next((stop.heading for stop in stops if stop.heading is not None), 0.0)
@@ -62,7 +62,8 @@ class Itinerary:
                 legs[-1:] = self._with_another_heading(index, starts[index - 1], error)
             last = legs[-1].pieces[-1]
             starts.append(np.array([[*advance(*last), np.sign(last[4]), 0.0]]))
-        return joined([leg.pieces for leg in legs])
+        pieces = np.vstack([leg.pieces for leg in legs])  # not joined: each waypoint ends a piece
+        return pieces[pieces[:, 4] != 0] if pieces[:, 4].any() else pieces[:1]
 
     def _allowed(self, stop: Stop, route_end: Floats, direction: float) -> Floats:
         """The free states at a stop; without a heading, the route's own direction comes first."""

@@ -163,7 +163,7 @@ class Planner:
         zones = [[*stop.point, extent, stop.margin] for stop in stops if stop.margin is not None]
         body = body._replace(zones=np.array(zones, float).reshape(-1, 4))
         problem = Problem(body_space(area, body), body, self._field, vehicle)
-        driver = Driver(area, problem, self._router.costs_from, query.deadline)
+        driver = Driver(area, problem, self._router, query.deadline)
         previous = None if query.previous is None else self._pieces(query.previous)
         sampled = query.tolerance is not None and any(query.tolerance)
         itinerary = Itinerary(area, driver, stops, routes, goal, sampled=sampled, previous=previous)

@@ -1,5 +1,6 @@
 """The route between two free points: GAA's search and smoothing, at a fitting cell size."""
 
+import copy
 import math
 from collections.abc import Sequence
 from itertools import product
@@ -7,11 +8,11 @@ from itertools import product
 import numpy as np
 
 from fgnav.core.arrays import Floats
-from fgnav.planning._collision import LEAST_CLEARANCE, line_is_free
+from fgnav.planning._collision import line_is_free
 from fgnav.planning._costs import Field, line_cost
 from fgnav.planning._map import Map
 from fgnav.planning._outline import CORNER_STEP, Contour
-from fgnav.planning._search import Raster, dijkstra, find_route
+from fgnav.planning._search import ENDLESS, Raster, RouteSearch
 from fgnav.planning._smoothing import improve, route_cost
 
 # In cells, how far a point on an edge is moved to put it on one side.
@@ -21,6 +22,8 @@ _FEWEST_CELLS, _MOST_CELLS, _WEIGHTED_CELLS = 64, 256, 512
 _CELLS_TO_GOAL = 32
 _CORNERS_IN_CELL = 1.5
 _HEURISTIC_CELLS = 64
+# After this many expansions, a search from the goal checks that it is not in a small pocket.
+_LONG_SEARCH = 40_000
 
 
 class Router:
@@ -31,6 +34,12 @@ class Router:
     ) -> None:
         self._area, self._field, self._cell, self._smoothing = area, field, cell, smoothing
         self.space = area._space(min(clearance, max(area.shape)))
+
+    def with_gates(self, gates: Floats) -> "Router":
+        """This router, for routes that cross none of these segments (n, 4)."""
+        made = copy.copy(self)
+        made.space = self.space._replace(gates=gates)
+        return made
 
     def may_join(self, a: Floats, b: Floats) -> bool:
         return self._area._components(self.space.clearance).may_join(a, b)
@@ -48,8 +57,9 @@ class Router:
         """A coarse raster with the cost between the point and each node, in either direction."""
         spacing = self._cell_sizes(0.0)[1]
         cell = max(min(max(self._area.shape) / _HEURISTIC_CELLS, self._uncrowded()), spacing)
-        level = self._field._replace(climb_weight=0.0, transition=0)
-        return dijkstra(self.space, self._contour(spacing), level, point, cell)
+        contour = self._contour(spacing)
+        search = RouteSearch(self.space, contour, self._level_field(), (point, None), cell)
+        return search.raster, search.costs()
 
     def _route(self, start: Floats, goal: Floats) -> Floats | None:
         area, space, field, ends = self._area, self.space, self._field, (start, goal)
@@ -59,20 +69,30 @@ class Router:
             return None
         cell, spacing = self._cell_sizes(math.dist(start, goal))
         contour = self._contour(spacing)
-        steps = find_route(space, contour, field, ends, cell, quick=not field.rastered)
-        if steps is None and space.clearance > LEAST_CLEARANCE:
-            # The contour's polygons may have shut a door that barely fits; if so, refine them.
-            lenient = space.with_clearance(space.clearance * math.cos(CORNER_STEP / 2))
-            if find_route(lenient, area._contour(lenient, spacing), field, ends, cell) is None:
-                return None
-            contour = area._contour(space, spacing, CORNER_STEP / 8)
-            steps = find_route(space, contour, field, ends, cell)
-        elif steps is None and not field.rastered:
-            contour = area._contour(space, spacing)
-            steps = find_route(space, contour, field, ends, cell)
-        if steps is None:
+        search = RouteSearch(space, contour, field, ends, cell, quick=not field.rastered)
+        if not search.run(_LONG_SEARCH) and self._is_shut_in(goal, start, _LONG_SEARCH // 4):
             return None
-        return improve(space, contour, field, steps, self._smoothing, cell)
+        if (steps := search.route()) is None and not self._is_shut_in(start, goal):
+            # The contour's polygons may have shut a door that barely fits, so refine them.
+            for corner_step in (CORNER_STEP, CORNER_STEP / 8):
+                contour = area._contour(space, spacing, corner_step)
+                if (steps := RouteSearch(space, contour, field, ends, cell).route()) is not None:
+                    break
+        return (
+            None if steps is None else improve(space, contour, field, steps, self._smoothing, cell)
+        )
+
+    def _is_shut_in(self, point: Floats, other: Floats, expansions: int = ENDLESS) -> bool:
+        """Whether a search from one point dies out, even with what the contour cuts off."""
+        lenient = self.space.with_clearance(self.space.clearance * math.cos(CORNER_STEP / 2))
+        cell, spacing = self._cell_sizes(math.dist(point, other))
+        contour = self._area._contour(lenient, spacing)
+        search = RouteSearch(lenient, contour, self._level_field(), (point, other), cell)
+        return search.run(expansions) and search.route() is None
+
+    def _level_field(self) -> Field:
+        """The costs that are the same in both directions."""
+        return self._field._replace(climb_weight=0.0, transition=0)
 
     def _straight_line(self, start: Floats, goal: Floats) -> Floats | None:
         """The line between the points, if it is free and nothing can be cheaper."""

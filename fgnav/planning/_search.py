@@ -16,13 +16,22 @@ from fgnav.planning._heap import Heap, make_heap, pop, push
 from fgnav.planning._outline import Contour
 
 REACH = 5
+ENDLESS = 1 << 62  # expansions
 MAX_RASTER_CELLS = 50_000_000
 # In raster cells, how far a step to or from a node of the contour may go.
 _CONTOUR_REACH = 2.3
-_BLOCKED = -1.0
-# A shortest route bends only at obstacles. So a quick search turns by no more than these cosines
-# allow, at a node of the raster and at one of the contour.
-_GENTLE_TURNS, _ANY_TURNS = (0.75, -0.1), (-2.0, -2.0)
+_BLOCKED, _NOWHERE = -1.0, (-1e9, -1e9)
+
+
+class _Limits(NamedTuple):
+    """On the steps of a search. A shortest route bends only at obstacles, which it grazes."""
+
+    raster_turn: float  # the cosine of the sharpest turn at a node of the raster
+    contour_turn: float  # the same at a node of the contour
+    steepest: float  # the sine of the steepest angle between a step and the contour
+
+
+_QUICK, _UNLIMITED = _Limits(0.75, -0.1, 0.72), _Limits(-2.0, -2.0, 1.0)
 
 
 class Raster(NamedTuple):
@@ -84,49 +93,6 @@ def lay_raster(shape: tuple[int, ...], start: Floats, goal: Floats, cell: float)
     return Raster(first_x, first_y, ux, uy, across, down, low * across + left)
 
 
-def find_route(
-    space: Space,
-    contour: Contour,
-    field: Field,
-    ends: tuple[Floats, Floats],
-    cell: float,
-    *,
-    quick: bool = False,
-) -> Floats | None:
-    """The points (n, 2) of the cheapest route over raster and contour, if there is one.
-
-    A `quick` search skips sharp turns and the longest steps, and may miss a route.
-    """
-    start, goal = ends
-    raster = lay_raster(space.distances.shape, start, goal, cell)
-    table, turns = (steps(REACH - 1), _GENTLE_TURNS) if quick else (steps(REACH), _ANY_TURNS)
-    parents = _run(space, contour, field, raster, table, ends, field.least, turns).parents
-    cells, node = raster.across * raster.down, int(parents[-1])
-    if node < 0:
-        return None
-    points = [goal.tolist()]
-    while node != raster.start:
-        q, p = divmod(node, raster.across)
-        centre = [
-            raster.x + p * raster.ux - q * raster.uy,
-            raster.y + p * raster.uy + q * raster.ux,
-        ]
-        points.append(centre if node < cells else contour.nodes[node - cells, :2].tolist())
-        node = int(parents[node])
-    return np.array([start.tolist(), *points[::-1]])
-
-
-def dijkstra(
-    space: Space, contour: Contour, field: Field, start: Floats, cell: float
-) -> tuple[Raster, Floats]:
-    """A raster, and roughly the cost from `start` to each of its nodes."""
-    nowhere = np.array([-1e9, -1e9])
-    raster = lay_raster(space.distances.shape, start, np.add(start, (1, 0)), cell)
-    costs = _run(space, contour, field, raster, steps(2), (start, nowhere), 0.0, _ANY_TURNS).costs
-    costs[costs == _BLOCKED] = np.inf
-    return raster, costs
-
-
 class _Nodes(NamedTuple):
     """The raster's nodes, then the contour's, then the goal."""
 
@@ -134,31 +100,74 @@ class _Nodes(NamedTuple):
     parents: NDArray[np.int32]
     arrivals: Floats  # the unit vector of the step that led to each
     factors: NDArray[np.float32]  # the mean cost factor of a raster cell, 0 until it is needed
-    candidates: Ints  # work space: rows of a neighbour and its step, or -1
+    found: Ints  # work space: rows of a neighbour, and of its step in the table or -1
+    ends: Floats  # and the place of each
 
 
-def _run(
-    space: Space,
-    contour: Contour,
-    field: Field,
-    raster: Raster,
-    table: Steps,
-    ends: tuple[Floats, Floats],
-    rate: float,
-    turns: tuple[float, float],
-) -> _Nodes:
-    count = raster.across * raster.down + len(contour.nodes) + 1
-    nodes = _Nodes(
-        np.full(count, np.inf),
-        np.full(count, -1, np.int32),
-        np.empty((count, 2)),
-        np.zeros(count if field.rastered else 0, np.float32),
-        np.empty((len(table.moves) + len(contour.nodes) + 1, 2), np.int64),
-    )
-    offsets = table.moves[:, 1] * raster.across + table.moves[:, 0]
-    places, heap = (*ends[0].tolist(), *ends[1].tolist()), make_heap(count)
-    _search(space, contour, field, raster, table, offsets, places, rate, turns, nodes, heap)
-    return nodes
+class RouteSearch:
+    """A search over raster and contour that can be paused. Without a goal it visits every node.
+
+    A `quick` one skips sharp turns and steep steps at obstacles, and may miss a route.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        contour: Contour,
+        field: Field,
+        ends: tuple[Floats, Floats | None],
+        cell: float,
+        *,
+        quick: bool = False,
+    ) -> None:
+        start, goal = ends
+        towards = np.add(start, (1, 0)) if goal is None else goal
+        self.raster = raster = lay_raster(space.distances.shape, start, towards, cell)
+        table = steps(2 if goal is None else REACH)
+        count = raster.across * raster.down + len(contour.nodes) + 1
+        neighbours = len(table.moves) + len(contour.nodes) + 1
+        self._contour, self._nodes = (
+            contour,
+            _Nodes(
+                np.full(count, np.inf),
+                np.full(count, -1, np.int32),
+                np.empty((count, 2)),
+                np.zeros(count if field.rastered else 0, np.float32),
+                np.empty((neighbours, 2), np.int64),
+                np.empty((neighbours, 2)),
+            ),
+        )
+        self._places = (*start.tolist(), *(_NOWHERE if goal is None else goal.tolist()))
+        rate, limits = 0.0 if goal is None else field.least, _QUICK if quick else _UNLIMITED
+        self._arguments = space, contour, field, raster, table, self._places, rate, limits
+        self._heap, self._is_over = make_heap(count), False
+
+    def run(self, expansions: int = ENDLESS) -> bool:
+        """Go on for at most this many expansions, and say whether the search is over."""
+        if not self._is_over:
+            self._is_over = _search(*self._arguments, self._nodes, self._heap, expansions)
+        return self._is_over
+
+    def route(self) -> Floats | None:
+        """The points (n, 2) of the cheapest route, if there is one."""
+        self.run()
+        (x, y, ux, uy, across, down, start), parents = self.raster, self._nodes.parents
+        if (node := int(parents[-1])) < 0:
+            return None
+        points, cells = [self._places[2:]], across * down
+        while node != start:
+            q, p = divmod(node, across)
+            centre = x + p * ux - q * uy, y + p * uy + q * ux
+            points.append(
+                centre if node < cells else self._contour.nodes[node - cells, :2].tolist()
+            )
+            node = int(parents[node])
+        return np.array([self._places[:2], *points[::-1]])
+
+    def costs(self) -> Floats:
+        """From the start to each node; infinite where there is no route."""
+        self.run()
+        return np.where(self._nodes.costs == _BLOCKED, np.inf, self._nodes.costs)
 
 
 @subroutine
@@ -175,9 +184,80 @@ def _mean_factor(field: Field, raster: Raster, node: int) -> float:
 
 
 @subroutine
-def _leads_inside(points: Floats, k: int, dx: float, dy: float, length: float) -> bool:
-    """Whether a step from a node of the contour goes into the obstacle that the node is on."""
-    return bool(dx * points[k, 2] + dy * points[k, 3] < -points[k, 4] * length)
+def _grazes(normal: tuple[float, float, float], steepest: float, dx: float, dy: float) -> bool:
+    """Whether a unit step from the contour neither enters its obstacle nor is too steep."""
+    nx, ny, dip = normal
+    outward = dx * nx + dy * ny
+    return (-dip <= outward) & (outward <= max(dip, steepest) + 1e-9)
+
+
+@subroutine
+def _place(raster: Raster, p: int, q: int) -> tuple[float, float]:
+    return raster.x + p * raster.ux - q * raster.uy, raster.y + p * raster.uy + q * raster.ux
+
+
+@subroutine
+def _neighbours(
+    contour: Contour,
+    raster: Raster,
+    table: Steps,
+    limits: _Limits,
+    nodes: _Nodes,
+    node: int,
+    place: tuple[float, float, float],
+    least: float,
+) -> int:
+    """List the nodes that a step from `node` may make cheaper, and count them.
+
+    `place` has x, y and the spare distance there. The tests have no branches, as these would be
+    mispredicted: each row is written, and only kept if it passes.
+    """
+    (x, y, spare), (x0, y0, ux, uy, across, down, _) = place, raster
+    costs, _, arrivals, _, found, ends = nodes
+    points, cells, cell = contour.nodes, across * down, math.sqrt(ux * ux + uy * uy)
+    here, ax, ay, count = costs[node] + 1e-9, arrivals[node, 0], arrivals[node, 1], 0
+    cosine, steepest = (
+        (-2.0, 1.0) if node == raster.start else (limits.raster_turn, limits.steepest)
+    )
+    normal, reach = (0.0, 0.0, 1.0), _CONTOUR_REACH * cell
+    if node < cells:
+        ap, aq = (ax * ux + ay * uy) / cell, (ay * ux - ax * uy) / cell
+        for step in range(len(table.moves)):
+            p, q, length = table.moves[step, 0], table.moves[step, 1], table.lengths[step]
+            found[count, 0], found[count, 1] = node + q * across + p, step
+            ends[count, 0], ends[count, 1] = x + p * ux - q * uy, y + p * uy + q * ux
+            is_ahead = ap * p + aq * q >= cosine * length
+            count += is_ahead & (here + least * cell * length < costs[node + q * across + p])
+    else:
+        k, cosine = node - cells, limits.contour_turn
+        normal = points[k, 2], points[k, 3], points[k, 4]
+        along = ((x - x0) * ux + (y - y0) * uy) / cell**2
+        aside = ((y - y0) * ux - (x - x0) * uy) / cell**2
+        for q in range(int(aside - _CONTOUR_REACH) + 1, int(aside + _CONTOUR_REACH) + 1):
+            for p in range(int(along - _CONTOUR_REACH) + 1, int(along + _CONTOUR_REACH) + 1):
+                found[count, 0], found[count, 1] = q * across + p, -1
+                ends[count, 0], ends[count, 1] = to_x, to_y = _place(raster, p, q)
+                length = math.sqrt((to_x - x) ** 2 + (to_y - y) ** 2) + 1e-300
+                dx, dy = (to_x - x) / length, (to_y - y) / length
+                pays = (length <= reach) & (here + least * length < costs[q * across + p])
+                count += pays & (ax * dx + ay * dy >= cosine) & _grazes(normal, steepest, dx, dy)
+    if spare >= reach + contour.shift:
+        return count
+    left = max(int((x - reach) / contour.bucket), 0)
+    right = min(int((x + reach) / contour.bucket) + 1, contour.across)
+    low = max(int((y - reach) / contour.bucket), 0)
+    for row in range(low, min(int((y + reach) / contour.bucket) + 1, contour.down)):
+        at = row * contour.across
+        for k in range(contour.first[at + left], contour.first[at + right]):
+            found[count, 0], found[count, 1] = cells + k, -1
+            ends[count, 0], ends[count, 1] = to_x, to_y = points[k, 0], points[k, 1]
+            length = math.sqrt((to_x - x) ** 2 + (to_y - y) ** 2) + 1e-300
+            dx, dy = (to_x - x) / length, (to_y - y) / length
+            pays = (length <= reach) & (here + least * length < costs[cells + k])
+            arrives = _grazes((points[k, 2], points[k, 3], points[k, 4]), steepest, -dx, -dy)
+            leaves = _grazes(normal, steepest, dx, dy)
+            count += pays & (ax * dx + ay * dy >= cosine) & leaves & arrives
+    return count
 
 
 @borrowing
@@ -187,114 +267,78 @@ def _search(
     field: Field,
     raster: Raster,
     table: Steps,
-    offsets: Ints,
-    ends: tuple[float, ...],
+    places: tuple[float, ...],
     rate: float,
-    turns: tuple[float, float],
+    limits: _Limits,
     nodes: _Nodes,
     heap: Heap,
-) -> None:
-    """A* with f(n) = g(n) + rate |goal - n|.
+    expansions: int,
+) -> bool:
+    """A* with f(n) = g(n) + rate |goal - n|, for some expansions. Returns whether it is over.
 
     A step over the raster costs cell sum_i a_i s_i, for the factors a_i and the shares s_i of the
     cells that it crosses (Roth's equation 4), plus its differential cost.
     """
-    x0, y0, ux, uy, across, down, start = raster
-    moves, lengths, first, crossed, shares = table
-    start_x, start_y, goal_x, goal_y = ends
-    costs, parents, arrivals, factors, candidates = nodes
-    distances, clearance, points = space.distances, space.clearance, contour.nodes
-    cells, goal, cell, least = across * down, len(costs) - 1, math.hypot(ux, uy), field.least
+    start_x, start_y, goal_x, goal_y = places
+    costs, parents, arrivals, factors, found, ends = nodes
+    distances, clearance, across, least = (
+        space.distances,
+        space.clearance,
+        raster.across,
+        field.least,
+    )
+    cells, goal, cell = across * raster.down, len(costs) - 1, math.hypot(raster.ux, raster.uy)
     differential = field.climb_weight > 0 or field.transition != 0
-    reach = _CONTOUR_REACH * cell
-    costs[start] = arrivals[start, 0] = arrivals[start, 1] = 0.0
-    push(heap, start, 0.0)
-    while heap.items[0]:
-        node = pop(heap)
+    if costs[raster.start] > 0:
+        costs[raster.start] = arrivals[raster.start, 0] = arrivals[raster.start, 1] = 0.0
+        push(heap, raster.start, 0.0)
+    for _ in range(expansions):
+        node = pop(heap) if heap.items[0] else goal
         if node == goal:
-            return
-        here, count = costs[node], 0
-        ax, ay = arrivals[node, 0], arrivals[node, 1]
-        cosine = -2.0 if node == start else turns[int(node >= cells)]
-        if node < cells:
-            q, p = divmod(node, across)
-            x, y = x0 + p * ux - q * uy, y0 + p * uy + q * ux
-            if node == start:
-                x, y = start_x, start_y
-            ap, aq = (ax * ux + ay * uy) / cell, (ay * ux - ax * uy) / cell
-            for step in range(len(moves)):
-                candidates[count, 0], candidates[count, 1] = node + offsets[step], step
-                ahead = ap * moves[step, 0] + aq * moves[step, 1] >= cosine * lengths[step]
-                count += ahead & (here + least * cell * lengths[step] < costs[node + offsets[step]])
+            return True
+        if node == raster.start:
+            x, y = start_x, start_y
+        elif node < cells:
+            x, y = _place(raster, node % across, node // across)
         else:
-            x, y = points[node - cells, 0], points[node - cells, 1]
-            along = ((x - x0) * ux + (y - y0) * uy) / cell**2
-            aside = ((y - y0) * ux - (x - x0) * uy) / cell**2
-            for q in range(int(aside - _CONTOUR_REACH) + 1, int(aside + _CONTOUR_REACH) + 1):
-                for p in range(int(along - _CONTOUR_REACH) + 1, int(along + _CONTOUR_REACH) + 1):
-                    candidates[count, 0], candidates[count, 1] = q * across + p, -1
-                    near = (p - along) ** 2 + (q - aside) ** 2 <= _CONTOUR_REACH**2
-                    count += near & (costs[q * across + p] > here)
-        spare = max(spare_distance(distances, clearance, x, y), 0.0)
-        if spare < reach + contour.shift:
-            left = max(int((x - reach) / contour.bucket), 0)
-            right = min(int((x + reach) / contour.bucket) + 1, contour.across)
-            low = max(int((y - reach) / contour.bucket), 0)
-            for row in range(low, min(int((y + reach) / contour.bucket) + 1, contour.down)):
-                at = row * contour.across
-                for k in range(contour.first[at + left], contour.first[at + right]):
-                    candidates[count, 0], candidates[count, 1] = cells + k, -1
-                    near = (points[k, 0] - x) ** 2 + (points[k, 1] - y) ** 2 <= reach**2
-                    count += near & (costs[cells + k] > here)
-        if (goal_x - x) ** 2 + (goal_y - y) ** 2 <= (REACH * cell) ** 2:
-            candidates[count, 0], candidates[count, 1] = goal, -1
-            count += 1
+            x, y = contour.nodes[node - cells, 0], contour.nodes[node - cells, 1]
+        here, spare = costs[node], max(spare_distance(distances, clearance, x, y), 0.0)
+        count = _neighbours(contour, raster, table, limits, nodes, node, (x, y, spare), least)
+        found[count, 0], found[count, 1], ends[count, 0], ends[count, 1] = goal, -1, goal_x, goal_y
+        count += (goal_x - x) ** 2 + (goal_y - y) ** 2 <= (REACH * cell) ** 2
 
         for k in range(count):
-            other, step = candidates[k, 0], candidates[k, 1]
-            if step >= 0:
-                to_p, to_q = p + moves[step, 0], q + moves[step, 1]
-                to_x, to_y = x0 + to_p * ux - to_q * uy, y0 + to_p * uy + to_q * ux
-            elif other < cells:
-                to_q, to_p = divmod(other, across)
-                to_x, to_y = x0 + to_p * ux - to_q * uy, y0 + to_p * uy + to_q * ux
-            elif other < goal:
-                to_x, to_y = points[other - cells, 0], points[other - cells, 1]
-            else:
-                to_x, to_y = goal_x, goal_y
-            dx, dy = to_x - x, to_y - y
-            length = math.sqrt(dx * dx + dy * dy)
-            total, best = here + least * length, costs[other] - 1e-9
-            if (
-                total >= best
-                or (other < goal and ax * dx + ay * dy < cosine * length)
-                or (node >= cells and _leads_inside(points, node - cells, dx, dy, length))
-                or (
-                    cells <= other < goal and _leads_inside(points, other - cells, -dx, -dy, length)
-                )
-            ):
-                continue
+            other, step, to_x, to_y = found[k, 0], found[k, 1], ends[k, 0], ends[k, 1]
             spare_there = spare_distance(distances, clearance, to_x, to_y)
             if spare_there < 0:
                 costs[other] = _BLOCKED
                 continue
+            spare_between = spare_distance(distances, clearance, (x + to_x) / 2, (y + to_y) / 2)
+            if spare_between < 0:
+                continue
+            dx, dy = to_x - x, to_y - y
+            length = math.sqrt(dx * dx + dy * dy)
+            total, best = here + least * length, costs[other] - 1e-9
             if field.rastered and step >= 0:
                 total = here
-                for c in range(first[step], first[step + 1]):
-                    at = node + crossed[c, 1] * across + crossed[c, 0]
+                for c in range(table.first[step], table.first[step + 1]):
+                    at = node + table.crossed[c, 1] * across + table.crossed[c, 0]
                     if factors[at] == 0:
                         factors[at] = _mean_factor(field, raster, at)
-                    total += cell * shares[c] * factors[at]
+                    total += cell * table.shares[c] * factors[at]
                 if differential and total < best:
                     total += line_costs(field, x, y, to_x, to_y)[1]
             elif field.rastered:
                 total = here + line_cost(field, x, y, to_x, to_y)
-            elif not field.uniform:
+            # Three discs settle most steps without a look at the cells and walls along them.
+            room = min(spare, spare_there) + spare_between - length / 2
+            if not (field.uniform or field.rastered) and room < 2 * field.ramp:
                 total += sampled_closeness(field, x, y, to_x, to_y, length)
             if total < best and (
-                spare + spare_there > length or line_is_free(space, x, y, to_x, to_y)
+                (room > 0 and not len(space.gates)) or line_is_free(space, x, y, to_x, to_y)
             ):
                 costs[other], parents[other] = total, node
                 arrivals[other, 0], arrivals[other, 1] = dx / length, dy / length
                 rest = rate * math.sqrt((goal_x - to_x) ** 2 + (goal_y - to_y) ** 2)
                 push(heap, other, total + rest)
+    return False

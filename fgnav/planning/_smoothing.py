@@ -16,14 +16,16 @@ _MOST_PASSES = 30
 def improve(
     space: Space, contour: Contour, field: Field, points: Floats, ratio: float, cell: float
 ) -> Floats:
+    """The route of a chain of steps (n, 2). `ratio` is what straightening a stretch may cost."""
     points = _smooth(space, field, points, ratio)
     cost = route_cost(field, points)
+    least_gain = 1e-9 if field.uniform else 1e-4 if field.rastered else 1e-3
     for _ in range(_MOST_PASSES):
         points = _tighten(space, contour, field, points)
         if not field.uniform:
             _descend(space, field, points, cell)
         before, cost = cost, route_cost(field, points)
-        if before - cost <= (1e-9 if field.uniform else 1e-4) * cost:
+        if before - cost <= least_gain * cost:
             break
     return _smooth(space, field, points, 1.0)
 
@@ -124,15 +126,22 @@ def _tighten(space: Space, contour: Contour, field: Field, points: Floats) -> Fl
 
 @borrowing
 def _descend(space: Space, field: Field, points: Floats, cell: float) -> None:
-    """Move each bend off the raster, to where its two legs cost less."""
+    """Move each bend to where its two legs cost less, by a compass search."""
+    directions = 8 if field.rastered else 4
     for i in range(1, len(points) - 1):
         ax, ay, cx, cy = points[i - 1, 0], points[i - 1, 1], points[i + 1, 0], points[i + 1, 1]
-        x, y = points[i, 0], points[i, 1]
+        x, y, chord = points[i, 0], points[i, 1], math.atan2(cy - ay, cx - ax)
         best = line_cost(field, ax, ay, x, y) + line_cost(field, x, y, cx, cy)
-        for trial in range(32):
-            size, angle = 2 * cell / 3 ** (trial // 8), trial * math.pi / 4
+        for trial in range(4 * directions):
+            size, angle = (
+                2 * cell / 3 ** (trial // directions),
+                chord + math.tau * trial / directions,
+            )
             x, y = points[i, 0] + size * math.cos(angle), points[i, 1] + size * math.sin(angle)
-            cost = line_cost(field, ax, ay, x, y) + line_cost(field, x, y, cx, cy)
+            cost = line_cost(field, ax, ay, x, y)
+            if cost + field.least * math.sqrt((cx - x) ** 2 + (cy - y) ** 2) >= best:
+                continue
+            cost += line_cost(field, x, y, cx, cy)
             if (
                 cost < best
                 and line_is_free(space, ax, ay, x, y)

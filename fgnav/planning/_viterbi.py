@@ -29,6 +29,14 @@ class Problem(NamedTuple):
     field: Field
     vehicle: Vehicle
 
+    @property
+    def size(self) -> float:
+        """The length over which a manoeuvre takes place."""
+        return max(self.vehicle.radius, self.body.reach)
+
+    def with_gates(self, gates: Floats) -> "Problem":
+        return self._replace(space=self.space._replace(gates=gates))
+
 
 class Solution(NamedTuple):
     """Pieces (n, 5), and their weighted cost with the penalties of the two ends."""

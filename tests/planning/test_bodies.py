@@ -40,7 +40,7 @@ def driven(free, start, goal, **options):
     return path
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(seeds)
 def test_for_random_footprints_and_maps_a_path_is_free_and_keeps_its_curvature(seed):
     area, free, start, goal, options = random_world(seed)

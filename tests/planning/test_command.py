@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from planning_oracles import Judge, least_gap
 
-from fgnav.io import read_summary
+from fgnav.io import read_map, read_summary
 
 SAMPLES = Path(__file__).parents[1] / "samples" / "plan-v1"
 MAP = SAMPLES / "room.map"
@@ -54,6 +55,9 @@ def test_queries_get_a_line_each_as_in_the_stored_sample(fgnav, tmp_path):
         ("--start -1,-1 --goal 1,1", 3, "start blocked"),
         ("--start 1.5,2 --goal 6.5,2 --clearance 1.2", 3, "no connection"),
         ("--start 0.2,1,3.1 --goal 7,1 --turn-radius 1", 3, "no room to turn"),
+        ("--start 1,1 --goal 7,1 --via 4,1", 3, "waypoint blocked"),
+        ("--start 1,1 --goal 7,1 --footprint [[0,0],[1", 2, "--footprint must be"),
+        ("--start 1,1 --goal 7,1 --footprint [[0,0],[1,1]]", 2, "three corners"),
         ("--start 1,1", 2, "either --start and --goal"),
         ("--start 1;1 --goal 2,2", 2, "--start must be X,Y"),
         ("--start 1,1 --goal 2,2 --clearance -1", 2, "clearance"),
@@ -83,3 +87,30 @@ def test_the_scenario_is_simulated_planned_and_benched(fgnav, tmp_path):
     methods = read_summary(tmp_path / "b/summary.json")["methods"]
     assert methods["gaa"]["excess_length"] < 0.3 < methods["8-connected"]["excess_length"]
     assert methods["gaa-path"]["least_clearance"] > 0.4999
+
+
+def test_a_footprint_is_driven_through_waypoints_and_drawn(fgnav, tmp_path):
+    body = [[-0.2, -0.2], [0.6, -0.2], [0.6, 0.2], [-0.2, 0.2]]
+    options = "--start 1,1,1.5 --goal 7,1,0 --via 1,4 --via 7,4,0 --turn-radius 1 --reverse"
+    options += " --reverse-weight 2 --gear-change-cost 1 --goal-tolerance 0.05 0.05 --squeeze"
+    options += " --time-limit 100 --clearance 0.05"
+    assert fgnav("plan", MAP, *options.split(), "--footprint", body, "--out", tmp_path)[0] == 0
+    rows, summary = table(tmp_path / "path.csv")[1], read_summary(tmp_path / "summary.json")
+    assert least_gap(Judge(read_map(MAP)).free, body, rows) > 0.05 - 1e-6
+    assert rows[-1, :3] == pytest.approx([7, 1, 0], abs=0.05)
+    assert all(np.hypot(*(rows[:, :2] - stop).T).min() < 1e-6 for stop in ([1, 4], [7, 4]))
+    assert summary["gear_changes"] == np.count_nonzero(np.diff(rows[:, 4]))
+    assert summary["warnings"] == []
+    assert "<img" in (tmp_path / "report.html").read_text()
+
+
+def test_the_headings_of_queries_are_driven_or_named(fgnav, tmp_path):
+    (tmp_path / "map").write_text("type octile\nheight 9\nwidth 12\nmap\n" + ("." * 12 + "\n") * 9)
+    (tmp_path / "q.csv").write_text(
+        f"start_x,start_y,start_yaw,goal_x,goal_y,goal_yaw\n3,5,{math.pi},9,5,{math.pi}\n3,5,,9,5,\n"
+    )
+    command = "plan", tmp_path / "map", "--queries", tmp_path / "q.csv", "--no-report"
+    assert fgnav(*command, "--turn-radius", 1, "--out", tmp_path)[0] == 0
+    lengths = [line["length"] for line in lines(tmp_path / "routes.jsonl")]
+    assert lengths == pytest.approx([6 + math.tau, 6])
+    assert "a yaw has no effect" in fgnav(*command, "--out", tmp_path)[2]

@@ -96,3 +96,34 @@ def test_commands_follow_a_loop_and_skip_a_tiny_bend():
     grazing = plan(ROOM, (8.995, 5.995, 0), (15, 6.5))
     assert (len(grazing.route), len(grazing.commands())) == (3, 1)
     assert len(grazing.commands(tolerance=1e-3)) == 2
+
+
+BODY = np.array([(-0.3, -0.3), (1.5, -0.3), (1.5, 0.3), (-0.3, 0.3)])
+
+
+@pytest.mark.parametrize("spatial", [False, True])
+def test_a_footprint_s_margin_holds_its_share_of_sampled_bodies(spatial):
+    root = np.array([[0.03, 0, 0], [0, 0.02, 0], [0, 0.06, 0.05]])
+    pose, covariance = START, root @ root.T
+    if spatial:
+        pose, covariance = gtsam.Pose3(START), np.zeros((6, 6))
+        covariance[np.ix_([3, 4, 2], [3, 4, 2])] = root @ root.T
+    margin = uncertainty_radius(pose, covariance, probability=0.9, footprint=BODY)
+    moves = [
+        max(math.dist(gtsam.Pose2.Expmap(draw).transformFrom(corner), corner) for corner in BODY)
+        for draw in np.random.default_rng(0).normal(size=(1000, 3)) @ root.T
+    ]
+    assert 0.9 <= np.mean(np.less(moves, margin)) < 0.998
+    assert margin > 3 * uncertainty_radius(pose, covariance, probability=0.9)
+
+
+@pytest.mark.parametrize("region", [None, shapely.Point(3, 3).buffer(0.03)])
+def test_an_uncertain_heading_widens_a_footprint_s_margin(region):
+    def margin(sigma):
+        estimator = estimator_at(START, [0.01, 0.01, sigma])
+        return plan_from_estimate(
+            ROOM, estimator, X(0), (17, 3), region=region, footprint=BODY, turn_radius=1
+        ).clearance
+
+    assert margin(1e-4) == pytest.approx(0.03, abs=0.005)
+    assert 2.5 < (margin(0.05) - 0.03) / (0.05 * math.hypot(1.5, 0.3)) < 3.6
