@@ -1,0 +1,277 @@
+"""Wheels as a motion model, with their scale and their place on the body estimated."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Collection
+from functools import lru_cache
+from typing import NamedTuple
+
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Floats, finite_array, positive
+from fgnav.errors import InputError
+from fgnav.factors import Odometry, ResidualFactor
+from fgnav.motion._imu import ImuModel
+from fgnav.solvers import MotionModel, Node, Smoother, Start, Transaction
+from fgnav.solvers.internal import SAME_TIME, Link, with_thresholds
+
+PARAMETERS = ("scale", "turn_scale", "pitch", "yaw", "axle", "time_offset")
+_NOMINAL = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0])
+_SCALE_SIGMAS, _OFFSET_SIGMA, _FIXED = (0.05, 0.2), 0.5, 1e-4
+_AXLE_PER_RADIAN = 10.0  # a mounting known to 0.1 rad is taken to be known to 1 m
+_THRESHOLDS = np.array([1.0, 1.0, 0.02, 0.02, 1.0, 1.0])  # it is linear in all but the angles
+# Errors after a metre, and after a second at rest: of roll and pitch; and off the line of travel.
+_ROUGHNESS, _ROCKING, _SLIP, _CREEP = 0.03, 0.02, 0.03, 0.005
+_UNMEASURED_TURN = 0.5  # radians after a second
+_ACCELERATION = 2.0  # m/s^2 and rad/s^2, where nothing measures it
+# Without an IMU: the usual slope of the ground, and the metres over which it lasts.
+_SLOPE, _SLOPE_LENGTH = 0.1, 20.0
+_SPEED_SPAN = 0.1  # seconds on each side, for the speed at one time
+_SLIPPING = 4.0  # sigmas, beyond which a step loses weight
+_UP = np.array([0.0, 0.0, 1.0])
+
+
+class WheelModel(MotionModel):
+    """A vehicle that rolls along the x of its wheels' frame, whose z is the ground's normal.
+
+    One vector, `key`, holds what is estimated of the wheels; see `parameters`. Without an IMU, the
+    ground is also taken to be level on the whole.
+
+    Args:
+        speed_noise: The error of the distance after one metre, in metres.
+        turn_noise: The error of the heading after one radian, or after ten metres.
+        body_T_wheels: The middle of the axle that does not steer.
+        mounting_sigma: How well that is known, in radians, and ten times as many metres. Make it
+            small if no other sensor defines the body's axes.
+        estimate_time_offset: Whether to estimate what must be added to the wheels' times.
+    """
+
+    def __init__(
+        self,
+        *,
+        speed_noise: float = 0.02,
+        turn_noise: float = 0.05,
+        body_T_wheels: gtsam.Pose3 | None = None,
+        mounting_sigma: float = 0.1,
+        estimate_time_offset: bool = False,
+    ) -> None:
+        self._speed_noise = positive(speed_noise, "speed_noise")
+        self._turn_noise = positive(turn_noise, "turn_noise")
+        self._mounting = body_T_wheels or gtsam.Pose3()
+        self._to_wheels = self._mounting.inverse().AdjointMap()
+        angle, self._shifts = positive(mounting_sigma, "mounting_sigma"), estimate_time_offset
+        offset = _OFFSET_SIGMA if estimate_time_offset else _FIXED
+        self._prior_sigmas = np.array(
+            [*_SCALE_SIGMAS, angle, angle, _AXLE_PER_RADIAN * angle, offset]
+        )
+        self._travel, self._turns = _Travel(), False
+        self._up: Floats | None = None
+        self.key = 0
+
+    def add(
+        self,
+        start: float,
+        end: float,
+        distance: float,
+        *,
+        turn: float | None = None,
+        side: float = 0.0,
+    ) -> None:
+        """Take in the motion from the time `start` to `end`, before the poses that it leads to.
+
+        Steps come in order of time. A gap between two is bridged, with a wide sigma.
+
+        Args:
+            distance, side: Metres ahead and to the left, along the arc.
+            turn: Radians to the left, if the wheels measure that.
+        """
+        step = finite_array([distance, side, turn or 0.0], "a step of the wheels", (3,))
+        self._travel.add(start, end, step)
+        self._turns = turn is not None
+
+    def parameters(self, smoother: Smoother) -> dict[str, tuple[float, float]]:
+        """The value and the sigma of each.
+
+        `scale` and `turn_scale` multiply what the wheels read. `pitch` and `yaw` turn their frame
+        on the body, and `axle` moves it ahead. `time_offset` is added to their times.
+        """
+        values = smoother.estimator.estimate(self.key).tolist()
+        sigmas = np.sqrt(smoother.estimator.covariance(self.key).diagonal()).tolist()
+        unused = {"turn_scale": not self._turns, "time_offset": not self._shifts}
+        found = zip(PARAMETERS, values, sigmas, strict=True)
+        return {name: (value, sigma) for name, value, sigma in found if not unused.get(name)}
+
+    def begin(self, smoother: Smoother, first: Node, start: Start) -> Transaction | None:
+        if not isinstance(start.pose, gtsam.Pose3):
+            raise InputError("wheels need poses in space; for planar ones there is GroundModel")
+        estimator, noise = smoother.estimator, gtsam.noiseModel.Diagonal.Sigmas(self._prior_sigmas)
+        self.key = int(gtsam.symbol("W", smoother.models.index(self)))
+        # Staged on the estimator, it does not leave with the first pose.
+        estimator.add_variable(self.key, _NOMINAL, name="the wheels' parameters")
+        estimator.add_factor(gtsam.PriorFactorVector(self.key, _NOMINAL, noise))
+        estimator.relinearize_threshold = with_thresholds(
+            estimator.relinearize_threshold, W=_THRESHOLDS
+        )
+        if not any(isinstance(model, ImuModel) for model in smoother.models):
+            normal = (start.pose * self._mounting).rotation().rotate(_UP)
+            self._up = _UP if normal[2] > 0.8 else normal
+        return None
+
+    def link(self, smoother: Smoother, before: Node, after: Node) -> Link | None:
+        if not self.key:
+            raise InputError("the WheelModel must be added before the first pose")
+        if not self._travel.times:
+            return None
+        known = (
+            smoother.estimator.estimate(self.key) if self.key in smoother.estimator else _NOMINAL
+        )
+        offset = float(np.clip(known[5], -1, 1)) if self._shifts else 0.0
+        start, end = before.time - offset, after.time - offset
+        read = self._travel.total(end) - self._travel.total(start)
+        change = self._travel.rate(end) - self._travel.rate(start) if self._shifts else np.zeros(3)
+        reading = Reading(self._to_wheels, read + offset * change, change)
+        sigmas = self._sigmas(read, end - start, self._travel.unmeasured(start, end))
+        noise = gtsam.noiseModel.Robust.Create(
+            gtsam.noiseModel.mEstimator.Huber.Create(_SLIPPING),
+            gtsam.noiseModel.Diagonal.Sigmas(sigmas),
+        )
+        factors = [
+            ResidualFactor(
+                reading.residual,
+                [before.key, after.key, self.key],
+                noise,
+                jacobians=reading.jacobians,
+                name="the wheels",
+            )
+        ]
+        if self._up is not None:
+            length = abs(read[0]) + 0.1 * (end - start)
+            level = gtsam.noiseModel.Isotropic.Sigma(2, _SLOPE * (_SLOPE_LENGTH / length) ** 0.5)
+            normal = gtsam.Unit3(self._mounting.rotation().rotate(_UP))
+            factors.append(
+                gtsam.AttitudeFactorPose3(after.key, gtsam.Unit3(self._up), level, normal)
+            )
+        motion = gtsam.Pose3.Expmap(np.linalg.solve(reading.adjoint(known), reading.twist(known)))
+        step = Odometry(motion, sigmas[3:].max(), sigmas[:3].max())
+        return step, Transaction(factors, source="wheels")
+
+    def before_marginalizing(self, keys: Collection[int], time: float) -> None:
+        self._travel.drop_before(time - 2)
+
+    def _sigmas(self, read: Floats, seconds: float, unmeasured: float) -> Floats:
+        length, turn = math.hypot(*read[:2]), abs(read[2])
+        at_rest, gap = _CREEP**2 * seconds, (_ACCELERATION * unmeasured) ** 2
+        tilt = _ROUGHNESS**2 * length + _ROCKING**2 * seconds
+        yaw = self._turn_noise**2 * (turn + 0.1 * length) + at_rest + gap
+        off_line = _SLIP**2 * length + at_rest + 0.01 * gap
+        ahead = self._speed_noise**2 * length + at_rest + gap
+        yaw = yaw if self._turns else _UNMEASURED_TURN**2 * seconds
+        return np.sqrt([tilt, tilt, yaw, ahead, off_line, off_line])
+
+
+class _Travel:
+    """The totals of distance, side and turn over time, linear between their knots."""
+
+    def __init__(self) -> None:
+        self.times: list[float] = []
+        self._totals: list[Floats] = []
+        self._bridged: list[bool] = []  # the stretch that ends at each knot
+
+    def add(self, start: float, end: float, step: Floats) -> None:
+        last = self.times[-1] if self.times else start
+        if not (last - SAME_TIME <= start < end < math.inf and last < end):
+            raise InputError(f"a step from {start} to {end} cannot follow one that ends at {last}")
+        if not self.times:
+            self._append(start, np.zeros(3), bridged=False)
+        elif start > last + SAME_TIME:
+            rate = (self.rate(last) + step / (end - start)) / 2
+            self._append(start, self._totals[-1] + (start - last) * rate, bridged=True)
+        self._append(end, self._totals[-1] + step, bridged=False)
+
+    def _append(self, time: float, total: Floats, *, bridged: bool) -> None:
+        self.times.append(time)
+        self._totals.append(total)
+        self._bridged.append(bridged)
+
+    def _following(self, time: float) -> int:
+        return min(max(bisect_right(self.times, time), 1), len(self.times) - 1)
+
+    def total(self, time: float) -> Floats:
+        """Beyond the ends, the speed there is held."""
+        index = self._following(time)
+        (start, end), (before, after) = (
+            self.times[index - 1 : index + 1],
+            self._totals[index - 1 : index + 1],
+        )
+        return before + (after - before) * ((time - start) / (end - start))
+
+    def rate(self, time: float) -> Floats:
+        return (self.total(time + _SPEED_SPAN) - self.total(time - _SPEED_SPAN)) / (2 * _SPEED_SPAN)
+
+    def unmeasured(self, start: float, end: float) -> float:
+        """In s^2: the error of the distance for each m/s^2 of acceleration that goes unseen."""
+        times = self.times
+        outside = max(times[0] - start, end - times[-1], 0.0)
+        error = outside * min(outside, end - start)
+        for index in range(self._following(start), self._following(end) + 1):
+            length = times[index] - times[index - 1]
+            used = max(min(end, times[index]) - max(start, times[index - 1]), 0.0)
+            error += used * (length if self._bridged[index] else length - used) / 2
+        return error
+
+    def drop_before(self, time: float) -> None:
+        first = self._following(time) - 1
+        del self.times[:first], self._totals[:first], self._bridged[:first]
+
+
+class Reading(NamedTuple):
+    """What the wheels read between two poses, and its factor's residual.
+
+    Attributes:
+        to_wheels: The adjoint of `wheels_T_body`.
+        step: The distance, side and turn, if the time offset is zero.
+        change: By how much their rates changed from the first pose to the second.
+    """
+
+    to_wheels: Floats
+    step: Floats
+    change: Floats
+
+    def twist(self, parameters: Floats) -> Floats:
+        """m = (0, 0, k turn, s distance, s side, 0), of the step less `offset` times its change."""
+        scale, turn_scale, _, _, _, offset = parameters.tolist()
+        distance, side, turn = (self.step - offset * self.change).tolist()
+        return np.array([0, 0, turn_scale * turn, scale * distance, scale * side, 0])
+
+    def adjoint(self, parameters: Floats) -> Floats:
+        """A, from the body's twist to that of the frame `wheels Rz(yaw) Ry(pitch) Tx(axle)`."""
+        return np.asarray(_adjustment(*parameters[2:5].tolist())[0] @ self.to_wheels)
+
+    def residual(self, before: gtsam.Pose3, after: gtsam.Pose3, parameters: Floats) -> Floats:
+        """r = A Log(before^-1 after) - m."""
+        moved = gtsam.Pose3.Logmap(before.between(after))
+        return np.asarray(self.adjoint(parameters) @ moved - self.twist(parameters))
+
+    def jacobians(
+        self, before: gtsam.Pose3, after: gtsam.Pose3, parameters: Floats
+    ) -> list[Floats]:
+        """A parameter that moves the frame by the twist g changes x = A Log(.) by ad(x) g."""
+        step, adjoint = before.between(after), self.adjoint(parameters)
+        by_after = adjoint @ gtsam.Pose3.LogmapDerivative(step)
+        scale, turn_scale, pitch, yaw, axle, offset = parameters.tolist()
+        distance, side, turn = (self.step - offset * self.change).tolist()
+        moved, own = adjoint @ gtsam.Pose3.Logmap(step), np.zeros((6, 6))
+        own[3, 0], own[4, 0], own[2, 1] = -distance, -side, -turn
+        own[:, 2:5] = gtsam.Pose3.adjointMap(moved) @ _adjustment(pitch, yaw, axle)[1]
+        own[3:5, 5], own[2, 5] = scale * self.change[:2], turn_scale * self.change[2]
+        return [-by_after @ step.inverse().AdjointMap(), by_after, own]
+
+
+@lru_cache(maxsize=4)
+def _adjustment(pitch: float, yaw: float, axle: float) -> tuple[Floats, Floats]:
+    """The adjoint of the inverse of Rz(yaw) Ry(pitch) Tx(axle), and each one's twist g (6, 3)."""
+    inverse = gtsam.Pose3(gtsam.Rot3.Ypr(yaw, pitch, 0).inverse(), np.array([-axle, 0, 0]))
+    sine, cosine = math.sin(pitch), math.cos(pitch)
+    moves = [[0, 1, 0, 0, 0, -axle], [-sine, 0, cosine, 0, axle * cosine, 0], [0, 0, 0, 1, 0, 0]]
+    return np.array(inverse.AdjointMap()), np.array(moves).T
