@@ -17,7 +17,7 @@ from fgnav.io._calibration.colmap import is_colmap, parse_colmap
 from fgnav.io._calibration.documents import parse_document
 from fgnav.io._calibration.keyed import Fields
 from fgnav.io._calibration.kitti import is_kitti, parse_kitti
-from fgnav.io._calibration.opencv import parse_any_yaml, parse_xml
+from fgnav.io._calibration.opencv import parse_any_yaml, parse_opencv_xml
 from fgnav.io._calibration.rig import (
     Calibration,
     camera_from_matrix,
@@ -81,7 +81,7 @@ def _parse(text: str, path: PathLike, size: tuple[int, int] | None) -> Calibrati
     if start.startswith("<"):
         if "<opencv_storage" not in text:
             raise InputError(f"this XML is not OpenCV's; {_EXPECTED}")
-        document = parse_xml(start, path)
+        document = parse_opencv_xml(start, path)
     elif start.startswith(("{", "[[")) or re.match(r"\[\s+\[", start):
         document = parse_json(text, path) if '"' in text or "," in text else _printed(text)
         document = {"K": document} if isinstance(document, list) else document

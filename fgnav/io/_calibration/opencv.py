@@ -7,10 +7,9 @@ import re
 import subprocess
 import sys
 from typing import Any
-from xml.parsers import expat
 
 from fgnav.errors import InputError
-from fgnav.io._files.documents import parse_json, parse_yaml, require_shallow
+from fgnav.io._files.documents import parse_json, parse_xml, parse_yaml
 from fgnav.io._files.text import PathLike
 
 _TO_JSON = """
@@ -49,22 +48,8 @@ def parse_any_yaml(text: str, path: PathLike) -> Any:
             raise error from None
 
 
-def parse_xml(text: str, path: PathLike) -> Any:
-    parser, open_tags = expat.ParserCreate(), list[str]()
-
-    def start(name: str, _: Any) -> None:
-        open_tags.append(name)
-        require_shallow(len(open_tags), path)
-
-    def refuse(*_: Any) -> None:
-        raise InputError(f"{path}: OpenCV's XML has no document type")
-
-    parser.StartElementHandler, parser.StartDoctypeDeclHandler = start, refuse
-    parser.EndElementHandler = lambda _: open_tags.pop()
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise InputError(f"{path}: not valid XML: {error}") from error
+def parse_opencv_xml(text: str, path: PathLike) -> Any:
+    parse_xml(text, path)  # for its limits, and a better message
     return _storage(text, path)
 
 

@@ -1,10 +1,12 @@
-"""JSON, TOML and YAML, with limits, and their syntax errors as one line."""
+"""JSON, TOML, YAML and XML, with limits, and their syntax errors as one line."""
 
 import json
 import re
 import tomllib
 from collections.abc import Iterable
 from typing import Any
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
 
 import numpy as np
 import yaml
@@ -23,7 +25,7 @@ def read_json(path: PathLike) -> Any:
 
 
 def parse_json(text: str, path: PathLike) -> Any:
-    require_shallow(_bracket_depth(text), path)
+    _require_shallow(_bracket_depth(text), path)
     try:
         return json.loads(text, object_pairs_hook=_mapping, parse_int=_integer)
     except json.JSONDecodeError as error:
@@ -39,7 +41,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
     # Each part of a dotted key is a level too, and a long one takes quadratic time.
     if re.search(rf"^[ \t\[]*(?:[\w\"' -]+\.){{{MAX_NESTING}}}", text, re.MULTILINE):
-        require_shallow(MAX_NESTING + 1, path)
+        _require_shallow(MAX_NESTING + 1, path)
     try:
         document = tomllib.loads(text)
         level: list[Any] = [document]
@@ -49,7 +51,7 @@ def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
         level = [None]
     except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {str(error)[:200]}") from error
-    require_shallow(MAX_NESTING + bool(level), path)
+    _require_shallow(MAX_NESTING + bool(level), path)
     return document
 
 
@@ -123,6 +125,33 @@ def parse_yaml(text: str, path: PathLike) -> Any:
         raise InputError(f"{path}: the YAML cannot be read: {str(error)[:200]}") from error
 
 
+def parse_xml(text: str, path: PathLike) -> Element:
+    """The root, with the names' prefixes taken off. A document type could define entities, which
+    expand without bound, and is refused."""
+    parser, builder, depth = expat.ParserCreate(), TreeBuilder(), 0
+
+    def start(name: str, attributes: dict[str, str]) -> None:
+        nonlocal depth
+        _require_shallow(depth := depth + 1, path)
+        builder.start(name.rpartition(":")[2], attributes)
+
+    def end(name: str) -> None:
+        nonlocal depth
+        depth -= 1
+        builder.end(name.rpartition(":")[2])
+
+    def refuse(*_: Any) -> None:
+        raise InputError(f"{path}: XML with a document type is not read")
+
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = builder.data, refuse
+    try:
+        parser.Parse(text.lstrip(), True)
+    except expat.ExpatError as error:
+        raise InputError(f"{path}: not valid XML: {error}") from error
+    return builder.close()
+
+
 def _mapping(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     mapping: dict[str, Any] = {}
     for key, value in pairs:
@@ -145,7 +174,7 @@ def _bracket_depth(text: str) -> int:
     return int(np.cumsum(np.where(opens, 1, -1)).max(initial=0))
 
 
-def require_shallow(depth: int, path: PathLike) -> None:
+def _require_shallow(depth: int, path: PathLike) -> None:
     if depth > MAX_NESTING:
         raise InputError(
             f"{path}: it is nested too deeply, beyond the limit of {MAX_NESTING} levels"

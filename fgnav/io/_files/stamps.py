@@ -76,7 +76,7 @@ def _date(table: Table, row: int, cell: str) -> float:
 def in_order(times: Floats, place: object, *, valid: Bools | None = None) -> Ints:
     """The indices of a log's rows by time. Those that repeat a time, or are not `valid` because
     they hold no measurement, are set aside with a count."""
-    rows = np.arange(len(times)) if valid is None else np.flatnonzero(valid)
+    rows = np.flatnonzero(np.isfinite(times) & (True if valid is None else valid))
     if not len(rows):
         raise InputError(f"{place}: none of its {len(times)} rows holds a measurement")
     if empty := len(times) - len(rows):

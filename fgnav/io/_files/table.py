@@ -207,7 +207,9 @@ class Table:
                 values = np.array([to_number(cell, self.delimiter) for cell in cells])
         odd = np.flatnonzero(~(np.abs(values) < _LARGEST)).tolist()
         if (factor := self._factor(column, unit)) != 1 or odd:
-            values = values * factor
+            # Dividing by 1e9 gives the nearest second; multiplying by 1e-9 may not.
+            divisor = round(1 / factor)
+            values = values / divisor if abs(divisor * factor - 1) < 1e-12 else values * factor
         for row in odd:
             cell = self._cell(row, self._position(column))
             if not cell and empty is not None:

@@ -21,6 +21,7 @@ _MESSAGE = ("", "pose.", "pose.pose.", "transform.")
 _POSITION = {
     axis: (
         *(f"{stem}{axis}" for stem in ("t", "p", "pos", "p_RS_R_")),
+        *{"x": ("e", "east"), "y": ("n", "north"), "z": ("u", "up")}[axis],
         *(f"{path}{stem}.{axis}" for path in _MESSAGE for stem in ("position", "translation")),
     )
     for axis in "xyz"

@@ -1,0 +1,123 @@
+"""A bag's files, and its messages one at a time."""
+
+import re
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from fgnav.errors import InputError
+from fgnav.io._files.documents import parse_yaml
+from fgnav.io._files.text import is_file, read_head, read_text
+
+_MARKS = {b"#ROSBAG": ".bag", b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3"}
+_REPAIRS = {
+    ".bag": "`rosbag reindex` recovers what it holds",
+    ".mcap": "`mcap recover` recovers what it holds",
+    ".db3": "`sqlite3 FILE .recover` recovers what it holds",
+}
+_OLD_NAMES = {"tf/msg/tfMessage": "tf2_msgs/msg/TFMessage"}
+
+
+def is_bag(path: Path) -> bool:
+    return bool(_parts(path))
+
+
+def _form(file: Path) -> str | None:
+    """The usual suffix of this kind of bag. A recorder that was killed leaves `.bag.active`."""
+    head = read_head(file, 16)
+    by_content = next((form for mark, form in _MARKS.items() if head.startswith(mark)), None)
+    return by_content or (file.suffix if file.suffix in _REPAIRS else None)
+
+
+def _parts(path: Path) -> list[Path]:
+    """A ROS 2 folder as a whole; else the files of one recording, which may have been split."""
+    if not path.is_dir():
+        return [path] if _form(path) else []
+    if is_file(path / "metadata.yaml") and b"rosbag2" in read_head(path / "metadata.yaml"):
+        return [path]
+    files = [file for file in path.glob("*") if file.suffix in _REPAIRS and is_file(file)]
+    return sorted(files, key=lambda file: [int(n) for n in re.findall(r"[0-9]+", file.name)])
+
+
+@cache
+def _types(ros1: bool) -> Any:
+    """The standard messages, which have not changed within ROS 1 or within ROS 2."""
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+    store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.LATEST)
+    if (name := "tf2_msgs/msg/TFMessage") not in store.fielddefs:
+        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", name))
+    return store
+
+
+class OpenBag:
+    def __init__(self, path: Path, readers: list[tuple[Any, bool]]) -> None:
+        self._path, self._readers = path, readers
+
+    def topics(self) -> dict[str, tuple[str, int]]:
+        """Each topic's type, as `sensor_msgs/Imu`, and its count of messages."""
+        found: dict[str, tuple[str, int]] = {}
+        for connection in (c for reader, _ in self._readers for c in reader.connections):
+            kind = _OLD_NAMES.get(connection.msgtype, connection.msgtype).replace("/msg/", "/")
+            kind, count = found.get(connection.topic, (kind, 0))
+            found[connection.topic] = kind, count + connection.msgcount
+        return dict(sorted(found.items()))
+
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, float, Any]]:
+        """The topic, the time of logging, and the message; None for one that is damaged.
+
+        Raises:
+            InputError: The bag is damaged from here on.
+        """
+        for reader, ros1 in self._readers:
+            connections = [each for each in reader.connections if each.topic in topics]
+            if not connections:
+                continue
+            decode = _types(ros1).deserialize_ros1 if ros1 else _types(ros1).deserialize_cdr
+            try:
+                for connection, logged, raw in reader.messages(connections):
+                    kind = _OLD_NAMES.get(connection.msgtype, connection.msgtype)
+                    yield connection.topic, logged / 1e9, _decoded(decode, raw, kind)
+            except Exception as error:  # of rosbags, SQLite, or any of three decompressors
+                raise InputError(f"{self._path}: the bag is damaged ({_cause(error)})") from error
+
+
+def _decoded(decode: Any, raw: bytes, kind: str) -> Any:
+    try:
+        return decode(raw, kind)
+    except Exception:
+        return None
+
+
+@contextmanager
+def open_bag(path: Path) -> Iterator[OpenBag]:
+    if not path.exists():
+        raise InputError(f"{path}: No such file or directory")
+    if not (parts := _parts(path)):
+        raise InputError(f"{path}: expected a ROS 1 bag, a ROS 2 .db3 or MCAP, or their folder")
+    with ExitStack() as stack:
+        yield OpenBag(path, [_open(part, stack) for part in parts])
+
+
+def _open(part: Path, stack: ExitStack) -> tuple[Any, bool]:
+    from rosbags import rosbag1, rosbag2
+
+    if part.is_dir():  # for the limits on YAML, which rosbags does not have
+        parse_yaml(read_text(part / "metadata.yaml"), part / "metadata.yaml")
+    form = _form(part)
+    try:
+        reader = rosbag1.Reader(part) if form == ".bag" else rosbag2.Reader(part)
+        return stack.enter_context(reader), form == ".bag"
+    except Exception as error:
+        forms = [form] if form else [file.suffix for file in sorted(part.glob("*"))]
+        repair = next((_REPAIRS[each] for each in forms if each in _REPAIRS), "is it complete?")
+        raise InputError(
+            f"{part}: the bag cannot be opened, and may be cut off or damaged "
+            f"({_cause(error)}); {repair}"
+        ) from error
+
+
+def _cause(error: Exception) -> str:
+    return " ".join(str(error).split()).rstrip(".")[:160] or type(error).__name__

@@ -1,0 +1,49 @@
+"""Fixes in latitude and longitude, whichever file they came from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fgnav.core.arrays import Floats
+
+Origin = tuple[float, float, float]
+"""Latitude and longitude in degrees, and height in metres."""
+
+# The horizontal sigma of a receiver on its own. Its height is about half as good.
+STANDALONE_SIGMA = 3.0
+_AXES = np.array([1.0, 1.0, 2.0])
+
+
+@dataclass(frozen=True, eq=False)
+class GeodeticFixes:
+    """A log's rows as they stand. NaN stands for whatever a row lacks, such as a fix.
+
+    Attributes:
+        places: (n, 3) latitude and longitude in degrees, and height.
+        sigmas: (n, 3) east, north and up, as the receiver stated them.
+        typical: (n,) the horizontal sigma that is usual for each kind of fix.
+        dated: False if the times are only seconds since some midnight.
+    """
+
+    times: Floats
+    places: Floats
+    sigmas: Floats | None = None
+    typical: Floats | None = None
+    dated: bool = True
+
+
+def typical_sigmas(horizontal: Floats) -> Floats:
+    return np.outer(np.where(horizontal > 0, horizontal, STANDALONE_SIGMA), _AXES)
+
+
+def to_local(places: Floats, origin: Origin) -> Floats:
+    """(n, 3) metres east, north and up from `origin`, on WGS 84."""
+    import pymap3d
+
+    return np.column_stack(pymap3d.geodetic2enu(*places.T, *origin))
+
+
+def to_geodetic(points: Floats, origin: Origin) -> Floats:
+    import pymap3d
+
+    return np.column_stack(pymap3d.enu2geodetic(*points.T, *origin))
