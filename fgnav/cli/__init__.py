@@ -9,7 +9,16 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from fgnav import __version__
-from fgnav.cli import _appearance, _calibrate, _localize, _mission, _plan, _run, _scenarios
+from fgnav.cli import (
+    _appearance,
+    _calibrate,
+    _inspect,
+    _localize,
+    _mission,
+    _plan,
+    _run,
+    _scenarios,
+)
 from fgnav.cli._common import on_interrupt
 from fgnav.errors import FgnavError, InputError
 
@@ -17,12 +26,13 @@ __all__ = ["main"]
 
 _app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _app.command()(_run.demo)
+_app.command()(_inspect.inspect)
 _app.command()(_run.run)
 _app.command()(_localize.localize)
 _app.command()(_calibrate.calibrate)
 _app.command()(_plan.plan)
 _app.add_typer(_appearance.app, name="appearance")
-_app.command()(_mission.fuse)
+_app.command()(_run.fuse)
 _app.command()(_mission.mission)
 _app.command()(_scenarios.simulate)
 _app.command()(_scenarios.bench)

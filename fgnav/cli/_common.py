@@ -24,6 +24,9 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter of the scenario."),
 ]
+Use = Annotated[
+    str | None, typer.Option(metavar="NAME,...", help="Use only these sensors; see fgnav inspect.")
+]
 DEFAULT_OUT = Path("out")
 
 _SHOWN_WARNINGS = 8
@@ -32,6 +35,10 @@ _Item = TypeVar("_Item")
 
 def option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text)
+
+
+def names_in(listed: str | None) -> list[str] | None:
+    return None if listed is None else listed.split(",")
 
 
 class Output:
@@ -71,6 +78,17 @@ class Output:
                 raise InputError(f"{value} is an input and would be overwritten; change --out")
         return target
 
+    def path_unless_edited(self, name: str) -> Path:
+        """For a result that is meant to be edited, and then must not be lost."""
+        if (target := self.path(name)).exists() and not self._results.is_ours(name):
+            raise InputError(f"{target} is your own or was edited; move it, or change --out")
+        return target
+
+    def protect(self, inputs: Sequence[Path]) -> None:
+        """Further inputs, found since the command began."""
+        self._inputs += inputs
+        self._results.add_inputs(inputs)
+
     def online(self) -> Callable[[float, Any], None]:
         """Takes each time and pose as it is estimated, and adds it to `online.tum` on disk."""
         from fgnav.io.internal import GrowingTrajectory
@@ -105,6 +123,7 @@ class Output:
         report: Callable[[], "Report"],
         *,
         header: Sequence[str] = (),
+        footer: Sequence[str] = (),
         verdict: "Verdict | None" = None,
     ) -> None:
         """Write the summary and the report, and print the table and `results["warnings"]`.
@@ -149,6 +168,8 @@ class Output:
         if verdict is not None:
             print(f"verdict: {verdict}\n")
         print_table(table, header)
+        if footer:
+            print("", *footer, sep="\n")
         print(f"\nResults are in {self.folder}")
         if self.interrupted:
             raise typer.Exit(130)

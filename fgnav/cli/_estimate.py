@@ -1,147 +1,122 @@
-"""What `fgnav run` and `fgnav demo` do with a recording."""
+"""What `fgnav run`, `fgnav fuse` and `fgnav demo` do with their sources."""
 
-import math
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from fgnav import io
+import gtsam
+import numpy as np
+
+from fgnav import fusion, io
 from fgnav.cli._common import Output
-from fgnav.cli._results import Table, run_report, score
-from fgnav.core.arrays import positive
+from fgnav.cli._results import Table, on_sensor, read_true_poses, run_report, score, summarize
 from fgnav.errors import InputError, NoAnswerError
-from fgnav.factors import Detection, Ground, TargetSize
-from fgnav.tracking import TargetTracker, Tracking, track
-from fgnav.vision import VisualNavigator
+from fgnav.fusion.internal import RecordedFrames
 
 if TYPE_CHECKING:
     from fgnav.cli._images import ImageSource
+    from fgnav.vision import VisualNavigator
 
-Source = io.Recording | io.Footage
+_NEED_IMAGES = ("follow", "find_movers", "mask", "save_tracks")
 
 
-def estimate(source: Source, settings: dict[str, Any], output: Output) -> None:
-    _check(source, settings)
-    VisualNavigator(source.camera, **_navigator_options(settings))  # refuses bad options early
-    truth = settings["truth"] and io.read_truth(settings["truth"], source)
-    detections, ground = _detections(source, settings), _ground(settings)
-    paths = [output.path(name) for name in ("trajectory.tum", "online.tum")]
-    images, camera = None, source.camera
-    if isinstance(source, io.Footage):
-        from fgnav.cli._images import ImageSource
+def flags_given(settings: dict[str, Any], *names: str) -> list[str]:
+    return [f"--{name.replace('_', '-')}" for name in names if settings.get(name)]
 
-        images = ImageSource(source, settings, output)
-        camera = images.camera()
-    navigator = VisualNavigator(camera, start=source.start, **_navigator_options(settings))
-    acceleration = settings.get("target_acceleration", 1.5)
-    tracker = TargetTracker(
-        navigator.estimator, camera, acceleration_sigma=acceleration, ground=ground
+
+def estimate(
+    sources: fusion.Sources,
+    settings: dict[str, Any],
+    output: Output,
+    *,
+    of_camera: bool,
+    recording: io.Recording | io.Footage | None = None,
+) -> None:
+    """Fuse the sources and write the results.
+
+    Args:
+        of_camera: Whether the poses are to be the first camera's, and not the body's.
+        recording: What the sources were made from, if that is one camera's files.
+    """
+    output.protect(sources.files)
+    images = _images(sources, settings, output)
+    mounting = sources.camera.body_T_camera if sources.camera and of_camera else gtsam.Pose3()
+    if of_camera and not (sources.start or sources.logs or sources.measurements):
+        # Nothing else fixes the world, so it is the first camera's own frame.
+        sources = replace(sources, start=(mounting.inverse(), np.full(6, 1e-6)))
+    truths = read_true_poses(settings["truth"], recording or sources, of_camera=of_camera)
+    paths = {name: output.path(name) for name in ("trajectory.tum", "online.tum", "targets.csv")}
+    navigators: list[VisualNavigator] = [] if images is None else images.navigators
+    write_pose = output.online()
+    fused = fusion.fuse(
+        sources if images is None else replace(sources, frames=images.frames),
+        lag=settings.get("lag"),
+        progress=lambda frames: output.progress(frames, len(sources.times), "poses"),
+        method=settings.get("method", "lba"),
+        on_navigator=navigators.append,
+        on_pose=lambda pose: write_pose(pose.time, pose.world_T_body * mounting),
     )
-    if images is not None:
-        pairs = zip(images.seen(navigator), detections, strict=False)
-        tracking = track(navigator, tracker, ((f, [*found, *given]) for (f, found), given in pairs))
-    elif isinstance(source, io.Recording):
-        frames = zip(source.frames, detections, strict=True)
-        tracking = track(navigator, tracker, output.progress(frames, len(detections), "frames"))
 
-    result = tracking.navigation
-    io.write_trajectory(paths[0], result.smoothed)
-    io.write_trajectory(paths[1], result.online)
+    result = fused.tracking.navigation
+    result = replace(
+        result,
+        smoothed=on_sensor(result.smoothed, mounting),
+        online=on_sensor(result.online, mounting),
+    )
+    tracking = replace(fused.tracking, navigation=result)
+    io.write_trajectory(paths["trajectory.tum"], result.smoothed)
+    io.write_trajectory(paths["online.tum"], result.online)
     io.write_covariances(output.path("covariances.csv"), result.online)
-    results, table = _results(source, images, tracking, settings)
-    if any(settings.get(name) for name in ("targets", "follow", "find_movers")):
+    results, table = summarize(sources, fused, images, settings)
+    if sources.origin is not None:
+        io.write_geojson_track(output.path("track.geojson"), result.smoothed, sources.origin)
+    if fused.refined_camera is not None:
+        io.write_camera(output.path("refined_camera.yaml"), fused.refined_camera)
+        results["warnings"].insert(
+            0, "the images fit a slightly different lens better; refined_camera.yaml was used"
+        )
+    if tracking.smoothed or flags_given(settings, "targets", "follow", "find_movers"):
         io.write_targets(
-            output.path("targets.csv"), tracking.smoothed, source.times, source.frame_numbers
+            paths["targets.csv"], tracking.smoothed, sources.times, sources.frame_numbers
         )
         results["targets"] = len({estimate.target for estimate in tracking.smoothed})
         table.append(("targets", results["targets"]))
-    if images is not None and settings["save_tracks"]:
-        io.write_tracks(output.path("tracks.txt"), images.frames)
-    if settings["structure"]:
-        points = navigator.triangulate().points
-        io.write_ply(output.path("structure.ply"), points)
-        results["points"] = len(points)
-        table.append(("points", len(points)))
-    comparison = score(result, truth, results, table)
+    if images is not None and settings.get("save_tracks"):
+        io.write_tracks(output.path("tracks.txt"), images.kept)
+    if settings.get("structure"):
+        _write_structure(navigators[0], output, results, table)
+    comparison = score(result, truths, results, table)
     output.finish(
         results,
         table,
         lambda: run_report(tracking, comparison, table, results, images),
         verdict=result.verdict,
     )
-    if not result.metric and "tracking" not in navigator.statuses[1:]:
-        if "rotation-only" in navigator.statuses:
+    if navigators and not result.metric and "tracking" not in navigators[0].statuses[1:]:
+        if "rotation-only" in navigators[0].statuses:
             raise NoAnswerError("no parallax: translation is unobservable; only rotations hold")
         raise NoAnswerError("no two frames share enough tracks to measure any motion")
 
 
-def _navigator_options(settings: dict[str, Any]) -> dict[str, Any]:
-    return {name: settings[name] for name in ("method", "pixel_sigma", "lag") if name in settings}
+def _images(
+    sources: fusion.Sources, settings: dict[str, Any], output: Output
+) -> "ImageSource | None":
+    if len(flags := flags_given(settings, "lag", "structure")) > 1:
+        raise InputError(f"give either {flags[0]} or {flags[1]}")
+    if sources.camera is None and (flags := flags_given(settings, "structure", *_NEED_IMAGES)):
+        raise InputError(f"{flags[0]} needs a camera")
+    if isinstance(frames := sources.frames, RecordedFrames) and callable(frames.seen):
+        from fgnav.cli._images import ImageSource
 
-
-def _check(source: Source, settings: dict[str, Any]) -> None:
-    def given(*names: str) -> list[str]:
-        return [f"--{name.replace('_', '-')}" for name in names if settings.get(name)]
-
-    if isinstance(source, io.Recording) and (
-        flags := given("follow", "find_movers", "mask", "save_tracks")
-    ):
+        return ImageSource(frames, frames.seen, settings)
+    if flags := flags_given(settings, *_NEED_IMAGES):
         raise InputError(f"{flags[0]} needs images or a video, and the input is tracks")
-    if source.start is None and (flags := given("target_height", "ground", "camera_height")):
-        raise InputError(f"{flags[0]} is in metres, and so needs --odometry for the scale")
-    for flags in (given("ground", "camera_height"), given("lag", "structure")):
-        if len(flags) > 1:
-            raise InputError(f"give either {flags[0]} or {flags[1]}")
+    return None
 
 
-def _detections(source: Source, settings: dict[str, Any]) -> Sequence[Sequence[Detection]]:
-    if not settings.get("targets"):
-        return [()] * len(source.times)
-    height = settings["target_height"]
-    return io.read_detections(
-        settings["targets"],
-        source.frame_numbers,
-        pixel_sigma=settings["pixel_sigma"],
-        size=None if height is None else TargetSize(height),
-        class_sizes=source.start is not None,
-    )
-
-
-def _ground(settings: dict[str, Any]) -> Ground | None:
-    if (plane := settings.get("ground")) is not None:
-        return Ground(plane[:3], plane[3], sigma=settings["ground_sigma"])
-    if (height := settings.get("camera_height")) is None:
-        return None
-    up = (0.0, -math.cos(settings["camera_pitch"]), -math.sin(settings["camera_pitch"]))
-    return Ground(
-        up, -positive(height, "--camera-height"), sigma=settings["ground_sigma"], on_body=True
-    )
-
-
-def _results(
-    source: Source, images: "ImageSource | None", tracking: Tracking, settings: dict[str, Any]
-) -> tuple[dict[str, Any], Table]:
-    result = tracking.navigation
-    count, seconds = len(result.online), result.seconds + (images.seconds if images else 0)
-    frames = source.frames if isinstance(source, io.Recording) else ()
-    counts = images.counts if images else [len(frame.track_ids) for frame in frames]
-    results: dict[str, Any] = {
-        "frames": count,
-        "observations": sum(counts[:count]),
-        "estimation_seconds": seconds,
-        "metric": result.metric,
-        "breaks": source.frame_numbers[list(result.breaks)],
-        "warnings": [*getattr(source, "warnings", ()), *result.warnings, *tracking.warnings],
-    }
-    table: Table = [
-        ("method", settings["method"]),
-        ("frames", count),
-        ("observations", results["observations"]),
-        ("scale", "metric" if result.metric else "arbitrary"),
-        ("estimation", f"{seconds:.2f} s, {1e3 * seconds / count:.1f} ms a frame"),
-    ]
-    if images is not None:
-        closed = {number for number, e in enumerate(result.estimates) if e.returned >= 5}
-        results["keyframes"] = len(images.features.keyframes)
-        results["loops"] = [pair for pair in images.features.recognized if pair[0] in closed]
-        table += [("keyframes", results["keyframes"]), ("loop closures", len(results["loops"]))]
-    return results, table
+def _write_structure(
+    navigator: "VisualNavigator", output: Output, results: dict[str, Any], table: Table
+) -> None:
+    points = navigator.triangulate().points
+    io.write_ply(output.path("structure.ply"), points)
+    results["points"] = len(points)
+    table.append(("points", len(points)))

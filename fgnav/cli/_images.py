@@ -1,54 +1,63 @@
-"""The part of `fgnav run` that turns footage into frames."""
+"""The part of `fgnav run` and `fgnav fuse` that turns images into frames."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from itertools import chain, islice
+from itertools import islice
 from time import perf_counter
 from typing import Any, TypeVar
 
 from fgnav import io
-from fgnav.cli._common import Output
 from fgnav.core.timing import stopwatch
 from fgnav.errors import InputError
-from fgnav.factors import Camera, Detection, Frame, TargetSize
+from fgnav.factors import Frame, TargetSize
+from fgnav.fusion.internal import RecordedFrames, Seen, Shot, track_shots
+from fgnav.io.internal import first_camera
 from fgnav.report.internal import Sample
 from fgnav.tracking import TargetFinder, watch
-from fgnav.vision import FeatureTracker, VisualNavigator, refine_lens
+from fgnav.vision import FeatureTracker, VisualNavigator
 
-Seen = tuple[Frame, Sequence[Detection]]
 _Item = TypeVar("_Item")
-_LENS_FRAMES = 300
 _SAMPLES, _LOOP_SAMPLES = 4, 2
 
 
 class ImageSource:
     """Attributes:
-    frames: All of them if they are to be saved, else the last.
+    navigators: Is given the navigator, before the first frame if movers are to be found.
+    kept: All frames if they are to be saved, else the last.
     samples: The only images that are kept, for the report.
     seconds: The time spent on images, less that of reading them.
     """
 
-    def __init__(self, footage: io.Footage, settings: dict[str, Any], output: Output) -> None:
-        self._footage, self._settings, self._output = footage, settings, output
-        mask = settings["mask"] and io.read_image(settings["mask"])
-        self.features = FeatureTracker(
-            footage.camera,
-            mode=settings["front_end"],
-            features=settings["features"],
-            mask=mask,
-            loops=settings["loops"] and settings["lag"] is None,
+    def __init__(
+        self,
+        recorded: RecordedFrames,
+        shots: Callable[[], Iterable[Shot]],
+        settings: dict[str, Any],
+    ) -> None:
+        self._recorded, self._shots, self._settings = recorded, shots, settings
+        options = (
+            {"mode": settings["front_end"], "features": settings["features"]}
+            if "features" in settings
+            else {}
         )
-        height = settings["target_height"]
+        self.features = FeatureTracker(
+            recorded.rig,
+            mask=io.read_image(settings["mask"]) if settings.get("mask") else None,
+            loops=settings.get("loops", True) and settings["lag"] is None,
+            **options,
+        )
+        height, count = settings.get("target_height"), len(recorded.times)
         self._finder = TargetFinder(
-            footage.camera, size=None if height is None else TargetSize(height)
+            recorded.rig[0], size=None if height is None else TargetSize(height)
         )
         self._boxes = {
-            str(n): _box(text, len(footage.times)) for n, text in enumerate(settings["follow"], 1)
+            str(n): _box(text, count) for n, text in enumerate(settings.get("follow", ()), 1)
         }
-        self._stream: Iterator[Seen] | None = None
-        self._image: Any = None
+        self._images: deque[Any] = deque()
         self._reading = self._measured = 0.0
-        self.frames: list[Frame] = []
+        self.navigators: list[VisualNavigator] = []
+        self.kept: list[Frame] = []
         self.counts: list[int] = []
         self.samples: dict[int, Sample] = {}
 
@@ -56,77 +65,48 @@ class ImageSource:
     def seconds(self) -> float:
         return max(self._measured - self._reading, 0.0)
 
-    def camera(self) -> Camera:
-        """The camera to use: a bare matrix is refined on the first frames, unless told not to."""
-        camera, settings = self._footage.camera, self._settings
-        if (
-            camera.distortion
-            or camera.model != "radtan"
-            or not settings["refine_lens"]
-            or settings["find_movers"]
-        ):
-            return camera
-        stream, head = self.seen(None), list[Seen]()
-
-        def first_frames() -> Iterator[Frame]:
-            for seen in islice(stream, _LENS_FRAMES):
-                head.append(seen)
-                yield seen[0]
-
-        refined = refine_lens(camera, first_frames(), pixel_sigma=settings["pixel_sigma"])
-        self._stream = chain(head, stream)
-        if refined is not camera:
-            io.write_camera(self._output.path("refined_camera.yaml"), refined)
-            self._footage.warnings.append(
-                "the images fit a slightly different lens better; refined_camera.yaml was used"
-            )
-        return refined
-
-    def seen(self, navigator: VisualNavigator | None) -> Iterator[Seen]:
+    def frames(self) -> Iterator[Seen]:
         """Each frame with its detections."""
-        if self._stream is None:
-            movers = self._settings["find_movers"]
-            stream = self._watch(navigator if movers else None)
-            # Movers are found with the navigator's poses, so only without them can it run ahead.
-            self._stream = self._output.progress(
-                stream if movers else _ahead(stream), len(self._footage.times), "images"
-            )
-        return self._stream
+        # Movers are found with the navigator's poses, so only without them can it run ahead.
+        found = self._sampled() if self._settings.get("find_movers") else _ahead(self._sampled())
+        return self._recorded.completed(found)
 
-    def _images(self) -> Iterator[Any]:
-        images = _ahead(self._footage.images())
-        for time, odometry in zip(
-            self._footage.times.tolist(), self._footage.odometry, strict=True
-        ):
-            start = perf_counter()
-            self._image = next(images)
+    def _timed_shots(self) -> Iterator[Shot]:
+        start = perf_counter()
+        for shot in _ahead(self._shots()):
             self._reading += perf_counter() - start
-            yield time, self._image, odometry
+            self._images.append(shot.images[0])
+            yield shot
+            start = perf_counter()
 
-    def _watch(self, navigator: VisualNavigator | None) -> Iterator[Seen]:
-        stream = watch(
-            self._images(), self.features, self._finder, boxes=self._boxes, movers_for=navigator
-        )
-        count, loops = len(self._footage.times), list[int]()
+    def _tracked(self) -> Iterator[Seen]:
+        shots, movers = self._timed_shots(), self._settings.get("find_movers")
+        if not (movers or self._boxes):
+            frames = track_shots(
+                self._recorded.rig, shots, self._recorded.imu, tracker=self.features
+            )
+            return ((frame, ()) for frame in frames)
+        images = ((shot.time, shot.images[0], None) for shot in shots)
+        navigator = self.navigators[0] if movers else None
+        return watch(images, self.features, self._finder, boxes=self._boxes, movers_for=navigator)
+
+    def _sampled(self) -> Iterator[Seen]:
+        stream, count, loops = self._tracked(), len(self._recorded.times), list[int]()
         regular = {count * (2 * i + 1) // (2 * _SAMPLES) for i in range(_SAMPLES)}
         for number in range(count):
             spent: list[float] = []
             with stopwatch(spent.append):
                 frame, detections = next(stream)
             self._measured += spent[0]
-            if (
-                len(frame.links)
-                and len(loops) < _LOOP_SAMPLES
-                and number > max(loops, default=-20) + 10
-            ):
+            image, is_new = self._images.popleft(), number > max(loops, default=-20) + 10
+            if len(frame.links) and len(loops) < _LOOP_SAMPLES and is_new:
                 loops.append(number)
-            if self._image is not None and self.frames and (number in regular or number in loops):
-                self.samples[number] = Sample(
-                    self._image, frame, self.frames[-1], detections, self._finder.outlines
-                )
-            if not self._settings["save_tracks"]:
-                self.frames.clear()
-            self.frames.append(frame)
+            if image is not None and self.kept and (number in regular or number in loops):
+                now, before = first_camera(frame), first_camera(self.kept[-1])
+                self.samples[number] = Sample(image, now, before, detections, self._finder.outlines)
+            if not self._settings.get("save_tracks"):
+                self.kept.clear()
+            self.kept.append(frame)
             self.counts.append(len(frame.track_ids))
             yield frame, detections
 

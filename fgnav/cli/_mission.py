@@ -1,6 +1,5 @@
-"""`fgnav mission` and `fgnav fuse`."""
+"""`fgnav mission`."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -56,66 +55,3 @@ def mission(
     output.finish({**figures, **machine, "warnings": result.warnings}, table, report)
     if not result.arrived:
         raise NoAnswerError("the robot did not arrive at its goal")
-
-
-def fuse(
-    setup: Annotated[Path, typer.Argument(metavar="FILE.toml", help="Names the sources.")],
-    out: Out = DEFAULT_OUT,
-    lag: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Keep only this much of the past.")
-    ] = None,
-    truth: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="The body's true poses, for ATE and RPE only."),
-    ] = None,
-    no_report: NoReport = False,
-) -> None:
-    """Fuse any mix of recorded sources in one graph."""
-    import numpy as np
-
-    from fgnav import fusion, io
-    from fgnav.cli._results import run_report, score
-    from fgnav.io.internal import poses_at_frames
-
-    sources = io.read_sources(setup)
-    settings = {"setup": setup, "lag": lag, "truth": truth}
-    output = Output(out, "fuse", settings, no_report=no_report, inputs=sources.files)
-    numbers = np.arange(len(sources.times))
-    true = None if truth is None else poses_at_frames(truth, numbers, sources.times)
-    paths = [output.path(name) for name in ("trajectory.tum", "online.tum", "targets.csv")]
-    fused = fusion.fuse(
-        sources, lag=lag, progress=lambda items: output.progress(items, len(numbers), "poses")
-    )
-    result = fused.tracking.navigation
-    io.write_trajectory(paths[0], result.smoothed)
-    io.write_trajectory(paths[1], result.online)
-    io.write_covariances(output.path("covariances.csv"), result.online)
-    results: dict[str, Any] = {
-        "frames": len(result.online),
-        "estimation_seconds": result.seconds,
-        "metric": result.metric,
-        "used": fused.used,
-        "set_aside": fused.set_aside,
-        "warnings": fused.warnings,
-    }
-    table: list[tuple[str, object]] = [
-        ("poses", len(result.online)),
-        ("estimation", f"{result.seconds:.2f} s"),
-    ]
-    if sources.origin is not None:
-        results["origin"] = sources.origin
-        table.append(("origin", "{:.7f}, {:.7f} degrees, {:.2f} m".format(*sources.origin)))
-    for name in fused.used | fused.set_aside:
-        table.append(
-            (name, f"{fused.used.get(name, 0)} used, {fused.set_aside.get(name, 0)} set aside")
-        )
-    if fused.tracking.smoothed:
-        io.write_targets(paths[2], fused.tracking.smoothed, sources.times, sources.frame_numbers)
-        results["targets"] = len({estimate.target for estimate in fused.tracking.smoothed})
-    comparison = score(result, true, results, table)
-    output.finish(
-        results,
-        table,
-        lambda: run_report(fused.tracking, comparison, table, results, None),
-        verdict=result.verdict,
-    )

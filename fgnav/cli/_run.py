@@ -1,11 +1,11 @@
-"""The options of `fgnav run` and `fgnav demo`."""
+"""The options of `fgnav run`, `fgnav fuse` and `fgnav demo`."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, option
+from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, Use, names_in, option
 
 Method = Annotated[str, option("NAME", "lba, lba-classic, ba or smart.")]
 PixelSigma = Annotated[float, option("PX", "The noise of a feature.")]
@@ -25,17 +25,25 @@ def demo(
     """Estimate the camera's path on the KITTI tracks that come with GTSAM."""
     settings = _settings(locals())
     from fgnav.cli._estimate import estimate
+    from fgnav.cli._inputs import single_camera
     from fgnav.io import demo_recording
 
-    estimate(demo_recording(), settings, Output(out, "demo", settings, no_report=no_report))
+    output, recording = Output(out, "demo", settings, no_report=no_report), demo_recording()
+    estimate(
+        single_camera(recording, settings), settings, output, of_camera=True, recording=recording
+    )
 
 
 def run(
     source: Annotated[
-        Path, typer.Argument(metavar="INPUT", help="Tracks, a folder of images, or a video.")
+        Path,
+        typer.Argument(
+            metavar="INPUT", help="A recording; or with --camera, tracks, images or a video."
+        ),
     ],
-    camera: Annotated[Path, option("FILE", "The camera's calibration.")],
+    camera: Annotated[Path | None, option("FILE", "The camera's calibration.")] = None,
     out: Out = DEFAULT_OUT,
+    use: Use = None,
     times: Annotated[Path | None, option("FILE", "The frames' times.")] = None,
     odometry: Annotated[
         Path | None, option("FILE", "A trajectory whose steps give the scale.")
@@ -86,16 +94,33 @@ def run(
     ] = False,
     no_report: NoReport = False,
 ) -> None:
-    """Estimate a camera's path, and moving targets, from tracks, images or a video."""
+    """Estimate the path in a bag or a recording's folder, or from one camera's files."""
     settings = _settings(locals()) | {"follow": follow or []}
-    from fgnav import io
     from fgnav.cli._estimate import estimate
-    from fgnav.io.internal import is_footage
+    from fgnav.cli._inputs import read_input
 
     output = Output(out, "run", settings, no_report=no_report)
-    read = io.read_footage if is_footage(source) else io.read_recording
-    recording = read(source, camera, times=times, odometry=odometry, odometry_sigma=odometry_sigma)
-    estimate(recording, settings, output)
+    sources, recording = read_input(settings)
+    estimate(sources, settings, output, of_camera=True, recording=recording)
+
+
+def fuse(
+    setup: Annotated[Path, typer.Argument(metavar="FILE.toml", help="Names the sources.")],
+    out: Out = DEFAULT_OUT,
+    use: Use = None,
+    lag: Lag = None,
+    truth: Annotated[
+        Path | None, option("FILE", "The body's true poses, for ATE and RPE only.")
+    ] = None,
+    no_report: NoReport = False,
+) -> None:
+    """Fuse any mix of recorded sources in one graph."""
+    settings = _settings(locals())
+    from fgnav.cli._estimate import estimate
+    from fgnav.io import read_sources
+
+    output = Output(out, "fuse", settings, no_report=no_report)
+    estimate(read_sources(setup, use=names_in(use)), settings, output, of_camera=False)
 
 
 def _settings(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -1,11 +1,14 @@
 """A recording's images, turned into frames of feature tracks."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from fgnav.core.arrays import Floats, Image
 from fgnav.factors import Camera, Frame
 from fgnav.fusion._sources import ImuLog
+
+if TYPE_CHECKING:
+    from fgnav.vision import FeatureTracker
 
 
 class Shot(NamedTuple):
@@ -27,10 +30,11 @@ def track_shots(
     imu_log: ImuLog | None = None,
     *,
     loops: bool = True,
+    tracker: "FeatureTracker | None" = None,
 ) -> Iterator[Frame]:
     """A frame for each shot, one at a time."""
     from fgnav.vision import FeatureTracker
 
-    tracker = FeatureTracker(rig, loops=loops)
+    tracker = tracker or FeatureTracker(rig, loops=loops)
     for shot in shots:
         yield tracker.add_image(shot.time, shot.images[0])

@@ -13,6 +13,9 @@ from fgnav.fusion._sources import Sources
 
 # The path is placed once this many fixes lie this many sigmas from the first.
 _LEAST_FIXES, _LEAST_SPAN = 5, 50.0
+# With gravity known, only the heading is wanted. Without, a straight path leaves the roll open,
+# and a bend is waited for during the first frames.
+_LEAST_LEVEL_SPAN, _LEAST_BEND, _FRAMES_FOR_A_BEND = 20.0, 10.0, 30
 _MOST_FRAMES = 500
 _TOP_SPEED = 30.0
 
@@ -36,32 +39,43 @@ class Fixes(NamedTuple):
         pose = gtsam.Pose3(gtsam.Rot3(), np.median(self.points[first], axis=0))
         return pose, np.repeat([math.pi, reach], 3)
 
-    def are_enough(self, time: float, frames: int) -> bool:
-        """Whether a path of so many frames, up to `time`, can be placed."""
+    def are_enough(self, time: float, frames: int, *, level: bool) -> bool:
+        """Whether a path up to `time`, which took so many camera frames, can be placed."""
         count = int(np.searchsorted(self.times, time, "right"))
-        distances = np.linalg.norm(self.points[:count] - self.points[0], axis=1)
-        far = np.count_nonzero(distances > _LEAST_SPAN * np.median(self.sigmas))
-        if far >= _LEAST_FIXES or count == len(self.times):
+        if count == len(self.times) or (frames >= _MOST_FRAMES and count >= _LEAST_FIXES):
             return True
-        return frames >= _MOST_FRAMES and count >= _LEAST_FIXES
+        shifts = (self.points[:count] - self.points[0]) / np.median(self.sigmas)
+        distances = np.linalg.norm(shifts[:, :2] if level else shifts, axis=1)
+        if (
+            np.count_nonzero(distances > (_LEAST_LEVEL_SPAN if level else _LEAST_SPAN))
+            < _LEAST_FIXES
+        ):
+            return False
+        if level or not 0 < frames < _FRAMES_FOR_A_BEND:
+            return True
+        return bool(np.linalg.svd(shifts, compute_uv=False)[1] > _LEAST_BEND * count**0.5)
 
-    def place(self, path: Trajectory, *, metric: bool) -> tuple[gtsam.Pose3, Floats, float]:
-        """The first pose, its sigmas, and the scale."""
-        start, scale = _aligned(path, self.times, self.points, self.levers, metric)
-        extent = np.ptp(self.points[path.covers(self.times)], axis=0).max()
+    def place(
+        self, path: Trajectory, *, metric: bool, level: bool
+    ) -> tuple[gtsam.Pose3, Floats, float]:
+        """The first pose, its sigmas, and the scale. A `level` path is only turned about z."""
+        move, scale = _aligned(path, self, metric=metric, level=level)
+        start = move * gtsam.Pose3(path.poses[0])
+        extent = np.ptp(self.points[path.covers(self.times, max_gap=np.inf)], axis=0).max()
         return start, np.repeat([0.3, 10 * np.median(self.sigmas) + 0.1 * extent + 1], 3), scale
 
 
 def _aligned(
-    path: Trajectory, times: Floats, points: Floats, levers: Floats, metric: bool
+    path: Trajectory, fixes: Fixes, *, metric: bool, level: bool
 ) -> tuple[gtsam.Pose3, float]:
-    """The first pose and the scale that lay the path on the points, of which a few may be wrong."""
+    """The move and the scale that lay the path on the fixes, of which a few may be wrong."""
     from scipy.spatial.transform import Rotation
 
-    covered = path.covers(times)
+    times, points, levers, _ = fixes
+    covered = path.covers(times, max_gap=np.inf)
     if covered.sum() < (1 if metric else 3):
         raise NoAnswerError("too few position measurements fall within the poses' times")
-    at, measured = path.at(times[covered]), points[covered]
+    at, measured = path.at(times[covered], max_gap=np.inf), points[covered]
     own, arms = at.positions, np.einsum("nij,nj->ni", at.poses[:, :3, :3], levers[covered])
     kept, rotation = np.ones(len(own), dtype=bool), Rotation.identity()
     for _ in range(4):
@@ -70,12 +84,26 @@ def _aligned(
         if not metric and not a.any():
             raise NoAnswerError("the camera does not move, so positions cannot give its scale")
         scale = 1.0 if metric else float(np.linalg.norm(b) / np.linalg.norm(a))
-        # A straight path leaves the roll open; the body then starts upright.
-        upright = np.diag([1e-6, 0, 1.0]) * (0.03 * np.linalg.norm(b) + 1e-3)
-        rotation = Rotation.align_vectors(np.vstack([b, upright]), np.vstack([scale * a, upright]))[
-            0
-        ]
+        rotation = Rotation.from_matrix(_heading(a, b) if level else _rotation(scale * a, b))
         shift = (points - scale * rotation.apply(own))[kept].mean(axis=0)
         misses = np.linalg.norm(points - scale * rotation.apply(own) - shift, axis=1)
         kept = misses <= 2.5 * np.median(misses) + 1e-9
     return gtsam.Pose3(gtsam.Rot3(rotation.as_matrix()), shift), scale
+
+
+def _heading(own: Floats, measured: Floats) -> Floats:
+    turn = np.vdot(own[:, 0] + 1j * own[:, 1], measured[:, 0] + 1j * measured[:, 1])
+    return np.asarray(gtsam.Rot3.Rz(np.angle(turn)).matrix())
+
+
+def _rotation(own: Floats, measured: Floats) -> Floats:
+    """A straight path leaves the roll open; the body then starts upright. If that would make a
+    level path a climb, it looks straight down instead, as a drone's camera does."""
+    from scipy.spatial.transform import Rotation
+
+    climbs = [np.sum(each[:, 2] ** 2) > np.sum(each[:, :2] ** 2) for each in (own, measured)]
+    weight = 0.03 * np.linalg.norm(measured) + 1e-3
+    world = np.array([[1e-6, 0, 0], [0, 0, 1]]) * weight
+    body = np.array([[0, 0, 1e-6], [-1, 0, 0]]) * weight if climbs == [True, False] else world
+    found = Rotation.align_vectors(np.vstack([measured, world]), np.vstack([own, body]))[0]
+    return np.asarray(found.as_matrix())

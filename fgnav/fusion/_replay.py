@@ -2,18 +2,21 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from itertools import chain, islice
+from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fgnav.core.timing import stopwatch
 from fgnav.errors import NoAnswerError
-from fgnav.factors import Frame, Trajectory
+from fgnav.factors import Camera, Frame, Trajectory
+from fgnav.fusion._axes import axes_from_turns
+from fgnav.fusion._clock import OFFSET_SIGMA, ClockOffset
 from fgnav.fusion._measurement import Measurement
 from fgnav.fusion._placing import Fixes
-from fgnav.fusion._sources import Seen, Sources
+from fgnav.fusion._sources import ImuLog, Seen, Sources
+from fgnav.fusion._wheels import WheelLog
 from fgnav.motion import ConstantVelocityModel, OdometryModel
 from fgnav.solvers import MotionModel, Smoother
 from fgnav.solvers.internal import SAME_TIME, Navigation, PoseEstimate, online_trajectory
@@ -23,16 +26,26 @@ if TYPE_CHECKING:
     from fgnav.vision import VisualNavigator
 
 _VELOCITY_ERROR = 2.0  # m/s, as at the end of a long outage
+_CALIBRATION_FRAMES = 300
 
 
 @dataclass(frozen=True, eq=False)
 class Fused:
-    """The body's path and the targets, and how many measurements of each source were used."""
+    """The body's path and the targets, and how many measurements of each source were used.
+
+    Attributes:
+        calibration: What was estimated of the sensors, each as a value and a sigma, under names
+            such as `wheels.scale` and `fixes.time_offset`.
+        refined_camera: The camera that was used, if the frames corrected its lens.
+    """
 
     tracking: Tracking
     used: dict[str, int]
     set_aside: dict[str, int]
     warnings: tuple[str, ...]
+    _: KW_ONLY
+    calibration: dict[str, tuple[float, float]] = field(default_factory=dict)
+    refined_camera: Camera | None = None
 
 
 def fuse(
@@ -40,38 +53,97 @@ def fuse(
     *,
     lag: float | None = None,
     progress: Callable[[Iterable[Seen]], Iterable[Seen]] = iter,
+    method: str = "lba",
+    on_navigator: Callable[["VisualNavigator"], None] | None = None,
+    on_pose: Callable[[PoseEstimate], None] | None = None,
 ) -> Fused:
-    """Replay the sources through one graph. `progress` may wrap the frames, to watch or stop."""
-    frames = iter(progress(sources.frames()))
-    head = list(islice(frames, 2))
-    if not head:
-        raise NoAnswerError("there are no frames")
-    moves = sources.camera is not None or head[-1][0].odometry is not None
-    if not moves and not sources.measurements and len(sources.logs) == 1:
-        raise NoAnswerError("one such sensor alone drifts without bound; add fixes or a camera")
-    start, depth = _place(sources, head, frames, moves=moves)
-    run = _Run(sources, Smoother(lag=lag, **start), scene_depth=depth)
+    """Replay the sources through one graph.
+
+    Args:
+        progress: May wrap the frames, to watch or stop.
+        method: The camera's, one of `fgnav.vision.METHODS`.
+        on_navigator: Is given the camera's navigator, before its first frame.
+        on_pose: Is given each pose as soon as it is estimated.
+    """
+    frames, recorded = _Preview(progress(sources.frames())), sources
+    moves = _measures_motion(sources, frames)
+    if sources.camera is not None:
+        _Run(
+            replace(sources, logs=()), Smoother(lag=lag), method=method
+        )  # refuses bad options early
+    sources, assumptions = _with_imu_axes(_with_lens(sources, frames), frames)
+    start, depth = _place(sources, frames, moves=moves)
+    run = _Run(sources, Smoother(lag=lag, **start), method=method, depth=depth, on_pose=on_pose)
     if not moves and not any(isinstance(model, MotionModel) for model in run.smoother.models):
         run.smoother.add(ConstantVelocityModel())
-    tracking, smoother = run.through(chain(head, frames)), run.smoother
+    if run.navigator is not None and on_navigator is not None:
+        on_navigator(run.navigator)
+    tracking, smoother = run.through(frames.rest()), run.smoother
     by_frame = {text for each in tracking.navigation.estimates for text in each.warnings}
+    calibration = run.calibration()
     warnings = [
         *sources.warnings,
+        *assumptions,
         *tracking.navigation.warnings,
         *tracking.warnings,
         *(text for text in smoother.warnings if text.partition(" s: ")[2] not in by_frame),
         *(text for replay in run.replays for text in replay.warnings()),
+        *(
+            f"{name.partition('.')[0]}: the motion hardly shows its time offset, {value:.2f} s "
+            f"with a sigma of {sigma:.2f} s; that needs changes of speed or direction"
+            for name, (value, sigma) in calibration.items()
+            if name.endswith("time_offset") and sigma > OFFSET_SIGMA / 2
+        ),
     ]
     if smoother.waiting:
         warnings.append(f"{len(smoother.waiting)} measurements are later than the last pose")
-    return Fused(tracking, dict(smoother.used), dict(smoother.set_aside), tuple(warnings))
+    return Fused(
+        tracking,
+        dict(smoother.used),
+        dict(smoother.set_aside),
+        tuple(warnings),
+        calibration=calibration,
+        refined_camera=None if sources.camera is recorded.camera else sources.camera,
+    )
+
+
+class _Preview:
+    """Frames of which the first can be looked at any number of times, before the run."""
+
+    def __init__(self, frames: Iterable[Seen]) -> None:
+        self._frames, self._head = iter(frames), deque[Seen]()
+
+    def __iter__(self) -> Iterator[Frame]:
+        yield from (frame for frame, _ in list(self._head))
+        for seen in self._frames:
+            self._head.append(seen)
+            yield seen[0]
+
+    def has_odometry(self) -> bool:
+        return any(frame.odometry is not None for frame in islice(self, 2))
+
+    def rest(self) -> Iterator[Seen]:
+        while self._head:
+            yield self._head.popleft()
+        yield from self._frames
 
 
 class _Run:
-    def __init__(self, sources: Sources, smoother: Smoother, scene_depth: float | None) -> None:
-        self._sources, self.smoother = sources, smoother
+    def __init__(
+        self,
+        sources: Sources,
+        smoother: Smoother,
+        *,
+        method: str = "lba",
+        depth: float | None = None,
+        on_pose: Callable[[PoseEstimate], None] | None = None,
+    ) -> None:
+        self._sources, self.smoother, self._on_pose = sources, smoother, on_pose
         self._coming = deque(sorted(sources.measurements, key=lambda entry: entry[0]))
         self.replays = [log.attach(smoother) for log in sources.logs]
+        self._clocks = {
+            name: smoother.add(ClockOffset(smoother)) for name in sources.estimated_offsets
+        }
         self._odometry, self._frame_times = OdometryModel(), list[float]()
         self.navigator: VisualNavigator | None = None
         if sources.camera is not None:
@@ -79,8 +151,9 @@ class _Run:
 
             self.navigator = vision.VisualNavigator(
                 sources.rig or sources.camera,
+                method=method,
                 pixel_sigma=sources.pixel_sigma,
-                scene_depth=scene_depth,
+                scene_depth=depth,
                 smoother=smoother,
             )
 
@@ -89,9 +162,15 @@ class _Run:
             replay.feed(frame.time)
         self._measure(frame.time + SAME_TIME)
         estimate = self.navigator.add_frame(frame) if self.navigator else self._add_pose(frame)
+        if self._on_pose is not None:
+            self._on_pose(estimate)
         if frame.time == self._sources.times[-1]:
             self._measure(np.inf)
         return estimate
+
+    def calibration(self) -> dict[str, tuple[float, float]]:
+        found = {f"{name}.time_offset": clock.estimate() for name, clock in self._clocks.items()}
+        return found | {k: v for replay in self.replays for k, v in replay.estimates().items()}
 
     def path(self) -> Trajectory:
         if self.navigator is not None:
@@ -110,6 +189,8 @@ class _Run:
         for frame, _ in frames:
             with stopwatch(seconds.append):
                 estimates.append(self.add_frame(frame))
+        if not estimates:
+            raise NoAnswerError("there are no frames")
         with stopwatch(seconds.append):
             paths = self.path(), online_trajectory(estimates)
         timing = np.array(seconds[:-1]), sum(seconds)
@@ -120,6 +201,8 @@ class _Run:
     def _measure(self, until: float) -> None:
         while self._coming and self._coming[0][0] <= until:
             measurement = self._coming.popleft()[1]
+            if clock := self._clocks.get(measurement.source):
+                measurement = clock.retimed(measurement)
             if self._needs_own_pose(measurement, until):
                 self.smoother.add_pose(measurement.time)
             self.smoother.measure(measurement)
@@ -146,25 +229,74 @@ class _Run:
         return PoseEstimate(frame.time, key, pose, covariance, "tracking", 0, 0, 0.0, ())
 
 
+def _measures_motion(sources: Sources, frames: _Preview) -> bool:
+    """Whether the path has a shape without measurements of position."""
+    wheels = [log for log in sources.logs if isinstance(log, WheelLog)]
+    if sources.camera is not None or frames.has_odometry():
+        return True
+    if not sources.measurements and len(sources.logs) == 1:
+        if not wheels:
+            raise NoAnswerError("one such sensor alone drifts without bound; add fixes or a camera")
+        if not wheels[0].measures_turns:
+            raise NoAnswerError(
+                "speed alone gives no heading; add omega, an IMU, fixes or a camera"
+            )
+    return bool(wheels)
+
+
+def _scout(sources: Sources, *, with_logs: bool) -> _Run:
+    """A run over the first frames, in a world of its own."""
+    logs = sources.logs if with_logs else ()
+    return _Run(replace(sources, measurements=(), estimated_offsets=(), logs=logs), Smoother())
+
+
+def _with_lens(sources: Sources, frames: _Preview) -> Sources:
+    if not sources.refine_lens or sources.camera is None:
+        return sources
+    from fgnav.vision import refine_lens
+
+    head = islice(frames, _CALIBRATION_FRAMES)
+    camera = refine_lens(sources.camera, head, pixel_sigma=sources.pixel_sigma)
+    return replace(sources, camera=camera, rig=(camera,))
+
+
+def _with_imu_axes(sources: Sources, frames: _Preview) -> tuple[Sources, list[str]]:
+    """An IMU whose mounting is not known is turned to match the camera, or else left out."""
+    imu = next((log for log in sources.logs if isinstance(log, ImuLog) and not log.has_axes), None)
+    if imu is None:
+        return sources, []
+    scout, turned = _scout(sources, with_logs=False), None
+    for count, frame in enumerate(islice(frames, _CALIBRATION_FRAMES), 1):
+        scout.add_frame(frame)
+        due = count % (_CALIBRATION_FRAMES // 3) == 0 or count == len(sources.times)
+        if due and (turned := axes_from_turns(imu, scout.path())):
+            break
+    logs = [kept for log in sources.logs if (kept := turned if log is imu else log) is not None]
+    found = "it is left out, as the first frames do not turn about two axes; give its transform"
+    if turned is not None:
+        angles = ", ".join(f"{a:.3f}" for a in turned.options["body_T_imu"].rotation().rpy())
+        found = f"the camera's turns show the angles [{angles}]; its position is not estimated"
+    return replace(sources, logs=logs), [f"imu: its mounting is not stated; {found}"]
+
+
 def _place(
-    sources: Sources, head: list[Seen], frames: Iterator[Seen], *, moves: bool
+    sources: Sources, frames: _Preview, *, moves: bool
 ) -> tuple[dict[str, Any], float | None]:
-    """The smoother's start, and a bare camera's scene depth. Frames looked at join `head`."""
+    """The smoother's start, and a bare camera's scene depth."""
     names, fixes = ("start", "start_sigmas"), Fixes.of(sources)
     given = dict(zip(names, sources.start or (), strict=False))
-    if fixes is None or (given and (sources.camera is None or head[-1][0].odometry)):
+    if fixes is None or (given and (sources.camera is None or frames.has_odometry())):
         return given, None
     if not moves:
         return dict(zip(names, fixes.rough_start(float(sources.times[0])), strict=True)), None
-    scout = _Run(replace(sources, measurements=(), logs=()), Smoother(), None)
-    for count, seen in enumerate(chain(list(head), frames), 1):
-        head[count - 1 : count] = [seen]
-        scout.add_frame(seen[0])
-        if fixes.are_enough(seen[0].time, count):
-            break
+    scout, level = _scout(sources, with_logs=True), bool(sources.logs)
     camera = scout.navigator
+    for count, frame in enumerate(frames, 1):
+        scout.add_frame(frame)
+        if fixes.are_enough(frame.time, count if camera else 0, level=level):
+            break
     metric = camera is None or camera.metric
-    start, sigmas, scale = fixes.place(scout.path(), metric=metric)
+    start, sigmas, scale = fixes.place(scout.path(), metric=metric, level=level)
     if metric:
         return given or dict(zip(names, (start, sigmas), strict=True)), None
     from fgnav.vision.internal import NOMINAL_DEPTH

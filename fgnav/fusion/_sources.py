@@ -25,10 +25,12 @@ class Replay(NamedTuple):
     Attributes:
         feed: Hands its model the rows up to a time. It is called before each pose is added.
         warnings: Gives them at the end.
+        estimates: Gives what its model found of the sensor, each as a value and a sigma.
     """
 
     feed: Callable[[float], None]
     warnings: Callable[[], list[str]] = list
+    estimates: Callable[[], dict[str, tuple[float, float]]] = dict
 
 
 class SensorLog(Protocol):
@@ -45,7 +47,9 @@ class Sources:
         times: Of the poses.
         frames: Gives each pose's frame with its detections. Without a camera they have no features.
         rig: All cameras, where there are several. `camera` is then the first.
+        refine_lens: Whether the one camera's calibration is a guess for the frames to correct.
         measurements: Each with the time at which it arrived.
+        estimated_offsets: The sources of measurements whose clock's offset is to be estimated.
         logs: Of the sensors that have a model of their own, such as an IMU.
         start: The first pose with its six sigmas. By default position measurements find it.
         targets: The options of a `TargetTracker`.
@@ -59,7 +63,9 @@ class Sources:
     camera: Camera | None = None
     rig: Sequence[Camera] = ()
     pixel_sigma: float = 1.0
+    refine_lens: bool = False
     measurements: Sequence[tuple[float, Measurement]] = ()
+    estimated_offsets: Sequence[str] = ()
     logs: Sequence[SensorLog] = ()
     start: tuple[gtsam.Pose3, Floats] | None = None
     targets: dict[str, Any] = field(default_factory=dict)
@@ -70,12 +76,17 @@ class Sources:
 
 @dataclass(frozen=True, eq=False)
 class ImuLog:
-    """Samples as `ImuModel.add` takes them, and that model's options."""
+    """Samples as `ImuModel.add` takes them, and that model's options.
+
+    Attributes:
+        has_axes: False if the mounting's rotation is still to be found, from a camera's turns.
+    """
 
     times: Floats
     gyro: Floats
     accel: Floats
     options: Mapping[str, Any]
+    has_axes: bool = True
 
     def attach(self, smoother: Smoother) -> Replay:
         model, fed = smoother.add(ImuModel(**self.options)), 0
@@ -91,15 +102,7 @@ class ImuLog:
             model.add(self.times[rows], self.gyro[rows], self.accel[rows])
 
         def warnings() -> list[str]:
-            found, gaps, last = [], list(model.gaps), smoother.times[-1]
-            uncovered = (smoother.times[0], self.times[0]), (self.times[-1], last)
-            gaps += [(start, end) for start, end in uncovered if end > start + 0.5]
-            if gaps:
-                start, end = max(gaps, key=lambda gap: gap[1] - gap[0])
-                found.append(
-                    f"imu: {len(gaps)} gaps in its samples were bridged; the longest lasts "
-                    f"{end - start:.2f} s from {start:.3f} s"
-                )
+            found = gap_warnings("imu", model.gaps, self.times, smoother)
             if model.started_at is None:
                 found.append(
                     "imu: the motion never showed the heading, which needs a change of "
@@ -108,3 +111,18 @@ class ImuLog:
             return found
 
         return Replay(feed, warnings)
+
+
+def gap_warnings(
+    source: str, gaps: Sequence[tuple[float, float]], times: Floats, smoother: Smoother
+) -> list[str]:
+    """For a log's own gaps, and the poses before its first time and after its last."""
+    first, last = smoother.times[0], smoother.times[-1]
+    uncovered = [(a, b) for a, b in ((first, times[0]), (times[-1], last)) if b > a + 0.5]
+    if not (bridged := [(a, b) for a, b in (*gaps, *uncovered) if a < last and b > first]):
+        return []
+    start, end = max(bridged, key=lambda gap: gap[1] - gap[0])
+    return [
+        f"{source}: {len(bridged)} gaps in its samples were bridged; the longest lasts "
+        f"{end - start:.2f} s from {start:.3f} s"
+    ]

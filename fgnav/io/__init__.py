@@ -27,18 +27,23 @@ if TYPE_CHECKING:
     from fgnav.io._machines.legs import CalibrationRun, read_calibration_run
     from fgnav.io._planning.maps import read_map
     from fgnav.io._planning.queries import read_queries
+    from fgnav.io._recordings.inspection import Inspection, Listing, inspect_recording
+    from fgnav.io._recordings.layouts import read_sources
     from fgnav.io._results.covariances import write_covariances
     from fgnav.io._results.summary import read_summary, write_ply
-    from fgnav.io._sources import read_sources
+    from fgnav.io._results.track import write_geojson_track
 else:
     __getattr__ = on_demand(__name__)
 
 __all__ = [
     "CalibrationRun",
     "Footage",
+    "Inspection",
+    "Listing",
     "Photographs",
     "Recording",
     "demo_recording",
+    "inspect_recording",
     "read_atlas",
     "read_calibration_run",
     "read_camera",
@@ -62,6 +67,7 @@ __all__ = [
     "write_atlas",
     "write_camera",
     "write_covariances",
+    "write_geojson_track",
     "write_meadow_map",
     "write_ply",
     "write_regions",

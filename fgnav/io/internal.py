@@ -7,14 +7,16 @@ from fgnav.core.lazy import on_demand
 if TYPE_CHECKING:
     from fgnav.io._appearance.positions import write_fixes, write_survey
     from fgnav.io._appearance.recording import Frames
+    from fgnav.io._bags.storage import is_bag
     from fgnav.io._camera.folders import images_in
     from fgnav.io._camera.footage import is_footage
-    from fgnav.io._camera.frames import poses_at_frames
+    from fgnav.io._camera.frames import at_frames, poses_at_frames
+    from fgnav.io._camera.tracks import first_camera
     from fgnav.io._camera.video import is_video
     from fgnav.io._files.notes import collected_notes, note, pending_notes
     from fgnav.io._files.table import write_csv
     from fgnav.io._files.text import PathLike, write_atomically, write_observer
-    from fgnav.io._logs.trajectories import GrowingTrajectory
+    from fgnav.io._logs.trajectories import GrowingTrajectory, read_poses
     from fgnav.io._machines.legs import write_i4_cell, write_views
     from fgnav.io._machines.machine import write_machine
     from fgnav.io._planning.maps import map_kind
@@ -25,5 +27,6 @@ if TYPE_CHECKING:
     from fgnav.io._results.summary import plain, write_summary
     from fgnav.io._simulated.campus import campus_log, campus_map, write_campus
     from fgnav.io._simulated.flights import write_flight, write_laboratory
+    from fgnav.io._sources.single import sources_of
 else:
     __getattr__ = on_demand(__name__)

@@ -119,8 +119,8 @@ def times_of(files: list[Path], numbers: Ints) -> Floats:
     return np.arange(len(files), dtype=float)
 
 
-def camera_index(file: Path) -> int:
+def camera_index(file: Path) -> int | None:
     """Which camera of a calibration a layout's folder stands for, as in `cam1` or `image_02`."""
     folders = file.resolve().parent.parts[-2:]
     named = [re.fullmatch(r"(?:cam|image_0?)([0-9])", name) for name in folders]
-    return next((int(match[1]) for match in named if match), 0)
+    return next((int(match[1]) for match in named if match), None)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gtsam
 import numpy as np
@@ -24,8 +24,8 @@ from fgnav.io._files.stamps import in_order
 from fgnav.io._files.table import parse_table
 from fgnav.io._files.text import PathLike, decode_text, is_file, read_head
 
-Decoder = Callable[[], Iterator[NDArray[Any] | InputError]]
-"""Starts a pass over the images. It gives each one, or the reason why it cannot be read."""
+Decoded = Iterator[NDArray[Any] | InputError]
+"""Each image, or the reason why it cannot be read."""
 
 _BRIGHTNESS_SAMPLES = 12
 
@@ -35,7 +35,7 @@ class Footage:
     """Images with what belongs to them. `images` reads them; none is held here.
 
     Attributes:
-        files: The images, or the one video or bag.
+        files: The images, or the one video.
         odometry: For each frame, the step that leads to it. `start` is the odometry's first pose.
         warnings: Stray files, what was assumed, and the frames found unreadable so far.
         stated_mounting: As in `Recording`.
@@ -50,7 +50,6 @@ class Footage:
     warnings: list[str]
     stated_mounting: gtsam.Pose3 | None = field(default=None, kw_only=True)
     _numbers: Ints | None = field(default=None, kw_only=True, repr=False)
-    _decoder: Decoder | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def frame_numbers(self) -> Ints:
@@ -59,20 +58,43 @@ class Footage:
 
     def images(self) -> Iterator[Image | None]:
         """Each frame in 8-bit grey as the sensor saw it, or None if it cannot be read."""
-        if self._decoder is not None:
-            decoded = self._decoder()
-        elif is_video(self.files[0]):
-            decoded = video_frames(self.files[0], len(self.times))
-        else:
-            decoded = _grey_frames(self.files)
-        for index, image in enumerate(decoded):
+        return Stream.of_files(self.files, self.frame_numbers, self.times, self.size).images(
+            self.warnings
+        )
+
+
+class Stream(NamedTuple):
+    """One sensor's images, wherever they are stored.
+
+    Attributes:
+        decode: Starts a pass over them.
+        files: The images, or the one video or bag.
+    """
+
+    numbers: Ints
+    times: Floats
+    size: tuple[int, int]
+    decode: Callable[[], Decoded]
+    files: Sequence[Path]
+
+    @staticmethod
+    def of_files(
+        files: Sequence[Path], numbers: Ints, times: Floats, size: tuple[int, int]
+    ) -> "Stream":
+        def decode() -> Decoded:
+            return video_frames(files[0], len(times)) if is_video(files[0]) else grey_frames(files)
+
+        return Stream(numbers, times, size, decode, files)
+
+    def images(self, warnings: list[str]) -> Iterator[Any]:
+        """None stands for one that cannot be read, and a warning says why."""
+        for index, image in enumerate(self.decode()):
             if not isinstance(image, InputError) and image.shape[::-1] != self.size:
                 file = self.files[min(index, len(self.files) - 1)]
-                image = InputError(
-                    f"{file}: it is {_size(image.shape[::-1])}, not {_size(self.size)}"
-                )
+                sizes = f"{size_text(image.shape[::-1])}, not {size_text(self.size)}"
+                image = InputError(f"{file}: it is {sizes}")
             if isinstance(image, InputError):
-                self.warnings.append(f"frame {self.frame_numbers[index]} is bridged: {image}")
+                warnings.append(f"frame {self.numbers[index]} is bridged: {image}")
             yield None if isinstance(image, InputError) else image
 
 
@@ -105,7 +127,7 @@ def read_footage(
     """
     with collected_notes() as warnings:
         files, numbers, stamps, size = find_frames(Path(source), times, warnings)
-        calibration, index = read_calibration(camera, size=size), camera_index(files[0])
+        calibration, index = read_calibration(camera, size=size), camera_index(files[0]) or 0
         lens, mounting = calibration.unmounted(index if index < len(calibration.cameras) else 0)
         require_fit(lens, size, camera)
         start, steps = read_odometry(odometry, odometry_sigma, numbers, stamps, mounting)
@@ -142,7 +164,7 @@ def _listed_images(path: Path) -> tuple[list[Path], Floats]:
     raise InputError(f"{path}: none of its images, such as {names[0][:200]}, is beside it")
 
 
-def decoded_files(files: Sequence[Path], flags: int) -> Iterator[NDArray[Any] | InputError]:
+def decoded_files(files: Sequence[Path], flags: int) -> Decoded:
     for file in files:
         try:
             yield decode_image(file, flags)
@@ -150,7 +172,7 @@ def decoded_files(files: Sequence[Path], flags: int) -> Iterator[NDArray[Any] | 
             yield error
 
 
-def _grey_frames(files: Sequence[Path]) -> Iterator[Image | InputError]:
+def grey_frames(files: Sequence[Path]) -> Iterator[Image | InputError]:
     full_scale = None
     for image in decoded_files(files, SENSOR_GREY):
         if not isinstance(image, InputError) and image.dtype != np.uint8 and full_scale is None:
@@ -161,7 +183,7 @@ def _grey_frames(files: Sequence[Path]) -> Iterator[Image | InputError]:
         yield image if isinstance(image, InputError) else eight_bit(image, full_scale)
 
 
-def _size(size: tuple[int, ...]) -> str:
+def size_text(size: tuple[int, ...]) -> str:
     return "x".join(map(str, size))
 
 
@@ -171,13 +193,13 @@ def require_fit(camera: Camera, size: tuple[int, int], place: object) -> None:
             camera.size == size[::-1]
         )
         raise InputError(
-            f"{place}: the camera is for {_size(camera.size)} pixels, the images are "
-            f"{_size(size)}{hint}"
+            f"{place}: the camera is for {size_text(camera.size)} pixels, the images are "
+            f"{size_text(size)}{hint}"
         )
     if camera.size is None and np.abs(np.divide([camera.cx, camera.cy], size) - 0.5).max() > 0.15:
         raise InputError(
             f"{place}: the principal point ({camera.cx:g}, {camera.cy:g}) is far from the centre "
-            f"of the {_size(size)} images; were they resized or turned? If not, state the size "
+            f"of the {size_text(size)} images; were they resized or turned? If not, state the size "
             "in YAML"
         )
 

@@ -132,17 +132,12 @@ def read_truth(path: PathLike, recording: Timed) -> Trajectory:
     A body's poses, such as EuRoC's, become the camera's by the mounting in its calibration.
     """
     log = _of_camera(path, getattr(recording, "stated_mounting", None))
-    return _at_frames(path, log, recording.frame_numbers, recording.times)[0]
+    return at_frames(path, log, recording.frame_numbers, recording.times)[0]
 
 
-def poses_at_frames(
-    path: PathLike, frame_numbers: Ints, times: Floats, *, whole: bool = False
-) -> Trajectory:
-    """The poses as they stand in the file. With `whole`, it must cover all frames."""
-    trajectory, covered = _at_frames(path, read_poses(path), frame_numbers, times)
-    if whole and not covered.all():
-        raise InputError(f"{path}: it covers only {covered.sum()} of the {len(times)} frames")
-    return trajectory
+def poses_at_frames(path: PathLike, frame_numbers: Ints, times: Floats) -> Trajectory:
+    """The poses as they stand in the file."""
+    return at_frames(path, read_poses(path), frame_numbers, times)[0]
 
 
 def _of_camera(path: PathLike, mounting: gtsam.Pose3 | None) -> PoseLog:
@@ -160,7 +155,7 @@ def _of_camera(path: PathLike, mounting: gtsam.Pose3 | None) -> PoseLog:
     return PoseLog(log.poses @ mounting.matrix(), log.times, log.frames)
 
 
-def _at_frames(
+def at_frames(
     path: PathLike, log: PoseLog, frame_numbers: Ints, times: Floats
 ) -> tuple[Trajectory, Bools]:
     """The poses of the frames that have one, and which those are."""
@@ -200,7 +195,7 @@ def read_odometry(
     steps: list[Odometry | None] = [None] * len(times)
     if path is None or sigma is None:
         return None, steps
-    trajectory, covered = _at_frames(path, _of_camera(path, mounting), frame_numbers, times)
+    trajectory, covered = at_frames(path, _of_camera(path, mounting), frame_numbers, times)
     if not (covered[:2].all() and covered[-1]):
         raise InputError(
             f"{path}: it covers only {span(trajectory.times)} of the frames' {span(times)}"

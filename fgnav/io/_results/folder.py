@@ -34,6 +34,9 @@ class ResultFolder:
         self._inputs = [path.resolve() for path in inputs]
         self._written: set[str] = set()
 
+    def add_inputs(self, inputs: Sequence[Path]) -> None:
+        self._inputs += [path.resolve() for path in inputs]
+
     def before_write(self, path: Path) -> None:
         if (name := self._name(path)) is None:
             return
@@ -52,6 +55,11 @@ class ResultFolder:
         """Files that look like results, and are not this run's."""
         paths = [self._folder / name for name in _RESULTS if name not in self._written]
         return [path.name for path in paths if is_file(path) and not self._is_input(path)]
+
+    def is_ours(self, name: str) -> bool:
+        """Whether the file is just as a command wrote it."""
+        entry = self._entries().get(name)
+        return entry is not None and _unchanged(self._folder / name, entry)
 
     def _name(self, path: Path) -> str | None:
         place = path.parent.resolve() / path.name

@@ -1,0 +1,147 @@
+"""How an IMU is turned on its body, from gravity and the motion; and what it says of heights."""
+
+from dataclasses import replace
+
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Floats, Ints
+from fgnav.factors import Trajectory
+from fgnav.fusion._sources import ImuLog
+from fgnav.fusion._wheels import WheelLog
+
+_GRAVITY = 9.80665
+_WINDOW = 0.5  # seconds over which vibration averages out
+_SQUARE = 0.17  # radians: within this, a sensor is taken to be mounted square to the body
+_LEAST_CORRELATION = 0.3
+_CAMERA_WINDOW, _MOST_AXES_SIGMA = 0.2, 0.015  # seconds, radians
+_CLIMB_STRETCH, _TREND_STRETCH = 300.0, 1000.0  # metres
+
+
+def _means(times: Floats, readings: Floats, edges: Floats) -> Floats:
+    """The mean reading from each edge to the next."""
+    areas = (readings[1:] + readings[:-1]) / 2 * np.diff(times)[:, None]
+    totals = np.vstack([np.zeros(3), np.cumsum(areas, axis=0)])
+    at_edges = np.column_stack([np.interp(edges, times, total) for total in totals.T])
+    return np.asarray(np.diff(at_edges, axis=0) / np.diff(edges)[:, None])
+
+
+def _on_road(imu: ImuLog, wheels: WheelLog) -> tuple[Floats, Floats, Floats]:
+    """The edges of windows that both logs cover, and the speed and its rate in each."""
+    start, end = max(imu.times[0], wheels.times[0]), min(imu.times[-1], wheels.times[-1])
+    edges = np.linspace(start, end, int(min((end - start) / _WINDOW, len(imu.times))) + 1)
+    around = wheels.distances(edges + _WINDOW / 4) - wheels.distances(edges - _WINDOW / 4)
+    inner = edges[1:-1]
+    speeds = np.diff(wheels.distances(inner)) / np.diff(inner)
+    return inner, speeds, np.diff(around[1:-1] / (_WINDOW / 2)) / np.diff(inner)
+
+
+def axes_on_vehicle(imu: ImuLog, wheels: WheelLog | None) -> tuple[ImuLog, str]:
+    """The log with its mounting turned to fit, and what was found or assumed, in words.
+
+    Up is the mean specific force. About that, the IMU is turned until its horizontal force best
+    matches the vehicle's acceleration, which is dv/dt ahead and v w to the left.
+    """
+    up = imu.accel.mean(axis=0)
+    up /= np.linalg.norm(up) or 1.0
+    first = np.eye(3)[int(abs(up[0]) > 0.8)]
+    left = np.cross(up, first) / np.linalg.norm(np.cross(up, first))
+    level_R_imu, heading = np.array([np.cross(left, up), left, up]), None
+    if wheels is not None:
+        heading = _heading(imu, wheels, level_R_imu)
+    axes = gtsam.Rot3.Rz(-(heading or 0.0)).matrix() @ level_R_imu
+    square = np.round(axes)
+    if np.abs(axes - square).max() < _SQUARE:
+        axes = square
+    on_body = (wheels.options.get("body_T_wheels") if wheels else None) or gtsam.Pose3()
+    ahead = "the motion shows that" if heading is not None else "it is assumed that"
+    found = (
+        f"its mounting is not stated; gravity shows that its {axis_name(axes[2])} is up, and "
+        f"{ahead} its {axis_name(axes[0])} is ahead"
+    )
+    return _turned(imu, on_body.rotation() * gtsam.Rot3(axes)), found
+
+
+def _heading(imu: ImuLog, wheels: WheelLog, level_R_imu: Floats) -> float | None:
+    """The direction of travel in the level frame, if the motion shows it."""
+    edges, speeds, speeding_up = _on_road(imu, wheels)
+    if len(speeds) < 8:
+        return None
+    force, rate = (_means(imu.times, each, edges) @ level_R_imu.T for each in (imu.accel, imu.gyro))
+    # Slopes and biases change slowly, so only changes from window to window are compared.
+    measured = np.diff(force[:, 0] + 1j * force[:, 1])
+    expected = np.diff(speeding_up + 1j * speeds * (rate[:, 2] - np.median(rate[:, 2])))
+    product = np.vdot(expected, measured)
+    least = max(_LEAST_CORRELATION, 2.5 / len(measured) ** 0.5)
+    shown = abs(product) > least * np.linalg.norm(expected) * np.linalg.norm(measured)
+    return float(np.angle(product)) if shown else None
+
+
+def axis_name(direction: Floats) -> str:
+    """As `+y` or, if it is no axis, as a vector."""
+    axis = int(np.abs(direction).argmax())
+    if abs(direction[axis]) > np.cos(_SQUARE) * np.linalg.norm(direction):
+        return "+-"[int(direction[axis] < 0)] + "xyz"[axis]
+    return "({:.2f}, {:.2f}, {:.2f})".format(*direction / (np.linalg.norm(direction) or 1))
+
+
+def _turned(imu: ImuLog, rotation: gtsam.Rot3) -> ImuLog:
+    place = (imu.options.get("body_T_imu") or gtsam.Pose3()).translation()
+    options = {**imu.options, "body_T_imu": gtsam.Pose3(rotation, place)}
+    return replace(imu, options=options, has_axes=True)
+
+
+def axes_from_turns(imu: ImuLog, path: Trajectory) -> ImuLog | None:
+    """The log, turned so that its gyro matches a path's turns. None unless they show all axes.
+
+    The means are taken off both, which removes the gyro's bias.
+    """
+    from scipy.spatial.transform import Rotation
+
+    inside = np.flatnonzero((path.times >= imu.times[0]) & (path.times <= imu.times[-1]))
+    rows = inside[np.unique((path.times[inside] - path.times[0]) // _CAMERA_WINDOW, True)[1]]
+    if len(rows) < 10:
+        return None
+    edges, turns = path.times[rows], Rotation.from_matrix(path.poses[rows, :3, :3])
+    seen = (turns[:-1].inv() * turns[1:]).as_rotvec() / np.diff(edges)[:, None]
+    felt = _means(imu.times, imu.gyro, edges)
+    seen, felt = seen - seen.mean(axis=0), felt - felt.mean(axis=0)
+    rotation = gtsam.Rot3.ClosestTo(seen.T @ felt + 1e-12 * np.eye(3))
+    noise = np.sqrt(np.mean((seen - felt @ rotation.matrix().T) ** 2))
+    # The turn about the main axis is known only from the turns about the other two.
+    weakest = np.linalg.norm(np.linalg.svd(felt, compute_uv=False)[1:])
+    return _turned(imu, rotation) if noise < _MOST_AXES_SIGMA * weakest else None
+
+
+def height_misfit(imu: ImuLog, wheels: WheelLog, times: Floats, heights: Floats) -> float:
+    """The RMS by which heights differ from the climb, the integral of v (f_ahead - dv/dt) / g.
+
+    Each stretch has a slope that is free, as the accelerometer's bias and mounting would give one.
+    """
+    edges, speeds, speeding_up = _on_road(imu, wheels)
+    if len(speeds) < 8 or (inside := (times > edges[0]) & (times < edges[-1])).sum() < 8:
+        return 0.0
+    body_T_imu = imu.options.get("body_T_imu") or gtsam.Pose3()
+    wheels_T_imu = (wheels.options.get("body_T_wheels") or gtsam.Pose3()).between(body_T_imu)
+    ahead = _means(imu.times, imu.accel, edges) @ wheels_T_imu.rotation().matrix()[0]
+    climb = np.cumsum(speeds * np.diff(edges) * (ahead - speeding_up) / _GRAVITY)
+    rest = heights[inside] - np.interp(times[inside], edges[1:], climb)
+    rolled, misses = wheels.distances(times[inside]), []
+    for rows in _stretches(rolled, _CLIMB_STRETCH):
+        terms = np.column_stack([np.ones(len(rows)), rolled[rows] - rolled[rows[0]]])
+        own = rest[rows] - terms @ np.linalg.lstsq(terms, rest[rows])[0]
+        misses += np.abs(own - np.median(own)).tolist()
+    # The median ignores single wrong fixes, which the gate will take.
+    return 1.48 * float(np.median(misses))
+
+
+def height_trend(wheels: WheelLog, times: Floats, heights: Floats) -> Floats:
+    """What is left of heights that wander: the median of each kilometre, from the first height."""
+    stretches = _stretches(wheels.distances(times), _TREND_STRETCH)
+    middles, medians = ([np.median(each[rows]) for rows in stretches] for each in (times, heights))
+    return np.asarray(np.interp(times, middles, medians) - medians[0] + heights[0])
+
+
+def _stretches(rolled: Floats, length: float) -> list[Ints]:
+    count = min(np.abs(np.diff(rolled)).sum() / length, len(rolled) / 8)
+    return np.array_split(np.arange(len(rolled)), max(int(count), 1))

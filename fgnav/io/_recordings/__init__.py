@@ -1,0 +1,1 @@
+"""Which sensors a recording has: a module for each layout, listed in `layouts.py`."""

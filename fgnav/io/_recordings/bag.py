@@ -1,0 +1,135 @@
+"""A bag's topics as sensors, with the default among several of a kind."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from fgnav.errors import InputError
+from fgnav.io._bags import logs
+from fgnav.io._bags.bag import TF, Topic, read_bag
+from fgnav.io._bags.storage import is_bag
+from fgnav.io._calibration.cameras import read_calibration
+from fgnav.io._files.notes import collected_notes
+from fgnav.io._recordings.bag_cameras import find_cameras
+from fgnav.io._recordings.bag_frames import Body
+from fgnav.io._recordings.description import Description, Found, add_imu_noise
+from fgnav.io._sources.motion import is_planar
+from fgnav.io._sources.tables import ESTIMATE, as_transform
+
+_TRUTH = re.compile(r"truth|mocap|vicon|optitrack|gazebo|(^|[/_])gt([/_]|$)")
+# What a filter made from the other topics would count them twice.
+_DERIVED = re.compile(r"filter|ekf|ukf|fused|combined|gps|gnss|global|slam|vio|vins")
+_OF_WHEELS = re.compile(r"wheel|encoder|controller|drive|vehicle|speed")
+_POSE_RATE = 10.0
+
+
+def describe(path: Path, calibration: Path | None = None) -> Description | None:
+    """`calibration` takes the place of the bag's `CameraInfo`."""
+    if not is_bag(path):
+        return None
+    bag = read_bag(path)
+    by_name = {
+        name: Found(name, "", what=topic.kind, count=topic.count)
+        for name, topic in bag.topics.items()
+    }
+    for topic in bag.topics.values():
+        found = by_name[topic.name]
+        found.times = None if topic.first is None else np.unique(topic.times)
+        if topic.kind in _READERS:
+            found.kind, describe_topic = _READERS[topic.kind]
+            found.keys = {"file": path, "topic": topic.name}
+            _try(describe_topic, found, topic)
+        elif topic.kind == TF:
+            found.what += f"; the bag has {len(bag.mountings.frames)} rigidly joined frames"
+    for kinds in (("imu",), ("fixes",), ("odometry", "wheels")):
+        _pass_over([each for each in by_name.values() if each.kind in kinds])
+    sensors = [each for each in by_name.values() if each.usable]
+    body = Body(
+        bag, [(each.kind, bag.topics[each.name]) for each in sensors if not each.passed_over]
+    )
+    given = (calibration, read_calibration(calibration)) if calibration else None
+    cameras = find_cameras(bag, by_name, body, given)
+    for each in sensors:
+        _mount(each, bag.topics[each.name], body)
+    others = [each for each in by_name.values() if each not in cameras]
+    return Description(path, "a bag", cameras + sorted(others, key=lambda each: not each.kind))
+
+
+def _try(describe_topic: Callable[[Found, Topic], None], found: Found, topic: Topic) -> None:
+    if topic.first is None or len(topic.times) < 2:
+        found.problem = "it has fewer than two sound messages"
+        return
+    try:
+        with collected_notes():  # they come again if it is used
+            describe_topic(found, topic)
+    except InputError as error:
+        found.problem = str(error).removeprefix(f"{topic.place}: ")
+    if _TRUTH.search(topic.name.lower()):
+        found.passed_over = "its name says that it is the truth"
+
+
+def _imu(found: Found, topic: Topic) -> None:
+    for what, columns in (("turn rates", slice(3)), ("accelerations", slice(3, 6))):
+        if np.isnan(topic.rows[:, columns]).all():
+            raise InputError(f"it has no {what}, as its covariance begins with -1")
+    logs.imu_of(topic)
+    add_imu_noise(found, logs.imu_densities(topic))
+
+
+def _fixes(found: Found, topic: Topic) -> None:
+    places = logs.fixes_of(topic).places[:, :2]
+    if not np.any(np.isfinite(places).all(axis=1) & places.any(axis=1)):
+        raise InputError("the receiver never had a fix")
+
+
+def _odometry(found: Found, topic: Topic) -> None:
+    rows = np.nan_to_num(topic.rows)
+    if not np.ptp(rows[:, :7], axis=0).any() and rows[:, 7].any():  # it has only a twist
+        found.kind = "wheels"
+        return
+    log = logs.poses_of(topic)
+    found.what += ", planar" * is_planar(log.poses)
+    if log.times is not None and np.median(np.diff(log.times)) < 0.5 / _POSE_RATE:
+        found.keys["rate"] = _POSE_RATE
+
+
+def _twist(found: Found, topic: Topic) -> None:
+    logs.speeds_of(topic)
+    if "cmd" in topic.name or not _OF_WHEELS.search(topic.name):
+        found.passed_over = "it may be a command, or a velocity in the world"
+
+
+_READERS: dict[str, tuple[str, Callable[[Found, Topic], None]]] = {
+    logs.IMU: ("imu", _imu),
+    logs.FIX: ("fixes", _fixes),
+    logs.ODOMETRY: ("odometry", _odometry),
+    **dict.fromkeys(logs.TWISTS, ("wheels", _twist)),
+}
+
+
+def _pass_over(rivals: list[Found]) -> None:
+    """All but one: a sensor's own before a filter's, wheels before the rest, then the fastest."""
+
+    def rank(each: Found) -> tuple[bool, bool, bool, int]:
+        name = each.name.lower()
+        derived = _DERIVED.search(re.sub("gps|gnss", "", name) if each.kind == "fixes" else name)
+        return bool(derived), each.kind == "wheels", not _OF_WHEELS.search(name), -(each.count or 0)
+
+    ranked = sorted((each for each in rivals if each.usable and not each.passed_over), key=rank)
+    for each in ranked[1:]:
+        each.passed_over = f"the default is {ranked[0].name}"
+
+
+def _mount(found: Found, topic: Topic, body: Body) -> None:
+    mounting = body.mounting(topic.frame)
+    if mounting is None and found.kind == "imu":
+        found.keys["angles"] = ESTIMATE
+    elif mounting is None:
+        if body.has_others(topic):
+            found.assumed.append("tf does not place it, so it is taken to be at the body's origin")
+    elif found.kind == "fixes":
+        found.keys["position"] = mounting.translation().tolist()
+    elif found.kind == "imu" or topic.frame != body.frame:
+        found.keys["transform"] = as_transform(mounting)

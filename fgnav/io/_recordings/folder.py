@@ -1,0 +1,180 @@
+"""A folder whose files are known by their names: KITTI's layout, TUM's, or a plain one."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fgnav.errors import InputError
+from fgnav.io._calibration.cameras import read_calibration
+from fgnav.io._calibration.rig import Calibration
+from fgnav.io._camera.folders import camera_index, image_files, images_in
+from fgnav.io._camera.photographs import read_album
+from fgnav.io._camera.tracks import is_stereo_tracks
+from fgnav.io._camera.video import is_video
+from fgnav.io._files.table import read_table
+from fgnav.io._files.text import is_file
+from fgnav.io._recordings.description import Description, Found, stereo_halves
+from fgnav.io._sources.tables import ESTIMATE, Keys
+
+_PAIRS = (
+    *(("image_0", "image_1"), ("image_00/data", "image_01/data")),
+    *(("image_2", "image_3"), ("image_02/data", "image_03/data")),
+    *(("left", "right"), ("cam0", "cam1")),
+)
+_CALIBRATION = re.compile(
+    r"(calib(ration|_cam_to_cam)?|camera(s|_info|_matrix)?|camchain.*|intrinsics|k|ost)"
+    r"\.(txt|ya?ml|json|xml|npz)"
+)
+_LOGS = {
+    "imu": r"imu\.(csv|txt)",
+    "wheels": r"wheels?\.(csv|txt)",
+    "odometry": r"odom(etry)?\.(csv|txt|tum)",
+    "fixes": r"(gnss|gps|fixes).*\.(csv|txt)|.*\.(pos|gpx|nmea)",
+}
+_NOT_READ = {
+    r"(poses|groundtruth|truth)\.(txt|csv|tum)": "true poses, for --truth",
+    r"oxts|velodyne.*|accelerometer\.txt": "another sensor",
+}
+_NO_CALIBRATION = "there is no calibration; give --camera, or put a camera.yaml beside it"
+_TUM_DEPTH = 1 / 5000
+# The colour cameras of the TUM RGB-D benchmark, as published: fx, fy, cx, cy and distortion.
+_FREIBURG = {
+    "1": ([517.3, 516.5, 318.6, 255.3], [0.2624, -0.9531, -0.0054, 0.0026, 1.1633]),
+    "2": ([520.9, 521.0, 325.1, 249.7], [0.2312, -0.7849, -0.0033, -0.0001, 0.9172]),
+    "3": ([535.4, 539.2, 320.1, 247.6], [0.0] * 5),
+}
+
+
+def describe(path: Path) -> Description | None:
+    if not path.is_dir():
+        return None
+    entries = sorted(path.glob("*"))
+    files = [file for file in entries if _CALIBRATION.fullmatch(file.name.lower())]
+    files = files or list(filter(is_file, [path.resolve().parent / "calib_cam_to_cam.txt"]))
+    # A bare matrix is the poorest of them.
+    file = min(files, key=lambda each: each.stem.lower() == "k", default=None)
+    calibration = read_calibration(file) if file else None
+    lens = {} if file is None or calibration is None else _lens(file, calibration)
+    layout, found = (
+        _in_folders(path, lens, calibration)
+        or _tum(path, lens)
+        or _plain(path, entries, lens)
+        or ("a folder", [])
+    )
+    cameras = [each for each in found if each.kind == "camera" and each.usable]
+    if len(files) > 1 and cameras and file:
+        cameras[0].assumed.append(f"of {', '.join(f.name for f in files)}, {file.name} is taken")
+    found += _logs(entries, unplaced=bool(cameras) and not (calibration and calibration.on_body))
+    for pattern, what in _NOT_READ.items():
+        found += [Found(e.name, "", what=what) for e in entries if re.fullmatch(pattern, e.name)]
+    return Description(path, layout, found)
+
+
+def _lens(file: Path, calibration: Calibration) -> Keys:
+    """A bare matrix may have its distortion in a file beside it."""
+    camera, beside = calibration.cameras[0], sorted(file.parent.glob("dist*.txt"))
+    if not beside or camera.distortion or len(calibration.cameras) > 1:
+        return {"calibration": file}
+    table = read_table(beside[0])
+    terms = table.matrix(range(table.width)).ravel().tolist()
+    return {"calibration": {"K": camera.matrix.ravel().tolist(), "D": terms}}
+
+
+def _camera(name: str, source: Path, lens: Keys, **keys: Any) -> Found:
+    problem = "" if lens else _NO_CALIBRATION
+    return Found(name, "camera", {"name": name, "input": source, **lens, **keys}, problem=problem)
+
+
+def _in_folders(
+    path: Path, lens: Keys, calibration: Calibration | None
+) -> tuple[str, list[Found]] | None:
+    found, default = [], ""
+    for pair in _PAIRS:
+        own = []
+        for side, folder in enumerate(pair):
+            if not (images := images_in(path / folder)):
+                continue
+            index = camera_index(images[0]) or side
+            count = len(calibration.cameras) if calibration else 0
+            index = 0 if count == 1 and not side else index
+            own.append(
+                camera := _camera(folder.partition("/")[0], path / folder, lens, index=index)
+            )
+            if is_file(times := path / "times.txt"):
+                camera.keys["times"] = times
+            if calibration and (index >= count or (side and not calibration.placed)):
+                camera.problem = "the calibration does not have it, or does not place it"
+            camera.passed_over = default
+        if not default and (names := [each.name for each in own if each.usable]):
+            default = f"the default is {' with '.join(names)}"
+        found += own
+    kitti = any(each.name.startswith("image") for each in found)
+    return ("KITTI's layout" if kitti else "a folder", found) if found else None
+
+
+def _tum(path: Path, lens: Keys) -> tuple[str, list[Found]] | None:
+    if not is_file(path / "rgb.txt"):
+        return None
+    assumed = []
+    if not lens and (named := re.search(r"(?:freiburg|fr)([123])", path.resolve().name)):
+        matrix, distortion = _FREIBURG[named[1]]
+        lens = {"calibration": {"K": matrix, "D": distortion, "resolution": [640, 480]}}
+        assumed = [f"its calibration is the one that is published for freiburg{named[1]}"]
+    found = [camera := _camera("rgb", path / "rgb.txt", lens)]
+    camera.assumed = assumed
+    if is_file(path / "depth.txt"):
+        keys = {"depth": path / "depth.txt", "depth_scale": _TUM_DEPTH}
+        problem = "" if camera.usable else "its camera cannot be used"
+        assumed = ["5000 units are taken for a metre, as in TUM's layout"]
+        found.append(Found("depth", "depth", keys, camera=camera, problem=problem, assumed=assumed))
+    return "TUM's layout", found
+
+
+def _plain(path: Path, entries: list[Path], lens: Keys) -> tuple[str, list[Found]] | None:
+    tracks = [e for e in entries if re.fullmatch(r"(stereo_)?tracks\.(txt|csv)", e.name)]
+    videos = [entry for entry in entries if is_file(entry) and is_video(entry)]
+    times = {"times": path / "times.txt"} if is_file(path / "times.txt") else {}
+    found = [_camera(source.name, source, lens, **times) for source in (*tracks, *videos)]
+    if not found:
+        with suppress(InputError):
+            image_files(path, [])
+            found = [_camera("camera", path, lens, **times)]
+    if not found:
+        return None
+    for each in found[1:]:
+        each.passed_over = f"the default is {found[0].name}"
+    if tracks and lens and is_stereo_tracks(tracks[0]):
+        found[:1] = stereo_halves({"input": tracks[0], **lens, **times})
+    if not (lens or tracks or videos):
+        return _photographs(path, found[0])
+    return "a folder", found
+
+
+def _photographs(path: Path, camera: Found) -> tuple[str, list[Found]]:
+    album = read_album(path)
+    if not any(each.focal > 0 for each in album.photographs):
+        return "a folder", [camera]
+    camera.problem, camera.what = "", "photographs"
+    camera.assumed.append("its focal length is taken from EXIF, and refined")
+    fixes = Found("gps", "fixes", {"name": "gps", "file": path}, what="GPS tags")
+    if (tagged := int(np.isfinite(album.fixes().places[:, :2]).all(axis=1).sum())) < 3:
+        fixes.problem = f"only {tagged} photographs have a position"
+    return "photographs", [camera, fixes]
+
+
+def _logs(entries: list[Path], *, unplaced: bool) -> list[Found]:
+    """`unplaced` says that there is a camera, and nothing about its place on the body."""
+    found = []
+    for kind, pattern in _LOGS.items():
+        files = [entry for entry in entries if re.fullmatch(pattern, entry.name.lower())]
+        for file in files:
+            found.append(log := Found(file.name, kind, {"name": file.name, "file": file}))
+            log.passed_over = "" if file is files[0] else f"the default is {files[0].name}"
+            if unplaced and kind == "imu":
+                log.keys["angles"] = ESTIMATE
+            elif unplaced and kind != "fixes":
+                log.assumed.append("the camera is taken to be level and to look ahead")
+    return found

@@ -1,0 +1,73 @@
+"""Any recording as `Sources`."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from fgnav.errors import InputError, NoAnswerError
+from fgnav.fusion import Sources
+from fgnav.io._files.notes import collected_notes
+from fgnav.io._files.text import PathLike, opened, read_head
+from fgnav.io._logs.fixes import is_geodetic
+from fgnav.io._recordings import bag, euroc, folder, sources_file
+from fgnav.io._recordings.description import Description, Found
+from fgnav.io._sources.assembly import assemble
+from fgnav.io._sources.tables import KEYS
+
+_TABLE = re.compile(rf"^\W*({'|'.join(KEYS)})\s*[\].=]".encode(), re.MULTILINE)
+
+
+def _receiver_log(path: Path) -> Description | None:
+    with suppress(InputError):
+        if is_geodetic(read_head(path, 1 << 14), path):
+            return Description(path, "a receiver's log", [Found("fixes", "fixes", {"file": path})])
+    return None
+
+
+# Each gives None for a recording that is not of its kind. A new layout is one more.
+_LAYOUTS = (sources_file.describe, euroc.describe, bag.describe, folder.describe, _receiver_log)
+
+
+def describe(path: Path, camera: PathLike | None = None) -> Description:
+    if camera is not None:
+        if found := bag.describe(path, Path(camera)):
+            return found
+        raise InputError(f"{path}: only a bag takes a calibration beside it")
+    for layout in _LAYOUTS:
+        if found := layout(path):
+            return found
+    with opened(path) as file:
+        head = file.read(1 << 14)
+    if _TABLE.search(head):
+        return sources_file.describe_file(path)  # whatever its name
+    raise InputError(
+        f"{path}: expected a bag, a recording's folder, a sources file or a receiver's log; "
+        "tracks and videos need their calibration, --camera"
+    )
+
+
+def read_sources(
+    path: PathLike, *, use: Sequence[str] | None = None, camera: PathLike | None = None
+) -> Sources:
+    """Read a sources file and all that it names, or a recording that describes itself.
+
+    That is a bag; a folder in EuRoC's, KITTI's or TUM's layout; photographs; or a receiver's log.
+    Images are read as they are needed. `warnings` says what was chosen or assumed.
+
+    Args:
+        use: The sensors to use, by the names or kinds that `inspect_recording` lists.
+        camera: For a bag, a calibration that takes the place of its `CameraInfo`.
+
+    Raises:
+        NoAnswerError: A bag has no sensor that can be used.
+    """
+    with collected_notes() as warnings:
+        description = describe(Path(path), camera)
+    chosen = description.choose(use)
+    remarks = description.remarks(chosen, by_default=use is None)
+    if not chosen and description.layout != "a sources file":
+        error = NoAnswerError if description.layout == "a bag" else InputError
+        raise error("; ".join([f"{path}: it has no sensor that can be used", *remarks[:3]]))
+    warnings += remarks
+    return assemble(description.document(chosen), description.path, warnings)

@@ -1,0 +1,1 @@
+"""The sources file: its tables, each sensor's reader, and their assembly into `Sources`."""

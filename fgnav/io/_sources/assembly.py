@@ -1,0 +1,254 @@
+"""From the tables of a sources file to `Sources`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Floats, Ints
+from fgnav.errors import InputError
+from fgnav.factors import Detection, Ground, Odometry, TargetSize
+from fgnav.fusion import Measurement, Sources
+from fgnav.fusion.internal import (
+    ImuLog,
+    RecordedFrames,
+    WheelLog,
+    axes_on_vehicle,
+    height_misfit,
+    height_trend,
+)
+from fgnav.io._camera.targets import read_detections
+from fgnav.io._files.notes import collected_notes, note
+from fgnav.io._files.stamps import require_overlap
+from fgnav.io._logs.trajectories import PoseLog
+from fgnav.io._sources import measurements, motion
+from fgnav.io._sources.measurements import FixLog
+from fgnav.io._sources.rig import Rig, read_rig
+from fgnav.io._sources.tables import Document, SourceTable
+
+_POSE_RATE = 10.0  # a second, with an IMU or wheels and no camera
+_MOST_POSES = 5_000_000
+_Tables = Mapping[str, SourceTable]
+_Timed = list[tuple[float, Measurement]]
+
+
+@dataclass
+class _Motion:
+    """Planar odometry counts as `wheels`, and then only gives the first pose."""
+
+    imu: ImuLog | None
+    wheels: WheelLog | None
+    odometry: PoseLog | None
+    odometry_is_wheels: bool = False
+
+    def times(self) -> dict[str, Floats]:
+        logs = {"imu": self.imu, "wheels": None if self.odometry_is_wheels else self.wheels}
+        timed = {name: log.times for name, log in logs.items() if log is not None}
+        if self.odometry is not None and self.odometry.times is not None:
+            timed["odometry"] = self.odometry.times
+        return timed
+
+
+def assemble(document: Document, path: Path, warnings: list[str]) -> Sources:
+    """Read all that the tables name, relative to `path`. Images are read later, as needed."""
+    every = [SourceTable(path, kind, keys) for kind, keys in document]
+    with collected_notes(warnings):
+        sources = _assemble(every, path, warnings)
+    files = dict.fromkeys([path, *(file for table in every for file in table.files)])
+    return replace(sources, files=tuple(files))
+
+
+def _assemble(every: Sequence[SourceTable], path: Path, warnings: list[str]) -> Sources:
+    tables = {table.kind: table for table in reversed(every)}
+    cameras = [table for table in every if table.kind == "camera"]
+    rig, moving = read_rig(cameras, warnings) if cameras else None, _motion(tables)
+    fixes = measurements.fix_log(tables["fixes"]) if "fixes" in tables else None
+    if fixes and (clocks := [rig.times] if rig else list(moving.times().values())):
+        fixes = fixes.on_the_day_of(float(clocks[0][0]))
+    fixes = _fit_to_vehicle(tables, moving, fixes, has_camera=rig is not None)
+    by_source = _measurements(tables, fixes)
+    measured = [entry for own in by_source.values() for entry in own]
+    times = rig.times if rig else _pose_times(path, tables, moving, measured)
+    numbers = rig.numbers if rig else np.arange(len(times))
+    stamps = {name: np.array([m.time for _, m in own]) for name, own in by_source.items() if own}
+    for name, own_times in (stamps | moving.times()).items():
+        require_overlap(tables[name].place, own_times, times)
+    first, steps = _odometry(tables, moving, numbers, times)
+    estimated = _estimate_offsets(every, moving, [*by_source])
+    metric = bool(first or measured or moving.imu or moving.wheels)
+    detections, targets = _targets(tables, rig, metric)
+    mounted_imu = moving.imu if moving.imu and moving.imu.has_axes else None
+    lenses = rig.cameras if rig else ()
+    return Sources(
+        times,
+        numbers,
+        RecordedFrames(times, rig.seen if rig else None, steps, detections, lenses, mounted_imu),
+        camera=rig.cameras[0] if rig else None,
+        rig=lenses,
+        pixel_sigma=rig.pixel_sigma if rig else 1.0,
+        refine_lens=rig.nominal if rig else False,
+        measurements=measured,
+        estimated_offsets=estimated,
+        logs=[log for log in (moving.imu, moving.wheels) if log is not None],
+        origin=fixes.origin if fixes else None,
+        start=_start(tables, None if moving.imu else first),
+        targets=targets,
+        warnings=warnings,
+    )
+
+
+def _motion(tables: _Tables) -> _Motion:
+    found = _Motion(
+        motion.imu_log(tables["imu"]) if "imu" in tables else None,
+        motion.wheel_log(tables["wheels"]) if "wheels" in tables else None,
+        motion.odometry_log(tables["odometry"]) if "odometry" in tables else None,
+    )
+    if found.odometry and not found.wheels:
+        found.wheels = motion.as_wheels(tables["odometry"], found.odometry)
+        found.odometry_is_wheels = found.wheels is not None
+    return found
+
+
+def _fit_to_vehicle(
+    tables: _Tables, moving: _Motion, fixes: FixLog | None, *, has_camera: bool
+) -> FixLog | None:
+    """Find how an IMU sits on a vehicle with wheels, and check the fixes' heights against both."""
+    if (imu := moving.imu) is None:
+        if moving.wheels and not has_camera:  # the wheels then define the body's axes
+            options = {**moving.wheels.options, "mounting_sigma": 1e-3}
+            moving.wheels = replace(moving.wheels, options=options)
+        return fixes
+    table, wheels = tables["imu"], moving.wheels
+    if wheels is None:
+        if table.estimates("angles") and has_camera:
+            moving.imu = replace(imu, has_axes=False)
+        elif table.estimates("angles"):
+            moving.imu, found = axes_on_vehicle(imu, None)
+            note(f"imu: {found}")
+        return fixes
+    require_overlap(table.place, imu.times, wheels.times)
+    if table.estimates("angles") or not (table.is_mounted or has_camera):
+        imu, found = axes_on_vehicle(imu, wheels)
+        moving.imu = imu
+        note(f"imu: {found}")
+    if fixes is None:
+        return None
+    misfit = height_misfit(imu, wheels, fixes.times, fixes.points[:, 2])
+    if misfit <= max(3 * (sigma := float(np.median(fixes.sigmas[:, 2]))), 3.0):
+        return fixes
+    note(
+        f"fixes: their heights, with a sigma of {sigma:.2g} m, stray by {misfit:.1f} m from the "
+        "climb that the IMU and the wheels show; only their trend over kilometres is used"
+    )
+    return fixes.with_heights(height_trend(wheels, fixes.times, fixes.points[:, 2]), misfit)
+
+
+def _measurements(tables: _Tables, fixes: FixLog | None) -> dict[str, _Timed]:
+    found = {"fixes": measurements.fixes(tables["fixes"], fixes)} if fixes else {}
+    for name, read in (
+        ("landmarks", measurements.landmarks),
+        ("appearance", measurements.appearance),
+    ):
+        if name in tables:
+            found[name] = read(tables[name])
+    return {name: measurements.arrivals(tables[name], own) for name, own in found.items()}
+
+
+def _pose_times(path: Path, tables: _Tables, moving: _Motion, measured: _Timed) -> Floats:
+    logs = moving.times()
+    if moving.odometry is not None and moving.imu is None:
+        times = logs.get("odometry", np.arange(float(len(moving.odometry.poses))))
+        return times[tables["odometry"].thinned(times)]
+    if not logs:
+        if not measured:
+            raise InputError(f"{path}: it names no camera, no odometry and no measurements")
+        return np.unique([measurement.time for _, measurement in measured])
+    name, own = next(iter(logs.items()))
+    for other in logs.values():
+        require_overlap(tables[name].place, own, other)
+    first, last = own[[0, -1]]
+    if "odometry" in logs and not moving.odometry_is_wheels:
+        first, last = max(first, logs["odometry"][0]), min(last, logs["odometry"][-1])
+    rate = tables[name].positive("rate", _POSE_RATE)
+    if (count := (last - first) * rate) > min(_MOST_POSES, 100 * len(own)):
+        raise tables[name].error(
+            f"its {len(own)} samples span {last - first:.3g} s, too long for {rate:g} poses a "
+            "second; is a stamp wrong?"
+        )
+    return np.asarray(first + np.arange(int(count + 1e-6) + 1) / rate)
+
+
+def _odometry(
+    tables: _Tables, moving: _Motion, numbers: Ints, times: Floats
+) -> tuple[gtsam.Pose3 | None, Sequence[Odometry | None] | None]:
+    if (log := moving.odometry) is None:
+        return None, None
+    if not moving.odometry_is_wheels or log.times is None:
+        return motion.odometry_steps(tables["odometry"], log, numbers, times)
+    nearest = int(np.abs(log.times - times[0]).argmin())
+    return gtsam.Pose3(log.poses[nearest]) * tables["odometry"].pose().inverse(), None
+
+
+def _estimate_offsets(
+    every: Sequence[SourceTable], moving: _Motion, measured: list[str]
+) -> tuple[str, ...]:
+    """Switch on the estimates of the logs' offsets, and give the measurements that have one.
+
+    The poses keep the camera's clock, or else the IMU's. To estimate the offset of that sensor is
+    to estimate the others'.
+    """
+    kinds = {table.kind for table in every}
+    asked = {table.kind for table in every if table.estimates("time_offset")}
+    clock = next((kind for kind in ("camera", "imu", "odometry", "wheels") if kind in kinds), None)
+    wheels = "odometry" if moving.odometry_is_wheels else "wheels"
+    if clock in asked:
+        others = {"imu"} if {"camera", "imu"} <= kinds else kinds & {wheels, *measured}
+        asked = (asked | others) - {clock}
+        clock = clock if asked else None
+    for table in (table for table in every if table.estimates("time_offset")):
+        if clock is None:
+            raise table.error("a time offset can only be estimated beside a sensor of the motion")
+        if table.kind == "odometry" != wheels and table.kind in asked:
+            raise table.error("only planar odometry without sigmas has its time offset estimated")
+    option = {"estimate_time_offset": True}
+    if "imu" in asked and moving.imu:
+        moving.imu = replace(moving.imu, options={**moving.imu.options, **option})
+    if wheels in asked and moving.wheels:
+        moving.wheels = replace(moving.wheels, options={**moving.wheels.options, **option})
+    return tuple(name for name in measured if name in asked)
+
+
+def _start(tables: _Tables, first: gtsam.Pose3 | None) -> tuple[gtsam.Pose3, Floats] | None:
+    if table := tables.get("start"):
+        sigmas = table.positive("rotation_sigma", 0.1), table.positive("position_sigma", 0.3)
+        return table.pose(), np.repeat(sigmas, 3)
+    if "fixes" in tables or "appearance" in tables:
+        return None
+    if "landmarks" in tables:
+        raise tables["landmarks"].error("landmarks need a [start], or positions")
+    return None if first is None else (first, np.full(6, 1e-6))
+
+
+def _targets(
+    tables: _Tables, rig: Rig | None, metric: bool
+) -> tuple[Sequence[Sequence[Detection]] | None, dict[str, Any]]:
+    if (table := tables.get("targets")) is None:
+        return None, {}
+    metric = metric or (rig is not None and (len(rig.cameras) > 1 or "depth" in tables["camera"]))
+    if rig is None or (not metric and ("height" in table or "ground" in table)):
+        raise table.error("targets need a [camera], and their cues a metric source")
+    options: dict[str, Any] = {"acceleration_sigma": table.positive("acceleration_sigma", 1.5)}
+    if "ground" in table:
+        nx, ny, nz, level = table.numbers("ground", (4,))
+        options["ground"] = Ground((nx, ny, nz), level, sigma=table.positive("ground_sigma", 0.2))
+    found = read_detections(
+        table.file("file"),
+        rig.numbers,
+        pixel_sigma=rig.pixel_sigma,
+        size=TargetSize(table.positive("height")) if "height" in table else None,
+        class_sizes=metric,
+    )
+    return found, options

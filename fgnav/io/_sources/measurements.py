@@ -1,0 +1,146 @@
+"""The tables `[fixes]`, `[landmarks]` and `[appearance]`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+
+from fgnav.core.arrays import Floats
+from fgnav.factors import Camera, Sensor
+from fgnav.fusion import Measurement
+from fgnav.io._bags import logs as in_bag
+from fgnav.io._camera.photographs import read_album
+from fgnav.io._files.notes import counted, note
+from fgnav.io._files.stamps import in_order
+from fgnav.io._ground.meadows import read_meadow_map
+from fgnav.io._ground.robot_log import read_image_list, read_sightings
+from fgnav.io._logs.fixes import LocalFixes, read_fixes
+from fgnav.io._logs.geodetic import GeodeticFixes, Origin, to_local, typical_sigmas
+from fgnav.io._sources.tables import SourceTable
+
+_DAY = 86400.0
+_UNKNOWN_HEIGHT = 1000.0  # a sigma in metres
+_LASTING = 10.0  # seconds
+
+
+@dataclass(frozen=True, eq=False)
+class FixLog:
+    """Fixes in order of time, in metres: as given, or east, north and up from `origin`."""
+
+    times: Floats
+    points: Floats
+    sigmas: Floats
+    origin: Origin | None = None
+    dated: bool = True
+
+    def on_the_day_of(self, time: float) -> "FixLog":
+        """Times of day get the date of another sensor's `time`."""
+        days = 0 if self.dated else round((time - self.times[0]) / _DAY)
+        return replace(self, times=self.times + _DAY * days)
+
+    def with_heights(self, heights: Floats, error: float) -> "FixLog":
+        """Heights whose `error` lasts, and so does not average out. The first keeps its sigma."""
+        points, sigmas = self.points.copy(), self.sigmas.copy()
+        repeats = max(_LASTING * len(self.times) / (np.ptp(self.times) + _LASTING), 1)
+        points[:, 2], sigmas[1:, 2] = heights, error * repeats**0.5
+        return replace(self, points=points, sigmas=sigmas)
+
+
+def fix_log(table: SourceTable) -> FixLog:
+    log: GeodeticFixes | LocalFixes
+    place: object = table.file("file")
+    if bag := table.bag("file"):
+        topic = bag.topic(table.text("topic"), in_bag.FIX)
+        log, place = in_bag.fixes_of(topic), topic.place
+    elif (path := table.file("file")).is_dir():
+        log = read_album(path).fixes()
+    else:
+        log = read_fixes(path)
+    geodetic = log if isinstance(log, GeodeticFixes) else None
+    points = log.places if isinstance(log, GeodeticFixes) else log.points
+    valid = np.abs(points[:, :2]).max(axis=1) < np.inf
+    if geodetic:  # a receiver without a fix often reports 0, 0
+        valid &= points[:, :2].any(axis=1) & (np.abs(points[:, :2]) <= [90, 360]).all(axis=1)
+    rows = in_order(log.times, place, valid=valid)
+    times, points = log.times[rows] + table.time_offset(), points[rows]
+    sigmas = np.full((len(rows), 3), np.nan) if log.sigmas is None else log.sigmas[rows]
+    if not (stated := (sigmas > 0) & (sigmas < np.inf)).all():
+        typical = None if geodetic is None or geodetic.typical is None else geodetic.typical[rows]
+        if "sigma" in table or not geodetic:
+            assumed = np.full_like(sigmas, table.positive("sigma"))
+        else:
+            assumed = typical_sigmas(np.full(len(rows), np.nan) if typical is None else typical)
+            note(
+                f"{place}: {counted(int((~stated).any(axis=1).sum()), 'fix')} without sigmas, and "
+                f"taken to be good to about {np.median(assumed[~stated.all(axis=1), 0]):.2g} m"
+            )
+        sigmas = np.where(stated, sigmas, assumed)
+    _fill_heights(times, points, sigmas, place)
+    if geodetic is None:
+        return FixLog(times, points, sigmas)
+    latitude, longitude, height = points[0].tolist()
+    origin = latitude, longitude, height
+    return FixLog(times, to_local(points, origin), sigmas, origin, geodetic.dated)
+
+
+def _fill_heights(times: Floats, points: Floats, sigmas: Floats, place: object) -> None:
+    """A fix without a height measures none. If no fix has one, the path stays near zero."""
+    known = np.abs(points[:, 2]) < 1e7
+    if not known.any():
+        note(f"{place}: the fixes have no heights, and are all taken to be at height 0")
+        points[:, 2] = 0
+    elif not known.all():
+        points[:, 2] = np.interp(times, times[known], points[known, 2])
+        sigmas[~known, 2] = _UNKNOWN_HEIGHT
+
+
+def fixes(table: SourceTable, log: FixLog) -> list[Measurement]:
+    lever, parts = (
+        table.pose().translation(),
+        zip(log.times.tolist(), log.points, log.sigmas, strict=True),
+    )
+    return [Measurement.fix(*each, lever=lever) for each in parts]
+
+
+def landmarks(table: SourceTable) -> list[Measurement]:
+    meadows, mount = read_meadow_map(table.file("map")), table.pose()
+    sightings, offset = read_sightings(table.file("file"), meadows), table.time_offset()
+    ranged = any(sighting.range is not None for sighting in sightings)
+    sensor = Sensor(
+        x=mount.x(),
+        y=mount.y(),
+        yaw=mount.rotation().yaw(),
+        bearing_sigma=table.positive("bearing_sigma"),
+        range_sigma=table.positive("range_sigma") if ranged else None,
+    )
+    if unknown := sorted({s.landmark for s in sightings} - meadows.landmarks.keys()):
+        note(f"sightings of {', '.join(unknown[:10])} are left out: not in the map")
+    known = (replace(s, time=s.time + offset) for s in sightings if s.landmark in meadows.landmarks)
+    return [Measurement.sighting(sighting, meadows.landmarks, sensor) for sighting in known]
+
+
+def appearance(table: SourceTable) -> list[Measurement]:
+    from fgnav.appearance import SequenceLocator
+    from fgnav.io._appearance.atlas import read_atlas
+
+    atlas, listed = read_atlas(table.file("model")), read_image_list(table.file("images"))
+    listed.sort(key=lambda entry: entry[0])
+    camera, offset = Camera(1, 1, 0, 0, body_T_camera=table.camera_mounting()), table.time_offset()
+    kept = table.thinned(np.array([time for time, _ in listed]))
+    locator = SequenceLocator(atlas, independent=True)
+    found = [(time + offset, locator.locate(load())) for time, load in compress(listed, kept)]
+    if refused := sum(not fix.accepted for _, fix in found):
+        note(f"the appearance model refused {refused} of {len(found)} images")
+    return [Measurement.appearance(time, fix, camera) for time, fix in found if fix.accepted]
+
+
+def arrivals(
+    table: SourceTable, measured: Sequence[Measurement]
+) -> list[tuple[float, Measurement]]:
+    """Those that keep to the table's rate, each with the time at which it arrived."""
+    if (delay := float(table.numbers("delay", (), 0))) < 0:
+        raise table.error(f"delay must be zero or more, not {delay}")
+    ordered = sorted(measured, key=lambda each: each.time)
+    kept = table.thinned(np.array([each.time for each in ordered]))
+    return [(each.time + delay, each) for each in compress(ordered, kept)]

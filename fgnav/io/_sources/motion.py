@@ -1,0 +1,110 @@
+"""The tables `[imu]`, `[wheels]` and `[odometry]`."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Floats, Ints
+from fgnav.core.sampling import dropouts
+from fgnav.factors import Odometry
+from fgnav.fusion.internal import ImuLog, WheelLog
+from fgnav.io._bags import logs as in_bag
+from fgnav.io._camera.frames import at_frames
+from fgnav.io._files.notes import counted, note
+from fgnav.io._logs.imu import read_imu
+from fgnav.io._logs.trajectories import PoseLog, read_poses
+from fgnav.io._logs.wheels import read_wheels
+from fgnav.io._sources.tables import IMU_NOISES, WHEEL_NOISES, SourceTable
+
+# Where no sigmas are given: the error after a metre or a radian, and after a second at rest.
+_DRIFT, _DRIFT_AT_REST = 0.02, 0.003
+# Before the odometry begins, in m/s and rad/s.
+_UNKNOWN_SPEED, _UNKNOWN_TURN_RATE = 10.0, 1.0
+_SIGMAS = ("position_sigma", "rotation_sigma")
+
+
+def imu_log(table: SourceTable) -> ImuLog:
+    if bag := table.bag("file"):
+        times, *readings = in_bag.imu_of(bag.topic(table.text("topic"), in_bag.IMU))
+    else:
+        times, *readings = read_imu(table.file("file"))
+    noises = {name: table.positive(name) for name in IMU_NOISES if name in table}
+    rates, forces = readings
+    return ImuLog(
+        times + table.time_offset(), rates, forces, {**noises, "body_T_imu": table.pose()}
+    )
+
+
+def wheel_log(table: SourceTable) -> WheelLog:
+    if bag := table.bag("file"):
+        log = in_bag.speeds_of(bag.topic(table.text("topic"), in_bag.ODOMETRY, *in_bag.TWISTS))
+    else:
+        log = read_wheels(table.file("file"))
+    if len(log.times) < 2:
+        raise table.error("it has only one sample")
+    columns = [log.speeds, 0 * log.speeds, *([] if log.turn_rates is None else [log.turn_rates])]
+    rates = np.column_stack(columns)
+    steps = (rates[1:] + rates[:-1]) / 2 * np.diff(log.times)[:, None]
+    steps[dropouts(log.times)] = np.nan
+    return WheelLog(log.times + table.time_offset(), steps, _wheel_options(table))
+
+
+def _wheel_options(table: SourceTable) -> dict[str, object]:
+    noises = {name: table.positive(name) for name in WHEEL_NOISES if name in table}
+    return {**noises, "body_T_wheels": table.pose()}
+
+
+def odometry_log(table: SourceTable) -> PoseLog:
+    if bag := table.bag("file"):
+        log = in_bag.poses_of(bag.topic(table.text("topic"), in_bag.ODOMETRY))
+    else:
+        log = read_poses(table.file("file"))
+    return log if log.times is None else replace(log, times=log.times + table.time_offset())
+
+
+def is_planar(poses: Floats) -> bool:
+    return bool(np.ptp(poses[:, 2, 3]) < 1e-6 and np.abs(poses[:, 2, :2]).max() < 1e-6)
+
+
+def as_wheels(table: SourceTable, log: PoseLog) -> WheelLog | None:
+    """Planar odometry without sigmas is taken for what wheels measured, with a scale to find."""
+    if any(key in table for key in _SIGMAS) or log.times is None or len(log.times) < 2:
+        return None
+    if not is_planar(log.poses):
+        return None
+    poses = [gtsam.Pose2(*p[:2, 3], np.arctan2(p[1, 0], p[0, 0])) for p in log.poses]
+    steps = np.array([gtsam.Pose2.Logmap(a.between(b)) for a, b in pairwise(poses)])
+    return WheelLog(log.times, steps, _wheel_options(table))
+
+
+def odometry_steps(
+    table: SourceTable, log: PoseLog, numbers: Ints, times: Floats
+) -> tuple[gtsam.Pose3, list[Odometry | None]]:
+    """The body's first pose, and the step that leads to each frame; None where there is none."""
+    trajectory, covered = at_frames(table.file("file"), log, numbers, times)
+    frames, sensor_T_body = np.flatnonzero(covered).tolist(), table.pose().inverse()
+    if (outside := len(times) - 1 - frames[-1] + frames[0]) > len(times) / 2:
+        raise table.error(f"it covers only {len(times) - outside} of the {len(times)} frames")
+    if outside:
+        note(f"{table.place}: {counted(outside, 'frame')} before its first pose or after its last")
+    poses = [gtsam.Pose3(pose) * sensor_T_body for pose in trajectory.poses]
+    stated = [table.positive(key) for key in _SIGMAS] if any(k in table for k in _SIGMAS) else None
+    steps: list[Odometry | None] = [None] * len(times)
+    for index, seconds in enumerate(np.diff(times[: frames[0] + 1]).tolist(), 1):
+        # A camera takes its scale from the first step.
+        steps[index] = Odometry(
+            gtsam.Pose3(), _UNKNOWN_SPEED * seconds, _UNKNOWN_TURN_RATE * seconds
+        )
+    for (before, start), (after, end) in pairwise(zip(frames, poses, strict=True)):
+        if after == before + 1:
+            step = start.between(end)
+            steps[after] = Odometry(step, *(stated or _sigmas(step, times[after] - times[before])))
+    return poses[0], steps
+
+
+def _sigmas(step: gtsam.Pose3, seconds: float) -> list[float]:
+    turn, length = np.linalg.norm(gtsam.Pose3.Logmap(step).reshape(2, 3), axis=1)
+    at_rest = _DRIFT_AT_REST**2 * seconds
+    return [(_DRIFT**2 * amount + at_rest) ** 0.5 for amount in (length, turn + 0.1 * length)]

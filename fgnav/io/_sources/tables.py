@@ -1,0 +1,177 @@
+"""The tables of a sources file, and their keys."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Bools, Floats, finite_array, positive
+from fgnav.errors import InputError
+from fgnav.factors.internal import mounting_on_level_body
+from fgnav.io._bags.bag import Bag, read_bag
+from fgnav.io._bags.storage import is_bag
+from fgnav.io._files.text import PathLike, located
+from fgnav.io._files.transforms import transform_from
+
+SOURCES_VERSION = 1
+ESTIMATE = "estimate"
+MOUNTING = ("position", "angles", "transform")
+IMU_NOISES = ("gyro_noise", "accel_noise", "gyro_walk", "accel_walk")
+WHEEL_NOISES = ("speed_noise", "turn_noise")
+_SENSOR = ("name", *MOUNTING, "rate", "time_offset")
+_LOG = ("file", "topic", *_SENSOR)
+_CAMERA = ("input", "topic", "calibration", "index", "refine_lens", "times", "pixel_sigma")
+DEPTH_KEYS = ("depth", "depth_topic", "depth_scale")
+KEYS = {
+    "start": ("position", "angles", "position_sigma", "rotation_sigma"),
+    "camera": (*_CAMERA, *DEPTH_KEYS, *_SENSOR),
+    "odometry": ("position_sigma", "rotation_sigma", *_LOG),
+    "wheels": (*WHEEL_NOISES, *_LOG),
+    "fixes": ("sigma", "delay", *(key for key in _LOG if key != "angles")),
+    "imu": (*IMU_NOISES, *_LOG),
+    "landmarks": ("file", "map", "bearing_sigma", "range_sigma", *_SENSOR, "delay"),
+    "appearance": ("model", "images", *_SENSOR, "delay"),
+    "targets": ("file", "acceleration_sigma", "height", "ground", "ground_sigma"),
+}
+Keys = dict[str, Any]
+Document = list[tuple[str, Keys]]
+"""Each table's name and its keys. Only `camera` may come more than once."""
+
+
+class SourceTable:
+    """One table of the file at `path`. Its errors name the file, the table and the key.
+
+    Attributes:
+        files: Those that were asked for so far.
+    """
+
+    def __init__(self, path: Path, kind: str, values: Keys) -> None:
+        self._folder, self.kind, self.values = path.parent, kind, values
+        self.place = f"{path}, [{kind}]"
+        self.files: list[Path] = []
+        for key in values.keys() - set(KEYS[kind]):
+            raise self.error(f"{key!r} is none of the keys {', '.join(KEYS[kind])}")
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.place}: {cause}")
+
+    def file(self, key: str) -> Path:
+        """Text is relative to the sources file. A `Path` was found in a recording, and stands."""
+        if not isinstance(name := self.values.get(key), str | Path):
+            raise self.error(f"{key} must name a file")
+        self.files.append(self._folder / name.replace("\\", "/") if isinstance(name, str) else name)
+        return self.files[-1]
+
+    def bag(self, key: str, topic: str = "topic") -> Bag | None:
+        """The bag, if that is what the key names."""
+        path = self.file(key)
+        return read_bag(path) if topic in self or is_bag(path) else None
+
+    def text(self, key: str) -> str | None:
+        if not isinstance(value := self.values.get(key), str | None):
+            raise self.error(f"{key} must be text")
+        return value
+
+    def flag(self, key: str, default: bool) -> bool:
+        if not isinstance(value := self.values.get(key, default), bool):
+            raise self.error(f"{key} must be true or false")
+        return value
+
+    def numbers(self, key: str, shape: tuple[int, ...], default: Any = None) -> Floats:
+        if key not in self and default is None:
+            raise self.error(f"{key} is missing")
+        with located(self.place):
+            return finite_array(self.values.get(key, default), key, shape)
+
+    def positive(self, key: str, default: float | None = None) -> float:
+        value = float(self.numbers(key, (), default))
+        with located(self.place):
+            return positive(value, key)
+
+    def estimates(self, key: str) -> bool:
+        return self.values.get(key) == ESTIMATE
+
+    def time_offset(self) -> float:
+        """What is added to the sensor's stamps."""
+        if isinstance(self.values.get("time_offset"), str) and not self.estimates("time_offset"):
+            raise self.error(f'time_offset must be seconds, or "{ESTIMATE}"')
+        return 0.0 if self.estimates("time_offset") else float(self.numbers("time_offset", (), 0))
+
+    @property
+    def is_mounted(self) -> bool:
+        return any(key in self for key in MOUNTING)
+
+    def pose(self) -> gtsam.Pose3:
+        if "transform" in self:
+            if "position" in self or "angles" in self:
+                raise self.error("give either transform, or position and angles")
+            with located(self.place):
+                return transform_from(self.values["transform"], "transform")
+        unknown = self.kind == "imu" and self.estimates("angles")
+        angles = np.zeros(3) if unknown else self.numbers("angles", (3,), (0, 0, 0))
+        return gtsam.Pose3(gtsam.Rot3.RzRyRx(*angles), self.numbers("position", (3,), (0, 0, 0)))
+
+    def camera_mounting(self) -> gtsam.Pose3:
+        return self.pose() if "transform" in self else self.pose() * mounting_on_level_body(None)
+
+    def thinned(self, times: Floats) -> Bools:
+        """Which of these increasing times to use, to keep to the rate. Equal times go together."""
+        kept, last = np.ones(len(times), dtype=bool), -np.inf
+        period = 0.999 / self.positive("rate", 1e12)
+        for index, time in enumerate(times.tolist()):
+            kept[index] = time == last or time - last >= period
+            last = time if kept[index] else last
+        return kept
+
+
+def document_of(parsed: Mapping[str, Any], path: PathLike) -> Document:
+    """The tables of a parsed TOML file."""
+    tables = dict(parsed)
+    if (version := tables.pop("format_version", SOURCES_VERSION)) != SOURCES_VERSION:
+        raise InputError(f"{path}: this release of fgnav does not know format version {version!r}")
+    document = []
+    for kind, values in tables.items():
+        if kind not in KEYS:
+            raise InputError(f"{path}: {kind!r} is none of the tables {', '.join(KEYS)}")
+        for keys in values if kind == "camera" and isinstance(values, list) else [values]:
+            if not isinstance(keys, dict):
+                raise InputError(f"{path}: {kind} must be one table, [{kind}]")
+            document.append((kind, keys))
+    return document
+
+
+def as_transform(pose: gtsam.Pose3) -> list[list[float]]:
+    return list(pose.matrix()[:3].tolist())
+
+
+def document_text(document: Document, remarks: list[str]) -> str:
+    """As TOML, with absolute paths so that it can be moved."""
+    lines = [f"# {' '.join(_printable(text).split())}" for text in remarks]
+    lines.append(f"format_version = {SOURCES_VERSION}")
+    several = sum(kind == "camera" for kind, _ in document) > 1
+    for kind, keys in document:
+        lines += ["", f"[[{kind}]]" if several and kind == "camera" else f"[{kind}]"]
+        lines += [f"{key} = {_toml(value)}" for key, value in keys.items()]
+    return "\n".join(lines) + "\n"
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, Path):
+        return _toml(value.resolve().as_posix())
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + " }"
+    if isinstance(value, list):
+        if value and isinstance(value[0], list):
+            return "[\n" + "".join(f"  {_toml(row)},\n" for row in value) + "]"
+        return f"[{', '.join(map(_toml, value))}]"
+    return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")
