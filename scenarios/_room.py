@@ -106,8 +106,9 @@ def corridor(
     )
     passes = images, first[:, :2], tests, second[:, :2]
     no_sweeps = tests[:0], first[:0], first[:0]
-    headings = {"headings": first[:, 2], "test_headings": second[:, 2]}
-    return Survey(_camera(size), 0.0, *passes, *no_sweeps, **headings)
+    return Survey(
+        _camera(size), 0.0, *passes, *no_sweeps, headings=first[:, 2], test_headings=second[:, 2]
+    )
 
 
 def room_pan_tilt(

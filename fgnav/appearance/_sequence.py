@@ -158,7 +158,7 @@ class _RouteFilter:
             return answer.refused("the images so far do not settle the place")
         # A pass whose images are each enough alone has no need to take one that is not.
         threshold = route.calibration.threshold
-        if self._recent and (evidence - turns)[near].max() < threshold < self._too_little():
+        if (evidence - turns)[near].max() < threshold < self._too_little():
             return answer.refused("it fits much worse than the images before it")
         if self._independent:
             answer = replace(answer, fix=self._widened(answer.fix, found.views[belief.argmax()]))
@@ -198,10 +198,11 @@ class _RouteFilter:
     def _too_little(self) -> float:
         """The evidence below which an image speaks for having left the route. A pass by night
         has weak stretches; one that fitted well throughout and then does not has turned off."""
+        if len(self._recent) < _FEWEST_RECENT:
+            return 0.0
         calibration, usual = self._route.calibration, np.median(self._recent)
         sigma = 1.48 * np.median(np.abs(np.subtract(self._recent, usual)))
         lowest = usual - _OUTLYING * max(sigma, _LEAST_SIGMA * usual)
-        lowest = lowest if len(self._recent) >= _FEWEST_RECENT else 0
         return float(np.clip(lowest, _TO_KEEP * calibration.tail, 2 * calibration.threshold))
 
     def _on_other_passes(self, views: Ints) -> Floats:
