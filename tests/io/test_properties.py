@@ -10,6 +10,7 @@ import pytest
 from calibration_files import FISHEYE, RADTAN, STEREO
 from hypothesis import given
 from hypothesis import strategies as st
+from log_files import GPX, NMEA, RTKLIB, TABLE
 from worlds import path
 
 from fgnav import io
@@ -17,6 +18,8 @@ from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Frame, Trajectory
 from fgnav.io._camera.targets import write_detections
 from fgnav.io._files.table import read_table, write_csv
+from fgnav.io._logs.imu import read_imu
+from fgnav.io._logs.wheels import read_wheels
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::fgnav.errors.InputWarning", "ignore::RuntimeWarning"
@@ -89,6 +92,22 @@ def robot_log(folder):
     return io.read_robot_log(folder, io.read_meadow_map(folder / "map.geojson"))
 
 
+def vehicle(setup):
+    (setup.parent / "gps").write_text(TABLE)
+    (setup.parent / "odometry").write_text("time,x,y,yaw\n1704067199,0,0,0\n1704067201,1,0,0\n")
+    return io.inspect_recording(setup), io.read_sources(setup)
+
+
+VEHICLE = """[fixes]
+file = "gps"
+sigma = 2
+position = [0, 0, 1]
+time_offset = "estimate"
+[odometry]
+file = "odometry"
+transform = [1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1, 0]
+rate = 5
+"""
 POSES = "".join(f"{t}.5 {t} 0 0 0 0 0.6 0.8\n" for t in range(4))
 READERS = {
     **{f"camera {n}": (io.read_camera, text) for n, text in RADTAN.items()},
@@ -101,6 +120,13 @@ READERS = {
     "tracks": (lambda p: io.read_recording(p, CAMERA), "frame,track,u,v\n0,1,5,5\n1,1,6,6\n"),
     "points": (lambda p: io.read_detections(p, [0, 1]), "0 a 5 5\n1 a 6 6\n"),
     "boxes": (lambda p: io.read_detections(p, [0, 1]), "1,7,9,9,4,4,1,-1,-1,-1\n"),
+    "nmea": (io.read_sources, NMEA),
+    "rtklib": (io.read_sources, RTKLIB),
+    "gpx": (io.read_sources, GPX),
+    "fixes": (io.read_sources, TABLE),
+    "imu": (read_imu, "time,wx,wy,wz,ax,ay,az\n0,0,0,0,0,0,9.8\n0.01,0,0,1,0,0,9.8\n"),
+    "wheels": (read_wheels, "time,speed,omega\n0,1,0\n0.1,1,0.2\n"),
+    "sources": (vehicle, VEHICLE),
     "summary": (io.read_summary, (SAMPLES / "summary-v1.json").read_text()),
     "motion": beside("uncertainty-v1", "motion.csv", robot_log),
     "sightings": beside("uncertainty-v1", "sightings.csv", robot_log),

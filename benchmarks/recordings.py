@@ -1,0 +1,136 @@
+"""A real bag, a car's logs, and one flight in every form of bag."""
+
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import gtsam
+import numpy as np
+import pymap3d
+from common import DATA, in_fresh_process, main, print_table
+
+from fgnav import io
+from fgnav.fusion import fuse
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from bag_files import FORMS, euroc_messages, write_bag
+
+PERIOD, WITHHELD = 60.0, 20.0  # seconds
+
+
+def rms(misses):
+    return f"{np.sqrt(np.mean(np.sum(np.square(misses)[:, :2], axis=1))):.2f}"
+
+
+def carried_on(wheels, path, starts, times, scale):
+    """The odometry alone, from the fused online pose at the start of each outage."""
+    poses = [gtsam.Pose2()]
+    for step in wheels.steps * [scale, scale, 1]:
+        poses.append(poses[-1] * gtsam.Pose2.Expmap(step))
+    places = []
+    for start, now in zip(starts, times, strict=True):
+        first = gtsam.Pose3(path.at([start]).poses[0])
+        before, after = (poses[np.abs(wheels.times - t).argmin()] for t in (start, now))
+        level = gtsam.Pose2(first.x(), first.y(), first.rotation().yaw())
+        places.append((level * before.between(after)).translation())
+    return np.array(places)
+
+
+def husky():
+    sources, start = io.read_sources(DATA / "bags" / "husky.bag"), time.process_time()
+    fused = fuse(sources)
+    seconds, points = time.process_time() - start, fused.tracking.navigation.smoothed.positions
+    length = np.linalg.norm(np.diff(points, axis=0), axis=1).sum()
+    row = [
+        f"{length:.1f}",
+        f"{np.ptp(points[:, 2]):.1f}",
+        f"{fused.calibration['wheels.scale'][0]:.4f}",
+    ]
+    header = ["Length (m)", "Range of heights (m)", "Wheels' scale", "CPU s"]
+    print_table("husky.bag", header, [[*row, f"{seconds:.0f}"]])
+
+    def into_outage(time):
+        return (time - sources.times[0]) % PERIOD - (PERIOD - WITHHELD)
+
+    given = [entry for entry in sources.measurements if into_outage(entry[0]) < 0]
+    withheld = [m for t, m in sources.measurements if into_outage(t) >= 0]
+    fused = fuse(replace(sources, measurements=given))
+    times, true = np.array([m.time for m in withheld]), np.array([m.position[0] for m in withheld])
+    result, scale = fused.tracking.navigation, fused.calibration["wheels.scale"][0]
+    alone = [
+        carried_on(sources.logs[1], result.online, times - into_outage(times), times, each)
+        for each in (1.0, scale)
+    ]
+    rows = [
+        ["fgnav, smoothed", rms(result.smoothed.at(times).positions - true)],
+        ["fgnav, online", rms(result.online.at(times).positions - true)],
+        ["The odometry alone", rms(alone[0] - true[:, :2])],
+        ["The same with our final scale", rms(alone[1] - true[:, :2])],
+    ]
+    print_table("With fixes withheld", ["", "RMS distance to them (m)"], rows)
+
+
+def comma():
+    folder, rows = DATA / "comma-drive", []
+    truth = np.loadtxt(folder / "truth.csv", delimiter=",")
+    stated = (folder / "sources.toml").read_text().replace('file = "', f'file = "{folder}/')
+    for tables in ((), ("fixes",), ("fixes", "wheels")):
+        text = stated
+        for table in tables:
+            text = text.replace(f"[{table}]", f'[{table}]\ntime_offset = "estimate"')
+        with tempfile.TemporaryDirectory() as scratch:
+            Path(scratch, "sources.toml").write_text(text)
+            sources = io.read_sources(scratch)
+        fused = fuse(sources)
+        path, found = fused.tracking.navigation.smoothed, fused.calibration
+        local = pymap3d.geodetic2enu(*truth[:, 1:4].T, *sources.origin)
+        true = np.column_stack([np.interp(path.times, truth[:, 0], axis) for axis in local])
+        offset = "{:.3f} ± {:.3f}".format(*found["fixes.time_offset"]) if tables else ""
+        read = f"{1 / found['wheels.scale'][0]:.4f}"
+        rows.append([" and ".join(tables) or "None", rms(path.positions - true), read, offset])
+    header = [
+        "Offsets estimated",
+        "Horizontal error (m)",
+        "The wheels read",
+        "The fixes' offset (s)",
+    ]
+    print_table("comma-drive", header, rows)
+
+
+def _positions(path):
+    return fuse(io.read_sources(path)).tracking.navigation.smoothed.positions
+
+
+def _read_images(path):
+    return sum(1 for _ in io.read_sources(path).frames.seen())
+
+
+def bags():
+    folder, rows = DATA / "euroc-mh01", []
+    reference, peak = in_fresh_process(_positions, folder)
+    rows.append(["The folder", "", f"{peak:.0f}"])
+    with tempfile.TemporaryDirectory() as scratch:
+        for form in FORMS:
+            bag = write_bag(Path(scratch, form), euroc_messages(folder), form)
+            positions, peak = in_fresh_process(_positions, bag)
+            apart = np.linalg.norm(positions - reference, axis=1).max()
+            rows.append([form, f"{1e3 * apart:.2g}", f"{peak:.0f}"])
+    print_table("euroc-mh01", ["Form", "Farthest from the folder's (mm)", "Peak MB"], rows)
+
+
+def streaming():
+    rows = []
+    for form in FORMS:
+        rows.append([form])
+        for frames in (40, 320):
+            with tempfile.TemporaryDirectory() as scratch:
+                messages = euroc_messages(DATA / "euroc-mh01", frames=frames, raw=True)
+                bag = write_bag(Path(scratch, form), messages, form)
+                rows[-1].append(f"{in_fresh_process(_read_images, bag)[1]:.0f}")
+    print_table("Peak MB to read all raw images", ["Form", "29 MB of them", "231 MB"], rows)
+
+
+if __name__ == "__main__":
+    main({part.__name__: part for part in (husky, comma, bags, streaming)})

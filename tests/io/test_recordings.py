@@ -1,0 +1,152 @@
+"""Folders that describe themselves, and the cameras of a sources file."""
+
+import io as memory
+
+import cv2
+import gtsam
+import numpy as np
+import pytest
+from PIL import Image
+
+from fgnav import io
+from fgnav.errors import InputError
+
+MATRIX = "40 0 16\n0 40 12\n0 0 1\n"
+KITTI = "".join(f"P{i}: 40 0 16 {-20 * i} 0 40 12 0 0 0 1 0\n" for i in range(4))
+STEREO = "frame track uL vL uR vR\n0 a 10 5 8 5.5\n0 b 20 6 nan nan\n1 a 11 5 9 5\n"
+
+
+def png(value, kind=np.uint8, size=(24, 32)):
+    return cv2.imencode(".png", np.full(size, value, kind))[1].tobytes()
+
+
+def values(sources):
+    return [[None if i is None else i[0, 0] for i in shot.images] for shot in sources.frames.seen()]
+
+
+def baseline(sources):
+    return sources.rig[0].body_T_camera.between(sources.rig[1].body_T_camera).translation().tolist()
+
+
+def test_euroc(file, tmp_path):
+    stamps = [1403636600000000000 + 50_000_000 * i for i in range(3)]
+    for name, x in (("cam0", 1), ("cam1", 1.25), ("imu0", 0.5)):
+        lens = "intrinsics: [40, 40, 16, 12]" if "cam" in name else "gyroscope_noise_density: 0.01"
+        file(f"T_BS: {{data: [1,0,0,{x}, 0,1,0,0, 0,0,1,0]}}\n{lens}\n", f"mav0/{name}/sensor.yaml")
+        rows = [f"{t},{t}.png" if "cam" in name else f"{t},0,0,0,0,0,9.8" for t in stamps]
+        file("\n".join(rows), f"mav0/{name}/data.csv")
+    for index, stamp in enumerate(stamps):
+        file(png(index), f"mav0/cam0/data/{stamp}.png")
+        if index:
+            file(png(10 + index), f"mav0/cam1/data/{stamp}.png")
+    sources = io.read_sources(tmp_path)
+    assert values(sources) == [[0, None], [1, 11], [2, 12]]
+    assert [each.body_T_camera.x() for each in sources.rig] == [1, 1.25]
+    options = sources.logs[0].options
+    assert (options["gyro_noise"], options["body_T_imu"].x()) == (0.01, 0.5)
+    assert sources.times[1] == stamps[1] / 1e9
+    alone = io.read_sources(tmp_path / "mav0", use=["cam1"])
+    assert (values(alone), alone.camera.body_T_camera.x(), alone.logs) == ([[11], [12]], 1.25, [])
+
+
+def test_kitti_and_an_excerpt_of_it(file, tmp_path):
+    file(KITTI, "calib.txt")
+    file([[0.1 * frame] for frame in range(9)], "times.txt")
+    for camera in (0, 1, 3):
+        for frame in (5, 6):
+            file(png(10 * camera + frame), f"image_{camera}/{frame:06}.png")
+    sources = io.read_sources(tmp_path)
+    assert (values(sources), baseline(sources)) == ([[5, 15], [6, 16]], [0.5, 0, 0])
+    assert sources.times == pytest.approx([0.5, 0.6])
+    assert "image_3 is not used: the default is image_0 with image_1" in sources.warnings[0]
+    assert baseline(io.read_sources(tmp_path, use=["image_0", "image_3"])) == [1.5, 0, 0]
+
+
+def test_tum_pairs_colour_and_depth_by_their_stamps(file, tmp_path):
+    for name, times in (("rgb", [1.0, 1.033, 1.066, 1.1]), ("depth", [0.95, 1.01, 1.06, 1.11])):
+        file("".join(f"{t} {name}/{t}.png\n" for t in times), f"{name}.txt")
+        for index, time in enumerate(times):
+            file(png(5000 * index, np.uint16) if name == "depth" else png(0), f"{name}/{time}.png")
+    with pytest.raises(InputError, match="there is no calibration"):
+        io.read_sources(tmp_path)
+    file(MATRIX, "K.txt")
+    file("0.1 0 0 0 0.2", "dist_opencv.txt")
+    sources = io.read_sources(tmp_path)
+    depths = [None if shot.depth is None else shot.depth[0, 0] for shot in sources.frames.seen()]
+    assert depths == [pytest.approx(1), None, pytest.approx(2), pytest.approx(3)]
+    assert sources.camera.distortion == (0.1, 0, 0, 0, 0.2)
+    assert next(io.read_sources(tmp_path, use=["rgb"]).frames.seen()).depth is None
+
+
+def test_stereo_tracks_and_two_tables_of_tracks_give_the_same_frames(file):
+    file(KITTI, "calib.txt")
+    file(STEREO, "both")
+    file("0 a 10 5\n0 b 20 6\n1 a 11 5\n", "left")
+    file("0 a 8 5.5\n1 a 9 5\n", "right")
+    table = '[[camera]]\ninput = "{}"\ncalibration = "calib.txt"\n'.format
+    for text in (table("both"), table("left") + table("right")):
+        sources = io.read_sources(setup := file(text, "s.toml"))
+        frame, _ = next(iter(sources.frames()))
+        assert (frame.track_ids.tolist(), frame.cameras.tolist()) == ([0, 1, 0], [0, 0, 1])
+        assert (frame.pixels[2].tolist(), baseline(sources)) == ([8, 5.5], [0.5, 0, 0])
+        assert len(io.read_sources(setup, use=["cam0"]).rig) == 1
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ('[[camera]]\ninput = "a"\ncalibration = "K.txt"', "in the same place"),
+        (
+            '[[camera]]\ninput = "late.txt"\ncalibration = "K.txt"\nposition = [1, 0, 0]',
+            "taken together",
+        ),
+        ('depth = "small"', "must be registered"),
+        ('depth = "a"', "only 8 bits"),
+        ("index = 1", "index must be from 0 to 0"),
+        ('topic = "/image"', "expected a ROS 1 bag"),
+    ],
+)
+def test_cameras_that_do_not_fit_together_are_named(file, more, message):
+    file(MATRIX, "K.txt")
+    file("0.5 a/0.png\n1.5 a/1.png\n", "late.txt")
+    for frame in range(2):
+        file(png(frame), f"a/{frame}.png")
+        file(png(frame, np.uint16, (24, 24)), f"small/{frame}.png")
+    with pytest.raises(InputError, match=message):
+        io.read_sources(file(f'[[camera]]\ninput = "a"\ncalibration = "K.txt"\n{more}', "s.toml"))
+
+
+def photograph(second, north):
+    """Turned by its tag, and a tenth of the size that EXIF states."""
+    tags, pixels, content = Image.Exif(), np.zeros((30, 40), np.uint8), memory.BytesIO()
+    pixels[:8, :8], tags[0x0112] = 255, 6
+    tags.get_ifd(0x8769).update(
+        {0x9003: f"2024:01:01 00:00:0{second}", 0x920A: 5.0, 0xA002: 400, 0xA003: 300}
+    )
+    tags.get_ifd(0x8769).update({0xA20E: 80.0, 0xA210: 4})
+    tags.get_ifd(0x8825).update(
+        {1: "S", 2: (33.0, 30.0, 3.0 - north), 3: "W", 4: (70.0, 15.0, 0.0), 6: 90.0}
+    )
+    Image.fromarray(pixels).save(content, "JPEG", exif=tags)
+    return content.getvalue()
+
+
+def test_photographs_give_a_camera_to_refine_and_fixes(file, tmp_path):
+    for name, second in (("IMG_9998", 0), ("IMG_9999", 2), ("IMG_0001", 4)):
+        file(photograph(second, second / 2), f"{name}.jpg")
+    sources = io.read_sources(tmp_path)
+    assert (sources.camera.fx, sources.camera.size, sources.refine_lens) == (40, (40, 30), True)
+    assert (sources.times - 1704067200).tolist() == [0, 2, 4]
+    assert sources.origin == pytest.approx((-33.5 - 3 / 3600, -70.25, 90))
+    assert sources.measurements[2][1].position[0] == pytest.approx([0, 61.6, 0], abs=0.1)
+    assert next(sources.frames.seen()).images[0][2, 2] > 200
+
+
+def test_odometry_with_a_dropout_gives_no_step_there(file):
+    file(MATRIX, "K.txt")
+    file([[frame, 0, 9, 9] for frame in range(9)], "tracks.txt")
+    file([[t, t, 0, 0.1 * t, 0, 0, 0, 1] for t in (0, 1, 2, 3, 6, 7, 8)], "odometry.tum")
+    sources = io.read_sources(file("", "x").parent)
+    steps = [frame.odometry for frame, _ in sources.frames()]
+    assert [step is not None for step in steps] == [0, 1, 1, 1, 0, 0, 0, 1, 1]
+    assert steps[1].previous_T_current.equals(gtsam.Pose3(gtsam.Rot3(), [1, 0, 0.1]), 1e-9)

@@ -1,0 +1,87 @@
+import drives
+import gtsam
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fgnav.errors import InputError
+from fgnav.factors import ResidualFactor
+from fgnav.fusion import Measurement
+from fgnav.fusion._clock import Shifted
+from fgnav.motion import WheelModel
+from fgnav.motion._wheels import Reading
+from fgnav.solvers import Smoother
+
+
+def assert_jacobians(term, *variables):
+    values, keys = gtsam.Values(), range(len(variables))
+    for key, variable in enumerate(variables):
+        values.insert(key, variable)
+    noise = np.ones(len(term.residual(*variables)))
+    own, numeric = (
+        ResidualFactor(term.residual, keys, noise, jacobians=each).linearize(values).jacobian()[0]
+        for each in (term.jacobians, None)
+    )
+    np.testing.assert_allclose(own, numeric, atol=1e-6)
+
+
+@given(st.integers(0, 2**32))
+def test_jacobians(seed):
+    rng = np.random.default_rng(seed)
+    before, after, mounting = (gtsam.Pose3.Expmap(rng.normal(0, 0.4, 6)) for _ in range(3))
+    reading = Reading(mounting.AdjointMap(), *rng.normal(size=(2, 3)))
+    assert_jacobians(reading, before, after, rng.normal(0, 0.5, 6))
+    fix = Measurement.fix(0, rng.normal(size=3), [0.5, 1, 2], lever=rng.normal(size=3))
+    shifted = Shifted(fix.factor(7, mounting), 0.1, *rng.normal(size=(2, 3)))
+    assert_jacobians(shifted, before, rng.normal(size=1))
+
+
+def drive(seconds, *, fixes, lag=None, lost=(0, 0), late=0.0, mounting=None, **options):
+    start = drives.pose(0) * (mounting or gtsam.Pose3()).inverse()
+    smoother = Smoother(start=start, lag=lag)
+    wheels = smoother.add(WheelModel(body_T_wheels=mounting, mounting_sigma=1e-3, **options))
+    for t in np.arange(-1, seconds + 1, 0.05) + 0.025:
+        if not lost[0] < t < lost[1]:
+            read = 0.05 * drives.speed(t) * (0.95 if fixes else 1)
+            wheels.add(t - 0.025 + late, t + 0.025 + late, read, turn=0.05 * drives.turn_rate(t))
+    for t in np.linspace(0, seconds, 5 * seconds + 1):
+        key = smoother.add_pose(t).key
+        smoother.commit()
+        if fixes:
+            smoother.measure(Measurement.fix(t, drives.position(t), 0.05))
+    return smoother, wheels, key
+
+
+def test_dead_reckoning_follows_the_arc_under_any_mounting():
+    mounting = gtsam.Pose3(gtsam.Rot3.Rz(2), [1, -0.5, -0.3])
+    smoother, _, key = drive(8, fixes=False, mounting=mounting)
+    assert (smoother.pose(key) * mounting).equals(drives.pose(8), 0.02)
+
+
+@pytest.mark.parametrize("lag", [None, 3])
+def test_fixes_show_the_scale_and_the_time_offset(lag):
+    smoother, wheels, _ = drive(14, fixes=True, lag=lag, late=0.15, estimate_time_offset=True)
+    smoother.smooth()
+    found = wheels.parameters(smoother)
+    assert found["scale"][0] == pytest.approx(1 / 0.95, abs=0.002)
+    assert found["time_offset"][0] == pytest.approx(-0.15, abs=0.02)
+    assert not smoother.warnings
+
+
+def test_a_gap_is_bridged_and_the_covariance_covers_it():
+    smoother, _, key = drive(4, fixes=False, lost=(0.5, 3))
+    error = smoother.pose(key).localCoordinates(drives.pose(4))
+    assert np.linalg.norm(error[3:]) > 1
+    assert error @ np.linalg.solve(smoother.estimator.covariance(key), error) < 12
+
+
+def test_misuse_is_named():
+    smoother, wheels = Smoother(), WheelModel()
+    wheels.add(0, 1, 1.0)
+    with pytest.raises(InputError, match="cannot follow"):
+        wheels.add(0.5, 2, 1.0)
+    smoother.add_pose(0)
+    smoother.add(wheels)
+    with pytest.raises(InputError, match="before the first pose"):
+        smoother.add_pose(1)
