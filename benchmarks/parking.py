@@ -7,6 +7,7 @@ minimise length with reversing at no extra cost. Times are the process's CPU sec
 
 import math
 import sys
+from itertools import product
 from pathlib import Path
 from time import process_time
 from typing import NamedTuple
@@ -24,7 +25,15 @@ from fgnav.planning._stops import body_gaps, body_space
 from fgnav.planning._sweep import pose_gaps
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from planning_oracles import CAR, CAR_RADIUS, Judge, least_gap, parking_case, random_slot
+from planning_oracles import (
+    CAR,
+    CAR_RADIUS,
+    Judge,
+    least_gap,
+    parking_case,
+    random_slot,
+    random_tunnel,
+)
 
 ROBOT, ROBOT_RADIUS = [(-0.2, -0.25), (0.6, -0.25), (0.6, 0.25), (-0.2, 0.25)], 0.6
 SECONDS, CHECK_STEP, JUDGE_STEP = 10.0, 0.05, 0.01
@@ -50,7 +59,11 @@ class Scene:
         return least_gap(self.free, np.divide(self.footprint, self.area.resolution), poses) == 0
 
     def ours(self, start, goal, **options):
-        options |= {"footprint": self.footprint, "turn_radius": self.radius, "reverse": True}
+        options = {
+            "footprint": self.footprint,
+            "turn_radius": self.radius,
+            "reverse": True,
+        } | options
         began = process_time()
         try:
             path = plan(self.area, start, goal, **options).path
@@ -134,8 +147,8 @@ def parking_scene(free):
 
 def compare(scene, start, goal, runs=1):
     """Our result, the same with the default weight on reversing, and those of OMPL's runs."""
-    default = scene.ours(start, goal)  # also prepares the map
-    ours = scene.ours(start, goal, reverse_weight=1)
+    scene.ours(start, goal)  # prepares the map
+    ours, default = scene.ours(start, goal, reverse_weight=1), scene.ours(start, goal)
     return ours, default, [scene.ompl(start, goal) for _ in range(runs)]
 
 
@@ -161,10 +174,12 @@ TRIPLES = "Triples are fgnav, fgnav with its default weight on reversing, and OM
 
 
 def tpcap():
-    rows, results = [], []
+    rows, results, others = [], [], []
     for file in sorted((DATA / "parking").glob("Case*.csv"), key=lambda f: int(f.stem[4:])):
         free, start, goal = parking_case(file)
         results.append(compare(parking_scene(free), start, goal, runs=5))
+        mirrored = parking_scene(shapely.transform(free, lambda points: points * [1, -1]))
+        others.append(compare(mirrored, goal * [1, -1, -1], start * [1, -1, -1]))
         ours, _, peers = results[-1]
         lengths = [peer.length for peer in peers if not math.isnan(peer.length)]
         rows.append(
@@ -184,7 +199,11 @@ def tpcap():
         "Its ms",
     ]
     print_table("TPCAP", header, rows)
-    print_table(TRIPLES, SUMMARY, [summary("TPCAP", results)])
+    print_table(
+        TRIPLES,
+        SUMMARY,
+        [summary("TPCAP", results), summary("Mirrored, from goal to start", others)],
+    )
 
 
 def slots():
@@ -193,6 +212,20 @@ def slots():
         cases = (random_slot(kind, seed) for seed in range(1000, 1015))
         rows.append(summary(kind, [compare(parking_scene(free), *ends) for free, *ends in cases]))
     print_table(TRIPLES, SUMMARY, rows)
+
+
+def tunnels():
+    """A path is known to exist, so each refusal is the search's resolution at its limit."""
+    rows = []
+    for reverse, slack in product((True, False), (0.3, 0.05, 0.02)):
+        cases = [random_tunnel(seed, slack, reverse=reverse) for seed in range(100, 120)]
+        results = [parking_scene(free).ours(*ends, reverse=reverse) for free, *ends in cases]
+        seconds, lengths, contacts, _ = np.transpose(results)
+        counts = len(cases), np.isfinite(lengths).sum(), f"{contacts.sum():.0f}"
+        times = f"{1e3 * np.median(seconds):.0f}, {1e3 * seconds.max():.0f}"
+        rows.append(["yes" if reverse else "no", slack, *counts, times])
+    header = ["Reversing", "Slack in m", "Tunnels", "Solved", "Contacts", "Median, worst ms"]
+    print_table("Tunnels round a random drive of the car", header, rows)
 
 
 def ros_maps():
@@ -228,4 +261,4 @@ def reeds_shepp():
 if __name__ == "__main__":
     util.setLogLevel(util.LogLevel.LOG_NONE)
     util.RNG.setSeed(1)
-    main({part.__name__: part for part in (tpcap, slots, ros_maps, reeds_shepp)})
+    main({part.__name__: part for part in (tpcap, slots, tunnels, ros_maps, reeds_shepp)})

@@ -3,16 +3,20 @@
 Times are the process's CPU seconds. `--all` puts every query of each `.scen` through `routes`.
 """
 
+import io
 import sys
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import process_time
 
+import cv2
 import numpy as np
 import shapely
 from common import DATA, in_fresh_process, main, print_table
 from scipy import ndimage
 
-from fgnav.io import read_map, read_queries
+from fgnav.io import read_map, read_queries, read_summary
 from fgnav.planning import Map, NoRouteError, plan
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -123,6 +127,24 @@ def speed():
     print_table("Median query in ms", [*header, "First query on a map"], rows)
 
 
+def preferred():
+    rows = []
+    for name in ("depot", "warehouse", "willow-2010-02-18-0.10", "100by100_20"):
+        area, seconds = read_map(ROS / f"{name}.yaml"), []
+        for ends in random_points(area, 400, np.random.default_rng(2)).reshape(-1, 2, 2):
+            both = [
+                timed(attempt, area, *ends, clearance=0.25, preferred_clearance=distance)
+                for distance in (0, 1)
+            ]
+            seconds += [[time for _, time in both]] if both[0][0] else []
+        times = np.array(seconds[1:])  # the first prepares the map
+        (plain, wide), means = 1e3 * np.median(times, axis=0), times.mean(axis=0)
+        figures = plain, wide, wide / plain, means[1] / means[0]
+        rows.append([name, len(times), *(f"{value:.1f}" for value in figures)])
+    header = ["Map", "Queries", "Plain", "Preferring 1 m", "Ratio", "Ratio of the means"]
+    print_table("Median query in ms, with a clearance of 0.25 m", header, rows)
+
+
 def weighted():
     random = np.random.default_rng(0)
     paris, depot = read_map(GRIDS / "Paris_1_256.map"), ROS / "depot.yaml"
@@ -171,6 +193,42 @@ def large():
         rows.append([name, f"{seconds:.2f}", f"{megabytes:.0f}"])
     title = "2000 x 2000 cells from corner to corner, with reading and preparing the map"
     print_table(title, ["Options", "Seconds", "Peak MB of the process"], rows)
+
+
+def command_seconds(*arguments):
+    from fgnav.cli import main as fgnav
+
+    start, quiet = process_time(), io.StringIO()
+    with suppress(SystemExit), redirect_stdout(quiet), redirect_stderr(quiet):
+        fgnav(["plan", *map(str, arguments)])
+    return process_time() - start
+
+
+def huge():
+    random, rows = np.random.default_rng(0), []
+    blocks, specks = np.full((10000, 10000), 254, np.uint8), np.full((4000, 4000), 254, np.uint8)
+    for x, y in random.integers(200, 9600, (1500, 2)):
+        blocks[y : y + 100, x : x + 100] = 0
+    specks[tuple(random.integers(100, 3900, (2, 32000)))] = 0
+    specks[50, -50:] = specks[:50, -50] = 0
+    car = "--footprint [[-0.5,-0.5],[2,-0.5],[2,0.5],[-0.5,0.5]] --turn-radius 3"
+    runs = {
+        "10,000 x 10,000, blocks: a route and its report": (blocks, "--goal 495,495"),
+        "The same, a path for a footprint": (blocks, f"--goal 495,495,0 {car}"),
+        "4,000 x 4,000, specks: a route": (specks, "--goal 196,196 --no-report"),
+        "The same, to a sealed corner": (specks, "--goal 199,199 --no-report"),
+    }
+    with TemporaryDirectory() as folder:
+        file = Path(folder) / "map.yaml"
+        keys = "resolution: 0.05\norigin: [0, 0, 0]\noccupied_thresh: 0.65\nfree_thresh: 0.196"
+        file.write_text(f"image: map.pgm\n{keys}\n")
+        for name, (image, options) in runs.items():
+            cv2.imwrite(str(file.with_suffix(".pgm")), image)
+            arguments = f"--start 3,3,0 --clearance 0.2 {options}".split()
+            seconds, peak = in_fresh_process(command_seconds, file, "--out", folder, *arguments)
+            answer = read_summary(file.with_name("summary.json"))["reason"] or "found"
+            rows.append([name, answer, f"{seconds:.1f}", f"{peak:.0f}"])
+    print_table("The whole command", ["Map", "Answer", "Seconds", "Peak MB"], rows)
 
 
 def open_space():
@@ -226,5 +284,5 @@ def paths():
 if __name__ == "__main__":
     sys.argv = [word for word in sys.argv if word != "--all"]
     # On Linux a child inherits its parent's peak memory, so `large` must come first.
-    parts = (large, routes, lengths, speed, weighted, open_space, paths)
+    parts = (large, huge, routes, lengths, speed, preferred, weighted, open_space, paths)
     main({part.__name__: part for part in parts})

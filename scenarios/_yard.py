@@ -20,7 +20,7 @@ class Yard:
 
     Attributes:
         free: The free area, as a shapely polygon with holes.
-        start, goal: x, y and heading.
+        start, goal: x and y in metres, and the heading in radians.
         shortest: The shortest route (n, 2) that keeps the clearance, from a visibility graph
             whose corners are rounded in steps of 11 degrees.
     """
@@ -36,7 +36,13 @@ class Yard:
 def yard(
     seed: int, *, obstacles: int = 30, clearance: float = 0.5, turn_radius: float = 1.5
 ) -> Yard:
-    """60 x 40 m with boxes at any angle. Start and goal lie at opposite ends, with room to turn."""
+    """60 x 40 m with boxes at any angle. Start and goal lie at opposite ends, with room to turn.
+
+    `clearance` and `turn_radius` are in metres.
+
+    Raises:
+        InputError: If an argument is out of range, or the obstacles leave no way across.
+    """
     if not 0 <= obstacles <= 200 or not 0 <= clearance < 5:
         raise InputError("obstacles must lie between 0 and 200, and clearance between 0 and 5")
     room = min(2 * positive(turn_radius, "turn_radius") + clearance + 0.5, 10.0)

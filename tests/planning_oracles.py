@@ -243,3 +243,18 @@ def random_world(seed):
         if least_gap(free, footprint, pose) > options["clearance"] + 0.01:
             poses.append(pose)
     return area, free, *poses, options
+
+
+def random_tunnel(seed, slack, *, reverse):
+    """What the car sweeps on a random drive, widened by `slack`, and that drive's two ends."""
+    random, poses = np.random.default_rng(seed), np.zeros((1, 3))
+    for _ in range(6):
+        runs = np.linspace(0, random.uniform(2, 7), 50) * (
+            -1 if reverse and random.random() < 0.3 else 1
+        )
+        turns = runs * np.clip(random.normal(), -1, 1) / CAR_RADIUS
+        z = runs * np.sinc(turns / math.tau) * np.exp(1j * (poses[-1, 2] + turns / 2))
+        poses = np.vstack([poses, poses[-1] + np.column_stack([z.real, z.imag, turns])])
+    placed = bodies(CAR, poses)
+    swept = shapely.union_all(shapely.convex_hull(shapely.union(placed[:-1], placed[1:])))
+    return swept.buffer(1.25 * slack).simplify(slack / 4), poses[0], poses[-1]

@@ -83,7 +83,7 @@ def _pairs(walls: Floats, bucket: float, across: int, down: int, reach: float) -
 
 @subroutine
 def squared_gap(x: float, y: float, ax: float, ay: float, bx: float, by: float) -> float:
-    """The squared distance from a point to a segment."""
+    """|p - a - t (b - a)|^2 with t = clip((p - a).(b - a) / |b - a|^2, 0, 1), for p = (x, y)."""
     dx, dy = bx - ax, by - ay
     share = min(max(((x - ax) * dx + (y - ay) * dy) / (dx * dx + dy * dy + 1e-300), 0.0), 1.0)
     ex, ey = x - ax - share * dx, y - ay - share * dy
@@ -113,7 +113,10 @@ def crosses_gate(gates: Floats, ax: float, ay: float, bx: float, by: float) -> b
 
 @borrowing
 def line_is_free(space: Space, ax: float, ay: float, bx: float, by: float) -> bool:
-    """Whether the segment keeps the clearance. Far from walls it is crossed in long strides."""
+    """Whether the segment keeps the clearance. Far from walls it is crossed in long strides.
+
+    Two segments cross, or else their distance is the least from an end of one to the other.
+    """
     distances, walls, first, members, bucket, across, clearance, gates = space
     if crosses_gate(gates, ax, ay, bx, by):
         return False

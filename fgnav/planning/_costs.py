@@ -37,8 +37,11 @@ class Costs:
             nothing at the preferred one.
         transition: `transition(a, b)` is the cost, zero or more, of going from a cell whose value
             is a into one whose value is b; infinity forbids it. Numba compiles it if it can.
-        values: The cells' values for `transition`; by default the map's heights.
-        transition_weight: On `transition`.
+        values: (rows, columns), the cells' values for `transition`; by default the map's heights.
+        transition_weight: On `transition`, whose unit is a length.
+
+    Raises:
+        InputError: If a weight is negative, or `length_weight` is zero.
     """
 
     length_weight: float = 1.0
@@ -194,6 +197,7 @@ _call = intrinsic(_call_address)
 
 @subroutine
 def _interpolate(height: Floats, x: float, y: float) -> float:
+    """Bilinearly between the cells' centres, which are at (i + 1/2, j + 1/2)."""
     rows, columns = height.shape
     x, y = min(max(x - 0.5, 0.0), columns - 1.0), min(max(y - 0.5, 0.0), rows - 1.0)
     i, j = int(x), int(y)

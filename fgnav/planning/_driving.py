@@ -31,10 +31,10 @@ from fgnav.planning._viterbi import (
     move_cost,
 )
 
-_SWING = math.radians(30)
+_ROUTE_HEADING_OFFSET = math.radians(30)
 _WINDOW = 4
 _SHORTENING_POSES, _SHORTENING_ROUNDS = 24, 4
-_BESIDE = 0.2  # radians
+_PATH_HEADING_OFFSET = 0.2  # radians
 _MOST_NODES = 2_000_000
 # After the first expansions, a search stops if a path is known, and else detours are tried. If one
 # is found, the search goes on for some more, since the short way may be hard but possible.
@@ -42,8 +42,8 @@ _FIRST_EXPANSIONS, _MORE_EXPANSIONS = 3000, 30_000
 _MOST_DETOURS = 12
 # A search's path is longer than it will be once it is shortened, so its limit is this much higher.
 _SLACK = 1.1
-# With this many nodes, a tree that has nothing left at this many levels shows that there is no way.
-_PROOFS = ((0, LEVELS), (200_000, 5), (600_000, 4), (_MOST_NODES, 3))
+# A tree of this many nodes that has nothing left at this many levels shows that there is no way.
+_EXHAUSTION = ((0, LEVELS), (200_000, 6), (400_000, 5), (1_000_000, 4))
 
 
 class Leg(NamedTuple):
@@ -163,7 +163,8 @@ class Driver:
             share = min(max(search.expansions // 8, 32), 1024)
             for end in (1, 0):
                 # A cramped end is what holds the search up, so it gets more of the work.
-                search.grow(end, share * (3 if levels[end] > levels[1 - end] else 1))
+                lead = levels[end] - levels[1 - end]
+                search.grow(end, 3 * share if lead > 0 else share if lead > -3 else share // 4)
             if search.has_met:
                 budget = min(budget, 1.5 * search.expansions + 100)
         return None
@@ -212,7 +213,8 @@ class Driver:
         """Why the search should stop, if it should."""
         for end in (1, 0):
             levels = search.exhausted_levels(end)
-            if any(search.nodes >= nodes and levels >= needed for nodes, needed in _PROOFS):
+            size = len(search.poses(end))
+            if any(size >= nodes and levels >= needed for nodes, needed in _EXHAUSTION):
                 what = "no path reaches the goal" if end else "no path leaves the start"
                 return self._no_room(what, levels)
         among = f"among {search.nodes:,} poses"
@@ -288,7 +290,7 @@ def _route_stages(problem: Problem, route: Floats, gear: int) -> list[Floats]:
         turn = wrap(after - before)
         mean = before + turn / 2
         outward = cmath.rect(1, mean - math.copysign(math.pi / 2, turn))
-        five = (mean, before, after, mean + _SWING, mean - _SWING)
+        five = (mean, before, after, mean + _ROUTE_HEADING_OFFSET, mean - _ROUTE_HEADING_OFFSET)
         stages.append([(last + far * outward, way) for far in offsets for way in five])
 
     def state(anchor: complex, direction: float) -> list[float]:
@@ -313,5 +315,5 @@ def _path_stages(problem: Problem, pieces: Floats, round_: int) -> tuple[list[Fl
             pose = advance(x, y, heading, curvature, run * k / parts)
             states.append([*pose, math.copysign(1, run), 0.0])
             moves.append([curvature, run / parts])
-    turns = np.outer([0, _BESIDE, -_BESIDE], [0, 0, 1, 0, 0])
+    turns = np.outer([0, _PATH_HEADING_OFFSET, -_PATH_HEADING_OFFSET], [0, 0, 1, 0, 0])
     return list(np.array(states)[:, None] + turns), np.array(moves)

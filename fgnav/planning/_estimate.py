@@ -18,7 +18,7 @@ from fgnav.planning._map import Map
 from fgnav.planning._path import Plan
 from fgnav.planning._plan import plan
 from fgnav.planning._query import SQUEEZE_SHARES
-from fgnav.planning._stops import PoseLike, as_pose, roomiest_pose
+from fgnav.planning._stops import PoseLike, as_pose, clearest_pose
 from fgnav.solvers import Estimator
 
 
@@ -33,6 +33,9 @@ def uncertainty_radius(
         probability: For a covariance, that of the ellipse whose longer half axis is the radius.
         footprint: With one, the margin round it that holds all of the true body. This needs the
             covariance of the whole pose.
+
+    Raises:
+        InputError: If the covariance has the wrong shape or a negative variance.
     """
     position, heading = as_pose(pose, "pose")
     if not 0 < probability < 1:
@@ -105,6 +108,9 @@ def plan_from_estimate(
         squeeze: Where start or goal has less room than that, keep what room they have, but never
             less than `robot_radius`, and prefer the full clearance. Otherwise they are blocked.
         options: Those of `plan`, all but `clearance`.
+
+    Raises:
+        NoRouteError, InputError: As `plan` does.
     """
     if "clearance" in options:
         raise InputError("the clearance comes from the estimate; give robot_radius instead")
@@ -136,7 +142,7 @@ def _gap(area: Map, pose: PoseLike, footprint: Any, enough: float) -> float:
         return area.distance(point)
     body = make_body(as_footprint(footprint) / area.resolution, enough / area.resolution)
     heading = None if heading is None else heading - area.origin[2]
-    return roomiest_pose(area, body, area._to_cells(point), heading)[0] * area.resolution
+    return clearest_pose(area, body, area._to_cells(point), heading)[0] * area.resolution
 
 
 def motion_factor(
@@ -145,8 +151,13 @@ def motion_factor(
     """The between-factor for one (turn, run) command; its `measured()` predicts the next pose.
 
     Args:
+        previous, current: The keys of the poses before and after.
+        command: A row of `Plan.commands`: radians, and a length.
         sigmas: The noise of the step in the new body frame, in GTSAM's order. Three (x, y,
             heading) make a `Pose2` factor, and six (roll, pitch, yaw, x, y, z) a `Pose3` factor.
+
+    Raises:
+        InputError: Unless there are three or six positive sigmas.
     """
     turn, run = finite_array(command, "command", (2,))
     spread = finite_array(sigmas, "sigmas", (None,))

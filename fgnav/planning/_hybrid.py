@@ -85,7 +85,7 @@ class Search:
         change = max(vehicle.gear_change, self.step / 2)
         self._problem = problem._replace(vehicle=vehicle._replace(gear_change=change))
         self.heuristic, self._out = heuristic, make_patterns()
-        self._trees = [_plant(ends[0], 1.0), _plant(ends[1], -1.0)]
+        self._trees = [_make_tree(ends[0], 1.0), _make_tree(ends[1], -1.0)]
         self._meeting: tuple[int, int] | None = None
         self.limit = limit
 
@@ -131,7 +131,7 @@ class Search:
         return joined([np.vstack([first, between, last])])
 
 
-def _plant(roots: Floats, sense: float) -> _Tree:
+def _make_tree(roots: Floats, sense: float) -> _Tree:
     count = len(roots)
     tree = _Tree(
         sense,
@@ -216,7 +216,7 @@ def _level_key(node: Floats, step: float, scale: int, level: int) -> int:
 
 
 @subroutine
-def _scale(problem: Problem, node: Floats, step: float) -> tuple[int, int]:
+def _step_scale(problem: Problem, node: Floats, step: float) -> tuple[int, int]:
     """How many times longer the steps are for the open space here, and the levels that it needs."""
     distances, body = problem.space.distances, problem.body
     row = min(max(int(node[1]), 0), distances.shape[0] - 1)
@@ -251,7 +251,7 @@ def _cost_to_go(problem: Problem, heuristic: Heuristic, x: float, y: float) -> f
 @subroutine
 def _enqueue(problem: Problem, tree: _Tree, node: int, step: float, coarsest: int) -> bool:
     """Put a node in the first queue from `coarsest` where its cell is free, if there is one."""
-    scale, levels = _scale(problem, tree.nodes[node], step)
+    scale, levels = _step_scale(problem, tree.nodes[node], step)
     for level in range(coarsest, levels):
         if not tree.table[_row(tree.table, _level_key(tree.nodes[node], step, scale, level)), 0]:
             heap = Heap(tree.keys[level], tree.items[level], tree.positions)
@@ -337,7 +337,7 @@ def _expand(
     """Add a node's children: straight on, at full lock and at a gentler curvature, in each gear."""
     space, body, field, vehicle = problem
     here, lock = tree.nodes[node], 1 / vehicle.radius
-    pose, long_step = (here[0], here[1], here[2]), step * _scale(problem, here, step)[0]
+    pose, long_step = (here[0], here[1], here[2]), step * _step_scale(problem, here, step)[0]
     from_x, from_y = _anchor(body, pose)
     for move in range(10 if vehicle.reverse else 5):
         steer, gear = move % 5 - 2, 1.0 if move < 5 else -1.0
@@ -388,7 +388,7 @@ def _grow(
         here = tree.nodes[node]
         if here[_COST] + here[_TO_GO] >= best:
             continue
-        scale = _scale(problem, here, step)[0]
+        scale = _step_scale(problem, here, step)[0]
         is_new = _take(tree, _level_key(here, step, scale, level), node)
         _enqueue(problem, tree, node, step, level + 1)
         if not is_new:

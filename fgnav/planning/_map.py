@@ -41,10 +41,13 @@ class Map:
     Args:
         blocked: (rows, columns), true for an obstacle. Cell `[j, i]` covers x from i to i + 1 and
             y from j to j + 1, times `resolution`, from the origin.
-        resolution: The side of a cell.
-        origin: x, y and yaw of the outer corner of cell `[0, 0]`.
-        cost: For each cell, a positive factor on the length that is driven in it.
-        height: For each cell, the height of its centre.
+        resolution: The side of a cell. Its unit, as a rule the metre, is that of all lengths.
+        origin: x, y and yaw (radians) of the outer corner of cell `[0, 0]`.
+        cost: (rows, columns), a positive factor on the length that is driven in each cell.
+        height: (rows, columns), the height of each cell's centre.
+
+    Raises:
+        InputError: If shapes differ, a value is not finite, or there are over 100 million cells.
     """
 
     def __init__(
@@ -72,6 +75,9 @@ class Map:
 
         Routes keep to the exact outline. `resolution` is that of the costs alone, by default
         1/256 of the longer side.
+
+        Raises:
+            InputError: If a polygon is not valid, or the area is empty.
         """
         area = _union(free, "the free area")
         if area.is_empty:
@@ -89,7 +95,11 @@ class Map:
         return made
 
     def with_obstacles(self, polygons: Any) -> "Map":
-        """This map with one or several shapely polygons blocked too, by their exact outline."""
+        """This map with one or several shapely polygons blocked too, by their exact outline.
+
+        Raises:
+            InputError: If one is not a valid polygon.
+        """
         rows, columns = self.shape
         added = shapely.transform(_union(polygons, "an obstacle"), self._to_cells)
         parts = shapely.get_parts(added.intersection(shapely.box(-1, -1, columns + 1, rows + 1)))
@@ -104,7 +114,11 @@ class Map:
     def with_costs(
         self, *, cost: ArrayLike | None = None, height: ArrayLike | None = None
     ) -> "Map":
-        """This map with other cost factors or heights; what is not given stays."""
+        """This map with other cost factors or heights, (rows, columns); what is not given stays.
+
+        Raises:
+            InputError: If a shape is not the map's, or a factor is not positive.
+        """
         made = copy.copy(self)
         made.cost, made.height = self._layers(
             self.cost if cost is None else cost, self.height if height is None else height
@@ -119,7 +133,7 @@ class Map:
 
     @cached_property
     def blocked(self) -> Bools:
-        """For each cell, whether its centre is in an obstacle."""
+        """Whether each cell's centre is in an obstacle, (rows, columns) and read-only."""
         blocked = self._cells.view() if not self._has_polygons else self._cells.copy()
         for part in shapely.get_parts(self._polygons):
             if not part.is_empty:
@@ -132,7 +146,7 @@ class Map:
         return blocked
 
     def centres(self) -> Floats:
-        """The centre of each cell, (rows, columns, 2)."""
+        """The x and y of each cell's centre, (rows, columns, 2)."""
         y, x = np.indices(self.shape) + 0.5
         return self._to_world(np.stack([x, y], axis=-1))
 

@@ -44,10 +44,11 @@ class NoRouteError(NoAnswerError):
 
 @dataclass(frozen=True)
 class Segment:
-    """A line or an arc from the pose (x, y, heading).
+    """A line or an arc from the pose (x, y, heading), in the map's unit and radians.
 
     Attributes:
-        curvature: Positive when steering left, forwards or backwards; 0 for a line.
+        curvature: One over the radius, positive when steering left in either gear; 0 for a line.
+        length: Never negative.
         direction: 1 forwards, -1 backwards.
     """
 
@@ -70,24 +71,34 @@ class Segment:
 
 @dataclass(frozen=True)
 class Path:
-    """Lines and arcs that join without a jump in position or heading."""
+    """Lines and arcs that join without a jump in position or heading.
+
+    Attributes:
+        segments: In the order driven. One ends at each waypoint.
+        cost: By the map's costs, without the weights on reversing and on changing gear.
+    """
 
     segments: tuple[Segment, ...]
     cost: float
 
     @property
     def length(self) -> float:
+        """The distance driven, in both gears."""
         return sum(segment.length for segment in self.segments)
 
     @property
     def gear_changes(self) -> int:
+        """How often the direction of travel changes."""
         return sum(a.direction != b.direction for a, b in pairwise(self.segments))
 
     def sample(self, step: float, *, max_turn: float | None = None) -> Floats:
-        """Rows of x, y, heading, curvature and direction, at most `step` apart.
+        """Rows (n, 5) of x, y, heading, curvature and direction, at most `step` apart.
 
         Both ends and every joint are among them. A row's curvature and direction hold until the
         next row. Headings lie between -pi and pi, and change by at most `max_turn` a row.
+
+        Raises:
+            InputError: If `step` is not positive, or gives more than 50 million rows.
         """
         turn = math.inf if max_turn is None else positive(max_turn, "max_turn")
         rate = 1 / positive(step, "step")
@@ -108,7 +119,7 @@ class Plan:
         route: The start, the bends and the goal, (n, 2). With a footprint it is only a guide,
             and the path alone is free for the body.
         length, cost: Those of the route; the path has its own.
-        clearance: The minimum clearance that both keep.
+        clearance: The least that is kept; less than was asked for if a stop was squeezed in.
         start_heading, goal_heading: As they were asked for, or None.
         footprint: Its corners (n, 2), anticlockwise, or None for a disc.
         timed_out: Whether the time limit passed, so that the path may be longer than it need be.
@@ -127,11 +138,14 @@ class Plan:
     def commands(
         self, *, heading: float | None = None, max_run: float | None = None, tolerance: float = 0.01
     ) -> Floats:
-        """Rows of (turn, run): turn on the spot, then run straight, backwards if negative.
+        """Rows (n, 2): turn on the spot by radians, then run straight, backwards if negative.
 
         They follow the path if there is one, and end with a turn to the goal's heading if it has
         one. `heading` is the robot's now, by default the start's. They cut arcs and tiny bends
         by at most `tolerance`, which the clearance should allow for.
+
+        Raises:
+            InputError: If neither the start nor `heading` gives a heading.
         """
         longest = math.inf if max_run is None else positive(max_run, "max_run")
         tolerance = positive(tolerance, "tolerance")

@@ -49,12 +49,16 @@ def plan(
 ) -> Plan:
     """The cheapest route from `start` to `goal`, and with `turn_radius` or `footprint` a path.
 
+    Lengths are in the map's unit, as a rule metres. Headings are in radians, anticlockwise from x.
+
     Args:
+        area: Reuse it for many queries, as it keeps what it has prepared.
         start, goal: (x, y), (x, y, heading), or a GTSAM pose. Without a heading, any will do.
         clearance: The distance from obstacles that is always kept, by the footprint if given.
         preferred_clearance: The distance that is kept unless that costs too much length.
         turn_radius: The smallest radius that the vehicle can drive.
         reverse: Whether the path may run backwards.
+        costs: The weights on length, climbing and closeness to obstacles.
         cell_size: That of the search's raster. By default it follows from the map and the query.
         smoothing: A stretch of route is straightened if that multiplies its cost by at most this.
         footprint: The vehicle's outline round the point that the path describes, with x ahead:
@@ -67,11 +71,12 @@ def plan(
             a manoeuvre or the goal is blocked. By default a path may miss it by rounding errors,
             a millimetre and a thousandth of the turn radius; (0, 0) forbids even that.
         squeeze: Whether a start, waypoint or goal may be within the clearance.
-        time_limit: Seconds after which the search stops, with the best path so far.
+        time_limit: Seconds after which the search for a path stops, with the best so far.
         previous: The last plan of a control loop. Its path is kept unless a better one is at hand.
 
     Raises:
-        NoRouteError: With the reason.
+        NoRouteError: If there is no route or no path; its `reason` says why.
+        InputError: If an argument has the wrong shape or is out of range.
     """
     scale, corners = area.resolution, None if footprint is None else as_footprint(footprint)
     poses = [as_pose(start, "start"), *(as_pose(p, "via") for p in via), as_pose(goal, "goal")]

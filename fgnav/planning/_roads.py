@@ -23,7 +23,7 @@ _START, _GOAL = ("start",), ("goal",)
 class OpenArea:
     """A map, and the nodes of the road network at which it can be entered and left.
 
-    As a mapping, `entrances` gives each node the heading with which its road enters the area.
+    As a mapping, `entrances` gives each node the heading, in radians, with which its road enters.
     """
 
     map: Map
@@ -61,6 +61,10 @@ def plan_on_roads(
         start, goal: A node, or else a point or pose within an area.
         weight: The edges' attribute for their cost; an edge without it costs its straight length.
         options: Those of `plan`, for the crossings.
+
+    Raises:
+        NoRouteError: If nothing joins start and goal.
+        InputError: If a node has no position, or an entrance is outside its area.
     """
     import networkx as nx
 
@@ -94,7 +98,7 @@ def plan_on_roads(
         except NoRouteError as error:
             graph.remove_edge(*unplanned[0])
             blocked = dict(zip(("start blocked", "goal blocked"), unplanned[0], strict=True))
-            if blocked.get(error.reason) in (_START, _GOAL) or error.reason == "no room to turn":
+            if blocked.get(error.reason) in (_START, _GOAL) or error.route is not None:
                 failure = error
 
     edges = [graph.edges[pair] for pair in pairwise(way)]

@@ -56,7 +56,7 @@ class Router:
     def costs_from(self, point: Floats) -> tuple[Raster, Floats]:
         """A coarse raster with the cost between the point and each node, in either direction."""
         spacing = self._cell_sizes(0.0)[1]
-        cell = max(min(max(self._area.shape) / _HEURISTIC_CELLS, self._uncrowded()), spacing)
+        cell = max(min(max(self._area.shape) / _HEURISTIC_CELLS, self._largest_cell()), spacing)
         contour = self._contour(spacing)
         search = RouteSearch(self.space, contour, self._level_field(), (point, None), cell)
         return search.raster, search.costs()
@@ -70,9 +70,9 @@ class Router:
         cell, spacing = self._cell_sizes(math.dist(start, goal))
         contour = self._contour(spacing)
         search = RouteSearch(space, contour, field, ends, cell, quick=not field.rastered)
-        if not search.run(_LONG_SEARCH) and self._is_shut_in(goal, start, _LONG_SEARCH // 4):
+        if not search.run(_LONG_SEARCH) and self._is_enclosed(goal, start, _LONG_SEARCH // 4):
             return None
-        if (steps := search.route()) is None and not self._is_shut_in(start, goal):
+        if (steps := search.route()) is None and not self._is_enclosed(start, goal):
             # The contour's polygons may have shut a door that barely fits, so refine them.
             for corner_step in (CORNER_STEP, CORNER_STEP / 8):
                 contour = area._contour(space, spacing, corner_step)
@@ -82,7 +82,7 @@ class Router:
             None if steps is None else improve(space, contour, field, steps, self._smoothing, cell)
         )
 
-    def _is_shut_in(self, point: Floats, other: Floats, expansions: int = ENDLESS) -> bool:
+    def _is_enclosed(self, point: Floats, other: Floats, expansions: int = ENDLESS) -> bool:
         """Whether a search from one point dies out, even with what the contour cuts off."""
         lenient = self.space.with_clearance(self.space.clearance * math.cos(CORNER_STEP / 2))
         cell, spacing = self._cell_sizes(math.dist(point, other))
@@ -119,7 +119,7 @@ class Router:
             self.space, spacing, CORNER_STEP, min(shift, max(self._area.shape))
         )
 
-    def _uncrowded(self) -> float:
+    def _largest_cell(self) -> float:
         """The largest cell that holds few corners; a larger would link them all to each other."""
         corners = len(self._area._outline.corners) + 1
         return math.sqrt(_CORNERS_IN_CELL * math.prod(self._area.shape) / corners)
@@ -128,7 +128,7 @@ class Router:
         """The raster's cell for this query, and the smallest for any, which spaces the contour."""
         if self._cell is not None:
             return self._cell, self._cell
-        side, rastered, uncrowded = max(self._area.shape), self._field.rastered, self._uncrowded()
-        finest = max(min(side / (_WEIGHTED_CELLS if rastered else _MOST_CELLS), uncrowded), 1.0)
-        coarsest = min(distance / _CELLS_TO_GOAL, side / _FEWEST_CELLS, uncrowded)
+        side, rastered, largest = max(self._area.shape), self._field.rastered, self._largest_cell()
+        finest = max(min(side / (_WEIGHTED_CELLS if rastered else _MOST_CELLS), largest), 1.0)
+        coarsest = min(distance / _CELLS_TO_GOAL, side / _FEWEST_CELLS, largest)
         return finest if rastered else max(coarsest, finest), finest

@@ -172,7 +172,7 @@ class RouteSearch:
 
 @subroutine
 def _mean_factor(field: Field, raster: Raster, node: int) -> float:
-    """The mean cost factor of a raster cell."""
+    """The mean cost factor of a raster cell, over samples that are less than a map cell apart."""
     x0, y0, ux, uy, across, _, _ = raster
     q, p = divmod(node, across)
     side, total = math.ceil(math.hypot(ux, uy)) + 1, 0.0

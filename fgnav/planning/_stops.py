@@ -90,7 +90,7 @@ def body_gaps(area: Map, body: Body, poses: Floats) -> Floats:
     return gaps
 
 
-def roomiest_pose(
+def clearest_pose(
     area: Map, body: Body, point: Floats, heading: float | None
 ) -> tuple[float, Floats]:
     """The gap as in `body_gaps`, and the pose, with the best heading if it may have any."""
@@ -120,7 +120,7 @@ class StopFinder:
         area, body, space = self._area, self._body, self._router.space
         if not body.reach and (anchors := free_points(area, space, point)):
             return Stop(point, heading, anchors)
-        gap, pose = roomiest_pose(area, body, point, heading)
+        gap, pose = clearest_pose(area, body, point, heading)
         if gap < _LEAST_GAP or (gap < self._clearance - 1e-9 and not self._squeeze):
             raise self._blocked(point, heading, gap, reason)
         anchor = placed(np.array([body.anchor]), pose[None])[0, 0]

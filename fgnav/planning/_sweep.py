@@ -118,7 +118,7 @@ def _on_map(space: Space, frame: _Frame, x: float, y: float) -> tuple[float, flo
 
 @subroutine
 def _spare(space: Space, body: Body, frame: _Frame) -> float:
-    """How far any point of the body can surely move."""
+    """How far the body can surely move: min_i d(c_i) - r - margin, for its discs (c_i, r)."""
     least = math.inf
     for disc in range(len(body.discs)):
         x, y = _on_map(space, frame, body.discs[disc, 0], body.discs[disc, 1])

@@ -16,6 +16,7 @@ from planning_oracles import (
     parking_case,
     path_faults,
     random_slot,
+    random_tunnel,
     random_world,
 )
 
@@ -127,6 +128,12 @@ def test_a_car_parks_and_leaves_on_either_side(kind):
         free = shapely.transform(free, lambda points, m=mirror: points * m[:2])
         driven(free, start * mirror, goal * mirror, **PARKING)
         driven(free, goal * mirror, start * mirror, **PARKING)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_tunnel_round_a_known_drive_is_driven(reverse):
+    for seed in range(3):
+        driven(*random_tunnel(seed, 0.1, reverse=reverse), **PARKING | {"reverse": reverse})
 
 
 def test_a_tighter_slot_takes_more_changes_of_gear():

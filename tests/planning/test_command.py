@@ -4,9 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from planning_oracles import Judge, least_gap
 
 from fgnav.io import read_map, read_summary
+from fgnav.planning import Costs, Map
+from fgnav.report._planning import _draw_map
 
 SAMPLES = Path(__file__).parents[1] / "samples" / "plan-v1"
 MAP = SAMPLES / "room.map"
@@ -114,3 +117,13 @@ def test_the_headings_of_queries_are_driven_or_named(fgnav, tmp_path):
     lengths = [line["length"] for line in lines(tmp_path / "routes.jsonl")]
     assert lengths == pytest.approx([6 + math.tau, 6])
     assert "a yaw has no effect" in fgnav(*command, "--out", tmp_path)[2]
+
+
+def test_the_picture_of_a_large_map_is_small_and_keeps_a_thin_wall():
+    blocked = np.zeros((30, 30_000), bool)
+    blocked[:, 12_345] = True
+    axes = Figure().subplots()
+    _draw_map(axes, Map(blocked), Costs(), np.zeros(2), np.array([[0, 0], [30_000, 30]]))
+    (image,) = axes.images
+    assert image.get_array().shape == (2, 1500)
+    assert np.flatnonzero(image.get_array()[0]).tolist() == [12_345 // 20]

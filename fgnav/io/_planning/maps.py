@@ -35,6 +35,12 @@ def read_map(
         cost_mask: A ROS map whose values, in per cent, are taken off the speed.
         height: An ESRI ASCII grid; or an image or `.npy` array that covers the whole map.
         height_scale: The height of one unit in `height`, or in a map of heights.
+
+    Raises:
+        InputError: If a file cannot be read, or its coordinates are degrees.
+
+    Warns:
+        InputWarning: About what a file states that has no effect, or not the usual one.
     """
     kind = map_kind(path)
     if kind == "ros":

@@ -26,12 +26,15 @@ _SCEN_ROW = re.compile(r"\d+\s+\S.*?" + r"\s+(\d{1,9})" * 6 + r"\s+[\d.,eE+-]+")
 
 
 def read_queries(path: PathLike, area: Map, *, headings: bool = False) -> Floats:
-    """Rows of start x, start y, goal x and goal y, in the coordinates of `area`.
+    """Rows (n, 4) of start x, start y, goal x and goal y, in the coordinates of `area`.
 
     A `.scen` file names cells of the map, and gives their centres.
 
     Args:
-        headings: Give rows of six, with a heading after each y; NaN where the file has none.
+        headings: Give rows of six, with radians after each y; NaN where the file has none.
+
+    Raises:
+        InputError: If a row cannot be read, or a `.scen` is for a map of another size.
     """
     lines = [line.strip() for line in read_text(path).split("\n")]
     first = next(filter(None, lines), "").lower()
