@@ -43,10 +43,12 @@ def score(fixes, truth):
 def gardens():
     walks = {p.stem: read_positions(p) for p in sorted((DATA / "gardens").glob("*.csv"))}
     images, rows = {name: list(walk.images()) for name, walk in walks.items()}, []
-    for first, second in (
-        ("day_right", "day_left"),
-        ("day_right", "night_right"),
-        ("night_right", "day_left"),
+    for first, count, second in (
+        ("day_right", 200, "day_left"),
+        ("day_right", 200, "night_right"),
+        ("night_right", 200, "day_left"),
+        ("day_right", 100, "day_left"),
+        ("day_right", 100, "night_right"),
     ):
         places, frames = walks[first].positions, np.arange(0, 199.01, 0.1)
         path = np.column_stack([np.interp(frames, range(200), axis) for axis in places.T])
@@ -55,9 +57,10 @@ def gardens():
             nearest = np.linalg.norm(np.array(found)[:, None] - path, axis=2).argmin(axis=1)
             return np.abs(frames[nearest] - np.arange(200)) <= 3.5
 
-        peer = right(list(map(nearest_image(images[first], places), images[second])))
-        rows.append([first, second, f"{peer.mean():.1%}"])
-        for fixes in both_ways(train_atlas(images[first], places), images[second]).values():
+        known = images[first][:count], places[:count]
+        peer = right(list(map(nearest_image(*known), images[second])))
+        rows.append([f"{first}, 0 to {count - 1}", second, f"{peer.mean():.1%}"])
+        for fixes in both_ways(train_atlas(*known), images[second]).values():
             good, accepted = right([f.position for f in fixes]), score(fixes, places)[0]
             rows[-1] += [f"{np.mean(accepted & each):.1%}" for each in (good, ~good)]
     header = ["Trained on", "Asked", "Nearest image right", "Alone: right", "Wrong"]

@@ -16,6 +16,8 @@ from fgnav.errors import InputError
 FEWEST_PLACES = 16
 _HEADING_TOLERANCE = math.radians(5)
 _NEIGHBOURHOOD = 24  # places; enough to reach past a second pass beside the first
+_FEW = 30
+_ROW_SEARCH = 128  # places; enough to reach the next row
 
 
 @dataclass(frozen=True)
@@ -93,15 +95,23 @@ def as_grids(track: Track) -> list[Group]:
     return groups
 
 
-def covers_an_area(places: Floats) -> bool:
-    """Whether the places have neighbours all round, or lie in rows that fill their outline."""
-    centred = places - places.mean(axis=0)
+def covers_an_area(positions: Floats) -> bool:
+    """Whether the positions have neighbours all round, or lie in rows that fill their outline."""
+    centred = np.unique(positions, axis=0) - positions.mean(axis=0)
     path = centred[_chained(centred)]
     step = usual_step(path)
+    if len(path) < _FEW and _steps(positions).sum() > 1.5 * _steps(path).sum():
+        return True  # too few to judge, but not in the order of a drive
     # One place for each half step, or the jitter of a stop would count as an area.
-    spread = centred[np.unique(centred // (step / 2), axis=0, return_index=True)[1]]
-    tree = KDTree(spread)
-    around = spread[tree.query(spread, min(_NEIGHBOURHOOD, len(spread)))[1]]
+    path = path[np.sort(np.unique(path // (step / 2), axis=0, return_index=True)[1])]
+    width = math.sqrt(12 * np.linalg.eigvalsh(np.cov(path.T))[0].clip(0))
+    tree, arc = KDTree(path), np.concatenate([[0], _steps(path).cumsum()])
+    distances, near = tree.query(path, min(_ROW_SEARCH, len(path)))
+    # A path through an area runs beside itself. One round a bend does not.
+    beside = np.abs(arc[near] - arc[:, None]) > 2.5 * distances + step / 2
+    if (beside & (distances < max(3 * step, width / 2))).any(axis=1).mean() < 0.6:
+        return False
+    around = path[near[:, :_NEIGHBOURHOOD]]
     lengths = np.linalg.svd(around - around.mean(axis=1, keepdims=True), compute_uv=False)
     if np.median(lengths[:, 1] / lengths[:, 0]) > 0.55:
         return True
@@ -109,7 +119,6 @@ def covers_an_area(places: Floats) -> bool:
     areas = np.abs(np.linalg.det(triangles[:, 1:] - triangles[:, :1]))
     gaps = tree.query(triangles.mean(axis=1))[0]
     gap = np.quantile(gaps, 0.75, weights=areas, method="inverted_cdf")
-    width = np.linalg.svd(spread - spread.mean(axis=0))[1][1] * math.sqrt(12 / len(spread))
     return bool(width > 1.5 * step and gap < max(width / 8, step))
 
 

@@ -126,6 +126,8 @@ class Route:
         a step ahead does, so the unlikeness u bounds it.
         """
         sigmas = np.array([_ALONG * unlikeness**1.5, _ACROSS * unlikeness]) * self.map.ranges[view]
+        if self.map.is_end(view):  # the camera may be beyond it
+            sigmas[0] = 2 * sigmas[1]
         least = np.multiply(_LEAST_SIGMAS, self.map.step)
         return self.map.oriented(view, *(sigmas**2 + least**2 + self.calibration.sigmas**2))
 

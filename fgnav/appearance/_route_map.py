@@ -94,6 +94,10 @@ class RouteMap:
         """(n,): views within this distance of one show the same place, and are not its rivals."""
         return np.asarray(np.maximum(_PLACE_RADIUS * self.ranges, _LEAST_STEPS * self.step))
 
+    def is_end(self, view: int) -> bool:
+        """Whether a pass begins or ends with this view."""
+        return not (0 < view < len(self.joins) and self.joins[view - 1] and self.joins[view])
+
     def distances(self, views: Ints | slice, view: int) -> Floats:
         return np.asarray(np.hypot(*(self.places[views] - self.places[view]).T))
 

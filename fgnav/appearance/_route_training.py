@@ -32,6 +32,7 @@ _MOST_MEASURED = 1000  # views whose range is measured
 _MOST_HIDDEN = 300
 _TAIL, _LEAST_TAIL = 0.75, 0.07  # the first of the evidence's 30% quantile, as for an exponential
 _THRESHOLDS = (2.4, 5.0)  # in tails; some 2% of the evidence from elsewhere exceeds the larger
+_LEAST_THRESHOLD = 0.4  # half as much again as the rivals; chance gives that on any route
 _STEEPEST = math.radians(30)  # a camera that is tilted more does not see a turn as a shift
 
 
@@ -60,7 +61,7 @@ def train_route(
             f"only {share:.0%} of the held-out images are accepted; take them closer together, "
             "or locate images in sequence"
         )
-    if (share := route.calibration.false_alarms) > 0.15:
+    if (share := route.calibration.false_alarms) > 0.1:
         warnings.append(
             f"{share:.0%} of the images look like another place of the route, too; "
             "an image from a similar place off the route may be accepted"
@@ -190,7 +191,8 @@ def _threshold(elsewhere: Floats, held_out: Sequence[float]) -> tuple[float, flo
     look alike the threshold is lowered, for the sake of a second pass with less evidence.
     """
     tail = max(_TAIL * float(np.quantile(elsewhere, [0.2, 0.3, 0.4]).mean()), _LEAST_TAIL)
-    return float(np.clip(0.4 * np.median(held_out), *np.multiply(_THRESHOLDS, tail))), tail
+    threshold = np.clip(0.4 * np.median(held_out), *np.multiply(_THRESHOLDS, tail))
+    return max(float(threshold), _LEAST_THRESHOLD), tail
 
 
 def _require_order(errors: Floats, truth: Floats) -> None:

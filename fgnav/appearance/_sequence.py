@@ -36,6 +36,7 @@ _RECENT, _FEWEST_RECENT = 50, 10  # images whose evidence shows what is usual on
 _OUTLYING, _LEAST_SIGMA = 4.0, 0.15  # sigmas below that; and the least sigma, as a share of it
 _MOST_LOG_LIKELIHOOD = 9.0  # so that one image cannot overrule a long past
 _MOST_VIEWS = 40
+_PATIENCE = 20  # weak images after which keeping a place takes as much as finding it
 _HASTE = 1.3  # how much faster than supposed the camera may have gone
 # In ranges: how far an error persists along the route, and across it or in the heading.
 _PERSISTENCE = np.array([1.0, 8.0])
@@ -89,6 +90,7 @@ class _RouteFilter:
     def __init__(self, route: Route, *, independent: bool) -> None:
         self._route, self._independent = route, independent
         self._last_fix: Floats | None = None
+        self._weak = 0.0  # images since the last one that was enough alone
         self._reach, self._pace = 0.0, 0.0  # since that fix, and its growth for each image
         self._views, self._belief = np.zeros(0, np.int64), np.zeros((0, len(_SPEEDS)))
         self._last: Singles | None = None
@@ -108,7 +110,9 @@ class _RouteFilter:
         belief = (1 - _LEAVING) * self._belief @ _speed_changes()
         goals = views + _SPEEDS
         if distance is not None:
-            goals = np.interp(self._arc[views] + distance * _SCALES, self._arc, np.arange(count))
+            goals = np.interp(
+                self._arc[views] + distance * _SCALES, self._arc, np.arange(count), -2, count + 1
+            )
         slip = _SLIP * np.abs(goals - views).clip(0.1, 1)
         before, share = np.floor(goals).astype(np.int64), goals % 1
         shares = [
@@ -117,8 +121,11 @@ class _RouteFilter:
             (1 - 2 * slip) * share + slip * (1 - share),
             slip * share,
         ]
-        targets = (before + np.arange(-1, 3)[:, None, None]).clip(0, count - 1)
-        masses = belief * shares * (self._passes[targets] == self._passes[views])
+        wanted = before + np.arange(-1, 3)[:, None, None]
+        targets = wanted.clip(0, count - 1)
+        # What runs off the end of its pass is lost.
+        on_the_pass = (targets == wanted) & (self._passes[targets] == self._passes[views])
+        masses = belief * shares * on_the_pass
         self._views, rows = np.unique(targets, return_inverse=True)
         self._belief = np.zeros((len(self._views), len(_SPEEDS)))
         np.add.at(self._belief, (rows.reshape(targets.shape), np.arange(len(_SPEEDS))), masses)
@@ -152,6 +159,7 @@ class _RouteFilter:
         near = route.map.same_place(found.views, found.views[belief.argmax()])
         settled = belief[near].sum() >= SURE
         self._tracking = settled or (self._tracking and belief.sum() > 0.5)
+        self._count_weak(float(evidence[near].max()), weight)
         expected = prior.sum(axis=1) + lost / len(self._arc)
         answer = route.locate(view, query, found, expected, belief)
         if not settled:
@@ -188,12 +196,19 @@ class _RouteFilter:
         if self._tracking:
             # On a pass with weak matches, whose shifts are arbitrary, a turn says little.
             neutral = self._too_little()
+            neutral += max(_TO_FIND * threshold - neutral, 0) * min(self._weak / _PATIENCE, 1)
             followed = (evidence - cost_of_turns.clip(max=tail + max(neutral, 0)) - neutral) / tail
         else:  # some wrong place always fits best, and does so for as long as it is in view
             followed = anew + (1 - _TO_FIND) * threshold / tail
         excess = max(followed.max() - _MOST_LOG_LIKELIHOOD, 0.0)
         found_anew = _FOUND_ANEW * np.exp(np.minimum(anew - excess, 2 * _MOST_LOG_LIKELIHOOD))
         return _UNRECOGNISED + np.exp(followed - excess), found_anew
+
+    def _count_weak(self, evidence: float, weight: float) -> None:
+        """The better the pass has fitted so far, the more a weak image counts."""
+        threshold = self._route.calibration.threshold
+        usual = float(np.median(self._recent or [0])) / (2 * threshold)
+        self._weak = 0.0 if evidence > threshold else self._weak + weight * max(usual**3, 0.6)
 
     def _too_little(self) -> float:
         """The evidence below which an image speaks for having left the route. A pass by night

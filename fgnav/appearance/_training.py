@@ -90,7 +90,7 @@ def _grids(track: Track, layout: str) -> list[Group]:
     if layout != "auto":
         return as_grids(track) if layout == "grid" else []
     with suppress(InputError):
-        if all(covers_an_area(group.places) for group in as_grids(track)):
+        if all(covers_an_area(group.places[group.at]) for group in as_grids(track)):
             return as_grids(track)
     return []
 

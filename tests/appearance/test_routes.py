@@ -119,6 +119,13 @@ def test_a_line_with_stops_repeats_and_blanks_trains(corridor):
     assert fixes[5].covariance.shape == (2, 2) and fixes[5].heading == pytest.approx(0, abs=0.03)
 
 
+def test_a_camera_that_drives_past_the_end_is_lost(lap):
+    images, poses = lap
+    fixes = in_sequence(train_atlas(images[:30], poses[:30, :2]), images[20:75])
+    assert all(fix.accepted for fix in fixes[1:10])
+    assert np.sum(misses(fixes, poses[20:75]) > 2) <= 3
+
+
 def test_several_passes_both_ways_and_beside_a_grid(corridor, patch, scene):
     ticks = np.arange(1, 11, 0.25)
     back = drive(ticks[::-1]) + np.array([0, 0, math.pi])
@@ -155,6 +162,7 @@ def shapes(rng):
         grid[grid[:, 1] < 2],
         grid[grid.min(axis=1) < 5],
         rng.uniform(size=(150, 2)),
+        rng.uniform(size=(18, 2)),
         np.vstack([line[::4] + np.array([0, y]) for y in np.linspace(0, 1, 6)]),
     ]
     routes = [
@@ -162,6 +170,8 @@ def shapes(rng):
         line[:24] + rng.normal(0, 0.001, (24, 2)),
         loop,
         loop[:50],
+        loop[:150:7],
+        drive(np.arange(9, 20, 0.5))[:, :2],
         np.vstack([loop, 1.02 * loop]),
         np.vstack([loop[:100], loop[100] + rng.normal(0, 0.001, (300, 2)), loop[100:]]),
         np.column_stack([t, 0.05 * np.sin(12 * t)]),
@@ -169,7 +179,7 @@ def shapes(rng):
     return [(shape, True) for shape in grids] + [(shape, False) for shape in routes]
 
 
-@given(st.integers(0, 12), st.integers(0, 999), st.floats(1e-3, 1e3), st.floats(0, 6))
+@given(st.integers(0, 15), st.integers(0, 999), st.floats(1e-3, 1e3), st.floats(0, 6))
 def test_the_layout_is_told_in_any_unit_and_frame(which, seed, scale, angle):
     shape, is_grid = shapes(np.random.default_rng(seed))[which]
     points = (shape @ [1, 1j] + 1000) * scale * np.exp(1j * angle)
