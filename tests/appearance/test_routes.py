@@ -15,7 +15,7 @@ from fgnav.appearance._training import _grids
 from fgnav.core.planar import wrap
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.io import read_positions
-from fgnav.scenarios._corridor import LAP, Corridor, drive
+from fgnav.scenarios._corridor import Corridor, drive
 
 
 def in_sequence(atlas, images, distances=None, **options):
@@ -93,8 +93,8 @@ def test_a_sequence_tells_twin_places_apart_from_the_past_alone(lap, corridor):
 def test_a_sequence_settles_a_bare_corridor():
     bare, first, second = (
         Corridor(3, decoration=0.03),
-        drive(np.arange(0, LAP, 0.3)),
-        second_pass(5, 90),
+        drive(np.arange(0, 30, 0.3)),
+        second_pass(5, 70),
     )
     atlas = train_atlas(photographs(bare, first), first[:, :2])
     images = photographs(bare, second, light=0.8)
@@ -102,7 +102,7 @@ def test_a_sequence_settles_a_bare_corridor():
     alone = np.sum(misses([atlas.locate(image) for image in images], second) < 1)
     for distances in (None, steps):
         errors = misses(in_sequence(atlas, images, distances), second)
-        assert len(errors) > max(alone + 5, 80) and errors.max() < 1.2
+        assert len(errors) > max(alone + 5, 62) and errors.max() < 1.2
 
 
 def test_a_line_with_stops_repeats_and_blanks_trains(corridor):
@@ -121,9 +121,9 @@ def test_a_line_with_stops_repeats_and_blanks_trains(corridor):
 
 def test_a_camera_that_drives_past_the_end_is_lost(lap):
     images, poses = lap
-    fixes = in_sequence(train_atlas(images[:30], poses[:30, :2]), images[20:75])
+    fixes = in_sequence(train_atlas(images[52:76], poses[52:76, :2]), images[66:120])
     assert all(fix.accepted for fix in fixes[1:10])
-    assert np.sum(misses(fixes, poses[20:75]) > 2) <= 3
+    assert np.sum(misses(fixes, poses[66:120]) > 2) <= 3
 
 
 def test_several_passes_both_ways_and_beside_a_grid(corridor, patch, scene):

@@ -43,7 +43,7 @@ def test_fixes_remove_the_drift(route, revisit):
 
 @pytest.mark.parametrize("measures_heading", [True, False])
 def test_a_robot_without_a_start_is_found(route, lap, revisit, scene, measures_heading):
-    atlas = route if measures_heading else train_atlas(lap[0], lap[1][:, :2])
+    atlas = route if measures_heading else train_atlas(lap[0][105:], lap[1][105:, :2])
     unknown = photographs(scene, [(0.5, 0.5, turn) for turn in range(12)])
     errors, size, smoother = run(atlas, unknown + revisit[0][12:50], revisit[1][:50], lag=5)
     assert errors[-10:].max() < 0.6 and errors.max() < 1.2 and size < 11.3
