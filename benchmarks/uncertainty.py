@@ -1,4 +1,4 @@
-"""Uncertainty polygons on two real logs and on campus. JOBS limits the workers."""
+"""Uncertainty polygons on four real logs and on campus. JOBS limits the workers."""
 
 import os
 import time
@@ -6,51 +6,30 @@ from dataclasses import replace
 
 import gtsam
 import numpy as np
-import scipy.io
-from common import DATA, main, print_table
+from common import main, print_table
+from ground_logs import NAMES, excerpt, load, woods_robot
 
 from fgnav import scenarios
 from fgnav.evaluation._regions import score
-from fgnav.factors import Landmark, Move, MoveFactor, Sensor, Sighting, VelocityNoise
-from fgnav.io import read_meadow_map, read_robot_log
+from fgnav.factors import MoveFactor
 from fgnav.io._simulated.campus import campus_map
 from fgnav.montecarlo import Campaign, find_scenario
 from fgnav.solvers import Estimator
 from fgnav.uncertainty import (
-    MeadowMap,
     Region,
     RegionKeeper,
     RegionTracker,
-    Robot,
     RobotLog,
+    learn_robot,
     localize,
 )
+from fgnav.uncertainty._odometry import delayed_velocities
 
 JOBS = int(os.environ.get("JOBS", 0)) or None
-WOODS_BOUNDS = {"range_bound": 0.16, "bearing_bound": 0.14}  # as the data's description gives them
 
 
 def wrap(angle):
     return (angle + np.pi) % (2 * np.pi) - np.pi
-
-
-def load_woods():
-    data = scipy.io.loadmat(DATA / "woods" / "dataset2.mat", squeeze_me=True)
-    sigma = {name: data[f"{name}_var"] ** 0.5 for name in ("r", "b", "v", "om")}
-    sightings = [
-        Sighting(float(data["t"][i]), str(j), float(data["b"][i, j]), float(data["r"][i, j]))
-        for i, j in zip(*np.nonzero(data["r"]), strict=True)
-    ]
-    velocities = np.column_stack([data["v"], data["om"]])
-    sensor = Sensor(x=data["d"], range_sigma=sigma["r"], bearing_sigma=sigma["b"], **WOODS_BOUNDS)
-    truth = np.column_stack([data["x_true"], data["y_true"], data["th_true"]])
-    truth[data["true_valid"] == 0] = np.nan
-    return (
-        RobotLog(data["t"], velocities=velocities, sightings=sightings),
-        MeadowMap([Landmark(str(j), *place) for j, place in enumerate(data["l"])]),
-        Robot(sensor=sensor, velocity_noise=VelocityNoise(sigma["v"], sigma["om"])),
-        truth,
-    )
 
 
 def by_step(log):
@@ -60,32 +39,43 @@ def by_step(log):
     return batches
 
 
-def ekf(log, meadows, robot, truth):
-    """The usual filter with the file's variances: its RMS error and its 99% ellipse's coverage."""
+def ekf(log, meadows, robot, start):
+    """The usual filter, with the same robot as the graph: its poses and their covariances."""
     sensor, noise = robot.sensor, robot.velocity_noise
-    x, P, errors, inside = truth[0].copy(), np.eye(3) * (0.2 / 3) ** 2, [], []
-    Q = np.diag([noise.v_sigma, noise.omega_sigma]) ** 2
-    R = np.diag([sensor.range_sigma, sensor.bearing_sigma]) ** 2
+    x, P, poses, covariances, last_seen = np.array(start), np.eye(3) * (0.2 / 3) ** 2, [], [], {}
+    sigmas = noise.v_sigma, noise.side_sigma or noise.v_sigma, noise.omega_sigma
     steps = np.diff(log.times, prepend=log.times[0])
-    for dt, velocity, batch, true in zip(steps, log.velocities, by_step(log), truth, strict=True):
-        G = dt * np.array([[np.cos(x[2]), 0], [np.sin(x[2]), 0], [0, 1]])
-        step, F = G @ velocity, np.eye(3)
+    rows = delayed_velocities(log, noise.delay)
+    for dt, (v, omega), batch in zip(steps, rows, by_step(log), strict=True):
+        moving = abs(v) > noise.rest_v or abs(omega) > noise.rest_omega
+        turn = moving * dt * noise.omega_scale * (omega - noise.omega_offset)
+        c, s = np.cos(x[2] + turn / 2), np.sin(x[2] + turn / 2)
+        G, F = np.array([[c, -s, 0], [s, c, 0], [0, 0, 1]]), np.eye(3)
+        step = G @ [moving * dt * noise.v_scale * v, 0, turn]
         F[:2, 2] = -step[1], step[0]
+        Q = moving * dt * max(dt, noise.correlation_time) * np.diag(sigmas) ** 2 + 1e-8 * np.eye(3)
         x, P = x + step, F @ P @ F.T + G @ Q @ G.T
         for seen in batch:
-            mark = meadows.landmarks[seen.landmark]
-            ax, ay = sensor.x * np.cos(x[2]), sensor.x * np.sin(x[2])
+            mark, arm = meadows.landmarks[seen.landmark], complex(sensor.x, sensor.y)
+            ax, ay = (arm := arm * np.exp(1j * x[2])).real, arm.imag
             dx, dy = mark.x - x[0] - ax, mark.y - x[1] - ay
             r = np.hypot(dx, dy)
             H = np.array([[-dx, -dy], [dy / r, -dx / r]]) / r @ [[1, 0, -ay], [0, 1, ax]]
             H[1, 2] -= 1
+            growth = max(seen.range / (sensor.range_knee or np.inf), 1)
+            R = np.diag([growth * sensor.range_sigma, sensor.bearing_sigma]) ** 2
+            if sensor.correlation_time:
+                R /= np.tanh(
+                    (seen.time - last_seen.get(mark.id, -np.inf)) / sensor.correlation_time / 2
+                )
+            last_seen[mark.id] = seen.time
             K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R)
-            miss = seen.range - r, wrap(seen.bearing - np.arctan2(dy, dx) + x[2])
+            distance = (seen.range - sensor.range_offset) / sensor.range_scale
+            miss = distance - r, wrap(seen.bearing + sensor.yaw - np.arctan2(dy, dx) + x[2])
             x, P = x + K @ miss, P - K @ H @ P
-        if np.isfinite(error := (x - true)[:2]).all():
-            errors.append(error @ error)
-            inside.append(error @ np.linalg.solve(P[:2, :2], error) < 9.21)
-    return np.sqrt(np.mean(errors)), np.mean(inside)
+        poses.append(x)
+        covariances.append(P + np.diag([robot.origin_sigma] * 2 + [robot.heading_sigma]) ** 2)
+    return np.array(poses), np.array(covariances)
 
 
 def figures(regions, lost, truth):
@@ -97,52 +87,53 @@ def figures(regions, lost, truth):
 HEADER = ["Truth inside", "Median area (m2)", "Steps lost"]
 
 
-def woods():
-    log, meadows, robot, truth = load_woods()
-    start, stamps = Region.around(truth[0], 0.2, 0.2), []
-    localize(
-        replace(log, sightings=log.sightings[:50]), meadows, robot, start, progress=lambda r: r[:9]
-    )
-
-    def timed(rows):
-        for row in rows:
-            stamps.append(time.process_time())
-            yield row
-
-    began = time.perf_counter()
-    result = localize(log, meadows, robot, start, progress=timed)
-    wall, scores = time.perf_counter() - began, score(result, truth)
-    rmse, inside = ekf(log, meadows, robot, truth)
-    errors = [f"{scores[name]:.3f}" for name in ("online_rmse", "rmse")]
-    print_table(
-        "woods",
-        ["Method", *HEADER, "RMS online (m)", "RMS smoothed (m)"],
-        [
-            ["Polygons", *figures(result.regions, result.lost, truth), *errors],
-            ["EKF, 99% ellipse", f"{inside:.2%}", "", "", f"{rmse:.3f}", ""],
-        ],
-    )
-    fifths = [f"{1e3 * part.mean():.2f}" for part in np.array_split(np.diff(stamps), 5)]
-    print_table(
-        "Time for woods",
-        ["Seconds", "CPU seconds", "CPU ms a step, in each fifth"],
-        [[f"{wall:.1f}", f"{stamps[-1] - stamps[0]:.1f}", ", ".join(fifths)]],
-    )
+def learnt():
+    """No robot, no start and no truth reach `localize`."""
+    rows = []
+    for name in NAMES:
+        log, meadows, truth_at = load(name)
+        began = time.process_time()
+        result = localize(log, meadows)
+        seconds, truth = time.process_time() - began, truth_at(result.times)
+        scores = score(result, truth)
+        row = [name, *figures(result.regions, result.lost, truth), f"{scores['in_ellipse']:.2%}"]
+        row += [f"{scores[key]:.3f}" for key in ("online_rmse", "rmse")]
+        rows.append([*row, result.verdict.level, f"{seconds:.0f}"])
+        if name == "woods":
+            compare_with_ekf(log, meadows, result, truth)
+    header = ["In the ellipse", "RMS online (m)", "RMS smoothed (m)", "Verdict", "CPU s"]
+    print_table("Learnt from each log itself", ["Log", *HEADER, *header], rows)
 
 
-def track(log, meadows, robot, start):
-    """Regions alone: they do not depend on the graph."""
-    tracker = RegionTracker(start, meadows.landmarks, sensor=robot.sensor, time=log.times[0])
-    regions, lost = [], []
-    for row, batch in enumerate(by_step(log)):
-        if row:
-            seconds = log.times[row] - log.times[row - 1]
-            move = Move.from_velocity(*log.velocities[row].tolist(), seconds, robot.velocity_noise)
-            tracker.move(log.times[row], move)
-        tracker.observe(batch)
-        regions.append(tracker.region)
-        lost.append(tracker.lost)
-    return regions, np.array(lost)
+def compare_with_ekf(log, meadows, result, truth):
+    rows = [["Our graph", "Learnt", score(result, truth)]]
+    for title, robot in (("Learnt", result.robot), ("The file's variances", woods_robot())):
+        poses, covariances = ekf(log, meadows, robot, result.online[0])
+        filtered = replace(result, online=poses, covariances=covariances)
+        rows.append(["EKF", title, score(filtered, truth)])
+    rows = [
+        [*row[:2], f"{row[2]['in_ellipse']:.2%}", f"{row[2]['online_rmse']:.3f}"] for row in rows
+    ]
+    print_table("woods", ["Method", "Robot", "In the ellipse", "RMS online (m)"], rows)
+
+
+def held_out():
+    """The robot is learnt on one stretch, and used on the next 200 s, or on another robot."""
+    rows = []
+    for source, seconds, name, begin in (
+        *((name, 200, name, 200) for name in ("woods", "mrclam", "plaza")),
+        ("mrclam", 30, "mrclam", 600),
+        ("mrclam", 200, "mrclam7", 0),
+    ):
+        log, meadows, _ = load(source)
+        robot = learn_robot(excerpt(log, 0, seconds), meadows).robot
+        log, meadows, truth_at = load(name)
+        result = localize(excerpt(log, begin, begin + 200), meadows, robot)
+        truth = truth_at(result.times)
+        row = [f"{source}, {seconds} s", f"{name}, from {begin} s"]
+        row += [*figures(result.regions, result.lost, truth)]
+        rows.append([*row, f"{score(result, truth)['in_ellipse']:.2%}", result.verdict.level])
+    print_table("Held out", ["Learnt on", "Used on", *HEADER, "In the ellipse", "Verdict"], rows)
 
 
 def confused(log, meadows):
@@ -158,12 +149,13 @@ def confused(log, meadows):
 
 
 def wrong():
-    log, meadows, robot, truth = load_woods()
-    regions, lost = track(confused(log, meadows), meadows, robot, Region.around(truth[0], 0.2, 0.2))
-    rows = [["woods", *figures(regions, lost, truth)]]
-    log, meadows, robot, truth, start, first = load_mrclam()
-    regions, lost = track(confused(log, meadows), meadows, robot, start)
-    rows.append(["mrclam", *figures(regions[first:], lost[first:], truth[first:])])
+    rows = []
+    for name in ("woods", "mrclam"):
+        log, meadows, truth_at = load(name)
+        result = localize(confused(excerpt(log, 0, 300), meadows), meadows)
+        rows.append(
+            [f"{name}, 300 s", *figures(result.regions, result.lost, truth_at(result.times))]
+        )
     own = bench(20, ["polygon"], wrong_share=0.05)["polygon"]
     rows.append(
         ["campus, 20 runs", f"{own['inside']:.2%}", f"{own['area']:.3f}", f"{own['lost']:.2%}"]
@@ -173,7 +165,8 @@ def wrong():
 
 def carried():
     """Two stretches of woods are joined, so that the robot jumps without its odometry's notice."""
-    log, meadows, robot, truth = load_woods()
+    log, meadows, truth_at = load("woods")
+    robot, truth = learn_robot(log, meadows).robot, truth_at(log.times)
     batches, random, rows = by_step(log), np.random.default_rng(0), []
     while len(rows) < 20:
         one, other = random.integers(0, len(truth) - 100, 2)
@@ -188,7 +181,7 @@ def carried():
             replace(s, time=t) for t, step in zip(times, steps, strict=True) for s in batches[step]
         ]
         joined = RobotLog(times, velocities=log.velocities[steps], sightings=seen)
-        result = localize(joined, meadows, robot, Region.around(truth[one], 0.2, 0.2))
+        result = localize(joined, meadows, robot, Region.around(truth[one], 0.2, 0.2), check=False)
         lost = np.flatnonzero(result.lost[20:]) + 1
         back = len(lost) and not result.lost[-1] and result.regions[-1].contains(truth[steps[-1]])
         back = back and np.hypot(*(result.online[-1] - truth[steps[-1]])[:2]) < 0.12
@@ -224,80 +217,6 @@ def carried_on_campus():
 
 def usual_and_worst(steps):
     return f"{np.median(steps):g} (worst {steps.max():g})"
-
-
-def fit_robot(log, meadows, truth_at, until):
-    """Scales by least squares, sigmas from the errors left, and bounds that hold 99.9% of them."""
-
-    def errors(name, values):
-        return {
-            f"{name}_sigma": np.sqrt(np.mean(values**2)),
-            f"{name}_bound": np.quantile(abs(values), 0.999),
-        }
-
-    seen = [s for s in log.sightings if s.time < until]
-    poses = truth_at([s.time for s in seen])
-    marks = [meadows.landmarks[s.landmark] for s in seen]
-    dx, dy = (np.array([(mark.x, mark.y) for mark in marks]) - poses[:, :2]).T
-    bearings = wrap(np.arctan2(dy, dx) - poses[:, 2] - [s.bearing for s in seen])
-    ranges = np.array([s.range for s in seen])
-    scale, offset = np.polyfit(np.hypot(dx, dy), ranges, 1)
-    sensor = Sensor(
-        yaw=bearings.mean(),
-        range_scale=scale,
-        range_offset=offset,
-        **errors("bearing", bearings - bearings.mean()),
-        **errors("range", (ranges - offset) / scale - np.hypot(dx, dy)),
-    )
-    seconds = np.arange(log.times[0], until)
-    totals = np.cumsum(log.velocities * np.diff(log.times, prepend=log.times[0])[:, None], axis=0)
-    v, omega = (np.diff(np.interp(seconds, log.times, total)) for total in totals.T)
-    poses = truth_at(seconds)
-    dx, dy, turned = np.diff(poses, axis=0).T
-    moved = (dx + 1j * dy) * np.exp(-1j * (poses[:-1, 2] + turned / 2))
-    v_scale, omega_scale = v @ moved.real / (v @ v), omega @ turned / (omega @ omega)
-    noise = VelocityNoise(
-        v_scale=v_scale,
-        omega_scale=omega_scale,
-        correlation_time=1.0,
-        **errors("v", moved.real - v_scale * v),
-        **errors("omega", turned - omega_scale * omega),
-        **errors("side", moved.imag),
-    )
-    return Robot(sensor=sensor, velocity_noise=noise)
-
-
-def load_mrclam():
-    """The truth is NaN for the first fifth, on which the robot is fitted."""
-    folder = DATA / "mrclam"
-    meadows = read_meadow_map(folder / "Landmark_Groundtruth.dat")
-    log, true = read_robot_log(folder, meadows), np.loadtxt(folder / "Groundtruth.dat")
-    true[:, 3] = np.unwrap(true[:, 3])
-
-    def truth_at(times):
-        return np.column_stack([np.interp(times, true[:, 0], column) for column in true.T[1:]])
-
-    until = log.times[0] + np.ptp(log.times) / 5
-    robot, truth = fit_robot(log, meadows, truth_at, until), truth_at(log.times)
-    start, first = Region.around(truth[0], 0.2, 0.2), np.searchsorted(log.times, until)
-    truth[:first] = np.nan
-    return log, meadows, robot, truth, start, first
-
-
-def mrclam():
-    log, meadows, robot, truth, start, first = load_mrclam()
-    result = localize(log, meadows, robot, start)
-    scores = score(result, truth)
-    print_table(
-        "mrclam: fitted on the first fifth, scored on the rest",
-        [*HEADER, "RMS online (m)", "RMS smoothed (m)"],
-        [
-            figures(result.regions[first:], result.lost[first:], truth[first:])
-            + [f"{scores[name]:.3f}" for name in ("online_rmse", "rmse")]
-        ],
-    )
-    for part in (robot.sensor, robot.velocity_noise):
-        print("\n" + ", ".join(f"{name} = {value:.3f}" for name, value in vars(part).items()))
 
 
 def bench(runs, methods, **parameters):
@@ -370,4 +289,5 @@ def constraint():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (woods, mrclam, wrong, carried, campus, constraint)})
+    parts = learnt, held_out, wrong, carried, campus, constraint
+    main({part.__name__: part for part in parts})

@@ -46,9 +46,12 @@ class SourceRecord:
 
     def note_used(self, time: float, before: Floats, after: Floats) -> None:
         """A whitened residual v becomes S^-1 v in the update, so their product is v' S^-1 v."""
-        self.times.append(time)
-        self.squares.append(float(before @ after) / len(before))
+        self.note_innovation(time, float(before @ after) / len(before))
         self.residuals.append(after)
+
+    def note_innovation(self, time: float, square: float) -> None:
+        self.times.append(time)
+        self.squares.append(square)
 
     def reasons(self, source: str, run: Sequence[float]) -> Iterator[Reason]:
         """`run` has the times of those that were refused since the last that was used."""

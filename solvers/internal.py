@@ -1,5 +1,7 @@
 """What fgnav's other packages use of this one, beyond its public API."""
 
+from fgnav.solvers._evidence import SourceRecord
+from fgnav.solvers._gate import mahalanobis
 from fgnav.solvers._inbox import Timed
 from fgnav.solvers._models import Link
 from fgnav.solvers._results import Navigation, PoseEstimate, Status, online_trajectory

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, Seed
-from fgnav.errors import InputError, NoAnswerError
+from fgnav.errors import InputError
 
 
 def mission(
@@ -52,6 +52,5 @@ def mission(
 
         return mission_report(result, world.site, score, table)
 
-    output.finish({**figures, **machine, "warnings": result.warnings}, table, report)
-    if not result.arrived:
-        raise NoAnswerError("the robot did not arrive at its goal")
+    results = {**figures, **machine, "warnings": result.warnings}
+    output.finish(results, table, report, verdict=result.verdict)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, Protocol
 
@@ -20,6 +20,7 @@ from fgnav.factors import (
 from fgnav.mission._pilot import Command, Pilot
 from fgnav.mission._sensors import MissionSensors
 from fgnav.scenarios import Senses, Site
+from fgnav.solvers import Reason, Verdict
 from fgnav.tracking import TargetEstimate
 from fgnav.uncertainty import (
     Region,
@@ -45,7 +46,11 @@ class MissionStep:
 
 @dataclass(frozen=True, eq=False)
 class Mission:
-    """How a mission went. `calibration` is None unless the robot arrived and saw the machine."""
+    """How a mission went. `calibration` is None unless the robot arrived and saw the machine.
+
+    `verdict` says whether the poses and the calibration can be trusted, and fails a mission that
+    did not arrive.
+    """
 
     arrived: bool
     steps: tuple[MissionStep, ...]
@@ -53,9 +58,11 @@ class Mission:
     targets: tuple[TargetEstimate, ...]
     calibration: Calibration | None
     warnings: tuple[str, ...]
+    verdict: Verdict = field(default_factory=Verdict, kw_only=True)
 
     @property
     def online(self) -> Trajectory:
+        """Each step's pose as it was known then, with its covariance."""
         poses = np.array([step.world_T_body.matrix() for step in self.steps])
         covariances = np.array([step.covariance for step in self.steps])
         return Trajectory(
@@ -90,6 +97,10 @@ def run_mission(
         sources: Those of `SOURCES` that enter the graph.
         own_factors: Takes a step's number and its pose's key, and gives further factors.
         steps: The numbers of the steps; the mission ends with them at the latest.
+
+    Raises:
+        InputError: A source is unknown.
+        NoAnswerError: The robot recognises nothing when it wakes.
     """
     if unknown := set(sources) - set(SOURCES):
         raise InputError(f"there is no source {min(unknown)!r}; choose from {', '.join(SOURCES)}")
@@ -121,7 +132,7 @@ def run_mission(
         )
         if command.arrived:
             break
-    calibration = None
+    calibration, reasons = None, []
     if command.arrived:
         try:
             calibration = calibrate(
@@ -129,7 +140,13 @@ def run_mission(
             )
         except NoAnswerError as error:
             sensors.warnings.append(f"the machine could not be calibrated: {error}")
+            reasons.append(Reason("doubtful", "machine", str(error), "let the camera see its rods"))
+    else:
+        finding, last = "the robot did not arrive at its goal", max(len(done) - 1, 0)
+        reasons.append(Reason("failed", "mission", finding, "clear its way", frames=(last, last)))
     smoothed = smoother.smooth()
+    verdict = sensors.verdict(np.array([s.time for s in done]), np.array([s.lost for s in done]))
+    verdict += Verdict(reasons) + getattr(calibration, "verdict", Verdict())
     return Mission(
         command.arrived,
         tuple(done),
@@ -137,6 +154,7 @@ def run_mission(
         sensors.targets.smooth(),
         calibration,
         tuple(sensors.warnings),
+        verdict=verdict,
     )
 
 

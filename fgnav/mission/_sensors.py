@@ -1,14 +1,15 @@
 """The mission's sensors, all on one smoother."""
 
 import math
-from collections.abc import Callable, Collection, Iterable
-from itertools import groupby
+from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import gtsam
 import numpy as np
 
 from fgnav.appearance import Atlas
+from fgnav.core.arrays import Bools, Floats
 from fgnav.factors import (
     AppearanceFactor,
     AppearanceFix,
@@ -22,7 +23,8 @@ from fgnav.factors import (
 from fgnav.factors.internal import camera_place
 from fgnav.motion import FloorModel, GroundModel, OdometryModel
 from fgnav.scenarios import Senses, Site
-from fgnav.solvers import Smoother, Transaction
+from fgnav.solvers import Smoother, Transaction, Verdict
+from fgnav.solvers.internal import SourceRecord, mahalanobis, with_thresholds
 from fgnav.tracking import TargetEstimate, TargetTracker
 from fgnav.uncertainty import (
     Expecter,
@@ -33,6 +35,7 @@ from fgnav.uncertainty import (
     RegionTracker,
     Spotter,
 )
+from fgnav.uncertainty.internal import run_reasons
 from fgnav.vision import VisualNavigator
 
 _PIXEL_BOUND = 1.2
@@ -40,6 +43,10 @@ _PIXEL_BOUND = 1.2
 _FIRST_SIGMAS = (0.1, 0.1, 0.1, 0.2, 0.2, 0.2)
 # What a command alone says of a step, in metres and radians.
 _COMMAND_SIGMAS = (0.3, 0.2)
+# The camera's factors are blind to scale only about the point at which each is linearised. With
+# the navigator's own threshold, a tenth of a metre here, they together claim to know the scale.
+_POSE_THRESHOLDS = np.repeat([0.002, 0.005], 3)
+_OUTLIER_SIGMAS = 3.0
 
 
 class MissionSensors:
@@ -48,6 +55,7 @@ class MissionSensors:
     ) -> None:
         self._site, self._atlas, self._sources = site, atlas, sources
         self.warnings: list[str] = []
+        self._records = {"landmarks": SourceRecord(), "appearance": SourceRecord()}
         start = _body_at(fix, site)
         self.smoother = smoother = Smoother(start=gtsam.Pose3(start), start_sigmas=_FIRST_SIGMAS)
         smoother.add(FloorModel(site.bump_sigmas))
@@ -59,8 +67,10 @@ class MissionSensors:
         ]
         self.meadows = MeadowMap(site.landmarks, meadows=cells, obstacles=site.shelves)
         self.regions = RegionTracker(Region.around(start, *_bounds(fix)), site.landmarks, time=time)
-        self._spotter = Spotter(self.regions, Expecter(site.camera, pixel_bound=_PIXEL_BOUND))
-        self._keeper = RegionKeeper(smoother)
+        self._landmark_search = Spotter(
+            self.regions, Expecter(site.camera, pixel_bound=_PIXEL_BOUND)
+        )
+        self._region_factors = RegionKeeper(smoother, window=None)
         self.targets = TargetTracker(
             smoother,
             site.camera,
@@ -92,12 +102,13 @@ class MissionSensors:
             Frame(senses.time, senses.track_ids[seen], senses.pixels[seen])
         )
         key = pose.key
+        self._tighten_thresholds()
         if senses.image is not None and "landmarks" in self._sources:
             factors += self._landmarks(senses)
         if senses.small_image is not None and "appearance" in self._sources:
             factors += self._appearance(senses, key, move, warnings)
         if "polygons" in self._sources and not self.regions.lost:
-            self._keeper.add(self.regions.region.factor(key))
+            self._region_factors.add(self.regions.region.factor(key))
         theirs = [
             Transaction([f], source="a user's factor") for f in (own(number, key) if own else ())
         ]
@@ -109,15 +120,48 @@ class MissionSensors:
         self.warnings += [f"step {number}: {text}" for text in warnings]
         return key, update.estimates
 
+    def _tighten_thresholds(self) -> None:
+        """The navigator sets its own whenever the scene's depth has changed much."""
+        estimator = self.smoother.estimator
+        now = estimator.relinearize_threshold
+        if not (isinstance(now, Mapping) and now.get("x") is _POSE_THRESHOLDS):
+            estimator.relinearize_threshold = with_thresholds(now, x=_POSE_THRESHOLDS)
+
     def _landmarks(self, senses: Senses) -> list[Any]:
         x, y, heading = self.regions.region.likely
         visible = self.meadows.select((x, y), (x, y), heading=heading, field_of_view=1.2)
         assert senses.image is not None
-        seen = self._spotter.look(senses.image, landmarks=visible)
-        return [
-            LandmarkFactor(self.smoother.pose_at(time)[0], list(group), self._site.landmarks)
-            for time, group in groupby(sorted(seen, key=lambda s: s.time), key=lambda s: s.time)
+        seen = self._landmark_search.look(senses.image, landmarks=visible)
+        factors = []
+        for sighting in sorted(seen, key=lambda s: s.time):
+            key = self.smoother.pose_at(sighting.time)[0]
+            make = partial(LandmarkFactor, key, [sighting], self._site.landmarks)
+            factors.append(make(weights=[self._weight("landmarks", sighting.time, make())]))
+        return factors
+
+    def _weight(self, source: str, time: float, factor: Any) -> float:
+        """A robust weight, min(1, (3 / d)^4), for an innovation of d sigmas.
+
+        It is fixed here, since iSAM2 would weigh a robust loss at a point that lags.
+        """
+        if (found := mahalanobis(factor, self.smoother.estimator)) is None:
+            return 1.0
+        residual, _, distance = found
+        record = self._records[source]
+        if distance > 2 * _OUTLIER_SIGMAS:
+            record.refused.append(time)
+        else:
+            record.note_innovation(time, distance**2 / len(residual))
+        return max(distance / _OUTLIER_SIGMAS, 1.0) ** -4
+
+    def verdict(self, times: Floats, lost: Bools) -> Verdict:
+        """Takes each step's time, and whether the robot was lost."""
+        reasons = [
+            r for source, record in self._records.items() for r in record.reasons(source, ())
         ]
+        if "landmarks" in self._sources and len(times):
+            reasons += run_reasons(times, lost, (), ())
+        return self.smoother.verdict() + Verdict(reasons)
 
     def _appearance(
         self, senses: Senses, key: int, move: Move | None, warnings: list[str]
@@ -130,7 +174,10 @@ class MissionSensors:
         if not fix.accepted:
             return []
         if self.regions.region.widen(*_bounds(fix)).contains(_body_at(fix, self._site)):
-            return [AppearanceFactor(key, fix, camera=self._site.camera)]
+            factor = AppearanceFactor(key, fix, camera=self._site.camera)
+            self._weight("appearance", senses.time, factor)  # for the verdict; its loss is robust
+            return [factor]
+        self._records["appearance"].refused.append(senses.time)
         warnings.append("a wrong appearance fix, outside the polygon, was set aside")
         return []
 

@@ -35,6 +35,7 @@ def _metrics(sources: Iterable[str], world: Depot) -> dict[str, Metric]:
     mission, score = drive(world, sources)
     metrics = {
         "reached": Metric(float(score.reached)),
+        "sound": Metric(float(mission.verdict.level == "sound")),
         "collided": Metric(float(score.least_gap <= 0)),
         "least_gap": Metric(score.least_gap, average="min", unit="m"),
         "inside": Metric(score.inside.astype(float)),

@@ -33,6 +33,7 @@ def mission_report(
     mission: Mission, site: Site, score: MissionScore, table: Iterable[Sequence[object]]
 ) -> Report:
     report = Report("Mission")
+    report.verdict(mission.verdict)
     report.table(table)
     report.warnings(mission.warnings)
     report.section(

@@ -16,7 +16,8 @@ from fgnav.uncertainty._log import Robot
 from fgnav.uncertainty._smoothing import SmoothedLog
 
 _LEAST_SAMPLES = 30
-_BEYOND_BOUND, _BEYOND_SIGMA = 0.03, 2.5  # a share of the errors, and their RMS in sigmas
+_SIGHTINGS_BEYOND, _MOTION_BEYOND = 0.03, 0.08  # the shares of errors that may pass their bounds
+_BEYOND_SIGMA = 2.5  # their RMS, in sigmas
 _OUTSIDE = 0.05
 
 
@@ -63,7 +64,7 @@ def _of_sightings(path: SmoothedLog, given: Sensor, learnt: Sensor) -> Iterator[
             errors = errors if sure else path.errors[used, column]
             errors = errors / np.maximum(measured / (given.range_knee or math.inf), 1)
             keys += ["range_offset", "range_scale", *(["range_knee"] if learnt.range_knee else [])]
-        if finding := _excess(errors, bound, sigma):
+        if finding := _excess(errors, bound, sigma, _SIGHTINGS_BEYOND):
             yield Reason("doubtful", "sensor", finding.format(name), _values(learnt, *keys))
 
 
@@ -76,14 +77,14 @@ def _of_velocities(
     for (name, others), values in zip(also.items(), errors.T, strict=True):
         sigma = getattr(given, f"{name}_sigma") or given.v_sigma
         bound = bound_and_sigma(getattr(given, f"{name}_bound"), sigma)[0]
-        if len(values) >= 10 and (finding := _excess(values, bound, sigma)):
+        if len(values) >= 10 and (finding := _excess(values, bound, sigma, _MOTION_BEYOND)):
             keys = f"{name}_sigma", f"{name}_bound", *others, "correlation_time"
             yield Reason("doubtful", "odometry", finding.format(name), _values(learnt, *keys))
 
 
-def _excess(errors: Floats, bound: float, sigma: float) -> str | None:
+def _excess(errors: Floats, bound: float, sigma: float, share: float) -> str | None:
     beyond, rms = np.abs(errors) > bound, float(np.sqrt(np.mean(errors**2)))
-    if beyond.mean() > _BEYOND_BOUND and beyond.sum() > 2:
+    if beyond.mean() > share and beyond.sum() > 2:
         return f"the log contradicts the {{}} bound of {bound:.3g}: {beyond.mean():.0%} exceed it"
     if rms > _BEYOND_SIGMA * sigma:
         return f"the log contradicts the {{}} sigma of {sigma:.3g}: the RMS error is {rms:.3g}"

@@ -10,6 +10,7 @@ from fgnav.core.arrays import Floats
 from fgnav.core.planar import wrap
 from fgnav.errors import InputError
 from fgnav.factors import Landmark, Sighting
+from fgnav.factors.internal import compose
 from fgnav.uncertainty._finders import COLOUR_TOLERANCE, MARGIN, Image, colour_at, find_landmark
 from fgnav.uncertainty._tracker import RegionTracker
 from fgnav.uncertainty._windows import Expecter, Window
@@ -32,7 +33,8 @@ class Spotter:
 
     A landmark is discovered when it is the only fitting candidate in `confirmations` frames in a
     row, and the moves between them agree. Those sightings are then applied at their own times.
-    From there on it is tracked, and each sighting counts at once.
+    From there on it is tracked, and each sighting counts at once. A landmark is not looked for
+    while it is in line with a vertical one.
 
     Attributes:
         windows: Those searched in the last image, by landmark id.
@@ -59,7 +61,7 @@ class Spotter:
             raise InputError(f"the image has shape {np.shape(image)}, not {(height, width)}")
         tracks, confirmed, self.windows = {}, list[Sighting](), {}
         for mark in tracker._landmarks.values() if landmarks is None else landmarks:
-            if not self._in_range(mark):
+            if not self._in_range(mark) or self._is_in_line(mark):
                 continue
             if window := self._camera_model.window(tracker.region, mark, margin=MARGIN):
                 self.windows[mark.id] = window
@@ -83,6 +85,25 @@ class Spotter:
             return True
         distance = math.dist(self._tracker.region.likely[:2], (mark.x, mark.y))
         return mark.ranges[0] <= distance <= mark.ranges[1]
+
+    def _is_in_line(self, mark: Landmark) -> bool:
+        """Whether it overlaps another in the image, which shifts the middle of both."""
+        if mark.end or self._tracker.lost:
+            return False
+        eye = compose(self._tracker.region.likely, (*self._camera_model._centre[:2], 0.0))
+        margin = MARGIN / 2 / self._camera_model._camera.fx
+
+        def extent(one: Landmark) -> tuple[float, float]:
+            dx, dy = one.x - eye[0], one.y - eye[1]
+            return math.atan2(dy, dx), math.atan2(one.width / 2, math.hypot(dx, dy))
+
+        bearing, half = extent(mark)
+        others = (
+            extent(other)
+            for other in self._tracker._landmarks.values()
+            if other.id != mark.id and not other.end and "vertical" in (mark.kind, other.kind)
+        )
+        return any(abs(wrap(bearing - at)) < half + reach + margin for at, reach in others)
 
     def _search(self, image: Image, window: Window, mark: Landmark) -> _Track | None:
         tracker, before = self._tracker, self._tracks.get(mark.id)

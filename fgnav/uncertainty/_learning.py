@@ -68,6 +68,10 @@ def learn_robot(log: RobotLog, meadows: MeadowMap, *, start: Region | None = Non
 def fit_of(path: SmoothedLog, log: RobotLog) -> RobotFit:
     sensor = _sensor(path)
     origin_sigma, heading_sigma = _frame_sigmas(path, sensor)
+    if log.velocities is not None:
+        # Either clock may be the late one, so the whole delay's motion counts as three sigmas.
+        v, omega = np.sqrt(np.mean(log.velocities**2, axis=0)) * path.value("delay") / SIGMAS
+        origin_sigma, heading_sigma = math.hypot(origin_sigma, v), math.hypot(heading_sigma, omega)
     motion = _terrain(path) if log.velocities is None else _velocity_noise(path, log)
     robot = Robot(sensor=sensor, origin_sigma=origin_sigma, heading_sigma=heading_sigma, **motion)
     sigmas = {name: path.sigma(name) for name in PARAMETERS}

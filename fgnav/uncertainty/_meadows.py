@@ -19,6 +19,7 @@ from fgnav.factors.internal import SIGMAS, Landmarks, by_id, convex_outline, wed
 from fgnav.uncertainty._polygon import outline, padded
 from fgnav.uncertainty._region import CORNERS, Region
 
+_STANDOFF_WIDTHS = 3.0
 _TOUCH = 1e-6
 _SPACING, _MOST_VIEWPOINTS = 0.5, 200
 
@@ -138,7 +139,8 @@ class MeadowMap:
         """The landmarks worth looking for on a straight leg, those longest in sight first.
 
         They are listed by a meadow on or next to the leg. From some point of it they are within
-        their ranges and headings, in the field of view, and behind no obstacle.
+        their ranges and headings, in the field of view, and behind no obstacle. One that is half
+        hidden counts as hidden, as its middle would be found in the wrong place.
 
         Args:
             heading: Where the robot looks; by default along the leg.
@@ -180,5 +182,18 @@ class MeadowMap:
         if self.obstacles and seen.any():
             eye, part = np.nonzero(seen)
             rays = shapely.linestrings(np.stack([eyes[eye], parts[part]], axis=1))
-            seen[eye, part] = ~shapely.intersects(self._solid, rays)
+            hidden = shapely.intersects(self._solid, rays)
+            if mark.width and not mark.end:
+                hidden |= shapely.intersects(self._solid, _view_cones(eyes[eye], mark))
+            seen[eye, part] = ~hidden
         return int(seen.any(axis=1).sum())
+
+
+def _view_cones(eyes: Floats, mark: Landmark) -> Any:
+    """Triangles to the landmark's two edges. They end short of it, as it may hang on a wall."""
+    rays = (mark.x, mark.y) - eyes
+    lengths = np.maximum(np.hypot(*rays.T), 1e-9)[:, None]
+    across = rays[:, ::-1] * [-1, 1] / lengths * mark.width / 2
+    share = np.maximum(1 - _STANDOFF_WIDTHS * mark.width / lengths, 1e-6)
+    ends = [eyes + share * (rays + side * across) for side in (-1, 1)]
+    return shapely.polygons(np.stack([eyes, *ends], axis=1))

@@ -6,7 +6,8 @@ import pytest
 
 from fgnav import io
 from fgnav.factors import ResidualFactor, check_jacobians
-from fgnav.mission import Pilot, run_mission
+from fgnav.mission import SOURCES, Pilot, run_mission
+from fgnav.montecarlo.internal import drive
 from fgnav.motion._steps import on_floor, on_floor_jacobian
 from fgnav.scenarios import depot
 
@@ -15,6 +16,7 @@ def test_the_mission_goes_on_through_four_faults_and_names_each(fgnav, tmp_path)
     assert fgnav("mission", "depot", "--seed", 1, "--faults", "--out", tmp_path)[0] == 0
     summary = io.read_summary(tmp_path / "summary.json")
     assert summary["reached"]
+    assert summary["verdict"] != "failed" and (tmp_path / "covariances.csv").exists()
     assert summary["least_gap"] > 0
     assert summary["inside"] >= 0.99
     assert summary["camera_rmse"] < 0.03
@@ -41,6 +43,14 @@ def test_no_measurement_counts_twice(monkeypatch):
     factors = [graph.at(i) for i in range(graph.size())]
     names = [getattr(factor, "name", type(factor).__name__) for factor in factors]
     assert (names.count("MoveFactor"), names.count("BetweenFactorPose3")) == (5, 0)
+
+
+@pytest.mark.parametrize(("seed", "without", "steps"), [(4, "appearance", 14), (5, "odometry", 24)])
+def test_neither_landmarks_in_line_nor_a_loose_scale_make_it_overconfident(seed, without, steps):
+    sources = set(SOURCES) - {without}
+    mission, score = drive(depot(seed), sources, steps=range(steps))
+    assert score.nees.max() < 30
+    assert [reason.source for reason in mission.verdict.reasons] == ["mission"]  # it was cut short
 
 
 def test_the_floors_jacobian():

@@ -9,6 +9,7 @@ from fgnav.io._camera.targets import write_targets
 from fgnav.io._files.table import write_csv
 from fgnav.io._ground.regions import write_regions
 from fgnav.io._logs.trajectories import write_trajectory
+from fgnav.io._results.covariances import write_covariances
 from fgnav.mission import Mission
 from fgnav.uncertainty import Localization
 
@@ -21,6 +22,7 @@ def write_mission(folder: Path, mission: Mission, truth: Trajectory) -> None:
         "truth": truth,
     }.items():
         write_trajectory(folder / f"{name}.tum", path)
+    write_covariances(folder / "covariances.csv", mission.online)
     write_targets(folder / "targets.csv", mission.targets, times, np.arange(len(times)))
     write_csv(folder / "route.csv", ["x", "y"], mission.steps[0].route.tolist())
     likely, lost = (
