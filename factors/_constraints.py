@@ -12,7 +12,9 @@ as the paper does, biases the estimate.
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints, kernel
+from fgnav.factors._noise import Noise
 from fgnav.factors._points import Tracks, longest, robust_weight
+from fgnav.factors._rig import Rig, camera_poses
 
 _Vector = tuple[float, float, float]
 SCRATCH = (5, 3, 3)
@@ -76,7 +78,10 @@ def _add_pose_gradient(
 def sampson_row(
     poses: Floats, views: Ints, rays: Floats, weights: Floats, scratch: Floats, row: Floats
 ) -> float:
-    """The residual of two or three views; `row` gets its derivative, six numbers a view."""
+    """The residual of two or three views, each with its ray and its weights.
+
+    `row` gets its derivative, six numbers a view.
+    """
     q, by_ray, by_centre, pull = scratch[0], scratch[1], scratch[2], scratch[3]
     for v in range(len(views)):
         pose = poses[views[v]]
@@ -90,10 +95,10 @@ def sampson_row(
         for axis in range(2):
             slope = 0.0
             for i in range(3):
-                slope += pose[i, axis] * by_ray[v, i] / weights[axis]
+                slope += pose[i, axis] * by_ray[v, i] / weights[v, axis]
             variance += slope**2
             for i in range(3):
-                pull[v, i] += pose[i, axis] * slope / weights[axis]
+                pull[v, i] += pose[i, axis] * slope / weights[v, axis]
     row[:] = 0.0
     if not variance > 1e-200:
         return 0.0  # the views coincide, and any rays satisfy the constraint
@@ -115,8 +120,10 @@ def sampson_rows(poses: Floats, rays: Floats, weights: Floats) -> tuple[Floats, 
     """Residuals (n,) and Jacobian (n, 6 views) of n matches (n, views, 2) among the same views."""
     residuals, jacobian = np.empty(len(rays)), np.empty((len(rays), 6 * len(poses)))
     views, scratch = np.arange(len(poses)), np.empty(SCRATCH)
+    by_view = np.empty((len(poses), 2))
+    by_view[:, 0], by_view[:, 1] = weights[0], weights[1]
     for i in range(len(rays)):
-        residuals[i] = sampson_row(poses, views, rays[i], weights, scratch, jacobian[i])
+        residuals[i] = sampson_row(poses, views, rays[i], by_view, scratch, jacobian[i])
     return residuals, jacobian
 
 
@@ -129,22 +136,36 @@ def _has_parallax(poses: Floats, views: Ints, shortest: float) -> bool:
     return True
 
 
-@kernel
 def independent_normal_equations(
-    poses: Floats, tracks: Tracks, weights: Floats, typical: float, spread: float
+    poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise
 ) -> tuple[Floats, Floats, float]:
     """As `joint_normal_equations`, but with the paper's constraints taken as independent.
 
-    Each new observation gives a two-view constraint with its track's middle view, and a
-    three-view constraint with the earliest and the middle one.
+    Each new pixel gives a two-view constraint with its track's middle one, and a three-view
+    constraint with the earliest and the middle one. The noise is as stated, and there is no depth.
     """
+    cameras = len(rig.mounts)
+    by_camera = tracks._replace(views=cameras * tracks.views + tracks.sensors)
+    hessian, gradient, cost = _independent(
+        camera_poses(poses, rig), by_camera, rig.weights, typical, noise.spread
+    )
+    if cameras == 1:
+        return hessian, gradient, cost
+    steps = np.kron(np.eye(len(poses)), np.vstack(list(rig.adjoints)))
+    return steps.T @ hessian @ steps, steps.T @ gradient, cost
+
+
+@kernel
+def _independent(
+    poses: Floats, tracks: Tracks, by_sensor: Floats, typical: float, spread: float
+) -> tuple[Floats, Floats, float]:
     size, most = 6 * len(poses), 2 * longest(tracks.offsets)
     hessian, gradient, cost = np.zeros((size, size)), np.zeros(size), 0.0
     rows, residuals = np.empty((most, 18)), np.empty(most)
     views, widths = np.empty((most, 3), np.int64), np.empty(most, np.int64)
-    rays, scratch = np.empty((3, 2)), np.empty(SCRATCH)
+    rays, weights, scratch = np.empty((3, 2)), np.empty((3, 2)), np.empty(SCRATCH)
     # A baseline that moves the scene by less than the noise has no direction to speak of.
-    shortest = 2 / (weights[0] * typical) if typical > 0 else 0.0
+    shortest = 2 / (by_sensor[0, 0] * typical) if typical > 0 else 0.0
     for t in range(len(tracks.given)):
         first, count, chi_square = tracks.offsets[t], 0, 0.0
         for new in range(first + max(tracks.given[t], 1), tracks.offsets[t + 1]):
@@ -153,7 +174,9 @@ def independent_normal_equations(
                 for v in range(width):
                     source = chosen[3 - width + v]
                     views[count, v] = tracks.views[source]
-                    rays[v, 0], rays[v, 1] = tracks.rays[source, 0], tracks.rays[source, 1]
+                    for axis in range(2):
+                        rays[v, axis] = tracks.rays[source, axis]
+                        weights[v, axis] = by_sensor[tracks.sensors[source], axis]
                 joined = views[count, :width]
                 if _has_parallax(poses, joined, shortest):
                     residual = sampson_row(poses, joined, rays, weights, scratch, rows[count])

@@ -4,108 +4,159 @@ A track of n views has 2n - 3 independent two- and three-view constraints. At th
 pixels, where all of them hold, their gradients span exactly the pixel changes that no point can
 explain. So whitening them together (Gauss-Helmert) equals projecting the reprojection rows off
 the point's three columns, which takes time linear in n and has no degenerate triples.
+
+With the whitened rows [F E e] by the poses, by the point, and the residual, and L L' = E'E:
+
+    J'J = F'F - Z'Z,    J'e = F'e - Z' L^-1 E'e,    Z = L^-1 E'F
 """
 
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints, inlined, kernel
+from fgnav.factors._noise import Noise, is_as_stated, whiten
 from fgnav.factors._points import (
+    PARENT,
     POINT,
+    POSE,
     RESIDUAL,
     WIDTH,
     Tracks,
     factorize,
     fit_point,
+    freedom_of,
     longest,
     misfit,
     point_system,
     robust_weight,
 )
+from fgnav.factors._rig import Rig, camera_poses, to_first_camera
 
 
 @kernel
 def joint_normal_equations(
-    poses: Floats, tracks: Tracks, weights: Floats, typical: float, spread: float
+    poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise
 ) -> tuple[Floats, Floats, float]:
-    """The upper triangle of J'J, J'e and the cost, over steps of the camera poses (m, 4, 4).
+    """The upper triangle of J'J, J'e and the cost, over steps of the poses (m, 4, 4).
 
     Only what a track says beyond its `given` observations counts. `typical` is the scene's
-    inverse depth or 0, and `spread` is as in `robust_weight`.
+    inverse depth, or 0.
     """
-    size = 6 * len(poses)
+    size, most, cameras = 6 * len(poses), longest(tracks.offsets), len(rig.mounts)
     hessian, gradient, cost = np.zeros((size, size)), np.zeros(size), 0.0
-    rows, point = np.empty((longest(tracks.offsets), 2, WIDTH)), np.empty(3)
-    whole, earlier, coupling = np.zeros((4, 4)), np.zeros((4, 4)), np.zeros((3, size))
+    rows, point, parents = np.empty((most, 2, WIDTH)), np.empty(3), np.full(most, -1)
+    whole, earlier, coupling = np.zeros((4, 4)), np.zeros((4, 4)), np.zeros((6, size))
+    placed, spread = camera_poses(poses, rig), noise.spread
     for t in range(len(tracks.given)):
         first, end = tracks.offsets[t], tracks.offsets[t + 1]
-        if end - first < 2:
+        views, sensors = tracks.views[first:end], tracks.sensors[first:end]
+        if views[0] == views[-1]:
             continue
-        views, freedom = tracks.views[first:end], 2 * (end - first) - 3
-        prior = fit_point(
-            poses, views, tracks.rays[first:end], weights, typical, point, rows, whole
-        )
+        freedom = freedom_of(sensors, cameras)
+        prior = fit_point(placed, tracks, t, rig, typical, point, rows, whole)
         if prior < 0:
             cost += robust_weight(1e12, freedom, min(spread, 1e6))[1]
             continue
+        for i in range(len(views)):
+            to_first_camera(rig, sensors[i], rows[i])
+        if not is_as_stated(noise.model):
+            whiten(rows, views, sensors, cameras, noise.model, noise.frames, parents)
+            point_system(rows, len(views), whole)
+            prior = factorize(whole, point[2], typical, -1.0)
         chi_square = misfit(point, whole) if spread < np.inf else whole[3, 3]
         weight, track_cost = robust_weight(chi_square, freedom, spread)
-        # A single observation has no constraint of its own, so none was counted.
-        given = tracks.given[t] if tracks.given[t] > 1 else 0
+        # The observations from a single pose say nothing about it, so none was counted.
+        given = tracks.given[t]
+        given = given if given and views[given - 1] != views[0] else 0
         for i in range(given, len(views)):
-            _add_observation(rows[i], 6 * views[i], weight, hessian, gradient)
-        _eliminate_point(rows, views, whole, weight, coupling, hessian, gradient)
+            _add_product(rows[i], POSE, views[i], POSE, views[i], weight, hessian)
+            _add_pull(rows[i], POSE, views[i], weight, gradient)
+            if parents[i] >= 0:
+                _add_product(rows[i], PARENT, parents[i], PARENT, parents[i], weight, hessian)
+                _add_product(rows[i], PARENT, parents[i], POSE, views[i], weight, hessian)
+                _add_pull(rows[i], PARENT, parents[i], weight, gradient)
+        _couple(rows, views, parents, whole, coupling[:3])
         if given:
             point_system(rows, given, earlier)
             factorize(earlier, point[2], typical, prior)
-            _eliminate_point(rows, views[:given], earlier, -weight, coupling, hessian, gradient)
+            _couple(rows, views[:given], parents, earlier, coupling[3:])
             track_cost *= max(1 - earlier[3, 3] / max(chi_square, 1e-30), 0.0)
+        _eliminate_point(views, given, whole, earlier, weight, coupling, hessian, gradient)
         cost += track_cost
     return hessian, gradient, cost
 
 
 @inlined
-def _add_observation(
-    rows: Floats, at: int, weight: float, hessian: Floats, gradient: Floats
+def _add_product(
+    rows: Floats, left: int, view: int, right: int, other: int, weight: float, hessian: Floats
 ) -> None:
+    """One block of F'F, from the six columns at `left` for `view` and at `right` for `other`."""
+    if view > other:
+        left, view, right, other = right, other, left, view
     for i in range(6):
-        x, y = weight * rows[0, i], weight * rows[1, i]
-        gradient[at + i] += x * rows[0, RESIDUAL] + y * rows[1, RESIDUAL]
+        x, y = weight * rows[0, left + i], weight * rows[1, left + i]
         for j in range(6):
-            hessian[at + i, at + j] += x * rows[0, j] + y * rows[1, j]
+            product = x * rows[0, right + j] + y * rows[1, right + j]
+            hessian[np.uint64(6 * view + i), np.uint64(6 * other + j)] += product
 
 
 @inlined
+def _add_pull(rows: Floats, columns: int, view: int, weight: float, gradient: Floats) -> None:
+    x, y = weight * rows[0, RESIDUAL], weight * rows[1, RESIDUAL]
+    for i in range(6):
+        gradient[6 * view + i] += x * rows[0, columns + i] + y * rows[1, columns + i]
+
+
+@kernel
+def _couple(rows: Floats, views: Ints, parents: Ints, system: Floats, z: Floats) -> None:
+    """Add Z = L^-1 E'F to `z` (3, 6 m), for the observations in `views`."""
+    s = system
+    for k in range(len(views)):
+        for axis in range(2):
+            a = rows[k, axis, POINT] / s[0, 0]
+            b = (rows[k, axis, POINT + 1] - s[1, 0] * a) / s[1, 1]
+            c = (rows[k, axis, POINT + 2] - s[2, 0] * a - s[2, 1] * b) / s[2, 2]
+            for columns, view in ((POSE, views[k]), (PARENT, parents[k])):
+                for i in range(6 if view >= 0 else 0):
+                    at, entry = np.uint64(6 * view + i), rows[k, axis, np.uint64(columns + i)]
+                    z[0, at] += a * entry
+                    z[1, at] += b * entry
+                    z[2, at] += c * entry
+
+
+@kernel
 def _eliminate_point(
-    rows: Floats,
     views: Ints,
-    system: Floats,
+    given: int,
+    whole: Floats,
+    earlier: Floats,
     weight: float,
     coupling: Floats,
     hessian: Floats,
     gradient: Floats,
 ) -> None:
-    """Subtract Z'Z, with Z = L^-1 E'F spread over `coupling` so that the inner loop vectorises."""
-    s, z0, z1, z2 = system, coupling[0], coupling[1], coupling[2]
-    end = 0
-    for k in range(len(views)):
-        at = 6 * views[k]
-        end = max(end, at + 6)
-        for i in range(6):
-            x, y = rows[k, 0, i], rows[k, 1, i]
-            a = (x * rows[k, 0, POINT] + y * rows[k, 1, POINT]) / s[0, 0]
-            b = (x * rows[k, 0, POINT + 1] + y * rows[k, 1, POINT + 1] - s[1, 0] * a) / s[1, 1]
-            c = x * rows[k, 0, POINT + 2] + y * rows[k, 1, POINT + 2] - s[2, 0] * a - s[2, 1] * b
-            z0[at + i], z1[at + i], z2[at + i] = a, b, c / s[2, 2]
-    # Unsigned indices spare the check for negative ones, which would keep the loop scalar.
-    stop = np.uint64(end)
+    """Subtract Z'Z of the whole track, give back Y'Y of its earlier part, and clear both."""
+    z0, z1, z2 = coupling[0], coupling[1], coupling[2]
+    y0, y1, y2 = coupling[3], coupling[4], coupling[5]
+    last = 0
     for view in views:
+        last = max(last, view)
+    # Unsigned indices spare the check for negative ones, which would keep the loops scalar.
+    stop = np.uint64(6 * last + 6)
+    for k, view in enumerate(views):
+        if k and view == views[k - 1]:
+            continue
         start = np.uint64(6 * view)
         for i in range(6 * view, 6 * view + 6):
-            a, b, c = weight * z0[i], weight * z1[i], weight * z2[i]
-            gradient[i] -= a * s[3, 0] + b * s[3, 1] + c * s[3, 2]
-            row = hessian[i]
-            for j in range(start, stop):
-                row[j] -= a * z0[j] + b * z1[j] + c * z2[j]
+            a, b, c, row = weight * z0[i], weight * z1[i], weight * z2[i], hessian[i]
+            gradient[i] -= a * whole[3, 0] + b * whole[3, 1] + c * whole[3, 2]
+            if k < given:
+                d, e, f = weight * y0[i], weight * y1[i], weight * y2[i]
+                gradient[i] += d * earlier[3, 0] + e * earlier[3, 1] + f * earlier[3, 2]
+                for j in range(start, stop):
+                    row[j] += d * y0[j] + e * y1[j] + f * y2[j] - a * z0[j] - b * z1[j] - c * z2[j]
+            else:
+                for j in range(start, stop):
+                    row[j] -= a * z0[j] + b * z1[j] + c * z2[j]
     for view in views:
         for i in range(6 * view, 6 * view + 6):
-            z0[i] = z1[i] = z2[i] = 0.0
+            z0[i] = z1[i] = z2[i] = y0[i] = y1[i] = y2[i] = 0.0

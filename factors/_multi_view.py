@@ -8,16 +8,19 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fgnav.core.arrays import Floats, positive
+from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.factors._camera import Camera
+from fgnav.factors._camera import Camera, cameras_of
 from fgnav.factors._joint import joint_normal_equations
-from fgnav.factors._points import Tracks
+from fgnav.factors._measurements import checked_sensors
+from fgnav.factors._noise import Noise, stated_noise
+from fgnav.factors._points import Tracks, tracks_of
 from fgnav.factors._relative import evaluate, extent, relative_poses, square_root
 from fgnav.factors._residual import PythonFactor
-from fgnav.factors._views import Views, pixel_weights, rays_of
+from fgnav.factors._rig import DEPTH_SIGMA, Rig, rays_by_camera, rig_of
+from fgnav.factors._views import Views, require_rays
 
-NormalEquations = Callable[[Floats, Tracks, Floats, float, float], tuple[Floats, Floats, float]]
+NormalEquations = Callable[[Floats, Tracks, Rig, float, Noise], tuple[Floats, Floats, float]]
 
 # Below this parallax, in sigmas, the views have no extent to which scale could be tied.
 _LEAST_PARALLAX = 10.0
@@ -29,22 +32,26 @@ class TrackModel:
 
     views: Views
     tracks: Tracks
-    weights: Floats
+    rig: Rig
     typical_inverse_depth: float
-    spread: float
+    noise: Noise
     tolerance: float
     normal_equations: NormalEquations = joint_normal_equations
     _fit: tuple[Floats, Floats, bool] | None = None
 
     def visit(self, poses: Floats) -> tuple[Floats, Floats, bool]:
         """Fit the model at these camera poses."""
+        reference = relative_poses(poses)
+        if self._fit is not None and self._fit[2] and extent(reference) > 0:
+            self.typical_inverse_depth *= extent(self._fit[0]) / extent(reference)
         typical = self.typical_inverse_depth
         root = square_root(
-            *self.normal_equations(poses, self.tracks, self.weights, typical, self.spread)
+            *self.normal_equations(poses, self.tracks, self.rig, typical, self.noise)
         )
-        reference = relative_poses(poses)
-        parallax = extent(reference) * (typical or 1e100) * self.weights[0]
-        self._fit = reference, root, bool(parallax > _LEAST_PARALLAX)
+        parallax = extent(reference) * (typical or 1e100) * self.rig.weights[0, 0]
+        # Only the first camera's own pixels are blind to scale.
+        scale_free = parallax > _LEAST_PARALLAX and not self.tracks.sensors.any()
+        self._fit = reference, root, bool(scale_free)
         return self._fit
 
     def __call__(self, _factor: Any, values: gtsam.Values, slots: Any) -> Floats:
@@ -79,6 +86,10 @@ class MultiViewFactor(TrackFactor):
     Args:
         keys, track_ids, pixels: One entry for each observation: the body's `Pose3` key, the
             track, and the pixel (n, 2).
+        camera: One, or a rig's. Each has its own lens and mounting.
+        cameras: For each observation, the index of its camera; by default the first.
+        depths: For each observation, its distance along the camera's axis; NaN for none.
+        depth_sigma: A depth's noise at 1 m. It grows with the square of the distance.
         robust: Whether each track gets a weight that falls when it does not fit. Start near
             the solution then, or good tracks will look wrong.
         scene_depth: A typical distance to the points. It keeps the factor sound where the
@@ -92,32 +103,41 @@ class MultiViewFactor(TrackFactor):
         keys: Sequence[int],
         track_ids: ArrayLike,
         pixels: ArrayLike,
-        camera: Camera,
+        camera: Camera | Sequence[Camera],
         *,
+        cameras: ArrayLike | None = None,
+        depths: ArrayLike | None = None,
         pixel_sigma: float = 1.0,
+        depth_sigma: float = DEPTH_SIGMA,
         robust: bool = False,
         scene_depth: float | None = None,
         tolerance: float = 0.002,
     ) -> None:
-        rays = rays_of(camera, pixels)
-        if not len(keys) == np.size(track_ids) == len(rays):
+        rig, points = cameras_of(camera), finite_array(np.atleast_2d(pixels), "pixels", (None, 2))
+        if not len(keys) == np.size(track_ids) == len(points):
             raise InputError("keys, track_ids and pixels need one entry for each observation")
+        sensors, distances = checked_sensors(len(points), cameras, depths)
+        rays = require_rays(rays_by_camera(rig, sensors, points), points)
         if not tolerance >= 0:
             raise InputError(f"tolerance must be zero or more, not {tolerance}")
         poses, views = np.unique(np.asarray(keys, dtype=np.uint64), return_inverse=True)
-        _, tracks, lengths = np.unique(track_ids, return_inverse=True, return_counts=True)
-        if len(np.unique(tracks * len(poses) + views)) < len(views):
-            raise InputError("a track has two observations from the same pose")
-        if lengths.max() < 2:
+        tracks = np.unique(track_ids, return_inverse=True)[1].ravel()
+        sightings = tracks * len(poses) + views
+        if len(np.unique(sightings * len(rig) + sensors)) < len(views):
+            raise InputError("a track has two observations from the same pose and camera")
+        if len(np.unique(sightings)) == len(np.unique(tracks)):
             raise InputError("no track is seen from two poses")
-        order = np.lexsort((views, tracks))
-        offsets = np.concatenate([[0], np.cumsum(lengths)])
+        deep = np.flatnonzero(~np.isnan(distances))
+        rays = np.vstack([rays, np.outer(1 / distances[deep], [1.0, 0.0])])
+        sensors = np.append(sensors, len(rig) + sensors[deep])
+        tracks, views = np.append(tracks, tracks[deep]), np.append(views, views[deep])
+        order = np.lexsort((-sensors, views, tracks))
         model = TrackModel(
-            Views(poses.tolist(), camera),
-            Tracks(offsets, np.zeros_like(lengths), views[order], rays[order]),
-            pixel_weights(camera, pixel_sigma),
+            Views(poses.tolist(), rig[0]),
+            tracks_of(np.bincount(tracks), views[order], rays[order], sensors[order]),
+            rig_of(rig, pixel_sigma, depth_sigma),
             0.0 if scene_depth is None else 1 / positive(scene_depth, "scene_depth"),
-            1.0 if robust else np.inf,
+            stated_noise(1.0 if robust else np.inf),
             tolerance,
         )
         super().__init__(model)

@@ -1,7 +1,7 @@
 """Compiled geometry of one feature track: its best point, and the derivatives there.
 
 A point is `(a, b, rho)`: the ray `(a, b, 1)` of a host view and the inverse depth along it, so
-that points at infinity are ordinary. Residuals are in sigmas: `weights` is `(fx, fy) / sigma`.
+that points at infinity are ordinary. Residuals are in sigmas; see `Rig`.
 """
 
 from typing import NamedTuple
@@ -9,32 +9,52 @@ from typing import NamedTuple
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints, inlined, kernel
+from fgnav.factors._rig import Rig, camera_of, camera_poses
 
 
 class Tracks(NamedTuple):
     """Observations grouped by track; those of track t are `offsets[t]:offsets[t + 1]`.
 
+    A track's observations from one pose follow each other, and the last of them is a pixel.
+
     Attributes:
         given: How many of a track's first observations another factor has counted already.
         views: For each observation, an index into the poses.
-        rays: (n, 2) undistorted coordinates x/z, y/z.
+        rays: (n, 2) undistorted coordinates x/z, y/z; for a depth z, 1/z and 0.
+        sensors: For each observation, which of the rig's made it.
     """
 
     offsets: Ints
     given: Ints
     views: Ints
     rays: Floats
+    sensors: Ints
 
 
-# The columns of a linearised observation. It has two rows, for x and y.
-POSE, POINT, RESIDUAL, WIDTH = 0, 6, 9, 10
+def tracks_of(lengths: Ints, views: Ints, rays: Floats, sensors: Ints | None = None) -> Tracks:
+    """Tracks of these lengths, of which nothing is counted yet; by default of the first camera."""
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    sensors = np.zeros_like(views) if sensors is None else sensors
+    return Tracks(offsets, np.zeros_like(lengths), views, rays, sensors)
+
+
+# The columns of a linearised observation, which has two rows: by the step of its pose, by the
+# point, the residual, and, once it is whitened, by the step of its parent's pose.
+POSE, POINT, RESIDUAL, PARENT, WIDTH = 0, 6, 9, 10, 16
 
 
 @inlined
 def linearize(
     host: Floats, point: Floats, pose: Floats, ray: Floats, weights: Floats, rows: Floats
 ) -> bool:
-    """Fill `rows` (2, WIDTH) for one observation; False if the point is not in front."""
+    """Fill `rows` (2, WIDTH) for one observation; False if the point is not in front.
+
+    With the rotations R and centres c of the host h and of the camera, the point times rho is
+
+        depth (x, y, 1) = R' d,    d = R_h (a, b, 1) + rho t,    t = c_h - c
+
+    A pixel measures (x, y), and a depth measures rho / depth.
+    """
     a, b, rho = point[0], point[1], point[2]
     tx, ty, tz = host[0, 3] - pose[0, 3], host[1, 3] - pose[1, 3], host[2, 3] - pose[2, 3]
     dx = host[0, 0] * a + host[0, 1] * b + host[0, 2] + rho * tx
@@ -46,6 +66,17 @@ def linearize(
     x = (pose[0, 0] * dx + pose[1, 0] * dy + pose[2, 0] * dz) / depth
     y = (pose[0, 1] * dx + pose[1, 1] * dy + pose[2, 1] * dz) / depth
     wx, wy = weights[0], weights[1]
+    if wy == 0:
+        inverse, gain = rho / depth, -wx * rho / depth**2
+        for j in range(PARENT):
+            rows[0, j] = rows[1, j] = 0.0
+        rows[0, 0], rows[0, 1], rows[0, 5] = wx * inverse * y, -wx * inverse * x, wx * inverse**2
+        mx, my, mz = gain * pose[0, 2], gain * pose[1, 2], gain * pose[2, 2]
+        rows[0, POINT] = mx * host[0, 0] + my * host[1, 0] + mz * host[2, 0]
+        rows[0, POINT + 1] = mx * host[0, 1] + my * host[1, 1] + mz * host[2, 1]
+        rows[0, POINT + 2] = mx * tx + my * ty + mz * tz + wx / depth
+        rows[0, RESIDUAL] = wx * (inverse - ray[0])
+        return True
     rows[0, 0], rows[0, 1], rows[0, 2] = wx * x * y, -wx * (1 + x * x), wx * y
     rows[1, 0], rows[1, 1], rows[1, 2] = wy * (1 + y * y), -wy * x * y, -wy * x
     for axis in range(2):
@@ -105,12 +136,35 @@ def factorize(system: Floats, rho: float, typical: float, prior: float) -> float
 
 
 @inlined
-def _first_inverse_depth(poses: Floats, views: Ints, rays: Floats, typical: float) -> float:
-    """The linear estimate along the last view's ray."""
-    host, a, b = poses[views[-1]], rays[-1, 0], rays[-1, 1]
+def freedom_of(sensors: Ints, cameras: int) -> int:
+    """A track's constraints: two rows for each pixel and one for each depth, less the point."""
+    rows = 0
+    for sensor in sensors:
+        rows += 2 if sensor < cameras else 1
+    return rows - 3
+
+
+@inlined
+def _camera_index(tracks: Tracks, rig: Rig, observation: int) -> int:
+    """Into `camera_poses`."""
+    camera = camera_of(rig, tracks.sensors[observation])
+    return int(tracks.views[observation] * len(rig.mounts) + camera)
+
+
+@inlined
+def _first_inverse_depth(
+    placed: Floats, tracks: Tracks, first: int, last: int, rig: Rig, typical: float
+) -> float:
+    """The linear estimate along the last ray, or the depth that was measured with that ray."""
+    rays = tracks.rays
+    host, a, b = placed[_camera_index(tracks, rig, last)], rays[last, 0], rays[last, 1]
     numerator, denominator = 0.0, 0.0
-    for i in range(len(views) - 1):
-        pose = poses[views[i]]
+    for i in range(first, last):
+        if tracks.sensors[i] >= len(rig.mounts):
+            if tracks.views[i] == tracks.views[last]:
+                return float(rays[i, 0])
+            continue
+        pose = placed[_camera_index(tracks, rig, i)]
         for axis in range(2):
             along_ray, along_baseline = 0.0, 0.0
             for k in range(3):
@@ -123,31 +177,33 @@ def _first_inverse_depth(poses: Floats, views: Ints, rays: Floats, typical: floa
     return (numerator + damping * typical) / (denominator + damping)
 
 
-@inlined
+@kernel
 def fit_point(
-    poses: Floats,
-    views: Ints,
-    rays: Floats,
-    weights: Floats,
+    placed: Floats,
+    tracks: Tracks,
+    track: int,
+    rig: Rig,
     typical: float,
     point: Floats,
     rows: Floats,
     system: Floats,
 ) -> float:
-    """Find the point, hosted by the last view, that needs the least correction of the pixels.
+    """Find the point, hosted by the last camera, that needs the least correction of the pixels.
 
-    Leaves `rows` and the factorized `system` linearised at `point`. Returns the weight of the
-    depth prior, or -1 if no point lies in front of all the views.
+    `placed` are the `camera_poses`. Leaves `rows` and the factorized `system` linearised at
+    `point`. Returns the weight of the depth prior, or -1 if no point lies in front of all views.
     """
-    host = poses[views[-1]]
-    point[0], point[1] = rays[-1, 0], rays[-1, 1]
-    point[2] = _first_inverse_depth(poses, views, rays, typical)
+    first, last = tracks.offsets[track], tracks.offsets[track + 1] - 1
+    host = placed[_camera_index(tracks, rig, last)]
+    point[0], point[1] = tracks.rays[last, 0], tracks.rays[last, 1]
+    point[2] = _first_inverse_depth(placed, tracks, first, last, rig, typical)
     prior = -1.0
     for attempt in range(8):
-        for i in range(len(views)):
-            if not linearize(host, point, poses[views[i]], rays[i], weights, rows[i]):
+        for i in range(first, last + 1):
+            pose, weights = placed[_camera_index(tracks, rig, i)], rig.weights[tracks.sensors[i]]
+            if not linearize(host, point, pose, tracks.rays[i], weights, rows[i - first]):
                 return -1.0
-        point_system(rows, len(views), system)
+        point_system(rows, last + 1 - first, system)
         prior = factorize(system, point[2], typical, -1.0)
         s = system
         if s[3, 0] ** 2 + s[3, 1] ** 2 + s[3, 2] ** 2 < 1e-3 or attempt == 7:
@@ -190,7 +246,7 @@ def longest(offsets: Ints) -> int:
 
 @kernel
 def triangulate(
-    poses: Floats, tracks: Tracks, weights: Floats, typical: float
+    poses: Floats, tracks: Tracks, rig: Rig, typical: float
 ) -> tuple[Floats, Floats, Floats]:
     """Each track's point (n, 3), its information's Cholesky factor (n, 3, 3), and its misfit.
 
@@ -199,11 +255,10 @@ def triangulate(
     count = len(tracks.offsets) - 1
     points, factors, misfits = np.zeros((count, 3)), np.zeros((count, 3, 3)), np.empty(count)
     rows, system = np.empty((longest(tracks.offsets), 2, WIDTH)), np.zeros((4, 4))
+    placed = camera_poses(poses, rig)
     for t in range(count):
-        first, end = tracks.offsets[t], tracks.offsets[t + 1]
-        views, rays = tracks.views[first:end], tracks.rays[first:end]
         misfits[t] = np.inf
-        if fit_point(poses, views, rays, weights, typical, points[t], rows, system) >= 0:
+        if fit_point(placed, tracks, t, rig, typical, points[t], rows, system) >= 0:
             misfits[t] = misfit(points[t], system)
             for i in range(3):
                 for j in range(i + 1):

@@ -47,7 +47,10 @@ def pixel_weights(camera: Camera, pixel_sigma: float) -> Floats:
 def rays_of(camera: Camera, pixels: Any) -> Floats:
     """Normalised coordinates (n, 2) of one pixel or of many."""
     points = finite_array(np.atleast_2d(pixels), "pixels", (None, 2))
-    rays = camera.normalize(points)
+    return require_rays(camera.normalize(points), points)
+
+
+def require_rays(rays: Floats, points: Floats) -> Floats:
     if len(lost := np.flatnonzero(np.isnan(rays[:, 0]))):
         raise InputError(f"pixel {points[lost[0]].tolist()} lies outside the lens model's range")
     return rays

@@ -29,9 +29,28 @@ from fgnav.factors._measurements import checked_frame
 from fgnav.factors._mechanism import Leg, Mechanism
 from fgnav.factors._move import SIGMAS, between, chord_share, compose
 from fgnav.factors._multi_view import NormalEquations, TrackFactor, TrackModel
-from fgnav.factors._points import POINT, RESIDUAL, WIDTH, Tracks, linearize, triangulate
+from fgnav.factors._noise import (
+    AS_STATED,
+    DEPTH,
+    DRIFT,
+    PIXEL,
+    STEREO,
+    Noise,
+    noise_evidence,
+    stated_noise,
+)
+from fgnav.factors._points import POINT, RESIDUAL, WIDTH, Tracks, linearize, tracks_of, triangulate
 from fgnav.factors._region import convex_outline, wedge
 from fgnav.factors._residual import noise_model
+from fgnav.factors._rig import (
+    DEPTH_SIGMA,
+    Rig,
+    camera_of,
+    camera_poses,
+    rays_by_camera,
+    rig_of,
+    to_first_camera,
+)
 from fgnav.factors._rods import RodAxes, RodEdges, View, rod_name
 from fgnav.factors._silhouette import (
     Sights,

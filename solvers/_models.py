@@ -16,6 +16,10 @@ if TYPE_CHECKING:
 Link = tuple[Odometry | None, Transaction]
 
 
+class Extrapolation(Odometry):
+    """A step that continues the estimated velocity, as an IMU's does. It measures no distance."""
+
+
 class Node(NamedTuple):
     """A pose of the smoother.
 

@@ -27,6 +27,7 @@ class PoseEstimate:
         returned: How many tracks came back after a gap and so closed a loop.
         pixel_noise: The noise that the recent residuals show, but at least a fifth of the sigma.
         warnings: What else went wrong in this frame.
+        is_keyframe: False if the frame stayed out of the graph. `key` is then the last keyframe's.
     """
 
     time: float
@@ -38,6 +39,7 @@ class PoseEstimate:
     returned: int
     pixel_noise: float
     warnings: tuple[str, ...]
+    is_keyframe: bool = field(default=True, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

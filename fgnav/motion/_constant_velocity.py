@@ -8,10 +8,10 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, positive
 from fgnav.errors import InputError
-from fgnav.factors import Odometry, ResidualFactor
+from fgnav.factors import ResidualFactor
 from fgnav.factors.internal import process_covariance
 from fgnav.solvers import MotionModel, Node, Smoother, Start, Transaction
-from fgnav.solvers.internal import Link
+from fgnav.solvers.internal import Extrapolation, Link
 
 _SPEED_SIGMA = 30.0  # m/s on each axis, before anything is measured
 _UNMEASURED = 1e6
@@ -70,7 +70,7 @@ class ConstantVelocityModel(MotionModel):
         ]
         velocity = self._value(smoother, velocities[0])
         shift = before.pose.rotation().unrotate(seconds * velocity)
-        step = Odometry(gtsam.Pose3(turn, shift), self._acceleration[0] * seconds, turn_sigma)
+        step = Extrapolation(gtsam.Pose3(turn, shift), self._acceleration[0] * seconds, turn_sigma)
         return step, self._transaction(smoother, factors, {velocities[1]: velocity})
 
     def _value(self, smoother: Smoother, key: int) -> Any:

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.factors import Odometry
 from fgnav.motion._constant_velocity import ConstantVelocityModel, partner
 from fgnav.motion._heading import HEADING_SIGMA, Heading, find_heading, heading_sigma
 from fgnav.motion._preintegration import Samples
 from fgnav.solvers import Node, Smoother, Start, Transaction
-from fgnav.solvers.internal import Link, with_thresholds
+from fgnav.solvers.internal import Extrapolation, Link, with_thresholds
 
 _GRAVITY = 9.80665
 # The biases of an uncalibrated unit when it is switched on, in m/s^2 and rad/s.
@@ -129,7 +128,7 @@ class ImuModel(ConstantVelocityModel):
         v0, v1, b0, b1 = (partner(node.key, letter) for letter in "vb" for node in (before, after))
         reached = summary.predict(gtsam.NavState(before.pose, self._value(smoother, v0)), bias)
         factor = gtsam.CombinedImuFactor(before.key, v0, after.key, v1, b0, b1, summary)
-        step = Odometry(before.pose.between(reached.pose()), 0.5 * seconds, 0.05 * seconds)
+        step = Extrapolation(before.pose.between(reached.pose()), 0.5 * seconds, 0.05 * seconds)
         return step, self._transaction(smoother, [factor], {v1: reached.velocity(), b1: bias})
 
     def after_update(self, smoother: Smoother) -> Transaction | None:

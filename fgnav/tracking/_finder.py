@@ -12,7 +12,7 @@ from fgnav.core.arrays import Floats, Image, finite_array
 from fgnav.core.images import grey
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Frame, TargetSize
-from fgnav.factors.internal import Tracks, pixel_weights, triangulate
+from fgnav.factors.internal import rig_of, tracks_of, triangulate
 from fgnav.tracking._follower import Follower
 from fgnav.vision import VisualNavigator
 from fgnav.vision.internal import body_poses, sift
@@ -119,13 +119,12 @@ class TargetFinder:
             ids = np.intersect1d(ids, frame.track_ids)
         rows = [np.intersect1d(ids, f.track_ids, return_indices=True)[2] for f in self._recent]
         paths = np.stack([f.pixels[own] for f, own in zip(self._recent, rows, strict=True)], axis=1)
-        tracks = Tracks(
-            _WINDOW * np.arange(len(ids) + 1),
-            np.zeros(len(ids), np.int64),
+        tracks = tracks_of(
+            np.full(len(ids), _WINDOW),
             np.tile(np.arange(_WINDOW), len(ids)),
             self._camera.normalize(paths.reshape(-1, 2)),
         )
-        misfits = triangulate(poses, tracks, pixel_weights(self._camera, 1.0), 1 / depth)[2]
+        misfits = triangulate(poses, tracks, rig_of([self._camera], 1.0), 1 / depth)[2]
         moving = misfits > _WINDOW * _MOVING_PIXELS**2
         # If most features disagree with the poses, it is the poses that are wrong.
         return np.asarray(paths[moving & (2 * moving.sum() < len(ids))])

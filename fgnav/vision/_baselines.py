@@ -21,22 +21,22 @@ _DEPTH_SHARE = 0.2
 # A smart factor's cost grows with the square of its views, so a longer track is cut.
 _SMART_VIEWS = 20
 
-_Observation = tuple[int, Floats]
+_Observation = tuple[int, Floats, int]  # the pose's key, the pixel, and the camera
 
 
 class _Baseline:
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
-        camera = scene.camera
-        self._calibration = gtsam.Cal3_S2(camera.fx, camera.fy, 0.0, 0.0, 0.0)
+        self._focals = np.array([(camera.fx, camera.fy) for camera in scene.cameras])
+        self._calibrations = [gtsam.Cal3_S2(fx, fy, 0.0, 0.0, 0.0) for fx, fy in self._focals]
         self._noise = gtsam.noiseModel.Isotropic.Sigma(2, scene.pixel_sigma)
-        mounted = not camera.body_T_camera.equals(gtsam.Pose3(), 0.0)
-        self._mount = (camera.body_T_camera,) if mounted else ()
+        mounts = [camera.body_T_camera for camera in scene.cameras]
+        self._mounts = [() if mount.equals(gtsam.Pose3(), 0.0) else (mount,) for mount in mounts]
         self._used: Bools = np.zeros(0, dtype=bool)
         self._started: Bools = np.zeros(0, dtype=bool)
 
     def _news(self, gathered: Gathered) -> Iterator[tuple[int, Floats | None, list[_Observation]]]:
-        """For each strand with observations to add: its name, its point, and those.
+        """For each chain with observations to add: its name, its point, and those.
 
         The point is None if the track has lost its depth, and is on its way to infinity.
         """
@@ -44,23 +44,23 @@ class _Baseline:
         self._used, self._started = grown(self._used, store.size), grown(self._started, store.size)
         offsets = gathered.tracks.offsets
         newest = gathered.observations[offsets[1:] - 1]
-        strands = store.strand[newest]
+        chains = store.chain[newest]
         points, _ = scene.triangulate(gathered)
-        ready = ~self._used[newest] & (self._started[strands] | points.has_depth(_DEPTH_SHARE))
+        ready = ~self._used[newest] & (self._started[chains] | points.has_depth(_DEPTH_SHARE))
+        ready &= gathered.tracks.views[offsets[:-1]] != gathered.tracks.views[offsets[1:] - 1]
         fresh = np.repeat(ready, np.diff(offsets)) & ~self._used[gathered.observations]
         observations = gathered.observations[fresh]
-        self._used[observations] = self._started[strands[ready]] = True
+        self._used[observations] = self._started[chains[ready]] = True
         with np.errstate(all="ignore"):
             world = points.subset(ready).in_world()
         keys = [scene.keys[frame] for frame in store.frame[observations].tolist()]
-        pixels = store.rays[observations] * [scene.camera.fx, scene.camera.fy]
-        entries, start = list(zip(keys, pixels, strict=True)), 0
+        cameras = store.sensor[observations]
+        pixels = store.rays[observations] * self._focals[cameras]
+        entries, start = list(zip(keys, pixels, cameras.tolist(), strict=True)), 0
         ends = np.cumsum(fresh)[offsets[1:] - 1][ready].tolist()
         finite = points.has_depth(2 * _DEPTH_SHARE)[ready].tolist()
-        for strand, point, ok, end in zip(
-            strands[ready].tolist(), world, finite, ends, strict=True
-        ):
-            yield strand, point if ok else None, entries[start:end]
+        for chain, point, ok, end in zip(chains[ready].tolist(), world, finite, ends, strict=True):
+            yield chain, point if ok else None, entries[start:end]
             start = end
 
     def refresh(self, changes: Transaction) -> None:
@@ -80,8 +80,8 @@ class Projection(_Baseline):
     def extend(self, changes: Transaction, first: int, gathered: Gathered, chosen: Bools) -> None:
         # No robust loss: the front end has removed the wrong matches, and iSAM2 would weigh the
         # rest by their residuals at its lagging linearisation point, which costs accuracy.
-        for strand, point, observations in self._news(gathered):
-            key = _LANDMARK_ZERO + strand
+        for chain, point, observations in self._news(gathered):
+            key = _LANDMARK_ZERO + chain
             if key in self._dropped:
                 continue
             if point is None:
@@ -91,9 +91,9 @@ class Projection(_Baseline):
                 changes.variables.setdefault(key, point)
             changes.factors.extend(
                 gtsam.GenericProjectionFactorCal3_S2(
-                    pixel, self._noise, pose, key, self._calibration, *self._mount
+                    pixel, self._noise, pose, key, self._calibrations[camera], *self._mounts[camera]
                 )
-                for pose, pixel in observations
+                for pose, pixel, camera in observations
             )
 
     def repair(self, changes: Transaction, error: NoAnswerError) -> bool:
@@ -117,34 +117,47 @@ class Smart(_Baseline):
         self._params.setDegeneracyMode(gtsam.DegeneracyMode.ZERO_ON_DEGENERACY)
         self._params.setRankTolerance(1e-9)
         self._as_jacobians = False
+        self._rig = gtsam.CameraSetPinholePoseCal3_S2()
+        for camera, calibration in zip(scene.cameras, self._calibrations, strict=True):
+            self._rig.push_back(gtsam.PinholePoseCal3_S2(camera.body_T_camera, calibration))
         self._tracks: dict[int, tuple[Any, list[_Observation]]] = {}
 
     def extend(self, changes: Transaction, first: int, gathered: Gathered, chosen: Bools) -> None:
-        for strand, _, new in self._news(gathered):
-            factor, observations = self._tracks.get(strand, (None, []))
-            if len(observations) >= _SMART_VIEWS:
+        for chain, _, new in self._news(gathered):
+            factor, observations = self._tracks.get(chain, (None, []))
+            if len({pose for pose, _, _ in observations}) >= _SMART_VIEWS:
                 self._tracks[-len(self._tracks)] = factor, observations  # a finished piece
-                observations = observations[-1:]
+                observations = [each for each in observations if each[0] == observations[-1][0]]
             elif factor is not None:
                 if self._scene.estimator.has_factor(factor):
                     changes.removed.append(factor)
                 else:
                     changes.factors = [other for other in changes.factors if other is not factor]
             observations = observations + new
-            self._add(changes, strand, observations)
+            self._add(changes, chain, observations)
 
     def _add(self, changes: Transaction, name: int, observations: list[_Observation]) -> None:
-        factor = gtsam.SmartProjectionPoseFactorCal3_S2(
-            self._noise, self._calibration, *self._mount, self._params
-        )
-        for pose, pixel in observations:
-            factor.add(pixel, pose)
+        if len(self._calibrations) > 1:
+            factor = gtsam.SmartProjectionRigFactorPinholePoseCal3_S2(
+                self._noise, self._rig, self._params
+            )
+            for pose, pixel, camera in observations:
+                factor.add(pixel, pose, camera)
+        else:
+            factor = gtsam.SmartProjectionPoseFactorCal3_S2(
+                self._noise, self._calibrations[0], *self._mounts[0], self._params
+            )
+            for pose, pixel, _ in observations:
+                factor.add(pixel, pose)
         self._tracks[name] = factor, observations
         changes.factors.append(factor)
 
     def repair(self, changes: Transaction, error: NoAnswerError) -> bool:
-        """QR, which a long chain needs, cannot take the Hessian form; change to the slower one."""
-        if self._as_jacobians or type(error) is not NoAnswerError:
+        """QR, which a long chain needs, cannot take the Hessian form; change to the slower one.
+
+        GTSAM's factor for a rig has no other form.
+        """
+        if self._as_jacobians or len(self._calibrations) > 1 or type(error) is not NoAnswerError:
             return False
         self._as_jacobians = True
         self._params.setLinearizationMode(gtsam.LinearizationMode.JACOBIAN_SVD)

@@ -2,24 +2,24 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 
 import numpy as np
 
 from fgnav.solvers import SensorModel, Smoother, Transaction
 from fgnav.vision import _light as light
 from fgnav.vision._baselines import Projection, Smart
-from fgnav.vision._bootstrap import View
 from fgnav.vision._front_end import FrontEnd, Placement
 from fgnav.vision._scene import Scene
+from fgnav.vision._view import View
 
 Method = light.Light | Projection | Smart
 
 
 class Blocks(SensorModel):
-    def __init__(self, scene: Scene, front_end: FrontEnd, make: Callable[[Scene], Method]) -> None:
+    def __init__(self, scene: Scene, front_end: FrontEnd, method: Method) -> None:
         self._scene, self._front_end = scene, front_end
-        self.method = make(scene)
+        self.method = method
         self.closing_loop = False
         self._views: list[View] = []
         self._is_full = False

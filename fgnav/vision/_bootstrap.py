@@ -7,22 +7,15 @@ import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
-from fgnav.factors.internal import Tracks, joint_normal_equations, triangulate
-from fgnav.vision._resection import Points, resect
+from fgnav.factors.internal import Rig, joint_normal_equations, stated_noise, tracks_of, triangulate
+from fgnav.vision._resection import Points, Sightings, points_of, resect
+from fgnav.vision._view import View
 
 LEAST_MATCHES = 8
 _MOST_MATCHES = 300
 _INLIER_SIGMAS = 3.0
 _DIRECTION_SIGMA = 0.06
 _LOOSE = np.array([1.0, 1, 1, 10, 10, 10])
-
-
-class View(NamedTuple):
-    """A frame's observations, by the store's slots."""
-
-    frame: int
-    slots: Ints
-    rays: Floats
 
 
 class Start(NamedTuple):
@@ -51,19 +44,24 @@ def pure_rotation(first: Floats, second: Floats) -> tuple[Floats, Floats]:
     return rotation, angles
 
 
-def find_start(earlier: list[View], views: list[View], weights: Floats) -> Start | None:
-    """The motion through all views, if the first and the last of `views` have enough parallax."""
+def find_start(earlier: list[View], views: list[View], rig: Rig) -> Start | None:
+    """The motion through all views, if the first and the last of `views` have enough parallax.
+
+    Only the first camera is used: the others' mountings are in metres, and this unit is not.
+    """
+    earlier, views = ([view.of_first_camera() for view in own] for own in (earlier, views))
     slots, first, last = matches(views[0], views[-1])
     # A wrong match that happens to fit looks like a very near point, and would outweigh the rest.
     angles = pure_rotation(first, last)[1]
     plausible = np.flatnonzero(angles <= 8 * np.quantile(angles, 0.65))
     thin = plausible[:: len(plausible) // _MOST_MATCHES + 1]
-    ends = [View(0, slots[thin], first[thin]), View(0, slots[thin], last[thin])]
-    problem = _Problem(ends, weights)
+    ends = [View(0, slots, rays, np.zeros_like(slots)).subset(thin) for rays in (first, last)]
+    problem = _Problem(ends, rig)
+    threshold = _INLIER_SIGMAS / rig.weights[0, 0]
     options = problem.distinct(
         [
             np.array([np.eye(4), candidate])
-            for candidate in _candidates(ends[0].rays, ends[1].rays, _INLIER_SIGMAS / weights[0])
+            for candidate in _candidates(ends[0].rays, ends[1].rays, threshold)
         ]
     )
     if not options or not problem.is_well_measured(options[0]):
@@ -71,7 +69,7 @@ def find_start(earlier: list[View], views: list[View], weights: Floats) -> Start
     if len(views) > 2:
         # Two views of a plane have two explanations; a third view tells them apart.
         middle, pair = views[len(views) // 2], problem
-        problem = _Problem([views[0], middle, views[-1]], weights)
+        problem = _Problem([views[0], middle, views[-1]], rig)
         options = problem.distinct(
             [
                 np.array([poses[0], pair.locate(middle, poses, poses[0]), poses[1]])
@@ -94,7 +92,7 @@ def find_start(earlier: list[View], views: list[View], weights: Floats) -> Start
 class _Problem:
     """The tracks that at least two of a few views share."""
 
-    def __init__(self, views: list[View], weights: Floats) -> None:
+    def __init__(self, views: list[View], rig: Rig) -> None:
         slots = np.concatenate([view.slots for view in views])
         distinct, counts = np.unique(slots, return_counts=True)
         shared = np.flatnonzero(counts > 1)
@@ -102,13 +100,12 @@ class _Problem:
         self._slots, self._lengths = distinct[shared], counts[shared]
         order = np.argsort(slots, kind="stable")
         order = order[np.isin(slots[order], self._slots)]
-        self._tracks = Tracks(
-            np.concatenate([[0], np.cumsum(self._lengths)]),
-            np.zeros_like(self._lengths),
+        self._tracks = tracks_of(
+            self._lengths,
             np.repeat(np.arange(len(views)), [len(view.slots) for view in views])[order],
             np.concatenate([view.rays for view in views])[order],
         )
-        self._weights = weights
+        self._rig = rig
         self._freedom = 2 * self._lengths - 3
         self._spread = 1.0
 
@@ -150,7 +147,7 @@ class _Problem:
         """Those of tracks that do not fit have no information."""
         points, factors, misfits = self._fit(poses)
         factors[misfits > self._limits()] = 0.0
-        return Points(poses, self._tracks.views[self._tracks.offsets[1:] - 1], points, factors)
+        return points_of(poses, self._tracks, self._rig, points, factors)
 
     def locate(self, view: View, poses: Floats, guess: Floats) -> Floats:
         """The pose of another view among the points that `poses` give."""
@@ -159,10 +156,11 @@ class _Problem:
         _, known, seen = np.intersect1d(self._slots[good], view.slots, True, return_indices=True)
         if len(known) < 4:
             return guess
-        return resect(points.subset(good[known]), view.rays[seen], self._weights, guess, _LOOSE)[0]
+        sightings = Sightings(points.subset(good[known]), view.rays[seen], view.sensors[seen])
+        return resect(sightings, self._rig, guess, _LOOSE)[0]
 
     def _fit(self, poses: Floats) -> tuple[Floats, Floats, Floats]:
-        return triangulate(poses, self._tracks, self._weights, 0.0)
+        return triangulate(poses, self._tracks, self._rig, 0.0)
 
     def _limits(self) -> Floats:
         return np.asarray(self._spread * (self._freedom + 5 * np.sqrt(2 * self._freedom)))
@@ -172,7 +170,7 @@ class _Problem:
 
     def _system(self, poses: Floats) -> tuple[Floats, Floats, float]:
         upper, gradient, cost = joint_normal_equations(
-            poses, self._tracks, self._weights, 0.0, self._spread
+            poses, self._tracks, self._rig, 0.0, stated_noise(self._spread)
         )
         upper = np.triu(upper[6:, 6:])
         return upper + np.triu(upper, 1).T, gradient[6:], cost

@@ -9,12 +9,14 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.factors import Odometry
 from fgnav.solvers import Transaction
-from fgnav.solvers.internal import Status
+from fgnav.solvers.internal import Extrapolation, Status
 from fgnav.vision import _matching as matching
-from fgnav.vision._bootstrap import LEAST_MATCHES, Start, View, find_start, matches, pure_rotation
+from fgnav.vision._bootstrap import LEAST_MATCHES, Start, find_start, matches, pure_rotation
 from fgnav.vision._motion import Motion
 from fgnav.vision._resection import innovations
+from fgnav.vision._scale import GUESSED, length_prior
 from fgnav.vision._scene import Scene
+from fgnav.vision._view import View
 
 # While a rotation explains the matches to within this many sigmas, the camera has not moved.
 _STILL_SIGMAS = 2.5
@@ -27,13 +29,20 @@ _MOST_WAITING = 300
 
 @dataclass
 class Placement:
-    """What became of a frame. `admitted` are the views whose observations entered the store."""
+    """What became of a frame.
+
+    Attributes:
+        admitted: The views whose observations entered the store.
+        restarted_from: The frame from which the motion was found anew, without known depths.
+        scale_sigma: That of such a start's unit of length, as a share of it.
+    """
 
     status: Status
     admitted: list[View]
     inliers: int = 0
     restarted_from: int | None = None
     ambiguous: bool = False
+    scale_sigma: float = 0.0
 
 
 @dataclass
@@ -47,12 +56,13 @@ class _Waiting:
 
 
 class FrontEnd:
-    def __init__(self, scene: Scene, scale_doubt: float) -> None:
-        self._scale_doubt = scale_doubt
+    def __init__(self, scene: Scene, scale_sigma: float) -> None:
+        """`scale_sigma` is the prior on the first unit of length, as a share of it."""
+        self._scale_sigma = scale_sigma
         self._scene = scene
         self._motion = Motion()
         self._waiting: list[_Waiting] = []
-        self.has_scale = False
+        self.has_scale = self._is_linked = False
 
     @property
     def waiting(self) -> list[View]:
@@ -61,22 +71,42 @@ class FrontEnd:
 
     def begin(self, view: View, time: float, world_T_camera: Floats) -> Placement:
         self._scene.set_pose(view.frame, world_T_camera)
-        return self._settle(view, time, self._admit_at_its_pose(view))
+        placement = self._settle(view, time, self._admit_at_its_pose(view))
+        self.has_scale = self._scene.depth_is_measured
+        return placement
 
     def place(
-        self, changes: Transaction, view: View, time: float, odometry: Odometry | None
+        self,
+        changes: Transaction,
+        view: View,
+        time: float,
+        odometry: Odometry | None,
+        found: Floats | None = None,
     ) -> Placement:
-        """Give the view a pose in the scene and in `changes`."""
-        if odometry is not None:
+        """Give the view a pose in the scene and in `changes`. `found` is where it seems to be."""
+        scene, before = self._scene, self._pose(view.frame - 1)
+        if odometry is None:
+            guess = before @ self._motion.predict(time - self._waiting[-1].time)
+        else:
+            body = scene.body(before) * odometry.previous_T_current
+            guess = (body * scene.camera.body_T_camera).matrix()
+        scene.set_pose(view.frame, guess if found is None else found)
+        # An IMU knows the speed only once something else has measured a distance.
+        self._is_linked = odometry is not None
+        if odometry is not None and (self.has_scale or not isinstance(odometry, Extrapolation)):
             placement = self._follow_odometry(view, time, odometry)
         else:
-            placement = self._track(changes, view, time) or self._wait(changes, view, time)
-        if (key := self._scene.keys[view.frame]) not in self._scene.estimator:
-            changes.variables[key] = self._scene.body(self._pose(view.frame))
+            placement = (
+                self._track(changes, view, time)
+                or self._start_with_depth(changes, view, time)
+                or self._wait(changes, view, time)
+            )
+        if (key := scene.keys[view.frame]) not in scene.estimator:
+            changes.variables[key] = scene.body(self._pose(view.frame))
         return placement
 
     def _pose(self, frame: int) -> Floats:
-        return np.asarray(self._scene.poses([frame])[0])
+        return self._scene.pose(frame)
 
     def _step(self, frame: int) -> Floats:
         return np.asarray(np.linalg.solve(*self._scene.poses([frame - 1, frame])))
@@ -101,7 +131,7 @@ class FrontEnd:
     def _admit_at_its_pose(self, view: View) -> int:
         scene = self._scene
         tracks = matching.continued(scene, view)
-        chi_squares = innovations(tracks.points, tracks.rays, scene.weights, self._pose(view.frame))
+        chi_squares = innovations(tracks.seen, scene.rig, self._pose(view.frame))
         return matching.admit(scene, view, tracks, chi_squares)
 
     def _follow_odometry(self, view: View, time: float, odometry: Odometry) -> Placement:
@@ -109,9 +139,7 @@ class FrontEnd:
         self.has_scale = True
         if not scene.depth_is_measured:
             scene.depth = max(scene.depth, 10 * float(np.linalg.norm(step.translation())))
-        guess = (
-            scene.body(self._pose(view.frame - 1)) * step * scene.camera.body_T_camera
-        ).matrix()
+        guess = self._pose(view.frame)
         tracks = matching.continued(scene, view)
         sigmas = np.repeat([odometry.rotation_sigma, odometry.position_sigma], 3)
         fix = matching.locate(scene, tracks, guess, sigmas)
@@ -123,12 +151,10 @@ class FrontEnd:
 
     def _track(self, changes: Transaction, view: View, time: float) -> Placement | None:
         """Locate the view by points of known depth: recent ones or, failing that, any."""
-        scene = self._scene
-        guess = self._pose(view.frame - 1) @ self._motion.predict(time - self._waiting[-1].time)
-        scene.set_pose(view.frame, guess)
+        scene, guess = self._scene, self._pose(view.frame)
         for recent_only in (True, False) if self.has_scale else ():
             tracks = matching.continued(scene, view, recent_only=recent_only)
-            known = int(tracks.points.has_depth().sum())
+            known = int(tracks.seen.points.has_depth().sum())
             if known < matching.LEAST_POINTS:
                 continue
             fix = matching.locate(scene, tracks, guess, self._loose())
@@ -142,6 +168,17 @@ class FrontEnd:
                     changes.factors.append(self._between(view.frame, self._loose()))
                 return self._settle(view, time, inliers)
         return None
+
+    def _start_with_depth(self, changes: Transaction, view: View, time: float) -> Placement | None:
+        """A rig that measures depth needs no parallax: it starts anew where it has coasted to."""
+        if not len(view.further.rows):
+            return None
+        _, points, fits = matching.own_points(self._scene, view)
+        if np.sum(fits & points.has_depth()) < matching.LEAST_POINTS:
+            return None
+        self._coast(changes, view, time)
+        self._waiting, self.has_scale = [_Waiting(view, time, stored=True)], True
+        return Placement("coasting", [view], self._admit_at_its_pose(view))
 
     def _bridge(self, changes: Transaction, view: View, time: float, guess: Floats) -> None:
         """Tie the end of a blind stretch to a view that found its old points again."""
@@ -165,9 +202,9 @@ class FrontEnd:
         del self._waiting[:oldest]
         reference = views[first]
         rotation, angles = pure_rotation(*matches(reference, view)[1:])
-        parallax = np.quantile(angles, [0.5, 0.65]) * scene.weights[0]
+        parallax = np.quantile(angles, [0.5, 0.65]) * scene.focal
         if parallax[1] > _LEAST_PARALLAX_SIGMAS:
-            start = find_start(views[oldest:first], views[first:], scene.weights)
+            start = find_start(views[oldest:first], views[first:], scene.rig)
             last_chance = len(views) - first > 2 and len(angles) < 0.5 * len(reference.slots)
             if start is not None and (not start.ambiguous or last_chance):
                 return self._restart(changes, view, time, start)
@@ -177,8 +214,8 @@ class FrontEnd:
         pose = self._pose(view.frame)
         pose[:3, :3] = self._pose(reference.frame)[:3, :3] @ rotation
         # A sideways move can pass for a turn; both are as uncertain as the parallax allows.
-        doubt = 2 * max(parallax[0], 1.0) / scene.weights[0]
-        sigmas = np.repeat([doubt, 2 * doubt * scene.depth], 3)
+        sigma = 2 * max(parallax[0], 1.0) / scene.focal
+        sigmas = np.repeat([sigma, 2 * sigma * scene.depth], 3)
         still = parallax[0] < _STILL_SIGMAS * np.sqrt(max(scene.spread, 1.0))
         if still:
             pose[:3, 3] = self._pose(view.frame - 1)[:3, 3]
@@ -187,21 +224,25 @@ class FrontEnd:
             self._motion.observe(self._step(view.frame), seconds)
         else:
             sigmas[3:] = np.maximum(sigmas, self._motion.coast(seconds, scene.depth))[3:]
-        changes.factors.append(self._between(view.frame, sigmas))
-        self._waiting.append(_Waiting(view, time, changes.factors[-1]))
+        self._hold(changes, view, time, sigmas if still or not self._is_linked else None)
         return Placement("rotation-only", [], len(angles))
 
     def _coast(self, changes: Transaction, view: View, time: float) -> Placement:
         sigmas = self._motion.coast(time - self._waiting[-1].time, self._scene.depth)
-        changes.factors.append(self._between(view.frame, sigmas))
-        self._waiting.append(_Waiting(view, time, changes.factors[-1]))
+        self._hold(changes, view, time, None if self._is_linked else sigmas)
         return Placement("coasting", [])
+
+    def _hold(self, changes: Transaction, view: View, time: float, sigmas: Floats | None) -> None:
+        self._waiting.append(_Waiting(view, time))
+        if sigmas is not None:
+            self._waiting[-1].factor = self._between(view.frame, sigmas)
+            changes.factors.append(self._waiting[-1].factor)
 
     def _restart(self, changes: Transaction, view: View, time: float, start: Start) -> Placement:
         scene, waiting = self._scene, self._waiting
         reference = waiting[0].view.frame
         origin = self._pose(reference)
-        length, doubt = self._unit_length(start, origin, self._pose(view.frame))
+        length, sigma = self._unit_length(start, origin, self._pose(view.frame))
         scene.depth, scene.depth_is_measured = length * start.depth, True
         views = [entry.view for entry in waiting] + [view]
         for later, relative in zip(views[1:], start.poses[1:].copy(), strict=True):
@@ -214,21 +255,22 @@ class FrontEnd:
                 self._pose(entry.view.frame)
             )
         distance = scene.body(origin).range(scene.body(self._pose(view.frame)))
-        noise = gtsam.noiseModel.Isotropic.Sigma(1, doubt * distance)
         keys = self._scene.keys[reference], self._scene.keys[view.frame]
-        changes.factors.append(gtsam.RangeFactorPose3(*keys, distance, noise))
+        changes.factors.append(length_prior(keys, distance, sigma))
 
         admitted = views[1:] if waiting[0].stored else views
         inliers = [self._admit_at_its_pose(each) for each in admitted]
         self._settle(view, time, 0)
         self.has_scale = True
-        return Placement("tracking", admitted, inliers[-1], reference, start.ambiguous)
+        return Placement("tracking", admitted, inliers[-1], reference, start.ambiguous, sigma)
 
     def _unit_length(self, start: Start, origin: Floats, coasted: Floats) -> tuple[float, float]:
         """The length of a new start's unit, and its sigma as a share of that."""
         by_depth = self._scene.depth / start.depth
         if not self.has_scale:
-            return by_depth, self._scale_doubt  # this defines the unit of length
+            # Unless an IMU or a rig can measure the scale later, this defines the unit of length.
+            is_open = self._is_linked or len(self._scene.cameras) > 1
+            return by_depth, GUESSED if is_open else self._scale_sigma
         travelled = np.linalg.norm(coasted[:3, 3] - origin[:3, 3])
         by_speed = float(travelled / np.linalg.norm(start.poses[-1, :3, 3]))
         return (by_speed, 0.2) if 1 / 3 < by_speed / by_depth < 3 else (by_depth, 0.5)

@@ -72,8 +72,8 @@ def _problem(scene: Scene, frames: Ints) -> tuple[gtsam.NonlinearFactorGraph, gt
     store, camera = scene.store, scene.camera
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     chosen = np.flatnonzero(np.isin(store.frame[: store.size], frames))
-    chosen = chosen[np.argsort(store.strand[chosen], kind="stable")]
-    lengths = np.unique(store.strand[chosen], return_counts=True)[1]
+    chosen = chosen[np.argsort(store.chain[chosen], kind="stable")]
+    lengths = np.unique(store.chain[chosen], return_counts=True)[1]
     offsets = np.append(0, np.cumsum(lengths))
     points, _ = scene.triangulate(store.tracks_of(offsets, chosen))
     good = np.flatnonzero(points.has_depth(0.1) & (lengths > 2))

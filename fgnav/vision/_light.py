@@ -10,8 +10,18 @@ import numpy as np
 
 from fgnav.core.arrays import Bools, Floats, Ints, kernel
 from fgnav.errors import NoAnswerError
-from fgnav.factors.internal import NormalEquations, TrackFactor, TrackModel, Tracks, Views
+from fgnav.factors.internal import (
+    AS_STATED,
+    Noise,
+    NormalEquations,
+    TrackFactor,
+    TrackModel,
+    Tracks,
+    Views,
+    tracks_of,
+)
 from fgnav.solvers import Transaction
+from fgnav.vision._noise import NoiseModel
 from fgnav.vision._scene import Scene
 from fgnav.vision._store import Gathered
 
@@ -19,6 +29,9 @@ from fgnav.vision._store import Gathered
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 12
 _BLOCK_PARALLAX = 0.03
 EARLIER_VIEWS = 14
+# The noise is measured on about so many observations of every so-manyth block. The first few
+# blocks come before that, and are given the result afterwards.
+_NOISE_SAMPLE, _NOISE_PERIOD, _MOST_UNSETTLED = 2000, 4, 20
 
 
 def is_full(scene: Scene, first: int, last: int) -> bool:
@@ -69,16 +82,17 @@ def _select(tracks: Tracks, chosen: Bools, first_new: int) -> tuple[Tracks, Ints
     """The tracks within the chosen views, and those views, the busiest first."""
     offsets, given = np.zeros_like(tracks.offsets), np.zeros_like(tracks.given)
     views, rays = np.empty_like(tracks.views), np.empty_like(tracks.rays)
+    sensors = np.empty_like(tracks.sensors)
     counts, count = np.zeros(len(chosen), np.int64), 0
     for t in range(len(given)):
         end, given[count] = offsets[count], 0
         for i in range(tracks.offsets[t], tracks.offsets[t + 1]):
             if chosen[tracks.views[i]]:
-                views[end] = tracks.views[i]
+                views[end], sensors[end] = tracks.views[i], tracks.sensors[i]
                 rays[end, 0], rays[end, 1] = tracks.rays[i, 0], tracks.rays[i, 1]
                 given[count] += views[end] < first_new
                 end += 1
-        if end - offsets[count] > 1:
+        if end > offsets[count] and views[end - 1] != views[offsets[count]]:
             for i in range(offsets[count], end):
                 counts[views[i]] += 1
             count += 1
@@ -94,18 +108,30 @@ def _select(tracks: Tracks, chosen: Bools, first_new: int) -> tuple[Tracks, Ints
     end = offsets[count]
     for i in range(end):
         views[i] = number[views[i]]
-    selected = Tracks(
-        offsets[: count + 1].copy(), given[:count].copy(), views[:end].copy(), rays[:end].copy()
-    )
+    selected = Tracks(offsets[: count + 1], given[:count], views[:end], rays[:end], sensors[:end])
     return selected, order[:used]
 
 
+def _sample(tracks: Tracks) -> Tracks:
+    """Enough of the tracks to measure their noise by."""
+    lengths = np.diff(tracks.offsets)
+    chosen = np.arange(len(lengths)) % (len(tracks.views) // _NOISE_SAMPLE + 1) == 0
+    rows = np.repeat(chosen, lengths)
+    return tracks_of(lengths[chosen], tracks.views[rows], tracks.rays[rows], tracks.sensors[rows])
+
+
 class Light:
-    def __init__(self, scene: Scene, normal_equations: NormalEquations) -> None:
+    """Attributes:
+    noise: What the residuals have shown, unless the noise is to stay as stated.
+    """
+
+    def __init__(self, scene: Scene, normal_equations: NormalEquations, *, learns: bool) -> None:
         self._scene = scene
         self._normal_equations = normal_equations
+        self.noise = NoiseModel() if learns else None
         self._factors: list[tuple[TrackFactor, Ints]] = []
-        self._open_block = -1
+        self._unsettled: list[TrackModel] = []
+        self._open_block, self._blocks = -1, 0
 
     def extend(self, changes: Transaction, first: int, gathered: Gathered, chosen: Bools) -> None:
         """Put in the block that starts at frame `first`, in place of its earlier version."""
@@ -117,6 +143,8 @@ class Light:
             return
         if first == self._open_block:
             changes.removed.append(self._factors.pop()[0])
+        elif self._factors:
+            self._learn_noise(changes, *self._factors[-1])
         frames = gathered.frames[order]
         views = Views([scene.keys[frame] for frame in frames.tolist()], scene.camera)
         # iSAM2 evaluates at its linearisation point, which lags. So the features are visited
@@ -124,9 +152,9 @@ class Light:
         model = TrackModel(
             views,
             tracks,
-            scene.weights,
+            scene.rig,
             1 / scene.depth,
-            scene.spread,
+            self._noise(frames),
             np.inf,
             self._normal_equations,
         )
@@ -135,9 +163,33 @@ class Light:
         self._open_block = first
         changes.factors.append(self._factors[-1][0])
 
+    def _noise(self, frames: Ints) -> Noise:
+        model = AS_STATED if self.noise is None else self.noise.model
+        return Noise(self._scene.spread if model is AS_STATED else 1.0, model, frames)
+
+    def _learn_noise(self, changes: Transaction, factor: TrackFactor, frames: Ints) -> None:
+        """From a block that is complete, and whose poses have been solved."""
+        noise, scene, model = self.noise, self._scene, factor._model
+        self._blocks += 1
+        if noise is None or not scene.estimator.has_factor(factor):
+            return
+        if not noise.is_settled and len(self._unsettled) < _MOST_UNSETTLED:
+            self._unsettled.append(model)
+        if not noise.is_settled or self._blocks % _NOISE_PERIOD == 0:
+            typical = model.typical_inverse_depth
+            noise.learn(scene.poses(frames), _sample(model.tracks), scene.rig, typical, frames)
+        if noise.is_settled and self._unsettled:
+            self._revisit(changes, self._factors[-len(self._unsettled) :])
+
     def refresh(self, changes: Transaction) -> None:
         """Visit all features again at today's estimate."""
-        for factor, frames in self._factors:
+        self._revisit(changes, self._factors)
+
+    def _revisit(self, changes: Transaction, factors: list[tuple[TrackFactor, Ints]]) -> None:
+        for model in self._unsettled:
+            model.noise = self._noise(model.noise.frames)
+        self._unsettled = []
+        for factor, frames in factors:
             if self._scene.estimator.has_factor(factor):
                 factor._model.visit(self._scene.poses(frames))
                 changes.removed.append(factor)

@@ -7,8 +7,8 @@ import numpy as np
 
 from fgnav.core.arrays import Ints
 from fgnav.vision import _matching as matching
-from fgnav.vision._bootstrap import View
 from fgnav.vision._scene import Scene
+from fgnav.vision._view import View
 
 _LEAST_POINTS = 10
 # Real drift exceeds the covariance, so the limit for six degrees of freedom is taken at three
@@ -24,24 +24,27 @@ def loop_scaffolds(scene: Scene, view: View, rows: Ints) -> list[Any]:
     if len(rows) < _LEAST_POINTS:
         return []
     store, slots = scene.store, view.slots[rows]
-    first = _scaffold(scene, View(view.frame, slots, view.rays[rows]))
+    first = _scaffold(scene, view.subset(rows))
     if first is None:
         return []
     recent = store.gather(store.active[slots])
-    counts = np.bincount(recent.tracks.views)
+    # Each frame's main observation is its last.
+    owners = np.repeat(slots, np.diff(recent.tracks.offsets))
+    main = np.diff(owners * len(recent.frames) + recent.tracks.views, append=-1) != 0
+    counts = np.bincount(recent.tracks.views[main])
     oldest = int(np.argmax(counts >= max(_LEAST_POINTS, len(slots) / 2)))
     if recent.frames[oldest] == view.frame:
         return [first]
-    seen = recent.observations[recent.tracks.views == oldest]
-    owners = np.repeat(slots, np.diff(recent.tracks.offsets))[recent.tracks.views == oldest]
-    second = _scaffold(scene, View(int(recent.frames[oldest]), owners, store.rays[seen]))
+    then = main & (recent.tracks.views == oldest)
+    seen = owners[then], recent.tracks.rays[then], recent.tracks.sensors[then]
+    second = _scaffold(scene, View(int(recent.frames[oldest]), *seen))
     return [first] if second is None else [first, second]
 
 
 def _scaffold(scene: Scene, view: View) -> Any:
     former = scene.store.former[view.slots]
     tracks = matching.with_points(scene, view, np.arange(len(former)), former)
-    depth = tracks.points.has_depth()
+    depth = tracks.seen.points.has_depth()
     if depth.sum() < _LEAST_POINTS:
         return None
     sigmas = np.repeat([0.1, 0.1 * scene.depth], 3)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fgnav.core.arrays import Bools, Floats, Ints
-from fgnav.vision._bootstrap import View
-from fgnav.vision._resection import Points, innovations, resect, search
+from fgnav.factors.internal import tracks_of
+from fgnav.vision._resection import Points, Sightings, innovations, resect, search
 from fgnav.vision._scene import Scene
 from fgnav.vision._store import NONE
+from fgnav.vision._view import Further, View
 
 # A track unseen for more frames than this may have met drift, so it returns as a loop.
 RECENT = 5
@@ -17,14 +18,15 @@ LEAST_POINTS = 6
 # A good observation passes with probability 0.9997.
 GATE = 4.0**2
 _LEAST_SPREAD = 0.2**2
+# A chain this many frames old outweighs a second camera or a depth that contradicts it.
+_CONFIRMED = 3
 
 
 class Continued(NamedTuple):
-    """The observations of a view that continue a strand, with those strands' points."""
+    """The observations of a view that continue a chain, with those chains' points."""
 
     rows: Ints
-    points: Points
-    rays: Floats
+    seen: Sightings
 
 
 class Fix(NamedTuple):
@@ -42,9 +44,9 @@ def gate(scene: Scene) -> float:
 
 def recent(scene: Scene, view: View, frames: float = RECENT) -> Ints:
     """The view's rows whose tracks were seen within the last `frames`."""
-    strands = scene.store.active[view.slots]
-    rows = np.flatnonzero(strands != NONE)
-    return rows[scene.store.last_frame(strands[rows]) >= view.frame - frames]
+    chains = scene.store.active[view.slots]
+    rows = np.flatnonzero(chains != NONE)
+    return rows[scene.store.last_frame(chains[rows]) >= view.frame - frames]
 
 
 def continued(scene: Scene, view: View, *, recent_only: bool = True) -> Continued:
@@ -52,30 +54,24 @@ def continued(scene: Scene, view: View, *, recent_only: bool = True) -> Continue
     return with_points(scene, view, rows, scene.store.active[view.slots[rows]])
 
 
-def with_points(scene: Scene, view: View, rows: Ints, strands: Ints) -> Continued:
-    points, _ = scene.triangulate(scene.store.gather(strands))
-    # The depth prior must only keep the arithmetic sound here, and not reject near points.
-    precision = points.factors[:, 2, 2]
-    precision[precision < 1.001 * scene.depth] /= 3 if scene.depth_is_measured else 100
-    return Continued(rows, points, view.rays[rows])
+def with_points(scene: Scene, view: View, rows: Ints, chains: Ints) -> Continued:
+    return Continued(rows, Sightings(scene.points(chains), view.rays[rows], view.sensors[rows]))
 
 
 def locate(scene: Scene, tracks: Continued, guess: Floats, guess_sigmas: Floats) -> Fix:
     """The view's pose from `guess`, or by RANSAC where most points contradict the result."""
-    depth = tracks.points.has_depth()
+    depth = tracks.seen.points.has_depth()
 
     def fix_from(start: Floats) -> Fix:
         pose, information = start, np.diag(1 / guess_sigmas**2)
         if len(tracks.rows) >= LEAST_POINTS:
-            pose, information = resect(
-                tracks.points, tracks.rays, scene.weights, start, guess_sigmas
-            )
-        chi_squares = innovations(tracks.points, tracks.rays, scene.weights, pose)
+            pose, information = resect(tracks.seen, scene.rig, start, guess_sigmas)
+        chi_squares = innovations(tracks.seen, scene.rig, pose)
         return Fix(pose, information, int(np.sum(depth & (chi_squares < gate(scene)))), chi_squares)
 
     fix = fix_from(guess)
     if fix.support < 0.6 * depth.sum():
-        start = search(tracks.points, tracks.rays, scene.weights)
+        start = search(tracks.seen, scene.rig)
         if start is not None and (other := fix_from(start)).support > fix.support:
             return other
     return fix
@@ -83,18 +79,59 @@ def locate(scene: Scene, tracks: Continued, guess: Floats, guess_sigmas: Floats)
 
 def admit(scene: Scene, view: View, tracks: Continued, chi_squares: Floats) -> int:
     """Store the view's observations, given how they fit; returns how many continue a point."""
-    _learn_scene(scene, tracks.points, chi_squares)
+    _learn_scene(scene, tracks.seen.points, chi_squares)
     continues = np.zeros(len(view.slots), dtype=bool)
     continues[tracks.rows] = chi_squares < gate(scene)
-    scene.store.append(view.frame, view.slots, view.rays, continues)
+    further = _fitting_further(scene, view, tracks, continues)
+    rows = np.append(further.rows, np.arange(len(view.slots)))
+    rays, sensors = np.vstack([further.rays, view.rays]), np.append(further.sensors, view.sensors)
+    scene.store.append(view.frame, view.slots[rows], rays, sensors, continues[rows])
     return int(continues.sum())
 
 
-def _learn_scene(scene: Scene, points: Points, chi_squares: Floats) -> None:
+def own_points(scene: Scene, view: View) -> tuple[Ints, Points, Bools]:
+    """The rows that have further observations, their points by those alone, and which fit."""
+    further = view.further
+    rows, counts = np.unique(further.rows, return_counts=True)
+    order = np.argsort(np.append(further.rows, rows), kind="stable")
+    rays = np.vstack([further.rays, view.rays[rows]])[order]
+    sensors = np.append(further.sensors, view.sensors[rows])[order]
+    tracks = tracks_of(counts + 1, np.zeros_like(order), rays, sensors)
+    points, misfits = scene.fit(np.eye(4)[None], tracks, 0.0)
+    return rows, points, misfits < gate(scene)
+
+
+def _fitting_further(scene: Scene, view: View, tracks: Continued, continues: Bools) -> Further:
+    """Those that fit their own frame and their chain. A young chain ends at one that does not."""
+    if not len(view.further.rows):
+        return view.further
+    rows, points, fits = own_points(scene, view)
+    scene.further += len(rows), fits.sum()
+    if not scene.depth_is_measured or tracks.seen.points.has_depth().sum() < LEAST_POINTS:
+        _learn_depth(scene, points.subset(fits))
+    further = view.further.subset(np.isin(view.further.rows, rows[fits]))
+    known = np.flatnonzero(continues[further.rows])
+    earlier = tracks.seen.points.subset(np.searchsorted(tracks.rows, further.rows[known]))
+    seen = Sightings(earlier, further.rays[known], further.sensors[known])
+    wrong = known[innovations(seen, scene.rig, scene.pose(view.frame)) >= gate(scene)]
+    born = scene.store.frame[scene.store.active[view.slots[further.rows[wrong]]]]
+    is_young = born > view.frame - _CONFIRMED
+    continues[further.rows[wrong[is_young]]] = False
+    kept = np.ones(len(further.rows), dtype=bool)
+    kept[wrong[~is_young]] = False
+    return further.subset(kept)
+
+
+def _learn_depth(scene: Scene, points: Points) -> Bools:
     depth = points.has_depth()
     if depth.sum() >= LEAST_POINTS:
         scene.depth = 1 / _median(points.points[depth, 2])
         scene.depth_is_measured = True
+    return depth
+
+
+def _learn_scene(scene: Scene, points: Points, chi_squares: Floats) -> None:
+    depth = _learn_depth(scene, points)
     if depth.sum() >= 3 * LEAST_POINTS:
         # The median of a chi-square with two degrees of freedom is 2 ln 2.
         measured = _median(chi_squares[depth]) / (2 * np.log(2))
@@ -108,7 +145,7 @@ def _median(values: Floats) -> float:
 
 
 def rejoin(scene: Scene, view: View) -> tuple[int, Ints]:
-    """Join each strand to its track's former one if one point explains both.
+    """Join each chain to its track's former one if one point explains both.
 
     Returns how many tracks came back from a gap, and the rows of those that came back but do
     not fit: many of those mean that the estimate has drifted.

@@ -1,5 +1,6 @@
 """The visual navigator: feature observations in, pose and covariance out."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -8,29 +9,36 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fgnav.core.arrays import Ints, positive
+from fgnav.core.arrays import Floats, Ints, positive
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Odometry, Trajectory
-from fgnav.factors.internal import cameras_of, independent_normal_equations, joint_normal_equations
+from fgnav.factors.internal import (
+    DEPTH_SIGMA,
+    cameras_of,
+    independent_normal_equations,
+    joint_normal_equations,
+)
 from fgnav.motion import OdometryModel
 from fgnav.motion.internal import between
 from fgnav.solvers import Estimator, Smoother, Transaction
-from fgnav.solvers.internal import PoseEstimate, Status, with_thresholds
+from fgnav.solvers.internal import Extrapolation, PoseEstimate, Status, with_thresholds
 from fgnav.vision import _light as light
 from fgnav.vision import _matching as matching
 from fgnav.vision._baselines import Projection, Smart
 from fgnav.vision._blocks import Blocks, Method
-from fgnav.vision._bootstrap import View
-from fgnav.vision._front_end import FrontEnd
+from fgnav.vision._front_end import FrontEnd, Placement
+from fgnav.vision._keyframes import Keyframes
 from fgnav.vision._loops import loop_scaffolds
+from fgnav.vision._scale import GUESSED, KNOWN, scale_sigma
 from fgnav.vision._scene import Scene
 from fgnav.vision._structure import Structure, triangulate_all
+from fgnav.vision._view import View, view_of
 
-_METHODS: dict[str, Callable[[Scene], Method]] = {
-    "lba": lambda scene: light.Light(scene, joint_normal_equations),
-    "lba-classic": lambda scene: light.Light(scene, independent_normal_equations),
-    "ba": Projection,
-    "smart": Smart,
+_METHODS: dict[str, Callable[[Scene, bool], Method]] = {
+    "lba": lambda scene, learns: light.Light(scene, joint_normal_equations, learns=learns),
+    "lba-classic": lambda scene, _: light.Light(scene, independent_normal_equations, learns=False),
+    "ba": lambda scene, _: Projection(scene),
+    "smart": lambda scene, _: Smart(scene),
 }
 METHODS = tuple(_METHODS)
 
@@ -40,19 +48,27 @@ _LANDMARK_THRESHOLD = 0.1
 # A prediction only guides the search for the pose, which should not trust it too much.
 _PREDICTION_MARGIN = 3.0
 _ENOUGH_TO_JUDGE = 20
+# While the scale is a guess, so many keyframes are solved in batch: iSAM2's steps could overshoot.
+_MOST_BATCHES = 30
 
 
 class VisualNavigator:
-    """Estimates the motion of one camera from feature tracks, frame by frame.
+    """Estimates the motion of a camera or a rig from feature tracks, frame by frame.
 
-    With odometry in the frames the result is metric. Without it, the unit of length is a tenth
-    of the distance to the first scene. Frame i has the key `gtsam.symbol("x", i)` in
-    `estimator`, where you can add factors of your own between frames. On a shared smoother, take
-    the key from the frame's estimate.
+    The result is metric with a stereo rig, depths, odometry or an IMU. Otherwise the unit of length
+    is a tenth of the distance to the first scene. Frame i has the key `gtsam.symbol("x", i)` in
+    `estimator`, where you can add factors of your own between frames. On a shared smoother, or
+    with `keyframes`, take the key from the frame's estimate.
 
     Args:
+        camera: One, or a rig's, each with its own lens and mounting on the body.
         method: One of `METHODS`.
         pixel_sigma: The noise of a feature's position, on each axis.
+        depth_sigma: The noise of a depth at 1 m. It grows with the square of the distance.
+        learn_noise: Whether `lba` measures the noise in its residuals, with the drift of the
+            tracks, and takes that in place of the stated sigmas where they differ.
+        keyframes: Keep only the frames that add something in the graph. The others are placed
+            relative to the keyframe before them, and their estimates have that one's key.
         start: The first pose, `world_T_body`, which fixes the world frame.
         start_sigmas: Its six sigmas, rotation then position; by default it is as good as exact.
         lag: Keep only about this many seconds of poses in the graph, so that time and memory
@@ -70,6 +86,9 @@ class VisualNavigator:
         *,
         method: str = "lba",
         pixel_sigma: float = 1.0,
+        depth_sigma: float = DEPTH_SIGMA,
+        learn_noise: bool = True,
+        keyframes: bool = False,
         start: gtsam.Pose3 | None = None,
         start_sigmas: ArrayLike | None = None,
         lag: float | None = None,
@@ -84,13 +103,21 @@ class VisualNavigator:
             raise InputError("give start, start_sigmas and lag to the smoother that is shared")
         if smoother.lag is not None and not method.startswith("lba"):
             raise InputError(f"the baseline {method} does not run with a lag")
-        self._scene = Scene(cameras_of(camera)[0], pixel_sigma, smoother)
+        self._scene = Scene(cameras_of(camera), pixel_sigma, depth_sigma, smoother)
         if scene_depth is not None:
             self._scene.depth = positive(scene_depth, "scene_depth")
         self._front_end = FrontEnd(self._scene, 1e-3 if scene_depth is None else 0.3)
-        self._blocks = smoother.add(Blocks(self._scene, self._front_end, _METHODS[method]))
+        self._method = method
+        self._blocks = smoother.add(
+            Blocks(self._scene, self._front_end, _METHODS[method](self._scene, learn_noise))
+        )
+        self._keyframes = Keyframes(self._scene) if keyframes else None
         self._odometry = smoother.add(OdometryModel())
         self._statuses: list[Status] = []
+        self._times: list[float] = []
+        self._numbers: list[int] = []  # of the frames that are in the graph
+        self._covariance = np.zeros((6, 6))  # of the last of those
+        self._open_since: int | None = None  # the keyframe from which the scale is a guess
         self._metric = scene_depth is not None
         self._tuned_depth = 0.0
 
@@ -135,32 +162,110 @@ class VisualNavigator:
                 only predicts the pose, and does not count twice.
         """
         self._check(frame)
-        scene, warnings = self._scene, []
-        changes = Transaction(source="the camera")
+        factors, warnings = list(factors), list[str]()
+        view = self._view(frame, warnings)
+        if frame.odometry is not None and odometry_factor and self._times:
+            self._odometry.add(self._times[-1], frame.time, frame.odometry)
+        number, found, keyframes = len(self._times), None, self._keyframes
+        if keyframes is not None and self._statuses[-1:] == ["tracking"] and self._is_settled():
+            located = keyframes.locate(view, frame.time)
+            needed = factors or len(frame.links) or self.smoother.waiting or not odometry_factor
+            if located.is_redundant and not needed:
+                covariance = keyframes.leave_out(number, frame, located.fix, self._covariance)
+                self._times.append(frame.time)
+                self._statuses.append("tracking")
+                body, key = self._scene.body(located.fix.pose), self._scene.keys[-1]
+                return PoseEstimate(
+                    frame.time, key, body, covariance, "tracking", located.inliers, 0,
+                    self._pixel_noise(), tuple(warnings), is_keyframe=False,
+                )  # fmt: skip
+            if not located.is_weak and odometry_factor:
+                found = located.fix.pose
+            elif keyframes.last is not None:
+                self._promote(keyframes, warnings)
+                view = self._view(frame, [])
+        self._times.append(frame.time)
+        self._statuses.append("coasting")
+        try:
+            return self._add_keyframe(
+                number, frame, view, warnings, found, factors, odometry_factor
+            )
+        except InputError:
+            if len(self._numbers) == 0 or self._numbers[-1] != number:
+                del self._times[-1], self._statuses[-1]
+            raise
+
+    def smooth(self) -> Trajectory:
+        """Refine all poses with everything seen so far. More frames can follow."""
+        if self._keyframes is not None and self._keyframes.last is not None:
+            self._promote(self._keyframes, [])
+        self.smoother.smooth()
+        poses = [pose.matrix() for pose in body_poses(self, range(len(self._times)))]
+        return Trajectory(np.array(self._times), np.array(poses).reshape(-1, 4, 4))
+
+    def triangulate(self) -> Structure:
+        """The points of all tracks whose depth is measured, from today's poses."""
+        self._scene.forget_poses()
+        return triangulate_all(self._scene)
+
+    def _check(self, frame: Frame) -> None:
+        if self._times and frame.time <= self._times[-1]:
+            raise InputError(f"times must increase, but {frame.time} follows {self._times[-1]}")
+        if frame.odometry is not None and self._front_end.has_scale and not self._metric:
+            raise InputError("odometry must begin with the second frame: the scale is fixed now")
+        if self._method != "lba" and not np.isnan(frame.depths).all():
+            raise InputError(f"the method {self._method} takes no depths; lba does")
+
+    def _view(self, frame: Frame, warnings: list[str]) -> View:
+        scene = self._scene
+        view, lost = view_of(len(scene.keys), frame, scene.cameras, scene.store)
+        if lost:
+            warnings.append(f"{lost} pixels lie outside the lens model's range")
+        return view
+
+    def _is_settled(self) -> bool:
+        return self._scene.depth_is_measured and not self._needs_batch()
+
+    def _needs_batch(self) -> bool:
+        since = self._open_since
+        return since is not None and len(self._numbers) <= since + _MOST_BATCHES
+
+    def _pixel_noise(self) -> float:
+        return self._scene.pixel_sigma * float(np.sqrt(self._scene.spread))
+
+    def _promote(self, keyframes: Keyframes, warnings: list[str]) -> None:
+        """Make the last frame a keyframe after all."""
+        number, frame, found = keyframes.take_last()
+        self._add_keyframe(number, frame, self._view(frame, []), warnings, found, [], True)
+
+    def _add_keyframe(
+        self,
+        number: int,
+        frame: Frame,
+        view: View,
+        warnings: list[str],
+        found: Floats | None,
+        factors: list[Any],
+        odometry_factor: bool,
+    ) -> PoseEstimate:
+        scene, changes = self._scene, Transaction(source="the camera")
         odometry = self._add_pose(frame, changes, as_factor=odometry_factor)
+        self._numbers.append(number)
         for factor in factors:
             self.estimator.add_factor(factor)
-        rays = scene.camera.normalize(frame.pixels)
-        usable = np.abs(rays).max(axis=1, initial=0) < 1e3
-        usable &= frame.cameras == 0
-        if not usable.all():
-            warnings.append(f"{np.sum(~usable)} pixels lie outside the lens model's range")
-        view = View(len(scene.keys) - 1, scene.store.slots(frame.track_ids[usable]), rays[usable])
         scene.store.link(frame.links, view.slots)
-        key, expected = scene.keys[-1], len(matching.recent(scene, view))
+        key, expected, step = scene.keys[-1], len(matching.recent(scene, view)), None
         if view.frame:
-            placement = self._front_end.place(changes, view, frame.time, odometry)
+            placement = self._front_end.place(changes, view, frame.time, odometry, found)
+            step = np.asarray(np.linalg.solve(*scene.poses([view.frame - 1, view.frame])))
         else:
             world_T_camera = self.smoother.pose(key) * scene.camera.body_T_camera
             placement = self._front_end.begin(view, frame.time, world_T_camera.matrix())
         if expected > max(_ENOUGH_TO_JUDGE, 2 * placement.inliers):
             warnings.append(f"only {placement.inliers} of {expected} tracks fit: wrong matches")
-        self._statuses.append(placement.status)
-        if placement.restarted_from is not None:
-            waited = view.frame - placement.restarted_from
-            self._statuses[-waited:] = ["tracking"] * waited
-        if placement.ambiguous:
-            warnings.append("the scene is flat and two motions explain it about equally well")
+        self._note(number, placement, warnings)
+        if self._keyframes is not None:
+            self._keyframes.note_keyframe(view, step)
 
         returned, drifted = (
             matching.rejoin(scene, view) if placement.admitted else (0, view.slots[:0])
@@ -169,52 +274,52 @@ class VisualNavigator:
         self._blocks.closing_loop = len(drifted) > returned
         self._tune_thresholds()
         changes.iterations = 1 if placement.restarted_from is None else 3
+        changes.batch = self._needs_batch()
         self._commit(changes, warnings)
         if self._blocks.closing_loop:
             returned += self._close_loop(view, drifted, warnings)
+        if self._open_since is not None and scale_sigma(scene) < KNOWN:
+            self._open_since, self._metric = None, True
+        self._covariance = self.estimator.covariance(key)
         return PoseEstimate(
             frame.time,
             key,
             self.estimator.estimate(key),
-            self.estimator.covariance(key),
+            self._covariance,
             placement.status,
             placement.inliers,
             returned,
-            scene.pixel_sigma * float(np.sqrt(scene.spread)),
+            self._pixel_noise(),
             tuple(warnings),
         )
 
-    def smooth(self) -> Trajectory:
-        """Refine all poses with everything seen so far. More frames can follow."""
-        self.smoother.smooth()
-        poses = [self.smoother.pose(key).matrix() for key in self._scene.keys]
-        return Trajectory(np.array(self._scene.times), np.array(poses).reshape(-1, 4, 4))
-
-    def triangulate(self) -> Structure:
-        """The points of all tracks whose depth is measured, from today's poses."""
-        self._scene.forget_poses()
-        return triangulate_all(self._scene)
-
-    def _check(self, frame: Frame) -> None:
-        if (times := self._scene.times) and frame.time <= times[-1]:
-            raise InputError(f"times must increase, but {frame.time} follows {times[-1]}")
-        if frame.odometry is not None and self._front_end.has_scale and not self._metric:
-            raise InputError("odometry must begin with the second frame: the scale is fixed now")
+    def _note(self, number: int, placement: Placement, warnings: list[str]) -> None:
+        self._statuses[number] = placement.status
+        if placement.restarted_from is not None:
+            first = self._numbers[placement.restarted_from] + 1
+            self._statuses[first:] = ["tracking"] * (number + 1 - first)
+        if placement.scale_sigma == GUESSED and not self._metric:
+            self._open_since = len(self._numbers)
+        if self._scene.further[1] >= matching.LEAST_POINTS and self._scene.depth_is_measured:
+            self._metric = True
+        if placement.ambiguous:
+            warnings.append("the scene is flat and two motions explain it about equally well")
 
     def _add_pose(self, frame: Frame, changes: Transaction, *, as_factor: bool) -> Odometry | None:
-        """Gives the motion since the last frame, if anything but the camera knows it."""
+        """Gives the motion since the last keyframe, if anything but the camera knows it."""
         scene, smoother = self._scene, self.smoother
         odometry = frame.odometry if scene.keys else None
         if odometry is not None and as_factor:
-            self._odometry.add(scene.times[-1], frame.time, odometry)
             smoother.relink(self._odometry, scene.times[-1])
         node = smoother.add_pose(frame.time)
         if odometry is not None and not as_factor:
             changes.fallback.append(between(scene.keys[-1], node.key, odometry))
+        elif odometry is not None and self._times[-2] != scene.times[-1]:
+            odometry = None  # it covers only the last of the frames since
         if odometry is None and scene.keys and (step := node.step) is not None:
             sigmas = (_PREDICTION_MARGIN * s for s in (step.position_sigma, step.rotation_sigma))
-            odometry = Odometry(smoother.pose(scene.keys[-1]).between(node.pose), *sigmas)
-        self._metric |= odometry is not None
+            odometry = type(step)(smoother.pose(scene.keys[-1]).between(node.pose), *sigmas)
+        self._metric |= odometry is not None and not isinstance(odometry, Extrapolation)
         scene.keys.append(node.key)
         scene.times.append(frame.time)
         scene.forget_poses()
@@ -255,4 +360,12 @@ class VisualNavigator:
 
 
 def body_poses(navigator: VisualNavigator, frames: Iterable[int]) -> list[gtsam.Pose3]:
-    return [navigator.smoother.pose(navigator._scene.keys[frame]) for frame in frames]
+    """Today's estimates of any frames, in the graph or not."""
+    scene, keyframes, numbers = navigator._scene, navigator._keyframes, navigator._numbers
+    scene.forget_poses()
+    return [
+        keyframes.pose(frame)
+        if keyframes is not None and frame in keyframes.between
+        else navigator.smoother.pose(scene.keys[bisect_left(numbers, frame)])
+        for frame in frames
+    ]

@@ -10,17 +10,28 @@ import cv2
 import numpy as np
 
 from fgnav.core.arrays import Bools, Floats, Ints, kernel
-from fgnav.factors.internal import POINT, RESIDUAL, WIDTH, linearize
+from fgnav.factors.internal import (
+    POINT,
+    RESIDUAL,
+    WIDTH,
+    Rig,
+    Tracks,
+    camera_of,
+    camera_poses,
+    linearize,
+    to_first_camera,
+)
 
 # A depth counts as known when its sigma is below this share of it.
 _KNOWN_DEPTH = 0.25
 # More tracks than this do not give a better starting value.
 _ENOUGH = 150
 _FAR_OFF = 1e6
+_PASSES = 3
 
 
 class Points(NamedTuple):
-    """Triangulated tracks; see `fgnav.factors._points.triangulate`."""
+    """Triangulated tracks, each in the frame of the camera `poses[host]`; see `triangulate`."""
 
     poses: Floats
     hosts: Ints
@@ -40,33 +51,49 @@ class Points(NamedTuple):
         return np.asarray(hosts[:, :3, 3] + offsets)
 
 
-def resect(
-    points: Points, rays: Floats, weights: Floats, guess: Floats, guess_sigmas: Floats
-) -> tuple[Floats, Floats]:
-    """The camera pose (4, 4) and its information (6, 6), by robust Gauss-Newton from `guess`."""
-    if len(rays) > 2 * _ENOUGH:
-        depth = points.has_depth()
+def points_of(poses: Floats, tracks: Tracks, rig: Rig, fitted: Floats, factors: Floats) -> Points:
+    last = tracks.offsets[1:] - 1
+    hosts = len(rig.mounts) * tracks.views[last] + tracks.sensors[last]
+    return Points(camera_poses(poses, rig), hosts, fitted, factors)
+
+
+class Sightings(NamedTuple):
+    """Points, each with the ray in which one of the rig's sensors sees it now."""
+
+    points: Points
+    rays: Floats
+    sensors: Ints
+
+    def subset(self, chosen: Bools | Ints) -> "Sightings":
+        return Sightings(self.points.subset(chosen), self.rays[chosen], self.sensors[chosen])
+
+
+def resect(seen: Sightings, rig: Rig, guess: Floats, guess_sigmas: Floats) -> tuple[Floats, Floats]:
+    """The first camera's pose (4, 4) and its information, by robust Gauss-Newton from `guess`."""
+    if len(seen.rays) > 2 * _ENOUGH:
+        depth = seen.points.has_depth()
         groups = np.flatnonzero(depth), np.flatnonzero(~depth)
-        chosen = np.concatenate([group[:: len(group) // _ENOUGH + 1] for group in groups])
-        points, rays = points.subset(chosen), rays[chosen]
-    return _descend(points, rays, weights, guess, 1 / guess_sigmas**2)
+        seen = seen.subset(np.concatenate([own[:: len(own) // _ENOUGH + 1] for own in groups]))
+    return _descend(seen, rig, guess, 1 / guess_sigmas**2)
 
 
-def search(points: Points, rays: Floats, weights: Floats) -> Floats | None:
-    """A camera pose by RANSAC, for when there is no good guess."""
-    depth = points.has_depth()
+def search(seen: Sightings, rig: Rig) -> Floats | None:
+    """A pose by RANSAC in the camera that sees most, for when there is no good guess."""
+    depth = seen.points.has_depth()
+    camera = int(np.bincount(seen.sensors[depth], minlength=1).argmax())
+    depth &= seen.sensors == camera
     if depth.sum() < 6:
         return None
-    world = points.subset(depth).in_world()
+    world = seen.points.subset(depth).in_world()
     centre = world.mean(axis=0)
     try:
         found, turn, shift, _ = cv2.solvePnPRansac(
             world - centre,
-            rays[depth],
+            seen.rays[depth],
             np.eye(3),
             None,
             iterationsCount=200,
-            reprojectionError=8 / weights[0],
+            reprojectionError=8 / rig.weights[camera, 0],
             flags=cv2.SOLVEPNP_AP3P,
         )
     except cv2.error:  # raised for degenerate sets of points
@@ -76,14 +103,14 @@ def search(points: Points, rays: Floats, weights: Floats) -> Floats | None:
     pose = np.eye(4)
     pose[:3, :3] = cv2.Rodrigues(turn)[0].T
     pose[:3, 3] = centre - pose[:3, :3] @ shift.ravel()
-    return pose
+    return np.asarray(pose @ np.linalg.inv(rig.mounts[camera]))
 
 
 @kernel
-def innovations(points: Points, rays: Floats, weights: Floats, pose: Floats) -> Floats:
+def innovations(seen: Sightings, rig: Rig, pose: Floats) -> Floats:
     """How badly each observation fits its track from this pose, as a chi-square."""
-    moved, whitened = _first_points(points), np.empty((len(rays), 2, 7))
-    return _measure(points, rays, weights, pose, moved, whitened, 3)
+    moved, whitened = _first_points(seen.points), np.empty((len(seen.rays), 2, 7))
+    return _measure(seen, rig, pose, moved, whitened)
 
 
 @kernel
@@ -97,16 +124,13 @@ def _first_points(points: Points) -> Floats:
 
 
 @kernel
-def _measure(
-    points: Points,
-    rays: Floats,
-    weights: Floats,
-    pose: Floats,
-    moved: Floats,
-    whitened: Floats,
-    passes: int,
-) -> Floats:
-    """An iterated Kalman update of each point in `moved`; `whitened` gets the rows [F e]."""
+def _measure(seen: Sightings, rig: Rig, pose: Floats, moved: Floats, whitened: Floats) -> Floats:
+    """An iterated Kalman update of each point in `moved`; `whitened` gets the rows [F e].
+
+    With the point's information L L' and its columns E, the gain is G = E L'^-1, and the
+    innovation's covariance is I + G G' = S S'. The rows are whitened by S^-1.
+    """
+    points, rays, placed = seen.points, seen.rays, camera_poses(pose.reshape(1, 4, 4), rig)
     chi_squares, rows, gain = np.empty(len(rays)), np.empty((2, WIDTH)), np.empty((2, 4))
     for t in range(len(rays)):
         host, prior, f, point = (
@@ -116,11 +140,14 @@ def _measure(
             moved[t],
         )
         chi_squares[t] = _FAR_OFF
-        for _ in range(passes if f[0, 0] > 0 else 0):
-            if not linearize(host, point, pose, rays[t], weights, rows):
+        sensor = seen.sensors[t]
+        camera = placed[camera_of(rig, sensor)]
+        for _ in range(_PASSES if f[0, 0] > 0 else 0):
+            if not linearize(host, point, camera, rays[t], rig.weights[sensor], rows):
                 chi_squares[t] = _FAR_OFF
                 point[2] *= 0.5
                 continue
+            to_first_camera(rig, sensor, rows)
             for k in range(2):
                 a = rows[k, POINT] / f[0, 0]
                 b = (rows[k, POINT + 1] - f[1, 0] * a) / f[1, 1]
@@ -156,13 +183,13 @@ def _measure(
 
 @kernel
 def _descend(
-    points: Points, rays: Floats, weights: Floats, guess: Floats, guess_weights: Floats
+    seen: Sightings, rig: Rig, guess: Floats, guess_weights: Floats
 ) -> tuple[Floats, Floats]:
-    pose, travelled = guess.copy(), np.zeros(6)
+    points, rays, pose, travelled = seen.points, seen.rays, guess.copy(), np.zeros(6)
     moved, whitened = _first_points(points), np.zeros((len(rays), 2, 7))
     information = np.zeros((6, 6))
     for _ in range(25):
-        chi_squares = _measure(points, rays, weights, pose, moved, whitened, 3)
+        chi_squares = _measure(seen, rig, pose, moved, whitened)
         # The loss starts as wide as the misfit and narrows with it. Its weight must fall faster
         # than Cauchy's: a wrong match looks like a very near point, with great leverage.
         width = max(4 * np.sort(chi_squares)[len(rays) // 2], 2.0)

@@ -1,13 +1,15 @@
 """What the front end and the methods share: observations, camera poses, and the scene's scale."""
 
+from collections.abc import Sequence
+
 import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Camera
-from fgnav.factors.internal import pixel_weights, triangulate
+from fgnav.factors.internal import Tracks, rig_of, triangulate
 from fgnav.solvers import Smoother
-from fgnav.vision._resection import Points
+from fgnav.vision._resection import Points, points_of
 from fgnav.vision._store import Gathered, Store, grown
 
 # Without odometry, lengths are in units that put the first scene this far away.
@@ -15,16 +17,22 @@ NOMINAL_DEPTH = 10.0
 
 
 class Scene:
-    """Attributes:
-    keys, times: Of each frame's pose in the smoother.
-    depth: The typical distance to the points in view.
-    spread: The variance of the pixel noise as measured, in units of the stated one.
+    """Its frames are those in the graph, and its poses are those of the first camera.
+
+    Attributes:
+        keys, times: Of each frame's pose in the smoother.
+        depth: The typical distance to the points in view.
+        spread: The variance of a pixel's innovation as measured, in units of the stated one.
+        further: How many observations of further cameras or of depth came, and how many fitted.
     """
 
-    def __init__(self, camera: Camera, pixel_sigma: float, smoother: Smoother) -> None:
-        self.camera = camera
+    def __init__(
+        self, cameras: Sequence[Camera], pixel_sigma: float, depth_sigma: float, smoother: Smoother
+    ) -> None:
+        self.cameras, self.camera = cameras, cameras[0]
         self.pixel_sigma = pixel_sigma
-        self.weights = pixel_weights(camera, pixel_sigma)
+        self.rig = rig_of(cameras, pixel_sigma, depth_sigma)
+        self.focal = float(self.rig.weights[0, 0])  # sigmas in a radian
         self.smoother, self.estimator = smoother, smoother.estimator
         self.keys: list[int] = []
         self.times: list[float] = []
@@ -32,10 +40,12 @@ class Scene:
         self.depth = NOMINAL_DEPTH
         self.depth_is_measured = False
         self.spread = 1.0
-        self._body_T_camera = camera.body_T_camera.matrix()
-        self._camera_T_body = camera.body_T_camera.inverse().matrix()
+        self.further = np.zeros(2, np.int64)
+        self._body_T_camera = self.camera.body_T_camera.matrix()
+        self._camera_T_body = self.camera.body_T_camera.inverse().matrix()
         self._poses: Floats = np.zeros((0, 4, 4))
         self._current: set[int] = set()
+        self._known: tuple[int, Ints, Points] | None = None
 
     def poses(self, frames: Ints | list[int]) -> Floats:
         """(n, 4, 4) matrices `world_T_camera`: the estimates, or the starting values just set."""
@@ -45,6 +55,9 @@ class Scene:
             self._poses[stale] = np.array(bodies) @ self._body_T_camera
             self._current.update(stale)
         return self._poses[wanted]
+
+    def pose(self, frame: int) -> Floats:
+        return np.asarray(self.poses([frame])[0])
 
     def set_pose(self, frame: int, world_T_camera: Floats) -> None:
         self._poses = grown(self._poses, frame + 1)
@@ -59,9 +72,27 @@ class Scene:
     def forget_poses(self) -> None:
         """Call this when the estimator has moved on."""
         self._current.clear()
+        self._known = None
 
     def triangulate(self, gathered: Gathered) -> tuple[Points, Floats]:
         """The tracks' points at today's poses, and their chi-squares."""
-        poses = self.poses(gathered.frames)
-        points, factors, misfits = triangulate(poses, gathered.tracks, self.weights, 1 / self.depth)
-        return Points(poses, gathered.hosts, points, factors), misfits
+        return self.fit(self.poses(gathered.frames), gathered.tracks, 1 / self.depth)
+
+    def fit(self, poses: Floats, tracks: Tracks, typical: float) -> tuple[Points, Floats]:
+        fitted, factors, misfits = triangulate(poses, tracks, self.rig, typical)
+        return points_of(poses, tracks, self.rig, fitted, factors), misfits
+
+    def points(self, chains: Ints) -> Points:
+        """The chains' points, to locate a view by. Frames between keyframes all use the same."""
+        if self._known is not None and self._known[0] == self.store.size and len(self._known[1]):
+            _, known, points = self._known
+            order = np.argsort(known)
+            rows = order[np.minimum(np.searchsorted(known, chains, sorter=order), len(known) - 1)]
+            if np.array_equal(known[rows], chains):
+                return points.subset(rows)
+        points, _ = self.triangulate(self.store.gather(chains))
+        # The depth prior must only keep the arithmetic sound here, and not reject near points.
+        precision = points.factors[:, 2, 2]
+        precision[precision < 1.001 * self.depth] /= 3 if self.depth_is_measured else 100
+        self._known = self.store.size, chains, points
+        return points

@@ -1,7 +1,7 @@
 """Every accepted observation, in arrays, chained by the point that it belongs to.
 
-A *strand* is a chain of observations that are believed to show one point. A user's track
-usually is one strand. It gets a second when it jumps, or when it returns after a gap; the two
+A *chain* is a run of observations that are believed to show one point. A user's track
+usually is one chain. It gets a second when it jumps, or when it returns after a gap; the two
 are joined again once the geometry agrees.
 """
 
@@ -32,24 +32,20 @@ class Gathered(NamedTuple):
     frames: Ints
     observations: Ints
 
-    @property
-    def hosts(self) -> Ints:
-        """The view of each track's last observation."""
-        return self.tracks.views[self.tracks.offsets[1:] - 1]
-
 
 class Store:
-    """A strand is named by the index of its first observation."""
+    """A chain is named by the index of its first observation."""
 
     def __init__(self) -> None:
         self.size = 0
         # For each observation:
         self.rays: Floats = np.zeros((0, 2))
+        self.sensor: Ints = np.zeros(0, np.int64)
         self.frame: Ints = np.zeros(0, np.int64)
         self.previous: Ints = np.zeros(0, np.int64)
-        self.strand: Ints = np.zeros(0, np.int64)
+        self.chain: Ints = np.zeros(0, np.int64)
         self.slot: Ints = np.zeros(0, np.int64)
-        # For each strand, its newest observation:
+        # For each chain, its newest observation:
         self.last: Ints = np.zeros(0, np.int64)
         # For each slot, which stands for a user's track id:
         self.active: Ints = np.zeros(0, np.int64)
@@ -74,13 +70,13 @@ class Store:
         """Forget the observations before `frame`, and the empty tracks not `in_use`."""
         cut = int(np.searchsorted(self.frame[: self.size], frame))
         kept, self.size = slice(cut, self.size), self.size - cut
-        names, first, renamed = np.unique(self.strand[kept], return_index=True, return_inverse=True)
+        names, first, renamed = np.unique(self.chain[kept], return_index=True, return_inverse=True)
         new_name, last = np.full(kept.stop + 1, NONE), np.full(self.size, NONE)
         new_name[names], last[first] = first, self.last[names] - cut
-        self.strand, self.last = first[renamed], last
+        self.chain, self.last = first[renamed], last
         self.previous = np.maximum(self.previous[kept] - cut, NONE)
         self.rays, self.frame = self.rays[kept].copy(), self.frame[kept].copy()
-        self.slot = self.slot[kept].copy()
+        self.slot, self.sensor = self.slot[kept].copy(), self.sensor[kept].copy()
         self.active, self.former = new_name[self.active], new_name[self.former]
         needed = (self.active != NONE) | (self.former != NONE)
         needed[in_use] = needed[self.slot] = True
@@ -90,7 +86,7 @@ class Store:
         self._heirs = {slot: heir for slot, heir in self._heirs.items() if needed[heir]}
 
     def link(self, pairs: Ints, present: Ints) -> None:
-        """Hand each earlier track's strand to a present track, as the former one to be joined."""
+        """Hand each earlier track's chain to a present track, as the former one to be joined."""
         taken = set(present.tolist())
         for track, earlier in pairs.tolist():
             slot, source = self._slots.get(track), self._slots.get(earlier)
@@ -98,53 +94,59 @@ class Store:
                 source = self._heirs[source]
             if slot is None or source is None or source in taken:
                 continue
-            # If it was only ever lent to its heir, the strand is still that one's former.
-            strand = self.active[source]
+            # If it was only ever lent to its heir, the chain is still that one's former.
+            chain = self.active[source]
             if self.former[source] != NONE and source != self._slots[earlier]:
-                strand = self.former[source]
+                chain = self.former[source]
             own = self.active[slot]
-            if strand == NONE or (own != NONE and self.last_frame(strand) >= self.frame[own]):
+            if chain == NONE or (own != NONE and self.last_frame(chain) >= self.frame[own]):
                 continue
-            (self.active if own == NONE else self.former)[slot] = strand
+            (self.active if own == NONE else self.former)[slot] = chain
             self.active[source] = self.former[source] = NONE
             self._heirs[source] = slot
             self._heirs.pop(slot, None)
 
-    def last_frame(self, strands: Ints) -> Ints:
-        return self.frame[self.last[strands]]
+    def last_frame(self, chains: Ints) -> Ints:
+        return self.frame[self.last[chains]]
 
-    def append(self, frame: int, slots: Ints, rays: Floats, continues: Bools) -> None:
-        """Add a frame's observations; one that does not continue its strand starts another."""
+    def append(
+        self, frame: int, slots: Ints, rays: Floats, sensors: Ints, continues: Bools
+    ) -> None:
+        """Add a frame's observations; a slot whose first does not continue its chain starts one."""
         start, self.size = self.size, self.size + len(slots)
         self.rays, self.frame = grown(self.rays, self.size), grown(self.frame, self.size)
-        self.previous, self.strand = grown(self.previous, self.size), grown(self.strand, self.size)
+        self.previous, self.chain = grown(self.previous, self.size), grown(self.chain, self.size)
         self.slot, self.last = grown(self.slot, self.size), grown(self.last, self.size, NONE)
-        new = slice(start, self.size)
-        self.rays[new], self.frame[new], self.slot[new] = rays, frame, slots
-        _chain(
-            start, slots, continues, self.active, self.former, self.last, self.previous, self.strand
+        self.sensor, new = grown(self.sensor, self.size), slice(start, self.size)
+        self.rays[new], self.frame[new], self.slot[new], self.sensor[new] = (
+            rays,
+            frame,
+            slots,
+            sensors,
         )
+        links = self.active, self.former, self.last, self.previous, self.chain
+        _link_up(start, slots, continues, self.frame, *links)
 
     def join(self, slots: Ints) -> None:
-        """Append each slot's active strand to its former one."""
-        _join(slots, self.active, self.former, self.last, self.previous, self.strand)
+        """Append each slot's active chain to its former one."""
+        _join(slots, self.active, self.former, self.last, self.previous, self.chain)
 
-    def gather(self, strands: Ints, before: Ints | None = None) -> Gathered:
-        """The strands' observations, oldest first, each after those of its strand in `before`."""
-        earlier = np.full(len(strands), NONE) if before is None else self.last[before]
-        offsets, observations = _walk(self.last[strands], earlier, self.previous)
+    def gather(self, chains: Ints, before: Ints | None = None) -> Gathered:
+        """The chains' observations, oldest first, each after those of its chain in `before`."""
+        earlier = np.full(len(chains), NONE) if before is None else self.last[before]
+        offsets, observations = _walk(self.last[chains], earlier, self.previous)
         return self.tracks_of(offsets, observations)
 
     def gather_until(self, span: slice) -> Gathered:
-        """The strands that have observations in `span`, up to their last one there."""
+        """The chains that have observations in `span`, up to their last one there."""
         newest = _newest(span.start, span.stop, self.previous)
         return self.tracks_of(*_walk(newest, np.full(len(newest), NONE), self.previous))
 
     def tracks_of(self, offsets: Ints, observations: Ints) -> Gathered:
         frames, views = _number(self.frame[observations])
         given = np.zeros(len(offsets) - 1, np.int64)
-        rays = self.rays.take(observations, axis=0)
-        return Gathered(Tracks(offsets, given, views, rays), frames, observations)
+        rays, sensors = self.rays.take(observations, axis=0), self.sensor[observations]
+        return Gathered(Tracks(offsets, given, views, rays, sensors), frames, observations)
 
     def forget(self, gathered: Gathered, keep: Bools, longer_than: int) -> None:
         """Unchain the observations not in `keep` from the tracks that have grown long."""
@@ -152,39 +154,38 @@ class Store:
 
 
 @kernel
-def _chain(
+def _link_up(
     start: int,
     slots: Ints,
     continues: Bools,
+    frame: Ints,
     active: Ints,
     former: Ints,
     last: Ints,
     previous: Ints,
-    strand: Ints,
+    chain: Ints,
 ) -> None:
     for i, slot in enumerate(slots):
         new, old = start + i, active[slot]
-        if continues[i]:
+        if continues[i] or (old != NONE and last[old] >= start):
             previous[new] = last[old]
         else:
             previous[new], active[slot] = NONE, new
-            # A lone observation that nothing confirmed must not displace a longer history.
-            if old != NONE and (former[slot] == NONE or previous[last[old]] != NONE):
+            # A single frame that nothing confirmed must not displace a longer history.
+            if old != NONE and (former[slot] == NONE or frame[last[old]] != frame[old]):
                 former[slot] = old
-        strand[new] = active[slot]
+        chain[new] = active[slot]
         last[active[slot]] = new
 
 
 @kernel
-def _join(
-    slots: Ints, active: Ints, former: Ints, last: Ints, previous: Ints, strand: Ints
-) -> None:
+def _join(slots: Ints, active: Ints, former: Ints, last: Ints, previous: Ints, chain: Ints) -> None:
     for slot in slots:
         old, observation = former[slot], last[active[slot]]
         while previous[observation] != NONE:
-            strand[observation] = old
+            chain[observation] = old
             observation = previous[observation]
-        strand[observation], previous[observation] = old, last[old]
+        chain[observation], previous[observation] = old, last[old]
         last[old], last[active[slot]] = last[active[slot]], NONE
         active[slot], former[slot] = old, NONE
 

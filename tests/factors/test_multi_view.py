@@ -8,13 +8,15 @@ from fgnav.errors import InputError
 from fgnav.factors import Camera, MultiViewFactor, ThreeViewFactor, TwoViewFactor, check_jacobians
 from fgnav.factors._constraints import independent_normal_equations
 from fgnav.factors._joint import joint_normal_equations
-from fgnav.factors._points import Tracks
+from fgnav.factors._noise import stated_noise
+from fgnav.factors._points import tracks_of
+from fgnav.factors._rig import rig_of
 
 seeds = st.integers(0, 2**32 - 1)
 PLAIN = Camera(500, 520, 320, 240)
 MOUNT = gtsam.Pose3(gtsam.Rot3.RzRyRx(0.3, -0.2, 1.0), [0.2, -0.1, 0.4])
 MOUNTED = Camera(500, 520, 320, 240, distortion=(-0.1, 0.02, 1e-3, -1e-3), body_T_camera=MOUNT)
-WEIGHTS = np.array([500.0, 520.0])
+RIG = rig_of([PLAIN], 1.0)
 
 
 def scene(seed, views, points, camera=PLAIN, noise=1.0):
@@ -54,7 +56,9 @@ def one_track(values, pixels, given=0):
     poses = np.array([values.atPose3(key).matrix() for key in values.keys()])
     count = len(pixels)
     rays = PLAIN.normalize(pixels)
-    return poses, Tracks(np.array([0, count]), np.array([given]), np.arange(count), rays)
+    return poses, tracks_of(np.array([count]), np.arange(count), rays)._replace(
+        given=np.array([given])
+    )
 
 
 @pytest.mark.parametrize(("kind", "views"), [(TwoViewFactor, 2), (ThreeViewFactor, 3)])
@@ -135,7 +139,8 @@ def test_new_rows_and_earlier_rows_add_up_to_the_whole_track(seed, given_views):
     earlier = one_track(values, pixels[:given_views, 0])[1]
     later = one_track(values, pixels[:, 0], given_views)[1]
     parts = [
-        joint_normal_equations(poses, t, WEIGHTS, 0.0, np.inf) for t in (earlier, later, whole)
+        joint_normal_equations(poses, t, RIG, 0.0, stated_noise(np.inf))
+        for t in (earlier, later, whole)
     ]
     assert_close(np.triu(parts[0][0] + parts[1][0]), np.triu(parts[2][0]), 2e-3)
     assert_close(parts[0][1] + parts[1][1], parts[2][1], 1e-2)
@@ -150,7 +155,7 @@ def test_independent_equations_are_the_sum_of_the_single_factors(seed):
     graph.add(ThreeViewFactor([0, 1, 2], pixels, PLAIN))
     expected, pull = graph.linearize(values).hessian(gtsam.Ordering([0, 1, 2]))
     hessian, gradient, cost = independent_normal_equations(
-        *one_track(values, pixels[:, 0]), WEIGHTS, 0.0, np.inf
+        *one_track(values, pixels[:, 0]), RIG, 0.0, stated_noise(np.inf)
     )
     assert_close(hessian, expected, 1e-9)
     assert_close(gradient, -pull, 1e-9)

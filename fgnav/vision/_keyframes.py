@@ -1,0 +1,119 @@
+"""Frames that add little stay out of the graph, and are placed relative to its keyframes."""
+
+from typing import NamedTuple
+
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Floats
+from fgnav.factors import Frame
+from fgnav.vision import _matching as matching
+from fgnav.vision._motion import Motion
+from fgnav.vision._scene import Scene
+from fgnav.vision._view import View
+
+# A frame stays out while so many points of known depth fix it, while it shares this much of its
+# tracks with the last keyframe, and is within this parallax, in radians, and these seconds of it.
+_LEAST_SUPPORT, _LEAST_SHARED, _MOST_PARALLAX, _LONGEST_WAIT = 30, 0.6, 0.1, 1.0
+# With less support than this, or a smaller share, a keyframe needs the frame before it as a link.
+_WEAK_SUPPORT, _WEAK_SHARE = 20, 0.35
+
+
+class Between(NamedTuple):
+    """A frame between keyframes: the camera's pose relative to the one before, as it was then."""
+
+    time: float
+    keyframe: int
+    relative: Floats
+
+
+class Located(NamedTuple):
+    fix: matching.Fix
+    inliers: int
+    is_redundant: bool
+    is_weak: bool
+
+
+class Keyframes:
+    """Attributes:
+    between: By the frame's number among all frames.
+    last: The latest frame, if it stayed out. It can still become a keyframe.
+    """
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        self._motion = Motion()
+        self.between: dict[int, Between] = {}
+        self.last: tuple[int, Frame] | None = None
+        self._steps: dict[int, Floats] = {}  # to the next keyframe, as the frames between saw it
+        self._previous: tuple[float, Floats] = (0.0, np.eye(4))
+        self._tracks = 0
+
+    def locate(self, view: View, time: float) -> Located:
+        """The view's pose by the points that the keyframes have measured."""
+        scene, keyframe = self._scene, view.frame - 1
+        origin, (then, relative) = scene.pose(keyframe), self._previous
+        guess = origin @ relative @ self._motion.predict(time - then)
+        tracks = matching.continued(scene, view)
+        fix = matching.locate(scene, tracks, guess, np.repeat([1.0, 3 * scene.depth], 3))
+        inliers = int(np.sum(fix.chi_squares < matching.gate(scene)))
+        shared = inliers / max(self._tracks, len(view.slots), 1)
+        parallax = np.linalg.norm(fix.pose[:3, 3] - origin[:3, 3]) / scene.depth
+        is_redundant = (
+            fix.support >= _LEAST_SUPPORT
+            and shared >= _LEAST_SHARED
+            and parallax < _MOST_PARALLAX
+            and time - scene.times[-1] < _LONGEST_WAIT
+        )
+        is_weak = fix.support < _WEAK_SUPPORT or shared < _WEAK_SHARE
+        return Located(fix, inliers, bool(is_redundant), is_weak)
+
+    def leave_out(self, number: int, frame: Frame, fix: matching.Fix, covariance: Floats) -> Floats:
+        """Gives the body's covariance, from the last keyframe's and the resection's own."""
+        scene, keyframe = self._scene, len(self._scene.keys) - 1
+        relative = np.asarray(np.linalg.solve(scene.pose(keyframe), fix.pose))
+        self.between[number] = Between(frame.time, keyframe, relative)
+        self.last = number, frame
+        self._follow(frame.time, relative)
+        carry = scene.body(fix.pose).between(scene.body(scene.pose(keyframe))).AdjointMap()
+        to_body = scene.camera.body_T_camera.AdjointMap()
+        own = scene.spread * to_body @ np.linalg.inv(fix.information) @ to_body.T
+        return np.asarray(carry @ covariance @ carry.T + own)
+
+    def take_last(self) -> tuple[int, Frame, Floats]:
+        """The latest frame with its camera's pose, to make it a keyframe after all."""
+        assert self.last is not None
+        (number, frame), self.last = self.last, None
+        _, keyframe, relative = self.between.pop(number)
+        return number, frame, self._scene.pose(keyframe) @ relative
+
+    def note_keyframe(self, view: View, step: Floats | None) -> None:
+        """`step` leads to it from the keyframe before, by the estimate that placed the others."""
+        time = self._scene.times[-1]
+        if step is not None:
+            self._steps[view.frame - 1] = step
+            self._follow(time, step)
+        self._previous, self.last, self._tracks = (time, np.eye(4)), None, len(view.slots)
+
+    def _follow(self, time: float, relative: Floats) -> None:
+        then, before = self._previous
+        if time > then:
+            self._motion.observe(np.asarray(np.linalg.solve(before, relative)), time - then)
+        self._previous = time, relative
+
+    def pose(self, number: int) -> gtsam.Pose3:
+        """A body's pose today. What the graph changed between its keyframes is spread evenly."""
+        scene, (time, keyframe, relative) = self._scene, self.between[number]
+        origin, relative = scene.pose(keyframe), relative.copy()
+        if keyframe not in self._steps:
+            return scene.body(origin @ relative)
+        then, now = self._steps[keyframe].copy(), np.linalg.solve(origin, scene.pose(keyframe + 1))
+        length = np.linalg.norm(then[:3, 3])
+        if not scene.further[1] and length > 0.5 * np.linalg.norm(relative[:3, 3]):
+            # One camera's loops and scale corrections stretch whole stretches of its path.
+            stretch = np.linalg.norm(now[:3, 3]) / length
+            relative[:3, 3] *= stretch
+            then[:3, 3] *= stretch
+        share = (time - scene.times[keyframe]) / (scene.times[keyframe + 1] - scene.times[keyframe])
+        change = gtsam.Pose3.Logmap(gtsam.Pose3(now @ np.linalg.inv(then)))
+        return scene.body(origin @ gtsam.Pose3.Expmap(share * change).matrix() @ relative)

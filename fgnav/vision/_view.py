@@ -1,0 +1,66 @@
+"""One frame's observations, as the front end handles them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fgnav.core.arrays import Bools, Floats, Ints
+from fgnav.factors import Camera, Frame
+from fgnav.factors.internal import rays_by_camera
+from fgnav.vision._store import Store
+
+_WIDEST_RAY = 1e3
+
+
+class Further(NamedTuple):
+    """The pixels of a track's further cameras, and its depths. Each belongs to one of `rows`."""
+
+    rows: Ints
+    rays: Floats
+    sensors: Ints
+
+    def subset(self, chosen: Bools) -> "Further":
+        return Further(self.rows[chosen], self.rays[chosen], self.sensors[chosen])
+
+
+_NO_FURTHER = Further(np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0, np.int64))
+
+
+class View(NamedTuple):
+    """A row for each track, with its slot in the store and the first camera's ray that has it."""
+
+    frame: int
+    slots: Ints
+    rays: Floats
+    sensors: Ints
+    further: Further = _NO_FURTHER
+
+    def subset(self, rows: Ints | Bools) -> "View":
+        """Without the further observations."""
+        return View(self.frame, self.slots[rows], self.rays[rows], self.sensors[rows])
+
+    def of_first_camera(self) -> "View":
+        return self.subset(self.sensors == 0) if self.sensors.any() else self
+
+
+def view_of(number: int, frame: Frame, cameras: Sequence[Camera], store: Store) -> tuple[View, int]:
+    """The view, and how many pixels were left out as their lens has no ray for them."""
+    rays = rays_by_camera(cameras, frame.cameras, frame.pixels)
+    usable = np.abs(rays).max(axis=1, initial=0) < _WIDEST_RAY
+    slots, rays, sensors = store.slots(frame.track_ids[usable]), rays[usable], frame.cameras[usable]
+    depths, lost = frame.depths[usable], len(usable) - len(slots)
+    deep = np.flatnonzero(~np.isnan(depths))
+    if not len(deep) and not sensors.any():
+        return View(number, slots, rays, sensors), lost
+    order = np.lexsort((sensors, slots))
+    is_main = np.diff(slots[order], prepend=-1) > 0
+    row = np.empty_like(order)
+    row[order] = np.cumsum(is_main) - 1
+    main, others = order[is_main], order[~is_main][::-1]
+    further = Further(
+        np.append(row[deep], row[others]),
+        np.vstack([np.outer(1 / depths[deep], [1.0, 0.0]), rays[others]]),
+        np.append(len(cameras) + sensors[deep], sensors[others]),
+    )
+    return View(number, slots[main], rays[main], sensors[main], further), lost
