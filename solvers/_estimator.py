@@ -1,6 +1,6 @@
 """The estimator: a factor graph with all-or-nothing updates."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +13,10 @@ from fgnav.errors import FactorError, InputError, NoAnswerError
 from fgnav.solvers._batch import DAMPINGS, SolveResult, cost_at, minimize
 from fgnav.solvers._diagnosis import describe, faulty_factor, free_variable, underconstrained
 from fgnav.solvers._record import Changes, Factor, Record, constant_factor, copied, graph_of
+from fgnav.solvers._root import newest_of
 from fgnav.solvers._tree import (
     DEFAULT_THRESHOLD,
+    Elimination,
     Threshold,
     Tree,
     checked_threshold,
@@ -24,6 +26,7 @@ from fgnav.solvers._tree import (
 
 # The linearisation points that may have moved, and the keys that are gone.
 _Applied = tuple[gtsam.Values, list[int]]
+_QR_PATIENCE = 10  # updates, before Cholesky is tried again
 
 
 class Estimator:
@@ -40,18 +43,22 @@ class Estimator:
     Attributes:
         relinearize_skip: The thresholds are checked at every so many updates, by default at each,
             and at every update of more than one iteration. A check visits all variables.
+        relinearize_budget: If set, a check that moves n variables puts the next off for at least
+            n / budget updates. A long chain that shifts as a whole then costs no more than that.
     """
 
     def __init__(self, *, relinearize_threshold: Threshold = DEFAULT_THRESHOLD) -> None:
         self._threshold = checked_threshold(relinearize_threshold)
         self._record = Record()
         self._staged = Changes()
-        self._tree = Tree(thresholds_for(self._threshold, gtsam.Values()), use_qr=False)
+        self._tree = Tree(thresholds_for(self._threshold, gtsam.Values()), Elimination.CHOLESKY)
+        self._newest: dict[int, str] = {}
         self._threshold_changed = False
         self._damping: dict[int, Factor] = {}  # by key; see `_hold`
         self.relinearize_skip, self._skipped = 1, 0
+        self.relinearize_budget: int | None = None
         self._converged = True
-        self._qr_updates, self._qr_patience = 0, 50
+        self._qr_updates, self._qr_patience = 0, _QR_PATIENCE
         self._smoother: Any = None
 
     @property
@@ -151,7 +158,7 @@ class Estimator:
         The estimate is then the one whose cost is reported. Incremental updates can follow.
         Raises as `update` does.
         """
-        changes, start = self._take_staged(), self._tree.isam.calculateBestEstimate()
+        changes, start = self._take_staged(), self._tree.best_estimate()
         return self._solve(changes, start, max_iterations, tolerance)
 
     def marginalize(self, keys: Iterable[int]) -> None:
@@ -172,7 +179,7 @@ class Estimator:
         except BaseException as error:
             if before is not None:
                 self._record, self._damping = before
-                self._restore(error, use_qr=self._tree.use_qr)
+                self._restore(error, self._tree.elimination)
             raise
 
     def estimate(self, key: int) -> Any:
@@ -182,7 +189,7 @@ class Estimator:
     def covariance(self, key: int) -> Floats:
         """The marginal covariance in the variable's tangent space."""
         self._kind(key)
-        return self._query(lambda isam: isam.marginalCovariance(key))
+        return self._covariance([key])
 
     def joint_covariance(self, keys: Sequence[int]) -> Floats:
         """The covariance of several variables together, with blocks in the order of `keys`."""
@@ -190,13 +197,13 @@ class Estimator:
             self._kind(key)
         if len(set(keys)) != len(keys) or not len(keys):
             raise InputError("joint_covariance needs at least one key, and no key twice")
-        return self._query(lambda isam: isam.jointMarginalCovariance(list(keys)).fullMatrix())
+        return self._covariance(list(keys))
 
     def export(self) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
         """The factors and the estimates as plain GTSAM objects."""
         own = set(map(id, self._damping.values()))
         factors = (factor for i, factor in self._record.factors.items() if i not in own)
-        return graph_of(factors), self._tree.isam.calculateBestEstimate()
+        return graph_of(factors), self._tree.best_estimate()
 
     def _kind(self, key: int) -> str:
         try:
@@ -263,7 +270,7 @@ class Estimator:
         is huge. The least damping that stops it stands in for the missing curvature.
         """
         for damping in DAMPINGS:
-            reached = cost_at(graph, self._tree.isam.calculateBestEstimate())
+            reached = cost_at(graph, self._tree.best_estimate())
             if reached <= cost + 1e-6 * max(cost, 1.0):
                 return min(reached, cost)
             delta, sizes = self._tree.isam.getDelta(), self._record.values.dims()
@@ -286,20 +293,25 @@ class Estimator:
         factors = (self._damping[key] for key in self._damping.keys() & set(keys))
         changes.removed |= {id(factor): factor for factor in factors}
 
-    def _apply(self, changes: Changes, iterations: int, *, use_qr: bool = False) -> None:
-        had_qr, applied = self._tree.use_qr, None
+    def _apply(
+        self, changes: Changes, iterations: int, at_least: Elimination = Elimination.CHOLESKY
+    ) -> None:
+        had, applied = self._tree.elimination, None
+        self._newest = newest_of(changes.kinds, self._newest)
         try:
-            # A long chain becomes too stiff for Cholesky, though it is sound. QR copes with it.
-            if had_qr and self._cholesky_is_due():
+            if had == Elimination.QR and self._cholesky_is_due():
                 applied = self._try_cholesky(changes, iterations)
-            applied = applied or self._attempt(changes, iterations, use_qr=had_qr or use_qr)
-            if applied is None:
-                applied = self._attempt(replace(changes, keeps_rank=True), iterations, use_qr=True)
+            # A long chain becomes too stiff for Cholesky, though it is sound.
+            tried = changes
+            for elimination in list(Elimination)[max(had, at_least) :]:
+                if applied := applied or self._attempt(tried, iterations, elimination):
+                    break
+                tried = replace(changes, keeps_rank=True)
             assert applied is not None
             self._record.commit(changes, *applied)
         except BaseException as error:
             if applied is None:
-                self._restore(error, use_qr=had_qr)
+                self._restore(error, had)
             else:
                 self._record.commit(changes, *applied)
             raise
@@ -311,24 +323,31 @@ class Estimator:
 
     def _try_cholesky(self, changes: Changes, iterations: int) -> _Applied | None:
         try:
-            applied = self._rebuild(changes, iterations, use_qr=False)
+            applied: _Applied | None = self._rebuild(changes, iterations, Elimination.OWN_ROOT)
+            applied = None if self._root_may_be_free(changes) else applied
         except Exception:
             applied = None
-        self._qr_updates, self._qr_patience = 0, 2 * self._qr_patience
+        self._qr_updates = 0
+        self._qr_patience = _QR_PATIENCE if applied else 2 * self._qr_patience
         return applied
 
-    def _attempt(self, changes: Changes, iterations: int, *, use_qr: bool) -> _Applied | None:
+    def _attempt(
+        self, changes: Changes, iterations: int, elimination: Elimination
+    ) -> _Applied | None:
         """None if Cholesky gave up on a system in which nothing is wrong."""
-        tree = self._tree
-        stale = self._threshold_changed or changes.resets.size() or use_qr != tree.use_qr
+        tree, use_qr = self._tree, elimination == Elimination.QR
+        stale = self._threshold_changed or changes.resets.size() or elimination != tree.elimination
         try:
             if stale or not tree.accepts(changes.values):
-                applied = self._rebuild(changes, iterations, use_qr=use_qr)
+                applied = self._rebuild(changes, iterations, elimination)
             else:
                 self._skipped += 1
-                due = iterations > 1 or self._skipped >= self.relinearize_skip
+                owed = tree.relinearized / (self.relinearize_budget or np.inf)
+                due = iterations > 1 or self._skipped >= max(self.relinearize_skip, owed)
                 self._skipped *= not due
-                applied = tree.apply(changes, iterations, relinearize=due)
+                applied = tree.apply(changes, iterations, self._newest, relinearize=due)
+            if self._root_may_be_free(changes):
+                raise RuntimeError("the newest variables are free, or too stiff for Cholesky")
         except Exception as error:
             self._raise_diagnosis(changes)
             if use_qr or not isinstance(error, RuntimeError):
@@ -344,22 +363,26 @@ class Estimator:
         self._threshold_changed = False
         return applied
 
-    def _rebuild(self, changes: Changes, iterations: int, *, use_qr: bool) -> _Applied:
+    def _root_may_be_free(self, changes: Changes) -> bool:
+        def factors_on(key: int) -> list[Factor]:
+            known = self._record.factors
+            return [changes.added.get(i) or known[i] for i in self._tree.factors_on(key)]
+
+        root = self._tree.root
+        return root is not None and root.may_be_free(self._tree.isam, factors_on)
+
+    def _rebuild(self, changes: Changes, iterations: int, elimination: Elimination) -> _Applied:
         factors = self._record.factors_after(changes)
         values = _values_after(self._record.values, changes, graph_of(factors.values()))
-        self._tree = Tree(thresholds_for(self._threshold, values), use_qr=use_qr)
-        moved, _ = self._tree.apply(Changes(values=values, added=factors), iterations)
+        self._tree = Tree(thresholds_for(self._threshold, values), elimination)
+        moved, _ = self._tree.apply(Changes(values=values, added=factors), iterations, self._newest)
         return moved, list(self._record.kinds.keys() - set(values.keys()))
 
-    def _query(self, ask: Callable[[gtsam.ISAM2], Any]) -> Floats:
-        """A covariance. Finding it eliminates anew, and so can be too stiff for Cholesky too."""
+    def _covariance(self, keys: list[int]) -> Floats:
         try:
-            return np.array(ask(self._tree.isam))
-        except RuntimeError:
-            if self._tree.use_qr:
-                raise NoAnswerError("the system is too ill-conditioned for a covariance") from None
-        self._apply(Changes(keeps_rank=True), 1, use_qr=True)
-        return self._query(ask)
+            return self._tree.covariance(keys)
+        except (RuntimeError, np.linalg.LinAlgError):
+            raise NoAnswerError("the system is too ill-conditioned for a covariance") from None
 
     def _raise_diagnosis(self, changes: Changes) -> None:
         factors = list(self._record.factors_after(changes).values())
@@ -372,18 +395,18 @@ class Estimator:
         if error is not None:
             raise error
 
-    def _restore(self, failure: BaseException, *, use_qr: bool) -> None:
+    def _restore(self, failure: BaseException, elimination: Elimination) -> None:
         """Rebuild from the record, less any factor that now fails even where it used to work."""
         changes = Changes()
         try:
-            self._rebuild(changes, 1, use_qr=use_qr)
+            self._rebuild(changes, 1, elimination)
         except Exception:
             values = self._record.values
             for identity, factor in self._record.factors.items():
                 if faulty_factor([factor], values):
                     changes.removed[identity] = factor
                     failure.add_note(f"{describe(factor)} always fails now and has been removed")
-            self._record.commit(changes, *self._rebuild(changes, 1, use_qr=True))
+            self._record.commit(changes, *self._rebuild(changes, 1, Elimination.QR))
 
 
 def _insert(values: gtsam.Values, key: int, value: Any) -> Any:

@@ -1,7 +1,8 @@
 """One iSAM2 instance. It has no rollback: after an exception it must be thrown away."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from enum import IntEnum
 from typing import Any
 
 import gtsam
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.solvers._record import Changes, Factor, graph_of
+from fgnav.solvers._root import SPARES, Root
 
 DEFAULT_THRESHOLD = 0.01
 _SMALL_UPDATE = 64
@@ -45,16 +47,28 @@ def with_thresholds(threshold: Threshold, **by_letter: ArrayLike) -> Threshold:
     return {**(threshold if isinstance(threshold, Mapping) else {}), **by_letter}
 
 
+class Elimination(IntEnum):
+    """Each copes with a stiffer system than the one before. QR is several times as slow."""
+
+    CHOLESKY = 0
+    OWN_ROOT = 1  # Cholesky with a `Root`
+    QR = 2
+
+
 class Tree:
-    def __init__(self, thresholds: dict[str, Floats] | float, *, use_qr: bool) -> None:
+    """Attributes:
+    relinearized: How many variables the last update that checked the thresholds has marked.
+    """
+
+    def __init__(self, thresholds: dict[str, Floats] | float, elimination: Elimination) -> None:
         params = gtsam.ISAM2Params()
         params.relinearizeSkip = 2**30  # `apply` decides
         params.findUnusedFactorSlots = True
-        params.setFactorization("QR" if use_qr else "CHOLESKY")
+        params.setFactorization("QR" if elimination == Elimination.QR else "CHOLESKY")
         newton = gtsam.ISAM2GaussNewtonParams()
         if isinstance(thresholds, dict):
             by_letter = gtsam.ISAM2ThresholdMap()
-            for entry in thresholds.items():
+            for entry in {chr(SPARES[0] >> 56): np.ones(1), **thresholds}.items():
                 by_letter.insert(entry)
             params.setRelinearizeThreshold(by_letter)
             smallest = min((vector.min() for vector in thresholds.values()), default=0.0)
@@ -67,7 +81,8 @@ class Tree:
         self.isam = gtsam.ISAM2(params)
         # GTSAM copies all values for each call of a Python factor, unless Python holds them.
         self.linearization_point = self.isam.getLinearizationPoint()
-        self.use_qr = use_qr
+        self.elimination, self.relinearized = elimination, 0
+        self.root = Root() if elimination == Elimination.OWN_ROOT else None
         self._thresholds = thresholds
         self._slots: dict[int, int] = {}
         self._occupants: dict[int, int] = {}
@@ -81,14 +96,25 @@ class Tree:
         )
 
     def apply(
-        self, changes: Changes, iterations: int, *, relinearize: bool = True
+        self,
+        changes: Changes,
+        iterations: int,
+        newest: Collection[int],
+        *,
+        relinearize: bool = True,
     ) -> tuple[gtsam.Values, list[int]]:
         """Returns the linearisation points that may have moved, and the keys that are gone."""
         slots = [self._slots.pop(identity) for identity in changes.removed]
-        graph = graph_of(changes.added.values())
-        on_top = self._keep_on_top(graph)
-        result = self.isam.update(graph, changes.values, slots, on_top, None, None, relinearize)
-        filled = result.getNewFactorsIndices()
+        graph, values = graph_of(changes.added.values()), changes.values
+        groups = self._keep_on_top(graph)
+        if self.root is not None:
+            values, slots = self._move_root(self.root, graph, values, slots, newest)
+            on_top = dict.fromkeys(self.root.keys, 2) | dict.fromkeys(SPARES, 3)
+            groups = (groups or dict.fromkeys(self._recent[-1], 1)) | on_top
+        result = self.isam.update(graph, values, slots, _ordered(groups), None, None, relinearize)
+        filled = list(result.getNewFactorsIndices())
+        if self.root is not None:
+            filled, self.root.slots = filled[: len(changes.added)], filled[len(changes.added) :]
         self._slots.update(zip(changes.added, filled, strict=True))
         self._occupants.update(zip(filled, changes.added, strict=True))
         unused = list(result.getUnusedKeys())
@@ -96,29 +122,74 @@ class Tree:
         marked.difference_update(unused)
         for _ in range(iterations - 1):
             self._require_finite(marked)
-            relinearised = set(self.isam.update(force_relinearize=True).getMarkedKeys())
+            order = None if self.root is None else _ordered(groups)
+            result = self.isam.update(constrainedKeys=order, force_relinearize=True)
+            relinearised = set(result.getMarkedKeys())
             if not relinearised:
                 break
             marked |= relinearised
         self._require_finite(marked)
+        marked.difference_update(SPARES)
+        self.relinearized = len(marked) if relinearize else self.relinearized
         return self.linearization_point.extract(list(marked)), unused
 
-    def _keep_on_top(self, graph: gtsam.NonlinearFactorGraph) -> gtsam.KeyGroupMap | None:
+    def _move_root(
+        self,
+        root: Root,
+        graph: gtsam.NonlinearFactorGraph,
+        values: gtsam.Values,
+        slots: list[int],
+        newest: Collection[int],
+    ) -> tuple[gtsam.Values, list[int]]:
+        """Add its ties to `graph`; gives the update's new values and its slots to clear."""
+        slots, touched = slots + root.slots, set(graph.keyVector())
+        index, point = self.isam.getVariableIndex(), self.linearization_point
+        old = [
+            key
+            for key in newest
+            if point.exists(key) and (key in touched or set(index.at(key)).difference(slots))
+        ]
+        new = values.extract([key for key in newest if values.exists(key)])
+        for factor in root.ties(point.extract(old).dims() | new.dims()):
+            graph.add(factor)
+        if not point.exists(SPARES[0]):
+            values = gtsam.Values(values)
+            for key in SPARES:
+                values.insert(key, np.zeros(1))
+        return values, slots
+
+    def _keep_on_top(self, graph: gtsam.NonlinearFactorGraph) -> dict[int, int]:
         """iSAM2 orders only this update's variables last. Where front ends take turns, each
         would bury the other's, so those of the last few small updates stay with them."""
         keys = graph.keyVector()
         earlier = set(filter(self.isam.valueExists, set().union(*self._recent)))
         self._recent.append(keys if len(keys) <= _SMALL_UPDATE else [])
         if not earlier or len(keys) > _SMALL_UPDATE:
-            return None
-        groups = gtsam.KeyGroupMap()
-        for key in earlier.union(keys):
-            groups.insert2(key, 1)
-        return groups
+            return {}
+        return dict.fromkeys(earlier.union(keys), 1)
 
     def factors_on(self, key: int) -> list[int]:
         """The ids of the factors that touch `key`."""
-        return [self._occupants[slot] for slot in self.isam.getVariableIndex().at(key)]
+        ties = () if self.root is None else self.root.slots
+        slots = self.isam.getVariableIndex().at(key)
+        return [self._occupants[slot] for slot in slots if slot not in ties]
+
+    def best_estimate(self) -> gtsam.Values:
+        values = self.isam.calculateBestEstimate()
+        for key in filter(values.exists, SPARES):
+            values.erase(key)
+        return values
+
+    def covariance(self, keys: list[int]) -> Floats:
+        """Finding it eliminates anew, which can be too stiff for Cholesky where the tree is not."""
+        try:
+            if len(keys) == 1:
+                return np.array(self.isam.marginalCovariance(keys[0]))
+            return np.array(self.isam.jointMarginalCovariance(keys).fullMatrix())
+        except RuntimeError:
+            root = self.isam.jointBayesNet(keys, gtsam.EliminateQR).matrix()[0]
+        inverse = np.linalg.inv(root)
+        return np.asarray(inverse @ inverse.T)
 
     def estimate(self, key: int, kind: str) -> Any:
         if (getter := getattr(self.isam, f"calculateEstimate{kind}", None)) is not None:
@@ -154,6 +225,15 @@ class Tree:
         """NaN in a factor reaches the root of its tree, and from there the factor's variables."""
         if not np.isfinite(self.isam.getDelta().vector(list(keys))).all():
             raise RuntimeError("the solution is not finite")
+
+
+def _ordered(groups: dict[int, int]) -> gtsam.KeyGroupMap | None:
+    """Variables of a higher group are eliminated later. Groups must be numbered without gaps."""
+    ranks = {group: rank for rank, group in enumerate(sorted(set(groups.values())), 1)}
+    ordered = gtsam.KeyGroupMap()
+    for key, group in groups.items():
+        ordered.insert2(key, ranks[group])
+    return ordered if groups else None
 
 
 def marginal_factors(factors: list[Factor], values: gtsam.Values, keys: list[int]) -> list[Factor]:

@@ -29,6 +29,7 @@ from fgnav.vision._blocks import Blocks, Method
 from fgnav.vision._front_end import FrontEnd, Placement
 from fgnav.vision._keyframes import Keyframes
 from fgnav.vision._loops import loop_scaffolds
+from fgnav.vision._repeats import Repeats
 from fgnav.vision._scale import GUESSED, KNOWN, scale_sigma
 from fgnav.vision._scene import Scene
 from fgnav.vision._structure import Structure, triangulate_all
@@ -45,6 +46,7 @@ METHODS = tuple(_METHODS)
 # In radians, and for lengths as a share of the scene's depth.
 _POSE_THRESHOLD = 0.01
 _LANDMARK_THRESHOLD = 0.1
+_RELINEARIZE_BUDGET = 40  # variables an update
 # A prediction only guides the search for the pose, which should not trust it too much.
 _PREDICTION_MARGIN = 3.0
 _ENOUGH_TO_JUDGE = 20
@@ -113,6 +115,7 @@ class VisualNavigator:
         )
         self._keyframes = Keyframes(self._scene) if keyframes else None
         self._odometry = smoother.add(OdometryModel())
+        self._repeats = Repeats()
         self._statuses: list[Status] = []
         self._times: list[float] = []
         self._numbers: list[int] = []  # of the frames that are in the graph
@@ -163,6 +166,8 @@ class VisualNavigator:
         """
         self._check(frame)
         factors, warnings = list(factors), list[str]()
+        frame, slipped = self._repeats.check(len(self._times), frame)
+        self._scene.store.end_chains(slipped)
         view = self._view(frame, warnings)
         if frame.odometry is not None and odometry_factor and self._times:
             self._odometry.add(self._times[-1], frame.time, frame.odometry)
@@ -213,6 +218,8 @@ class VisualNavigator:
             raise InputError(f"times must increase, but {frame.time} follows {self._times[-1]}")
         if frame.odometry is not None and self._front_end.has_scale and not self._metric:
             raise InputError("odometry must begin with the second frame: the scale is fixed now")
+        if len(frame.cameras) and frame.cameras.max() >= (count := len(self._scene.cameras)):
+            raise InputError(f"a feature names camera {frame.cameras.max()}, but there are {count}")
         if self._method != "lba" and not np.isnan(frame.depths).all():
             raise InputError(f"the method {self._method} takes no depths; lba does")
 
@@ -341,6 +348,8 @@ class VisualNavigator:
         depth = self._scene.depth
         if not depth / 3 < self._tuned_depth < 3 * depth:
             self._tuned_depth, self.estimator.relinearize_skip = depth, 1
+            if self._method.startswith("lba"):  # the baselines' own factors need every check
+                self.estimator.relinearize_budget = _RELINEARIZE_BUDGET
             self.estimator.relinearize_threshold = with_thresholds(
                 self.estimator.relinearize_threshold,
                 x=_POSE_THRESHOLD * np.repeat([1.0, depth], 3),

@@ -17,6 +17,7 @@ from fgnav.errors import FactorError, InputError, UnderconstrainedError
 from fgnav.factors import ResidualFactor
 from fgnav.solvers import Estimator
 from fgnav.solvers._record import Changes
+from fgnav.solvers._tree import Elimination
 
 ROWS = [np.eye(2), np.array([[1.0, 2], [0, 1]]), np.array([[1.0, 1]]), np.array([[3.0, -1]])]
 rows, sigmas = st.sampled_from(ROWS), st.sampled_from([0.1, 0.3, 1.0])
@@ -57,14 +58,14 @@ def least_squares(factors):
 
 
 class Machine(RuleBasedStateMachine):
-    @initialize(use_qr=st.booleans(), size=st.integers(1, 5))
-    def begin(self, use_qr, size):
+    @initialize(elimination=st.sampled_from(Elimination), size=st.integers(1, 5))
+    def begin(self, elimination, size):
         self.estimator, self.fresh = Estimator(relinearize_threshold=1e-9), count()
         self.factors, self.frozen, self.gone, self.staged, self.resets = [], [], set(), [], set()
         for _ in range(size):
             self.add_variable(99, ROWS[0], 1.0, 0.3)
         self.update(1)
-        self.estimator._apply(Changes(), 1, use_qr=use_qr)
+        self.estimator._apply(Changes(), 1, elimination)
 
     def live(self, factors):
         return sorted({key for each in factors + self.frozen for key in each.keys} - self.gone)

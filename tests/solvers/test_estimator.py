@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from fgnav.errors import FactorError, InputError, UnderconstrainedError
 from fgnav.factors import ResidualFactor
 from fgnav.solvers import Estimator
+from fgnav.solvers._record import Changes
+from fgnav.solvers._tree import Elimination
 
 NOISE = gtsam.noiseModel.Diagonal.Sigmas([0.1, 0.1, 0.02])
 STEP = gtsam.Pose2(1, 0, 0.3)
@@ -39,12 +41,35 @@ def loop(seed=0, **options):
     return estimator, factors
 
 
-def stiff_chain():
+def long_chain():
     """Long enough that GTSAM's Cholesky calls it indeterminate."""
     estimator, noise = Estimator(), gtsam.noiseModel.Unit.Create(3)
     factors = [extend(estimator, index, gtsam.Pose2(100, 0, 0), noise) for index in range(60)]
-    assert estimator._tree.use_qr
+    assert estimator._tree.elimination == Elimination.OWN_ROOT
     return estimator, factors
+
+
+def stiff_chain():
+    estimator, factors = long_chain()
+    estimator._apply(Changes(), 1, Elimination.QR)
+    return estimator, factors
+
+
+def test_a_long_chain_stays_with_cholesky_and_has_the_covariances_of_qr():
+    ours, theirs = long_chain()[0], stiff_chain()[0]
+    assert list(ours.export()[1].keys()) == [X(index) for index in range(60)]
+    for keys in ([X(59)], [X(30)], [X(59), X(58), X(3)]):
+        expected = theirs.joint_covariance(keys)
+        scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+        np.testing.assert_allclose(ours.joint_covariance(keys) / scale, expected / scale, atol=1e-4)
+
+
+def test_a_long_chain_that_loses_its_prior_is_refused():
+    estimator, factors = long_chain()
+    estimator.remove_factor(factors[0])
+    with pytest.raises(UnderconstrainedError, match="no prior anchors"):
+        estimator.update()
+    assert estimator.estimate(X(59)).x() == pytest.approx(5900)
 
 
 @given(seed=st.integers(0, 10_000), batch=st.booleans())
