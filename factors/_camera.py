@@ -1,6 +1,6 @@
 """The pinhole camera with lens distortion and a mounting."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -8,7 +8,7 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fgnav.core.arrays import Floats, finite_array, positive
+from fgnav.core.arrays import Floats, finite_array, inlined, kernel, positive
 from fgnav.errors import InputError
 
 _COEFFICIENTS = {"radtan": (0, 4, 5, 8), "fisheye": (0, 4)}
@@ -58,52 +58,72 @@ class Camera:
     def project(self, points: ArrayLike) -> Floats:
         """Pixels (n, 2) of points (n, 3) in the optical frame; NaN for those behind it."""
         xyz = finite_array(points, "points", (None, 3))
-        distorted = self._distort(xyz[:, :2] / np.where(xyz[:, 2:] > 0, xyz[:, 2:], np.nan))
-        return distorted @ self.matrix[:2, :2].T + self.matrix[:2, 2]
+        rays = xyz[:, :2] / np.where(xyz[:, 2:] > 0, xyz[:, 2:], np.nan)
+        return self._through_lens(_distort_all, rays) @ self.matrix[:2, :2].T + self.matrix[:2, 2]
 
     def normalize(self, pixels: ArrayLike) -> Floats:
         """Undistorted coordinates (x/z, y/z) of pixels (n, 2); NaN where the lens has no ray."""
         target = finite_array(pixels, "pixels", (None, 2))
         target[:, 1] = (target[:, 1] - self.cy) / self.fy
         target[:, 0] = (target[:, 0] - self.cx - self.skew * target[:, 1]) / self.fx
+        return self._through_lens(_undistort_all, target)
+
+    def _through_lens(
+        self, function: Callable[[Floats, Floats, bool], Floats], xy: Floats
+    ) -> Floats:
         if self.model == "radtan" and not any(self.distortion):
-            return target
-        with np.errstate(all="ignore"):
-            return self._undistort(target)
+            return xy
+        coefficients = np.array([*self.distortion, *[0.0] * 8][:8])
+        return function(xy, coefficients, self.model == "fisheye")
 
-    def _distort(self, xy: Floats) -> Floats:
-        squared = np.sum(xy**2, axis=1)
-        if self.model == "fisheye":
-            radius = np.maximum(np.sqrt(squared), 1e-12)
-            angle = np.arctan(radius)
-            bent = angle * np.polyval([*self.distortion[::-1], 1.0], angle**2)
-            return np.asarray(xy * (bent / radius)[:, None])
-        k1, k2, p1, p2, k3, k4, k5, k6 = (*self.distortion, *[0.0] * 8)[:8]
-        radial = np.polyval([k3, k2, k1, 1.0], squared) / np.polyval([k6, k5, k4, 1.0], squared)
-        x, y = xy.T
-        return np.column_stack(
-            [
-                x * radial + 2 * p1 * x * y + p2 * (squared + 2 * x * x),
-                y * radial + p1 * (squared + 2 * y * y) + 2 * p2 * x * y,
-            ]
-        )
 
-    def _undistort(self, target: Floats) -> Floats:
-        """Newton's method: the usual fixed-point iteration stalls in a wide lens's corners."""
-        xy = target.copy()
+@inlined
+def _distort(x: float, y: float, k: Floats, fisheye: bool) -> tuple[float, float]:
+    """OpenCV's two models, with s = x^2 + y^2:
+
+    fisheye:  (x, y) a (1 + k1 a^2 + ... + k4 a^8) / sqrt(s),  a = atan(sqrt(s))
+    radtan:   (x, y) (1 + k1 s + k2 s^2 + k3 s^3) / (1 + k4 s + k5 s^2 + k6 s^3) + tangential
+    """
+    s = x * x + y * y
+    if fisheye:
+        radius = max(np.sqrt(s), 1e-12)
+        angle = np.arctan(radius)
+        a = angle * angle
+        gain = angle * (1 + a * (k[0] + a * (k[1] + a * (k[2] + a * k[3])))) / radius
+        return x * gain, y * gain
+    gain = (1 + s * (k[0] + s * (k[1] + s * k[4]))) / (1 + s * (k[5] + s * (k[6] + s * k[7])))
+    return (
+        x * gain + 2 * k[2] * x * y + k[3] * (s + 2 * x * x),
+        y * gain + k[2] * (s + 2 * y * y) + 2 * k[3] * x * y,
+    )
+
+
+@kernel
+def _distort_all(rays: Floats, k: Floats, fisheye: bool) -> Floats:
+    bent = np.empty_like(rays)
+    for n in range(len(rays)):
+        bent[n, 0], bent[n, 1] = _distort(rays[n, 0], rays[n, 1], k, fisheye)
+    return bent
+
+
+@kernel
+def _undistort_all(bent: Floats, k: Floats, fisheye: bool) -> Floats:
+    """Newton's method: the usual fixed-point iteration stalls in a wide lens's corners."""
+    rays, step = np.full_like(bent, np.nan), 1e-7
+    for n in range(len(bent)):
+        x, y = bent[n, 0], bent[n, 1]
         for _ in range(30):
-            here = self._distort(xy)
-            miss = target - here
-            a, c = (self._distort(xy + np.array([1e-7, 0])) - here).T / 1e-7
-            b, d = (self._distort(xy + np.array([0, 1e-7])) - here).T / 1e-7
-            determinant = a * d - b * c
-            if not np.any(np.abs(miss) > 1e-12):
+            u, v = _distort(x, y, k, fisheye)
+            (a, c), (b, d) = _distort(x + step, y, k, fisheye), _distort(x, y + step, k, fisheye)
+            a, b, c, d = (a - u) / step, (b - u) / step, (c - v) / step, (d - v) / step
+            u, v, determinant = bent[n, 0] - u, bent[n, 1] - v, a * d - b * c
+            if abs(u) + abs(v) < 1e-12:
+                # Past the radius where the polynomial turns back, a solution is a mirror image.
+                if determinant > 0 and a > 0:
+                    rays[n, 0], rays[n, 1] = x, y
                 break
-            xy[:, 0] += (d * miss[:, 0] - b * miss[:, 1]) / determinant
-            xy[:, 1] += (a * miss[:, 1] - c * miss[:, 0]) / determinant
-        # Past the radius where the polynomial turns back, a solution is a mirror image.
-        xy[~((np.abs(miss).max(axis=1) < 1e-9) & (determinant > 0) & (a > 0))] = np.nan
-        return xy
+            x, y = x + (d * u - b * v) / determinant, y + (a * v - c * u) / determinant
+    return rays
 
 
 def cameras_of(rig: Camera | Sequence[Camera]) -> tuple[Camera, ...]:

@@ -1,8 +1,10 @@
 """The image front end: images in, frames of feature tracks out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import cv2
+import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,31 +13,34 @@ from fgnav.core.images import grey
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Odometry
 from fgnav.factors.internal import cameras_of
-from fgnav.vision._bootstrap import pure_rotation
-from fgnav.vision._descriptors import Described, describe, sift, verified_matches
-from fgnav.vision._flow import Corners, corners
-from fgnav.vision._places import Places
+from fgnav.vision._camera_tracker import CameraTracker
+from fgnav.vision._corners import Picture, picture_of
+from fgnav.vision._depth import depths_at
+from fgnav.vision._stereo import Stereo, overlap
 
 MODES = ("auto", "flow", "sift")
-_SIFT_PER_CORNER = 9
-_LEAST_MATCHES = 15
-_LEAST_LOOP_MATCHES = 20
-# A keyframe comes when this share of the corners is lost, or the parallax reaches this angle.
-_KEYFRAME_LOSS, _KEYFRAME_PARALLAX = 0.15, 0.03
-_SAME_PLACE = 0.5  # the share of a remembered view's corners that are still followed
-# For so many frames after flow fails, the last good image is tried again: blur passes.
-_PATIENCE = 4
+# Larger images are reduced to this many pixels: more cost memory and time, and match worse.
+_MOST_PIXELS = 1.6e6
+# A stereo pair is matched wherever corners are detected, and at least at every so-manyth frame.
+_STEREO_PERIOD = 4
 
 
 class FeatureTracker:
     """Makes feature tracks from images, one at a time. It keeps descriptors, but no past images.
 
     Args:
+        camera: One, or a rig's. A camera that looks the same way as an earlier one is matched to
+            it as a stereo pair; any other follows features of its own.
         mode: `flow` follows corners, for video; `sift` matches keypoints, for wide steps;
             `auto` takes flow wherever it works.
         features: How many corners to follow. SIFT finds up to nine times as many keypoints.
-        mask: An image that is zero where no feature may lie.
+        mask: An image that is zero where no feature of the first camera may lie.
         loops: Whether to recognise places, and link their tracks in `Frame.links`.
+
+    Attributes:
+        keyframes: The numbers of the frames, from 0, in which features were detected.
+        recognized: Pairs of a frame and an earlier one that it looks like; the navigator checks
+            them.
     """
 
     def __init__(
@@ -53,23 +58,30 @@ class FeatureTracker:
             )
         if not 20 <= features <= 5000:
             raise InputError(f"features must be 20 to 5000, not {features}")
-        camera = cameras_of(camera)[0]
-        self._camera, self._mode, self._features, self._loops = camera, mode, features, loops
+        self._cameras, self._options = cameras_of(camera), (mode, features, loops)
         self._mask: Image | None = (
             None if mask is None else grey(np.asarray(mask).astype(bool).astype(np.uint8))
         )
-        self._places, self._place_frames = Places(), list[int]()
+        self._shapes = [each.size[::-1] if each.size else None for each in self._cameras]
+        self._leaders: list[int] = []  # for each camera, the one whose features it is given
+        for index, each in enumerate(self._cameras):
+            partners = (i for i in sorted(set(self._leaders)) if overlap(self._cameras[i], each))
+            self._leaders.append(next(partners, index))
+        self._trackers: dict[int, CameraTracker] = {}
+        self._pairs: dict[int, Stereo] = {}
+        self._matched_at: dict[int, int] = {}
         self._count = self._next_id = 0
-        self._shape = camera.size[::-1] if camera.size else None
-        self._flowing, self._matching = mode != "sift", mode != "flow"
-        self._corners, self._image, self._image_frame = Corners(), np.zeros((0, 0), np.uint8), 0
-        self._stalled: tuple[Corners, Image, int] | None = None
-        self._keyframe = self._corners.ids, self._corners.pixels
-        self._recent: list[Described] = []
         self.keyframes: list[int] = []
-        """The numbers of the frames, from 0, in which features were detected."""
         self.recognized: list[tuple[int, int]] = []
-        """Pairs of a frame and an earlier one that it looks like; the navigator checks them."""
+
+    @property
+    def reduction(self) -> float:
+        """How many of the first camera's pixels, each way, make one of those that are searched.
+
+        A feature's noise is so many times as large. It is 1 until the image's size is known.
+        """
+        shape = self._shapes[0]
+        return 1.0 if shape is None else float(1 / self._zoom(0)[0])
 
     def add_image(
         self,
@@ -78,143 +90,122 @@ class FeatureTracker:
         *,
         odometry: Odometry | None = None,
         exclude: Sequence[ArrayLike] = (),
+        others: Sequence[ArrayLike | None] = (),
+        depth: ArrayLike | None = None,
+        turn: gtsam.Rot3 | None = None,
     ) -> Frame:
         """The next frame's features. None stands for a lost image, which is bridged.
 
-        `exclude` has polygons (n, 2), such as moving targets, in which no feature may lie.
-        """
-        picture = None if image is None else self._checked(grey(image).copy())
-        self._count += 1
-        if picture is None:
-            return Frame(time, [], [], odometry=odometry)
-        allowed = np.ones_like(picture) if self._mask is None else self._mask.copy()
-        for polygon in exclude:
-            outline = np.rint(polygon).astype(np.int32)
-            cv2.fillPoly(allowed, [outline], 0)
-            cv2.polylines(
-                allowed, [outline], True, 0, 16
-            )  # a patch beside it would be dragged along
-        views = []
-        if self._flowing:
-            views += self._flow(picture, allowed)
-        if self._matching:
-            views.append(self._match(picture, allowed))
-        links = [pair for view in views for pair in self._remember(view)]
-        sources = [self._corners] * self._flowing + views[-1:] * self._matching
-        ids = np.concatenate([source.ids for source in sources])
-        pixels = np.vstack([source.pixels for source in sources])
-        return Frame(time, ids, pixels, odometry=odometry, links=links)
+        Args:
+            exclude: Polygons (n, 2), such as moving targets, in which no feature may lie.
+            others: The images of the rig's further cameras, in its order.
+            depth: The first camera's depth image in metres, 0 or NaN where it has none.
+            turn: The body's rotation since the last frame, from a gyro. It guides the search.
 
-    def _checked(self, image: Image) -> Image:
-        self._shape = self._shape or (image.shape[0], image.shape[1])
-        for name, shape in (
-            ("camera", self._shape),
-            ("mask", np.shape(image if self._mask is None else self._mask)),
-        ):
+        Raises:
+            InputError: An image has another size than its camera or the mask.
+        """
+        if len(others) >= len(self._cameras):
+            raise InputError(f"there are {len(others) + 1} images for {len(self._cameras)} cameras")
+        given = [image, *others, *[None] * len(self._cameras)][: len(self._cameras)]
+        images = {
+            i: self._checked(i, grey(each)) for i, each in enumerate(given) if each is not None
+        }
+        if depth is not None and 0 in images:
+            depths_at(depth, np.zeros((0, 2)), images[0].shape, 1.0)  # refuses it before any change
+        number, self._count = self._count, self._count + 1
+        for tracker in self._trackers.values():
+            tracker.note_turn(turn)
+        found: dict[int, tuple[Ints, Floats]] = {}
+        pictures, links = dict[int, Picture](), list[tuple[int, int]]()
+        for index, own in images.items():
+            if (leader := self._leaders[index]) == index:
+                pictures[index] = self._picture(index, own)
+                allowed = self._allowed(pictures[0].full, exclude) if index == 0 else None
+                ids, pixels, new = self._tracker(index).add(number, pictures[index], allowed)
+                found[index], links = (ids, pixels), links + new
+            elif leader in found and self._is_due(index, number):
+                found[index] = self._match(index, pictures[leader], own, *found[leader])
+        if not found:
+            return Frame(time, [], [], odometry=odometry)
+        cameras = np.repeat(list(found), [len(ids) for ids, _ in found.values()])
+        ids = np.concatenate([ids for ids, _ in found.values()])
+        pixels = np.vstack([self._enlarged(index, own) for index, (_, own) in found.items()])
+        depths = np.full(len(ids), np.nan)
+        if depth is not None and 0 in images:
+            first = cameras == 0
+            depths[first] = depths_at(depth, pixels[first], images[0].shape, self._cameras[0].fx)
+        return Frame(
+            time, ids, pixels, odometry=odometry, links=links, cameras=cameras, depths=depths
+        )
+
+    def _checked(self, index: int, image: Image) -> Image:
+        known = self._shapes[index] or (image.shape[0], image.shape[1])
+        masked = image if self._mask is None or index else self._mask
+        for name, shape in (("camera", known), ("mask", masked.shape)):
             if shape != image.shape:
                 sizes = [f"{width}x{height}" for height, width in (image.shape, shape)]
                 raise InputError(f"the image is {sizes[0]}, but the {name} is for {sizes[1]}")
+        self._shapes[index] = known
         return image
+
+    def _zoom(self, index: int) -> Floats:
+        """The reduced image's width and height, as shares of the camera's."""
+        size = np.array(self._shapes[index])[::-1]
+        return np.asarray(np.rint(size * min(np.sqrt(_MOST_PIXELS / size.prod()), 1.0)) / size)
+
+    def _picture(self, index: int, image: Image) -> Picture:
+        width, height = np.rint(self._zoom(index) * image.shape[::-1]).astype(int).tolist()
+        # This also copies an image of the right size, whose buffer the caller may use again.
+        reduced = cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA)
+        return picture_of(np.asarray(reduced, np.uint8))
+
+    def _reduced(self, index: int) -> Camera:
+        """A pixel's centre is at a whole number, so its corner is what stays in place."""
+        camera, (x, y) = self._cameras[index], self._zoom(index).tolist()
+        cx, cy = x * (camera.cx + 0.5) - 0.5, y * (camera.cy + 0.5) - 0.5
+        fx, fy, skew = x * camera.fx, y * camera.fy, x * camera.skew
+        return replace(camera, fx=fx, fy=fy, cx=cx, cy=cy, skew=skew, size=None)
+
+    def _enlarged(self, index: int, pixels: Floats) -> Floats:
+        zoom = self._zoom(index)
+        return pixels if np.all(zoom == 1) else (pixels + 0.5) / zoom - 0.5
+
+    def _allowed(self, image: Image, exclude: Sequence[ArrayLike]) -> Image | None:
+        if self._mask is None and not len(exclude):
+            return None
+        allowed = np.ones_like(image)
+        if self._mask is not None:
+            allowed[:] = cv2.resize(self._mask, image.shape[::-1], interpolation=cv2.INTER_NEAREST)
+        for polygon in exclude:
+            outline = np.rint(self._zoom(0) * np.asarray(polygon)).astype(np.int32)
+            cv2.fillPoly(allowed, [outline], 0)
+            # A patch beside it would be dragged along.
+            cv2.polylines(allowed, [outline], True, 0, 16)
+        return allowed
+
+    def _tracker(self, index: int) -> CameraTracker:
+        if index not in self._trackers:
+            records = (self.keyframes if index == 0 else []), self.recognized
+            camera = self._reduced(index)
+            self._trackers[index] = CameraTracker(camera, *self._options, self._new_ids, *records)
+        return self._trackers[index]
 
     def _new_ids(self, count: int) -> Ints:
         self._next_id += count
         return np.arange(self._next_id - count, self._next_id)
 
-    def _flow(self, image: Image, allowed: Image) -> list[Described]:
-        """Follow the corners; on a keyframe, add new ones, and describe a new place."""
-        before = self._corners, self._image, self._image_frame
-        self._corners = self._corners.moved(self._image, image, self._count - self._image_frame)
-        if self._stalled is not None:
-            old, old_image, frame = self._stalled
-            resumed = old.moved(old_image, image, self._count - frame)
-            if len(resumed.ids) > 0.3 * len(old.ids):
-                self._corners, before = resumed, self._stalled
-            if before is self._stalled or self._count - frame > _PATIENCE:
-                self._stalled = None
-        had, survived = len(before[0].ids), len(self._corners.ids) / max(len(before[0].ids), 1)
-        if had and survived < 0.3 and self._stalled is None:
-            self._stalled = before
-        if self._mode == "auto" and had >= _LEAST_MATCHES:
-            undecided = self._matching
-            self._matching = survived < (0.5 if undecided else 0.15)
-            self._flowing = not (undecided and self._matching) or not self._recent[-1].ids.size
-            self._recent = self._recent * undecided
-            if not self._flowing:
-                self._corners, self._stalled = Corners(), None
-                return []
-        self._image, self._image_frame = image, self._count
-        columns, rows = np.rint(self._corners.pixels).astype(int).T
-        self._corners.keep(allowed[rows, columns] > 0)
-        if not self._needs_keyframe():
-            return []
-        spacing = max(5.0, 0.45 * np.sqrt(image.size / self._features))
-        allowed = allowed.copy()
-        cv2.rectangle(allowed, (0, 0), (image.shape[1] - 1, image.shape[0] - 1), 0, 20)
-        wanted = self._features - len(self._corners.ids)
-        found = corners(image, allowed, self._corners.pixels, wanted, spacing)
-        self._corners.add(image, self._new_ids(len(found)), found)
-        self._keyframe = self._corners.ids, self._corners.pixels
-        self._note_keyframe()
-        return [describe(image, *self._keyframe)] if self._is_new_place() else []
+    def _is_due(self, index: int, number: int) -> bool:
+        last = self._matched_at.get(index, -_STEREO_PERIOD)
+        detected = self._trackers[self._leaders[index]].keyframes[-1:] > [last]
+        return detected or number >= last + _STEREO_PERIOD
 
-    def _note_keyframe(self) -> None:
-        if self._count - 1 not in self.keyframes[-1:]:
-            self.keyframes.append(self._count - 1)
-
-    def _is_new_place(self) -> bool:
-        """Along a loop every keyframe is looked up; elsewhere, only once the view has changed."""
-        if not self._loops or not self._places.views:
-            return self._loops
-        if self.recognized and self.recognized[-1][0] == self._place_frames[-1]:
-            return True
-        last = self._places.views[-1].ids
-        return bool(np.isin(last, self._corners.ids).mean() < _SAME_PLACE)
-
-    def _needs_keyframe(self) -> bool:
-        ids, pixels = self._keyframe
-        _, then, now = np.intersect1d(ids, self._corners.ids, True, return_indices=True)
-        if len(now) < max((1 - _KEYFRAME_LOSS) * len(ids), _LEAST_MATCHES):
-            return True
-        rays: Floats = np.hstack(
-            [self._camera.normalize(p) for p in (pixels[then], self._corners.pixels[now])]
-        )
-        rays = rays[np.isfinite(rays).all(axis=1)]
-        return not len(rays) or bool(
-            np.median(pure_rotation(rays[:, :2], rays[:, 2:])[1]) > _KEYFRAME_PARALLAX
-        )
-
-    def _match(self, image: Image, allowed: Image) -> Described:
-        view, shift = sift(image, allowed, _SIFT_PER_CORNER * self._features), np.inf
-        for earlier in reversed(self._recent):
-            then, now = verified_matches(earlier, view, self._camera, _LEAST_MATCHES)
-            if len(now) and earlier is self._recent[-1]:
-                shift = np.median(np.linalg.norm(earlier.pixels[then] - view.pixels[now], axis=1))
-            fresh = (view.ids[now] < 0) & ~np.isin(earlier.ids[then], view.ids)
-            view.ids[now[fresh]] = earlier.ids[then[fresh]]
-        unmatched = view.ids < 0
-        view.ids[unmatched] = self._new_ids(int(unmatched.sum()))
-        if len(view.ids) >= _LEAST_MATCHES or not self._recent:
-            self._recent = [*self._recent[-2:], view]
-        if self._mode == "auto" and not self._flowing and shift < 0.01 * max(image.shape):
-            self._flowing = True  # the steps have become small: try flow again
-            self._flow(image, allowed)
-        return view
-
-    def _remember(self, view: Described) -> list[tuple[int, int]]:
-        """File a keyframe, and link its tracks to those of an earlier visit."""
-        frame, links = self._count - 1, dict[int, int]()
-        self._note_keyframe()
-        if not self._loops or len(view.ids) < _LEAST_LOOP_MATCHES:
-            return []
-        live = set(view.ids.tolist())
-        for index in self._places.candidates(view, live, 2):
-            earlier = self._places.views[index]
-            then, now = verified_matches(earlier, view, self._camera, _LEAST_LOOP_MATCHES)
-            pairs = zip(view.ids[now].tolist(), earlier.ids[then].tolist(), strict=True)
-            new = {track: old for track, old in pairs if old not in live and track not in links}
-            if len(new) >= _LEAST_LOOP_MATCHES / 2:
-                self.recognized.append((frame, self._place_frames[index]))
-                links |= new
-        self._places.add(view)
-        self._place_frames.append(frame)
-        return list(links.items())
+    def _match(
+        self, index: int, first: Picture, image: Image, ids: Ints, pixels: Floats
+    ) -> tuple[Ints, Floats]:
+        if index not in self._pairs:
+            cameras = self._reduced(self._leaders[index]), self._reduced(index)
+            self._pairs[index] = Stereo(cameras, first.full.shape, first.step)
+        self._matched_at[index] = self._count - 1
+        found, there = self._pairs[index].match(first, self._picture(index, image), pixels)
+        return ids[found], there

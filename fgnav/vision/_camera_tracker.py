@@ -1,0 +1,191 @@
+"""One camera's feature tracks: by flow where it works, by matching where it does not."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import cv2
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Floats, Image, Ints
+from fgnav.factors import Camera
+from fgnav.vision._bootstrap import pure_rotation
+from fgnav.vision._corners import Corners, Picture, picture_of
+from fgnav.vision._descriptors import Described, describe, sift, verified_matches
+from fgnav.vision._flow import corners
+from fgnav.vision._places import Places
+
+_SIFT_PER_CORNER = 9
+_LEAST_MATCHES = 15
+_LEAST_LOOP_MATCHES = 20
+# A keyframe comes when this share of the corners is lost, or the parallax reaches this angle.
+_KEYFRAME_LOSS, _KEYFRAME_PARALLAX = 0.15, 0.03
+_SAME_PLACE = 0.5  # the share of a remembered view's corners that are still followed
+# For so many frames after flow fails, the last good image is tried again: blur passes.
+_PATIENCE = 4
+
+
+class _Sighted(NamedTuple):
+    """Corners in a picture, with its number and the camera's orientation by the measured turns."""
+
+    corners: Corners
+    picture: Picture
+    frame: int
+    rotation: Floats
+
+
+class CameraTracker:
+    """`keyframes` and `recognized` are as in `FeatureTracker`, and are added to."""
+
+    def __init__(
+        self,
+        camera: Camera,
+        mode: str,
+        features: int,
+        loops: bool,
+        new_ids: Callable[[int], Ints],
+        keyframes: list[int],
+        recognized: list[tuple[int, int]],
+    ) -> None:
+        self._camera, self._mode, self._features, self._loops = camera, mode, features, loops
+        self._new_ids, self.keyframes, self._recognized = new_ids, keyframes, recognized
+        self._places, self._place_frames = Places(), list[int]()
+        self._frame, self._rotation = 0, np.eye(3)
+        self._flowing, self._matching = mode != "sift", mode != "flow"
+        self._corners = Corners()
+        self._last = _Sighted(self._corners, picture_of(np.zeros((0, 0), np.uint8)), 0, np.eye(3))
+        self._stalled: _Sighted | None = None
+        self._keyframe = self._corners.ids, self._corners.pixels  # ids and rays
+        self._recent: list[Described] = []
+
+    def note_turn(self, turn: gtsam.Rot3 | None) -> None:
+        """The body's rotation since the last frame, whether this camera has an image or not."""
+        if turn is not None:
+            mounting = self._camera.body_T_camera.rotation()
+            self._rotation = self._rotation @ mounting.between(turn * mounting).matrix()
+
+    def add(
+        self, number: int, picture: Picture, allowed: Image | None
+    ) -> tuple[Ints, Floats, list[tuple[int, int]]]:
+        """The ids and pixels of its features, and their links to earlier tracks."""
+        self._frame, views = number, []
+        if self._flowing:
+            views += self._flow(picture, allowed)
+        if self._matching:
+            views.append(self._match(picture, allowed))
+        links = [pair for view in views for pair in self._remember(view)]
+        sources = [self._corners] * self._flowing + views[-1:] * self._matching
+        ids = np.concatenate([source.ids for source in sources])
+        return ids, np.vstack([source.pixels for source in sources]), links
+
+    def _followed(self, earlier: _Sighted, picture: Picture) -> Corners:
+        pixels = turned = earlier.corners.pixels
+        if not len(pixels):
+            return Corners()
+        if earlier.rotation is not self._rotation:
+            now_R_then = self._rotation.T @ earlier.rotation
+            rays = np.nan_to_num(self._camera.normalize(pixels))
+            turned = self._camera.project(rays @ now_R_then[:, :2].T + now_R_then[:, 2])
+            turned = np.where(np.abs(turned) < 1e4, turned, -1e4)  # out of sight
+        return earlier.corners.moved(earlier.picture, picture, self._frame - earlier.frame, turned)
+
+    def _flow(self, picture: Picture, allowed: Image | None) -> list[Described]:
+        """Follow the corners; on a keyframe, add new ones, and describe a new place."""
+        before, image = self._last, picture.full
+        self._corners = self._followed(before, picture)
+        if (stalled := self._stalled) is not None:
+            resumed = self._followed(stalled, picture)
+            if len(resumed.ids) > 0.3 * len(stalled.corners.ids):
+                self._corners, before = resumed, stalled
+            if before is stalled or self._frame - stalled.frame > _PATIENCE:
+                self._stalled = None
+        had = len(before.corners.ids)
+        survived = len(self._corners.ids) / max(had, 1)
+        if had and survived < 0.3 and self._stalled is None:
+            self._stalled = before
+        self._last = _Sighted(self._corners, picture, self._frame, self._rotation)
+        if self._mode == "auto" and had >= _LEAST_MATCHES:
+            undecided = self._matching
+            self._matching = survived < (0.5 if undecided else 0.15)
+            self._flowing = not (undecided and self._matching) or not self._recent[-1].ids.size
+            self._recent = self._recent * undecided
+            if not self._flowing:
+                self._corners, self._stalled = Corners(), None
+                self._last = self._last._replace(corners=self._corners)
+                return []
+        if allowed is not None:
+            columns, rows = np.rint(self._corners.pixels).astype(int).T
+            self._corners.keep(allowed[rows, columns] > 0)
+        if not self._needs_keyframe():
+            return []
+        spacing = max(5.0, 0.45 * np.sqrt(image.size / self._features))
+        allowed = np.ones_like(image) if allowed is None else allowed.copy()
+        cv2.rectangle(allowed, (0, 0), (image.shape[1] - 1, image.shape[0] - 1), 0, 20)
+        wanted = self._features - len(self._corners.ids)
+        found = corners(image, allowed, self._corners.pixels, wanted, spacing)
+        self._corners.add(image, self._new_ids(len(found)), found)
+        ids, pixels = self._corners.ids, self._corners.pixels
+        self._keyframe = ids, self._camera.normalize(pixels)
+        self._note_keyframe()
+        return [describe(image, ids, pixels)] if self._is_new_place() else []
+
+    def _note_keyframe(self) -> None:
+        if self._frame not in self.keyframes[-1:]:
+            self.keyframes.append(self._frame)
+
+    def _is_new_place(self) -> bool:
+        """Along a loop every keyframe is looked up; elsewhere, only once the view has changed."""
+        if not self._loops or not self._places.views:
+            return self._loops
+        if self._recognized and self._recognized[-1][0] == self._place_frames[-1]:
+            return True
+        last = self._places.views[-1].ids
+        return bool(np.isin(last, self._corners.ids).mean() < _SAME_PLACE)
+
+    def _needs_keyframe(self) -> bool:
+        ids, earlier = self._keyframe
+        _, then, now = np.intersect1d(ids, self._corners.ids, True, return_indices=True)
+        if len(now) < max((1 - _KEYFRAME_LOSS) * len(ids), _LEAST_MATCHES):
+            return True
+        rays = np.hstack([earlier[then], self._camera.normalize(self._corners.pixels[now])])
+        rays = rays[np.isfinite(rays).all(axis=1)]
+        return not len(rays) or bool(
+            np.median(pure_rotation(rays[:, :2], rays[:, 2:])[1]) > _KEYFRAME_PARALLAX
+        )
+
+    def _match(self, picture: Picture, allowed: Image | None) -> Described:
+        image = picture.full
+        view, shift = sift(image, allowed, _SIFT_PER_CORNER * self._features), np.inf
+        for earlier in reversed(self._recent):
+            then, now = verified_matches(earlier, view, self._camera, _LEAST_MATCHES)
+            if len(now) and earlier is self._recent[-1]:
+                shift = np.median(np.linalg.norm(earlier.pixels[then] - view.pixels[now], axis=1))
+            fresh = (view.ids[now] < 0) & ~np.isin(earlier.ids[then], view.ids)
+            view.ids[now[fresh]] = earlier.ids[then[fresh]]
+        unmatched = view.ids < 0
+        view.ids[unmatched] = self._new_ids(int(unmatched.sum()))
+        if len(view.ids) >= _LEAST_MATCHES or not self._recent:
+            self._recent = [*self._recent[-2:], view]
+        if self._mode == "auto" and not self._flowing and shift < 0.01 * max(image.shape):
+            self._flowing = True  # the steps have become small: try flow again
+            self._flow(picture, allowed)
+        return view
+
+    def _remember(self, view: Described) -> list[tuple[int, int]]:
+        """File a keyframe, and link its tracks to those of an earlier visit."""
+        frame, links = self._frame, dict[int, int]()
+        self._note_keyframe()
+        if not self._loops or len(view.ids) < _LEAST_LOOP_MATCHES:
+            return []
+        live = set(view.ids.tolist())
+        for index in self._places.candidates(view, live, 2):
+            earlier = self._places.views[index]
+            then, now = verified_matches(earlier, view, self._camera, _LEAST_LOOP_MATCHES)
+            pairs = zip(view.ids[now].tolist(), earlier.ids[then].tolist(), strict=True)
+            new = {track: old for track, old in pairs if old not in live and track not in links}
+            if len(new) >= _LEAST_LOOP_MATCHES / 2:
+                self._recognized.append((frame, self._place_frames[index]))
+                links |= new
+        self._places.add(view)
+        self._place_frames.append(frame)
+        return list(links.items())

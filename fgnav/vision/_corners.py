@@ -1,0 +1,92 @@
+"""The corners that are being followed in one camera."""
+
+from copy import copy
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from fgnav.core.arrays import Bools, Floats, Image, Ints
+from fgnav.vision._flow import flow
+from fgnav.vision._patches import align, cut_patches
+
+_MOST_SLIDE = 1.5  # pixels of the image in which flow ran
+# Flow only has to bring a patch near enough to be aligned, so it runs on a smaller image.
+_LEAST_HALVED = 200_000  # pixels
+_WINDOW = 11
+
+
+class Picture(NamedTuple):
+    """An image, and the same with `step` times fewer pixels each way."""
+
+    full: Image
+    coarse: Image
+    step: int
+
+
+def picture_of(image: Image) -> Picture:
+    if image.size < _LEAST_HALVED:
+        return Picture(image, image, 1)
+    return Picture(image, np.asarray(cv2.pyrDown(image), np.uint8), 2)
+
+
+class Corners:
+    """Their ids, pixels, first patches, and how those are warped by now."""
+
+    def __init__(self) -> None:
+        self.ids: Ints = np.zeros(0, np.int64)
+        self.pixels: Floats = np.zeros((0, 2))
+        self._steps: Floats = np.zeros((0, 2))  # in a frame, beyond what a measured turn explains
+        self._shapes: Floats = np.zeros((0, 2, 2))
+        self._patches = cut_patches(np.zeros((1, 1), np.uint8), self.pixels)
+
+    def keep(self, chosen: Bools) -> None:
+        self.ids, self.pixels = self.ids[chosen], self.pixels[chosen]
+        self._steps, self._shapes = self._steps[chosen], self._shapes[chosen]
+        self._patches = self._patches[chosen]
+
+    def add(self, image: Image, ids: Ints, pixels: Floats) -> None:
+        """A new corner is expected to move as its nearest neighbour does."""
+        steps = np.zeros_like(pixels)
+        if len(self.ids):
+            distances = np.sum(self.pixels**2, axis=1) - 2 * pixels @ self.pixels.T
+            steps = self._steps[distances.argmin(axis=1)]
+        self.ids, self.pixels = np.append(self.ids, ids), np.vstack([self.pixels, pixels])
+        self._steps = np.vstack([self._steps, steps])
+        self._shapes = np.vstack([self._shapes, np.tile(np.eye(2), (len(ids), 1, 1))])
+        self._patches = np.vstack([self._patches, cut_patches(image, pixels)])
+
+    def moved(self, before: Picture, after: Picture, frames: int, turned: Floats) -> "Corners":
+        """Those that can be followed into `after`, which is `frames` later.
+
+        `turned` is where the camera's turn alone would take them, as far as that is known.
+        """
+        best = self._tried(before, after, turned + frames * self._steps, frames, turned)
+        if len(best.ids) < 0.5 * len(self.ids) and self._steps.any():
+            other = self._tried(before, after, turned, frames, turned)
+            best = max(best, other, key=lambda corners: len(corners.ids))
+        return best
+
+    def _tried(
+        self, before: Picture, after: Picture, guess: Floats, frames: int, turned: Floats
+    ) -> "Corners":
+        result, step = copy(self), after.step
+        start, levels = self.pixels / step, 5 - step
+        there, good = flow(before.coarse, after.coarse, start, guess / step, levels, _WINDOW)
+        result.pixels = step * there
+        result._steps = (result.pixels - turned) / frames
+        result.keep(good)
+        result._shapes = _turn_between(self.pixels[good], result.pixels) @ result._shapes
+        slide = _MOST_SLIDE * step
+        result.keep(align(after.full, result._patches, result._shapes, result.pixels, slide))
+        return result
+
+
+def _turn_between(before: Floats, after: Floats) -> Floats:
+    """The turn and zoom (2, 2) of the whole image: the best first guess for each patch's."""
+    half = len(before) // 2
+    a, b = ((points[:half] - points[half : 2 * half]) @ [1, 1j] for points in (before, after))
+    if half < 2 or not a.all():
+        return np.eye(2)
+    real, imaginary = np.sort([(b / a).real, (b / a).imag])[:, half // 2]
+    return np.array([[real, -imaginary], [imaginary, real]])
