@@ -27,6 +27,7 @@ class PoseEstimate:
         returned: How many tracks came back after a gap and so closed a loop.
         pixel_noise: The noise that the recent residuals show, but at least a fifth of the sigma.
         warnings: What else went wrong in this frame.
+        refound: How many tracks were found again after a gap, without the camera having been away.
         is_keyframe: False if the frame stayed out of the graph. `key` is then the last keyframe's.
     """
 
@@ -39,6 +40,7 @@ class PoseEstimate:
     returned: int
     pixel_noise: float
     warnings: tuple[str, ...]
+    refound: int = field(default=0, kw_only=True)
     is_keyframe: bool = field(default=True, kw_only=True)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from fgnav import fusion, io
 from fgnav.cli._common import Output
 from fgnav.cli._results import Table, on_sensor, read_true_poses, run_report, score, summarize
-from fgnav.errors import InputError, NoAnswerError
+from fgnav.errors import InputError
 from fgnav.fusion.internal import RecordedFrames
 
 if TYPE_CHECKING:
@@ -52,6 +52,7 @@ def estimate(
         lag=settings.get("lag"),
         progress=lambda frames: output.progress(frames, len(sources.times), "poses"),
         method=settings.get("method", "lba"),
+        keyframes=_keeps_keyframes(sources, settings),
         on_navigator=navigators.append,
         on_pose=lambda pose: write_pose(pose.time, pose.world_T_body * mounting),
     )
@@ -91,10 +92,16 @@ def estimate(
         lambda: run_report(tracking, comparison, table, results, images),
         verdict=result.verdict,
     )
-    if navigators and not result.metric and "tracking" not in navigators[0].statuses[1:]:
-        if "rotation-only" in navigators[0].statuses:
-            raise NoAnswerError("no parallax: translation is unobservable; only rotations hold")
-        raise NoAnswerError("no two frames share enough tracks to measure any motion")
+
+
+def _keeps_keyframes(sources: fusion.Sources, settings: dict[str, Any]) -> bool:
+    """Targets need a pose in the graph for each frame."""
+    frames = sources.frames
+    has_targets = flags_given(settings, "follow", "find_movers") or getattr(
+        frames, "detections", ()
+    )
+    is_wanted = settings.get("keyframes", True) and settings.get("method", "lba") == "lba"
+    return bool(is_wanted and not has_targets)
 
 
 def _images(

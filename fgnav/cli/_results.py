@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,10 +64,15 @@ def summarize(
         ("estimation", f"{seconds:.2f} s, {1e3 * seconds / count:.1f} ms a frame"),
     ]
     if images is not None:
-        closed = {number for number, e in enumerate(result.estimates) if e.returned >= 5}
         results["keyframes"] = len(images.features.keyframes)
-        results["loops"] = [pair for pair in images.features.recognized if pair[0] in closed]
+        for name, count_of in (
+            ("loops", attrgetter("returned")),
+            ("refound", attrgetter("refound")),
+        ):
+            pairs = (pair for pair in images.features.recognized if pair[0] < count)
+            results[name] = [pair for pair in pairs if count_of(result.estimates[pair[0]]) >= 5]
         table += [("keyframes", results["keyframes"]), ("loop closures", len(results["loops"]))]
+        table += [("found again", len(results["refound"]))] * bool(results["refound"])
     if sources.origin is not None:
         results["origin"] = sources.origin
         table.append(("origin", "{:.7f}, {:.7f} degrees, {:.2f} m".format(*sources.origin)))

@@ -1,5 +1,6 @@
 """The options of `fgnav run`, `fgnav fuse` and `fgnav demo`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,16 +23,15 @@ def demo(
     structure: Structure = False,
     no_report: NoReport = False,
 ) -> None:
-    """Estimate the camera's path on the KITTI tracks that come with GTSAM."""
+    """Estimate a stereo camera's path on the KITTI tracks that come with GTSAM."""
     settings = _settings(locals())
     from fgnav.cli._estimate import estimate
-    from fgnav.cli._inputs import single_camera
     from fgnav.io import demo_recording
+    from fgnav.io.internal import demo_sources
 
-    output, recording = Output(out, "demo", settings, no_report=no_report), demo_recording()
-    estimate(
-        single_camera(recording, settings), settings, output, of_camera=True, recording=recording
-    )
+    sources = replace(demo_sources(), pixel_sigma=pixel_sigma)
+    output = Output(out, "demo", settings, no_report=no_report)
+    estimate(sources, settings, output, of_camera=True, recording=truth and demo_recording())
 
 
 def run(
@@ -88,6 +88,9 @@ def run(
     loops: Annotated[bool, typer.Option(help="Images: recognise places seen before.")] = True,
     refine_lens: Annotated[
         bool, typer.Option(help="Images: correct a camera that is a bare matrix.")
+    ] = True,
+    keyframes: Annotated[
+        bool, typer.Option(help="Keep only the frames that add something in the graph.")
     ] = True,
     save_tracks: Annotated[
         bool, typer.Option("--save-tracks", help="Images: also write tracks.txt.")

@@ -13,6 +13,7 @@ from fgnav.errors import NoAnswerError
 from fgnav.factors import Camera, Frame, Trajectory
 from fgnav.fusion._axes import axes_from_turns
 from fgnav.fusion._clock import OFFSET_SIGMA, ClockOffset
+from fgnav.fusion._frames import RecordedFrames
 from fgnav.fusion._measurement import Measurement
 from fgnav.fusion._placing import Fixes
 from fgnav.fusion._sources import ImuLog, Seen, Sources
@@ -54,6 +55,7 @@ def fuse(
     lag: float | None = None,
     progress: Callable[[Iterable[Seen]], Iterable[Seen]] = iter,
     method: str = "lba",
+    keyframes: bool | None = None,
     on_navigator: Callable[["VisualNavigator"], None] | None = None,
     on_pose: Callable[[PoseEstimate], None] | None = None,
 ) -> Fused:
@@ -62,23 +64,29 @@ def fuse(
     Args:
         progress: May wrap the frames, to watch or stop.
         method: The camera's, one of `fgnav.vision.METHODS`.
+        keyframes: Whether only the camera's keyframes enter the graph. By default they do for
+            `lba` on a recording without targets, which need a pose in the graph for each frame.
         on_navigator: Is given the camera's navigator, before its first frame.
         on_pose: Is given each pose as soon as it is estimated.
     """
+    if keyframes is None:
+        own = sources.frames
+        keyframes = method == "lba" and isinstance(own, RecordedFrames) and not own.detections
     frames, recorded = _Preview(progress(sources.frames())), sources
-    moves = _measures_motion(sources, frames)
+    moves, sources = _measures_motion(sources, frames), _with_image_sigma(sources)
     if sources.camera is not None:
         _Run(
             replace(sources, logs=()), Smoother(lag=lag), method=method
         )  # refuses bad options early
     sources, assumptions = _with_imu_axes(_with_lens(sources, frames), frames)
     start, depth = _place(sources, frames, moves=moves)
-    run = _Run(sources, Smoother(lag=lag, **start), method=method, depth=depth, on_pose=on_pose)
+    smoother = Smoother(lag=lag, **start)
+    run = _Run(sources, smoother, method=method, keyframes=keyframes, depth=depth, on_pose=on_pose)
     if not moves and not any(isinstance(model, MotionModel) for model in run.smoother.models):
         run.smoother.add(ConstantVelocityModel())
     if run.navigator is not None and on_navigator is not None:
         on_navigator(run.navigator)
-    tracking, smoother = run.through(frames.rest()), run.smoother
+    tracking = run.through(frames.rest())
     by_frame = {text for each in tracking.navigation.estimates for text in each.warnings}
     calibration = run.calibration()
     warnings = [
@@ -135,6 +143,7 @@ class _Run:
         smoother: Smoother,
         *,
         method: str = "lba",
+        keyframes: bool = False,
         depth: float | None = None,
         on_pose: Callable[[PoseEstimate], None] | None = None,
     ) -> None:
@@ -153,6 +162,7 @@ class _Run:
                 sources.rig or sources.camera,
                 method=method,
                 pixel_sigma=sources.pixel_sigma,
+                keyframes=keyframes,
                 scene_depth=depth,
                 smoother=smoother,
             )
@@ -248,6 +258,15 @@ def _scout(sources: Sources, *, with_logs: bool) -> _Run:
     """A run over the first frames, in a world of its own."""
     logs = sources.logs if with_logs else ()
     return _Run(replace(sources, measurements=(), estimated_offsets=(), logs=logs), Smoother())
+
+
+def _with_image_sigma(sources: Sources) -> Sources:
+    """Large images are searched at a lower resolution, whose pixel is then the default sigma."""
+    if sources.camera is None or sources.camera.size is None or sources.pixel_sigma != 1:
+        return sources
+    from fgnav.vision.internal import reduction_of
+
+    return replace(sources, pixel_sigma=reduction_of(sources.camera.size))
 
 
 def _with_lens(sources: Sources, frames: _Preview) -> Sources:

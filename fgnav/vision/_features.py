@@ -25,6 +25,11 @@ _MOST_PIXELS = 1.6e6
 _STEREO_PERIOD = 4
 
 
+def reduction_of(size: tuple[int, int]) -> float:
+    """How many of an image's pixels, each way, make one of those that are searched."""
+    return max(float(np.sqrt(size[0] * size[1] / _MOST_PIXELS)), 1.0)
+
+
 class FeatureTracker:
     """Makes feature tracks from images, one at a time. It keeps descriptors, but no past images.
 
@@ -73,15 +78,6 @@ class FeatureTracker:
         self._count = self._next_id = 0
         self.keyframes: list[int] = []
         self.recognized: list[tuple[int, int]] = []
-
-    @property
-    def reduction(self) -> float:
-        """How many of the first camera's pixels, each way, make one of those that are searched.
-
-        A feature's noise is so many times as large. It is 1 until the image's size is known.
-        """
-        shape = self._shapes[0]
-        return 1.0 if shape is None else float(1 / self._zoom(0)[0])
 
     def add_image(
         self,
@@ -151,8 +147,9 @@ class FeatureTracker:
 
     def _zoom(self, index: int) -> Floats:
         """The reduced image's width and height, as shares of the camera's."""
-        size = np.array(self._shapes[index])[::-1]
-        return np.asarray(np.rint(size * min(np.sqrt(_MOST_PIXELS / size.prod()), 1.0)) / size)
+        height, width = self._shapes[index] or (1, 1)
+        size = np.array([width, height])
+        return np.asarray(np.rint(size / reduction_of((width, height))) / size)
 
     def _picture(self, index: int, image: Image) -> Picture:
         width, height = np.rint(self._zoom(index) * image.shape[::-1]).astype(int).tolist()

@@ -35,6 +35,7 @@ class Placement:
         admitted: The views whose observations entered the store.
         restarted_from: The frame from which the motion was found anew, without known depths.
         scale_sigma: That of such a start's unit of length, as a share of it.
+        carries_scale: Whether that unit continues an earlier one, by speed or depth alone.
     """
 
     status: Status
@@ -43,6 +44,7 @@ class Placement:
     restarted_from: int | None = None
     ambiguous: bool = False
     scale_sigma: float = 0.0
+    carries_scale: bool = False
 
 
 @dataclass
@@ -261,8 +263,10 @@ class FrontEnd:
         admitted = views[1:] if waiting[0].stored else views
         inliers = [self._admit_at_its_pose(each) for each in admitted]
         self._settle(view, time, 0)
-        self.has_scale = True
-        return Placement("tracking", admitted, inliers[-1], reference, start.ambiguous, sigma)
+        carries, self.has_scale = self.has_scale, True
+        return Placement(
+            "tracking", admitted, inliers[-1], reference, start.ambiguous, sigma, carries
+        )
 
     def _unit_length(self, start: Start, origin: Floats, coasted: Floats) -> tuple[float, float]:
         """The length of a new start's unit, and its sigma as a share of that."""

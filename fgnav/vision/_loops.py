@@ -11,9 +11,23 @@ from fgnav.vision._scene import Scene
 from fgnav.vision._view import View
 
 _LEAST_POINTS = 10
+# The way round a loop is this many times the distance between its ends, and this many radians
+# of parallax or turn more.
+_DETOUR, _LEAST_WAY, _SAMPLED_POSES = 1.5, 0.1, 12
 # Real drift exceeds the covariance, so the limit for six degrees of freedom is taken at three
 # times the sigmas. A look-alike place, such as the next floor tile, lies far beyond even that.
 _BELIEVABLE = 9 * 22.5
+
+
+def is_loop(scene: Scene, last_seen: Ints) -> bool:
+    """Whether the camera has been away since tracks were last seen, and has not just lost them."""
+    if not len(last_seen):
+        return False
+    frames = np.linspace(np.median(last_seen), len(scene.keys) - 1, _SAMPLED_POSES).astype(int)
+    poses = scene.poses(frames)
+    places = np.hstack([poses[:, :3, 3] / scene.depth, poses[:, :3, 2]])
+    way = np.linalg.norm(np.diff(places, axis=0), axis=1).sum()
+    return bool(way > _DETOUR * np.linalg.norm(places[-1] - places[0]) + _LEAST_WAY)
 
 
 def loop_scaffolds(scene: Scene, view: View, rows: Ints) -> list[Any]:

@@ -144,16 +144,16 @@ def _median(values: Floats) -> float:
     return float(np.partition(values, middle)[middle])
 
 
-def rejoin(scene: Scene, view: View) -> tuple[int, Ints]:
+def rejoin(scene: Scene, view: View) -> tuple[Ints, Ints]:
     """Join each chain to its track's former one if one point explains both.
 
-    Returns how many tracks came back from a gap, and the rows of those that came back but do
-    not fit: many of those mean that the estimate has drifted.
+    Returns, for each track that came back from a gap, the frame in which it was last seen; and
+    the rows of those that came back but do not fit. Many of those mean that the path has drifted.
     """
     store = scene.store
     rows = np.flatnonzero(store.former[view.slots] != NONE)
     if not len(rows):
-        return 0, rows
+        return rows, rows
     slots = view.slots[rows]
     former, active = store.former[slots], store.active[slots]
     joined = scene.triangulate(store.gather(active, before=former))[1]
@@ -161,6 +161,7 @@ def rejoin(scene: Scene, view: View) -> tuple[int, Ints]:
     with np.errstate(invalid="ignore"):
         fits: Bools = joined - apart.reshape(2, -1).sum(axis=0) < gate(scene)
     fits &= np.isfinite(apart).reshape(2, -1).all(axis=0)
-    returned = store.frame[active] - store.last_frame(former) > RECENT
+    last_seen = store.last_frame(former)
+    returned = store.frame[active] - last_seen > RECENT
     store.join(slots[fits])
-    return int(np.sum(fits & returned)), rows[returned & ~fits]
+    return last_seen[fits & returned], rows[returned & ~fits]

@@ -37,22 +37,33 @@ def conclude(
         smoothed = navigator.smooth()
     statuses = navigator.statuses
     warnings, breaks = [], []
-    if not navigator.metric:
+    record, repeated = navigator._record, navigator._repeats.frames
+    if not navigator.metric and not record.scale_is_open:
         warnings.append("scale is arbitrary: one camera cannot measure it without odometry")
     for status, group in groupby(range(len(statuses)), key=statuses.__getitem__):
         if status in _STRETCHES:
             first, *rest = group
             span = f"frames {first} to {rest[-1]}" if rest else f"frame {first}"
-            warnings.append(f"{span}: {_STRETCHES[status]}")
+            if rest or first not in repeated:
+                warnings.append(f"{span}: {_STRETCHES[status]}")
             if status == "coasting":
                 breaks.append(first)
+    warnings += [
+        f"frames {first} to {last}: the motion was found anew, and the scale holds to {sigma:.0%}"
+        for first, last, sigma in record.restarts
+    ]
+    if repeated:
+        warnings.append(
+            f"{len(repeated)} frames, from frame {repeated[0]} on, repeat the pixels of the frame "
+            "before although the camera moves; those pixels were left out"
+        )
     warnings += [f"frame {i}: {text}" for i, e in enumerate(estimates) for text in e.warnings]
     if (
         noise := float(np.median([e.pixel_noise for e in estimates]))
     ) > 1.5 * navigator.pixel_sigma:
         warnings.append(
             f"the residuals show {noise:.2f} px of noise, more than the pixel sigma of "
-            f"{navigator.pixel_sigma:g}: the covariances are too small, or the calibration is off"
+            f"{navigator.pixel_sigma:g}: the sigma is too small, or the calibration is off"
         )
     return Navigation(
         smoothed,

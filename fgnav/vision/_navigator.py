@@ -26,9 +26,10 @@ from fgnav.vision import _light as light
 from fgnav.vision import _matching as matching
 from fgnav.vision._baselines import Projection, Smart
 from fgnav.vision._blocks import Blocks, Method
+from fgnav.vision._evidence import Evidence, Keyframe
 from fgnav.vision._front_end import FrontEnd, Placement
 from fgnav.vision._keyframes import Keyframes
-from fgnav.vision._loops import loop_scaffolds
+from fgnav.vision._loops import is_loop, loop_scaffolds
 from fgnav.vision._repeats import Repeats
 from fgnav.vision._scale import GUESSED, KNOWN, scale_sigma
 from fgnav.vision._scene import Scene
@@ -116,12 +117,11 @@ class VisualNavigator:
         self._keyframes = Keyframes(self._scene) if keyframes else None
         self._odometry = smoother.add(OdometryModel())
         self._repeats = Repeats()
-        self._statuses: list[Status] = []
-        self._times: list[float] = []
+        self._record = smoother.add(Evidence(self._scene, metric=scene_depth is not None))
+        self._times, self._statuses = self._record.times, self._record.statuses
         self._numbers: list[int] = []  # of the frames that are in the graph
         self._covariance = np.zeros((6, 6))  # of the last of those
         self._open_since: int | None = None  # the keyframe from which the scale is a guess
-        self._metric = scene_depth is not None
         self._tuned_depth = 0.0
 
     @property
@@ -137,7 +137,7 @@ class VisualNavigator:
     @property
     def metric(self) -> bool:
         """Whether lengths are in metres. If not, scale is arbitrary."""
-        return self._metric
+        return self._record.metric
 
     @property
     def pixel_sigma(self) -> float:
@@ -216,7 +216,7 @@ class VisualNavigator:
     def _check(self, frame: Frame) -> None:
         if self._times and frame.time <= self._times[-1]:
             raise InputError(f"times must increase, but {frame.time} follows {self._times[-1]}")
-        if frame.odometry is not None and self._front_end.has_scale and not self._metric:
+        if frame.odometry is not None and self._front_end.has_scale and not self._record.metric:
             raise InputError("odometry must begin with the second frame: the scale is fixed now")
         if len(frame.cameras) and frame.cameras.max() >= (count := len(self._scene.cameras)):
             raise InputError(f"a feature names camera {frame.cameras.max()}, but there are {count}")
@@ -271,23 +271,26 @@ class VisualNavigator:
         if expected > max(_ENOUGH_TO_JUDGE, 2 * placement.inliers):
             warnings.append(f"only {placement.inliers} of {expected} tracks fit: wrong matches")
         self._note(number, placement, warnings)
+        record = Keyframe(number, expected, placement.inliers, scene.depth, scene.spread)
+        self._record.keyframes.append(record)
         if self._keyframes is not None:
             self._keyframes.note_keyframe(view, step)
 
         returned, drifted = (
-            matching.rejoin(scene, view) if placement.admitted else (0, view.slots[:0])
+            matching.rejoin(scene, view) if placement.admitted else (view.slots[:0],) * 2
         )
         self._blocks.extend(changes, placement)
-        self._blocks.closing_loop = len(drifted) > returned
+        self._blocks.closing_loop = len(drifted) > len(returned)
         self._tune_thresholds()
         changes.iterations = 1 if placement.restarted_from is None else 3
         changes.batch = self._needs_batch()
         self._commit(changes, warnings)
         if self._blocks.closing_loop:
-            returned += self._close_loop(view, drifted, warnings)
+            returned = np.append(returned, self._close_loop(view, drifted, warnings))
         if self._open_since is not None and scale_sigma(scene) < KNOWN:
-            self._open_since, self._metric = None, True
+            self._open_since, self._record.metric, self._record.scale_is_open = None, True, False
         self._covariance = self.estimator.covariance(key)
+        refound = 0 if is_loop(scene, returned) else len(returned)
         return PoseEstimate(
             frame.time,
             key,
@@ -295,9 +298,10 @@ class VisualNavigator:
             self._covariance,
             placement.status,
             placement.inliers,
-            returned,
+            len(returned) - refound,
             self._pixel_noise(),
             tuple(warnings),
+            refound=refound,
         )
 
     def _note(self, number: int, placement: Placement, warnings: list[str]) -> None:
@@ -305,10 +309,12 @@ class VisualNavigator:
         if placement.restarted_from is not None:
             first = self._numbers[placement.restarted_from] + 1
             self._statuses[first:] = ["tracking"] * (number + 1 - first)
-        if placement.scale_sigma == GUESSED and not self._metric:
-            self._open_since = len(self._numbers)
+            if placement.carries_scale:
+                self._record.restarts.append((first - 1, number, placement.scale_sigma))
+        if placement.scale_sigma == GUESSED and not self._record.metric:
+            self._open_since, self._record.scale_is_open = len(self._numbers), True
         if self._scene.further[1] >= matching.LEAST_POINTS and self._scene.depth_is_measured:
-            self._metric = True
+            self._record.metric = True
         if placement.ambiguous:
             warnings.append("the scene is flat and two motions explain it about equally well")
 
@@ -326,17 +332,18 @@ class VisualNavigator:
         if odometry is None and scene.keys and (step := node.step) is not None:
             sigmas = (_PREDICTION_MARGIN * s for s in (step.position_sigma, step.rotation_sigma))
             odometry = type(step)(smoother.pose(scene.keys[-1]).between(node.pose), *sigmas)
-        self._metric |= odometry is not None and not isinstance(odometry, Extrapolation)
+        self._record.is_aided |= odometry is not None
+        self._record.metric |= odometry is not None and not isinstance(odometry, Extrapolation)
         scene.keys.append(node.key)
         scene.times.append(frame.time)
         scene.forget_poses()
         return odometry
 
-    def _close_loop(self, view: View, rows: Ints, warnings: list[str]) -> int:
+    def _close_loop(self, view: View, rows: Ints, warnings: list[str]) -> Ints:
         """Take out the drift first; the returning tracks would look like wrong matches in it."""
         scaffolds = loop_scaffolds(self._scene, view, rows)
         if not scaffolds:
-            return 0
+            return rows[:0]
         self._commit(Transaction(scaffolds, source="a loop", iterations=8), warnings)
         returned, _ = matching.rejoin(self._scene, view)
         changes = Transaction(removed=scaffolds, source="a loop")

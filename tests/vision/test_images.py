@@ -83,7 +83,7 @@ def test_wide_steps_are_matched_by_sift_unasked(lab):
     ]
     _, ate, features = run(lab[0], turned, range(0, 11, 2), metric=False)
     assert ate < 0.02
-    assert not features._flowing
+    assert not features._trackers[0]._flowing
 
 
 def test_the_mask_is_kept_and_must_fit(lab):

@@ -20,6 +20,7 @@ from fgnav.fusion.internal import (
     height_misfit,
     height_trend,
 )
+from fgnav.io._camera.recording import demo_files
 from fgnav.io._camera.targets import read_detections
 from fgnav.io._files.notes import collected_notes, note
 from fgnav.io._files.stamps import require_overlap
@@ -59,6 +60,14 @@ def assemble(document: Document, path: Path, warnings: list[str]) -> Sources:
         sources = _assemble(every, path, warnings)
     files = dict.fromkeys([path, *(file for table in every for file in table.files)])
     return replace(sources, files=tuple(files))
+
+
+def demo_sources() -> Sources:
+    """Both cameras of the tracks that `demo_recording` has one of."""
+    tracks, calibration = demo_files()
+    return assemble(
+        [("camera", {"input": str(tracks), "calibration": str(calibration)})], tracks, []
+    )
 
 
 def _assemble(every: Sequence[SourceTable], path: Path, warnings: list[str]) -> Sources:

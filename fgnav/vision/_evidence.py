@@ -1,0 +1,140 @@
+"""What a camera's own tracks say against its path."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from fgnav.solvers import Reason, SensorModel, Smoother
+from fgnav.solvers.internal import Status
+from fgnav.vision._scene import Scene
+
+_WINDOW = 10  # keyframes
+# Speed and depth that both change by this factor within two windows are a jump in scale.
+_SCALE_JUMP = 2.5
+# A camera alone may coast for this many seconds on its last velocity.
+_LONGEST_COAST = 1.0
+_LEAST_FITTING, _MOST_NOISE = 0.6, 2.5  # a share of the tracks; sigmas
+_CALIBRATION = "check the calibration, and that the images are of this camera"
+
+
+class Keyframe(NamedTuple):
+    """Its number among all frames; the tracks that it continues, and how many of those fit."""
+
+    number: int
+    expected: int
+    inliers: int
+    depth: float
+    spread: float
+
+
+@dataclass(eq=False)
+class Evidence(SensorModel):
+    """The navigator's record.
+
+    Attributes:
+        times, statuses: Of all frames.
+        restarts: The first and last frame of each stretch over which the scale was carried by
+            speed or depth alone, and its sigma as a share.
+        is_aided: Whether a motion model has predicted the poses.
+        scale_is_open: Whether an IMU or a rig should measure the scale, and has not yet.
+    """
+
+    scene: Scene
+    times: list[float] = field(default_factory=list)
+    statuses: list[Status] = field(default_factory=list)
+    keyframes: list[Keyframe] = field(default_factory=list)
+    restarts: list[tuple[int, int, float]] = field(default_factory=list)
+    metric: bool = False
+    is_aided: bool = False
+    scale_is_open: bool = False
+
+    def reasons(self, smoother: Smoother) -> Iterator[Reason]:
+        if len(self.statuses) > 1 and "tracking" not in self.statuses[1:]:
+            yield self._nothing_measured()
+        else:
+            yield from self._of_scale(smoother)
+            yield from self._of_coasting()
+            yield from self._of_fit()
+        yield from self._of_further_sensors()
+
+    def _nothing_measured(self) -> Reason:
+        if "rotation-only" in self.statuses:
+            finding = "no parallax: translation is unobservable; only rotations hold"
+            advice = "move the camera sideways, or add a second camera, depth or odometry"
+        else:
+            finding = "no two frames share enough tracks to measure any motion"
+            advice = "check that the frames overlap, and that a track keeps its id"
+        return Reason("doubtful" if self.metric else "failed", "camera", finding, advice)
+
+    def _of_scale(self, smoother: Smoother) -> Iterator[Reason]:
+        if self.scale_is_open:
+            finding = "the motion never revealed the scale, so lengths are not in metres"
+            advice = (
+                "an IMU needs changes of speed or turns, and cameras that share no view need turns"
+            )
+            yield Reason("doubtful", "camera", finding, f"add odometry or fixes: {advice}")
+        if self.is_aided or self.scene.further[1] or smoother.positions:
+            return
+        advice = "track more features, or add a second camera, an IMU or odometry"
+        if self.restarts:
+            first, last, sigma = self.restarts[0]
+            more = f"; {len(self.restarts) - 1} more such stretches follow" * (
+                len(self.restarts) > 1
+            )
+            finding = f"no track carries the scale, which is assumed to hold to {sigma:.0%}{more}"
+            yield Reason("doubtful", "camera", finding, advice, frames=(first, last))
+        if jump := self._scale_jump():
+            finding = f"the speed and the scene's depth both change by a factor of {jump[0]:.2g}"
+            yield Reason(
+                "doubtful", "camera", f"{finding}: the scale jumps", advice, frames=jump[1]
+            )
+
+    def _scale_jump(self) -> tuple[float, tuple[int, int]] | None:
+        count = min(len(self.keyframes), len(self.scene.keys))
+        if count <= 2 * _WINDOW:
+            return None
+        self.scene.forget_poses()
+        steps = np.diff(self.scene.poses(list(range(count)))[:, :3, 3], axis=0)
+        speeds = np.linalg.norm(steps, axis=1) / np.diff(self.scene.times[:count])
+        logs = np.log([speeds + 1e-300, [each.depth for each in self.keyframes[1:count]]])
+        levels = np.median(np.lib.stride_tricks.sliding_window_view(logs, _WINDOW, axis=1), axis=2)
+        speed, depth = levels[:, _WINDOW:] - levels[:, :-_WINDOW]
+        shared = np.where(speed * depth > 0, np.minimum(np.abs(speed), np.abs(depth)), 0.0)
+        if shared[worst := int(shared.argmax())] < np.log(_SCALE_JUMP):
+            return None
+        frames = self.keyframes[worst].number, self.keyframes[worst + 2 * _WINDOW].number
+        return float(np.exp(np.sign(depth[worst]) * shared[worst])), frames
+
+    def _of_coasting(self) -> Iterator[Reason]:
+        coasting = np.array([False, *(status == "coasting" for status in self.statuses), False])
+        edges = np.flatnonzero(np.diff(coasting)).reshape(-1, 2)
+        if self.is_aided or not len(edges):
+            return
+        times = np.array(self.times)
+        lengths = times[edges[:, 1] - 1] - times[edges[:, 0]]
+        if lengths.max() > _LONGEST_COAST:
+            first, end = edges[lengths.argmax()].tolist()
+            finding = f"it sees nothing known for {lengths.max():.1f} s, and the path is a guess"
+            yield Reason(
+                "doubtful", "camera", finding, "add an IMU or odometry", frames=(first, end - 1)
+            )
+
+    def _of_fit(self) -> Iterator[Reason]:
+        tracked = [each for each in self.keyframes if self.statuses[each.number] == "tracking"]
+        _, expected, inliers, _, spreads = np.array(tracked).reshape(-1, 5).T
+        if inliers.sum() < _LEAST_FITTING * expected.sum():
+            finding = f"only {inliers.sum() / expected.sum():.0%} of the tracks fit the path"
+            yield Reason("doubtful", "camera", finding, f"mask what moves, and {_CALIBRATION}")
+        if len(tracked) and (noise := np.sqrt(np.median(spreads))) > _MOST_NOISE:
+            finding = f"the tracks are {noise:.1f} times as noisy as stated"
+            yield Reason("doubtful", "camera", finding, _CALIBRATION)
+
+    def _of_further_sensors(self) -> Iterator[Reason]:
+        seen, fitting = self.scene.further.tolist()
+        advice = "check the cameras' order, mountings and clocks, or the depth's unit"
+        if fitting < _LEAST_FITTING * seen:
+            finding = f"only {fitting / seen:.0%} of the stereo matches and depths fit their tracks"
+            hopeless = fitting < _LEAST_FITTING / 2 * seen
+            yield Reason("failed" if hopeless else "doubtful", "camera", finding, advice)
