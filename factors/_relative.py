@@ -61,6 +61,11 @@ def square_root(hessian: Floats, gradient: Floats, cost: float) -> Floats:
     return root
 
 
+def least_cost(hessian: Floats, gradient: Floats, cost: float) -> float:
+    """What is left of the cost after the best step."""
+    return float(square_root(hessian, gradient, cost)[-1, -1] ** 2)
+
+
 @kernel
 def _log(rotation: Floats, vector: Floats, derivative: Floats) -> None:
     """The rotation vector, and its derivative for a step on the right."""

@@ -20,7 +20,8 @@ _LEAST_MATCHES = 15
 _LEAST_LOOP_MATCHES = 20
 # A keyframe comes when this share of the corners is lost, or the parallax reaches this angle.
 _KEYFRAME_LOSS, _KEYFRAME_PARALLAX = 0.15, 0.03
-_SAME_PLACE = 0.5  # the share of a remembered view's corners that are still followed
+# The share of a remembered view's corners that are still followed.
+_SAME_PLACE, _SAME_PLACE_IN_LOOP = 0.5, 0.65
 # For so many frames after flow fails, the last good image is tried again: blur passes.
 _PATIENCE = 4
 
@@ -134,13 +135,12 @@ class CameraTracker:
             self.keyframes.append(self._frame)
 
     def _is_new_place(self) -> bool:
-        """Along a loop every keyframe is looked up; elsewhere, only once the view has changed."""
+        """Once the view has changed; along a loop, once it has changed a little."""
         if not self._loops or not self._places.views:
             return self._loops
-        if self._recognized and self._recognized[-1][0] == self._place_frames[-1]:
-            return True
-        last = self._places.views[-1].ids
-        return bool(np.isin(last, self._corners.ids).mean() < _SAME_PLACE)
+        in_loop = self._recognized and self._recognized[-1][0] == self._place_frames[-1]
+        followed = np.isin(self._places.views[-1].ids, self._corners.ids).mean()
+        return bool(followed < (_SAME_PLACE_IN_LOOP if in_loop else _SAME_PLACE))
 
     def _needs_keyframe(self) -> bool:
         ids, earlier = self._keyframe

@@ -13,10 +13,13 @@ from fgnav.vision._scene import Scene
 from fgnav.vision._view import View
 
 # A frame stays out while so many points of known depth fix it, while it shares this much of its
-# tracks with the last keyframe, and is within this parallax, in radians, and these seconds of it.
-_LEAST_SUPPORT, _LEAST_SHARED, _MOST_PARALLAX, _LONGEST_WAIT = 30, 0.6, 0.1, 1.0
+# tracks with the last keyframe, and is within this parallax of it, in radians.
+_LEAST_SUPPORT, _LEAST_SHARED, _MOST_PARALLAX = 30, 0.6, 0.1
+# At most so many frames stay out in a row; beside a motion model, only for so many seconds.
+_MOST_BETWEEN, _LONGEST_WAIT = 30, 1.0
 # With less support than this, or a smaller share, a keyframe needs the frame before it as a link.
 _WEAK_SUPPORT, _WEAK_SHARE = 20, 0.35
+_MOST_WAITED = 3
 
 
 class Between(NamedTuple):
@@ -47,9 +50,10 @@ class Keyframes:
         self.last: tuple[int, Frame] | None = None
         self._steps: dict[int, Floats] = {}  # to the next keyframe, as the frames between saw it
         self._previous: tuple[float, Floats] = (0.0, np.eye(4))
-        self._tracks = 0
+        self._tracks = self._count = self._waited = 0
+        self._had_further = False
 
-    def locate(self, view: View, time: float) -> Located:
+    def locate(self, view: View, time: float, *, is_aided: bool) -> Located:
         """The view's pose by the points that the keyframes have measured."""
         scene, keyframe = self._scene, view.frame - 1
         origin, (then, relative) = scene.pose(keyframe), self._previous
@@ -59,13 +63,15 @@ class Keyframes:
         inliers = int(np.sum(fix.chi_squares < matching.gate(scene)))
         shared = inliers / max(self._tracks, len(view.slots), 1)
         parallax = np.linalg.norm(fix.pose[:3, 3] - origin[:3, 3]) / scene.depth
-        is_redundant = (
-            fix.support >= _LEAST_SUPPORT
-            and shared >= _LEAST_SHARED
-            and parallax < _MOST_PARALLAX
-            and time - scene.times[-1] < _LONGEST_WAIT
-        )
         is_weak = fix.support < _WEAK_SUPPORT or shared < _WEAK_SHARE
+        is_late = self._count >= _MOST_BETWEEN or (
+            is_aided and time > scene.times[-1] + _LONGEST_WAIT
+        )
+        is_near = shared >= _LEAST_SHARED and parallax < _MOST_PARALLAX and not is_late
+        # A rig's front end may match its cameras only now and then, and a keyframe waits for that.
+        waits = self._had_further and not len(view.further.rows) and self._waited < _MOST_WAITED
+        self._waited += not is_near
+        is_redundant = fix.support >= _LEAST_SUPPORT and (is_near or (waits and not is_weak))
         return Located(fix, inliers, bool(is_redundant), is_weak)
 
     def leave_out(self, number: int, frame: Frame, fix: matching.Fix, covariance: Floats) -> Floats:
@@ -73,7 +79,7 @@ class Keyframes:
         scene, keyframe = self._scene, len(self._scene.keys) - 1
         relative = np.asarray(np.linalg.solve(scene.pose(keyframe), fix.pose))
         self.between[number] = Between(frame.time, keyframe, relative)
-        self.last = number, frame
+        self.last, self._count = (number, frame), self._count + 1
         self._follow(frame.time, relative)
         carry = scene.body(fix.pose).between(scene.body(scene.pose(keyframe))).AdjointMap()
         to_body = scene.camera.body_T_camera.AdjointMap()
@@ -94,6 +100,7 @@ class Keyframes:
             self._steps[view.frame - 1] = step
             self._follow(time, step)
         self._previous, self.last, self._tracks = (time, np.eye(4)), None, len(view.slots)
+        self._count, self._waited, self._had_further = 0, 0, bool(len(view.further.rows))
 
     def _follow(self, time: float, relative: Floats) -> None:
         then, before = self._previous

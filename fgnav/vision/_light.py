@@ -5,6 +5,7 @@ older factors never change. Only the newest block's factor is replaced as frames
 """
 
 from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,11 +19,14 @@ from fgnav.factors.internal import (
     TrackModel,
     Tracks,
     Views,
+    joint_normal_equations,
+    least_cost,
     tracks_of,
 )
 from fgnav.solvers import Transaction
 from fgnav.vision._noise import NoiseModel
 from fgnav.vision._scene import Scene
+from fgnav.vision._shutter import Shutter
 from fgnav.vision._store import Gathered
 
 # A factor's cost grows with the cube of its views: the block's own, and these earlier ones.
@@ -31,7 +35,8 @@ _BLOCK_PARALLAX = 0.03
 EARLIER_VIEWS = 14
 # The noise is measured on about so many observations of every so-manyth block. The first few
 # blocks come before that, and are given the result afterwards.
-_NOISE_SAMPLE, _NOISE_PERIOD, _MOST_UNSETTLED = 2000, 4, 20
+_NOISE_SAMPLE, _NOISE_PERIOD, _EARLY_BLOCKS, _MOST_UNSETTLED = 1500, 4, 8, 20
+_READOUT_STEP = 0.15  # a larger change is worth visiting the last blocks again
 
 
 def is_full(scene: Scene, first: int, last: int) -> bool:
@@ -78,18 +83,17 @@ def _thin(places: Floats, counts: Ints, wanted: int) -> Bools:
 
 
 @kernel
-def _select(tracks: Tracks, chosen: Bools, first_new: int) -> tuple[Tracks, Ints]:
-    """The tracks within the chosen views, and those views, the busiest first."""
+def _select(tracks: Tracks, chosen: Bools, first_new: int) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+    """The tracks within the chosen views: their offsets, `given`, views, and rows in `tracks`;
+    and those views, the busiest first."""
     offsets, given = np.zeros_like(tracks.offsets), np.zeros_like(tracks.given)
-    views, rays = np.empty_like(tracks.views), np.empty_like(tracks.rays)
-    sensors = np.empty_like(tracks.sensors)
+    views, rows = np.empty_like(tracks.views), np.empty_like(tracks.views)
     counts, count = np.zeros(len(chosen), np.int64), 0
     for t in range(len(given)):
         end, given[count] = offsets[count], 0
         for i in range(tracks.offsets[t], tracks.offsets[t + 1]):
             if chosen[tracks.views[i]]:
-                views[end], sensors[end] = tracks.views[i], tracks.sensors[i]
-                rays[end, 0], rays[end, 1] = tracks.rays[i, 0], tracks.rays[i, 1]
+                views[end], rows[end] = tracks.views[i], i
                 given[count] += views[end] < first_new
                 end += 1
         if end > offsets[count] and views[end - 1] != views[offsets[count]]:
@@ -108,16 +112,32 @@ def _select(tracks: Tracks, chosen: Bools, first_new: int) -> tuple[Tracks, Ints
     end = offsets[count]
     for i in range(end):
         views[i] = number[views[i]]
-    selected = Tracks(offsets[: count + 1], given[:count], views[:end], rays[:end], sensors[:end])
-    return selected, order[:used]
+    return (
+        offsets[: count + 1].copy(),
+        given[:count].copy(),
+        views[:end].copy(),
+        rows[:end],
+        order[:used],
+    )
 
 
-def _sample(tracks: Tracks) -> Tracks:
-    """Enough of the tracks to measure their noise by."""
-    lengths = np.diff(tracks.offsets)
-    chosen = np.arange(len(lengths)) % (len(tracks.views) // _NOISE_SAMPLE + 1) == 0
-    rows = np.repeat(chosen, lengths)
-    return tracks_of(lengths[chosen], tracks.views[rows], tracks.rays[rows], tracks.sensors[rows])
+@dataclass(eq=False)
+class _Block:
+    """A factor, with its observations' shifts and the readout that its rays are corrected with."""
+
+    factor: TrackFactor
+    frames: Ints
+    shifts: Floats
+    readout: float
+
+    def sample(self) -> tuple[Tracks, Floats]:
+        """Enough of the tracks to measure their noise by, and their shifts."""
+        tracks = self.factor._model.tracks
+        lengths = np.diff(tracks.offsets)
+        chosen = np.arange(len(lengths)) % (len(tracks.views) // _NOISE_SAMPLE + 1) == 0
+        rows = np.repeat(chosen, lengths)
+        own = tracks.views[rows], tracks.rays[rows], tracks.sensors[rows]
+        return tracks_of(lengths[chosen], *own), self.shifts[rows]
 
 
 class Light:
@@ -129,75 +149,97 @@ class Light:
         self._scene = scene
         self._normal_equations = normal_equations
         self.noise = NoiseModel() if learns else None
-        self._factors: list[tuple[TrackFactor, Ints]] = []
-        self._unsettled: list[TrackModel] = []
-        self._open_block, self._blocks = -1, 0
+        self._blocks: list[_Block] = []
+        self._unsettled: list[_Block] = []
+        self._open_block, self._count = -1, 0
 
     def extend(self, changes: Transaction, first: int, gathered: Gathered, chosen: Bools) -> None:
         """Put in the block that starts at frame `first`, in place of its earlier version."""
-        scene = self._scene
-        tracks, order = _select(
-            gathered.tracks, chosen, int(np.searchsorted(gathered.frames, first))
-        )
+        scene, store = self._scene, self._scene.store
+        first_new = int(np.searchsorted(gathered.frames, first))
+        offsets, given, views, rows, order = _select(gathered.tracks, chosen, first_new)
         if not len(order):
             return
         if first == self._open_block:
-            changes.removed.append(self._factors.pop()[0])
-        elif self._factors:
-            self._learn_noise(changes, *self._factors[-1])
-        frames = gathered.frames[order]
-        views = Views([scene.keys[frame] for frame in frames.tolist()], scene.camera)
+            changes.removed.append(self._blocks.pop().factor)
+        elif self._blocks:
+            self._learn(changes, self._blocks[-1])
+        frames, observations = gathered.frames[order], gathered.observations[rows]
+        tracks = Tracks(offsets, given, views, store.rays[observations], store.sensor[observations])
         # iSAM2 evaluates at its linearisation point, which lags. So the features are visited
         # here, at the estimate, and the factor never does so by itself.
         model = TrackModel(
-            views,
-            tracks,
-            scene.rig,
-            1 / scene.depth,
-            self._noise(frames),
-            np.inf,
+            Views([scene.keys[frame] for frame in frames.tolist()], scene.camera),
+            *(tracks, scene.rig, 1 / scene.depth, self._noise(frames), np.inf),
             self._normal_equations,
         )
         model.visit(scene.poses(frames))
-        self._factors.append((TrackFactor(model), frames))
+        shifts = store.shifts[observations].astype(np.float32)
+        self._blocks.append(_Block(TrackFactor(model), frames, shifts, store.readout))
         self._open_block = first
-        changes.factors.append(self._factors[-1][0])
+        changes.factors.append(self._blocks[-1].factor)
 
     def _noise(self, frames: Ints) -> Noise:
         model = AS_STATED if self.noise is None else self.noise.model
         return Noise(self._scene.spread if model is AS_STATED else 1.0, model, frames)
 
-    def _learn_noise(self, changes: Transaction, factor: TrackFactor, frames: Ints) -> None:
+    def _learn(self, changes: Transaction, block: _Block) -> None:
         """From a block that is complete, and whose poses have been solved."""
-        noise, scene, model = self.noise, self._scene, factor._model
-        self._blocks += 1
-        if noise is None or not scene.estimator.has_factor(factor):
+        noise, scene = self.noise, self._scene
+        if noise is None or not scene.estimator.has_factor(block.factor):
             return
-        if not noise.is_settled and len(self._unsettled) < _MOST_UNSETTLED:
-            self._unsettled.append(model)
-        if not noise.is_settled or self._blocks % _NOISE_PERIOD == 0:
-            typical = model.typical_inverse_depth
-            noise.learn(scene.poses(frames), _sample(model.tracks), scene.rig, typical, frames)
-        if noise.is_settled and self._unsettled:
-            self._revisit(changes, self._factors[-len(self._unsettled) :])
+        self._count += 1
+        is_early = self._count <= _EARLY_BLOCKS or not noise.is_settled
+        if is_early and len(self._unsettled) < _MOST_UNSETTLED:
+            self._unsettled.append(block)
+        if is_early or self._count % _NOISE_PERIOD == 0:
+            (tracks, shifts), poses = block.sample(), scene.poses(block.frames)
+            typical, readout = block.factor._model.typical_inverse_depth, scene.store.readout
+            noise.learn(poses, tracks, scene.rig, typical, block.frames)
+            if scene.shutter is not None and shifts.any():
+                self._learn_shutter(scene.shutter, block, tracks, shifts)
+            if abs(scene.store.readout - readout) > _READOUT_STEP:
+                self._revisit(changes, self._blocks[-_MOST_UNSETTLED:])
+        if not is_early and self._unsettled:
+            self._revisit(changes, self._unsettled)
+
+    def _learn_shutter(
+        self, shutter: Shutter, block: _Block, tracks: Tracks, shifts: Floats
+    ) -> None:
+        scene, typical = self._scene, block.factor._model.typical_inverse_depth
+        poses, noise = scene.poses(block.frames), self._noise(block.frames)._replace(spread=np.inf)
+
+        def cost_at(readout: float) -> float:
+            moved = tracks._replace(rays=tracks.rays - (readout - block.readout) * shifts)
+            return least_cost(*joint_normal_equations(poses, moved, scene.rig, typical, noise))
+
+        pixels = np.count_nonzero(tracks.sensors < len(scene.cameras))
+        shutter.learn(cost_at, len(tracks.views) + pixels - 3 * len(tracks.given) - 6 * len(poses))
+        scene.store.set_readout(shutter.readout)
 
     def refresh(self, changes: Transaction) -> None:
         """Visit all features again at today's estimate."""
-        self._revisit(changes, self._factors)
+        self._revisit(changes, self._blocks)
 
-    def _revisit(self, changes: Transaction, factors: list[tuple[TrackFactor, Ints]]) -> None:
-        for model in self._unsettled:
-            model.noise = self._noise(model.noise.frames)
-        self._unsettled = []
-        for factor, frames in factors:
-            if self._scene.estimator.has_factor(factor):
-                factor._model.visit(self._scene.poses(frames))
-                changes.removed.append(factor)
-                changes.factors.append(factor)
+    def _revisit(self, changes: Transaction, blocks: list[_Block]) -> None:
+        scene, staged = self._scene, set(map(id, changes.removed))
+        for block in blocks:
+            if scene.estimator.has_factor(block.factor) and id(block.factor) not in staged:
+                model = block.factor._model
+                if block in self._unsettled:
+                    model.noise = self._noise(block.frames)
+                model.tracks.rays[:] -= (scene.store.readout - block.readout) * block.shifts
+                block.readout = scene.store.readout
+                model.visit(scene.poses(block.frames))
+                changes.removed.append(block.factor)
+                changes.factors.append(block.factor)
+        if self._count > _EARLY_BLOCKS:
+            self._unsettled = [block for block in self._unsettled if block not in blocks]
 
     def forget(self, keys: Collection[int]) -> None:
         """The factors on these variables are about to be marginalised."""
-        self._factors = [e for e in self._factors if not any(k in keys for k in e[0].keys())]
+        self._blocks = [b for b in self._blocks if not any(k in keys for k in b.factor.keys())]
+        self._unsettled = [block for block in self._unsettled if block in self._blocks]
         self._open_block = -1
 
     def repair(self, changes: Transaction, error: NoAnswerError) -> bool:

@@ -85,7 +85,10 @@ def admit(scene: Scene, view: View, tracks: Continued, chi_squares: Floats) -> i
     further = _fitting_further(scene, view, tracks, continues)
     rows = np.append(further.rows, np.arange(len(view.slots)))
     rays, sensors = np.vstack([further.rays, view.rays]), np.append(further.sensors, view.sensors)
-    scene.store.append(view.frame, view.slots[rows], rays, sensors, continues[rows])
+    shifts = np.zeros_like(rays) if view.shifts is None else view.shifts[rows]
+    shifts[sensors >= len(scene.cameras)] = 0.0
+    rays -= (scene.store.readout - view.readout) * shifts
+    scene.store.append(view.frame, view.slots[rows], rays, shifts, sensors, continues[rows])
     return int(continues.sum())
 
 
@@ -157,11 +160,15 @@ def rejoin(scene: Scene, view: View) -> tuple[Ints, Ints]:
     slots = view.slots[rows]
     former, active = store.former[slots], store.active[slots]
     joined = scene.triangulate(store.gather(active, before=former))[1]
-    apart = scene.triangulate(store.gather(np.concatenate([former, active])))[1]
-    with np.errstate(invalid="ignore"):
-        fits: Bools = joined - apart.reshape(2, -1).sum(axis=0) < gate(scene)
-    fits &= np.isfinite(apart).reshape(2, -1).all(axis=0)
+    both = store.gather(np.concatenate([former, active]))
+    apart = scene.triangulate(both)[1].reshape(2, -1)
     last_seen = store.last_frame(former)
     returned = store.frame[active] - last_seen > RECENT
+    # A corner that is found again lies a little to one side, and stays there. An offset d between
+    # m and n observations costs d^2 m n / (m + n), and it is d that must pass the gate.
+    m, n = np.diff(both.tracks.offsets).reshape(2, -1)
+    limits = gate(scene) * np.where(returned, np.maximum(m * n / (m + n), 1.0), 1.0)
+    with np.errstate(invalid="ignore"):
+        fits: Bools = (joined - apart.sum(axis=0) < limits) & np.isfinite(apart).all(axis=0)
     store.join(slots[fits])
     return last_seen[fits & returned], rows[returned & ~fits]

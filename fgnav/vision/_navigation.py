@@ -52,6 +52,11 @@ def conclude(
         f"frames {first} to {last}: the motion was found anew, and the scale holds to {sigma:.0%}"
         for first, last, sigma in record.restarts
     ]
+    if (shutter := record.scene.shutter) is not None and shutter.readout:
+        warnings.append(
+            f"the tracks show a rolling shutter that takes {shutter.readout:.0%} of a frame period; "
+            "they were corrected for it, and each pose is that of its image's middle row"
+        )
     if repeated:
         warnings.append(
             f"{len(repeated)} frames, from frame {repeated[0]} on, repeat the pixels of the frame "

@@ -33,6 +33,7 @@ from fgnav.vision._loops import is_loop, loop_scaffolds
 from fgnav.vision._repeats import Repeats
 from fgnav.vision._scale import GUESSED, KNOWN, scale_sigma
 from fgnav.vision._scene import Scene
+from fgnav.vision._shutter import Shutter
 from fgnav.vision._structure import Structure, triangulate_all
 from fgnav.vision._view import View, view_of
 
@@ -69,7 +70,8 @@ class VisualNavigator:
         pixel_sigma: The noise of a feature's position, on each axis.
         depth_sigma: The noise of a depth at 1 m. It grows with the square of the distance.
         learn_noise: Whether `lba` measures the noise in its residuals, with the drift of the
-            tracks, and takes that in place of the stated sigmas where they differ.
+            tracks, and takes that in place of the stated sigmas where they differ. It then also
+            looks for a rolling shutter, and corrects for one that it finds.
         keyframes: Keep only the frames that add something in the graph. The others are placed
             relative to the keyframe before them, and their estimates have that one's key.
         start: The first pose, `world_T_body`, which fixes the world frame.
@@ -110,6 +112,8 @@ class VisualNavigator:
         if scene_depth is not None:
             self._scene.depth = positive(scene_depth, "scene_depth")
         self._front_end = FrontEnd(self._scene, 1e-3 if scene_depth is None else 0.3)
+        if learn_noise and method == "lba":
+            self._scene.shutter = Shutter(self._scene.cameras)
         self._method = method
         self._blocks = smoother.add(
             Blocks(self._scene, self._front_end, _METHODS[method](self._scene, learn_noise))
@@ -173,7 +177,7 @@ class VisualNavigator:
             self._odometry.add(self._times[-1], frame.time, frame.odometry)
         number, found, keyframes = len(self._times), None, self._keyframes
         if keyframes is not None and self._statuses[-1:] == ["tracking"] and self._is_settled():
-            located = keyframes.locate(view, frame.time)
+            located = keyframes.locate(view, frame.time, is_aided=self._record.is_aided)
             needed = factors or len(frame.links) or self.smoother.waiting or not odometry_factor
             if located.is_redundant and not needed:
                 covariance = keyframes.leave_out(number, frame, located.fix, self._covariance)
@@ -225,7 +229,7 @@ class VisualNavigator:
 
     def _view(self, frame: Frame, warnings: list[str]) -> View:
         scene = self._scene
-        view, lost = view_of(len(scene.keys), frame, scene.cameras, scene.store)
+        view, lost = view_of(len(scene.keys), frame, scene.cameras, scene.store, scene.shutter)
         if lost:
             warnings.append(f"{lost} pixels lie outside the lens model's range")
         return view

@@ -10,6 +10,7 @@ from fgnav.factors import Camera
 from fgnav.factors.internal import Tracks, rig_of, triangulate
 from fgnav.solvers import Smoother
 from fgnav.vision._resection import Points, points_of
+from fgnav.vision._shutter import Shutter
 from fgnav.vision._store import Gathered, Store, grown
 
 # Without odometry, lengths are in units that put the first scene this far away.
@@ -37,6 +38,7 @@ class Scene:
         self.keys: list[int] = []
         self.times: list[float] = []
         self.store = Store()
+        self.shutter: Shutter | None = None
         self.depth = NOMINAL_DEPTH
         self.depth_is_measured = False
         self.spread = 1.0

@@ -38,8 +38,10 @@ class Store:
 
     def __init__(self) -> None:
         self.size = 0
+        self.readout = 0.0  # with which the rays are corrected for a rolling shutter
         # For each observation:
         self.rays: Floats = np.zeros((0, 2))
+        self.shifts: Floats = np.zeros((0, 2))
         self.sensor: Ints = np.zeros(0, np.int64)
         self.frame: Ints = np.zeros(0, np.int64)
         self.previous: Ints = np.zeros(0, np.int64)
@@ -76,6 +78,7 @@ class Store:
         self.chain, self.last = first[renamed], last
         self.previous = np.maximum(self.previous[kept] - cut, NONE)
         self.rays, self.frame = self.rays[kept].copy(), self.frame[kept].copy()
+        self.shifts = self.shifts[kept].copy()
         self.slot, self.sensor = self.slot[kept].copy(), self.sensor[kept].copy()
         self.active, self.former = new_name[self.active], new_name[self.former]
         needed = (self.active != NONE) | (self.former != NONE)
@@ -114,21 +117,23 @@ class Store:
     def last_frame(self, chains: Ints) -> Ints:
         return self.frame[self.last[chains]]
 
+    def set_readout(self, readout: float) -> None:
+        if readout != self.readout:
+            self.rays[: self.size] -= (readout - self.readout) * self.shifts[: self.size]
+            self.readout = readout
+
     def append(
-        self, frame: int, slots: Ints, rays: Floats, sensors: Ints, continues: Bools
+        self, frame: int, slots: Ints, rays: Floats, shifts: Floats, sensors: Ints, continues: Bools
     ) -> None:
         """Add a frame's observations; a slot whose first does not continue its chain starts one."""
         start, self.size = self.size, self.size + len(slots)
         self.rays, self.frame = grown(self.rays, self.size), grown(self.frame, self.size)
         self.previous, self.chain = grown(self.previous, self.size), grown(self.chain, self.size)
         self.slot, self.last = grown(self.slot, self.size), grown(self.last, self.size, NONE)
-        self.sensor, new = grown(self.sensor, self.size), slice(start, self.size)
-        self.rays[new], self.frame[new], self.slot[new], self.sensor[new] = (
-            rays,
-            frame,
-            slots,
-            sensors,
-        )
+        self.sensor, self.shifts = grown(self.sensor, self.size), grown(self.shifts, self.size)
+        new = slice(start, self.size)
+        self.rays[new], self.shifts[new], self.sensor[new] = rays, shifts, sensors
+        self.frame[new], self.slot[new] = frame, slots
         links = self.active, self.former, self.last, self.previous, self.chain
         _link_up(start, slots, continues, self.frame, *links)
 

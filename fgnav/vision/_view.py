@@ -8,6 +8,7 @@ import numpy as np
 from fgnav.core.arrays import Bools, Floats, Ints
 from fgnav.factors import Camera, Frame
 from fgnav.factors.internal import rays_by_camera
+from fgnav.vision._shutter import Shutter
 from fgnav.vision._store import Store
 
 _WIDEST_RAY = 1e3
@@ -28,13 +29,19 @@ _NO_FURTHER = Further(np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0, np.in
 
 
 class View(NamedTuple):
-    """A row for each track, with its slot in the store and the first camera's ray that has it."""
+    """A row for each track, with its slot in the store and the first camera's ray that has it.
+
+    Attributes:
+        shifts, readout: For a rolling shutter; the rays are corrected with this readout.
+    """
 
     frame: int
     slots: Ints
     rays: Floats
     sensors: Ints
     further: Further = _NO_FURTHER
+    shifts: Floats | None = None
+    readout: float = 0.0
 
     def subset(self, rows: Ints | Bools) -> "View":
         """Without the further observations."""
@@ -44,15 +51,20 @@ class View(NamedTuple):
         return self.subset(self.sensors == 0) if self.sensors.any() else self
 
 
-def view_of(number: int, frame: Frame, cameras: Sequence[Camera], store: Store) -> tuple[View, int]:
+def view_of(
+    number: int, frame: Frame, cameras: Sequence[Camera], store: Store, shutter: Shutter | None
+) -> tuple[View, int]:
     """The view, and how many pixels were left out as their lens has no ray for them."""
     rays = rays_by_camera(cameras, frame.cameras, frame.pixels)
+    shifts = np.zeros_like(rays) if shutter is None else shutter.shifts(frame, rays)
+    readout = 0.0 if shutter is None else shutter.readout
+    rays = rays - readout * shifts
     usable = np.abs(rays).max(axis=1, initial=0) < _WIDEST_RAY
     slots, rays, sensors = store.slots(frame.track_ids[usable]), rays[usable], frame.cameras[usable]
-    depths, lost = frame.depths[usable], len(usable) - len(slots)
+    depths, shifts, lost = frame.depths[usable], shifts[usable], len(usable) - len(slots)
     deep = np.flatnonzero(~np.isnan(depths))
     if not len(deep) and not sensors.any():
-        return View(number, slots, rays, sensors), lost
+        return View(number, slots, rays, sensors, _NO_FURTHER, shifts, readout), lost
     order = np.lexsort((sensors, slots))
     is_main = np.diff(slots[order], prepend=-1) > 0
     row = np.empty_like(order)
@@ -63,4 +75,6 @@ def view_of(number: int, frame: Frame, cameras: Sequence[Camera], store: Store) 
         np.vstack([np.outer(1 / depths[deep], [1.0, 0.0]), rays[others]]),
         np.append(len(cameras) + sensors[deep], sensors[others]),
     )
-    return View(number, slots[main], rays[main], sensors[main], further), lost
+    return View(
+        number, slots[main], rays[main], sensors[main], further, shifts[main], readout
+    ), lost

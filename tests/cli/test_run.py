@@ -28,7 +28,7 @@ def flight(fgnav, tmp_path):
 
 def test_demo(fgnav, tmp_path):
     code, out, err = fgnav("demo", "--out", tmp_path, "--structure")
-    assert (code, "scale is arbitrary" in err, "52544" in out) == (0, True, True)
+    assert (code, "warning" in err, "105088" in out, "metric" in out) == (0, False, True, True)
     summary = io.read_summary(tmp_path / "summary.json")
     assert summary["frames"] == 77
     assert summary["estimation_seconds"] > 0
