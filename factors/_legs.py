@@ -10,68 +10,108 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors._camera import Camera
+from fgnav.factors._leg_kinds import with_lags
 from fgnav.factors._mechanism import Mechanism
 from fgnav.factors._residual import ResidualFactor
-from fgnav.factors._rods import RodAxes, RodEdges
+from fgnav.factors._rods import RodAxes, RodEdges, require_rods
 from fgnav.factors._silhouette import (
     SIDES,
     Sights,
-    dot,
     miss_slopes,
     misses,
     sights_of_axes,
     sights_of_edges,
 )
 
+_NO_EXTRAS = np.zeros(0)
+
 
 class RodModel:
-    """Predicts sights from the parameters, the rods' `sizes` and `camera_T_base`.
+    """Predicts sights from the parameters, the rods' `sizes`, `camera_T_base` and `extras`.
 
     `sizes` holds the rods' spacing and radius, and the pixels by which edges appear too far out.
+    `extras` holds the values of the `freed` deviations, then the coefficients of `lags`
+    (m, legs, j), which add to the actuators' travel, and then those of `terms` (m, 4, k), which
+    add to the misses.
     """
 
-    def __init__(self, mechanism: Mechanism, sights: Sights) -> None:
-        self._mechanism, self._sights = mechanism, sights
-        self._near = mechanism.direct(sights.encoders)
+    def __init__(
+        self,
+        mechanism: Mechanism,
+        sights: Sights,
+        *,
+        freed: Sequence[str] = (),
+        lags: Floats | None = None,
+        terms: Floats | None = None,
+    ) -> None:
+        self.sights, self._mechanism, self._freed = sights, mechanism, freed
+        self._terms = np.zeros((len(sights), 4, 0)) if terms is None else terms
+        _, first, poses = np.unique(sights.views, return_index=True, return_inverse=True)
+        self._encoders, self._own = sights.encoders[first], (poses, sights.rods // 2)
+        self._lags = np.zeros((*self._encoders.shape, 0)) if lags is None else lags[first]
+        self._first_term = len(freed) + self._lags.shape[2]
+        self._near = mechanism.direct(self._encoders)
 
-    def ends(self, values: Floats, sizes: Floats, *, derive: bool = False) -> tuple[Floats, Floats]:
-        """The rods' ends in the base frame, and perhaps their derivatives."""
-        encoders, rods = self._sights.encoders, self._sights.rods
-        return self._mechanism._ends(values, sizes[0], encoders, self._near, rods, derive=derive)
+    def ends(
+        self, values: Floats, sizes: Floats, extras: Floats = _NO_EXTRAS, *, derive: bool = False
+    ) -> tuple[Floats, Floats]:
+        """The rods' ends (m, 2, 3) in the base frame: joint -+ spacing across / 2.
 
-    def angles(self, values: Floats, sizes: Floats, camera_T_base: gtsam.Pose3) -> Floats:
+        With `derive`, also their derivatives by the parameters, deviations, lags and spacing.
+        """
+        mechanism, legs = self._mechanism, self._own[1]
+        changes = dict(zip(self._freed, extras.tolist(), strict=False))
+        geometry = mechanism._geometry(values, changes)
+        slope = mechanism._slopes(values, changes) if derive else None
+        lags = self._lags @ extras[len(self._freed) : self._first_term]
+        encoders = self._encoders + lags / geometry.scale
+        if slope is not None and self._lags.size:
+            slope = with_lags(slope, self._lags, lags / geometry.scale)
+        joints, d_joints = mechanism._joints(geometry, encoders, self._near, slope)
+        side = (self.sights.rods % 2 - 0.5)[:, None, None]
+        aside = side * geometry.across[legs, None]
+        ends = joints[self._own] + sizes[0] * aside
+        if slope is None:
+            return ends, np.empty(0)
+        d_ends = d_joints[self._own] + sizes[0] * side[..., None] * slope.across[legs, None]
+        return ends, np.concatenate([d_ends, np.repeat(aside, 2, axis=1)[..., None]], axis=3)
+
+    def angles(
+        self, values: Floats, sizes: Floats, camera_T_base: gtsam.Pose3, extras: Floats = _NO_EXTRAS
+    ) -> Floats:
         """(m, 4): by how much each ray misses its edge."""
-        ends = moved(camera_T_base, self.ends(values, sizes)[0])
-        bias = sizes[2] * SIDES * self._sights.pixel
-        return np.asarray(misses(ends, sizes[1], self._sights) - bias)
+        ends = moved(camera_T_base, self.ends(values, sizes, extras)[0])
+        explained = sizes[2] * SIDES * self.sights.pixel + self._terms @ extras[self._first_term :]
+        return np.asarray(misses(ends, sizes[1], self.sights) - explained)
 
-    def residuals(self, values: Floats, sizes: Floats, camera_T_base: gtsam.Pose3) -> Floats:
+    def residuals(self, *state: Any) -> Floats:
         """(m, 4): the angles, whitened."""
-        angles = self.angles(values, sizes, camera_T_base)
-        return np.asarray(np.einsum("mij,mj->mi", self._sights.whitening, angles))
+        return np.asarray(np.einsum("mij,mj->mi", self.sights.whitening, self.angles(*state)))
 
-    def jacobian(self, values: Floats, sizes: Floats, camera_T_base: gtsam.Pose3) -> Floats:
-        """(m, 4, parameters + 3 + 6): of the residuals, by the three arguments in turn."""
-        sights = self._sights
-        ends, d_ends = self.ends(values, sizes, derive=True)
+    def jacobian(
+        self, values: Floats, sizes: Floats, camera_T_base: gtsam.Pose3, extras: Floats = _NO_EXTRAS
+    ) -> Floats:
+        """(m, 4, parameters + 3 + 6 + extras): of the residuals, by the arguments in turn.
+
+        With g the derivative of a miss by an end p in the base frame, that by a step of the pose
+        is (p x g, g), summed over both ends.
+        """
+        sights = self.sights
+        ends, d_ends = self.ends(values, sizes, extras, derive=True)
         slopes = miss_slopes(moved(camera_T_base, ends), sizes[1], sights)
         by_ends = slopes[..., :6].reshape(-1, 4, 2, 3) @ camera_T_base.rotation().matrix()
+        by_shape = by_ends.reshape(-1, 4, 6) @ d_ends.reshape(-1, 6, d_ends.shape[-1])
         columns = [
-            by_ends.reshape(-1, 4, 6) @ d_ends.reshape(-1, 6, len(values) + 1),
+            by_shape[..., : len(values)],
+            by_shape[..., -1:],
             slopes[..., 6:],
             -(SIDES * sights.pixel)[..., None],
             np.cross(ends[:, None], by_ends).sum(axis=2),
             by_ends.sum(axis=2),
+            by_shape[..., len(values) : -1],
+            -self._terms,
         ]
         return np.asarray(sights.whitening @ np.concatenate(columns, axis=2))
-
-    def lasting_errors(self, values: Floats, sizes: Floats, camera_T_base: gtsam.Pose3) -> Floats:
-        """(m, 4, 2 legs): the residuals that one sigma of bias on each side of each leg leaves."""
-        sights, ends = self._sights, moved(camera_T_base, self.ends(values, sizes)[0])
-        left = SIDES * dot(np.cross(ends[:, 0], ends[:, 1]), sights.outward)[:, None] > 0
-        sides = np.eye(2 * sights.encoders.shape[1])[2 * (sights.rods // 2)[:, None] + left]
-        angles = SIDES * sights.pixel * sights.lasting[:, None]
-        return np.asarray(sights.whitening @ (angles[..., None] * sides))
 
 
 def moved(pose: gtsam.Pose3, points: Floats) -> Floats:
@@ -80,32 +120,45 @@ def moved(pose: gtsam.Pose3, points: Floats) -> Floats:
 
 
 class SightsFactor(ResidualFactor):
-    """A `LegFactor` for sights that are screened already."""
+    """A `LegFactor` for sights that are screened already.
+
+    `extras_key` is that of the model's extras, if it has any. `covariance` is that of its
+    residuals, by default the identity.
+    """
 
     def __init__(
         self,
-        mechanism: Mechanism,
-        sights: Sights,
+        model: RodModel,
         keys: Sequence[int],
         *,
         body_T_camera: gtsam.Pose3 | None = None,
+        extras_key: int | None = None,
+        covariance: Floats | None = None,
     ) -> None:
-        model = RodModel(mechanism, sights)
+        mounted = len(keys) == 4
 
-        def in_camera(base: gtsam.Pose3, *body: gtsam.Pose3) -> gtsam.Pose3:
-            return body[0].compose(body_T_camera).between(base) if body else base
+        def state(values: Floats, sizes: Floats, base: gtsam.Pose3, *others: Any) -> list[Any]:
+            if mounted:
+                base = others[0].compose(body_T_camera).between(base)
+            return [values, sizes, base, *others[mounted:]]
 
-        def residual(values: Floats, sizes: Floats, *poses: Any) -> Floats:
-            return model.residuals(values, sizes, in_camera(*poses))
+        def residual(*variables: Any) -> Floats:
+            return model.residuals(*state(*variables))
 
-        def jacobians(values: Floats, sizes: Floats, *poses: Any) -> list[Floats]:
-            rows = np.concatenate(model.jacobian(values, sizes, in_camera(*poses)))
-            blocks = np.hsplit(rows, [len(values), len(values) + 3])
-            return blocks + [-blocks[2] @ poses[0].between(x).AdjointMap() for x in poses[1:]]
+        def jacobians(*variables: Any) -> list[Floats]:
+            rows = np.concatenate(model.jacobian(*state(*variables)))
+            blocks = np.hsplit(rows, np.cumsum([len(variables[0]), 3, 6]))
+            if mounted:
+                blocks.insert(3, -blocks[2] @ variables[2].between(variables[3]).AdjointMap())
+            return blocks[: len(variables)]
 
-        noise = gtsam.noiseModel.Unit.Create(4 * len(sights))
-        slopes = _remembering(jacobians)
-        super().__init__(_remembering(residual), keys, noise, jacobians=slopes, name="LegFactor")
+        noise = gtsam.noiseModel.Unit.Create(4 * len(model.sights))
+        if covariance is not None:
+            noise = gtsam.noiseModel.Gaussian.Covariance(covariance)
+        keys = [*keys] if extras_key is None else [*keys, extras_key]
+        super().__init__(
+            _cached(residual), keys, noise, jacobians=_cached(jacobians), name="LegFactor"
+        )
 
 
 class LegFactor(SightsFactor):
@@ -117,7 +170,11 @@ class LegFactor(SightsFactor):
             out; and of the `Pose3` `camera_T_base`. With a fourth, that of `world_T_body`, the
             third is that of `world_T_base`, and the camera's mounting counts.
         view: What was measured in one pose of the machine.
+        mechanism: Its deviations count as they stand there.
         camera: Needed for edge lines.
+
+    Raises:
+        InputError: The view does not suit the mechanism, or has no rod that looks like one.
     """
 
     def __init__(
@@ -130,6 +187,7 @@ class LegFactor(SightsFactor):
     ) -> None:
         if len(keys) not in (3, 4) or len(view.encoders) != len(mechanism.workspace):
             raise InputError("a LegFactor needs 3 or 4 keys, and an encoder value for each leg")
+        require_rods(view, mechanism._rods)
         with np.errstate(all="ignore"):
             if isinstance(view, RodAxes):
                 sights = sights_of_axes(view, mechanism.rod_radius)
@@ -140,21 +198,21 @@ class LegFactor(SightsFactor):
         if not len(sights) or not np.isfinite(sights.rays).all():
             raise InputError("the view needs rods, and each must look like a cylinder")
         mounting = camera.body_T_camera if camera else gtsam.Pose3()
-        super().__init__(mechanism, sights, keys, body_T_camera=mounting)
+        super().__init__(RodModel(mechanism, sights), keys, body_T_camera=mounting)
 
 
-def _remembering(function: Callable[..., Any]) -> Callable[..., Any]:
+def _cached(function: Callable[..., Any]) -> Callable[..., Any]:
     """When an update touches most variables, iSAM2 linearises all factors again where they were."""
     last: dict[bytes, Any] = {}
 
-    def remembered(values: Floats, sizes: Floats, *poses: Any) -> Any:
-        point = b"".join(x.tobytes() for x in (values, sizes, *(p.matrix() for p in poses)))
-        if point not in last:
+    def cached(*variables: Any) -> Any:
+        arrays = (x if isinstance(x, np.ndarray) else x.matrix() for x in variables)
+        if (point := b"".join(array.tobytes() for array in arrays)) not in last:
             last.clear()
-            last[point] = function(values, sizes, *poses)
+            last[point] = function(*variables)
         return last[point]
 
-    return remembered
+    return cached
 
 
 class PointOnAxisFactor(ResidualFactor):
@@ -165,6 +223,8 @@ class PointOnAxisFactor(ResidualFactor):
         point, direction: (3,) each; they give the axis.
         covariance: (6, 6), of the point and the unit direction.
         near: A first guess of the centre, to which the noise is carried; by default `point`.
+        weights: (k,), for a joint that moves. The variable is then a vector of k points p, and
+            the centre is the sum of `weights[i] * p[i]`: (1, encoder) describes a rail.
     """
 
     def __init__(
@@ -175,6 +235,7 @@ class PointOnAxisFactor(ResidualFactor):
         covariance: ArrayLike,
         *,
         near: ArrayLike | None = None,
+        weights: ArrayLike = (1.0,),
     ) -> None:
         origin, along = (
             finite_array(point, "point", (3,)),
@@ -185,11 +246,12 @@ class PointOnAxisFactor(ResidualFactor):
         across = np.linalg.svd(along[None])[2][1:]
         lever = np.hstack([across, reach * across])
         covariance = finite_array(covariance, "covariance", (6, 6))
+        rows = np.kron(finite_array(weights, "weights", (None,)), across)
         super().__init__(
-            lambda centre: across @ (centre - origin),
+            lambda points: rows @ points - across @ origin,
             [key],
             gtsam.noiseModel.Gaussian.Covariance(lever @ covariance @ lever.T),
-            jacobians=lambda _: [across],
+            jacobians=lambda _: [rows],
             name="PointOnAxisFactor",
         )
 
@@ -226,6 +288,7 @@ class DistanceInvarianceFactor(ResidualFactor):
         key: That of the legs' length L, a number.
         carriages: (n, 3): in each pose, the vector between the two legs' joints on the carriages.
         directions: (n, 3): the difference of the two legs' unit vectors, from there to the plate.
+            Or (n, 3, k), with a column for each of k lengths, and then L is a vector.
         sigmas: (n,): the noise of each squared distance, in square metres.
     """
 
@@ -233,16 +296,19 @@ class DistanceInvarianceFactor(ResidualFactor):
         self, key: int, carriages: ArrayLike, directions: ArrayLike, sigmas: ArrayLike
     ) -> None:
         apart = finite_array(carriages, "carriages", (None, 3))
-        turned = finite_array(directions, "directions", apart.shape)
+        several = np.ndim(directions) == 3
+        turned = finite_array(directions, "directions", (*apart.shape, *[None] * several))
+        turned = turned if several else turned[..., None]
         spread = finite_array(sigmas, "sigmas", apart.shape[:1])
         if len(apart) < 2 or spread.min() <= 0:
             raise InputError("distance invariance needs two poses or more, and positive sigmas")
 
-        def residual(length: float) -> Floats:
-            return np.asarray(np.diff(np.sum((apart + length * turned) ** 2, axis=1)))
+        def residual(length: Any) -> Floats:
+            return np.asarray(np.diff(np.sum((apart + turned @ np.ravel(length)) ** 2, axis=1)))
 
-        def jacobians(length: float) -> list[Floats]:
-            return [np.diff(2 * np.sum((apart + length * turned) * turned, axis=1))]
+        def jacobians(length: Any) -> list[Floats]:
+            between = apart + turned @ np.ravel(length)
+            return [np.diff(2 * np.einsum("ni,nik->nk", between, turned), axis=0)]
 
         # Successive differences share a pose.
         differences = np.diff(np.diag(spread), axis=0)

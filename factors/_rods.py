@@ -21,15 +21,18 @@ class RodEdges:
     """The two edge lines of each rod that is seen in one pose.
 
     Attributes:
-        encoders: (legs,) in metres.
+        encoders: (legs,) in metres, or radians for a crank.
         rods: (n,) numbers: 0 and 1 are leg 1's rods `a` and `b`, 2 and 3 leg 2's, and so on.
         pixels: (n, 2, 2, 2): for each rod and edge, two pixels on it, still distorted.
             The order of the edges and of their pixels does not matter.
         sigmas: (n, 2): the noise of those pixels for each edge; one number serves for all.
-        bias_sigma: The error, in pixels, that each side of a leg keeps from pose to pose, as the
-            light does. It does not move the estimate, but widens its covariance.
+        bias_sigma: The error, in pixels, that edges share wherever they look alike, as shading
+            makes it. A calibration allows for at least this much, and for more if it finds more.
         name: What messages call the pose; by default its position, from 1.
         unseen: For rods that were looked for in vain, the reason.
+
+    Raises:
+        InputError: A shape is wrong, a number is not finite, or a rod is named twice.
     """
 
     encoders: Floats
@@ -67,10 +70,13 @@ class RodAxes:
 
     Attributes:
         encoders, rods, name: As in `RodEdges`.
-        points: (n, 3), one on each axis.
+        points: (n, 3) in metres, one on each axis.
         directions: (n, 3), made unit vectors. Their signs do not matter.
         covariances: (n, 6, 6) of the point and the unit direction; only what lies across the
             axis counts. By default 1 mm and 1 mrad.
+
+    Raises:
+        InputError: As for `RodEdges`, or a direction is zero.
     """
 
     encoders: Floats
@@ -103,6 +109,11 @@ class RodAxes:
 
 
 View = RodEdges | RodAxes
+
+
+def require_rods(view: View, existing: Ints) -> None:
+    for rod in np.setdiff1d(view.rods, existing).tolist():
+        raise InputError(f"there is no rod {rod_name(rod)}: that leg has a single rod, a")
 
 
 def _fill(view: View, encoders: ArrayLike, rods: ArrayLike, **others: Any) -> int:

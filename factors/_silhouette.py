@@ -28,6 +28,9 @@ class Sights:
         whitening: (m, 4, 4) for the rays' angles from their edge planes.
         pixel: (m, 4) the angle of one pixel across the edge; zero if no image is known.
         lasting: (m,) `RodEdges.bias_sigma`.
+        lens: (m, 4, 4) the miss from a unit error of the camera's focal length, principal point
+            (x and y) and radial distortion, in focal lengths; zero if no image is known.
+        approach: (m, legs) the sign of each actuator's last move; zero before its first.
     """
 
     views: Ints
@@ -38,6 +41,8 @@ class Sights:
     whitening: Floats
     pixel: Floats
     lasting: Floats
+    lens: Floats
+    approach: Floats
 
     def __len__(self) -> int:
         return len(self.rods)
@@ -62,7 +67,11 @@ def dot(a: Any, b: Any) -> Any:
 
 
 def misses(ends: Any, radius: Any, sights: Sights) -> Any:
-    """(..., m, 4): the sine of each ray's angle from the edge plane of the rod `ends` (m, 2, 3)."""
+    """(..., m, 4): the sine of each ray's angle from the edge plane of the rod `ends` (m, 2, 3).
+
+    With the axis's nearest point f and its moment m = f x along, the two edge planes have the
+    unit normals (sqrt(|f|^2 - r^2) m -+ r f) / |f|^2. A miss is the ray's product with that.
+    """
     start, along = ends[..., 0, :], unit(ends[..., 1, :] - ends[..., 0, :])
     foot = start - dot(start, along)[..., None] * along
     moment = np.cross(start, along)
@@ -101,12 +110,16 @@ def sights_of_edges(view: RodEdges, camera: Camera) -> Sights:
     nudges = np.array([[0, 0], [0.01, 0], [0, 0.01]])[:, None, None]
     rays, *nudged = pixel_rays(camera, view.pixels.reshape(-1, 4, 2) + nudges)
     normals = _edge_normals(rays)
-    pixel = np.hypot(*(dot(np.repeat(normals, 2, axis=1), other) for other in nudged)) / 0.01
+    by_u, by_v = (dot(np.repeat(normals, 2, axis=1), other) / 0.01 for other in nudged)
+    pixel = np.hypot(by_u, by_v)
     whitening = np.eye(4) / (pixel * np.repeat(view.sigmas, 2, axis=1))[..., None]
     outward = unit(normals[:, 0] - normals[:, 1])
-    return Sights(
-        *_labels(view), rays, outward, whitening, pixel, np.full(len(rays), view.bias_sigma)
-    )
+    u, v = np.moveaxis(view.pixels.reshape(-1, 4, 2) - [camera.cx, camera.cy], 2, 0)
+    radial, squared = by_u * u + by_v * v, (u / camera.fx) ** 2 + (v / camera.fy) ** 2
+    lens = np.stack([radial, by_u * camera.fx, by_v * camera.fy, radial * squared], axis=2)
+    lasting = np.full(len(rays), view.bias_sigma)
+    lens, still = SIDES[:, None] * lens, np.zeros((len(rays), len(view.encoders)))
+    return Sights(*_labels(view), rays, outward, whitening, pixel, lasting, lens, still)
 
 
 def sights_of_axes(view: RodAxes, radius: float) -> Sights:
@@ -116,8 +129,8 @@ def sights_of_axes(view: RodAxes, radius: float) -> Sights:
     points = view.points[:, None] + spread * view.directions[:, None]
     touching, outward = grazing(points, view.directions, radius)
     rays = unit(touching.reshape(count, 4, 3))
-    blank = np.zeros((count, 4, 4)), np.zeros((count, 4)), np.zeros(count)
-    sights = Sights(*_labels(view), rays, outward, *blank)
+    blank = np.zeros((count, 4, 4)), np.zeros((count, 4)), np.zeros(count), np.zeros((count, 4, 4))
+    sights = Sights(*_labels(view), rays, outward, *blank, np.zeros((count, len(view.encoders))))
     slopes = _axis_slopes(view.points, view.directions, radius, sights)
     sound = np.isfinite(rays).all(axis=(1, 2))
     try:

@@ -3,6 +3,7 @@
 from fgnav.factors._appearance import appearance_measurement, camera_place, mounting_on_level_body
 from fgnav.factors._camera import cameras_of
 from fgnav.factors._constraints import independent_normal_equations
+from fgnav.factors._deviations import AXES, COMMON_SCALE, deviation_names, leg_axes
 from fgnav.factors._joint import joint_normal_equations
 from fgnav.factors._landmarks import (
     BEARING,
@@ -24,9 +25,10 @@ from fgnav.factors._landmarks import (
     pack,
     wrapped,
 )
+from fgnav.factors._leg_kinds import CrankLeg, ExtendingLeg, Leg, driven
 from fgnav.factors._legs import RodModel, SightsFactor, moved
 from fgnav.factors._measurements import checked_frame
-from fgnav.factors._mechanism import Leg, Mechanism
+from fgnav.factors._mechanism import ROD_SIZES, Mechanism
 from fgnav.factors._move import SIGMAS, between, chord_share, compose
 from fgnav.factors._multi_view import NormalEquations, TrackFactor, TrackModel
 from fgnav.factors._noise import (
@@ -52,8 +54,9 @@ from fgnav.factors._rig import (
     rig_of,
     to_first_camera,
 )
-from fgnav.factors._rods import RodAxes, RodEdges, View, rod_name
+from fgnav.factors._rods import RodAxes, RodEdges, View, require_rods, rod_name
 from fgnav.factors._silhouette import (
+    SIDES,
     Sights,
     dot,
     grazing,

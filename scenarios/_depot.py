@@ -14,7 +14,8 @@ from fgnav.errors import InputError
 from fgnav.factors import Camera, Detection, Landmark, TargetSize
 from fgnav.factors.internal import RodEdges
 from fgnav.scenarios._campus import COLOURS, SLIP, drive, rectangle
-from fgnav.scenarios._i4 import I4Cell, i4_cell
+from fgnav.scenarios._cell import I4Cell
+from fgnav.scenarios._i4 import i4_cell
 from fgnav.scenarios._landmark_images import render_landmarks
 from fgnav.scenarios._room_render import Room
 

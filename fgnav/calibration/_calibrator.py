@@ -2,22 +2,29 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import count
+from typing import Any
 
 import gtsam
 import numpy as np
-from scipy.special import chdtri
 
+from fgnav.calibration._faults import described
 from fgnav.calibration._identifiability import Design
+from fgnav.calibration._identification import Identification, MisfitError, explained, identify
+from fgnav.calibration._model import Model, State
+from fgnav.calibration._noise import LinearSystem, inverse
 from fgnav.calibration._observations import Observations
-from fgnav.calibration._screening import State, fitting, screen, size_prior
+from fgnav.calibration._result import Calibration, reasons, unobservable
+from fgnav.calibration._screening import diagonal_noise, fitting
+from fgnav.calibration._tool import tool_effects
+from fgnav.calibration._zeros import cannot_close, closing
 from fgnav.core.arrays import Bools, Floats
 from fgnav.core.values import key_name
 from fgnav.errors import InputError, NoAnswerError
-from fgnav.factors import Camera
-from fgnav.factors.internal import Mechanism, RodModel, SightsFactor, View, rod_name
-from fgnav.solvers import Estimator, Smoother, Transaction
+from fgnav.factors import Camera, ResidualFactor
+from fgnav.factors.internal import Mechanism, SightsFactor, View, rod_name
+from fgnav.solvers import Estimator, Smoother, Transaction, Verdict
 from fgnav.solvers.internal import Threshold, smoother_of
 
 # The error of a linearisation is about the square of this, far below any sigma.
@@ -32,55 +39,15 @@ _THRESHOLDS: Threshold = {
 _FIRST_POSES = 4
 _REVIEWS = 5
 _PROPOSALS = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """The identified parameters, and how well the sights fit them.
-
-    Attributes:
-        parameters, sigmas: By name. Those in `missing` are left out.
-        covariance: In the order of `parameters`.
-        missing: For each parameter that the poses cannot fix, the motion that would.
-        camera_T_base: The machine's pose in the optical frame.
-        rod_spacing, rod_radius, edge_bias: Estimated alongside. The last is the pixels by which
-            edges appear too far out.
-        residuals: For each pose's name and rod's name, four residuals in units of their sigmas.
-        noise_ratio: Their RMS. If it is clearly above 1, `covariance` is widened to match.
-        set_aside: For each pose and rod that was not used, the reason.
-        next_poses: (n, legs) the most informative poses to add, the best first.
-    """
-
-    nominal: Mechanism
-    parameters: dict[str, float]
-    sigmas: dict[str, float]
-    covariance: Floats
-    missing: dict[str, str]
-    camera_T_base: gtsam.Pose3
-    rod_spacing: float
-    rod_radius: float
-    edge_bias: float
-    residuals: dict[tuple[str, str], Floats]
-    noise_ratio: float
-    set_aside: dict[tuple[str, str], str]
-    next_poses: Floats
-
-    @property
-    def mechanism(self) -> Mechanism:
-        """The calibrated machine. Raises `NoAnswerError` if a parameter is missing."""
-        needs: dict[str, list[str]] = {}
-        for name, motion in self.missing.items():
-            needs.setdefault(motion, []).append(name)
-        if needs:
-            reasons = (f"{', '.join(names)} without {need}" for need, names in needs.items())
-            raise NoAnswerError(f"not identifiable: {'; '.join(reasons)}")
-        return self.nominal.with_parameters(self.parameters)
+# The keys of the extras are K1000 and up.
+_FIRST_EXTRAS = 1000
 
 
 class Calibrator:
     """Calibrates a machine while it works, with one factor and one iSAM2 update for each pose.
 
     Poses are held back until they fix every parameter, so the graph needs no prior on these.
+    The model is tested for faults whenever the number of poses has doubled, and by `result`.
 
     Args:
         mechanism: The nominal machine.
@@ -92,6 +59,9 @@ class Calibrator:
     Attributes:
         parameters_key: Of the vector of parameters, in the mechanism's order.
         base_key: Of the machine's pose. Both are in the estimator once `identified`.
+
+    Raises:
+        InputError: `body_key` is no `Pose3` of the estimator.
     """
 
     def __init__(
@@ -110,10 +80,14 @@ class Calibrator:
             if key not in self.estimator or type(self.estimator.estimate(key)) is not gtsam.Pose3:
                 raise InputError(f"body_key {key_name(key)} is no Pose3 of the estimator")
         self._mounting = camera.body_T_camera if camera else gtsam.Pose3()
-        self._mechanism = mechanism
+        self._mechanism, self._model = mechanism, Model(mechanism)
         self._seen = Observations(mechanism, camera)
+        self._found: Identification | None = None
+        self._start: Floats | None = None
         self._used: Bools = np.zeros(0, bool)
         self._factors: dict[int, SightsFactor] = {}
+        self._priors: list[Any] = []
+        self._extras: list[int] = []
         self._linearized: list[Floats] = []
         self._choose_keys()
 
@@ -123,16 +97,19 @@ class Calibrator:
         return bool(self._factors)
 
     def add(self, view: View) -> None:
-        """Take in one pose. Sights that were judged before are judged again in its light."""
+        """Take in one pose. Sights that were judged before are judged again in its light.
+
+        Raises:
+            InputError: The view does not suit the mechanism. Nothing has changed then.
+        """
         self._extend([view])
+        tested = len(self._found.kept) if self._found and self.identified else 0
+        if len(self._seen.names) >= _FIRST_POSES and len(self._used) >= 2 * tested:
+            with suppress(NoAnswerError):  # more poses may help; `result` gives the reason
+                self._identify()
+                return
         if self.identified:
             self._review()
-        elif len(self._seen.names) >= _FIRST_POSES:
-            try:
-                state, kept = screen(self._mechanism, self._seen.sights)
-            except NoAnswerError:
-                return  # more poses may help; `result` gives the reason
-            self._begin(state, kept)
 
     def result(self) -> Calibration:
         """The calibration as it stands.
@@ -140,41 +117,65 @@ class Calibrator:
         Raises:
             NoAnswerError: Fewer than two legs were seen, or the sights fit no such machine.
         """
-        mechanism, sights = self._mechanism, self._seen.sights
-        if not self.identified:
-            state, kept = screen(mechanism, sights)
-            self._begin(state, kept)
+        found = self._found
+        if found is None or len(found.kept) < len(self._used):
+            try:
+                found = self._identify()
+            except MisfitError as error:
+                raise explained(error, self._mechanism, self._seen.sights) from None
         if self.identified:
             self._relinearize()
-            state, kept = self._state(), self._used
-        sights = sights[kept]
-        design = Design(mechanism, self._seen.camera, sights, state)
-        residuals = RodModel(mechanism, sights).residuals(*state)
-        freedom = max(residuals.size - len(state.values) - 9, 1)
-        variance = float(np.sum(residuals**2)) / freedom
-        covariance = design.covariance
+            found = found._replace(model=self._model, state=self._state(), kept=self._used)
+        result = self._calibration(found)
+        verdict = Verdict(reasons(result, found, shaded=bool(self._seen.sights.lasting.any())))
+        return replace(result, unobservable=tuple(unobservable(result)), verdict=verdict)
+
+    def _calibration(self, found: Identification) -> Calibration:
+        model, state, kept, selection = found
+        machine, sights = model.mechanism, self._seen.sights[kept]
+        design = Design(model, self._seen.camera, sights, state)
+        names = [*machine.parameters, *model.names]
         if self.identified:
-            covariance = self.estimator.covariance(self.parameters_key)
-        if variance * freedom > chdtri(freedom, 1e-3):
-            covariance = covariance * variance
-        covariance = (covariance + design.lasting_covariance())[np.ix_(~design.free, ~design.free)]
-        missing = design.missing()
-        names = [name for name in mechanism.parameters if name not in missing]
+            joint = self.estimator.joint_covariance([self.parameters_key, *self._extras])
+        else:
+            whole = inverse(LinearSystem(model, sights, state).normal(model.noise)[0][:-1, :-1])
+            own = np.delete(np.arange(len(whole)), len(state.values) + np.arange(9))
+            joint = whole[np.ix_(own, own)]
+        covariance = joint[: len(names), : len(names)]
+        fixed = np.array([machine.sigmas.get(name) == 0 for name in names])
+        covariance = covariance * np.outer(~fixed, ~fixed)
+        values = dict(zip(names, np.append(state.values, state.extras).tolist(), strict=False))
+        given = {**machine.parameters, **machine.deviations}
+        values |= {name: given.get(name, 0.0) for name in names if machine.sigmas.get(name) == 0}
+        sigmas = dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True))
+        missing, known = design.missing(), np.flatnonzero(~design.free)
+        shape = len(state.values) + len(model.freed)
+        change, sigma = tool_effects(model, state, covariance[:shape, :shape], sights.encoders)
+        # The shading that was estimated still counts as the edges' error.
+        unshaded = np.append(state.extras[: len(model.names)], np.zeros(model.shading))
+        residuals = model.rods(sights).residuals(*state._replace(extras=unshaded))
+        freedom = max(residuals.size - len(names) - 9, 1)
         labels = zip(sights.views.tolist(), sights.rods.tolist(), residuals, strict=True)
         return Calibration(
-            nominal=mechanism,
-            parameters=dict(zip(names, state.values[~design.free].tolist(), strict=True)),
-            sigmas=dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True)),
-            covariance=covariance,
+            nominal=self._mechanism,
+            parameters={names[at]: values[names[at]] for at in known},
+            sigmas={names[at]: sigmas[names[at]] for at in known},
+            covariance=covariance[np.ix_(known, known)],
             missing=missing,
             camera_T_base=state.camera_T_base,
             rod_spacing=float(state.sizes[0]),
             rod_radius=float(state.sizes[1]),
             edge_bias=float(state.sizes[2]),
             residuals={(self._seen.names[v], rod_name(rod)): row for v, rod, row in labels},
-            noise_ratio=variance**0.5,
+            noise_ratio=float(np.sum(residuals**2) / freedom) ** 0.5,
             set_aside=self._seen.set_aside(kept),
             next_poses=design.next_poses(_PROPOSALS),
+            faults=described(machine, selection, values, sigmas),
+            deviations={name: values[name] for name in model.names},
+            deviation_sigmas={name: sigmas[name] for name in model.names},
+            tool_change=change,
+            tool_sigma=sigma,
+            _start=machine,
         )
 
     def _choose_keys(self) -> None:
@@ -183,8 +184,15 @@ class Calibrator:
         self.parameters_key, _, self.base_key = self._keys
 
     def _extend(self, views: Iterable[View]) -> None:
-        self._seen = self._seen.extended(views)
-        self._used = np.pad(self._used, (0, len(self._seen.sights) - len(self._used)))
+        seen = self._seen.extended(views)
+        if self.identified:
+            for encoders, name in list(zip(seen.encoders, seen.names, strict=True))[-1:]:
+                if np.isnan(self._model.mechanism.direct([encoders])).any():
+                    raise cannot_close(self._mechanism, encoders, name)
+        else:
+            closing(self._mechanism, seen.encoders, seen.names)
+        self._seen = seen
+        self._used = np.pad(self._used, (0, len(seen.sights) - len(self._used)))
 
     def _world_T_camera(self) -> gtsam.Pose3:
         if not self._body:
@@ -192,55 +200,92 @@ class Calibrator:
         return self.estimator.estimate(self._body[0]).compose(self._mounting)
 
     def _state(self) -> State:
-        values, sizes, base = map(self.estimator.estimate, self._keys)
-        return State(values, sizes, self._world_T_camera().between(base))
+        values, sizes, base, *extras = map(self.estimator.estimate, self._keys + self._extras)
+        return State(values, sizes, self._world_T_camera().between(base), *extras)
 
-    def _begin(self, state: State, kept: Bools) -> None:
-        """Enter the graph, if the sights fix every parameter."""
-        if Design(self._mechanism, None, self._seen.sights[kept], state).free.any():
-            return
-        self._choose_keys()  # another calibrator may have entered meanwhile
+    def _identify(self) -> Identification:
+        """Find the model that the sights demand, and enter the graph if they fix its parameters."""
+        seen = self._seen
+        if self.identified:
+            found = identify([self._model.mechanism], seen.sights, self._state().values)
+        else:
+            machines = closing(self._mechanism, seen.encoders, seen.names)
+            found = identify(machines, seen.sights, self._start)
+        design = Design(found.model, None, seen.sights[found.kept], found.state)
+        if self.identified or not design.free.any():
+            self._enter(found)
+        self._found = found
+        return found
+
+    def _enter(self, found: Identification) -> None:
+        """Replace all that this calibrator has in the graph."""
+        model, state, kept, _ = found
+        if not self.identified:
+            self._choose_keys()  # another calibrator may have entered meanwhile
         base = self._world_T_camera().compose(state.camera_T_base)
-        mean, sigmas = size_prior(self._mechanism)
-        noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas)
+        starts = dict(zip(self._keys, (*state[:2], base), strict=True))
         names = ("the machine's parameters", "the rods' sizes", "the machine's pose")
         changes = Transaction(
-            [gtsam.PriorFactorVector(self._keys[1], mean, noise)],
-            variables=dict(zip(self._keys, (*state[:2], base), strict=True)),
+            removed=[*self._priors, *self._factors.values()],
             names=dict(zip(self._keys, names, strict=True)),
             resets={key: self.estimator.estimate(key) for key in self._body},
         )
-        self._use(kept, changes)
+        (changes.resets if self.identified else changes.variables).update(starts)
+        extras = []
+        if len(state.extras):
+            keys = (gtsam.symbol("K", index) for index in count(_FIRST_EXTRAS))
+            extras = [next(key for key in keys if key not in self.estimator)]
+            changes.variables[extras[0]] = state.extras
+            changes.names[extras[0]] = "the machine's faults and the edges' shading"
+        priors = _priors(model, [*self._keys[:2], *extras])
+        factors = self._sight_factors(
+            model, state, kept, np.unique(self._seen.sights.views), extras
+        )
+        changes.factors, changes.iterations = [*priors, *factors.values()], 4
+        self._smoother.commit(changes, strict=True)
+        self._model, self._extras, self._priors = model, extras, priors
+        self._factors, self._used, self._linearized = factors, kept, []
+        self._relinearize()
         self._review()
 
-    def _review(self) -> None:
-        for _ in range(_REVIEWS):
-            kept = fitting(self._mechanism, self._seen.sights, self._state(), self._used)
-            if np.array_equal(kept, self._used):
-                return
-            self._use(kept, Transaction())
-
-    def _use(self, kept: Bools, changes: Transaction) -> None:
-        """Replace the factors of the poses whose kept sights change."""
-        sights, factors = self._seen.sights, dict(self._factors)
-        for view in np.unique(sights.views[kept != self._used]).tolist():
-            if view in factors:
-                changes.removed.append(factors.pop(view))
-            if len(own := sights[kept & (sights.views == view)]):
-                keys = self._keys + self._body
-                factors[view] = SightsFactor(
-                    self._mechanism, own, keys, body_T_camera=self._mounting
+    def _sight_factors(
+        self, model: Model, state: State, kept: Bools, views: Iterable[int], extras: list[int]
+    ) -> dict[int, SightsFactor]:
+        sights, factors = self._seen.sights[kept], {}
+        local = model.pose_noise(sights, state)
+        for view in views:
+            if (own := sights.views == view).any():
+                shared = local[own].reshape(4 * own.sum(), -1)
+                factors[int(view)] = SightsFactor(
+                    model.rods(sights[own]),
+                    self._keys + self._body,
+                    body_T_camera=self._mounting,
+                    extras_key=extras[0] if extras else None,
+                    covariance=model.noise.white**2 * np.eye(len(shared)) + shared @ shared.T,
                 )
-                changes.factors.append(factors[view])
-        changes.iterations = 4
-        self._smoother.commit(changes, strict=True)
-        self._factors, self._used = factors, kept
-        self._relinearize()
+        return factors
+
+    def _review(self) -> None:
+        """Replace the factors of the poses whose kept sights change."""
+        sights = self._seen.sights
+        for _ in range(_REVIEWS):
+            state = self._state()
+            kept = fitting(self._model, sights, state, self._used)
+            if not (views := np.unique(sights.views[kept != self._used]).tolist()):
+                return
+            fresh = self._sight_factors(self._model, state, kept, views, self._extras)
+            stale = [self._factors[view] for view in views if view in self._factors]
+            changes = Transaction(list(fresh.values()), removed=stale, iterations=4)
+            self._smoother.commit(changes, strict=True)
+            others = {view: f for view, f in self._factors.items() if view not in views}
+            self._factors, self._used = others | fresh, kept
+            self._relinearize()
 
     def _relinearize(self) -> None:
         """A shared estimator's thresholds suit its owner's scene, and are too coarse for us."""
         for _ in range(5 if self._shared else 0):
-            now = {key: self.estimator.estimate(key) for key in self._keys + self._body}
+            keys = self._keys + self._body + self._extras
+            now = {key: self.estimator.estimate(key) for key in keys}
             point = [x if isinstance(x, np.ndarray) else x.matrix() for x in now.values()]
             del point[1]  # the sizes enter almost linearly
             moves = (np.abs(a - b).max() for a, b in zip(point, self._linearized, strict=False))
@@ -248,6 +293,26 @@ class Calibrator:
                 return
             self._smoother.commit(Transaction(resets=now), strict=True)
             self._linearized = point
+
+
+def _priors(model: Model, keys: list[int]) -> list[Any]:
+    """On the parameters that were measured, on the sizes, and on the extras if there are any."""
+    (values, sigmas), *others = model.priors(np.inf)
+    priors = [
+        gtsam.PriorFactorVector(key, mean, diagonal_noise(spread))
+        for key, (mean, spread) in zip(keys[1:], others, strict=False)
+    ]
+    if (measured := np.isfinite(sigmas)).any():
+        rows = np.eye(len(values))[measured]
+        factor = ResidualFactor(
+            lambda parameters: rows @ (parameters - values),
+            keys[:1],
+            diagonal_noise(sigmas[measured]),
+            jacobians=lambda _: [rows],
+            name="the measured parameters",
+        )
+        priors.append(factor)
+    return priors
 
 
 def calibrate(
@@ -263,10 +328,15 @@ def calibrate(
 
     `start` holds first values, such as those of `four_steps`. Without it, or if it leads nowhere,
     the nominal ones serve.
+
+    Raises:
+        InputError: A view does not suit the mechanism.
+        NoAnswerError: Fewer than two legs were seen, or the sights fit no such machine.
     """
     calibrator = Calibrator(mechanism, camera=camera, estimator=estimator, body_key=body_key)
     calibrator._extend(views)
     if start:
-        with suppress(NoAnswerError):
-            calibrator._begin(*screen(mechanism.with_parameters(start), calibrator._seen.sights))
+        first = mechanism.with_parameters(start)
+        if np.isfinite(first.direct(calibrator._seen.encoders)).all():
+            calibrator._start = first._values
     return calibrator.result()

@@ -1,17 +1,19 @@
-"""The paper's method for the I4, each step on its own factors."""
+"""The paper's method, each step on its own factors: here as it is for the I4."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
-import gtsam
 import numpy as np
 
+from fgnav.calibration._general_steps import KEY, general_steps, leg_directions, solved
+from fgnav.calibration._identification import MisfitError
 from fgnav.calibration._mechanisms import I4
+from fgnav.calibration._model import Model
 from fgnav.calibration._observations import Observations
-from fgnav.calibration._screening import screen
+from fgnav.calibration._screening import MISFIT, screen, typical_miss
+from fgnav.calibration._zeros import closing
 from fgnav.core.arrays import Floats
-from fgnav.errors import InputError, NoAnswerError
+from fgnav.errors import NoAnswerError
 from fgnav.factors import (
     Camera,
     DistanceInvarianceFactor,
@@ -26,16 +28,15 @@ from fgnav.factors.internal import (
     dot,
     line_covariances,
     lines_of,
+    moved,
     rod_name,
     unit,
 )
-from fgnav.solvers import Estimator
 
 # Encoder values closer than this, in metres, are those of a locked actuator.
 _LOCKED = 1e-5
 # The least spread of a rod's directions that locates its joint, in radians.
 _LEAST_SWING = 0.01
-_KEY = gtsam.symbol("K", 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +44,9 @@ class FourSteps:
     """What the paper's method gives.
 
     Attributes:
-        parameters: By name.
-        joint_centres: (4, 3): step 1's centres of the carriages' joints, in the optical frame.
-        locked_encoders: (4,): each actuator's value at its centre.
+        parameters: By name, in metres or radians.
+        joint_centres: (legs, 3): step 1's centres of the driven joints, in the optical frame.
+        locked_encoders: (legs,): each actuator's value at its centre.
     """
 
     parameters: dict[str, float]
@@ -56,18 +57,32 @@ class FourSteps:
 def four_steps(
     mechanism: Mechanism, views: Iterable[View], *, camera: Camera | None = None
 ) -> FourSteps:
-    """Calibrate an I4 as the paper does, from the sights that the joint estimate would keep.
+    """Calibrate as the paper does, from the sights that a robust fit of the simple model keeps.
 
     Raises:
-        NoAnswerError: Some actuator was never locked while its leg swung.
+        InputError: A view does not suit the mechanism, or it is no I4 and its plate is not rigid.
+        NoAnswerError: The legs swung too little; or, on an I4, never with an actuator locked.
     """
-    if mechanism.layout is not I4.layout:
-        raise InputError("the four steps are the I4's; calibrate() serves any mechanism")
-    sights = Observations(mechanism, camera).extended(views).sights
-    sights = sights[screen(mechanism, sights)[1]]
+    seen = Observations(mechanism, camera).extended(views)
+    mechanism = closing(mechanism, seen.encoders, seen.names)[0]
+    model = Model(replace(mechanism, sigmas={}))
+    state, kept = screen(model.mechanism, seen.sights)
+    sights = seen.sights[kept]
+    if (miss := typical_miss(model, sights, state)) > MISFIT:
+        raise MisfitError(miss)
     points, directions = lines_of(sights, mechanism.rod_radius)
+    ends = moved(state.camera_T_base, model.rods(sights).ends(*state[:2])[0])
+    directions *= np.sign(dot(directions, ends[:, 1] - ends[:, 0]))[:, None]
     axes = points, directions, line_covariances(points, directions, mechanism.rod_radius, sights)
+    if mechanism.layout is I4.layout:
+        return _i4_steps(mechanism, sights, axes)
+    values, centres, encoders = general_steps(mechanism, sights, axes)
+    return FourSteps(
+        dict(zip(mechanism.parameters, values.tolist(), strict=True)), centres, encoders
+    )
 
+
+def _i4_steps(mechanism: Mechanism, sights: Sights, axes: Sequence[Floats]) -> FourSteps:
     x = np.zeros(3)
     for _ in range(3):  # once the rails are known, a locked actuator's creep can be taken out
         joints = [_joint(leg, sights, axes, x) for leg in range(4)]
@@ -78,7 +93,7 @@ def four_steps(
     zeros = centres - locked[:, None] * x
     q02, q03, q04, H = _base(zeros[1:] - zeros[0], x, y).tolist()
 
-    encoders, legs, noise = _leg_directions(sights, axes, down=np.cross(y, x))
+    encoders, legs, noise = leg_directions(sights, axes)
     carriages = zeros + encoders[..., None] * x
     L = _length(carriages, legs, noise, mechanism.parameters["L"])
     if not L > 0:
@@ -90,15 +105,6 @@ def four_steps(
     D = _mean(H + L * (legs[:, 2:] - legs[:, :2]) @ y / 2, _variances(noise, y, [2, 3], [0, 1]))
     found = {"L": L, "H": H, "D": D, "S": S, "q02": q02, "q03": q03, "q04": q04}
     return FourSteps(found, centres, locked)
-
-
-def _solved(factors: Sequence[Any], start: Any) -> Any:
-    estimator = Estimator()
-    estimator.add_variable(_KEY, start)
-    for factor in factors:
-        estimator.add_factor(factor)
-    estimator.solve()
-    return estimator.estimate(_KEY)
 
 
 def _joint(leg: int, sights: Sights, axes: Sequence[Floats], rail: Floats) -> tuple[Floats, float]:
@@ -119,7 +125,7 @@ def _joint(leg: int, sights: Sights, axes: Sequence[Floats], rail: Floats) -> tu
             )
         start = np.linalg.solve(across.sum(axis=0), np.einsum("mij,mj->i", across, points))
         each = zip(points, directions, covariances, strict=True)
-        centres.append(_solved([PointOnAxisFactor(_KEY, *a, near=start) for a in each], start))
+        centres.append(solved([PointOnAxisFactor(KEY, *a, near=start) for a in each], start))
     return np.mean(centres, axis=0), locked
 
 
@@ -130,27 +136,7 @@ def _base(measured: Floats, x: Floats, y: Floats) -> Floats:
         return np.column_stack([values[:3], [0, 2 * values[3], 2 * values[3]], np.zeros(3)])
 
     start = np.append(measured @ x, measured[1:].mean(axis=0) @ y / 2)
-    return np.asarray(_solved([ScalarProductFactor(_KEY, vectors, measured, 1e-3)], start))
-
-
-def _leg_directions(
-    sights: Sights, axes: Sequence[Floats], *, down: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Encoders, directions (n, 4, 3) and their covariances, in the poses that show every leg."""
-    directions = axes[1] * np.sign(axes[1] @ down)[:, None]
-    weights = np.linalg.pinv(axes[2][:, 3:, 3:], rtol=1e-12, hermitian=True)
-    _, first, views = np.unique(sights.views, return_index=True, return_inverse=True)
-    sums, totals = np.zeros((len(first), 4, 3)), np.zeros((len(first), 4, 3, 3))
-    np.add.at(sums, (views, sights.rods // 2), directions)
-    np.add.at(totals, (views, sights.rods // 2), weights)
-    whole = np.all(np.linalg.norm(sums, axis=2) > 0, axis=1)
-    if whole.sum() < 2:
-        raise NoAnswerError("steps 3 and 4 need two poses or more that show all four legs")
-    # The direction that is least at odds with both rods' measurements.
-    strengths, vectors = np.linalg.eigh(totals[whole])
-    legs = vectors[..., 0] * np.sign(dot(vectors[..., 0], sums[whole]))[..., None]
-    noise = vectors[..., 1:] / strengths[..., None, 1:] @ vectors[..., 1:].mT
-    return sights.encoders[first[whole]], legs, noise
+    return np.asarray(solved([ScalarProductFactor(KEY, vectors, measured, 1e-3)], start))
 
 
 def _variances(noise: Floats, axis: Floats, these: list[int], those: list[int]) -> Floats:
@@ -164,13 +150,13 @@ def _length(carriages: Floats, legs: Floats, noise: Floats, start: float) -> flo
     between = (apart + start * turned).mean(axis=(0, 1))
     sigmas = 2 * start * np.sqrt(_variances(noise, between, [1, 3], [0, 2]))
     factors = [
-        DistanceInvarianceFactor(_KEY, apart[:, pair], turned[:, pair], sigmas[:, pair])
+        DistanceInvarianceFactor(KEY, apart[:, pair], turned[:, pair], sigmas[:, pair])
         for pair in (0, 1)
     ]
-    return float(_solved(factors, start))
+    return float(solved(factors, start))
 
 
 def _mean(measured: Floats, variances: Floats) -> float:
     """Step 4: a dimension that every pose measures directly."""
-    factor = ResidualFactor(lambda size: size - measured, [_KEY], np.sqrt(variances).ravel())
-    return float(_solved([factor], float(measured.mean())))
+    factor = ResidualFactor(lambda size: size - measured, [KEY], np.sqrt(variances).ravel())
+    return float(solved([factor], float(measured.mean())))

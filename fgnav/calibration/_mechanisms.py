@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fgnav.factors.internal import Leg, Mechanism
+from fgnav.core.arrays import Floats
+from fgnav.factors.internal import CrankLeg, ExtendingLeg, Leg, Mechanism
 
 # How far each half of the I4's plate slides for a radian of the tool: the pinion's radius.
 _RACK = 0.02
@@ -40,6 +41,37 @@ def _linear_delta(
     ]
 
 
+def _rotary_delta(
+    L: float, A: float, R: float, E: float, q01: float, q02: float, q03: float, a2: float, a3: float
+) -> list[CrankLeg]:
+    places = np.radians([210, 330, 90])
+    return [
+        CrankLeg(
+            origin=R * _spoke(place + turn),
+            axis=_spoke(place + turn + np.pi / 2),
+            arm=A * np.cos(offset) * _spoke(place + turn) - [0, 0, A * np.sin(offset)],
+            joint=E * _spoke(place),
+            across=_spoke(place + turn + np.pi / 2),
+            length=L,
+            ahead=False,
+        )
+        for place, turn, offset in zip(places, (0.0, a2, a3), (q01, q02, q03), strict=True)
+    ]
+
+
+def _stewart(R: float, E: float, a: float, b: float, **lengths: float) -> list[ExtendingLeg]:
+    legs = []
+    for leg in range(6):
+        pair, side = leg // 2 * 2 * np.pi / 3, 1 if leg % 2 else -1
+        origin, joint = R * _spoke(pair + side * a), E * _spoke(pair + side * (np.pi / 3 - b))
+        legs.append(ExtendingLeg(origin=origin, joint=joint, length=lengths[f"L{leg + 1}"]))
+    return legs
+
+
+def _spoke(angle: float) -> Floats:
+    return np.array([np.cos(angle), np.sin(angle), 0.0])
+
+
 I4 = Mechanism(
     _i4,
     {"L": 1.001, "H": 0.5, "D": 0.1536, "S": 0.1536, "q02": 1.5705, "q03": 1.219, "q04": 2.87},
@@ -55,3 +87,35 @@ LINEAR_DELTA = Mechanism(
     rod_radius=0.003,
     rod_spacing=0.046,
 )
+
+# Angles are all that its encoders and the camera measure, so one length must be given.
+ROTARY_DELTA = Mechanism(
+    _rotary_delta,
+    {"L": 0.5, "A": 0.2, "R": 0.12, "E": 0.045}
+    | dict.fromkeys(("q01", "q02", "q03", "a2", "a3"), 0.0),
+    workspace={"X": (-0.13, 0.13), "Y": (-0.13, 0.13), "Z": (-0.57, -0.39)},
+    rod_radius=0.006,
+    rod_spacing=0.07,
+    sigmas={"L": 0.0},
+)
+
+STEWART = Mechanism(
+    _stewart,
+    {"R": 0.25, "E": 0.15, "a": 0.2, "b": 0.25} | {f"L{leg}": 0.3 for leg in range(1, 7)},
+    workspace={"X": (-0.08, 0.08), "Y": (-0.08, 0.08), "Z": (0.3, 0.42)}
+    | dict.fromkeys(("roll", "pitch", "yaw"), (-0.3, 0.3)),
+    rod_radius=0.008,
+    rotations={"roll": (1, 0, 0), "pitch": (0, 1, 0), "yaw": (0, 0, 1)},
+)
+
+MECHANISMS = {
+    "i4": I4,
+    "linear-delta": LINEAR_DELTA,
+    "rotary-delta": ROTARY_DELTA,
+    "stewart": STEWART,
+}
+
+
+def mechanism_name(mechanism: Mechanism) -> str:
+    """That in `machine.toml` of a machine that comes with fgnav."""
+    return next(name for name, known in MECHANISMS.items() if known.layout is mechanism.layout)

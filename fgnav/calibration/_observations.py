@@ -16,14 +16,21 @@ from fgnav.factors.internal import (
     View,
     line_covariances,
     lines_of,
+    require_rods,
     rod_name,
     sights_of_axes,
     sights_of_edges,
 )
 
+DOES_NOT_FIT = "does not fit the others"
+OUT_OF_VIEW = "out of view"
+
 
 def rod_axes(edges: RodEdges, camera: Camera, radius: float) -> RodAxes:
-    """The axes, with their covariances, of the rods whose edges make a cylinder of `radius`."""
+    """The axes, with their covariances, of the rods whose edges make a cylinder of `radius`.
+
+    `radius` is in metres. Raises `InputError` if it is not positive.
+    """
     with np.errstate(all="ignore"):
         sights = sights_of_edges(edges, camera)
         sights = sights[_sound(sights, positive(radius, "the rod radius"))]
@@ -46,6 +53,8 @@ class Observations:
     def __init__(self, mechanism: Mechanism, camera: Camera | None) -> None:
         self.mechanism, self.camera = mechanism, camera
         self.names: list[str] = []
+        self.encoders = np.zeros((0, len(mechanism.workspace)))
+        self._approach = np.zeros(len(mechanism.workspace))
         self.unseen: list[tuple[int, int, str]] = []
         nothing = RodAxes(np.zeros(len(mechanism.workspace)), [], [], [])
         self.sights = sights_of_axes(nothing, mechanism.rod_radius)
@@ -54,6 +63,7 @@ class Observations:
         """A copy with these views added."""
         more = Observations(self.mechanism, self.camera)
         more.names, more.unseen = list(self.names), list(self.unseen)
+        more.encoders, more._approach = self.encoders, self._approach
         more.sights = Sights.joined([self.sights, *map(more._take, views)])
         return more
 
@@ -62,7 +72,14 @@ class Observations:
             raise InputError(f"expected RodEdges or RodAxes, not {type(view).__name__}")
         number, radius = len(self.names), self.mechanism.rod_radius
         self.names.append(view.name or str(number + 1))
-        require_reachable(self.mechanism, view.encoders, self.names[-1])
+        if len(view.encoders) != (legs := len(self.mechanism.workspace)):
+            count = len(view.encoders)
+            raise InputError(f"pose {self.names[-1]} has {count} encoder values for {legs} legs")
+        require_rods(view, self.mechanism._rods)
+        if len(self.encoders):
+            moves = np.sign(self.mechanism._difference(view.encoders, self.encoders[-1]))
+            self._approach = np.where(moves, moves, self._approach)
+        self.encoders = np.vstack([self.encoders, view.encoders])
         with np.errstate(all="ignore"):
             if isinstance(view, RodAxes):
                 sights = sights_of_axes(view, radius)
@@ -73,22 +90,11 @@ class Observations:
                 self.unseen += [(number, rod, why) for rod, why in view.unseen.items()]
             sound = _sound(sights, radius)
         self.unseen += [(number, rod, "no cylinder looks so") for rod in view.rods[~sound].tolist()]
-        return replace(sights, views=sights.views + number)[sound]
+        approach = sights.approach + self._approach
+        return replace(sights, views=sights.views + number, approach=approach)[sound]
 
     def set_aside(self, kept: Bools) -> dict[tuple[str, str], str]:
         """The reason for each pose and rod that is not among the `kept` sights."""
         pairs = zip(self.sights.views[~kept].tolist(), self.sights.rods[~kept], strict=True)
-        wrong = [(view, rod, "does not fit the others") for view, rod in pairs]
+        wrong = [(view, rod, DOES_NOT_FIT) for view, rod in pairs]
         return {(self.names[v], rod_name(rod)): why for v, rod, why in sorted(self.unseen + wrong)}
-
-
-def require_reachable(mechanism: Mechanism, encoders: np.ndarray, name: str) -> None:
-    if len(encoders) != len(mechanism.workspace):
-        legs = len(mechanism.workspace)
-        raise InputError(f"pose {name} has {len(encoders)} encoder values for {legs} legs")
-    with np.errstate(all="ignore"):
-        if np.isnan(mechanism.direct([encoders])).any():
-            raise InputError(
-                f"pose {name}: the legs cannot close at the encoder values {encoders.tolist()}; "
-                "are they in metres, and in the order of the legs?"
-            )

@@ -1,56 +1,63 @@
 """Finding the camera, and telling the sights that fit from those that do not."""
 
 from itertools import product
-from typing import NamedTuple
 
 import gtsam
 import numpy as np
 from scipy.special import chdtri
 
+from fgnav.calibration._model import Model, State
+from fgnav.calibration._noise import inverse
 from fgnav.core.arrays import Bools, Floats
 from fgnav.errors import NoAnswerError
-from fgnav.factors.internal import Mechanism, RodModel, Sights, SightsFactor, dot, lines_of, unit
+from fgnav.factors.internal import Mechanism, Sights, SightsFactor, dot, lines_of, unit
 
 # A sound sight is set aside once in a million.
 _GATE = float(chdtri(4, 1e-6))
 _MEDIAN = float(chdtri(4, 0.5))
 _TRIALS = 24
-# Holds the parameters that the poses leave free, while screening only.
-_LEASH = 0.05
-# A typical miss, in radians, that no lens or detector explains.
-_MISFIT = 1.5e-3
+# The sigma that holds the parameters which the poses leave free, outside the graph only.
+_WEAK_PRIOR = 0.05
+# A typical miss, in radians, that no detector explains.
+MISFIT = 1.5e-3
 
 
-class State(NamedTuple):
-    """The arguments of `RodModel`."""
-
-    values: Floats
-    sizes: Floats
-    camera_T_base: gtsam.Pose3
-
-
-def size_prior(mechanism: Mechanism) -> tuple[Floats, Floats]:
-    """The mean and sigmas of the sizes: so loose that the scale comes from the encoders."""
-    mean = np.array([mechanism.rod_spacing, mechanism.rod_radius, 0.0])
-    return mean, np.array([0.05 * mean[0], 0.05 * mean[1], 1.0])
-
-
-def information(mechanism: Mechanism, jacobian: Floats) -> Floats:
+def information(model: Model, state: State, jacobian: Floats) -> Floats:
     """Of the state, from sights (m, 4, columns). What they leave free has a sigma of one."""
     rows = jacobian.reshape(-1, jacobian.shape[-1])
-    prior = np.ones(rows.shape[1])
-    prior[-9:-6] = size_prior(mechanism)[1] ** -2
-    return np.asarray(rows.T @ rows + np.diag(prior))
+    return np.asarray(rows.T @ rows + np.diag(model.prior_rows(state)[1] ** -2))
 
 
-def fitting(mechanism: Mechanism, sights: Sights, state: State, used: Bools) -> Bools:
-    """The sights that agree with what the others predict. `state` rests on those `used`."""
-    model = RodModel(mechanism, sights)
-    residuals, jacobian = model.residuals(*state), model.jacobian(*state)
-    spread = jacobian @ np.linalg.inv(information(mechanism, jacobian[used])) @ jacobian.mT
+def fitting(model: Model, sights: Sights, state: State, used: Bools) -> Bools:
+    """The sights that agree with what the others predict. `state` rests on those `used`.
+
+    A residual has the covariance I - J C J' if its sight is in the fit, and I + J C J' if not.
+    """
+    rods, local = model.rods(sights), model.pose_noise(sights, state)
+    own = model.noise.white**2 * np.eye(4) + local @ local.mT
+    whitening = np.linalg.inv(np.linalg.cholesky(own))
+    residuals = (whitening @ rods.residuals(*state)[..., None])[..., 0]
+    jacobian = whitening @ rods.jacobian(*state)
+    spread = jacobian @ inverse(information(model, state, jacobian[used])) @ jacobian.mT
     covariances = (1 + 1e-6) * np.eye(4) + np.where(used, -1, 1)[:, None, None] * spread
     squares = dot(residuals, np.linalg.solve(covariances, residuals[..., None])[..., 0])
     return np.asarray(squares < _GATE * _variance(squares))
+
+
+def fitting_after_step(model: Model, sights: Sights, state: State) -> tuple[Bools, float]:
+    """The sights that fit after one robust linear step from `state`, and their typical miss."""
+    rods = model.rods(sights)
+    before, jacobian = rods.residuals(*state), rods.jacobian(*state)
+    to_means, sigmas = model.prior_rows(state)
+    after = before
+    for _ in range(12):
+        weights = _cauchy_weights(np.sum(after**2, axis=1))[:, None]
+        rows = jacobian * weights[..., None]
+        pull = to_means / sigmas**2 - np.einsum("mri,mr->i", rows, before * weights)
+        after = before + jacobian @ (inverse(information(model, state, rows)) @ pull)
+    squares = np.sum(after**2, axis=1)
+    angles = np.linalg.solve(sights.whitening, after[..., None])
+    return squares < _GATE * _variance(squares), float(np.median(np.abs(angles)))
 
 
 def _variance(squares: Floats) -> float:
@@ -58,51 +65,69 @@ def _variance(squares: Floats) -> float:
     return max(1.0, float(np.median(squares)) / _MEDIAN)
 
 
+def _cauchy_weights(squares: Floats) -> Floats:
+    return np.asarray((_variance(squares) + squares / _MEDIAN) ** -0.5)
+
+
+def typical_miss(model: Model, sights: Sights, state: State) -> float:
+    """The median miss in radians; zero if it is within five of its stated sigmas."""
+    rods = model.rods(sights)
+    if _variance(np.sum(rods.residuals(*state) ** 2, axis=1)) <= 25:
+        return 0.0
+    return float(np.median(np.abs(rods.angles(*state))))
+
+
 def screen(
-    mechanism: Mechanism, sights: Sights, *, camera_T_base: gtsam.Pose3 | None = None
+    mechanism: Mechanism,
+    sights: Sights,
+    *,
+    start: Floats | None = None,
+    camera_T_base: gtsam.Pose3 | None = None,
 ) -> tuple[State, Bools]:
-    """A robust fit from the mechanism's own values, and the sights that it keeps."""
+    """A robust fit of the parameters, from `start` or their own values, and the sights it keeps."""
     if len(set((sights.rods // 2).tolist())) < 2:
         raise NoAnswerError("the camera cannot be placed: fewer than two legs were seen")
-    if np.isnan(mechanism.direct(sights.encoders)).any():
-        raise NoAnswerError("the legs cannot close with the first values of the parameters")
-    model, sizes = RodModel(mechanism, sights), size_prior(mechanism)[0]
+    model = Model(mechanism)
+    rods, sizes = model.rods(sights), model.priors(1.0)[1][0]
+    values = mechanism._values if start is None else start
     if camera_T_base is None:
-        ends, _ = model.ends(mechanism._values, sizes)
+        ends, _ = rods.ends(values, sizes)
         camera_T_base = _place(ends, *lines_of(sights, mechanism.rod_radius), sights.rods // 2)
-    state, before = State(mechanism._values, sizes, camera_T_base), np.inf
-    # Cauchy weights, whose scale follows the median residual down.
+    state, before = State(values, sizes, camera_T_base), np.inf
+    # The scale of the Cauchy weights follows the median residual down.
     for round_ in range(30):
-        squares = np.sum(model.residuals(*state) ** 2, axis=1)
+        squares = np.sum(rods.residuals(*state) ** 2, axis=1)
         variance = _variance(squares)
         if variance > 0.9 * before and round_ > 3:
             break
-        weights = (variance + squares / _MEDIAN) ** -0.5
-        state, before = _fit(mechanism, sights.weighted(weights), state), variance
+        state, before = fit(model, sights.weighted(_cauchy_weights(squares)), state), variance
     kept = squares < _GATE * variance
-    state = _fit(mechanism, sights[kept].weighted(np.full(kept.sum(), variance**-0.5)), state)
-    if variance > 25 and (miss := np.median(np.abs(model.angles(*state)))) > _MISFIT:
-        raise NoAnswerError(
-            f"the rods do not fit the mechanism (they miss by {np.degrees(miss):.2f} degrees): "
-            "check the order of legs and rods, the encoders' signs, and the camera"
-        )
-    return state, kept
+    return fit(model, sights[kept].weighted(np.full(kept.sum(), variance**-0.5)), state), kept
 
 
-def _fit(mechanism: Mechanism, sights: Sights, state: State) -> State:
+def fit(model: Model, sights: Sights, state: State, *, tolerance: float = 0.02) -> State:
+    """A few steps of least squares from `state`, with the model's white noise."""
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    graph.add(SightsFactor(mechanism, sights, [0, 1, 2]))
-    leash = mechanism._values, np.full(len(state.values), _LEASH)
-    for key, (mean, sigmas) in enumerate([leash, size_prior(mechanism)]):
-        graph.add(gtsam.PriorFactorVector(key, mean, gtsam.noiseModel.Diagonal.Sigmas(sigmas)))
-    for key, value in enumerate(state):
+    extras_key = 3 if len(state.extras) else None
+    graph.add(SightsFactor(model.rods(sights), [0, 1, 2], extras_key=extras_key))
+    for key, (mean, sigmas) in zip((0, 1, 3), model.priors(_WEAK_PRIOR), strict=True):
+        if len(mean):
+            noise = diagonal_noise(sigmas / model.noise.white)
+            graph.add(gtsam.PriorFactorVector(key, mean, noise))
+    for key, value in enumerate(state if extras_key else state[:3]):
         values.insert(key, value)
     params = gtsam.LevenbergMarquardtParams()
     params.setMaxIterations(4)
-    params.setRelativeErrorTol(0.02)
+    params.setRelativeErrorTol(tolerance)
     with np.errstate(all="ignore"):  # a trial step may pull the legs apart
-        fit = gtsam.LevenbergMarquardtOptimizer(graph, values, params).optimize()
-    return State(fit.atVector(0), fit.atVector(1), fit.atPose3(2))
+        found = gtsam.LevenbergMarquardtOptimizer(graph, values, params).optimize()
+    extras = found.atVector(3) if extras_key else state.extras
+    return State(found.atVector(0), found.atVector(1), found.atPose3(2), extras)
+
+
+def diagonal_noise(sigmas: Floats) -> gtsam.noiseModel.Diagonal:
+    """Left to itself, GTSAM would turn a very small sigma into a constraint."""
+    return gtsam.noiseModel.Diagonal.Sigmas(sigmas, False)
 
 
 def _place(ends: Floats, points: Floats, directions: Floats, legs: np.ndarray) -> gtsam.Pose3:

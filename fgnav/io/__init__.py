@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from fgnav.io._ground.robot import read_robot, write_robot
     from fgnav.io._ground.robot_log import read_robot_log
     from fgnav.io._logs.trajectories import read_trajectory, write_trajectory
+    from fgnav.io._machines.firmware import read_printer_settings
     from fgnav.io._machines.legs import CalibrationRun, read_calibration_run
     from fgnav.io._planning.maps import read_map
     from fgnav.io._planning.queries import read_queries
@@ -55,6 +56,7 @@ __all__ = [
     "read_meadow_map",
     "read_posed_images",
     "read_positions",
+    "read_printer_settings",
     "read_queries",
     "read_recording",
     "read_regions",

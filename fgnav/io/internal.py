@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from fgnav.io._files.table import write_csv
     from fgnav.io._files.text import PathLike, write_atomically, write_observer
     from fgnav.io._logs.trajectories import GrowingTrajectory, read_poses
-    from fgnav.io._machines.legs import write_i4_cell, write_views
+    from fgnav.io._machines.cells import write_machine_cell
+    from fgnav.io._machines.legs import write_views
     from fgnav.io._machines.machine import write_machine
     from fgnav.io._planning.maps import map_kind
     from fgnav.io._planning.plans import write_path, write_route, write_routes, write_yard

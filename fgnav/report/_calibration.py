@@ -1,27 +1,50 @@
 """The pages of a calibration, and of a simulated cell."""
 
 from collections.abc import Mapping, Sequence
+from html import escape
 from typing import Any
 
 import numpy as np
 
-from fgnav.calibration import Calibration, FourSteps, Mechanism, displacement_gaps, straightness
+from fgnav.calibration import (
+    Calibration,
+    FourSteps,
+    Mechanism,
+    PrinterSettings,
+    displacement_gaps,
+    straightness,
+)
+from fgnav.calibration.internal import starting_machine
 from fgnav.core.arrays import Floats
 from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report
-from fgnav.scenarios import I4Cell
+from fgnav.scenarios import MachineCell
 
 PARAMETER_HEADER = ("parameter", "nominal", "identified", "sigma", "change")
 
 
 def parameter_rows(result: Calibration) -> list[list[str]]:
-    """A row for each parameter, in metres or radians."""
+    """A row for each parameter and deviation, in metres or radians."""
     rows = []
     for name, nominal in result.nominal.parameters.items():
         cells = [f"needs {result.missing.get(name)}", "", ""]
         if (value := result.parameters.get(name)) is not None:
             cells = [f"{value:.6f}", f"{result.sigmas[name]:.6f}", f"{value - nominal:+.6f}"]
         rows.append([name, f"{nominal:.6f}", *cells])
+    for name, value in result.deviations.items():
+        nominal, sigma = result.nominal.deviations.get(name, 0.0), result.deviation_sigmas[name]
+        rows.append(
+            [name, *(f"{x:.6f}" for x in (nominal, value, sigma)), f"{value - nominal:+.6f}"]
+        )
     return rows
+
+
+def tool_sentence(result: Calibration) -> str:
+    if result.missing:
+        return ""
+    return (
+        f"The calibration moves the tool by {1e3 * result.tool_change:.3f} mm RMS, and leaves it "
+        f"uncertain by {1e3 * result.tool_sigma:.3f} mm."
+    )
 
 
 def calibration_report(
@@ -32,23 +55,33 @@ def calibration_report(
     ruler: Floats | None = None,
     history: Floats | None = None,
     warnings: Sequence[str] = (),
+    settings: PrinterSettings | None = None,
 ) -> Report:
     """The parameters, the residuals, the two checks, and the poses to add.
 
     `board` and `ruler` are the arguments of `displacement_gaps` and `straightness`. `history`
-    has rows of the number of poses, the parameters, and their sigmas.
+    has rows of the number of poses, the parameters, and their sigmas. `settings` are the
+    corrected ones of a delta printer.
     """
     page = Report("Calibration from the legs")
+    page.verdict(result.verdict)
     page.warnings(warnings)
-    page.section("Parameters", "In metres, and angles in radians.")
+    page.section("Parameters", f"In metres, and angles in radians. {tool_sentence(result)}")
     rows, header = parameter_rows(result), list(PARAMETER_HEADER)
     if steps:
         header.append("by the four steps")
-        rows = [[*row, f"{steps.parameters[row[0]]:.6f}"] for row in rows]
+        found = {name: f"{value:.6f}" for name, value in steps.parameters.items()}
+        rows = [[*row, found.get(row[0], "")] for row in rows]
     page.table(rows, header=header)
+    page.section("What no image can reveal", " ".join(result.unobservable))
+    if settings:
+        for title, lines in (("Klipper", settings.klipper()), ("Marlin", settings.marlin())):
+            page.section(f"For {title}")
+            page.markup(f'<pre style="overflow-x: auto">{escape(lines)}</pre>')
     _residuals(page, result)
     if not result.missing:
-        _checks(page, {"nominal": result.nominal, "identified": result.mechanism}, board, ruler)
+        machines = {"nominal": starting_machine(result), "identified": result.mechanism}
+        _checks(page, machines, board, ruler)
     if history is not None and len(history):
         _history(page, list(result.nominal.parameters), history)
     page.section("The next poses", "Those that would reduce the variances most, the best first.")
@@ -62,10 +95,12 @@ def calibration_report(
 
 
 def _residuals(page: Report, result: Calibration) -> None:
+    apart = f"{1e3 * result.rod_spacing:.3f} mm apart, "
+    paired = any(rod.endswith("b") for _, rod in result.residuals)
     text = (
         f"{len(result.residuals)} rods are used and {len(result.set_aside)} set aside. Their "
         f"residuals are {result.noise_ratio:.2f} times the stated noise. The rods appear with a "
-        f"radius of {1e3 * result.rod_radius:.3f} mm, {1e3 * result.rod_spacing:.3f} mm apart, "
+        f"radius of {1e3 * result.rod_radius:.3f} mm, {apart if paired else ''}"
         f"and with edges {result.edge_bias:+.3f} px further out."
     )
     poses = {name: at for at, name in enumerate(dict.fromkeys(p for p, _ in result.residuals), 1)}
@@ -125,15 +160,15 @@ def _history(page: Report, names: Sequence[str], history: Floats) -> None:
         figure.supylabel("mm or mrad", size=9)
 
 
-def i4_cell_report(cell: I4Cell) -> Report:
+def machine_cell_report(cell: MachineCell) -> Report:
     """The first image with its edge lines, and the true parameters."""
-    page = Report("A simulated I4")
+    page = Report(f"A simulated machine: {cell.machine}")
     text = "The dots are the pixels that give each edge line."
     with page.figure("The first pose", text, height=6) as figure:
         axes = figure.subplots()
         axes.imshow(next(cell.images()), cmap="gray", vmin=0, vmax=255)
         axes.plot(*cell.edges[0].pixels.reshape(-1, 2).T, ".", color=WARNING, mec=TRUTH, mew=0.3)
         axes.grid(False)
-    page.section("True parameters", "In metres.")
-    page.table((name, f"{value:.6f}") for name, value in cell.parameters.items())
+    page.section("True parameters", "In metres, and angles in radians.")
+    page.table((name, f"{value:.6f}") for name, value in (cell.parameters | cell.faults).items())
     return page

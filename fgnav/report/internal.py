@@ -11,7 +11,12 @@ if TYPE_CHECKING:
         survey_report,
         training_report,
     )
-    from fgnav.report._calibration import PARAMETER_HEADER, i4_cell_report, parameter_rows
+    from fgnav.report._calibration import (
+        PARAMETER_HEADER,
+        machine_cell_report,
+        parameter_rows,
+        tool_sentence,
+    )
     from fgnav.report._localization import campus_report
     from fgnav.report._mission import mission_report
     from fgnav.report._navigation import flight_report

@@ -9,7 +9,7 @@ from fgnav.calibration import I4
 from fgnav.errors import InputError
 from fgnav.io import read_calibration_run, read_summary
 from fgnav.io._machines.legs import write_views
-from fgnav.io._machines.machine import read_machine
+from fgnav.io._machines.machine import read_machine, write_machine
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "calibration-v1"
 TRUTH = json.loads((SAMPLE / "truth.json").read_text())["parameters"]
@@ -92,9 +92,9 @@ def test_a_wrong_cell_is_named(fgnav, folder, column, value, message):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("machine.toml", "format_version = 2", "needs a newer fgnav"),
+        ("machine.toml", "format_version = 3", "needs a newer fgnav"),
         ("machine.toml", "\n", "the file is empty"),
-        ("machine.toml", 'mechanism = "hexapod"', "i4 or linear-delta"),
+        ("machine.toml", 'mechanism = "hexapod"', "rotary-delta or stewart"),
         ("machine.toml", "[parameters]\nl = 1.0", "unknown key 'l'"),
         ("machine.toml", "[parameters]\nL = nan", "must be finite"),
         ("machine.toml", '[rods]\nradius = "thin"', "must be a number"),
@@ -119,3 +119,50 @@ def test_bench(fgnav, tmp_path):
     figures = read_summary(tmp_path / "summary.json")["methods"]
     assert all(method["failures"] == 0 for method in figures.values())
     assert figures["images"]["parameter_rmse"] < 5e-4 < figures["four-steps"]["parameter_rmse"]
+
+
+def test_the_second_format_is_read_and_written_whole(tmp_path):
+    machine, guess = read_machine(SAMPLE.with_name("calibration-v2") / "machine.toml")
+    assert (machine.parameters["L"], machine.parameters["A"], machine.rod_spacing) == (
+        0.8,
+        0.35,
+        0.1,
+    )
+    assert machine.deviations == {"leg2.length": 0.0004, "leg1.scale": 0.001}
+    assert machine.sigmas == {"L": 2e-4, "a2": 0, "rod_spacing": 1e-4, "leg1.scale": 5e-4}
+    assert machine.workspace["Z"] == (-0.9, -0.6)
+    assert machine.workspace["X"] == pytest.approx((-0.208, 0.208))
+    write_machine(tmp_path / "again.toml", machine, guess)
+    again, pose = read_machine(tmp_path / "again.toml")
+    assert pose.equals(guess, 1e-12)
+    for part in ("layout", "parameters", "deviations", "sigmas", "workspace", "rod_radius"):
+        assert getattr(again, part) == getattr(machine, part)
+
+
+@pytest.mark.parametrize("machine", ["rotary-delta", "stewart"])
+def test_the_other_machines_from_files(fgnav, tmp_path, machine):
+    settings = ("--set", "poses=8", "--set", "scale=0.005", "--no-report")
+    assert fgnav("simulate", machine, *settings, "--out", tmp_path)[0] == 0
+    code, printed, _ = fgnav(
+        "calibrate", tmp_path / "edges.csv", "--online", "--out", tmp_path / "out"
+    )
+    summary = read_summary(tmp_path / "out" / "summary.json")
+    assert (code, summary["verdict"], summary["faults"][0]["name"]) == (0, "doubtful", "leg1.scale")
+    assert summary["reasons"][0]["finding"] in printed
+    assert "No image shows the unit" in printed
+    assert summary["checks"]["identified"]["gap_rms"] < summary["checks"]["nominal"]["gap_rms"] / 10
+    assert read_machine(tmp_path / "out" / "calibrated.toml")[0].deviations == summary["deviations"]
+
+
+@pytest.mark.parametrize(
+    ("option", "code", "message"),
+    [
+        (("--measured", "L=1.0"), 2, "NAME=VALUE,SIGMA"),
+        (("--measured", "L=1001,0.1"), 2, "is it in metres"),
+        (("--fix", "R"), 2, "no parameter 'R'"),
+        (("--fix", "L", "--fix", "H=0.52"), 3, "as given"),
+    ],
+)
+def test_a_wrong_known_value_is_named(fgnav, tmp_path, option, code, message):
+    found, _, errors = fgnav("calibrate", SAMPLE, *option, "--out", tmp_path, "--no-report")
+    assert (found, message in errors.splitlines()[-1]) == (code, True)

@@ -6,13 +6,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fgnav.calibration import I4, LINEAR_DELTA, RodAxes, RodEdges, rod_axes
+from fgnav.calibration import I4, RodAxes, RodEdges, rod_axes
 from fgnav.calibration._observations import Observations
+from fgnav.calibration.internal import MECHANISMS
 from fgnav.errors import InputError
 from fgnav.factors import Camera, check_jacobians
+from fgnav.factors._deviations import deviation_names
 from fgnav.factors._legs import (
     DistanceInvarianceFactor,
     PointOnAxisFactor,
+    RodModel,
     ScalarProductFactor,
     SightsFactor,
 )
@@ -28,21 +31,32 @@ def values_of(*variables):
     return values
 
 
-@settings(max_examples=10)
-@given(seeds, st.sampled_from([I4, LINEAR_DELTA]), st.booleans())
-def test_leg_jacobians(seed, machine, mounted):
+@settings(max_examples=3)
+@given(seeds, st.booleans())
+@pytest.mark.parametrize("machine", MECHANISMS.values(), ids=MECHANISMS)
+def test_leg_jacobians(machine, seed, mounted):
     random = np.random.default_rng(seed)
     pose, body, mounting = (gtsam.Pose3.Expmap(random.normal(size=6)) for _ in range(3))
     low, high = np.transpose(list(machine.workspace.values()))
     (encoders,) = machine.inverse([random.uniform(low, high)])
-    ends = machine.rod_ends([encoders])[0] @ pose.rotation().matrix().T + pose.translation()
-    view = RodAxes(encoders, range(len(ends)), ends.mean(axis=1), ends[:, 1] - ends[:, 0])
+    ends = (
+        machine.rod_ends([encoders])[0, machine._rods] @ pose.rotation().matrix().T
+        + pose.translation()
+    )
+    view = RodAxes(encoders, machine._rods, ends.mean(axis=1), ends[:, 1] - ends[:, 0])
     sights = Observations(machine, None).extended([view]).sights
     sights = replace(sights, pixel=np.full((len(ends), 4), 1e-3))
-    parameters = np.array(list(machine.parameters.values())) + random.normal(0, 0.002, 7)
+    parameters = machine._values + random.normal(0, 0.002, len(machine.parameters))
     poses = [body * mounting * pose, body] if mounted else [pose]
-    factor = SightsFactor(machine, sights, range(2 + len(poses)), body_T_camera=mounting)
-    assert check_jacobians(factor, values_of(parameters, np.array([0.07, 0.01, 0.2]), *poses))
+    freed = [name for name in deviation_names(machine._geometry()) if name[:4] in ("leg2", "enco")]
+    lags = np.tile(random.normal(size=(len(encoders), 2)), (len(ends), 1, 1))
+    model = RodModel(
+        machine, sights, freed=freed, lags=lags, terms=random.normal(size=(len(ends), 4, 2))
+    )
+    count, extras = 2 + len(poses), random.normal(0, 0.001, len(freed) + 4)
+    factor = SightsFactor(model, range(count), body_T_camera=mounting, extras_key=count)
+    sizes = np.array([0.07, 0.01, 0.2])
+    assert check_jacobians(factor, values_of(parameters, sizes, *poses, extras))
 
 
 @given(seeds)
@@ -57,6 +71,13 @@ def test_the_jacobians_of_the_four_steps(seed):
         0, *random.normal(size=(2, 5, 3)), random.uniform(1, 2, 5)
     )
     assert check_jacobians(invariance, values_of(1.3))
+    several = DistanceInvarianceFactor(
+        0, random.normal(size=(5, 3)), random.normal(size=(5, 3, 2)), np.ones(5)
+    )
+    assert check_jacobians(several, values_of(np.array([1.3, 0.7])))
+    on_rail = PointOnAxisFactor(0, point, direction, np.eye(6), weights=[1, 0.4])
+    assert check_jacobians(on_rail, values_of(random.normal(size=6)))
+    assert on_rail.error(values_of(np.append(point - 0.4 * guess, guess))) == pytest.approx(0)
 
 
 def test_three_vectors_give_six_scalar_products_that_leave_the_signs_open():

@@ -1,15 +1,18 @@
+from dataclasses import replace
+
 import gtsam
 import numpy as np
 import pytest
 
 from fgnav.calibration import I4, LINEAR_DELTA, calibrate, displacement_gaps, find_edges
 from fgnav.calibration._observations import Observations
+from fgnav.calibration.internal import MECHANISMS, aligned_error
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors._legs import RodModel
 from fgnav.factors._rods import rod_name
-from fgnav.scenarios import i4_cell
-from fgnav.scenarios._cylinders import Renderer
-from fgnav.scenarios._i4 import _in_camera
+from fgnav.scenarios import Workshop, i4_cell, machine_cell
+from fgnav.scenarios._cylinders import in_camera
+from fgnav.scenarios._rod_images import Renderer
 
 CELL = i4_cell(5, poses=8, locked_poses=0, bad=0.08)
 
@@ -57,7 +60,7 @@ def test_a_linear_delta_from_images():
     pose = gtsam.Pose3(gtsam.Rot3.Rx(np.pi), [0.01, 0, 0.62])
     encoders = true.inverse(random.uniform([-0.07, -0.07, 0.05], [0.07, 0.07, 0.2], (8, 3)))
     renderer = Renderer(CELL.camera, random)
-    images = [renderer.render(e, [0.003] * 6) for e in _in_camera(pose, true.rod_ends(encoders))]
+    images = [renderer.render(e, [0.003] * 6) for e in in_camera(pose, true.rod_ends(encoders))]
     guess = pose.retract([0.01, 0.01, -0.02, 0.005, 0, 0.005])
     views = find_edges(LINEAR_DELTA, CELL.camera, encoders, images, base_T_camera=guess)
     result = calibrate(LINEAR_DELTA, views, camera=CELL.camera)
@@ -82,3 +85,31 @@ def test_a_wild_guess_and_wrong_images_are_refused(images):
         search([images[0] / 255])
     with pytest.raises(InputError, match="one image for each of the 3"):
         search(images[:2], count=3)
+
+
+@pytest.mark.parametrize(("machine", "seed"), [("linear-delta", 31), ("stewart", 32)])
+def test_chrome_and_carbon_in_a_cluttered_workshop(machine, seed):
+    """The encoders count from elsewhere too."""
+    zero = -0.5 * (machine == "linear-delta")
+    cell = machine_cell(machine, seed, poses=7, faults={"zero": zero}, workshop=Workshop.hard(seed))
+    nominal = MECHANISMS[machine]
+    views = find_edges(nominal, cell.camera, cell.encoders, cell.images(), base_T_camera=cell.guess)
+    result = calibrate(nominal, views, camera=cell.camera)
+    assert result.verdict.level == "sound"
+    assert all(
+        abs(result.parameters[n] - x) < 4 * result.sigmas[n] for n, x in cell.parameters.items()
+    )
+    tool = result.mechanism.direct(cell.board_encoders)[:, :3]
+    assert aligned_error(tool, cell.board_positions) < min(4 * result.tool_sigma, 1e-4)
+
+
+def test_a_refusal_names_its_cause(images):
+    def refused(message, pictures=images[:5], encoders=CELL.encoders[:5], machine=I4):
+        with pytest.raises(NoAnswerError, match=message):
+            next(find_edges(machine, CELL.camera, encoders, pictures, base_T_camera=CELL.guess))
+
+    refused("nothing moves", [images[0]] * 5)
+    refused("thinner than 4 pixels", machine=replace(I4, rod_radius=0.001))
+    noise = np.random.default_rng(0).integers(0, 255, (5, 768, 1024), np.uint8)
+    refused("the camera and the light must stay fixed", noise)
+    refused("the encoders count the other way", encoders=-CELL.encoders[:5])

@@ -1,16 +1,29 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fgnav.calibration import I4, LINEAR_DELTA, Leg, Mechanism, displacement_gaps, straightness
+from fgnav.calibration import (
+    I4,
+    LINEAR_DELTA,
+    ROTARY_DELTA,
+    STEWART,
+    CrankLeg,
+    ExtendingLeg,
+    Leg,
+    Mechanism,
+    displacement_gaps,
+    straightness,
+)
 from fgnav.errors import InputError
-from fgnav.scenarios import i4_cell
+from fgnav.scenarios import i4_cell, machine_cell
 
 seeds = st.integers(0, 2**32 - 1)
 
 
-@given(seeds, st.sampled_from([I4, LINEAR_DELTA]))
+@given(seeds, st.sampled_from([I4, LINEAR_DELTA, ROTARY_DELTA, STEWART]))
 def test_direct_undoes_inverse_and_the_rods_keep_their_length(seed, nominal):
     random = np.random.default_rng(seed)
     machine = nominal.with_parameters(
@@ -20,8 +33,35 @@ def test_direct_undoes_inverse_and_the_rods_keep_their_length(seed, nominal):
     poses = random.uniform(low, high, (20, len(low)))
     encoders = machine.inverse(poses)
     assert machine.direct(encoders) == pytest.approx(poses, abs=1e-10)
-    lengths = np.linalg.norm(np.diff(machine.rod_ends(encoders), axis=2), axis=3)
-    assert lengths == pytest.approx(machine.parameters["L"], abs=1e-12)
+    lengths = np.linalg.norm(np.diff(machine.rod_ends(encoders), axis=2)[:, ::2, 0], axis=2)
+    own = [value for name, value in machine.parameters.items() if name.startswith("L")]
+    assert lengths - (nominal is STEWART) * encoders == pytest.approx(0 * lengths + own, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "nominal", "faults", "deviations"),
+    [
+        ("linear-delta", LINEAR_DELTA, {"lean": 0.004, "length": 0.001}, ("lean_out", "length")),
+        ("rotary-delta", ROTARY_DELTA, {"length": -0.002, "scale": 0.01}, ("length", "scale")),
+        ("stewart", STEWART, {"scale": 0.01}, ("scale",)),
+    ],
+)
+def test_the_other_machines_and_their_faults_are_the_simulators(name, nominal, faults, deviations):
+    cell = machine_cell(name, 0, faults=faults)
+    named = {f"leg1.{part}": size for part, size in zip(deviations, faults.values(), strict=True)}
+    machine = replace(nominal, parameters=cell.parameters, deviations=named)
+    np.testing.assert_allclose(machine.rod_ends(cell.encoders), cell.rod_ends, atol=1e-11)
+    assert machine.direct(cell.board_encoders)[:, :3] == pytest.approx(cell.board_positions)
+
+
+def test_a_common_offset_only_shifts_the_plate_and_a_crank_may_wrap():
+    poses = np.array([[0.05, -0.03, 0.1]])
+    for offset in (-0.5, 3):
+        found = LINEAR_DELTA.direct(LINEAR_DELTA.inverse(poses) + offset)
+        assert found - [0, 0, offset] == pytest.approx(poses)
+    poses[0, 2] = -0.5
+    turns = 2 * np.pi * np.array([1, 0, -2])
+    assert ROTARY_DELTA.direct(ROTARY_DELTA.inverse(poses) + turns) == pytest.approx(poses)
 
 
 def test_the_i4_is_the_simulators():
@@ -69,3 +109,18 @@ def test_wrong_descriptions_are_named():
         Mechanism(slanted, {}, workspace=I4.workspace, **rods)
     with pytest.raises(InputError, match="no parameter 'R'"):
         I4.with_parameters({"R": 1})
+    with pytest.raises(InputError, match=r"no deviation 'leg1\.lean_out'"):
+        STEWART.with_measured("leg1.lean_out", 0, sigma=0.1)
+    with pytest.raises(InputError, match="zero or more"):
+        STEWART.with_measured("R", 0.25, sigma=-1)
+    with pytest.raises(InputError, match="the rotation X"):
+        replace(STEWART, rotations={"X": (1, 0, 0)})
+    ends = {"origin": (0, 0, 0), "joint": (0, 0, 0), "length": 1}
+    askew = CrankLeg(axis=(1, 0, 0), arm=(1, 1, 0), ahead=True, **ends)
+    with pytest.raises(InputError, match="right angle"):
+        Mechanism(
+            lambda: [ExtendingLeg(**ends)] * 2 + [askew],
+            {},
+            workspace=LINEAR_DELTA.workspace,
+            **rods,
+        )

@@ -1,28 +1,26 @@
 """A calibration run: a table of encoder values with images, edge lines or axes, and its folder."""
 
-import json
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import gtsam
 import numpy as np
-import yaml
 
-from fgnav.calibration import I4, Mechanism, RodAxes, RodEdges, find_edges, rod_axes
+from fgnav.calibration import I4, Mechanism, PrinterSettings, RodAxes, RodEdges, find_edges
+from fgnav.calibration.internal import encoder_unit, unreachable
 from fgnav.core.arrays import Floats, Ints, positive
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.factors.internal import View, rod_name
 from fgnav.io._calibration.cameras import read_camera
-from fgnav.io._files.images import read_frame, write_image
+from fgnav.io._files.images import read_frame
 from fgnav.io._files.table import Table, read_table, write_csv
-from fgnav.io._files.text import PathLike, write_atomically
-from fgnav.io._machines.machine import read_machine, write_machine
-from fgnav.scenarios import I4Cell
+from fgnav.io._files.text import PathLike
+from fgnav.io._machines.firmware import read_printer_settings
+from fgnav.io._machines.machine import read_machine
 
-_TRUTH_VERSION = 1
 _PIXELS = [f"{axis}{point}" for point in "1234" for axis in "uv"]
 _AXIS = ["x", "y", "z", "dx", "dy", "dz"]
 _UPPER = np.triu_indices(6)
@@ -41,6 +39,7 @@ class CalibrationRun:
         board: Encoder values and the tool's measured positions, for `displacement_gaps`.
         ruler: Encoder values along a straight line, for `straightness`.
         files: The files that were read, by their role.
+        settings: The printer's firmware settings, if they were given.
     """
 
     mechanism: Mechanism
@@ -52,6 +51,7 @@ class CalibrationRun:
     board: tuple[Floats, Floats] | None
     ruler: Floats | None
     files: dict[str, Path]
+    settings: PrinterSettings | None = field(default=None, kw_only=True)
 
     def views(self) -> Iterator[View]:
         """Each pose's view. Images are read and searched one by one."""
@@ -73,21 +73,31 @@ def read_calibration_run(
     machine: PathLike | None = None,
     board: PathLike | None = None,
     ruler: PathLike | None = None,
+    firmware: PathLike | None = None,
     pixel_sigma: float = 0.1,
 ) -> CalibrationRun:
     """Read a table, or a folder's `images.csv`, `edges.csv` or `axes.csv`, the first it has.
 
     The other files are by default `camera.yaml`, `machine.toml`, `board.csv` and `ruler.csv`
-    beside the table. `pixel_sigma` serves for edge lines that state no sigma.
+    beside the table. `pixel_sigma` serves for edge lines that state no sigma. `firmware` is
+    a file for `read_printer_settings`, which then gives the nominal machine.
+
+    Raises:
+        InputError: A file is missing or wrong. The message names it, and the line.
     """
     files = {"table": _table_at(Path(path))}
     given = {"camera.yaml": camera, "machine.toml": machine, "board.csv": board, "ruler.csv": ruler}
     for name, file in given.items():
         if file is not None or files["table"].with_name(name).exists():
             files[Path(name).stem] = Path(file or files["table"].with_name(name))
-    mechanism, guess = read_machine(files["machine"]) if "machine" in files else (I4, None)
+    settings = None
+    if firmware is not None:
+        files["firmware"], settings = Path(firmware), read_printer_settings(firmware)
+    mechanism, guess = settings.machine() if settings else I4, None
+    if "machine" in files:
+        mechanism, guess = read_machine(files["machine"], settings=settings)
     lens = read_camera(files["camera"]) if "camera" in files else None
-    table, names = read_table(files["table"]), _encoder_columns(mechanism)
+    table, names = read_table(files["table"]), encoder_columns(mechanism)
     kind = _kind(table, len(names))
     if kind != "axes" and lens is None:
         raise InputError(f"{table.path}: {kind} need --camera, or camera.yaml beside the table")
@@ -95,8 +105,18 @@ def read_calibration_run(
     if kind == "images":
         if guess is None:
             raise InputError(f"{table.path}: images need a rough [camera] pose in machine.toml")
-        images = _images(_select(table, ["image", *names]))
-        encoders = _encoders(table, mechanism)
+        commanded = [name.lower() for name in mechanism.workspace]
+        by_pose = not table.heading_with({"q1": ()}) and table.heading_with(
+            dict.fromkeys(commanded, ())
+        )
+        images = _images(_select(table, ["image", *(commanded if by_pose else names)]))
+        encoders = (
+            _commanded(
+                table, table.matrix(commanded), settings.encoders if settings else mechanism.inverse
+            )
+            if by_pose
+            else _encoders(table, mechanism)
+        )
     else:
         views = _views(table, mechanism, kind, positive(pixel_sigma, "the pixel sigma"))
         encoders = np.array([view.encoders for view in views])
@@ -107,7 +127,16 @@ def read_calibration_run(
     if "ruler" in files:
         line = _encoders(_check_table(files["ruler"], names, 3), mechanism)
     return CalibrationRun(
-        mechanism, lens, guess, encoders, images, tuple(views), measured, line, files
+        mechanism,
+        lens,
+        guess,
+        encoders,
+        images,
+        tuple(views),
+        measured,
+        line,
+        files,
+        settings=settings,
     )
 
 
@@ -120,7 +149,7 @@ def _table_at(path: Path) -> Path:
     raise InputError(f"{path}: the folder has no images.csv, edges.csv or axes.csv")
 
 
-def _encoder_columns(mechanism: Mechanism) -> list[str]:
+def encoder_columns(mechanism: Mechanism) -> list[str]:
     return [f"q{leg + 1}" for leg in range(len(mechanism.workspace))]
 
 
@@ -150,9 +179,20 @@ def _check_table(path: Path, columns: Sequence[str], least: int) -> Table:
 
 
 def _encoders(table: Table, mechanism: Mechanism) -> Floats:
-    encoders = table.matrix(_encoder_columns(mechanism))
-    for row in np.flatnonzero(np.isnan(mechanism.direct(encoders)[:, 0])).tolist():
-        raise table.error(row, "the legs cannot close at these encoder values; are they in metres?")
+    encoders = table.matrix(encoder_columns(mechanism))
+    unit = encoder_unit(mechanism)
+    for row in unreachable(mechanism, encoders)[1]:
+        raise table.error(
+            row,
+            f"the legs cannot close at these encoder values; are they in {unit}?",
+        )
+    return encoders
+
+
+def _commanded(table: Table, poses: Floats, inverse: Callable[[Floats], Floats]) -> Floats:
+    encoders = inverse(poses)
+    for row in np.flatnonzero(np.isnan(encoders).any(axis=1)).tolist():
+        raise table.error(row, "the machine cannot reach this pose; is it in metres?")
     return encoders
 
 
@@ -168,7 +208,7 @@ def _images(table: Table) -> dict[str, Path]:
 
 
 def _views(table: Table, mechanism: Mechanism, kind: str, pixel_sigma: float) -> list[View]:
-    head = ["pose", *_encoder_columns(mechanism), "leg", "rod"]
+    head = ["pose", *encoder_columns(mechanism), "leg", "rod"]
     if kind == "edges":
         numbers = _select(table, head + _PIXELS, ["sigma"]).matrix(_PIXELS)
         noise = np.tile(_sigmas(table, "sigma", pixel_sigma)[:, None], 2)
@@ -177,7 +217,11 @@ def _views(table: Table, mechanism: Mechanism, kind: str, pixel_sigma: float) ->
         numbers, noise = _select(table, head + _AXIS, optional).matrix(_AXIS), _covariances(table)
         for row in np.flatnonzero(~numbers[:, 3:].any(axis=1)).tolist():
             raise table.error(row, "the direction is zero")
-    poses, encoders, rods = table.labels("pose"), _encoders(table, mechanism), _rods(table)
+    poses, encoders, rods = (
+        table.labels("pose"),
+        _encoders(table, mechanism),
+        _rods(table, mechanism),
+    )
     table.require_unique("pose, leg and rod", poses, rods)
     groups: dict[str, list[int]] = {}
     for row, pose in enumerate(poses):
@@ -195,13 +239,16 @@ def _views(table: Table, mechanism: Mechanism, kind: str, pixel_sigma: float) ->
     return views
 
 
-def _rods(table: Table) -> Ints:
+def _rods(table: Table, mechanism: Mechanism) -> Ints:
     legs, sides = table.integers("leg"), [side.lower() for side in table.labels("rod")]
+    existing = mechanism._rods.tolist()
     for row, (leg, side) in enumerate(zip(legs, sides, strict=True)):
         if f"q{leg}" not in table:
             raise table.error(row, f"there is no leg {leg}; legs count from 1")
         if side not in ("a", "b"):
             raise table.error(row, f"rod must be a or b, not {side!r}")
+        if side == "b" and 2 * leg - 1 not in existing:
+            raise table.error(row, f"leg {leg} has a single rod, a")
     return np.asarray(2 * (legs - 1) + (np.array(sides) == "b"))
 
 
@@ -239,35 +286,4 @@ def write_views(path: PathLike, mechanism: Mechanism, views: Iterable[View]) -> 
         for rod, numbers in zip(view.rods.tolist(), np.column_stack(parts), strict=True):
             label = rod_name(rod)
             rows.append([view.name or number, *view.encoders, label[:-1], label[-1], *numbers])
-    write_csv(path, ["pose", *_encoder_columns(mechanism), "leg", "rod", *columns], rows)
-
-
-def write_i4_cell(folder: PathLike, cell: I4Cell) -> list[str]:
-    """Write a simulated run with its truth; returns the arguments of the command that takes it."""
-    out, names, camera = Path(folder), _encoder_columns(I4), cell.camera
-    files = [f"images/{number:03d}.png" for number in range(1, len(cell.edges) + 1)]
-    for file, image in zip(files, cell.images(), strict=True):
-        write_image(out / file, image)
-    rows = ([file, *row] for file, row in zip(files, cell.encoders, strict=True))
-    write_csv(out / "images.csv", ["image", *names], rows)
-    write_views(out / "edges.csv", I4, cell.edges)
-    write_views(out / "axes.csv", I4, [rod_axes(v, camera, I4.rod_radius) for v in cell.edges])
-    board = np.hstack([cell.board_encoders, cell.board_positions])
-    write_csv(out / "board.csv", [*names, "x", "y", "z"], board.tolist())
-    write_csv(out / "ruler.csv", names, cell.ruler_encoders.tolist())
-    write_machine(out / "machine.toml", I4, cell.guess)
-    lens = {
-        **dict(zip(("image_width", "image_height"), camera.size or (), strict=False)),
-        "camera_matrix": {"rows": 3, "cols": 3, "data": camera.matrix.ravel().tolist()},
-        "distortion_model": "equidistant" if camera.model == "fisheye" else "plumb_bob",
-        "distortion_coefficients": {"data": list(camera.distortion)},
-    }
-    write_atomically(out / "camera.yaml", yaml.safe_dump(lens, default_flow_style=None))
-    truth = {
-        "format_version": _TRUTH_VERSION,
-        "parameters": cell.parameters,
-        "base_T_camera": cell.base_T_camera.matrix().tolist(),
-        "spoilt": [[pose + 1, rod_name(rod)] for pose, rod in sorted(cell.spoilt)],
-    }
-    write_atomically(out / "truth.json", json.dumps(truth, indent=2) + "\n")
-    return ["calibrate", str(out)]
+    write_csv(path, ["pose", *encoder_columns(mechanism), "leg", "rod", *columns], rows)
