@@ -22,6 +22,8 @@ from fgnav.planning._outline import (
     grid_outline,
     make_contour,
     polygon_outline,
+    shifted,
+    thinned,
 )
 from fgnav.planning._rasterising import touched_and_inside
 
@@ -29,7 +31,7 @@ MAX_CELLS = 100_000_000
 # Walls are sampled every half cell, so they may be a quarter cell nearer than the marked cells.
 DISTANCE_MARGIN = 0.3
 _POLYGON_CELLS = 256
-_CACHE_ENTRIES = 12
+_CACHE_ENTRIES = 20
 _Value = TypeVar("_Value")
 
 
@@ -255,12 +257,24 @@ class Map:
         return self._cached(("components", least), lambda: Components(self._distances >= least))
 
     def _contour(
-        self, space: Space, spacing: float, corner_step: float = CORNER_STEP, shift: float = 0.0
+        self,
+        space: Space,
+        spacing: float,
+        *,
+        corner_step: float = CORNER_STEP,
+        chord: float = 0.0,
+        shift: float = 0.0,
     ) -> Contour:
-        return self._cached(
-            ("contour", space.clearance, spacing, corner_step, shift),
-            lambda: make_contour(self._outline, space, spacing, corner_step, shift),
-        )
+        """It is thinned by chords up to the length `chord`, and then shifted."""
+
+        def make() -> Contour:
+            if shift:
+                return shifted(self._contour(space, spacing, chord=chord), space, shift)
+            if chord:
+                return thinned(self._contour(space, spacing), space, chord)
+            return make_contour(self._outline, space, spacing, corner_step)
+
+        return self._cached(("contour", space.clearance, spacing, corner_step, chord, shift), make)
 
 
 def require_map_size(rows: int, columns: int) -> None:

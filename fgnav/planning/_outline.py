@@ -8,7 +8,13 @@ import shapely
 
 from fgnav.core.arrays import Bools, Floats, Ints
 from fgnav.core.planar import wrap_all
-from fgnav.planning._collision import Space, points_are_free, sort_into_buckets, spare_distance
+from fgnav.planning._collision import (
+    Space,
+    line_is_free,
+    points_are_free,
+    sort_into_buckets,
+    spare_distance,
+)
 from fgnav.planning._compile import borrowing
 
 # Without clearance a node stands this far off its wall, so that rounding cannot put it inside.
@@ -16,6 +22,8 @@ _LEAST_OFFSET = 1e-5
 # A corner's circle of clearance is passed on a polygon round it, which turns by this at a node.
 CORNER_STEP = math.pi / 8
 _DIP_MARGIN = 0.01
+# In cells: the steps of a slanted wall on a grid are less deep than this.
+_WALL_DEPTH = 1.2
 
 
 class Outline(NamedTuple):
@@ -75,13 +83,8 @@ def polygon_outline(obstacles: Any) -> Outline:
     return Outline(np.vstack(walls), np.vstack(corners))
 
 
-def make_contour(
-    outline: Outline, space: Space, spacing: float, corner_step: float, shift: float
-) -> Contour:
-    """Nodes round each convex corner, and along each wall at most `spacing` apart.
-
-    They stand at the clearance, or up to `shift` farther out while that gains distance.
-    """
+def make_contour(outline: Outline, space: Space, spacing: float, corner_step: float) -> Contour:
+    """Nodes at the clearance, round each convex corner and at most `spacing` apart along walls."""
     offset = max(space.clearance + 1e-9, _LEAST_OFFSET)
     step = corner_step if offset > _LEAST_OFFSET else math.pi / 2
 
@@ -106,15 +109,76 @@ def make_contour(
     )
 
     nodes = np.vstack([round_corners, along_walls])
-    nodes = nodes[points_are_free(space, nodes)]
-    if shift:
-        _shift_outwards(space, nodes, shift)
     slack = offset * (1 / math.cos(step / 2) - 1) + 2 * _LEAST_OFFSET
     bucket = max(2 * spacing, space.bucket)
     down, across = (int(size / bucket) + 1 for size in space.distances.shape)
-    column, row = (nodes[:, :2] / bucket).astype(np.int64).T
-    first, order = sort_into_buckets(row * across + column, across * down)
-    return Contour(nodes[order], first, bucket, across, down, slack, shift)
+    empty = Contour(nodes[:0], np.zeros(0, np.int64), bucket, across, down, slack, 0.0)
+    return _with_nodes(empty, nodes[points_are_free(space, nodes)])
+
+
+def thinned(contour: Contour, space: Space, longest: float) -> Contour:
+    """Without the nodes that a chord of at most `longest` makes needless, as on a grid's stairs."""
+    kept = np.ones(len(contour.nodes), bool)
+    _thin(space, contour, longest, kept)
+    return _with_nodes(contour, contour.nodes[kept])
+
+
+def shifted(contour: Contour, space: Space, shift: float) -> Contour:
+    """With each node up to `shift` farther out, for as long as that gains distance."""
+    nodes = contour.nodes.copy()
+    _shift_outwards(space, nodes, shift)
+    return _with_nodes(contour._replace(shift=shift), nodes)
+
+
+def _with_nodes(contour: Contour, nodes: Floats) -> Contour:
+    column, row = (nodes[:, :2] / contour.bucket).astype(np.int64).T
+    first, order = sort_into_buckets(row * contour.across + column, contour.across * contour.down)
+    return contour._replace(nodes=nodes[order], first=first)
+
+
+@borrowing
+def _thin(space: Space, contour: Contour, longest: float, kept: Bools) -> None:
+    """Drop each node that is on or behind a free chord between two others, with no door behind it.
+
+    In the frame of a node's normal n and tangent t, a neighbour at d has the slope n.d / |t.d|.
+    The node is on or behind the chord if the slopes to its two sides add up to zero or more.
+    """
+    nodes, bucket, half = contour.nodes, contour.bucket, longest / 2
+    for k in range(len(nodes)):
+        x, y, nx, ny = nodes[k, 0], nodes[k, 1], nodes[k, 2], nodes[k, 3]
+        left = max(int((x - half) / bucket), 0)
+        right = min(int((x + half) / bucket) + 1, contour.across)
+        a, b, slope_a, slope_b = k, k, -math.inf, -math.inf
+        for row in range(
+            max(int((y - half) / bucket), 0), min(int((y + half) / bucket) + 1, contour.down)
+        ):
+            at = row * contour.across
+            for other in range(contour.first[at + left], contour.first[at + right]):
+                dx, dy = nodes[other, 0] - x, nodes[other, 1] - y
+                faces_alike = nx * nodes[other, 2] + ny * nodes[other, 3] > 0.5
+                if kept[other] and faces_alike and dx * dx + dy * dy <= half * half:
+                    along = nx * dy - ny * dx
+                    slope = (nx * dx + ny * dy) / abs(along)
+                    if along > 1e-3 and slope > slope_a:
+                        a, slope_a = other, slope
+                    elif along < -1e-3 and slope > slope_b:
+                        b, slope_b = other, slope
+        if slope_a + slope_b < -1e-9:
+            continue
+        ax, ay, dx, dy = (
+            nodes[a, 0],
+            nodes[a, 1],
+            nodes[b, 0] - nodes[a, 0],
+            nodes[b, 1] - nodes[a, 1],
+        )
+        length = math.sqrt(dx * dx + dy * dy)
+        depth, count = (space.clearance + _WALL_DEPTH) / length, int(2 * length) + 1
+        for i in range(count + 1):
+            behind = ax + dx * i / count + depth * dy, ay + dy * i / count - depth * dx
+            if spare_distance(space.distances, space.clearance, behind[0], behind[1]) >= 0:
+                break
+        else:
+            kept[k] = not line_is_free(space, ax, ay, ax + dx, ay + dy)
 
 
 @borrowing

@@ -22,6 +22,7 @@ _FEWEST_CELLS, _MOST_CELLS, _WEIGHTED_CELLS = 64, 256, 512
 _CELLS_TO_GOAL = 32
 _CORNERS_IN_CELL = 1.5
 _HEURISTIC_CELLS = 64
+_SHORTEST_CHORD = 5.0  # in map cells; a shorter one spans too few steps of a slanted wall
 # After this many expansions, a search from the goal checks that it is not in a small pocket.
 _LONG_SEARCH = 40_000
 
@@ -69,13 +70,14 @@ class Router:
             return None
         cell, spacing = self._cell_sizes(math.dist(start, goal))
         contour = self._contour(spacing)
-        search = RouteSearch(space, contour, field, ends, cell, quick=not field.rastered)
+        sparse = self._contour(spacing, self._chord(cell))
+        search = RouteSearch(space, sparse, field, ends, cell, quick=not field.rastered)
         if not search.run(_LONG_SEARCH) and self._is_enclosed(goal, start, _LONG_SEARCH // 4):
             return None
         if (steps := search.route()) is None and not self._is_enclosed(start, goal):
             # The contour's polygons may have shut a door that barely fits, so refine them.
             for corner_step in (CORNER_STEP, CORNER_STEP / 8):
-                contour = area._contour(space, spacing, corner_step)
+                contour = area._contour(space, spacing, corner_step=corner_step)
                 if (steps := RouteSearch(space, contour, field, ends, cell).route()) is not None:
                     break
         return (
@@ -113,11 +115,16 @@ class Router:
                     return line
         return None
 
-    def _contour(self, spacing: float) -> Contour:
-        shift = self._field.ramp if self._field.closeness_weight else 0.0
-        return self._area._contour(
-            self.space, spacing, CORNER_STEP, min(shift, max(self._area.shape))
-        )
+    def _contour(self, spacing: float, chord: float = 0.0) -> Contour:
+        area, field = self._area, self._field
+        shift = min(field.ramp, max(area.shape)) if field.closeness_weight else 0.0
+        return area._contour(self.space, spacing, chord=chord, shift=shift)
+
+    def _chord(self, cell: float) -> float:
+        """By which the contour is thinned for long queries, whose cells are near the coarsest."""
+        coarsest = self._cell_sizes(math.inf)[0]
+        pays = not self._field.rastered and cell >= max(0.6 * coarsest, _SHORTEST_CHORD)
+        return coarsest if pays else 0.0
 
     def _largest_cell(self) -> float:
         """The largest cell that holds few corners; a larger would link them all to each other."""

@@ -99,6 +99,26 @@ def test_a_long_bent_passage_of_one_cell_is_not_lost_on_a_large_map(clearance):
     assert Judge(area).passes(found.route, clearance)
 
 
+@pytest.mark.parametrize("clearance", [0, 0.4])
+def test_slots_in_a_slanted_wall_are_kept_when_its_stairs_are_thinned(clearance):
+    y, x = np.indices((512, 512)) + 0.5
+    along, across = 0.8 * x + 0.6 * y, 0.8 * y - 0.6 * x
+    slots = (abs(along - 350) < 12) & (along % 6 < 2.6)
+    area = Map((abs(across - 50) < 20) & ~slots)
+    for place in (343.3, 349.3, 355.3):
+        ends = [(0.8 * place - 0.6 * far, 0.6 * place + 0.8 * far) for far in (-100, 200)]
+        found = plan(area, *ends, clearance=clearance)
+        assert found.length < 300.1
+        assert (
+            plan(
+                area, np.add(ends[0], (1, 0)), np.add(ends[1], (40, 30)), clearance=clearance
+            ).length
+            < 310
+        )
+    full, sparse = (area._contour(area._space(clearance), 2.0, chord=c).nodes for c in (0.0, 8.0))
+    assert len(sparse) < 0.7 * len(full)
+
+
 def test_a_door_that_barely_fits_is_passed_at_any_angle():
     tips = np.array([[-1.002, 0], [-40, 3], [-40, -3]])
     for angle in np.radians([0, 11.25, 17, 30]):
