@@ -22,6 +22,8 @@ _LEAST_OFFSET = 1e-5
 # A corner's circle of clearance is passed on a polygon round it, which turns by this at a node.
 CORNER_STEP = math.pi / 8
 _DIP_MARGIN = 0.01
+# A node that stands off its wall is passed along that wall too, but less exactly.
+_SHIFTED_DIP = 0.72
 # In cells: the steps of a slanted wall on a grid are less deep than this.
 _WALL_DEPTH = 1.2
 
@@ -195,7 +197,7 @@ def _shift_outwards(space: Space, nodes: Floats, shift: float) -> None:
                 break
             if spare > best:
                 best, nodes[k, 0], nodes[k, 1] = spare, x + run * nx, y + run * ny
-                nodes[k, 4] = 1.0
+                nodes[k, 4] = _SHIFTED_DIP
 
 
 def spread(counts: Ints) -> tuple[Ints, Floats]:

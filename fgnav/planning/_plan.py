@@ -144,5 +144,6 @@ def _load_kernels() -> None:
     """Solve a small problem that needs them all, so that compiling takes none of a time limit."""
     area = Map([[0, 0, 0, 0, 0, 0], [1, 1, 1, 1, 0, 0], [0, 0, 0, 0, 0, 0]])
     ends = (0.5, 0.5, 0), (0.5, 2.5, 0)
+    area._contour(area._space(0.0), 1.0, chord=1.0)
     with suppress(NoRouteError):
         plan(area, *ends, clearance=0.4, preferred_clearance=0.5, turn_radius=9)
