@@ -69,6 +69,15 @@ def bench(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this dask cluster.")
     ] = None,
+    wait: Annotated[
+        float, typer.Option(metavar="S", help="How long the scheduler may be without workers.")
+    ] = 30.0,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Do the folder's failed runs again.")
+    ] = False,
+    timeout: Annotated[
+        float | None, typer.Option(metavar="S", help="Fail a method that takes longer on a run.")
+    ] = None,
     list_: Annotated[
         bool, typer.Option("--list", help="Name the scenarios, or one's methods and parameters.")
     ] = False,
@@ -94,6 +103,7 @@ def bench(
         "methods": chosen or list(found.default_methods or found.methods),
         "parameters": found.parameters(parameters),
         "sweep": swept,
+        "timeout": timeout,
     }
     output = Output(out, "bench", settings, no_report=no_report, seed=seed)
     campaign = Campaign(
@@ -104,8 +114,13 @@ def bench(
         parameters=parameters,
         sweep=swept,
         folder=out,
+        retry_failed=retry_failed,
+        timeout=timeout,
     )
-    with closing(campaign.iterate(jobs=jobs, scheduler=scheduler)) as finished:
+    finished = campaign.iterate(
+        jobs=jobs, scheduler=scheduler, wait=wait, stop=lambda: output.interrupted
+    )
+    with closing(finished):
         for _ in output.progress(finished, campaign.remaining, "runs"):
             pass
     summary = campaign.summary()

@@ -1,18 +1,21 @@
 """A campaign: every method on every seed, at every point of a sweep."""
 
 import json
-from collections.abc import Generator, Mapping, Sequence
-from itertools import product
+from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import closing
+from itertools import product, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fgnav.core.arrays import positive
 from fgnav.errors import InputError
 from fgnav.io.internal import PathLike, append_runs, plain, read_campaign
 from fgnav.montecarlo._catalog import find_scenario
+from fgnav.montecarlo._cluster import on_cluster
 from fgnav.montecarlo._scenario import Scenario
 from fgnav.montecarlo._statistics import describe, summarize
 from fgnav.montecarlo._task import Record, Task, perform
-from fgnav.montecarlo._workers import available_cores, in_processes, on_cluster
+from fgnav.montecarlo._workers import available_cores, in_processes
 
 if TYPE_CHECKING:
     from fgnav.report import Report
@@ -30,6 +33,13 @@ class Campaign:
         sweep: Values for some parameters; every combination gets all the runs.
         folder: Where runs are kept as they end. A campaign with the same settings resumes from
             there, and may ask for more runs; one with other settings is refused.
+        retry_failed: Whether the runs that the folder holds as failed are done again.
+        timeout: In seconds. A method, or the making of a world, that takes longer is stopped
+            and counts as a failure. Neither this nor `retry_failed` is among the settings.
+
+    Raises:
+        InputError: A name or a value is unknown or out of range, or the folder holds a campaign
+            with other settings.
     """
 
     def __init__(
@@ -42,7 +52,10 @@ class Campaign:
         parameters: Mapping[str, Any] | None = None,
         sweep: Mapping[str, Sequence[Any]] | None = None,
         folder: PathLike | None = None,
+        retry_failed: bool = False,
+        timeout: float | None = None,
     ) -> None:
+        self._timeout = None if timeout is None else positive(timeout, "timeout")
         found = find_scenario(scenario) if isinstance(scenario, str) else scenario
         self._scenario = scenario
         self._methods = list(dict.fromkeys(methods or found.default_methods or found.methods))
@@ -73,43 +86,65 @@ class Campaign:
         self._folder = None if folder is None else Path(folder)
         stored = read_campaign(self._folder, self._settings) if self._folder else []
         self._done = {_key(r["seed"], r["parameters"], r["method"]): r for r in stored}
+        self._retry = {key for key, r in self._done.items() if retry_failed and r["error"]}
 
     @property
     def remaining(self) -> int:
         """How many runs are still to do."""
         return len(self._tasks())
 
-    def run(self, *, jobs: int | None = None, scheduler: str | None = None) -> dict[str, Any]:
+    def run(
+        self, *, jobs: int | None = None, scheduler: str | None = None, wait: float = 30.0
+    ) -> dict[str, Any]:
         """Do the remaining runs and return the `summary`.
 
         Args:
-            jobs: Local processes; by default one for each core. With 1, a scenario that was
-                given as an object runs in this process, so that it need not be importable.
-            scheduler: The address of a dask scheduler, to use in place of local processes.
+            jobs: Local processes; by default one for each core. With 1 and no timeout, a scenario
+                that was given as an object runs in this process, and need not be importable.
+            scheduler: The address of a Dask scheduler, to use in place of local processes.
+            wait: For how many seconds the scheduler may be without workers.
+
+        Raises:
+            InputError: The scheduler cannot be reached, or the scenario refuses its parameters.
+            NoAnswerError: The scheduler is lost or has no workers. The finished runs are kept.
         """
-        for _ in self.iterate(jobs=jobs, scheduler=scheduler):
+        for _ in self.iterate(jobs=jobs, scheduler=scheduler, wait=wait):
             pass
         return self.summary()
 
     def iterate(
-        self, *, jobs: int | None = None, scheduler: str | None = None
+        self,
+        *,
+        jobs: int | None = None,
+        scheduler: str | None = None,
+        wait: float = 30.0,
+        stop: Callable[[], bool] = bool,
     ) -> Generator[int, None, None]:
-        """As `run`, but yields each run's seed as it ends. Closing it stops the workers."""
+        """As `run`, but yields each run's seed as it ends. Closing it stops the workers.
+
+        Args:
+            stop: Is asked again and again while runs are awaited; once true, the iteration ends.
+        """
         if jobs is not None and (jobs < 1 or scheduler):
             raise InputError("jobs must be at least 1, and does not go with a scheduler")
+        if not wait >= 0:
+            raise InputError(f"wait must be zero or more seconds, not {wait}")
         if not (tasks := self._tasks()):
             return
         if scheduler:
-            finished = on_cluster(tasks, scheduler)
-        elif jobs == 1 and not isinstance(self._scenario, str):
-            finished = map(perform, tasks)
+            finished = on_cluster(tasks, scheduler, self._timeout, wait, stop)
+        elif jobs == 1 and not isinstance(self._scenario, str) and self._timeout is None:
+            finished = (perform(task) for task in takewhile(lambda _: not stop(), tasks))
         else:
-            finished = in_processes(tasks, jobs or available_cores())
-        for records in finished:
-            if self._folder is not None:
-                append_runs(self._folder, self._settings, records)
-            self._done |= {_key(r["seed"], r["parameters"], r["method"]): r for r in records}
-            yield records[0]["seed"]
+            finished = in_processes(tasks, jobs or available_cores(), self._timeout, stop)
+        with closing(finished):
+            for records in finished:
+                if self._folder is not None:
+                    append_runs(self._folder, self._settings, records)
+                new = {_key(r["seed"], r["parameters"], r["method"]): r for r in records}
+                self._done |= new
+                self._retry -= new.keys()
+                yield records[0]["seed"]
 
     def summary(self) -> dict[str, Any]:
         """The figures of the finished runs, as in `summary.json`."""
@@ -141,9 +176,9 @@ class Campaign:
         return [self._done[key] for key in keys if key in self._done]
 
     def _tasks(self) -> list[Task]:
-        tasks = []
+        tasks, kept = [], self._done.keys() - self._retry
         for seed, point in product(self._seeds, self._points):
-            if missing := [m for m in self._methods if _key(seed, point, m) not in self._done]:
+            if missing := [m for m in self._methods if _key(seed, point, m) not in kept]:
                 parameters = self._parameters | point
                 tasks.append(Task(self._scenario, seed, parameters, point, tuple(missing)))
         return tasks

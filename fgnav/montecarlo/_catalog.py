@@ -31,7 +31,11 @@ def scenario_names() -> dict[str, str]:
 
 
 def find_scenario(name: str) -> Scenario:
-    """A built-in scenario, or a user's as `module:name`; the working folder is searched too."""
+    """A built-in scenario, or a user's as `module:name`; the working folder is searched too.
+
+    Raises:
+        InputError: There is no such scenario, or its module cannot be imported.
+    """
     place = f"fgnav.montecarlo.{_BUILT_IN[name][0]}" if name in _BUILT_IN else name
     module, colon, attribute = place.partition(":")
     if not (colon and module):

@@ -1,6 +1,6 @@
 """One run, as a worker does it. Workers get seeds, and return plain JSON."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -34,24 +34,31 @@ class Task:
 
 
 def perform(task: Task) -> list[Record]:
+    return [record for records in stages(task) for record in records]
+
+
+def stages(task: Task) -> Iterator[list[Record]]:
+    """The records so gained, once the scenario is imported, its world made, and each method run."""
     scenario = find_scenario(task.scenario) if isinstance(task.scenario, str) else task.scenario
+    yield []
     try:
         world = scenario.world(task.seed, **task.parameters)
     except InputError:
-        raise  # wrong parameters are the user's to mend, and no method's failure
+        raise  # wrong parameters are the user's to correct, and no method's failure
     except Exception as error:
-        return task.failed(f"the scenario raised {_describe(error)}")
-    records = []
+        yield task.failed(f"the scenario raised {_describe(error)}")
+        return
+    yield []
     for method in task.methods:
         seconds: list[float] = []
         try:
             with stopwatch(seconds.append):
                 metrics = scenario.methods[method](world)
             metrics = {**metrics, "seconds": metrics.get("seconds", Metric(seconds[0], unit="s"))}
-            records.append(task.record(method, {k: _stored(k, v) for k, v in metrics.items()}))
+            record = task.record(method, {k: _stored(k, v) for k, v in metrics.items()})
         except Exception as error:
-            records.append(task.record(method, {}, _describe(error)))
-    return records
+            record = task.record(method, {}, _describe(error))
+        yield [record]
 
 
 def _describe(error: Exception) -> str:

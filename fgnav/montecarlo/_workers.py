@@ -1,19 +1,23 @@
-"""Runs tasks in local processes or on a dask cluster, and yields their records as they end."""
+"""Runs tasks in local processes, and yields their records as they end."""
 
 import multiprocessing
 import os
 import pickle
 import signal
 import threading
-from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from multiprocessing.connection import Connection
+from typing import Any
 
 from fgnav.errors import InputError
-from fgnav.montecarlo._task import Record, Task, perform
+from fgnav.montecarlo._task import Record, Task, stages
 
+POLL = 0.05  # seconds between two looks at whether to stop
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -22,53 +26,128 @@ _THREAD_LIMITS = (
     "NUMBA_NUM_THREADS",
     "OPENCV_FOR_THREADS_NUM",
 )
-_DIED = "the worker process died, again and again, on this run"
+_MOST_DEATHS = 2
+_starting = threading.Lock()
 
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_processes(tasks: Sequence[Task], jobs: int) -> Iterator[list[Record]]:
-    """A dying worker takes the pool with it; the runs then under way are repeated one by one."""
+def in_processes(
+    tasks: Sequence[Task], jobs: int, timeout: float | None, stop: Callable[[], bool]
+) -> Generator[list[Record], None, None]:
+    """A thread watches each process."""
     try:
         pickle.dumps(tasks[0])
     except Exception as error:
         raise InputError(
-            f"workers cannot import this scenario ({error}); define it in a module, or use jobs=1"
+            f"workers cannot import this scenario ({error}); define it in a module, or use jobs=1 "
+            "and no timeout"
         ) from error
-    waiting = deque(tasks)
-    while waiting:
-        suspects: list[Task] = []
-        yield from _until_broken(waiting, jobs, suspects)
-        for task in suspects:
-            again: list[Task] = []
-            yield from _until_broken(deque([task]), 1, again)
-            if again:
-                yield task.failed(_DIED)
+    waiting, idle = deque(tasks), [Worker(pickle.dumps) for _ in range(min(jobs, len(tasks)))]
+    running: dict[Future[list[Record]], Worker] = {}
+    with ThreadPoolExecutor(len(idle)) as threads:
+        try:
+            while (waiting or running) and not stop():
+                while waiting and idle:
+                    worker = idle.pop()
+                    running[threads.submit(worker.run, waiting.popleft(), timeout)] = worker
+                for future in wait(running, POLL, FIRST_COMPLETED).done:
+                    idle.append(running.pop(future))
+                    yield future.result()
+        finally:
+            for worker in (*idle, *running.values()):
+                worker.close()
 
 
-def _until_broken(waiting: deque[Task], jobs: int, lost: list[Task]) -> Iterator[list[Record]]:
-    jobs, before = min(jobs, len(waiting)), set(multiprocessing.active_children())
-    context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(jobs, mp_context=context, initializer=_follow_parent)
-    running: dict[Future[list[Record]], Task] = {}
-    try:
-        while waiting or running:
-            with _one_thread_each():
-                while waiting and len(running) < jobs:
-                    future = pool.submit(perform, waiting[0])
-                    running[future] = waiting.popleft()
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                records = future.result()
-                del running[future]
-                yield records
-    except BrokenProcessPool:
-        lost.extend(running.values())
-    finally:
-        for worker in set(multiprocessing.active_children()) - before if running else ():
-            worker.kill()
-        pool.shutdown(cancel_futures=True)
+class Worker:
+    """A process that does one task after another, and is replaced if it dies or takes too long.
+
+    It reports each method as it ends, so that such a failure costs only the method at fault.
+    """
+
+    def __init__(self, pack: Callable[[Task], bytes]) -> None:
+        self._pack, self._closed = pack, False
+        self._process: Any = None
+        self._pipe: Any = None
+
+    def run(self, task: Task, timeout: float | None) -> list[Record]:
+        """A record for each method. The world and each method have `timeout` seconds."""
+        records: list[Record] = []
+        deaths: Counter[int] = Counter()  # by the method's index
+        while len(records) < len(task.methods) and not self._closed:
+            rest = replace(task, methods=task.methods[len(records) :])
+            has_world = False
+            try:
+                self._begin(rest)
+                self._receive(None)  # the scenario is imported
+                records += self._receive(timeout)  # none, unless the world has failed
+                has_world = True
+                while len(records) < len(task.methods):
+                    records += self._receive(timeout)
+            except (TimeoutError, EOFError, OSError) as error:
+                self._kill()
+                deaths[len(records)] += 1
+                if isinstance(error, TimeoutError):
+                    reason = f"it took more than {timeout:g} s"
+                elif deaths[len(records)] == _MOST_DEATHS:
+                    reason = "its worker process died twice"
+                else:
+                    continue
+                records += rest.failed(f"while the world was made, {reason}") * (not has_world)
+                records += task.failed(reason)[len(records) :][:1]
+        return records
+
+    def close(self) -> None:
+        """It may be called from another thread, to end `run`."""
+        with _starting:
+            self._closed = True
+        self._kill()
+
+    def _begin(self, task: Task) -> None:
+        with _starting:
+            if self._process is None and not self._closed:
+                context = multiprocessing.get_context("spawn")
+                self._pipe, theirs = context.Pipe()
+                process = context.Process(target=_serve, args=(theirs,), daemon=True)
+                with _one_thread_each(), theirs:
+                    process.start()
+                self._process = process
+        if self._closed:
+            raise EOFError
+        self._pipe.send_bytes(self._pack(task))
+
+    def _receive(self, timeout: float | None) -> Any:
+        deadline = time.monotonic() + (timeout or float("inf"))
+        while not self._pipe.poll(POLL):
+            # A child of the process can keep the pipe open after it has died.
+            if (process := self._process) is None or not process.is_alive():
+                raise EOFError
+            if time.monotonic() > deadline:
+                raise TimeoutError
+        if isinstance(message := self._pipe.recv(), InputError):
+            raise message
+        return message
+
+    def _kill(self) -> None:
+        process, self._process = self._process, None
+        if process is not None:
+            process.kill()
+            process.join()
+
+
+def _serve(pipe: Connection) -> None:
+    _follow_parent()
+    multiprocessing.current_process().daemon = False  # a method may start processes
+    with suppress(EOFError):
+        while True:
+            packed = pipe.recv_bytes()
+            try:
+                for message in stages(pickle.loads(packed)):
+                    pipe.send(message)
+            except InputError as error:
+                pipe.send(InputError(str(error)))
 
 
 @contextmanager
@@ -96,23 +175,3 @@ def _follow_parent() -> None:
             os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-def on_cluster(tasks: Sequence[Task], address: str) -> Iterator[list[Record]]:
-    """The scheduler gives a lost worker's runs to the others."""
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("a scheduler needs dask: install fgnav with the extra [cluster]") from None
-    try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"the scheduler at {address} cannot be reached: {error}") from error
-    with client:
-        futures = {client.submit(perform, task, pure=False): task for task in tasks}
-        for future in distributed.as_completed(list(futures), loop=client.loop):
-            try:
-                yield future.result()
-            except distributed.KilledWorker:
-                yield futures[future].failed(_DIED)
-            future.release()
