@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: docs demo test lint
 
 demo: .venv/.installed
 	$(BIN)/fgnav demo --out out/demo
@@ -14,6 +14,10 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed
+	$(BIN)/python -m pip install -q -e ".[docs]"
+	$(BIN)/python docs/reference.py build/docs
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
