@@ -24,10 +24,10 @@ def rms(misses):
     return f"{np.sqrt(np.mean(np.sum(np.square(misses)[:, :2], axis=1))):.2f}"
 
 
-def carried_on(wheels, path, starts, times, scale):
+def carried_on(wheels, path, starts, times):
     """The odometry alone, from the fused online pose at the start of each outage."""
     poses = [gtsam.Pose2()]
-    for step in wheels.steps * [scale, scale, 1]:
+    for step in wheels.steps:
         poses.append(poses[-1] * gtsam.Pose2.Expmap(step))
     places = []
     for start, now in zip(starts, times, strict=True):
@@ -58,16 +58,16 @@ def husky():
     withheld = [m for t, m in sources.measurements if into_outage(t) >= 0]
     fused = fuse(replace(sources, measurements=given))
     times, true = np.array([m.time for m in withheld]), np.array([m.position[0] for m in withheld])
-    result, scale = fused.tracking.navigation, fused.calibration["wheels.scale"][0]
-    alone = [
-        carried_on(sources.logs[1], result.online, times - into_outage(times), times, each)
-        for each in (1.0, scale)
-    ]
+    result, starts = fused.tracking.navigation, times - into_outage(times)
+    alone = carried_on(sources.logs[1], result.online, starts, times)
+    # By how much the last fix before each outage differs from the online pose.
+    lasts = [max((m for _, m in given if m.time < start), key=lambda m: m.time) for start in starts]
+    misses = np.array([m.position[0] - result.online.at([m.time]).positions[0] for m in lasts])
     rows = [
         ["fgnav, smoothed", rms(result.smoothed.at(times).positions - true)],
         ["fgnav, online", rms(result.online.at(times).positions - true)],
-        ["The odometry alone", rms(alone[0] - true[:, :2])],
-        ["The same with our final scale", rms(alone[1] - true[:, :2])],
+        ["The odometry, from our online pose", rms(alone - true[:, :2])],
+        ["The odometry, from the last fix with our heading", rms(alone + (misses - true)[:, :2])],
     ]
     print_table("With fixes withheld", ["", "RMS distance to them (m)"], rows)
 

@@ -28,7 +28,7 @@ class ClockOffset(SensorModel):
 
     def __init__(self, smoother: Smoother) -> None:
         self._smoother, self.key = smoother, int(gtsam.symbol("T", len(smoother.models)))
-        self._made: list[tuple[Measurement, Any]] = []
+        self._made: list[tuple[Measurement, Transaction]] = []
         self._renewed_at = 4  # measurements
         self._renewed_all = False
 
@@ -46,9 +46,10 @@ class ClockOffset(SensorModel):
     def retimed(self, measurement: Measurement) -> Measurement:
         offset = self._offset()
 
-        def factor(key: int, pose_T_body: gtsam.Pose3) -> Any:
-            self._made.append((measurement, self._factor(measurement, offset, key, pose_T_body)))
-            return self._made[-1][1]
+        def factor(key: int, pose_T_body: gtsam.Pose3) -> Transaction:
+            made = Transaction([self._factor(measurement, offset, key, pose_T_body)])
+            self._made.append((measurement, made))
+            return made
 
         return replace(measurement, time=measurement.time + offset, factor=factor)
 
@@ -60,19 +61,22 @@ class ClockOffset(SensorModel):
         return self.refine(smoother) if len(self._made) >= 2 * self._renewed_at else None
 
     def refine(self, smoother: Smoother) -> Transaction:
-        self._made = [entry for entry in self._made if smoother.estimator.has_factor(entry[1])]
+        self._made = [
+            each for each in self._made if smoother.estimator.has_factor(each[1].factors[0])
+        ]
         self._renewed_at, self._renewed_all = max(len(self._made), 4), True
         return self._renew(0)
 
     def _renew(self, first: int) -> Transaction:
         offset, transaction = self._offset(), Transaction(source="a time offset")
-        for index, (measurement, old) in enumerate(self._made[first:], first):
+        for measurement, made in self._made[first:]:
             with suppress(InputError):  # its time has left the poses' span
                 nearest = self._smoother.pose_at(measurement.time + offset)
-                if self._smoother.estimator.has_factor(old):
-                    self._made[index] = measurement, self._factor(measurement, offset, *nearest)
+                if self._smoother.estimator.has_factor(old := made.factors[0]):
+                    # In place, since the gate may yet take this transaction's factors out.
+                    made.factors[0] = self._factor(measurement, offset, *nearest)
                     transaction.removed.append(old)
-                    transaction.factors.append(self._made[index][1])
+                    transaction.factors.append(made.factors[0])
         return transaction
 
     def _offset(self) -> float:

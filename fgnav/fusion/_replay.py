@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 _VELOCITY_ERROR = 2.0  # m/s, as at the end of a long outage
 _CALIBRATION_FRAMES = 300
+_MOST_POSES_WITHOUT_LAG, _LONG_RUN_LAG = 6000, 30.0  # poses, seconds
+_POSES_PER_SKIP = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,8 @@ def fuse(
     """Replay the sources through one graph.
 
     Args:
+        lag: As the smoother's. By default there is none, but for a long recording of an IMU or
+            wheels without a camera.
         progress: May wrap the frames, to watch or stop.
         method: The camera's, one of `fgnav.vision.METHODS`.
         keyframes: Whether only the camera's keyframes enter the graph. By default they do for
@@ -79,6 +83,8 @@ def fuse(
             replace(sources, logs=()), Smoother(lag=lag), method=method
         )  # refuses bad options early
     sources, assumptions = _with_imu_axes(_with_lens(sources, frames), frames)
+    if lag is None and (lag := _lag_of_long_run(sources)):
+        assumptions.append(f"the recording is long, so a lag of {lag:.0f} s is used")
     start, depth = _place(sources, frames, moves=moves)
     smoother = Smoother(lag=lag, **start)
     run = _Run(sources, smoother, method=method, keyframes=keyframes, depth=depth, on_pose=on_pose)
@@ -233,6 +239,10 @@ class _Run:
             self._odometry.add(self._frame_times[-1], frame.time, frame.odometry)
             smoother.relink(self._odometry, self._frame_times[-1])
         self._frame_times.append(frame.time)
+        if smoother.lag is None and any(isinstance(log, WheelLog) for log in self._sources.logs):
+            # Their parameters move all poses, and to relinearise an early one redoes the chain.
+            estimator, wanted = smoother.estimator, len(smoother.times) // _POSES_PER_SKIP
+            estimator.relinearize_skip = max(estimator.relinearize_skip, wanted)
         key = smoother.add_pose(frame.time).key
         smoother.commit()
         pose, covariance = smoother.pose(key), smoother.estimator.covariance(key)
@@ -252,6 +262,19 @@ def _measures_motion(sources: Sources, frames: _Preview) -> bool:
                 "speed alone gives no heading; add omega, an IMU, fixes or a camera"
             )
     return bool(wheels)
+
+
+def _lag_of_long_run(sources: Sources) -> float | None:
+    """Without a camera no loop closes, and a step's time grows with the graph. The lag reaches
+    across the longest outage, so that its end still corrects its start."""
+    if (
+        sources.camera is not None
+        or not sources.logs
+        or len(sources.times) <= _MOST_POSES_WITHOUT_LAG
+    ):
+        return None
+    times = np.sort([measurement.time for _, measurement in sources.measurements])
+    return _LONG_RUN_LAG + float(np.diff(times).max(initial=0))
 
 
 def _scout(sources: Sources, *, with_logs: bool) -> _Run:

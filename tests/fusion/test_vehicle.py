@@ -115,6 +115,14 @@ def test_a_time_offset_is_added_or_estimated(fgnav, logs, tmp_path, offset, opti
     assert errors(tmp_path)[100:, :2].max() < 0.25
 
 
+def test_a_long_recording_gets_a_lag(fgnav, logs, tmp_path, monkeypatch):
+    monkeypatch.setattr("fgnav.fusion._replay._MOST_POSES_WITHOUT_LAG", 100)
+    monkeypatch.setattr("fgnav.fusion._replay._LONG_RUN_LAG", 5)
+    _, _, warnings = fgnav("fuse", logs(-0.2), "--out", tmp_path, "--no-report")
+    assert "a lag of 5 s is used" in warnings
+    assert errors(tmp_path).max() < 0.25
+
+
 @pytest.mark.parametrize(
     ("offset", "use", "code", "message"),
     [

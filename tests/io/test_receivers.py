@@ -48,6 +48,11 @@ def test_times_of_day_get_the_date_of_the_other_sensors(file):
     ]
 
 
+def test_a_wild_first_fix_is_not_the_origin(file):
+    rows = "time,lat,lon,alt\n0,10,20,0\n1,48,11,500\n2,48.0001,11,500\n3,48.0002,11,500\n"
+    assert io.read_sources(file(rows)).origin == (48, 11, 500)
+
+
 def test_rtklibs_own_file_equals_its_table(data):
     own, table = (io.read_sources(data / "rtk-drive" / name) for name in ("gnss.pos", "gnss.csv"))
     np.testing.assert_allclose(own.times, table.times, rtol=0, atol=1e-6)
@@ -66,6 +71,30 @@ def test_an_imus_units_are_converted_and_bad_rows_counted(file):
     for row, cause in (("0 0 0 0 0 1", "m/s\\^2, with gravity"), ("0 0 90 0 0 9.8", "rad/s")):
         with pytest.raises(InputError, match=cause):
             read_imu(file(f"0 {row}\n0.01 {row}\n"))
+
+
+def test_a_log_that_was_cut_off_keeps_its_whole_rows(file):
+    with pytest.warns(InputWarning) as notes:
+        log = read_wheels(file("0 1 0\n0.1 2 0\nnan 5 0\n0.2 3 0\n0.3 4"))
+    assert (log.speeds.tolist(), len(notes)) == ([1, 2, 3], 2)
+
+
+def test_a_stray_byte_does_not_garble_the_rest(file):
+    with pytest.raises(InputError, match="line 3: a byte here is not UTF-8"):
+        read_wheels(file("# Straße\n0 1\n".encode() + b"# \xe9\n1 1\n"))
+
+
+def test_gpx_in_the_encoding_that_it_declares(file):
+    text = GPX.replace("?>", ' encoding="windows-1251"?>').replace(
+        "<trk>", "<trk><name>Шоссе</name>"
+    )
+    assert len(io.read_sources(file(text.encode("cp1251"))).times) == 2
+
+
+def test_rtklibs_rows_without_their_header_are_not_taken_for_metres(file):
+    rows = "".join(line + " 0 0 0 0.0 0.0\n" for line in RTKLIB.splitlines()[2:])
+    with pytest.raises(InputError, match="without the header"):
+        io.read_sources(file(f'[fixes]\nfile = "{file(rows, "pos").name}"\nsigma = 1'))
 
 
 def test_wheels(file):

@@ -27,10 +27,10 @@ def in_seconds(stamps: Floats, place: object, *, longest_step: float = 1e4) -> F
     `longest_step`; else in seconds, if that step allows. The last resort, which is noted, is the
     unit that gives a rate between 0.5 and 500 Hz.
     """
-    if not len(stamps):
+    if not len(known := stamps[np.isfinite(stamps)]):
         return stamps
-    steps = np.diff(np.unique(stamps))
-    typical, step = float(np.median(stamps)), float(np.median(steps)) if len(steps) else 0.0
+    steps = np.diff(np.unique(known))
+    typical, step = float(np.median(known)), float(np.median(steps)) if len(steps) else 0.0
     for per_second in _PER_SECOND.values():
         if _RECENT[0] < typical / per_second < _RECENT[1] and step / per_second < longest_step:
             return stamps / per_second
@@ -52,14 +52,18 @@ def parse_date(text: str) -> float:
         raise InputError(f"{text[:40]!r} is not a valid date") from error
 
 
-def seconds_of(table: Table, *, longest_step: float = 1e4) -> Floats:
-    """The selected column `time`, row by row. For `longest_step`, see `in_seconds`."""
+def seconds_of(table: Table, *, longest_step: float = 1e4, of_log: bool = False) -> Floats:
+    """The selected column `time`, row by row. For `longest_step`, see `in_seconds`.
+
+    In a sensor's log a time may be missing. It is then NaN, for `in_order` to set aside.
+    """
     if (heading := table.heading_with({_STAMP[0]: _STAMP})) is not None:
         table.columns["time"], table.units["time"] = heading.find(_STAMP[0], _STAMP)[0]
     if table.columns["time"] < table.width and is_date(table.first_row[table.columns["time"]]):
-        return np.array([_date(table, row, cell) for row, cell in enumerate(table.texts("time"))])
-    stamps = table.numbers("time", unit="s")
-    if (heading := table.heading_with({"nsec": _NANOSECONDS})) and not np.any(stamps % 1):
+        cells = enumerate(table.texts("time"))
+        return np.array([np.nan if of_log and not c else _date(table, row, c) for row, c in cells])
+    stamps = table.numbers("time", unit="s", empty=np.nan if of_log else None, nan=of_log)
+    if (heading := table.heading_with({"nsec": _NANOSECONDS})) and not np.any(stamps % 1 > 0):
         return stamps + table.numbers(heading.find("nsec", _NANOSECONDS)[0][0]) / 1e9
     if table.stated_unit("time"):
         return stamps

@@ -282,6 +282,16 @@ def read_table(path: PathLike) -> Table:
     return parse_table(read_text(path), path)
 
 
+def parse_log(text: str, path: PathLike) -> Table:
+    """As `parse_table`, less a last row that was cut short when the logger stopped."""
+    head, _, last = text.rpartition("\n")
+    lengths = [len(re.findall(r"[^\s,;]+", line)) for line in (last, head[head.rfind("\n") + 1 :])]
+    if re.match(r"\s*[-+\d]", last) and lengths[0] < lengths[1] and head.count("\n") > 1:
+        note(f"{path}: its last row is cut short, and is set aside")
+        return parse_table(head, path)
+    return parse_table(text, path)
+
+
 def parse_table(text: str, path: PathLike) -> Table:
     """The table in `text`, which is the content of `path`."""
     # A table of numbers goes back to its file for the text of a cell; a pipe cannot be read twice.

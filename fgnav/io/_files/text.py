@@ -24,6 +24,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_XML_ENCODING = re.compile(rb"""^\s*<\?xml[^>]*encoding=["']([\w-]+)""")
+_UTF8_LETTER = re.compile(rb"[\xc3-\xc5][\x80-\xbf]")
 # Western words have no three such letters in a row; other scripts, misread, have little else.
 _FOREIGN = re.compile(r"[^\x00-\x7f\xa0]{3}")
 
@@ -53,6 +55,14 @@ def read_head(path: PathLike, count: int = 4096) -> bytes:
 def is_file(path: PathLike) -> bool:
     """Unlike `Path.is_file`, this takes a name that is too long for one that is absent."""
     return os.path.isfile(path)  # noqa: PTH113
+
+
+def require_present(path: Path) -> Path:
+    """`Path.is_dir` and the like may raise for a name that is too long; after this they do not."""
+    if not os.path.exists(path):  # noqa: PTH110
+        with opened(path):
+            pass
+    return path
 
 
 @contextmanager
@@ -90,14 +100,18 @@ def decode_text(data: bytes, path: PathLike) -> str:
             encodings = ["utf-16-le"]
         elif head[0::2].count(0) > len(head) // 4:
             encodings = ["utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+    declared = [name.decode() for name in _XML_ENCODING.findall(data[:200])]
+    for encoding in encodings or ["utf-8", *declared, "cp1252"]:
         try:
             text = data.decode(encoding)
-        except UnicodeDecodeError:
+        except (UnicodeError, LookupError):
             continue
         if encoding == "cp1252" and (foreign := _FOREIGN.search(text)):
             line = text.count("\n", 0, foreign.start()) + 1
             raise InputError(f"{path}, line {line}: the code page is unknown; save it as UTF-8")
+        if encoding == "cp1252" and _UTF8_LETTER.search(data):
+            line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+            raise InputError(f"{path}, line {line}: a byte here is not UTF-8, as the rest is")
         if "\0" not in text:
             del data
             if "\r" in text:

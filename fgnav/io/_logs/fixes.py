@@ -6,8 +6,9 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
+from fgnav.io._files.notes import note
 from fgnav.io._files.stamps import TIME_COLUMN, seconds_of
-from fgnav.io._files.table import Table, parse_table
+from fgnav.io._files.table import Table, parse_log, parse_table
 from fgnav.io._files.text import PathLike, decode_text, read_bytes
 from fgnav.io._logs.geodetic import GeodeticFixes
 from fgnav.io._logs.gpx import is_gpx, parse_gpx
@@ -45,12 +46,15 @@ def read_fixes(path: PathLike) -> GeodeticFixes | LocalFixes:
     for recognises, parse in _FORMATS:
         if recognises(text):
             return parse(text, path)
-    rows = parse_table(text, path)
+    rows = parse_log(text, path)
     if rows.heading_with({**TIME_COLUMN, **_GEODETIC}) is None:
-        rows.select({**TIME_COLUMN, "x": (), "y": ()}, {"z": (), **_SIGMAS})
+        named = rows.heading_with(local := {**TIME_COLUMN, "x": (), "y": ()}) is not None
+        rows.select(local, {"z": (), **(_SIGMAS if named else {"sigma": ()})})
+        if not named and rows.width > len(rows.columns):
+            note(f"{path}: without a header, only five columns are read: time x y z sigma")
         heights = _column(rows, "z", "m") if "z" in rows else np.zeros(len(rows))
         points = np.column_stack([_column(rows, "x", "m"), _column(rows, "y", "m"), heights])
-        return LocalFixes(seconds_of(rows), points, _sigmas(rows, points))
+        return LocalFixes(seconds_of(rows, of_log=True), points, _sigmas(rows, points))
     return _in_degrees(rows)
 
 
@@ -77,7 +81,7 @@ def _in_degrees(rows: Table) -> GeodeticFixes:
             places[_column(rows, name, None) == no_fix] = np.nan
     for row in np.flatnonzero(np.any(np.abs(places[:, :2]) > [90, 360], axis=1)).tolist():
         raise rows.error(row, "latitude and longitude must be in degrees")
-    return GeodeticFixes(seconds_of(rows), places, _sigmas(rows, places))
+    return GeodeticFixes(seconds_of(rows, of_log=True), places, _sigmas(rows, places))
 
 
 def _column(rows: Table, name: str, unit: str | None) -> Floats:

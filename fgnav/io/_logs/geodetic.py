@@ -12,6 +12,7 @@ Origin = tuple[float, float, float]
 # The horizontal sigma of a receiver on its own. Its height is about half as good.
 STANDALONE_SIGMA = 3.0
 _AXES = np.array([1.0, 1.0, 2.0])
+_FIRST_FIXES, _NEAR_DEGREES, _NEAR_METRES = 51, 0.1, 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,15 @@ class GeodeticFixes:
 
 def typical_sigmas(horizontal: Floats) -> Floats:
     return np.outer(np.where(horizontal > 0, horizontal, STANDALONE_SIGMA), _AXES)
+
+
+def origin_of(places: Floats) -> Origin:
+    """The first fix that is near those that follow. From a wild one, up would not be up."""
+    first = places[:_FIRST_FIXES]
+    middle = np.sort(first, axis=0)[len(first) // 2]
+    apart = np.abs(first - middle) / [_NEAR_DEGREES, _NEAR_DEGREES, _NEAR_METRES]
+    latitude, longitude, height = first[int((apart.max(axis=1) < 1).argmax())].tolist()
+    return latitude, longitude, height
 
 
 def to_local(places: Floats, origin: Origin) -> Floats:

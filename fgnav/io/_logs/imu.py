@@ -7,8 +7,8 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.io._files.stamps import TIME_COLUMN, in_order, seconds_of
-from fgnav.io._files.table import read_table
-from fgnav.io._files.text import PathLike
+from fgnav.io._files.table import parse_log
+from fgnav.io._files.text import PathLike, read_text
 
 _RATE_NAMES = ("w_RS_S_", "g", "gyro_", "gyr_", "omega_", "angular_velocity.")
 _FORCE_NAMES = ("a_RS_S_", "acc_", "accel_", "linear_acceleration.")
@@ -26,10 +26,10 @@ class ImuSamples(NamedTuple):
 
 
 def read_imu(path: PathLike) -> ImuSamples:
-    table = read_table(path).select({**TIME_COLUMN, **_RATES, **_FORCES})
+    table = parse_log(read_text(path), path).select({**TIME_COLUMN, **_RATES, **_FORCES})
     rates = table.matrix(_RATES, unit="rad/s", empty=np.nan, nan=True)
     forces = table.matrix(_FORCES, unit="m/s^2", empty=np.nan, nan=True)
-    return imu_samples(seconds_of(table, longest_step=0.9), rates, forces, path)
+    return imu_samples(seconds_of(table, of_log=True, longest_step=0.9), rates, forces, path)
 
 
 def imu_samples(times: Floats, rates: Floats, forces: Floats, place: object) -> ImuSamples:

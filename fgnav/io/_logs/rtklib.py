@@ -14,16 +14,17 @@ from fgnav.io._logs.geodetic import GeodeticFixes
 _HEADER = re.compile(
     r"^%[ \t]*(GPST|UTC|JST)[ \t,;]+(latitude|x-ecef|e-baseline)(.*)$", re.MULTILINE
 )
+_ROW = re.compile(r"^(\d{4}/\d\d/\d\d [\d:.]+|\d{4} +\d+\.\d+)( +-?[\d.]+){13,} *$", re.MULTILINE)
 _GPS_EPOCH, _WEEK, _JST = 315964800.0, 604800.0, 9 * 3600.0
 
 
 def is_rtklib(text: str) -> bool:
-    return _HEADER.search(text) is not None
+    return bool(_HEADER.search(text) or _ROW.search(text[:4096]))
 
 
 def parse_rtklib(text: str, path: PathLike) -> GeodeticFixes:
-    header = _HEADER.search(text)
-    assert header is not None
+    if (header := _HEADER.search(text)) is None:
+        raise InputError(f"{path}: this looks like RTKLIB's, without the header that says its form")
     clock, form, sexagesimal = header[1], header[2], header[3].startswith("(d'")
     if form == "e-baseline":
         raise InputError(f"{path}: these are baselines; have RTKLIB write latitude and longitude")

@@ -8,7 +8,7 @@ from pathlib import Path
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.fusion import Sources
 from fgnav.io._files.notes import collected_notes
-from fgnav.io._files.text import PathLike, opened, read_head
+from fgnav.io._files.text import PathLike, opened, read_head, require_present
 from fgnav.io._logs.fixes import is_geodetic
 from fgnav.io._recordings import bag, euroc, folder, sources_file
 from fgnav.io._recordings.description import Description, Found
@@ -30,6 +30,7 @@ _LAYOUTS = (sources_file.describe, euroc.describe, bag.describe, folder.describe
 
 
 def describe(path: Path, camera: PathLike | None = None) -> Description:
+    require_present(path)
     if camera is not None:
         if found := bag.describe(path, Path(camera)):
             return found

@@ -21,7 +21,7 @@ def describe_file(path: Path) -> Description:
     description = Description(path, "a sources file", [])
     for kind, stated in document_of(read_toml(path), path):
         table = SourceTable(path, kind, stated)
-        files = {key: table.file(key) for key in _FILES if isinstance(stated.get(key), str)}
+        files = {key: table.path(key) for key in _FILES if isinstance(stated.get(key), str)}
         name, keys = table.text("name") or table.text("topic"), stated | files
         if kind in ("start", "targets"):
             description.settings.append((kind, keys))

@@ -16,7 +16,7 @@ from fgnav.io._files.stamps import in_order
 from fgnav.io._ground.meadows import read_meadow_map
 from fgnav.io._ground.robot_log import read_image_list, read_sightings
 from fgnav.io._logs.fixes import LocalFixes, read_fixes
-from fgnav.io._logs.geodetic import GeodeticFixes, Origin, to_local, typical_sigmas
+from fgnav.io._logs.geodetic import GeodeticFixes, Origin, origin_of, to_local, typical_sigmas
 from fgnav.io._sources.tables import SourceTable
 
 _DAY = 86400.0
@@ -79,8 +79,7 @@ def fix_log(table: SourceTable) -> FixLog:
     _fill_heights(times, points, sigmas, place)
     if geodetic is None:
         return FixLog(times, points, sigmas)
-    latitude, longitude, height = points[0].tolist()
-    origin = latitude, longitude, height
+    origin = origin_of(points)
     return FixLog(times, to_local(points, origin), sigmas, origin, geodetic.dated)
 
 
@@ -107,11 +106,12 @@ def landmarks(table: SourceTable) -> list[Measurement]:
     meadows, mount = read_meadow_map(table.file("map")), table.pose()
     sightings, offset = read_sightings(table.file("file"), meadows), table.time_offset()
     ranged = any(sighting.range is not None for sighting in sightings)
+    angled = any(sighting.bearing is not None for sighting in sightings)
     sensor = Sensor(
         x=mount.x(),
         y=mount.y(),
         yaw=mount.rotation().yaw(),
-        bearing_sigma=table.positive("bearing_sigma"),
+        bearing_sigma=table.positive("bearing_sigma") if angled or not ranged else None,
         range_sigma=table.positive("range_sigma") if ranged else None,
     )
     if unknown := sorted({s.landmark for s in sightings} - meadows.landmarks.keys()):

@@ -13,7 +13,7 @@ from fgnav.errors import InputError
 from fgnav.factors.internal import mounting_on_level_body
 from fgnav.io._bags.bag import Bag, read_bag
 from fgnav.io._bags.storage import is_bag
-from fgnav.io._files.text import PathLike, located
+from fgnav.io._files.text import PathLike, located, require_present
 from fgnav.io._files.transforms import transform_from
 
 SOURCES_VERSION = 1
@@ -62,11 +62,14 @@ class SourceTable:
         return InputError(f"{self.place}: {cause}")
 
     def file(self, key: str) -> Path:
+        self.files.append(require_present(self.path(key)))
+        return self.files[-1]
+
+    def path(self, key: str) -> Path:
         """Text is relative to the sources file. A `Path` was found in a recording, and stands."""
         if not isinstance(name := self.values.get(key), str | Path):
             raise self.error(f"{key} must name a file")
-        self.files.append(self._folder / name.replace("\\", "/") if isinstance(name, str) else name)
-        return self.files[-1]
+        return self._folder / name.replace("\\", "/") if isinstance(name, str) else name
 
     def bag(self, key: str, topic: str = "topic") -> Bag | None:
         """The bag, if that is what the key names."""
