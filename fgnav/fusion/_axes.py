@@ -13,7 +13,7 @@ from fgnav.fusion._wheels import WheelLog
 _GRAVITY = 9.80665
 _WINDOW = 0.5  # seconds over which vibration averages out
 _SQUARE = 0.17  # radians: within this, a sensor is taken to be mounted square to the body
-_LEAST_CORRELATION = 0.3
+_LEAST_SIGNIFICANCE = 2.5
 _CAMERA_WINDOW, _MOST_AXES_SIGMA = 0.2, 0.015  # seconds, radians
 _CLIMB_STRETCH, _TREND_STRETCH = 300.0, 1000.0  # metres
 
@@ -72,9 +72,14 @@ def _heading(imu: ImuLog, wheels: WheelLog, level_R_imu: Floats) -> float | None
     measured = np.diff(force[:, 0] + 1j * force[:, 1])
     expected = np.diff(speeding_up + 1j * speeds * (rate[:, 2] - np.median(rate[:, 2])))
     product = np.vdot(expected, measured)
-    least = max(_LEAST_CORRELATION, 2.5 / len(measured) ** 0.5)
-    shown = abs(product) > least * np.linalg.norm(expected) * np.linalg.norm(measured)
-    return float(np.angle(product)) if shown else None
+    # The correlation, in sigmas of what noise alone would give, is about 1 / the angle's sigma.
+    scale = np.linalg.norm(expected) * np.linalg.norm(measured) / len(measured) ** 0.5
+    if not abs(product) > _LEAST_SIGNIFICANCE * scale:
+        return None
+    angle = float(np.angle(product))
+    is_upright = np.abs(level_R_imu[2]).max() > np.cos(_SQUARE)
+    square = round(angle / (np.pi / 2)) * np.pi / 2
+    return square if abs(angle - square) < 1.5 * scale / abs(product) and is_upright else angle
 
 
 def axis_name(direction: Floats) -> str:
