@@ -120,8 +120,11 @@ def _sort(table: Table, numbers: Ints, ids: Ints, pixels: Floats, tracks: int) -
         return
     del step
     # One key sorts three times as fast as two.
-    keys = np.searchsorted(np.unique(numbers), numbers) * tracks + ids
-    order = np.argsort(keys, kind="stable")
+    is_dense = int(numbers.max()) - int(numbers.min()) < 2**62 // tracks
+    keys = numbers - numbers.min() if is_dense else np.searchsorted(np.unique(numbers), numbers)
+    keys *= tracks
+    keys += ids
+    order = np.argsort(keys)
     keys = keys[order]
     if np.any(keys[1:] == keys[:-1]):
         table.require_unique("frame and track", numbers, ids)
