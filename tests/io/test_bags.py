@@ -198,8 +198,8 @@ def test_inspect_lists_and_keeps_an_edited_file(fgnav, bag, tmp_path):
 def test_a_damaged_bag_gives_a_result_or_a_clear_error(bag, file, form):
     path = bag(*rig([bags.fix(time, [48, 11, 500], 1.0) for time in TIMES]), form=form)
     content = (path if form == "bag" else next(path.glob(f"*.{form}"))).read_bytes()
-    with pytest.raises(InputError, match=r"cut off or damaged.*recovers what it holds"):
-        io.read_sources(file(content[: len(content) // 2], f"half.{form}"))
+    with pytest.raises(InputError, match="cut off before its first message"):
+        io.read_sources(file(content[:100], f"start.{form}"))
     for seed in range(12):
         rng, damaged = np.random.default_rng(seed), bytearray(content)
         for at in rng.integers(0, len(content), 1 + 3 * seed):
@@ -207,6 +207,26 @@ def test_a_damaged_bag_gives_a_result_or_a_clear_error(bag, file, form):
         with suppress(InputError, NoAnswerError):
             sources = io.read_sources(file(bytes(damaged), f"{seed}.{form}"))
             assert not sources.rig or len(list(sources.frames.seen())) == len(sources.times)
+
+
+@pytest.mark.parametrize("form", bags.FORMS)
+def test_a_bag_that_is_cut_in_the_middle_gives_what_it_holds(bag, form):
+    times = [ns(0.1 * index) for index in range(250)]
+    path = bag(camera("c", times=times), form=form)
+    stored = path if form == "bag" else next(path.glob(f"*.{form}"))
+    stored.write_bytes(stored.read_bytes()[: stored.stat().st_size // 2])
+    sources = io.read_sources(path)
+    assert "cut off" in sources.warnings[0]
+    assert 80 < len(sources.times) < 140
+    assert [shot.images[0][0, 0] for shot in sources.frames.seen()] == [*range(len(sources.times))]
+
+
+@pytest.mark.parametrize(("name", "whole"), [("husky.bag", 3952), ("turtlebot.mcap", 2639)])
+def test_half_of_a_compressed_bag(data, file, name, whole):
+    content = (data / "bags" / name).read_bytes()
+    sensors = io.inspect_recording(file(content[: len(content) // 2], name)).sensors
+    (odometry,) = [each for each in sensors if each.kind == "odometry"]
+    assert 0.3 * whole < odometry.count < 0.7 * whole
 
 
 def test_bags_that_ros_wrote(data):

@@ -101,14 +101,15 @@ def read_bag(path: Path) -> Bag:
     )
     bag = _scan(path, state)
     if bag.damage:
-        note(f"{bag.damage}; only what comes before that is used")
+        note(f"{bag.damage}; what can be read of it is used")
     return bag
 
 
 @lru_cache(maxsize=1)
 def _scan(path: Path, _state: object) -> Bag:
-    mountings, damage = Mountings(), ""
+    mountings = Mountings()
     with open_bag(path) as bag:
+        damage = f"{path}: the bag is cut off or damaged, and has no sound index" * bag.is_cut
         topics = {
             name: Topic(name, kind, count, f"{path}, {name}")
             for name, (kind, count) in bag.topics().items()

@@ -8,15 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from fgnav.errors import InputError
+from fgnav.io._bags.recovery import CutBag
 from fgnav.io._files.documents import parse_yaml
 from fgnav.io._files.text import is_file, read_head, read_text
 
 _MARKS = {b"#ROSBAG": ".bag", b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3"}
-_REPAIRS = {
-    ".bag": "`rosbag reindex` recovers what it holds",
-    ".mcap": "`mcap recover` recovers what it holds",
-    ".db3": "`sqlite3 FILE .recover` recovers what it holds",
-}
 _OLD_NAMES = {"tf/msg/tfMessage": "tf2_msgs/msg/TFMessage"}
 
 
@@ -28,7 +24,7 @@ def _form(file: Path) -> str | None:
     """The usual suffix of this kind of bag. A recorder that was killed leaves `.bag.active`."""
     head = read_head(file, 16)
     by_content = next((form for mark, form in _MARKS.items() if head.startswith(mark)), None)
-    return by_content or (file.suffix if file.suffix in _REPAIRS else None)
+    return by_content or (file.suffix if file.suffix in _MARKS.values() else None)
 
 
 def _parts(path: Path) -> list[Path]:
@@ -37,7 +33,11 @@ def _parts(path: Path) -> list[Path]:
         return [path] if _form(path) else []
     if is_file(path / "metadata.yaml") and b"rosbag2" in read_head(path / "metadata.yaml"):
         return [path]
-    files = [file for file in path.glob("*") if file.suffix in _REPAIRS and is_file(file)]
+    return _storage_files(path)
+
+
+def _storage_files(folder: Path) -> list[Path]:
+    files = [file for file in folder.glob("*") if file.suffix in _MARKS.values() and is_file(file)]
     return sorted(files, key=lambda file: [int(n) for n in re.findall(r"[0-9]+", file.name)])
 
 
@@ -55,6 +55,10 @@ def _types(ros1: bool) -> Any:
 class OpenBag:
     def __init__(self, path: Path, readers: list[tuple[Any, bool]]) -> None:
         self._path, self._readers = path, readers
+
+    @property
+    def is_cut(self) -> bool:
+        return any(isinstance(reader, CutBag) for reader, _ in self._readers)
 
     def topics(self) -> dict[str, tuple[str, int]]:
         """Each topic's type, as `sensor_msgs/Imu`, and its count of messages."""
@@ -98,10 +102,11 @@ def open_bag(path: Path) -> Iterator[OpenBag]:
     if not (parts := _parts(path)):
         raise InputError(f"{path}: expected a ROS 1 bag, a ROS 2 .db3 or MCAP, or their folder")
     with ExitStack() as stack:
-        yield OpenBag(path, [_open(part, stack) for part in parts])
+        yield OpenBag(path, [reader for part in parts for reader in _open(part, stack)])
 
 
-def _open(part: Path, stack: ExitStack) -> tuple[Any, bool]:
+def _open(part: Path, stack: ExitStack) -> list[tuple[Any, bool]]:
+    """Each reader, and whether it is of ROS 1."""
     from rosbags import rosbag1, rosbag2
 
     if part.is_dir():  # for the limits on YAML, which rosbags does not have
@@ -109,13 +114,15 @@ def _open(part: Path, stack: ExitStack) -> tuple[Any, bool]:
     form = _form(part)
     try:
         reader = rosbag1.Reader(part) if form == ".bag" else rosbag2.Reader(part)
-        return stack.enter_context(reader), form == ".bag"
+        return [(stack.enter_context(reader), form == ".bag")]
     except Exception as error:
-        forms = [form] if form else [file.suffix for file in sorted(part.glob("*"))]
-        repair = next((_REPAIRS[each] for each in forms if each in _REPAIRS), "is it complete?")
+        if files := _storage_files(part):
+            return [reader for file in files for reader in _open(file, stack)]
+        if form and (cut := CutBag(part, form)).connections:
+            return [(cut, form == ".bag")]
         raise InputError(
-            f"{part}: the bag cannot be opened, and may be cut off or damaged "
-            f"({_cause(error)}); {repair}"
+            f"{part}: the bag cannot be opened; it is cut off before its first message, or damaged "
+            f"({_cause(error)})"
         ) from error
 
 
