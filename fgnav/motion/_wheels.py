@@ -20,7 +20,7 @@ PARAMETERS = ("scale", "turn_scale", "pitch", "yaw", "axle", "time_offset")
 _NOMINAL = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0])
 _SCALE_SIGMAS, _OFFSET_SIGMA, _FIXED = (0.05, 0.2), 0.5, 1e-4
 _AXLE_PER_RADIAN = 10.0  # a mounting known to 0.1 rad is taken to be known to 1 m
-_THRESHOLDS = np.array([1.0, 1.0, 0.02, 0.02, 1.0, 1.0])  # it is linear in all but the angles
+_THRESHOLDS = np.array([0.02, 1.0, 0.02, 0.02, 1.0, 1.0])  # it is nearly linear in the others
 # Errors after a metre, and after a second at rest: of roll and pitch; and off the line of travel.
 _ROUGHNESS, _ROCKING, _SLIP, _CREEP = 0.03, 0.02, 0.03, 0.005
 _UNMEASURED_TURN = 0.5  # radians after a second
@@ -239,17 +239,21 @@ class Reading(NamedTuple):
     change: Floats
 
     def twist(self, parameters: Floats) -> Floats:
-        """m = (0, 0, k turn, s distance, s side, 0), of the step less `offset` times its change."""
-        scale, turn_scale, _, _, _, offset = parameters.tolist()
-        distance, side, turn = (self.step - offset * self.change).tolist()
-        return np.array([0, 0, turn_scale * turn, scale * distance, scale * side, 0])
+        """m = (0, 0, k turn, distance, side, 0), of the step less `offset` times its change."""
+        distance, side, turn = (self.step - parameters[5] * self.change).tolist()
+        return np.array([0, 0, parameters[1] * turn, distance, side, 0])
 
     def adjoint(self, parameters: Floats) -> Floats:
-        """A, from the body's twist to that of the frame `wheels Rz(yaw) Ry(pitch) Tx(axle)`."""
-        return np.asarray(_adjustment(*parameters[2:5].tolist())[0] @ self.to_wheels)
+        """S A: A takes the body's twist to the frame `wheels Rz(yaw) Ry(pitch) Tx(axle)`, and S
+        divides its lengths by the scale. Were the reading multiplied instead, a smaller world
+        would have smaller residuals, and one camera's path would shrink."""
+        scale, _, pitch, yaw, axle, _ = parameters.tolist()
+        adjoint = _adjustment(pitch, yaw, axle)[0] @ self.to_wheels
+        adjoint[3:] /= scale
+        return np.asarray(adjoint)
 
     def residual(self, before: gtsam.Pose3, after: gtsam.Pose3, parameters: Floats) -> Floats:
-        """r = A Log(before^-1 after) - m."""
+        """r = S A Log(before^-1 after) - m."""
         moved = gtsam.Pose3.Logmap(before.between(after))
         return np.asarray(self.adjoint(parameters) @ moved - self.twist(parameters))
 
@@ -257,14 +261,15 @@ class Reading(NamedTuple):
         self, before: gtsam.Pose3, after: gtsam.Pose3, parameters: Floats
     ) -> list[Floats]:
         """A parameter that moves the frame by the twist g changes x = A Log(.) by ad(x) g."""
-        step, adjoint = before.between(after), self.adjoint(parameters)
-        by_after = adjoint @ gtsam.Pose3.LogmapDerivative(step)
+        step = before.between(after)
+        by_after = self.adjoint(parameters) @ gtsam.Pose3.LogmapDerivative(step)
         scale, turn_scale, pitch, yaw, axle, offset = parameters.tolist()
-        distance, side, turn = (self.step - offset * self.change).tolist()
-        moved, own = adjoint @ gtsam.Pose3.Logmap(step), np.zeros((6, 6))
-        own[3, 0], own[4, 0], own[2, 1] = -distance, -side, -turn
-        own[:, 2:5] = gtsam.Pose3.adjointMap(moved) @ _adjustment(pitch, yaw, axle)[1]
-        own[3:5, 5], own[2, 5] = scale * self.change[:2], turn_scale * self.change[2]
+        adjustment, moves = _adjustment(pitch, yaw, axle)
+        moved, own = adjustment @ (self.to_wheels @ gtsam.Pose3.Logmap(step)), np.zeros((6, 6))
+        own[3:, 0], own[2, 1] = -moved[3:] / scale, offset * self.change[2] - self.step[2]
+        own[:, 2:5] = gtsam.Pose3.adjointMap(moved) @ moves
+        own[3:] /= scale
+        own[3:5, 5], own[2, 5] = self.change[:2], turn_scale * self.change[2]
         return [-by_after @ step.inverse().AdjointMap(), by_after, own]
 
 

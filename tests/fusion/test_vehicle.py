@@ -9,8 +9,10 @@ import gtsam
 import numpy as np
 import pymap3d
 import pytest
+from worlds import CAMERA, cloud, record
 
 from fgnav import io
+from fgnav.evaluation import compare
 from fgnav.factors import Trajectory
 from fgnav.fusion._axes import axes_from_turns, axes_on_vehicle
 from fgnav.fusion.internal import ImuLog, WheelLog
@@ -113,6 +115,27 @@ def test_a_time_offset_is_added_or_estimated(fgnav, logs, tmp_path, offset, opti
     found = io.read_summary(tmp_path / "summary.json")["calibration"].get("fixes.time_offset")
     assert found is None if offset == -0.2 else found["value"] == pytest.approx(-0.2, abs=0.03)
     assert errors(tmp_path)[100:, :2].max() < 0.25
+
+
+@pytest.mark.parametrize("use", ["camera,wheels", "camera,wheels,fixes"])
+def test_wheels_give_a_camera_its_scale_and_run_gives_the_cameras_poses(fgnav, logs, tmp_path, use):
+    times, ahead = np.arange(0, 6, 0.1), gtsam.Rot3(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]]))
+    mounting = gtsam.Pose3(ahead, [1.5, 0, 1])
+    truth = Trajectory(times, [(drives.pose(t) * mounting).matrix() for t in times])
+    io.write_tracks(tmp_path / "tracks", record(truth, cloud(500, 0, (-70, -20, 0), (20, 70, 8))))
+    io.write_camera(tmp_path / "camera.yaml", CAMERA)
+    np.savetxt(tmp_path / "times", times)
+    io.write_trajectory(
+        tmp_path / "body", Trajectory(times, [drives.pose(t).matrix() for t in times])
+    )
+    table = '[camera]\ninput = "tracks"\ncalibration = "camera.yaml"\ntimes = "times"\n'
+    (setup := logs(-0.2)).write_text(f"{setup.read_text()}{table}position = [1.5, 0, 1]\n")
+    options = "--use", use, "--truth", tmp_path / "body", "--out", tmp_path, "--no-report"
+    code, _, warnings = fgnav("run", setup, *options)
+    assert (code, "the truth moves as the body does" in warnings) == (0, True)
+    assert io.read_summary(tmp_path / "summary.json")["ate"] < 0.1
+    found = io.read_trajectory(tmp_path / "trajectory.tum")
+    assert compare(found, truth, alignment="none" if "fixes" in use else "rigid").ate < 0.2
 
 
 def test_a_long_recording_gets_a_lag(fgnav, logs, tmp_path, monkeypatch):

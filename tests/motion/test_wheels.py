@@ -31,7 +31,7 @@ def test_jacobians(seed):
     rng = np.random.default_rng(seed)
     before, after, mounting = (gtsam.Pose3.Expmap(rng.normal(0, 0.4, 6)) for _ in range(3))
     reading = Reading(mounting.AdjointMap(), *rng.normal(size=(2, 3)))
-    assert_jacobians(reading, before, after, rng.normal(0, 0.5, 6))
+    assert_jacobians(reading, before, after, rng.uniform(0.5, 1.5, 6))
     fix = Measurement.fix(0, rng.normal(size=3), [0.5, 1, 2], lever=rng.normal(size=3))
     shifted = Shifted(fix.factor(7, mounting), 0.1, *rng.normal(size=(2, 3)))
     assert_jacobians(shifted, before, rng.normal(size=1))
