@@ -44,6 +44,7 @@ def localize(
     no_report: NoReport = False,
 ) -> None:
     """Find a ground robot's path, and regions that hold it, from odometry and landmarks."""
+    import gtsam
     import numpy as np
 
     from fgnav import io, uncertainty
@@ -75,7 +76,7 @@ def localize(
             f"{truth}: it runs from {reference.times[0]:.3f} to {reference.times[-1]:.3f}, the "
             f"log from {recorded.times[0]:.3f} to {recorded.times[-1]:.3f}; are both in seconds?"
         )
-    seconds: list[float] = []
+    seconds, write = list[float](), output.online()
     with stopwatch(seconds.append):
         result = uncertainty.localize(
             recorded,
@@ -84,6 +85,7 @@ def localize(
             first,
             camera=io.read_camera(camera) if camera else None,
             progress=lambda rows: output.progress(rows, len(rows), "steps"),
+            on_pose=lambda time, pose: write(time, gtsam.Pose3(gtsam.Pose2(*pose))),
         )
     io.write_trajectory(paths[0], result.trajectory)
     io.write_trajectory(paths[1], result.online_trajectory)

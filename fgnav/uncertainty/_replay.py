@@ -24,7 +24,7 @@ from fgnav.uncertainty._localizer import Localizer
 from fgnav.uncertainty._log import FRAME_SIGMAS, Robot, RobotLog
 from fgnav.uncertainty._meadows import MeadowMap
 from fgnav.uncertainty._odometry import delayed_velocities
-from fgnav.uncertainty._region import Region
+from fgnav.uncertainty._region import Pose, Region
 from fgnav.uncertainty._smoothing import smooth_log, usable_sightings
 from fgnav.uncertainty._windows import Expecter
 
@@ -42,6 +42,7 @@ def localize(
     gate: bool = True,
     check: bool = True,
     progress: Callable[[range], Iterable[int]] = iter,
+    on_pose: Callable[[float, Pose], None] | None = None,
 ) -> Localization:
     """Run a `Localizer` through a log. Sightings outside the motion's times are set aside.
 
@@ -52,6 +53,7 @@ def localize(
         constrain, gate: As in `Localizer`.
         check: False does not compare a given robot with the log for the verdict.
         progress: Wraps the loop over the rows, and may end it early.
+        on_pose: Is given each row's time, and its x, y and heading, as soon as they are estimated.
 
     Raises:
         InputError: The robot is missing and there are no sightings to learn it from, or the
@@ -83,7 +85,7 @@ def localize(
     else:
         raise InputError("there are no sightings to find the start from, so it must be given")
     options = {"constrain": constrain, "gate": gate}
-    result = _run(_in_time(log, used), meadows, used, first, camera, progress, options)
+    result = _run(_in_time(log, used), meadows, used, first, camera, progress, on_pose, options)
     if any(margins) and result.covariances is not None:
         frame = np.diag([used.origin_sigma, used.origin_sigma, used.heading_sigma]) ** 2
         regions = [region.widen(*margins) for region in result.regions]
@@ -115,6 +117,7 @@ def _run(
     start: Region,
     camera: Camera | None,
     progress: Callable[[range], Iterable[int]],
+    on_pose: Callable[[float, Pose], None] | None,
     options: dict[str, bool],
 ) -> Localization:
     begin, end = log._start_time, log.times[-1] + SAME_TIME
@@ -152,6 +155,8 @@ def _run(
             localizer.move(time, move)
         if batch := next(batches):
             localizer.observe(batch)
+        if on_pose is not None:
+            on_pose(time, localizer.pose)
     result = localizer.result()
     result.set_aside.extend(outside)
     return result

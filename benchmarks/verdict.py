@@ -1,0 +1,325 @@
+"""Does the verdict tell bad runs from good ones? [ground] [vehicles] [cameras] [scenarios]
+
+Each recording runs as it is, and spoilt in the ways that apply to it. A run is bad if its RMS
+position error exceeds five times its stated sigma, or three times the unspoilt run's error.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import gtsam
+import numpy as np
+import pymap3d
+from common import DATA, main, print_table
+from ground_logs import NAMES, excerpt, load
+
+from fgnav import io, scenarios
+from fgnav.errors import FgnavError
+from fgnav.evaluation import compare
+from fgnav.factors import Frame, Trajectory
+from fgnav.fusion import Measurement, Sources, fuse
+from fgnav.io.internal import campus_log, campus_map
+from fgnav.mission import SOURCES
+from fgnav.montecarlo.internal import drive
+from fgnav.uncertainty import MeadowMap, Robot, learn_robot, localize
+
+FOOT, DEGREE = 0.3048, math.pi / 180
+
+
+class Run(NamedTuple):
+    recording: str
+    fault: str
+    error: float
+    sigma: float
+    verdict: str
+    bad: bool
+
+
+RUNS = []
+
+
+def rms(vectors):
+    return float(np.sqrt(np.nanmean(np.sum(np.square(vectors), axis=1))))
+
+
+def sigma_of(covariances):
+    return float(np.sqrt(np.mean(np.trace(covariances, axis1=1, axis2=2))))
+
+
+def try_all(recording, run, subject, faults):
+    """`run` gives the error, the sigma and the verdict; a fault gives None where it cannot be."""
+    usual = None
+    for fault, spoil in {"none": lambda same: same, **faults}.items():
+        if (spoilt := spoil(subject)) is None:
+            continue
+        try:
+            error, sigma, verdict = run(spoilt)
+            level, why = verdict.level, [str(reason) for reason in verdict.reasons[:1]]
+        except FgnavError as refusal:
+            error, sigma, level, why = math.inf, 0.0, "refused", [str(refusal)]
+        usual = error if usual is None else usual
+        bad = error > min(5 * sigma, 3 * usual)
+        RUNS.append(Run(recording, fault, error, sigma, level, bad))
+        line = f"{recording}, {fault}: {error:.3g} m, sigma {sigma:.3g}, {'bad' if bad else 'good'}"
+        print(line, level, *(text[:130] for text in why), sep="; ", flush=True)
+
+
+class Ground(NamedTuple):
+    log: object
+    meadows: MeadowMap
+    robot: Robot | None
+
+
+def sightings_with(name, change):
+    def spoil(case):
+        if getattr(case.log.sightings[0], name) is None:
+            return None
+        seen = [replace(s, **{name: change(getattr(s, name))}) for s in case.log.sightings]
+        return case._replace(log=replace(case.log, sightings=seen))
+
+    return spoil
+
+
+def motion_times(factors):
+    def spoil(case):
+        if case.log.velocities is None:
+            return case._replace(log=replace(case.log, commands=case.log.commands * factors[::-1]))
+        return case._replace(log=replace(case.log, velocities=case.log.velocities * factors))
+
+    return spoil
+
+
+def sensor_with(changes):
+    def spoil(case):
+        if case.robot is None:
+            return None
+        sensor = replace(case.robot.sensor, **changes(case.robot.sensor))
+        return case._replace(robot=replace(case.robot, sensor=sensor))
+
+    return spoil
+
+
+def tight(sensor):
+    names = ("range_sigma", "range_bound", "bearing_sigma", "bearing_bound")
+    return {name: value / 5 for name in names if (value := getattr(sensor, name))}
+
+
+def moved_landmark(case):
+    """The one that is seen most, by a twentieth of the map."""
+    marks, seen = dict(case.meadows.landmarks), [s.landmark for s in case.log.sightings]
+    mark = marks[max(sorted(set(seen)), key=seen.count)]
+    step = np.ptp([(m.x, m.y) for m in marks.values()], axis=0).max() / 20
+    marks[mark.id] = replace(mark, x=mark.x + step, y=mark.y + step)
+    return case._replace(meadows=MeadowMap(marks.values(), meadows=case.meadows.meadows.values()))
+
+
+GROUND_FAULTS = {
+    "sensor 0.5 m off": sensor_with(lambda sensor: {"x": sensor.x + 0.5}),
+    "sensor turned by 0.3 rad": sensor_with(lambda sensor: {"yaw": sensor.yaw + 0.3}),
+    "bounds a fifth": sensor_with(tight),
+    "ranges in feet": sightings_with("range", lambda r: r and r / FOOT),
+    "ranges 10% long": sightings_with("range", lambda r: r and 1.1 * r),
+    "bearings clockwise": sightings_with("bearing", lambda b: -b),
+    "sightings 1 s late": sightings_with("time", lambda t: t + 1),
+    "speeds in km/h": motion_times((3.6, 1)),
+    "turns reversed": motion_times((1, -1)),
+    "a landmark moved": moved_landmark,
+}
+
+
+def localized(truth_at, case):
+    result = localize(*case)
+    error = rms((result.online - truth_at(result.times))[:, :2])
+    return error, sigma_of(result.covariances[:, :2, :2]), result.verdict
+
+
+def ground():
+    """With a robot that was learnt on the whole log before it was spoilt, and with none."""
+    for name in NAMES:
+        log, meadows, truth_at = load(name)
+        part = excerpt(log, 20, 80 if name == "woods" else 120)
+        for title, robot in (("given", learn_robot(log, meadows).robot), ("learnt", None)):
+            case = Ground(part, meadows, robot)
+            try_all(f"{name}, {title}", partial(localized, truth_at), case, GROUND_FAULTS)
+
+
+def log_with(field, change):
+    """Changes that field of the sensor's log that has it."""
+
+    def spoil(sources):
+        if not any(hasattr(log, field) for log in sources.logs):
+            return None
+        logs = [replace(log, **change(log)) if hasattr(log, field) else log for log in sources.logs]
+        return replace(sources, logs=logs)
+
+    return spoil
+
+
+def fixes_with(change):
+    """`change` takes the seconds since the start, the position and the sigma."""
+
+    def spoil(sources):
+        start, fixes = sources.times[0], []
+        for arrival, fix in sources.measurements:
+            point, lever, sigma = fix.position
+            time, point, sigma = change(fix.time - start, point, sigma)
+            fix = Measurement.fix(start + time, point, sigma, lever=lever)
+            fixes.append((max(arrival, fix.time), fix))
+        return replace(sources, measurements=fixes) if fixes else None
+
+    return spoil
+
+
+IMU_FAULTS = {
+    "IMU 0.3 s late": log_with("gyro", lambda log: {"times": log.times + 0.3}),
+    "gyroscope in degrees": log_with("gyro", lambda log: {"gyro": log.gyro / DEGREE}),
+    "gyroscope's axes swapped": log_with("gyro", lambda log: {"gyro": log.gyro[:, [2, 0, 1]]}),
+}
+VEHICLE_FAULTS = {
+    "speeds in km/h": log_with("steps", lambda log: {"steps": 3.6 * log.steps}),
+    "fixes in feet": fixes_with(lambda t, p, s: (t, p / FOOT, s)),
+    "fixes' sigma a tenth": fixes_with(lambda t, p, s: (t, p, s / 10)),
+    "fixes 1 s late": fixes_with(lambda t, p, s: (t + 1, p, s)),
+    "fixes 30 m off for 10 s": fixes_with(lambda t, p, s: (t, p + 30 * (45 < t < 55), s)),
+    "fixes zero for 10 s": fixes_with(lambda t, p, s: (t, p * (not 45 < t < 55), s)),
+    **IMU_FAULTS,
+}
+
+
+def first_frames(sources, count):
+    """With the features found once, for all runs."""
+    frames, times = list(islice(sources.frames(), count)), sources.times[:count]
+    given = [entry for entry in sources.measurements if entry[0] <= times[-1]]
+    changes = {"frame_numbers": sources.frame_numbers[:count], "measurements": given}
+    return replace(sources, times=times, frames=lambda: frames, **changes)
+
+
+def vehicles():
+    for name, truth, count in (("comma-drive", "truth.csv", 600), ("rtk-drive", "gnss.csv", 850)):
+        sources = first_frames(io.read_sources(DATA / name / "sources.toml"), count)
+        rows = np.loadtxt(DATA / name / truth, delimiter=",")
+        local = pymap3d.geodetic2enu(*rows[:, 1:4].T, *sources.origin)
+
+        def run(spoilt, times=rows[:, 0], local=local):
+            result = fuse(spoilt).tracking.navigation
+            path = result.online
+            true = np.column_stack([np.interp(path.times, times, axis) for axis in local])
+            sigma = sigma_of(path.covariances[:, 3:, 3:])
+            return rms((path.positions - true)[:, :2]), sigma, result.verdict
+
+        try_all(name, run, sources, VEHICLE_FAULTS)
+
+
+def cameras_with(change, *, needs_imu=False):
+    def spoil(sources):
+        if needs_imu and not sources.logs:
+            return None
+        rig = [replace(camera, **change(camera)) for camera in sources.rig or [sources.camera]]
+        return replace(sources, camera=rig[0], rig=rig if sources.rig else (), refine_lens=False)
+
+    return spoil
+
+
+def frames_with(applies, change):
+    def spoil(sources):
+        frames = [frame for frame, _ in sources.frames()]
+        if not applies(frames[0]):
+            return None
+        seen = [(Frame(**vars(frame) | change(frame)), ()) for frame in frames]
+        return replace(sources, frames=lambda: seen)
+
+    return spoil
+
+
+def turned(camera):
+    return {"body_T_camera": gtsam.Pose3(gtsam.Rot3.Rz(0.3), [0, 0, 0]) * camera.body_T_camera}
+
+
+CAMERA_FAULTS = {
+    "focal length 30% long": cameras_with(lambda c: {"fx": 1.3 * c.fx, "fy": 1.3 * c.fy}),
+    "image's centre for half the size": cameras_with(lambda c: {"cx": c.cx / 2, "cy": c.cy / 2}),
+    "mounting turned by 0.3 rad": cameras_with(turned, needs_imu=True),
+    "pixel sigma a tenth": lambda sources: replace(sources, pixel_sigma=sources.pixel_sigma / 10),
+    "cameras swapped": frames_with(lambda f: f.cameras.any(), lambda f: {"cameras": 1 - f.cameras}),
+    "depths five times": frames_with(
+        lambda f: np.isfinite(f.depths).any(), lambda f: {"depths": 5 * f.depths}
+    ),
+    **IMU_FAULTS,
+}
+# Each set's truth, whether that is the camera's, and how many frames are used.
+CAMERA_SETS = {
+    "kitti-drive-0001": ("poses.txt", True, 100),
+    "kitti-drive-0035": ("poses.txt", True, 100),
+    "kitti-drive-0036": ("poses.txt", True, 100),
+    "kitti07-stereo": ("poses.txt", True, 100),
+    "kitti00-loop": ("poses.txt", True, 120),
+    "euroc-v101-tracks": ("groundtruth.csv", False, 250),
+    "euroc-mh01": ("mav0/state_groundtruth_estimate0/data.csv", False, 80),
+    "tum-rgbd": ("groundtruth.txt", True, 80),
+}
+
+
+def camera_sources(folder):
+    if (folder / "sources.toml").exists() or (folder / "mav0").exists():
+        return io.read_sources(folder)
+    read = io.read_recording(folder / "tracks.txt", folder / "K.txt", times=folder / "times.txt")
+    seen = [(frame, ()) for frame in read.frames]
+    return Sources(read.times, read.frame_numbers, lambda: seen, camera=read.camera)
+
+
+def navigated(truth, of_camera, sources):
+    result = fuse(sources).tracking.navigation
+    mounting = sources.camera.body_T_camera.matrix() if of_camera else np.eye(4)
+    path = Trajectory(result.smoothed.times, result.smoothed.poses @ mounting)
+    found = compare(path, truth, alignment="rigid" if result.metric else "similarity")
+    return found.ate, found.scale * sigma_of(result.online.covariances[:, 3:, 3:]), result.verdict
+
+
+def cameras():
+    for name, (file, of_camera, count) in CAMERA_SETS.items():
+        sources = camera_sources(DATA / name)
+        truth = io.read_trajectory(DATA / name / file, times=sources.times)
+        run = partial(navigated, truth, of_camera)
+        try_all(name, run, first_frames(sources, count), CAMERA_FAULTS)
+
+
+def simulated():
+    for seed in range(3):
+        world = scenarios.campus(seed, steps=80)
+        case = Ground(campus_log(world), campus_map(world), Robot(sensor=world.sensor))
+        run = partial(localized, lambda _, truth=world.truth: truth)
+        try_all(f"campus {seed}", run, case, {} if seed else GROUND_FAULTS)
+
+    def driven(world):
+        mission, score = drive(world, SOURCES)
+        sigma = sigma_of(mission.online.covariances[:, 3:, 3:])
+        return rms(score.errors[:, None]), sigma, mission.verdict
+
+    for seed in range(2):
+        faults = {"its four faults": lambda world: replace(world, faults=True)}
+        try_all(f"depot {seed}", driven, scenarios.depot(seed), faults)
+
+
+def summary():
+    groups = {
+        "Bad": [run for run in RUNS if run.bad],
+        "Good, as recorded": [run for run in RUNS if not run.bad and run.fault == "none"],
+        "Good, though spoilt": [run for run in RUNS if not run.bad and run.fault != "none"],
+    }
+    levels = ("sound", "doubtful", "failed", "refused")
+    rows = [
+        [title, len(runs), *(sum(run.verdict == level for run in runs) for level in levels)]
+        for title, runs in groups.items()
+    ]
+    print_table("Verdicts", ["Runs", "Count", *levels], rows)
+    missed = [run for run in groups["Bad"] if run.verdict == "sound"]
+    rows = [[*run[:2], f"{run.error:.3g}", f"{run.sigma:.3g}"] for run in missed]
+    print_table("Bad, and called sound", ["Recording", "Fault", "Error (m)", "Sigma (m)"], rows)
+
+
+if __name__ == "__main__":
+    main({"ground": ground, "vehicles": vehicles, "cameras": cameras, "scenarios": simulated})
+    summary()
