@@ -10,7 +10,6 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.solvers._estimator import Estimator
-from fgnav.solvers._gate import whitened
 from fgnav.solvers._models import MotionModel
 from fgnav.solvers._runs import LEAST_RUN
 from fgnav.solvers._timeline import Timeline
@@ -31,6 +30,7 @@ class SourceRecord:
     Attributes:
         times, squares, residuals: Of those that were used: the normalised innovation squared for
             each degree of freedom, and the whitened residual after the update.
+        runs: The first and last time, and the length, of each long run that was set aside.
         refused: The times of those that contradict the estimate.
         concessions: The first and last time of each run that the estimate gave way to, its
             length, and its offset in words.
@@ -40,6 +40,7 @@ class SourceRecord:
     times: list[float] = field(default_factory=list)
     squares: list[float] = field(default_factory=list)
     residuals: list[Floats] = field(default_factory=list)
+    runs: list[tuple[float, float, int]] = field(default_factory=list)
     refused: list[float] = field(default_factory=list)
     concessions: list[tuple[float, float, int, str]] = field(default_factory=list)
     fixes: list[tuple[float, float, float]] = field(default_factory=list)
@@ -76,6 +77,12 @@ class SourceRecord:
         elif len(run) >= LEAST_RUN:
             finding = "the last ones all contradict the estimate, and nothing tells which is right"
             yield Reason("doubtful", source, finding, _ADVICE, times=(run[0], run[-1]))
+        elif self.runs:
+            first, last, count = max(self.runs, key=lambda each: each[2])
+            others = f", as were {len(self.runs) - 1} shorter runs" if self.runs[1:] else ""
+            finding = f"{count} in a row were set aside{others}; the path there rests on the rest"
+            advice = "look for a fault of this sensor there"
+            yield Reason("doubtful", source, finding, advice, times=(first, last))
         if self.concessions:
             first, _, count, offset = self.concessions[0]
             again = len(self.concessions) - 1
@@ -140,8 +147,8 @@ class LinkResiduals:
                 values, live = gtsam.Values(), list(filter(estimator.has_factor, factors))
                 for key in {key for factor in live for key in factor.keys()}:
                     values.insert(key, estimator.estimate(key))
-                found = [r for factor in live if (r := whitened(factor, values)) is not None]
-                if found and model in self._sources:
+                judged = (model.misfit(factor, values) for factor in live)
+                if (found := [r for r in judged if r is not None]) and model in self._sources:
                     square = float(np.mean(np.concatenate(found) ** 2))
                     rows.append((self._sources[model], timeline.times[index], square))
         return rows

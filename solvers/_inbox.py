@@ -16,7 +16,7 @@ from fgnav.errors import InputError, NoAnswerError
 from fgnav.solvers._estimator import Estimator
 from fgnav.solvers._evidence import SourceRecord
 from fgnav.solvers._gate import Concession, Gate, limit, mahalanobis, whitened
-from fgnav.solvers._runs import Innovation
+from fgnav.solvers._runs import LEAST_RUN, Innovation
 from fgnav.solvers._timeline import SAME_TIME, Timeline, in_space
 from fgnav.solvers._transaction import Outcome, Transaction
 from fgnav.solvers._verdict import Reason
@@ -180,9 +180,11 @@ class Inbox:
         self._count(measurement, outcome.errors.get(transaction))
         if transaction in outcome.errors:
             return
-        self._gates[measurement.source].note_used(measurement.time, transaction)
+        gate, record = self._gates[measurement.source], self._records[measurement.source]
+        if len(gate.run) >= LEAST_RUN:
+            record.runs.append((gate.run[0].time, gate.run[-1].time, len(gate.run)))
+        gate.note_used(measurement.time, transaction)
         if before and (after := self._residuals(transaction)):
-            record = self._records[measurement.source]
             record.note_used(measurement.time, np.concatenate(before), np.concatenate(after))
 
     def _take(self) -> tuple[Timed, Transaction] | None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import Odometry
+from fgnav.solvers._gate import whitened
 from fgnav.solvers._transaction import Transaction
 from fgnav.solvers._verdict import Reason
 
@@ -81,3 +82,10 @@ class MotionModel(SensorModel):
         `after`. If a pose is put in between later, the factors are replaced by two new links.
         """
         return None
+
+    def misfit(self, factor: Any, values: Any) -> Floats | None:
+        """For the verdict: the residual of one of its links' factors at `values`, in sigmas.
+
+        None if the factor is only an assumption, which no other sensor can contradict.
+        """
+        return whitened(factor, values)

@@ -146,7 +146,7 @@ def run_mission(
         reasons.append(Reason("failed", "mission", finding, "clear its way", frames=(last, last)))
     smoothed = smoother.smooth()
     verdict = sensors.verdict(np.array([s.time for s in done]), np.array([s.lost for s in done]))
-    verdict += Verdict(reasons) + getattr(calibration, "verdict", Verdict())
+    verdict += Verdict(reasons) + (calibration.verdict if calibration else Verdict())
     return Mission(
         command.arrived,
         tuple(done),

@@ -27,6 +27,8 @@ class ConstantVelocityModel(MotionModel):
         turn_sigma: By how much the orientation wanders in one second, in radians.
     """
 
+    _source = "the motion model"
+
     def __init__(self, *, acceleration_sigma: float = 3.0, turn_sigma: float = 1.0) -> None:
         self._acceleration = np.full(3, positive(acceleration_sigma, "acceleration_sigma"))
         self._turn_sigma = positive(turn_sigma, "turn_sigma")
@@ -36,6 +38,9 @@ class ConstantVelocityModel(MotionModel):
         key, noise = partner(first.key, "v"), gtsam.noiseModel.Isotropic.Sigma(3, _SPEED_SIGMA)
         prior = gtsam.PriorFactorVector(key, np.zeros(3), noise)
         return self._transaction(smoother, [prior], {key: np.zeros(3)})
+
+    def misfit(self, factor: Any, values: Any) -> Floats | None:
+        return None
 
     def link(self, smoother: Smoother, before: Node, after: Node) -> Link:
         return self._coast(smoother, before, after, gtsam.Rot3(), self._turn_sigma)
@@ -86,7 +91,7 @@ class ConstantVelocityModel(MotionModel):
         """A link that replaces another finds its variables there already."""
         new = {key: value for key, value in variables.items() if key not in smoother.estimator}
         self._starting_values |= new
-        return Transaction(factors, variables=new, source="the motion model")
+        return Transaction(factors, variables=new, source=self._source)
 
 
 def partner(pose: int, letter: str) -> int:

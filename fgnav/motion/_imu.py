@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import gtsam
@@ -14,11 +14,12 @@ from fgnav.errors import InputError
 from fgnav.motion._constant_velocity import ConstantVelocityModel, partner
 from fgnav.motion._heading import HEADING_SIGMA, Heading, find_heading, heading_sigma
 from fgnav.motion._preintegration import Samples
-from fgnav.solvers import Node, Smoother, Start, Transaction
+from fgnav.solvers import Node, Reason, Smoother, Start, Transaction
 from fgnav.solvers.internal import Extrapolation, Link, with_thresholds
 
 _GRAVITY = 9.80665
 # The biases of an uncalibrated unit when it is switched on, in m/s^2 and rad/s.
+_IMPLAUSIBLE_BIAS = 4.0  # of these sigmas
 _BIAS_SIGMAS = np.repeat([0.2, 0.05], 3)
 # Gravity's direction as one short stretch of samples gives it, while the body may accelerate.
 _TILT_SIGMA = 0.5
@@ -41,6 +42,8 @@ class ImuModel(ConstantVelocityModel):
         gyro_walk, accel_walk: By how much the biases wander in one second, in rad/s and m/s^2.
         body_T_imu: The mounting.
     """
+
+    _source = "imu"
 
     def __init__(
         self,
@@ -146,6 +149,26 @@ class ImuModel(ConstantVelocityModel):
         recent = [each for each in smoother.positions if each.time > last.time - _SEARCHED]
         heading = find_heading(self._samples, recent, rotation, self._bias_noise)
         return None if heading is None else self._align(smoother, heading)
+
+    def misfit(self, factor: Any, values: Any) -> Floats | None:
+        """The turn and the change of velocity. The position is stiffer than iSAM2 solves."""
+        if not isinstance(factor, gtsam.CombinedImuFactor):
+            return None
+        residual = factor.unwhitenedError(values) / np.sqrt(
+            factor.noiseModel().covariance().diagonal()
+        )
+        return np.asarray(residual[[0, 1, 2, 6, 7, 8]])
+
+    def reasons(self, smoother: Smoother) -> Iterator[Reason]:
+        """A wrong unit, mounting or scale often ends up in the biases."""
+        if not smoother.times:
+            return
+        bias = self.bias(smoother, smoother.node(-1).key).vector()
+        if np.abs(bias / _BIAS_SIGMAS).max() > _IMPLAUSIBLE_BIAS:
+            accel, gyro = np.linalg.norm(bias.reshape(2, 3), axis=1)
+            finding = f"it fits only with biases of {accel:.2f} m/s2 and {gyro:.3f} rad/s"
+            advice = "check its units and mounting, and the scale of the other sensors"
+            yield Reason("doubtful", "imu", finding, advice)
 
     def oldest_needed(self) -> float:
         return self._now - _SEARCHED if self._started_at is None else math.inf

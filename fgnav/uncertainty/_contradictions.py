@@ -13,9 +13,10 @@ from fgnav.solvers import Reason
 from fgnav.uncertainty._learning import SURE_SIGMAS, as_mounted
 from fgnav.uncertainty._localization import Localization
 from fgnav.uncertainty._log import Robot
-from fgnav.uncertainty._smoothing import SmoothedLog
+from fgnav.uncertainty._odometry import AHEAD, SIDEWAYS, TURN
+from fgnav.uncertainty._smoothed_log import SmoothedLog
 
-_LEAST_SAMPLES = 30
+_LEAST_SAMPLES, _LEAST_MOTION_SAMPLES = 30, 15
 _SIGHTINGS_BEYOND, _MOTION_BEYOND = 0.03, 0.08  # the shares of errors that may pass their bounds
 _BEYOND_SIGMA = 2.5  # their RMS, in sigmas
 _OUTSIDE = 0.05
@@ -74,10 +75,13 @@ def _of_velocities(
     own = np.array([given.v_scale, given.omega_scale, given.omega_offset, given.delay])
     errors = path.velocity_errors(own)
     also = {"v": ["v_scale"], "side": [], "omega": ["omega_scale", "omega_offset", "delay"]}
-    for (name, others), values in zip(also.items(), errors.T, strict=True):
+    kinds = zip(also.items(), errors.T, path.samples[[AHEAD, SIDEWAYS, TURN]], strict=True)
+    for (name, others), values, samples in kinds:
         sigma = getattr(given, f"{name}_sigma") or given.v_sigma
         bound = bound_and_sigma(getattr(given, f"{name}_bound"), sigma)[0]
-        if len(values) >= 10 and (finding := _excess(values, bound, sigma, _MOTION_BEYOND)):
+        if min(len(values), samples) >= _LEAST_MOTION_SAMPLES and (
+            finding := _excess(values, bound, sigma, _MOTION_BEYOND)
+        ):
             keys = f"{name}_sigma", f"{name}_bound", *others, "correlation_time"
             yield Reason("doubtful", "odometry", finding.format(name), _values(learnt, *keys))
 

@@ -8,7 +8,7 @@ from fgnav.core.arrays import Bools, Floats
 from fgnav.factors import Sighting
 from fgnav.solvers import Reason
 from fgnav.uncertainty._odometry import AHEAD, RANGES, TURN
-from fgnav.uncertainty._smoothing import SmoothedLog
+from fgnav.uncertainty._smoothed_log import SmoothedLog
 
 _SET_ASIDE, _LOST = 0.15, 0.03  # the shares beyond which a run is doubtful
 _LEAST_SAMPLES = 30
@@ -16,6 +16,7 @@ _WORST_BEARING, _WORST_RANGE_SHARE = 0.15, 0.15  # sigmas that no landmark senso
 _WORST_SLIP = 0.5  # a second's error as a share of the usual motion
 _OPEN_POSITION, _OPEN_HEADING = 3.0, 0.6  # sigmas, in metres and radians
 _MOVED, _MOVED_RANGES = 1.5, 4.0  # in sigmas of one sighting, and of one range
+_SURVEY_ERROR = 0.1  # metres
 _UNITS = "check the units of the log and the map"
 # What is still plausible for a robot whose log is right: the usual value, the reach, and advice.
 _PLAUSIBLE = {
@@ -114,14 +115,14 @@ def _poor_fit(path: SmoothedLog) -> Iterator[Reason]:
 def _moved_landmarks(path: SmoothedLog) -> Iterator[Reason]:
     """A landmark whose sightings mostly fit no path, or put it elsewhere by more than the noise."""
     names = np.array([sighting.landmark for sighting in path.sightings])
-    least = _MOVED_RANGES * path.sigmas[RANGES] if path.samples[RANGES] else 0.0
+    least = max(_MOVED_RANGES * path.sigmas[RANGES] * bool(path.samples[RANGES]), _SURVEY_ERROR)
     for name in np.unique(names).tolist():
         own = np.flatnonzero(names == name)
         if len(own) < 10 or len(own) == len(names):
             continue
         times = _span(path.times[path.nodes[own]])
         shift, sigmas = path.shifts.get(name, (0.0, 0.0))
-        if sigmas > _MOVED and shift > least:
+        if sigmas > 2 * _MOVED or (sigmas > _MOVED and shift > least):
             finding = f"its sightings put it {shift:.2f} m from its place in the map"
         elif (share := path.outliers[own].mean()) > 0.5:
             finding = f"{share:.0%} of its sightings fit no path"

@@ -17,7 +17,8 @@ from fgnav.uncertainty._log import FRAME_SIGMAS, Robot, RobotLog
 from fgnav.uncertainty._meadows import MeadowMap
 from fgnav.uncertainty._odometry import AHEAD, BEARINGS, DRIFT, RANGES, SIDEWAYS, TURN
 from fgnav.uncertainty._region import Region
-from fgnav.uncertainty._smoothing import PARAMETERS, SmoothedLog, smooth_log, usable_sightings
+from fgnav.uncertainty._smoothed_log import PARAMETERS, SmoothedLog
+from fgnav.uncertainty._smoothing import smooth_log, usable_sightings
 
 # The share of errors that a bound holds. Odometry's is lower, since its bounds add up from second
 # to second, and its errors do not.

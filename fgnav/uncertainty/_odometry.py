@@ -3,6 +3,8 @@
 import numpy as np
 
 from fgnav.core.arrays import Floats
+from fgnav.core.planar import wrap_all
+from fgnav.solvers.internal import SAME_TIME
 from fgnav.uncertainty._log import RobotLog
 
 # The sources of noise. A row's variance is its exposure to each, times that one's variance.
@@ -52,6 +54,16 @@ class LogOdometry:
         at = np.searchsorted(grid, stamps)
         moved = np.diff(places[at]) * np.exp(-1j * heading[at[:-1]])
         return np.column_stack([moved.real, moved.imag, np.diff(heading[at])])
+
+    def rate_errors(self, times: Floats, poses: Floats, parameters: Floats) -> Floats:
+        """(k, 3): a path's mean rates ahead, left and round in each second, less odometry's."""
+        ends = np.unique(np.floor(times - times[0] + SAME_TIME), return_index=True)[1]
+        (dx, dy, turned), times = np.diff(poses[ends], axis=0).T, times[ends]
+        ahead, left, turn = self.steps(times, parameters).T
+        moved = (dx + 1j * dy) * np.exp(-1j * (poses[ends[:-1], 2] + turned / 2))
+        errors = moved - (ahead + 1j * left) * np.exp(-0.5j * turn)
+        rates = np.column_stack([errors.real, errors.imag, wrap_all(turned - turn)])
+        return np.asarray(rates / np.diff(times)[:, None])[np.diff(times) > 0.5]
 
     def exposures(self, times: Floats, delay: float) -> Floats:
         """(n - 1, 3, 6): of each step's errors ahead, to the left and in the turn, to each source.

@@ -1,13 +1,12 @@
 """A whole log smoothed at once, with the robot's parameters and noise among the unknowns."""
 
 import math
-from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from fgnav.core.arrays import Bools, Floats, Ints
+from fgnav.core.arrays import Floats, Ints
 from fgnav.core.planar import wrap_all
 from fgnav.factors import Sensor, Sighting
 from fgnav.factors.internal import (
@@ -25,21 +24,13 @@ from fgnav.uncertainty._first_path import first_path
 from fgnav.uncertainty._log import RobotLog
 from fgnav.uncertainty._odometry import LogOdometry
 from fgnav.uncertainty._region import Region
+from fgnav.uncertainty._smoothed_log import PARAMETERS, SmoothedLog
 
-# Each parameter's name, its usual value, and how far from that an unknown robot may be.
-_PRIORS = (
-    ("v_scale", 1.0, 0.2),
-    ("omega_scale", 1.0, 0.2),
-    ("omega_offset", 0.0, 0.02),
-    ("delay", 0.0, 0.3),
-    ("x", 0.0, 0.2),
-    ("y", 0.0, 0.2),
-    ("yaw", 0.0, 0.5),
-    ("range_offset", 0.0, 0.3),
-    ("range_scale", 1.0, 0.1),
-)
-PARAMETERS = tuple(name for name, _, _ in _PRIORS)
-_DELAY, _MOUNT, _YAW = 3, slice(4, 7), 6
+# The usual value of each of `PARAMETERS`, and how far from that an unknown robot may be.
+_USUAL = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
+_SPREAD = np.array([0.2, 0.2, 0.02, 0.3, 0.2, 0.2, 0.5, 0.3, 0.1])
+_TRIED_DELAYS = np.arange(-5, 5.1, 0.25)
+_DELAY, _YAW = 3, 6
 _DIFFERENCES = (1e-4, 1e-4, 1e-6, 0.02)  # for the derivatives by the odometry's parameters
 # The sigmas of the sources of noise in `_odometry`, which hold until the log says otherwise.
 _LOOSE_SIGMAS = np.array([0.05, 0.2, 0.1, 0.1, 0.1, 0.1])
@@ -48,64 +39,6 @@ _LEAST_VARIANCE = 1e-4**2
 _EARLY_CUTOFF, _CUTOFF, _ODOMETRY_TOLERANCE = 2.5, 6.0, 2.0
 _MOST_ITERATIONS, _SUSPECTS = 25, 2
 _BLOCK_SECONDS, _SCORE_BLOCKS = 10.0, 12
-
-
-@dataclass(frozen=True, eq=False)
-class SmoothedLog:
-    """A log's best path, and what is left of each measurement. There are n poses and m sightings.
-
-    Attributes:
-        poses, pose_covariances: (n, 3) and (n, 3, 3), in the world; the parameters' part included.
-        parameters, parameter_covariance: In the order of `PARAMETERS`.
-        sigmas, samples: (6,): of each source of noise, and how many independent errors showed it.
-        nodes: (m,): the pose of each sighting.
-        errors, inliers: (m, 2): bearing and range, predicted less measured; NaN where there is
-            none. They are enlarged by the share of each error that the path has absorbed.
-        shifts: For the landmarks that fit worst: how far their sightings would move them, in
-            metres and in the sigmas of one sighting.
-        correlation_time: As in `Sensor`.
-        independent_share: How many independent sightings one is worth.
-    """
-
-    odometry: LogOdometry
-    times: Floats
-    poses: Floats
-    pose_covariances: Floats
-    parameters: Floats
-    parameter_covariance: Floats
-    sigmas: Floats
-    samples: Floats
-    sightings: list[Sighting]
-    nodes: Ints
-    errors: Floats
-    inliers: Bools
-    shifts: dict[str, tuple[float, float]]
-    correlation_time: float
-    independent_share: float
-
-    @property
-    def outliers(self) -> Bools:
-        """(m,): the sightings of which a part does not fit."""
-        return np.asarray((np.isfinite(self.errors) & ~self.inliers).any(axis=1))
-
-    def value(self, name: str) -> float:
-        return float(self.parameters[PARAMETERS.index(name)])
-
-    def sigma(self, name: str) -> float:
-        return math.sqrt(self.parameter_covariance.diagonal()[PARAMETERS.index(name)])
-
-    def velocity_errors(self, parameters: Floats) -> Floats:
-        """(k, 3): the path's mean rates ahead, left and round in each second, less odometry's.
-
-        `parameters` are the first four of `PARAMETERS`.
-        """
-        ends = np.unique(np.floor(self.times - self.times[0] + SAME_TIME), return_index=True)[1]
-        (dx, dy, turned), times = np.diff(self.poses[ends], axis=0).T, self.times[ends]
-        ahead, left, turn = self.odometry.steps(times, parameters).T
-        moved = (dx + 1j * dy) * np.exp(-1j * (self.poses[ends[:-1], 2] + turned / 2))
-        errors = moved - (ahead + 1j * left) * np.exp(-0.5j * turn)
-        rates = np.column_stack([errors.real, errors.imag, wrap_all(turned - turn)])
-        return np.asarray(rates / np.diff(times)[:, None])[np.diff(times) > 0.5]
 
 
 def usable_sightings(log: RobotLog) -> list[Sighting]:
@@ -119,6 +52,8 @@ def smooth_log(log: RobotLog, landmarks: Landmarks, start: Region | None) -> Smo
     """The log needs `usable_sightings`. A start helps to find the path, and holds it loosely."""
     problem = _Problem(log, landmarks, start)
     problem.converge(_EARLY_CUTOFF, tolerance=0.1)
+    if problem.begin_again():
+        problem.converge(_EARLY_CUTOFF, tolerance=0.1)
     problem.converge(_CUTOFF, tolerance=0.02)
     absorbed = problem.leverages
     # Errors that last have pulled the path along. With less weight on them, more of them shows.
@@ -158,18 +93,41 @@ class _Problem:
             own = np.flatnonzero(self._names == name)
             self._gaps[own[1:]] = np.diff(self._seen[own])
 
-        self._usual, self._spread = np.array([prior[1:] for prior in _PRIORS]).T
+        self._usual, self._spread = _USUAL.copy(), _SPREAD.copy()
         if self._odometry.commanded:
             self._spread[2:4] = 1e-9
-        steps = self._odometry.steps(self._times, self._usual[:4])
-        guess = None if start is None else np.array(start.likely)
-        self._poses, self._usual[_YAW] = first_path(
-            self._rows, self._nodes, steps, np.diff(self._times), guess
-        )
-        self._parameters, self._variances = self._usual.copy(), _LOOSE_SIGMAS**2
+        self._begin(_USUAL)
         self._samples, self._correlation_time = np.zeros(6), 0.0
         self.leverages = np.zeros(2 * len(self._rows) + 3 * len(self._times))
         self._solution: ChainSolution
+
+    def _begin(self, parameters: Floats) -> None:
+        """From a rough path for these scales, offsets and delay."""
+        rows, steps = self._rows.copy(), self._odometry.steps(self._times, parameters[:4])
+        rows[:, RANGE] = (rows[:, RANGE] - parameters[-2]) / parameters[-1]
+        guess = None if self._start is None else np.array(self._start.likely)
+        self._poses, yaw = first_path(rows, self._nodes, steps, np.diff(self._times), guess)
+        self._usual[_YAW], self._variances = yaw, _LOOSE_SIGMAS**2
+        self._parameters = np.concatenate([parameters[:4], self._usual[4:7], parameters[7:]])
+
+    def begin_again(self) -> bool:
+        """For an unusual robot, the first path may have led to a false minimum."""
+        found = self._parameters.copy()
+
+        def cost(delay: float) -> float:
+            own = np.append(found[:_DELAY], delay)
+            errors = self._odometry.rate_errors(self._times, self._poses, own)
+            return float(np.log(np.abs(errors[:, ::2]).mean(axis=0) + 1e-3).sum())
+
+        if not self._odometry.commanded and np.ptp(self._times) > 2 * np.ptp(_TRIED_DELAYS):
+            best = min(_TRIED_DELAYS, key=cost)
+            found[_DELAY] = best if cost(best) < cost(found[_DELAY]) - 0.2 else found[_DELAY]
+        off = np.abs(found - self._usual) / self._spread
+        if max(off[[0, 1, -1]].max(), off[_DELAY] / 2) < 1 or found[[0, 1, -1]].min() < 1e-3:
+            return False
+        self._usual[_DELAY] = found[_DELAY]
+        self._begin(found)
+        return True
 
     def converge(self, cutoff: float, *, tolerance: float) -> None:
         """Gauss-Newton steps. A row that is z sigmas off weighs 1 / (1 + (z / cutoff)^4)."""

@@ -39,7 +39,7 @@ WRONG = {
 
 
 @pytest.mark.parametrize("kind", WRONG)
-@pytest.mark.parametrize(("count", "level"), [(6, "sound"), (25, "doubtful")])
+@pytest.mark.parametrize(("count", "level"), [(3, "sound"), (8, "doubtful"), (25, "doubtful")])
 def test_a_run_of_wrong_fixes_is_survived(kind, count, level):
     fixes = noisy()
     fixes[25 : 25 + count] = WRONG[kind](fixes[25 : 25 + count])
