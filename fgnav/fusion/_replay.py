@@ -19,7 +19,7 @@ from fgnav.fusion._placing import Fixes
 from fgnav.fusion._sources import ImuLog, Seen, Sources
 from fgnav.fusion._wheels import WheelLog
 from fgnav.motion import ConstantVelocityModel, OdometryModel
-from fgnav.solvers import MotionModel, Smoother
+from fgnav.solvers import MotionModel, Smoother, Transaction
 from fgnav.solvers.internal import SAME_TIME, Navigation, PoseEstimate, online_trajectory
 from fgnav.tracking import TargetTracker, TargetUpdate, Tracking
 
@@ -159,6 +159,7 @@ class _Run:
         self._clocks = {
             name: smoother.add(ClockOffset(smoother)) for name in sources.estimated_offsets
         }
+        self._has_wheels = any(isinstance(log, WheelLog) for log in sources.logs)
         self._odometry, self._frame_times = OdometryModel(), list[float]()
         self.navigator: VisualNavigator | None = None
         if sources.camera is not None:
@@ -191,6 +192,8 @@ class _Run:
     def path(self) -> Trajectory:
         if self.navigator is not None:
             return self.navigator.smooth()
+        if self._has_wheels:  # their graph is relinearised seldom; see `_add_pose`
+            self.smoother.commit(Transaction(source="the final solve", batch=True))
         path = self.smoother.smooth()
         at_frames = np.isin(path.times, self._frame_times)
         return Trajectory(path.times[at_frames], path.poses[at_frames])
@@ -239,7 +242,7 @@ class _Run:
             self._odometry.add(self._frame_times[-1], frame.time, frame.odometry)
             smoother.relink(self._odometry, self._frame_times[-1])
         self._frame_times.append(frame.time)
-        if smoother.lag is None and any(isinstance(log, WheelLog) for log in self._sources.logs):
+        if smoother.lag is None and self._has_wheels:
             # Their parameters move all poses, and to relinearise an early one redoes the chain.
             estimator, wanted = smoother.estimator, len(smoother.times) // _POSES_PER_SKIP
             estimator.relinearize_skip = max(estimator.relinearize_skip, wanted)
