@@ -224,6 +224,8 @@ class MoveFactor(ResidualFactor):
     """Terrain or velocity odometry between two poses, each a `Pose2` or a `Pose3`.
 
     It measures x, y and heading only. Several moves in a row are joined into one measurement.
+
+        r = (R(heading)' (p' - p) - step, heading' - heading - turn)
     """
 
     def __init__(self, key_before: int, key_after: int, moves: Move | Sequence[Move]) -> None:

@@ -185,7 +185,7 @@ class DepotRobot:
             shapely.line_interpolate_point(edges, points.random(600), normalized=True)
         )
         self._points = np.vstack([floor, np.column_stack([on_walls, points.uniform(0, 4, 600)])])
-        self._settle()
+        self._record_pose()
 
     def drive(self, turn: float, run: float) -> None:
         """Turn on the spot, then run straight; both slip."""
@@ -209,9 +209,9 @@ class DepotRobot:
             shapely.LineString(way).distance(self._solid), to_vehicle - self._site.vehicle_radius
         )
         self.truth.least_gap = min(self.truth.least_gap, gap - self._site.robot_radius)
-        self._settle()
+        self._record_pose()
 
-    def _settle(self) -> None:
+    def _record_pose(self) -> None:
         roll, pitch, height = self._noise.normal(0, self._site.bump_sigmas)
         x, y, heading = self._pose
         self._body = gtsam.Pose3(gtsam.Rot3.Ypr(heading, pitch, roll), np.array([x, y, height]))

@@ -18,6 +18,7 @@ from fgnav.solvers._verdict import Reason
 
 _WINDOW = 20  # measurements, or links
 _NOISE, _LOCAL_NOISE, _BIAS, _LINK_NOISE = 2.5, 3.5, 2.5, 2.0  # in sigmas
+_HOPELESS = 30.0
 _SET_ASIDE = 0.25
 _OPEN_HEADING = 0.5  # radians
 _ADVICE = "check its units, mounting and time offset, and the other sensors' sigmas"
@@ -137,7 +138,10 @@ class LinkResiduals:
             if found := _worst(times, _window_means(squares), _LINK_NOISE**2):
                 finding = f"it is {found[0] ** 0.5:.1f} times its noise off the other sensors"
                 advice = f"widen its noise, or {_ADVICE}"
-                yield Reason("doubtful", source, finding, advice, times=found[1])
+                fails = found[0] > _HOPELESS**2
+                yield Reason(
+                    "failed" if fails else "doubtful", source, finding, advice, times=found[1]
+                )
 
     def _squares(self, end: int) -> list[tuple[str, float, float]]:
         """Each link's source, time, and whitened residual squared for each degree of freedom."""

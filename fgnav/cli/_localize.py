@@ -11,6 +11,8 @@ from fgnav.errors import InputError
 if TYPE_CHECKING:
     from fgnav.uncertainty import Localization
 
+_OPEN_MOUNTING = 0.15  # metres
+
 
 def localize(
     log: Annotated[
@@ -118,6 +120,11 @@ def localize(
             io.write_robot(output.path(name), result.learnt)
             results["learnt_robot"] = name
             table.append(("learnt robot", out / name))
+    if machine is None and result.robot and result.robot.origin_sigma > _OPEN_MOUNTING:
+        results["warnings"].append(
+            f"the log shows where the sensor sits only to {result.robot.origin_sigma:.2f} m, which "
+            "widens the regions; learn the robot from a drive with turns to both sides"
+        )
     poses = None
     if reference is not None and reference.covers(result.times).any():
         poses = true_poses(reference, result.times)

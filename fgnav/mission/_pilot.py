@@ -76,10 +76,10 @@ class Pilot:
     def _swept(self, vehicle: TargetEstimate, seconds: float) -> Any:
         reach = self._site.vehicle_radius + 2 * _MARGIN
         ends = [vehicle.position[:2] + t * vehicle.velocity[:2] for t in (0, seconds)]
-        # Along the line of sight the doubt is largest, and matters least.
-        doubt = min(2 * math.sqrt(np.linalg.eigvalsh(vehicle.covariance[:2, :2])[0]), 0.5)
+        # Along the line of sight the uncertainty is largest, and matters least.
+        margin = min(2 * math.sqrt(np.linalg.eigvalsh(vehicle.covariance[:2, :2])[0]), 0.5)
         discs = [
-            shapely.Point(end).buffer(reach + doubt + 0.02 * t, 4)
+            shapely.Point(end).buffer(reach + margin + 0.02 * t, 4)
             for end, t in zip(ends, (0, seconds), strict=True)
         ]
         return shapely.union_all(discs).convex_hull

@@ -19,7 +19,7 @@ from fgnav.solvers.internal import Extrapolation, Link, with_thresholds
 
 _GRAVITY = 9.80665
 # The biases of an uncalibrated unit when it is switched on, in m/s^2 and rad/s.
-_IMPLAUSIBLE_BIAS = 4.0  # of these sigmas
+_IMPLAUSIBLE_BIAS = 3.0  # of these sigmas
 _BIAS_SIGMAS = np.repeat([0.2, 0.05], 3)
 # Gravity's direction as one short stretch of samples gives it, while the body may accelerate.
 _TILT_SIGMA = 0.5
@@ -163,6 +163,10 @@ class ImuModel(ConstantVelocityModel):
         """A wrong unit, mounting or scale often ends up in the biases."""
         if not smoother.times:
             return
+        if self._started_at is None:
+            finding = "it never agreed with the fixes on a heading, so the path rests on them alone"
+            advice = "drive a bend; or check the units and clocks of both"
+            yield Reason("doubtful", "imu", finding, advice)
         bias = self.bias(smoother, smoother.node(-1).key).vector()
         if np.abs(bias / _BIAS_SIGMAS).max() > _IMPLAUSIBLE_BIAS:
             accel, gyro = np.linalg.norm(bias.reshape(2, 3), axis=1)

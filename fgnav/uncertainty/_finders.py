@@ -28,6 +28,9 @@ def find_landmark(image: Image, window: Window, landmark: Landmark) -> list[Floa
 
     Each candidate is one pixel (1, 2) of a point, or two (2, 2) of a line, as `u, v` in the whole
     image. The image is 8-bit, grey or in OpenCV's colour order.
+
+    Raises:
+        InputError: The image is of another type.
     """
     image = np.asarray(image)
     if image.dtype != np.uint8 or image.ndim < 2 or image.shape[2:] not in ((), (3,)):

@@ -55,6 +55,9 @@ class Spotter:
         Args:
             landmarks: Those to look for, as from `MeadowMap.select`; by default the tracker's.
                 They are taken to be unhidden: failing to find any of them is a miss.
+
+        Raises:
+            InputError: The image does not have the camera's size.
         """
         tracker, (width, height) = self._tracker, self._camera_model._size.tolist()
         if np.shape(image)[:2] != (height, width):

@@ -139,6 +139,7 @@ class Localizer(RegionTracker):
         return self._covariance.copy()
 
     def move(self, time: float, move: Move) -> list[Sighting]:
+        """As `RegionTracker.move`. The pose before it is kept as the online one of its time."""
         self._online[self.time] = self.pose, self._covariance
         before = self.time
         accepted = super().move(time, move)

@@ -57,11 +57,15 @@ class RobotLog:
     """Motion and sightings. Row i of the motion ends at `times[i]`.
 
     Attributes:
-        velocities: (n, 2): v and omega since the previous row; the first row only gives the start.
-        commands: (n, 2): turn and run, instead of velocities.
+        velocities: (n, 2): v and omega since the previous row, in m/s and rad/s. The first row
+            only gives the start.
+        commands: (n, 2): turn and run, in radians and metres, instead of velocities.
         terrains: The ground of each row, or None where the map or the robot gives it.
         images: For each, its time and a function that loads it.
         warnings: What was left out in reading.
+
+    Raises:
+        InputError: The times do not increase, or a shape does not fit them.
     """
 
     times: Floats

@@ -20,6 +20,7 @@ _AROUND = 16
 
 @kernel
 def area(polygon: Floats) -> float:
+    """The sum of (p[i - 1] - p[0]) x (p[i] - p[0]) / 2."""
     total = 0.0
     for i in range(2, len(polygon)):
         total += (polygon[i - 1, 0] - polygon[0, 0]) * (polygon[i, 1] - polygon[0, 1])
@@ -29,7 +30,7 @@ def area(polygon: Floats) -> float:
 
 @kernel
 def support(points: Floats, nx: float, ny: float) -> float:
-    """How far the points reach along (nx, ny)."""
+    """h(n) = max of n . p: how far the points reach along (nx, ny)."""
     reach = -math.inf
     for i in range(len(points)):
         reach = max(reach, nx * points[i, 0] + ny * points[i, 1])
@@ -44,6 +45,7 @@ def normal_angle(polygon: Floats, i: int) -> float:
 
 @kernel
 def holds(polygon: Floats, x: float, y: float) -> bool:
+    """Whether n . (x, y) <= h(n) for the outward normal n of each edge."""
     for i in range(len(polygon)):
         angle = normal_angle(polygon, i)
         nx, ny = math.cos(angle), math.sin(angle)
@@ -89,7 +91,11 @@ def _insert(angles: Floats, count: int, angle: float) -> int:
 
 @kernel
 def _cost_of_dropping(lines: Floats, i: int, count: int) -> float:
-    """The area that is added if the neighbours of line `i` are extended until they meet."""
+    """The area that is added if the neighbours of line `i` are extended until they meet.
+
+    It is a triangle whose base lies on that line: height^2 sin(a + b) / (2 sin a sin b), where a
+    and b are the angles from the line's normal to its neighbours'.
+    """
     p, q, r = lines[(i - 1) % count], lines[i], lines[(i + 1) % count]
     sin_a, sin_b = p[0] * q[1] - p[1] * q[0], q[0] * r[1] - q[1] * r[0]
     sin_both = p[0] * r[1] - p[1] * r[0]
@@ -131,7 +137,9 @@ def _corners(lines: Floats, most: int, x: float, y: float) -> Floats:
 def sweep(base: Floats, arm: Floats, low: float, high: float, slack: float, most: int) -> Floats:
     """At most `most` corners around `base + R(angle) arm + disk(slack)`, for all those angles.
 
-    `base` and `arm` are polygons or single points.
+    `base` and `arm` are polygons or single points. The tangent with the normal n is at
+
+        h(n) = h_base(n) + max over j of |arm_j| cos(least angle from n to R arm_j) + slack
     """
     angles, count = np.empty(len(base) + 2 * len(arm) + _AROUND), 0
     for i in range(len(base)):
@@ -162,6 +170,7 @@ def sweep(base: Floats, arm: Floats, low: float, high: float, slack: float, most
 
 @kernel
 def intersection(polygon: Floats, other: Floats) -> Floats:
+    """`polygon`, clipped by each edge of `other`."""
     for i in range(len(other)):
         angle = normal_angle(other, i)
         nx, ny = math.cos(angle), math.sin(angle)

@@ -30,7 +30,7 @@ _PASSES, _HALVINGS, _TANGENTS = 5, 5, 8
 
 
 @kernel
-def _within(polygon: Floats, x: float, y: float, radius: float) -> Floats:
+def _inside_disk(polygon: Floats, x: float, y: float, radius: float) -> Floats:
     """Cut the corners that stick out of a disk, each along a tangent."""
     for _ in range(_TANGENTS):
         farthest, dx, dy = 0.0, 0.0, 0.0
@@ -47,7 +47,7 @@ def _within(polygon: Floats, x: float, y: float, radius: float) -> Floats:
 
 
 @kernel
-def _beyond(polygon: Floats, x: float, y: float, radius: float) -> Floats:
+def _outside_disk(polygon: Floats, x: float, y: float, radius: float) -> Floats:
     """The convex hull of the part outside a disk."""
     out, count = np.empty((3 * len(polygon), 2)), 0
     for i in range(len(polygon)):
@@ -84,8 +84,10 @@ def _by_point(
         nx, ny = math.cos(outward), math.sin(outward)
         polygon = clip(polygon, nx, ny, nx * x + ny * y + slack)
     if not math.isnan(row[RANGE]):
-        polygon = _within(polygon, x, y, row[RANGE] + row[RANGE_BOUND] + slack)
-        polygon = _beyond(polygon, x, y, max(row[RANGE] - row[RANGE_BOUND] - slack - 1e-9, 0.0))
+        polygon = _inside_disk(polygon, x, y, row[RANGE] + row[RANGE_BOUND] + slack)
+        polygon = _outside_disk(
+            polygon, x, y, max(row[RANGE] - row[RANGE_BOUND] - slack - 1e-9, 0.0)
+        )
     return polygon
 
 
@@ -93,7 +95,11 @@ def _by_point(
 def _by_line(
     polygon: Floats, row: Floats, x: float, y: float, heading: float, half: float, slack: float
 ) -> Floats:
-    """Class III: the bearing gives the heading alone, and the range a strip beside the line."""
+    """Class III: the bearing gives the heading alone, and the range a strip beside the line.
+
+    |angle(n) - heading - BEARING| <= half + BEARING_BOUND + tilt, and
+    |n . (landmark - p) - RANGE| <= RANGE_BOUND + slack, for the line's normal n and a position p.
+    """
     length = math.hypot(row[END_X] - row[X], row[END_Y] - row[Y])
     tilt = math.asin(2 * row[RADIUS] / length)
     normal, miss = line_normal(row, heading)
@@ -135,7 +141,7 @@ def _slice(polygon: Floats, rows: Floats, low: float, high: float) -> Floats:
 
 
 @kernel
-def _shaved(polygon: Floats, rows: Floats, end: float, inward: float) -> float:
+def _tightened_end(polygon: Floats, rows: Floats, end: float, inward: float) -> float:
     """An end of the wedge, moved past the parts of its slice that are impossible."""
     for _ in range(_HALVINGS):
         inward /= 2
@@ -145,12 +151,12 @@ def _shaved(polygon: Floats, rows: Floats, end: float, inward: float) -> float:
 
 
 @kernel
-def _span(alive: Floats, circular: bool) -> tuple[int, int]:
-    """The first and last slice of the shortest run that has all the living ones."""
-    count, first, last = len(alive), -1, -1
+def _span(nonempty: Floats, circular: bool) -> tuple[int, int]:
+    """The first and last slice of the shortest run that has all those that are not empty."""
+    count, first, last = len(nonempty), -1, -1
     gap, gap_end = 0, 0
     for i in range(count):
-        if alive[i]:
+        if nonempty[i]:
             if first < 0:
                 first = i
             elif i - last > gap:
@@ -170,12 +176,12 @@ def agreeing(
     points, used = np.empty((_WIDE_SLICES * (len(polygon) + 16), 2)), 0
     for attempt in range(_PASSES):
         count = _SLICES if high - low < 1 else _WIDE_SLICES
-        width, alive, largest, used = (high - low) / count, np.zeros(count), -1.0, 0
+        width, nonempty, largest, used = (high - low) / count, np.zeros(count), -1.0, 0
         for i in range(count):
             part = _slice(polygon, rows, low + i * width, low + (i + 1) * width)
             if used + len(part) > len(points):
                 part, used = polygon, 0  # no room: the whole polygon holds every slice
-            alive[i], x, y = len(part), 0.0, 0.0
+            nonempty[i], x, y = len(part), 0.0, 0.0
             for j in range(len(part)):
                 points[used, 0], points[used, 1] = part[j, 0], part[j, 1]
                 x, y, used = x + part[j, 0], y + part[j, 1], used + 1
@@ -184,10 +190,10 @@ def agreeing(
                 pose[0], pose[1], pose[2] = x / len(part), y / len(part), low + (i + 0.5) * width
         if not used:
             break
-        first, last = _span(alive, high - low > math.tau - 1e-9)
+        first, last = _span(nonempty, high - low > math.tau - 1e-9)
         low, high = low + first * width, low + (last + 1) * width
         if 2 * (last + 1 - first) > count or attempt == _PASSES - 1:
-            low = _shaved(polygon, rows, low, width)
-            high = _shaved(polygon, rows, high, -width)
+            low = _tightened_end(polygon, rows, low, width)
+            high = _tightened_end(polygon, rows, high, -width)
             break
     return points[:used], low, high, pose

@@ -40,6 +40,9 @@ class Region:
         polygon: A convex shapely polygon or its corners. It is enlarged to 32 corners at most.
         headings: The wedge, anticlockwise from the first to the second; any heading by default.
         likely: By default, the middle of both.
+
+    Raises:
+        InputError: The polygon is not convex or has no area, or `likely` is outside.
     """
 
     __slots__ = ("_corners", "_high", "_likely", "_low")
@@ -66,7 +69,7 @@ class Region:
 
     @staticmethod
     def around(pose: Any, position_bound: float, heading_bound: float) -> "Region":
-        """All poses within these bounds of one. Either may be zero."""
+        """All poses within these bounds of one, in metres and radians. Either may be zero."""
         x, y, heading = as_pose(pose)
         point = unchecked_region(np.array([[x, y]]), heading, heading, (x, y, heading))
         return point.widen(position_bound or 1e-6, heading_bound)
@@ -78,6 +81,7 @@ class Region:
 
     @property
     def area(self) -> float:
+        """Of the polygon, in square metres."""
         return area(self._corners)
 
     @property
@@ -103,7 +107,11 @@ class Region:
         return _in_wedge(heading, self._low, self._high) and holds(self._corners, x, y)
 
     def widen(self, distance: float, angle: float) -> "Region":
-        """With a margin all round."""
+        """With a margin all round, in metres and radians.
+
+        Raises:
+            InputError: A margin is negative.
+        """
         if not (0 <= distance < math.inf and 0 <= angle < math.inf):
             raise InputError(f"bounds must be zero or more, not {distance} and {angle}")
         corners = padded(self._corners, distance, CORNERS)
@@ -139,6 +147,9 @@ class Region:
         Args:
             landmarks: The map's landmarks, as a list or by id.
             sensor: For the sightings that have none of their own.
+
+        Raises:
+            InputError: A sighting's landmark is not in the map, or its sensor lacks its bound.
         """
         return self._reduce(pack(sightings, landmarks, sensor))
 
@@ -176,7 +187,7 @@ class Region:
     def factor(
         self, key: int, *, position_sigma: float = 1e-3, heading_sigma: float = 1e-3
     ) -> RegionFactor:
-        """The constraint that the pose `key` lies in this region."""
+        """The constraint that the pose `key` lies in this region; see `RegionFactor`."""
         return RegionFactor(
             key,
             self.polygon,

@@ -16,17 +16,17 @@ _TURN_PER_REACH = 0.25
 class Search:
     """The state of a lost robot.
 
-    Weak sightings can fit a search area in the wrong place. So they are also applied to a
-    witness, which starts as the whole world, and which therefore holds the robot wherever it is.
+    Weak sightings can fit a search area in the wrong place. So they are also applied to
+    `global_region`, which starts as the whole world, and so holds the robot wherever it is.
 
     Attributes:
         origin: The region when the robot got lost, moved on by odometry alone.
-        hits: Steps in a row whose sightings fitted the witness.
+        hits: Steps in a row whose sightings fitted `global_region`.
         seen: The landmarks that have fitted the search area since it was last widened.
     """
 
     origin: Region
-    witness: Region
+    global_region: Region
     reach: float = _FIRST_REACH
     hits: int = 0
     seen: frozenset[str] = frozenset()
@@ -42,14 +42,16 @@ class Search:
         return replace(self, reach=min(2 * self.reach, _FARTHEST_REACH), seen=frozenset())
 
     def moved(self, move: Move) -> "Search":
-        return replace(self, origin=self.origin.grow(move), witness=self.witness.grow(move))
+        return replace(
+            self, origin=self.origin.grow(move), global_region=self.global_region.grow(move)
+        )
 
     def after(self, rows: Floats, seen: list[str]) -> tuple["Search", list[int]]:
-        """With a step's sightings, and the indices of those that fit the witness."""
-        (witness, fitting), hits = consensus(self.witness, rows), self.hits + 1
+        """With a step's sightings, and the indices of those that fit `global_region`."""
+        (region, fitting), hits = consensus(self.global_region, rows), self.hits + 1
         if 2 * len(fitting) <= len(rows):
-            (witness, fitting), hits = consensus(Search.begin(self.origin).witness, rows), 0
-        return replace(self, witness=witness, hits=hits, seen=self.seen.union(seen)), fitting
+            (region, fitting), hits = consensus(Search.begin(self.origin).global_region, rows), 0
+        return replace(self, global_region=region, hits=hits, seen=self.seen.union(seen)), fitting
 
 
 def consensus(region: Region, rows: Floats) -> tuple[Region, list[int]]:

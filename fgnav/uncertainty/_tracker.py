@@ -46,7 +46,7 @@ class RegionTracker:
         memory: How many seconds late a sighting may come.
         patience: The robot is lost once its misses lead its hits by this many. It is found
             again after as many hits in a row, once they fix its pose.
-        lost_area: It is also lost while its polygon is larger than this.
+        lost_area: It is also lost while its polygon is larger than this, in square metres.
     """
 
     def __init__(
@@ -71,10 +71,12 @@ class RegionTracker:
 
     @property
     def time(self) -> float:
+        """The end of the last move, in seconds."""
         return self._steps[-1].time
 
     @property
     def region(self) -> Region:
+        """The region at `time`."""
         return self._steps[-1].region
 
     @property
@@ -83,7 +85,11 @@ class RegionTracker:
         return self._steps[-1].lost
 
     def move(self, time: float, move: Move) -> list[Sighting]:
-        """Add the move that ended at `time`. Returns as `observe`, for sightings that waited."""
+        """Add the move that ended at `time`. Returns as `observe`, for sightings that waited.
+
+        Raises:
+            InputError: The time is not after the last move's.
+        """
         if not self.time < time < math.inf:
             raise InputError(f"a move must end after the last, at {self.time}, and not at {time}")
         # One step older than the memory stays, as the start of the move that reaches into it.
@@ -100,6 +106,10 @@ class RegionTracker:
 
         The others contradict the region or each other, and are set aside. One that is ahead of
         the last move waits for it. Within a move, the turn comes first and the run is even.
+
+        Raises:
+            InputError: A sighting is older than the memory, of an unknown landmark, or lacks its
+                sensor's bound. Nothing is applied then.
         """
         given = list(sightings)
         pack(given, self._landmarks, self._sensor)  # any error is raised before anything changes
@@ -167,8 +177,8 @@ class RegionTracker:
             if search and step.sightings:
                 search, fitting = search.after(rows, [step.sightings[i].landmark for i in kept])
                 steady = search.hits >= self._patience
-                if steady and search.witness.area <= self._lost_area:
-                    region, kept, search, misses = search.witness, fitting, None, 0
+                if steady and search.global_region.area <= self._lost_area:
+                    region, kept, search, misses = search.global_region, fitting, None, 0
                 elif steady and len(search.seen) >= min(_CONVINCING, len(self._landmarks)):
                     search = None
             if (ranges := with_new(None if search else ranges, rows[kept])) is not None:

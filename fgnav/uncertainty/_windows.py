@@ -33,6 +33,7 @@ class Window:
 
     @property
     def area(self) -> int:
+        """In pixels."""
         return (self.right - self.left) * (self.bottom - self.top)
 
 
@@ -42,7 +43,10 @@ class Expecter:
     Args:
         camera: With its `size`, and its mounting on a body whose x is ahead and whose z is up.
         pixel_bound: The largest error of a found pixel in u and in v, the robot's tilt included.
-        body_height: Of the body's origin above the ground.
+        body_height: Of the body's origin above the ground, in metres.
+
+    Raises:
+        InputError: The camera has no size.
     """
 
     def __init__(
@@ -66,6 +70,9 @@ class Expecter:
         """The window that holds all that the image can show of the landmark; None for nothing.
 
         It allows for the landmark's uncertainty and width, `pixel_bound`, and `margin` pixels.
+
+        Raises:
+            InputError: The landmark is a point without a height.
         """
         points = (self._in_body(region, landmark) - self._centre) @ self._rotation
         ahead = points[:, 2] > _NEAREST

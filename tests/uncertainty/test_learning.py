@@ -134,6 +134,37 @@ def test_a_region_does_not_grow_at_rest():
     assert score(result, truth)["inside"] == 1 and result.verdict.level == "sound"
 
 
+@pytest.mark.filterwarnings("error")
+@given(st.integers(1, 4), st.integers(1, 4), st.sampled_from(["br", "b", "r"]), st.booleans())
+def test_the_shortest_logs_are_never_sound_without_a_robot(rows, seen, parts, commanded):
+    log, truth = drive(1, parts=parts)
+    motion = {"velocities": log.velocities[:rows]}
+    motion = {"commands": 0.2 * log.velocities[:rows, ::-1]} if commanded else motion
+    log = RobotLog(log.times[:rows], sightings=log.sightings[: min(seen, rows)], **motion)
+    assert localize(log, MAP).verdict.level != "sound"
+    robot = replace(RIGHT, terrain=Terrain.named("tile"))
+    assert len(localize(log, MAP, robot, Region.around(truth[0], 0.3, 0.3)).times) >= rows
+
+
+def test_a_map_in_utm_and_a_long_delay_change_nothing():
+    log, truth = drive(40, delay=2)
+    far = MeadowMap([replace(m, x=m.x + 5e5, y=m.y + 5e6) for m in MAP.landmarks.values()])
+    fit = learn_robot(log, far)
+    assert fit.robot.velocity_noise.delay == pytest.approx(2, abs=0.05)
+    assert fit.start.contains(truth[0] + [5e5, 5e6, 0])
+
+
+def test_a_robot_that_was_carried_is_still_learnt():
+    (first, truth), (second, _) = drive(30), drive(30, seed=1)
+    later = [replace(s, time=s.time + 30) for s in second.sightings]
+    velocities = np.vstack([first.velocities, second.velocities])
+    log = RobotLog(np.arange(300) / 5, velocities=velocities, sightings=[*first.sightings, *later])
+    result = localize(log, MAP)
+    assert result.robot.sensor.range_sigma == pytest.approx(0.03, rel=0.2)
+    assert result.robot.velocity_noise.v_bound < 0.1
+    assert score(result, np.vstack([truth, truth]))["inside"] > 0.95
+
+
 def moved(meadows):
     first, *others = meadows.landmarks.values()
     return MeadowMap([replace(first, y=first.y + 0.5), *others])
