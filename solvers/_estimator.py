@@ -26,6 +26,7 @@ from fgnav.solvers._tree import (
 
 # The linearisation points that may have moved, and the keys that are gone.
 _Applied = tuple[gtsam.Values, list[int]]
+_LOCAL = 100  # variables that a check may move without counting against the budget
 _QR_PATIENCE = 10  # updates, before Cholesky is tried again
 
 
@@ -43,8 +44,8 @@ class Estimator:
     Attributes:
         relinearize_skip: The thresholds are checked at every so many updates, by default at each,
             and at every update of more than one iteration. A check visits all variables.
-        relinearize_budget: If set, a check that moves n variables puts the next off for at least
-            n / budget updates. A long chain that shifts as a whole then costs no more than that.
+        relinearize_budget: If set, a check that moves hundreds of variables, n, puts the next off
+            for n / budget updates. A long chain that shifts as a whole costs no more than that.
     """
 
     def __init__(self, *, relinearize_threshold: Threshold = DEFAULT_THRESHOLD) -> None:
@@ -342,7 +343,7 @@ class Estimator:
                 applied = self._rebuild(changes, iterations, elimination)
             else:
                 self._skipped += 1
-                owed = tree.relinearized / (self.relinearize_budget or np.inf)
+                owed = (tree.relinearized - _LOCAL) / (self.relinearize_budget or np.inf)
                 due = iterations > 1 or self._skipped >= max(self.relinearize_skip, owed)
                 self._skipped *= not due
                 applied = tree.apply(changes, iterations, self._newest, relinearize=due)

@@ -96,10 +96,8 @@ def estimate(
 
 def _keeps_keyframes(sources: fusion.Sources, settings: dict[str, Any]) -> bool:
     """Targets need a pose in the graph for each frame."""
-    frames = sources.frames
-    has_targets = flags_given(settings, "follow", "find_movers") or getattr(
-        frames, "detections", ()
-    )
+    detected = isinstance(sources.frames, RecordedFrames) and sources.frames.detections
+    has_targets = detected or flags_given(settings, "follow", "find_movers")
     is_wanted = settings.get("keyframes", True) and settings.get("method", "lba") == "lba"
     return bool(is_wanted and not has_targets)
 

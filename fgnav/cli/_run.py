@@ -31,7 +31,8 @@ def demo(
 
     sources = replace(demo_sources(), pixel_sigma=pixel_sigma)
     output = Output(out, "demo", settings, no_report=no_report)
-    estimate(sources, settings, output, of_camera=True, recording=truth and demo_recording())
+    recording = demo_recording() if truth else None  # whose frames the truth is matched to
+    estimate(sources, settings, output, of_camera=True, recording=recording)
 
 
 def run(

@@ -14,7 +14,7 @@ from fgnav.vision import _matching as matching
 from fgnav.vision._bootstrap import LEAST_MATCHES, Start, find_start, matches, pure_rotation
 from fgnav.vision._motion import Motion
 from fgnav.vision._resection import innovations
-from fgnav.vision._scale import GUESSED, length_prior
+from fgnav.vision._scale import GUESSED, length_prior, ratio_prior
 from fgnav.vision._scene import Scene
 from fgnav.vision._view import View
 
@@ -25,6 +25,13 @@ _SAFE_MATCHES = 50
 _NO_ROTATION_FITS = 0.1  # radians
 # Waiting frames are kept whole, so there is a bound on them.
 _MOST_WAITING = 300
+# With fewer points of known depth than the first number, the last velocity helps to hold a frame.
+# With fewer than the second, it overrules them if they differ from it by so many sigmas.
+_FIRM_SUPPORT, _SURE_SUPPORT, _SPEED_GATE = 60, 30, 4.0
+# A step of this much parallax, in sigmas at the scene's depth, shows that the camera is under way.
+_UNDER_WAY = 4.0
+_ITERATIONS = 3  # where the starting values are poor
+_SPEED_SPAN, _MOST_COASTED = 3, 10  # frames
 
 
 @dataclass
@@ -64,7 +71,8 @@ class FrontEnd:
         self._scene = scene
         self._motion = Motion()
         self._waiting: list[_Waiting] = []
-        self.has_scale = self._is_linked = False
+        self.has_scale = self._is_linked = self._is_overruled = False
+        self._predicted: Floats = np.eye(4)
 
     @property
     def waiting(self) -> list[View]:
@@ -88,11 +96,16 @@ class FrontEnd:
         """Give the view a pose in the scene and in `changes`. `found` is where it seems to be."""
         scene, before = self._scene, self._pose(view.frame - 1)
         if odometry is None:
+            if self._waiting[-1].stored and (stretch := self._stretch_to(view.frame - 1)):
+                way = np.diff(scene.poses(list(range(stretch[0], view.frame)))[:, :3, 3], axis=0)
+                seconds = scene.times[stretch[1]] - scene.times[stretch[0]]
+                self._motion.set_speed(float(np.linalg.norm(way, axis=1).sum()) / seconds)
             guess = before @ self._motion.predict(time - self._waiting[-1].time)
         else:
             body = scene.body(before) * odometry.previous_T_current
             guess = (body * scene.camera.body_T_camera).matrix()
         scene.set_pose(view.frame, guess if found is None else found)
+        self._predicted, self._is_overruled = guess, False
         # An IMU knows the speed only once something else has measured a distance.
         self._is_linked = odometry is not None
         if odometry is not None and (self.has_scale or not isinstance(odometry, Extrapolation)):
@@ -100,6 +113,7 @@ class FrontEnd:
         else:
             placement = (
                 self._track(changes, view, time)
+                or self._follow_velocity(changes, view, time)
                 or self._start_with_depth(changes, view, time)
                 or self._wait(changes, view, time)
             )
@@ -160,16 +174,93 @@ class FrontEnd:
             if known < matching.LEAST_POINTS:
                 continue
             fix = matching.locate(scene, tracks, guess, self._loose())
+            if (
+                fix.support < _SURE_SUPPORT
+                and recent_only
+                and self._speed_jumps(view, time, fix.pose)
+            ):
+                self._is_overruled = True
+                return None
             if fix.support >= max(matching.LEAST_POINTS, known / 4):
                 scene.set_pose(view.frame, fix.pose)
                 inliers = matching.admit(scene, view, tracks, fix.chi_squares)
                 if len(self._waiting) > 1 or not self._waiting[0].stored:
-                    self._bridge(changes, view, time, guess)
+                    seconds = time - self._waiting[-1].time
+                    self._hold_to_prediction(
+                        changes, view, self._motion.coast(seconds, scene.depth)
+                    )
                     self._waiting = []
                 else:
-                    changes.factors.append(self._between(view.frame, self._loose()))
+                    self._hold_velocity(changes, view, time, min(fix.support, inliers))
                 return self._settle(view, time, inliers)
         return None
+
+    def _follow_velocity(self, changes: Transaction, view: View, time: float) -> Placement | None:
+        """A camera that is under way keeps its speed while it sees only points of unknown depth.
+
+        Those are far, or new: they give the turn and the direction, and soon get their depths.
+        """
+        scene, last = self._scene, self._waiting[-1]
+        if not (self.has_scale and last.stored and self._is_under_way(view.frame)):
+            return None
+        tracks = matching.continued(scene, view)
+        if self._is_overruled and not scene.further[1]:
+            scene.shorten(view.slots[tracks.rows])
+            tracks = matching.continued(scene, view)
+        sigmas = self._motion.sigmas(time - last.time, scene.depth)
+        sigmas[:3] = self._loose()[:3]
+        fix = matching.locate(scene, tracks, self._predicted, sigmas)
+        if np.sum(fix.chi_squares < matching.gate(scene)) < max(
+            LEAST_MATCHES, len(tracks.rows) / 2
+        ):
+            return None
+        scene.set_pose(view.frame, fix.pose)
+        inliers = matching.admit(scene, view, tracks, fix.chi_squares)
+        self._hold_velocity(changes, view, time, 0)
+        return self._settle(view, time, inliers)
+
+    def _speed_jumps(self, view: View, time: float, pose: Floats) -> bool:
+        """Whether a steady camera would have to change its speed at once, as traffic suggests."""
+        if self._is_linked or not self._waiting[-1].stored or not self._is_under_way(view.frame):
+            return False
+        before = self._pose(view.frame - 1)[:3, 3]
+        found, expected = (np.linalg.norm(p[:3, 3] - before) for p in (pose, self._predicted))
+        sigma = self._motion.sigmas(time - self._waiting[-1].time, self._scene.depth)[3]
+        return bool(abs(found - expected) > _SPEED_GATE * sigma)
+
+    def _is_under_way(self, frame: int) -> bool:
+        step = np.linalg.norm(self._predicted[:3, 3] - self._pose(frame - 1)[:3, 3])
+        return bool(step * self._scene.focal > _UNDER_WAY * self._scene.depth)
+
+    def _hold_velocity(self, changes: Transaction, view: View, time: float, support: int) -> None:
+        """A rig's frame is held to its prediction; one camera's only to its speed, as a ratio."""
+        scene, frame = self._scene, view.frame
+        sigmas = self._motion.sigmas(time - self._waiting[-1].time, scene.depth)
+        is_weak = support < _FIRM_SUPPORT and frame > 1 and not self._is_linked
+        is_weak &= not self._speed_jumps(view, time, self._pose(frame))
+        changes.iterations = _ITERATIONS if support < _SURE_SUPPORT else 1
+        if is_weak and scene.further[1] and support < _SURE_SUPPORT:
+            self._hold_to_prediction(changes, view, sigmas)
+            return
+        changes.factors.append(self._between(frame, self._loose()))
+        if (
+            is_weak
+            and not scene.further[1]
+            and self._is_under_way(frame)
+            and (before := self._stretch_to(frame - 1))
+        ):
+            found = self._pose(frame)
+            scene.set_pose(frame, self._predicted)
+            step = np.linalg.norm(self._step(frame)[:3, 3])
+            changes.factors.append(ratio_prior(scene, before, (frame - 1, frame), sigmas[3] / step))
+            scene.set_pose(frame, found)
+
+    def _stretch_to(self, frame: int) -> tuple[int, int] | None:
+        """The last few steps up to `frame`, if they are in the graph and have a length."""
+        scene, first = self._scene, max(frame - _SPEED_SPAN, 0)
+        start, end = scene.poses([first, frame])[:, :3, 3]
+        is_long = np.linalg.norm(end - start) * scene.focal > _UNDER_WAY * scene.depth
+        return (first, frame) if is_long and scene.keys[first] in scene.estimator else None
 
     def _start_with_depth(self, changes: Transaction, view: View, time: float) -> Placement | None:
         """A rig that measures depth needs no parallax: it starts anew where it has coasted to."""
@@ -182,11 +273,9 @@ class FrontEnd:
         self._waiting, self.has_scale = [_Waiting(view, time, stored=True)], True
         return Placement("coasting", [view], self._admit_at_its_pose(view))
 
-    def _bridge(self, changes: Transaction, view: View, time: float, guess: Floats) -> None:
-        """Tie the end of a blind stretch to a view that found its old points again."""
+    def _hold_to_prediction(self, changes: Transaction, view: View, sigmas: Floats) -> None:
         found = self._pose(view.frame)
-        self._scene.set_pose(view.frame, guess)
-        sigmas = self._motion.coast(time - self._waiting[-1].time, self._scene.depth)
+        self._scene.set_pose(view.frame, self._predicted)
         changes.factors.append(self._between(view.frame, sigmas))
         self._scene.set_pose(view.frame, found)
 
@@ -218,7 +307,11 @@ class FrontEnd:
         # A sideways move can pass for a turn; both are as uncertain as the parallax allows.
         sigma = 2 * max(parallax[0], 1.0) / scene.focal
         sigmas = np.repeat([sigma, 2 * sigma * scene.depth], 3)
+        # Far points show no parallax either, so a camera that was under way is taken to go on.
         still = parallax[0] < _STILL_SIGMAS * np.sqrt(max(scene.spread, 1.0))
+        still &= not (
+            self.has_scale and self._is_under_way(view.frame) and len(views) < _MOST_COASTED
+        )
         if still:
             pose[:3, 3] = self._pose(view.frame - 1)[:3, 3]
         scene.set_pose(view.frame, pose)
@@ -258,11 +351,17 @@ class FrontEnd:
             )
         distance = scene.body(origin).range(scene.body(self._pose(view.frame)))
         keys = self._scene.keys[reference], self._scene.keys[view.frame]
-        changes.factors.append(length_prior(keys, distance, sigma))
+        before = self._stretch_to(reference) if self.has_scale else None
+        changes.factors.append(
+            ratio_prior(scene, before, (reference, view.frame), sigma)
+            if before
+            else length_prior(keys, distance, sigma)
+        )
 
         admitted = views[1:] if waiting[0].stored else views
         inliers = [self._admit_at_its_pose(each) for each in admitted]
         self._settle(view, time, 0)
+        changes.iterations = _ITERATIONS
         carries, self.has_scale = self.has_scale, True
         return Placement(
             "tracking", admitted, inliers[-1], reference, start.ambiguous, sigma, carries
@@ -277,4 +376,9 @@ class FrontEnd:
             return by_depth, GUESSED if is_open else self._scale_sigma
         travelled = np.linalg.norm(coasted[:3, 3] - origin[:3, 3])
         by_speed = float(travelled / np.linalg.norm(start.poses[-1, :3, 3]))
-        return (by_speed, 0.2) if 1 / 3 < by_speed / by_depth < 3 else (by_depth, 0.5)
+        # Over a few frames the speed is far steadier than the depth of what is in view.
+        is_brief = len(self._waiting) < _MOST_COASTED and self._stretch_to(
+            self._waiting[0].view.frame
+        )
+        reach = 20 if is_brief else 3
+        return (by_speed, 0.2) if 1 / reach < by_speed / by_depth < reach else (by_depth, 0.5)

@@ -174,7 +174,7 @@ class Light:
             self._normal_equations,
         )
         model.visit(scene.poses(frames))
-        shifts = store.shifts[observations].astype(np.float32)
+        shifts = store.shifts[observations]
         self._blocks.append(_Block(TrackFactor(model), frames, shifts, store.readout))
         self._open_block = first
         changes.factors.append(self._blocks[-1].factor)
@@ -213,8 +213,9 @@ class Light:
             moved = tracks._replace(rays=tracks.rays - (readout - block.readout) * shifts)
             return least_cost(*joint_normal_equations(poses, moved, scene.rig, typical, noise))
 
-        pixels = np.count_nonzero(tracks.sensors < len(scene.cameras))
-        shutter.learn(cost_at, len(tracks.views) + pixels - 3 * len(tracks.given) - 6 * len(poses))
+        pixels = int(np.sum(tracks.sensors < len(scene.cameras)))
+        freedom = len(tracks.views) + pixels - 3 * len(tracks.given) - 6 * len(poses)
+        shutter.learn(cost_at, freedom, scene.focal * float(np.abs(shifts).max()))
         scene.store.set_readout(shutter.readout)
 
     def refresh(self, changes: Transaction) -> None:

@@ -118,7 +118,10 @@ def _fitting_further(scene: Scene, view: View, tracks: Continued, continues: Boo
     seen = Sightings(earlier, further.rays[known], further.sensors[known])
     wrong = known[innovations(seen, scene.rig, scene.pose(view.frame)) >= gate(scene)]
     born = scene.store.frame[scene.store.active[view.slots[further.rows[wrong]]]]
-    is_young = born > view.frame - _CONFIRMED
+    if 2 * len(wrong) > len(known) >= LEAST_POINTS and not scene.further_failed:
+        scene.further_failed = True  # a second image of another time, say
+        return further.subset(np.zeros(len(further.rows), dtype=bool))
+    is_young, scene.further_failed = born > view.frame - _CONFIRMED, False
     continues[further.rows[wrong[is_young]]] = False
     kept = np.ones(len(further.rows), dtype=bool)
     kept[wrong[~is_young]] = False

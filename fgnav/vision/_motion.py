@@ -5,6 +5,8 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 
+_MEMORY = 10  # steps
+
 
 class Motion:
     """The camera's velocity in its own frame, as a twist per second."""
@@ -12,14 +14,32 @@ class Motion:
     def __init__(self) -> None:
         self._twist: Floats = np.zeros(6)
         self._unseen = 0
+        self._misses: Floats | None = None  # mean squares of the predictions' turn and shift
 
     def predict(self, seconds: float) -> Floats:
         """The step `previous_T_current` (4, 4)."""
         return np.asarray(gtsam.Pose3.Expmap(self._twist * seconds).matrix())
 
     def observe(self, step: Floats, seconds: float) -> None:
-        self._twist = gtsam.Pose3.Logmap(gtsam.Pose3(step)) / seconds
-        self._unseen = 0
+        twist = gtsam.Pose3.Logmap(gtsam.Pose3(step)) / seconds
+        if self._twist.any() and not self._unseen:
+            squares = np.sum((twist - self._twist).reshape(2, 3) ** 2, axis=1)
+            before = squares if self._misses is None else self._misses
+            self._misses = before + (squares - before) / _MEMORY
+        self._twist, self._unseen = twist, 0
+
+    def set_speed(self, speed: float) -> None:
+        """The graph knows it better than the last resection did."""
+        if (own := np.linalg.norm(self._twist[3:])) > 0:
+            self._twist[3:] *= speed / own
+
+    def sigmas(self, seconds: float, depth: float) -> Floats:
+        """The six sigmas of the next prediction, by how far the last ones were off."""
+        turn, shift = np.linalg.norm(self._twist.reshape(2, 3), axis=1) * seconds
+        widest = np.array([0.02 + 0.3 * turn, 0.005 * depth + 0.3 * shift])
+        if self._misses is None:
+            return np.repeat(widest, 3)
+        return np.repeat(np.clip(2 * seconds * np.sqrt(self._misses), widest / 8, widest), 3)
 
     def coast(self, seconds: float, depth: float) -> Floats:
         """The six sigmas of one more step that nothing measured.

@@ -54,7 +54,7 @@ def conclude(
     ]
     if (shutter := record.scene.shutter) is not None and shutter.readout:
         warnings.append(
-            f"the tracks show a rolling shutter that takes {shutter.readout:.0%} of a frame period; "
+            f"the tracks show a rolling shutter of {shutter.readout:.0%} of a frame period; "
             "they were corrected for it, and each pose is that of its image's middle row"
         )
     if repeated:

@@ -46,7 +46,7 @@ _METHODS: dict[str, Callable[[Scene, bool], Method]] = {
 METHODS = tuple(_METHODS)
 
 # In radians, and for lengths as a share of the scene's depth.
-_POSE_THRESHOLD = 0.01
+_TURN_THRESHOLD, _SHIFT_THRESHOLD = 0.01, 0.01
 _LANDMARK_THRESHOLD = 0.1
 _RELINEARIZE_BUDGET = 40  # variables an update
 # A prediction only guides the search for the pose, which should not trust it too much.
@@ -286,7 +286,6 @@ class VisualNavigator:
         self._blocks.extend(changes, placement)
         self._blocks.closing_loop = len(drifted) > len(returned)
         self._tune_thresholds()
-        changes.iterations = 1 if placement.restarted_from is None else 3
         changes.batch = self._needs_batch()
         self._commit(changes, warnings)
         if self._blocks.closing_loop:
@@ -363,7 +362,7 @@ class VisualNavigator:
                 self.estimator.relinearize_budget = _RELINEARIZE_BUDGET
             self.estimator.relinearize_threshold = with_thresholds(
                 self.estimator.relinearize_threshold,
-                x=_POSE_THRESHOLD * np.repeat([1.0, depth], 3),
+                x=np.repeat([_TURN_THRESHOLD, _SHIFT_THRESHOLD * depth], 3),
                 l=_LANDMARK_THRESHOLD * depth,
             )
 

@@ -87,10 +87,10 @@ def _set_columns(patch: Image, columns: Any) -> Any:
     half, mean = np.float32(0.5), np.float32(0.0)
     for r in range(_SIDE):
         for c in range(_SIDE):
-            k = np.uint64(r * _SIDE + c)
-            columns[4, k] = half * (np.float32(patch[r + 1, c + 2]) - np.float32(patch[r + 1, c]))
-            columns[5, k] = half * (np.float32(patch[r + 2, c + 1]) - np.float32(patch[r, c + 1]))
-            columns[6, k] = patch[r + 1, c + 1]
+            at = np.uint64(r * _SIDE + c)
+            columns[4, at] = half * (np.float32(patch[r + 1, c + 2]) - np.float32(patch[r + 1, c]))
+            columns[5, at] = half * (np.float32(patch[r + 2, c + 1]) - np.float32(patch[r, c + 1]))
+            columns[6, at] = patch[r + 1, c + 1]
     for k in range(_COUNT):
         mean += columns[6, k] * np.float32(1 / _COUNT)
     for k in range(_COUNT):

@@ -29,6 +29,34 @@ def length_prior(keys: tuple[int, int], length: float, sigma: float) -> Any:
     return ResidualFactor(residual, keys, sigma, jacobians=jacobians, name="the scale's prior")
 
 
+def ratio_prior(scene: Scene, before: tuple[int, int], after: tuple[int, int], sigma: float) -> Any:
+    """Holds the ratio of the distances between two pairs of frames, as it stands, to this share.
+
+    Unlike a prior on a length, it lets the scale's uncertainty add up, and a loop correct it.
+    """
+    frames = sorted({*before, *after})
+    bodies = [scene.body(pose) for pose in scene.poses(frames)]
+    pairs = [(frames.index(first), frames.index(last)) for first, last in (before, after)]
+    lengths = [bodies[first].range(bodies[last]) for first, last in pairs]
+    residual = partial(_ratio_residual, pairs, lengths)
+    keys, jacobians = [scene.keys[frame] for frame in frames], partial(_ratio_jacobians, pairs)
+    return ResidualFactor(residual, keys, sigma, jacobians=jacobians, name="the scale's continuity")
+
+
+def _ratio_residual(pairs: list[tuple[int, int]], lengths: list[float], *poses: Any) -> float:
+    before, after = (
+        _log_ratio(n, poses[i], poses[j]) for (i, j), n in zip(pairs, lengths, strict=True)
+    )
+    return after - before
+
+
+def _ratio_jacobians(pairs: list[tuple[int, int]], *poses: Any) -> list[Floats]:
+    blocks = np.zeros((len(poses), 1, 6))
+    for sign, (i, j) in zip((-1, 1), pairs, strict=True):
+        blocks[[i, j]] += sign * np.array(_log_jacobians(poses[i], poses[j]))
+    return list(blocks)
+
+
 def _log_ratio(length: float, first: gtsam.Pose3, second: gtsam.Pose3) -> float:
     return float(np.log(first.range(second) / length))
 

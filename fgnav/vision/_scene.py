@@ -11,7 +11,7 @@ from fgnav.factors.internal import Tracks, rig_of, triangulate
 from fgnav.solvers import Smoother
 from fgnav.vision._resection import Points, points_of
 from fgnav.vision._shutter import Shutter
-from fgnav.vision._store import Gathered, Store, grown
+from fgnav.vision._store import NONE, Gathered, Store, grown
 
 # Without odometry, lengths are in units that put the first scene this far away.
 NOMINAL_DEPTH = 10.0
@@ -25,6 +25,7 @@ class Scene:
         depth: The typical distance to the points in view.
         spread: The variance of a pixel's innovation as measured, in units of the stated one.
         further: How many observations of further cameras or of depth came, and how many fitted.
+        further_failed: Whether most of them contradicted their tracks in the last frame.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class Scene:
         self.depth = NOMINAL_DEPTH
         self.depth_is_measured = False
         self.spread = 1.0
-        self.further = np.zeros(2, np.int64)
+        self.further, self.further_failed = np.zeros(2, np.int64), False
         self._body_T_camera = self.camera.body_T_camera.matrix()
         self._camera_T_body = self.camera.body_T_camera.inverse().matrix()
         self._poses: Floats = np.zeros((0, 4, 4))
@@ -75,6 +76,11 @@ class Scene:
         """Call this when the estimator has moved on."""
         self._current.clear()
         self._known = None
+
+    def shorten(self, slots: Ints) -> None:
+        """Keep only each chain's last observation, so that it has no depth, and carries no scale."""
+        store = self.store
+        store.previous[store.last[store.active[slots]]], self._known = NONE, None
 
     def triangulate(self, gathered: Gathered) -> tuple[Points, Floats]:
         """The tracks' points at today's poses, and their chi-squares."""

@@ -57,12 +57,16 @@ class Shutter:
                 # A further camera that has no flow of its own moves much as the one before.
                 rows = frame.cameras >= camera
                 shifts[rows] = terms[rows] @ _robust_fit(terms[now[fitted]], flow[fitted])
-        return shifts * (frame.pixels[:, 1] / self._heights[frame.cameras] - 0.5)[:, None]
+        shifts *= (frame.pixels[:, 1] / self._heights[frame.cameras] - 0.5)[:, None]
+        return shifts
 
-    def learn(self, cost_at: Callable[[float], float], freedom: int) -> None:
-        """`cost_at` gives some tracks' least chi-square at a readout. It is nearly a parabola."""
-        trials = [0.0, 0.5, 1.0]
-        costs = np.polyval(np.polyfit(trials, [cost_at(each) for each in trials], 2), _READOUTS)
+    def learn(self, cost_at: Callable[[float], float], freedom: int, largest_shift: float) -> None:
+        """`cost_at` gives some tracks' least chi-square at a readout; the shift is in sigmas."""
+        # Within a few sigmas of the present readout, the cost is a parabola.
+        trials = self.readout + min(0.5, 3 / largest_shift) * np.array([-1.0, 0.0, 1.0])
+        costs = np.polyval(
+            np.polyfit(trials, [cost_at(each) for each in trials.tolist()], 2), _READOUTS
+        )
         if freedom > 0 and np.all(costs > 0):
             self._costs += freedom * np.log(costs)
             self._freedom += freedom

@@ -91,7 +91,7 @@ class Stereo:
 
     def _remapped(self, side: int, picture: Picture) -> Image:
         if side not in self._maps:
-            grid = np.stack(np.meshgrid(*map(np.arange, self._size)), -1)
+            grid = np.stack(np.meshgrid(*map(np.arange, self._size)), -1).astype(float)
             sources = np.nan_to_num(self._raw(side, grid.reshape(-1, 2)), nan=-9) / picture.step
             table = sources.reshape(grid.shape).astype(np.float32)
             self._maps[side] = cv2.convertMaps(table, None, cv2.CV_16SC2)
@@ -136,7 +136,7 @@ def _best_column(
     for r in range(row - _RADIUS, row + _RADIUS + 1):
         for c in range(-_RADIUS, _RADIUS + 1):
             value, line = np.float32(source[r, column + c]) - middle, target[r, first + c :]
-            own_sum, own_squares = own_sum + value, own_squares + value * value
+            own_sum, own_squares = own_sum + float(value), own_squares + float(value) ** 2
             for k in range(count):
                 seen = np.float32(line[k]) - middle
                 products[k] += value * seen
