@@ -410,6 +410,11 @@ class Estimator:
             self._record.commit(changes, *self._rebuild(changes, 1, Elimination.QR))
 
 
+def linearized_at(estimator: Estimator, key: int) -> Any:
+    """The variable's linearisation point, which lags behind its estimate."""
+    return getattr(estimator._record.values, f"at{estimator._kind(key)}")(key)
+
+
 def _insert(values: gtsam.Values, key: int, value: Any) -> Any:
     if isinstance(value, int | float | np.number):
         value = float(value)

@@ -252,7 +252,7 @@ class FrontEnd:
             found = self._pose(frame)
             scene.set_pose(frame, self._predicted)
             step = np.linalg.norm(self._step(frame)[:3, 3])
-            changes.factors.append(ratio_prior(scene, before, (frame - 1, frame), sigmas[3] / step))
+            changes.factors.append(ratio_prior(scene, (*before, frame), sigmas[3] / step))
             scene.set_pose(frame, found)
 
     def _stretch_to(self, frame: int) -> tuple[int, int] | None:
@@ -353,7 +353,7 @@ class FrontEnd:
         keys = self._scene.keys[reference], self._scene.keys[view.frame]
         before = self._stretch_to(reference) if self.has_scale else None
         changes.factors.append(
-            ratio_prior(scene, before, (reference, view.frame), sigma)
+            ratio_prior(scene, (*before, view.frame), sigma)
             if before
             else length_prior(keys, distance, sigma)
         )

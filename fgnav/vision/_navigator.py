@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import Floats, Ints, positive
-from fgnav.errors import InputError
+from fgnav.errors import InputError, NoAnswerError, UnderconstrainedError
 from fgnav.factors import Camera, Frame, Odometry, Trajectory
 from fgnav.factors.internal import (
     DEPTH_SIGMA,
@@ -21,7 +21,14 @@ from fgnav.factors.internal import (
 from fgnav.motion import OdometryModel
 from fgnav.motion.internal import between
 from fgnav.solvers import Estimator, Smoother, Transaction
-from fgnav.solvers.internal import Extrapolation, PoseEstimate, Status, with_thresholds
+from fgnav.solvers.internal import (
+    Extrapolation,
+    PoseEstimate,
+    Status,
+    advanced,
+    linearized_at,
+    with_thresholds,
+)
 from fgnav.vision import _light as light
 from fgnav.vision import _matching as matching
 from fgnav.vision._baselines import Projection, Smart
@@ -31,7 +38,7 @@ from fgnav.vision._front_end import FrontEnd, Placement
 from fgnav.vision._keyframes import Keyframes
 from fgnav.vision._loops import is_loop, loop_scaffolds
 from fgnav.vision._repeats import Repeats
-from fgnav.vision._scale import GUESSED, KNOWN, scale_sigma
+from fgnav.vision._scale import GUESSED, KNOWN, ScaleGuard, scale_sigma
 from fgnav.vision._scene import Scene
 from fgnav.vision._shutter import Shutter
 from fgnav.vision._structure import Structure, triangulate_all
@@ -46,7 +53,8 @@ _METHODS: dict[str, Callable[[Scene, bool], Method]] = {
 METHODS = tuple(_METHODS)
 
 # In radians, and for lengths as a share of the scene's depth.
-_TURN_THRESHOLD, _SHIFT_THRESHOLD = 0.01, 0.01
+# The error of a linearisation grows with its square, and must stay below a rotation's sigma.
+_TURN_THRESHOLD, _SHIFT_THRESHOLD = 0.003, 0.002
 _LANDMARK_THRESHOLD = 0.1
 _RELINEARIZE_BUDGET = 40  # variables an update
 # A prediction only guides the search for the pose, which should not trust it too much.
@@ -287,7 +295,12 @@ class VisualNavigator:
         self._blocks.closing_loop = len(drifted) > len(returned)
         self._tune_thresholds()
         changes.batch = self._needs_batch()
+        if self._method.startswith("lba") and view.frame and not changes.resets:
+            self._start_beside_neighbour(changes)
+        guard = None if self._record.metric or changes.batch else ScaleGuard(scene)
         self._commit(changes, warnings)
+        if guard is not None and (undoing := guard.undoing()):
+            self._commit(undoing, warnings)
         if self._blocks.closing_loop:
             returned = np.append(returned, self._close_loop(view, drifted, warnings))
         if self._open_since is not None and scale_sigma(scene) < KNOWN:
@@ -306,6 +319,14 @@ class VisualNavigator:
             tuple(warnings),
             refound=refound,
         )
+
+    def _start_beside_neighbour(self, changes: Transaction) -> None:
+        """The factors see only relative poses. So the new pose is linearised with the same lag as
+        the one before it: without that, a shift of the whole chain would look like a step."""
+        before, key = self._scene.keys[-2:]
+        if key in changes.variables and before in self.estimator and not changes.batch:
+            step = self.estimator.estimate(before).between(changes.variables[key])
+            changes.variables[key] = advanced(linearized_at(self.estimator, before), step)
 
     def _note(self, number: int, placement: Placement, warnings: list[str]) -> None:
         self._statuses[number] = placement.status
@@ -366,8 +387,18 @@ class VisualNavigator:
                 l=_LANDMARK_THRESHOLD * depth,
             )
 
+    def _repair(self, changes: Transaction, error: NoAnswerError) -> bool:
+        """Undamped steps can run away where the scale is weak; Levenberg-Marquardt's cannot."""
+        if self._blocks.method.repair(changes, error):
+            return True
+        ran_away = isinstance(error, UnderconstrainedError) and error.key in self._scene.keys
+        if ran_away and not changes.batch and not self._record.metric:
+            changes.batch = True
+            return True
+        return False
+
     def _commit(self, changes: Transaction, warnings: list[str]) -> None:
-        changes.repair = partial(self._blocks.method.repair, changes)
+        changes.repair = partial(self._repair, changes)
         try:
             outcome = self.smoother.commit(changes)
         finally:

@@ -78,7 +78,7 @@ class Scene:
         self._known = None
 
     def shorten(self, slots: Ints) -> None:
-        """Keep only each chain's last observation, so that it has no depth, and carries no scale."""
+        """Keep only each chain's last observation, so that it has no depth and no scale."""
         store = self.store
         store.previous[store.last[store.active[slots]]], self._known = NONE, None
 
