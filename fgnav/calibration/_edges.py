@@ -32,6 +32,7 @@ class EdgeFit:
     Attributes:
         covariances: (2, 2, 2): of each edge's two places, in the track's units.
         blur: In pixels.
+        widening: The width found, over that of the track that the fit began with.
         share: Of the pieces, those that the fit explains.
         cost: Twice the negative log of the fit's probability, to compare fits of the same pixels.
     """
@@ -39,6 +40,7 @@ class EdgeFit:
     track: Track
     covariances: Floats
     blur: float
+    widening: float
     share: float
     cost: float
 
@@ -55,7 +57,8 @@ class _Facets:
         self._data, self._trends = data, np.polynomial.legendre.legvander(shares, 2)
         self._ends = np.column_stack([1 - shares, 1 + shares]) / 2
         self._half_width = float(np.ptp(track.edges, axis=0).mean() / 2)
-        count = int(np.clip(np.pi * self._half_width / 1.3, 14, 30))
+        # Facets wider than the blur would lock onto a highlight, and drag the edges with them.
+        count = int(np.clip(np.pi * self._half_width / (0.9 * blur), 14, 44))
         self._corners = -np.cos(np.linspace(0, np.pi, count + 1))
         self._slopes, self._bends = (np.diff(np.eye(count), order, axis=0) for order in (1, 2))
         self.contrast = float(np.std(data.light - data.behind) + np.std(data.light)) / 2 + 1
@@ -63,6 +66,11 @@ class _Facets:
         self.start = np.concatenate(
             [track.edges.ravel(), np.log([blur] * 2), np.zeros(2 + 3 * count)]
         )
+        low, high = track.edges @ self._ends.T
+        depths = np.minimum(data.across - low, high - data.across) / blur
+        # Well inside the rod, reflections change faster along it than the model can follow.
+        inner = 0.1 * ((depths - 1) / 3).clip(0, 1) * (data.light - data.behind)
+        self.model_variance = inner**2 + (0.002 * self.contrast) ** 2
         self.sides = 2 * data.piece + (data.across > self._ends @ track.edges.mean(axis=0))
 
     def linearized(self, state: Floats) -> tuple[Floats, Floats]:
@@ -116,9 +124,7 @@ def fit_edges(track: Track, data: Profiles, blur: float) -> EdgeFit:
     state, inliers, variance = model.start.copy(), np.ones(len(sizes)), 25.0
     for round_ in range(_ROUNDS):
         residuals, jacobian = model.linearized(state)
-        roots = np.sqrt(
-            inliers[model.sides] / (variance / data.weight + (0.002 * model.contrast) ** 2)
-        )
+        roots = np.sqrt(inliers[model.sides] / (variance / data.weight + model.model_variance))
         rows, prior = jacobian * roots[:, None], model.prior(width_held=round_ < 3)
         covariance = np.linalg.inv(rows.T @ rows + prior)
         step = covariance @ (rows.T @ (roots * residuals) - prior @ (state - model.start))
@@ -141,6 +147,7 @@ def fit_edges(track: Track, data: Profiles, blur: float) -> EdgeFit:
         replace(track, edges=state[:4].reshape(2, 2)),
         np.array([covariance[:2, :2], covariance[2:4, 2:4]]),
         float(np.exp(state[4:6].mean())),
+        float(np.sum(state[2:4] - state[:2]) / np.ptp(track.edges, axis=0).sum()),
         float(np.mean(inliers * (sizes > 0))),
         float(sizes @ np.log(np.maximum(misfits, 0.1)) + complexity),
     )

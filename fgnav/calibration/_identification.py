@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import astuple, replace
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.calibration._model import Model, State, plausible_size
+from fgnav.calibration._model import Model, Noise, State, plausible_size
 from fgnav.calibration._noise import LinearSystem, estimate_noise
 from fgnav.calibration._screening import (
     MISFIT,
@@ -82,7 +82,7 @@ def _grown(mechanism: Mechanism, sights: Sights, state: State, kept: Bools) -> I
                 raise MisfitError(miss)
         noisy = replace(full, mechanism=mechanism, noise=estimate_noise(full, sights[kept], at))
         system = LinearSystem(noisy, sights[kept], noisy.adopt(at, full))
-        before, selection = selection, select(system, noisy.noise, groups)
+        before, selection = selection, select(system, _for_tests(noisy.noise, sights), groups)
         grown = noisy.freeing(selection.names)
         model, state = grown, grown.adopt(state, model)
         for _ in range(_ROUNDS):
@@ -102,6 +102,11 @@ def _grown(mechanism: Mechanism, sights: Sights, state: State, kept: Bools) -> I
         raise MisfitError(max(miss, MISFIT))
     final = replace(model, noise=estimate_noise(model, sights[kept], state))
     return Identification(final, final.adopt(state, model), kept, selection)
+
+
+def _for_tests(noise: Noise, sights: Sights) -> Noise:
+    """Errors from shading have heavy tails, so a fault must stand out of them more clearly."""
+    return Noise(*(1.5 * np.array(astuple(noise)))) if sights.lasting.any() else noise
 
 
 def _unmeasured(mechanism: Mechanism) -> Mechanism:

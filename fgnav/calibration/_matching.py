@@ -1,6 +1,7 @@
 """From images to the rods' edges."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
@@ -127,7 +128,7 @@ class _EdgeFinder:
         self._curve, self._blur = response(srgb=False), 1.2
 
     def learn_camera(self, shots: list[_Shot]) -> None:
-        """Whether the grey levels are linear in the light or follow sRGB; and the usual blur."""
+        """Whether the grey levels are linear in the light or follow sRGB; the blur; the radius."""
         curves = [response(srgb=False), response(srgb=True)]
         fits = [[self._fits(row, image, curve)[0] for row, image, _ in shots] for curve in curves]
         pairs = [
@@ -137,6 +138,10 @@ class _EdgeFinder:
             best = int(np.median([linear.cost - srgb.cost for linear, srgb in pairs]) > 0)
             self._curve = curves[best]
             self._blur = float(np.median([pair[best].blur for pair in pairs]))
+            widening = float(np.median([pair[best].widening for pair in pairs]))
+            machine = self._scene.mechanism
+            wider = replace(machine, rod_radius=machine.rod_radius * np.clip(widening, 0.5, 2))
+            self._scene = replace(self._scene, mechanism=wider)
 
     def edges(self, encoders: Floats, image: Image, name: str) -> RodEdges:
         fits, unseen = self._fits(encoders, image, self._curve)
@@ -204,4 +209,4 @@ def _lines(fit: EdgeFit) -> tuple[Floats, Floats]:
     along, across = shares * track.stations[-1], middle[:, None] + tilt[:, None] * shares
     pixels = track.pixels(along, across)
     sizes = np.linalg.norm(track.pixels(along, across + 1) - pixels, axis=2).mean(axis=1)
-    return pixels, np.hypot(sizes * np.sqrt(least + apart**2 * slope), _LEAST_SIGMA)
+    return pixels, np.hypot(sizes * np.sqrt(2 * np.maximum(least, apart**2 * slope)), _LEAST_SIGMA)

@@ -15,7 +15,6 @@ from fgnav.factors.internal import (
     Mechanism,
     RodModel,
     Sights,
-    dot,
     driven,
 )
 
@@ -42,7 +41,7 @@ class Noise:
 
     Attributes:
         white: Of each ray by itself.
-        shared: Of one side of a leg in one pose: both its rods and both ends err alike.
+        shared: Of a whole edge in one pose, whose two pixels err alike.
         lasting: Of a smooth function of how an edge faces the camera, the same in all poses.
         play: By how much an actuator stands off its encoder value, in metres or radians.
     """
@@ -136,18 +135,15 @@ class Model:
         return np.concatenate(means) - np.concatenate(here), np.concatenate(sigmas)
 
     def pose_errors(self, sights: Sights, state: State) -> Floats:
-        """(m, 4, 3 legs): the residuals from unit errors that last for one pose.
+        """(m, 4, 5 legs): the residuals from unit errors that last for one pose.
 
-        The columns are a shift of each side of each leg, and then each actuator's play.
+        The columns are a shift of each edge of each rod, and then each actuator's play.
         """
         legs = len(self.mechanism.workspace)
         rods = RodModel(self.mechanism, sights, lags=np.tile(np.eye(legs), (len(sights), 1, 1)))
         at = state._replace(extras=np.zeros(legs))
-        ends = rods.ends(state.values, state.sizes, at.extras)[0] - _eye(state)
-        moment = np.cross(ends[:, 0], ends[:, 1]) @ state.camera_T_base.rotation().matrix().T
-        left = SIDES * dot(moment, sights.outward)[:, None] > 0
-        sides = np.eye(2 * legs)[2 * (sights.rods // 2)[:, None] + left]
-        shifts = (SIDES * (sights.pixel > 0))[..., None] * sides
+        edges = np.eye(4 * legs)[2 * sights.rods[:, None] + (SIDES < 0)]
+        shifts = (sights.pixel > 0)[..., None] * edges
         return np.concatenate([shifts, rods.jacobian(*at)[..., -legs:]], axis=2)
 
     def pose_noise(self, sights: Sights, state: State) -> Floats:
@@ -155,7 +151,7 @@ class Model:
         if not (self.noise.shared or self.noise.play):
             return np.zeros((len(sights), 4, 0))
         legs = len(self.mechanism.workspace)
-        sigmas = np.repeat([self.noise.shared, self.noise.play], [2 * legs, legs])
+        sigmas = np.repeat([self.noise.shared, self.noise.play], [4 * legs, legs])
         return np.asarray(self.pose_errors(sights, state) * sigmas)
 
     def fitted(self, state: State) -> Mechanism:
@@ -173,10 +169,6 @@ def _lag(sights: Sights, name: str) -> Floats:
     return np.asarray(
         legs * (sights.approach == 0 if part.endswith("first") else -sights.approach / 2), float
     )
-
-
-def _eye(state: State) -> Floats:
-    return np.asarray(state.camera_T_base.inverse().translation())
 
 
 def leg_length(mechanism: Mechanism) -> float:

@@ -44,8 +44,8 @@ class LinearSystem:
         firsts = np.unique(sights.views, return_index=True)[1]
         self._local_gram = np.add.reduceat(local.mT @ local, firsts)
         self._coupling = np.add.reduceat(local.mT @ rows, firsts)
-        legs = local.shape[2] // 3
-        self._counts = [2 * legs, legs]
+        legs = local.shape[2] // 5
+        self._counts = [4 * legs, legs]
         # The play that leaves residuals of one stated sigma.
         self.unit_play = float(np.mean(local[..., -legs:] ** 2) * legs) ** -0.5
 
@@ -141,6 +141,8 @@ def estimate_noise(model: Model, sights: Sights, state: State) -> Noise:
         without, worse = best(found, fewer)
         if worse < deviance + _EVIDENCE:
             parts, found, deviance = fewer, without, worse
-    # What is stated to last is a share of the stated noise, and grows with it.
-    found[2] = max(found[2], least * np.hypot(*found[:2]))
+    # What is stated to last is a share of the stated noise, and grows with it. Where the edges are
+    # worse than they claim, that share grows too: what looks like geometry leaves no residual.
+    excess = float(np.hypot(*found[:2]))
+    found[2] = max(found[2], least * excess * np.clip(excess, 1, 2))
     return Noise(*found.tolist())
