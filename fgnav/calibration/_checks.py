@@ -11,7 +11,8 @@ from fgnav.factors.internal import Mechanism
 def displacement_gaps(mechanism: Mechanism, encoders: ArrayLike, measured: ArrayLike) -> Floats:
     """(n - 1,): how much further the tool moved from each pose to the next than the model says.
 
-    `measured` (n, 3) are the tool's positions at `encoders` (n, legs), in any frame.
+    `measured` (n, 3) are the tool's positions at `encoders` (n, legs), in any frame, and all
+    lengths are in metres. Raises `InputError` for fewer than two poses, or one out of reach.
     """
     model = _positions(mechanism, encoders, 2)
     positions = finite_array(measured, "the measured positions", (len(model), 3))
@@ -20,7 +21,10 @@ def displacement_gaps(mechanism: Mechanism, encoders: ArrayLike, measured: Array
 
 
 def straightness(mechanism: Mechanism, encoders: ArrayLike) -> float:
-    """The RMS distance from their best line of poses (n, legs) that were taken along a ruler."""
+    """The RMS distance from their best line of poses (n, legs) that were taken along a ruler.
+
+    It is in metres. Raises `InputError` for fewer than three poses, or one out of reach.
+    """
     positions = _positions(mechanism, encoders, 3)
     spread = np.linalg.svd(positions - positions.mean(axis=0), compute_uv=False)
     return float(np.sqrt(np.sum(spread[1:] ** 2) / len(positions)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fgnav.calibration._general_steps import KEY, general_steps, leg_directions, solved
-from fgnav.calibration._identification import MisfitError
+from fgnav.calibration._identification import misfit
 from fgnav.calibration._mechanisms import I4
 from fgnav.calibration._model import Model
 from fgnav.calibration._observations import Observations
@@ -69,7 +69,7 @@ def four_steps(
     state, kept = screen(model.mechanism, seen.sights)
     sights = seen.sights[kept]
     if (miss := typical_miss(model, sights, state)) > MISFIT:
-        raise MisfitError(miss)
+        raise misfit(miss)
     points, directions = lines_of(sights, mechanism.rod_radius)
     ends = moved(state.camera_T_base, model.rods(sights).ends(*state[:2])[0])
     directions *= np.sign(dot(directions, ends[:, 1] - ends[:, 0]))[:, None]

@@ -39,11 +39,16 @@ class Identification(NamedTuple):
 class MisfitError(NoAnswerError):
     """No machine near the nominal one explains the sights."""
 
-    def __init__(self, miss: float, cause: str = "") -> None:
-        advice = cause or "check the order of legs and rods, the encoders' signs, and the camera"
-        size = f"they miss by {np.degrees(miss):.2f} degrees"
-        super().__init__(f"the rods do not fit the mechanism ({size}): {advice}")
+    def __init__(self, miss: float) -> None:
+        super().__init__(miss)
         self.miss = miss
+
+
+def misfit(miss: float, cause: str = "") -> NoAnswerError:
+    """The refusal for rods that typically miss by `miss` radians."""
+    advice = cause or "check the order of legs and rods, the encoders' signs, and the camera"
+    size = f"they miss by {np.degrees(miss):.2f} degrees"
+    return NoAnswerError(f"the rods do not fit the mechanism ({size}): {advice}")
 
 
 def identify(
@@ -133,8 +138,8 @@ def mix_ups(mechanism: Mechanism) -> Iterator[tuple[str, Floats, Ints]]:
         yield f"the columns q{one + 1} and q{other + 1} are swapped", swap, rods
 
 
-def explained(error: MisfitError, mechanism: Mechanism, sights: Sights) -> MisfitError:
-    """The same error, with the mistake whose undoing makes the rods fit, if there is one."""
+def explained(error: MisfitError, mechanism: Mechanism, sights: Sights) -> NoAnswerError:
+    """The refusal, with the mistake whose undoing makes the rods fit, if there is one."""
     few = sights[np.isin(sights.views, np.unique(sights.views)[:12])]
     for words, mend, rods in mix_ups(mechanism):
         mended = replace(few, encoders=few.encoders @ mend, rods=rods[few.rods])
@@ -142,5 +147,5 @@ def explained(error: MisfitError, mechanism: Mechanism, sights: Sights) -> Misfi
             with suppress(NoAnswerError), np.errstate(all="ignore"):
                 state, _ = screen(machine, mended)
                 if typical_miss(Model(machine), mended, state) < MISFIT and state.sizes[0] > 0:
-                    return MisfitError(error.miss, f"they would fit if {words}")
-    return error
+                    return misfit(error.miss, f"they would fit if {words}")
+    return misfit(error.miss)

@@ -27,9 +27,10 @@ _REACH = 0.012
 # Shading shifts all pieces of an edge alike, so no edge is trusted beyond this many pixels.
 _LEAST_SIGMA = 0.01
 # The error that edges which look alike share, as a part of their sigma. Found on rendered images.
-_LASTING_SHARE = 0.55
+_LASTING_SHARE = 0.45
 _LARGEST_SIGMA = 0.5
 _LARGEST_BLUR = 4.0
+_HIDDEN = "hidden by another rod or the frame"
 
 _Shot = tuple[Floats, Image, str]
 
@@ -120,6 +121,14 @@ def _mask(tracks: Iterable[Track], shape: tuple[int, ...], margin: float) -> Ima
     return mask
 
 
+def _overlapped(tracks: dict[int, Track], rod: int, shape: tuple[int, ...]) -> bool:
+    """Whether most of one of the rod's edges lies on other rods."""
+    track, others = tracks[rod], _mask((t for r, t in tracks.items() if r != rod), shape, 1)
+    pixels = np.nan_to_num(track.pixels(track.stations, track.at_stations(track.edges)))
+    columns, rows = np.moveaxis(pixels.clip(0, np.subtract(shape[::-1], 1)).astype(int), 2, 0)
+    return bool(np.mean(others[rows, columns] > 0, axis=1).max() > 0.7)
+
+
 class _EdgeFinder:
     """Measures rods near where a corrected scene puts them."""
 
@@ -151,7 +160,7 @@ class _EdgeFinder:
             if fit.blur > _LARGEST_BLUR:
                 unseen[rod] = "out of focus"
             elif fit.share < 0.3:
-                unseen[rod] = "hidden by another rod or the frame"
+                unseen[rod] = _HIDDEN
             elif sigmas.max() > _LARGEST_SIGMA:
                 unseen[rod] = "an edge is hidden, or does not stand out"
             else:
@@ -174,7 +183,11 @@ class _EdgeFinder:
         if not 0.25 < (gain := exposure(image, self._behind)) < 4:
             return {}, unseen | dict.fromkeys(tracks, "the image is far too dark or too bright")
         changed, reach = foreground(image, self._behind), _REACH * self._scene.camera.fx
+        # Two rods that run together would be taken for one, or for each other.
+        unseen |= {rod: _HIDDEN for rod in tracks if _overlapped(tracks, rod, image.shape)}
         for rod, track in tracks.items():
+            if rod in unseen:
+                continue
             shifts, scores = candidates(changed, track, max(reach, 8), 3)
             best = np.argmax(scores / (1 + np.mean(shifts**2, axis=1) / 3**2))
             if scores[best] > FAINTEST:
@@ -187,7 +200,7 @@ class _EdgeFinder:
             blocked = _mask(others, image.shape, 1 + 2 * self._blur)
             data = profiles(tracks[rod], image, behind, blocked, curve)
             if len(np.unique(data.piece)) < 4:
-                unseen[rod] = "hidden by another rod or the frame"
+                unseen[rod] = _HIDDEN
             else:
                 fits[rod] = fit_edges(tracks[rod], data, self._blur)
         return fits, unseen

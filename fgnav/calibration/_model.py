@@ -37,12 +37,12 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class Noise:
-    """The errors of the sights. All but `play` are sigmas in units of the stated sigmas.
+    """The sigmas of the sights' errors.
 
     Attributes:
-        white: Of each ray by itself.
-        shared: Of a whole edge in one pose, whose two pixels err alike.
-        lasting: Of a smooth function of how an edge faces the camera, the same in all poses.
+        white: Of each ray by itself, in its stated sigmas.
+        shared: Of a whole edge in one pose, whose two pixels err alike; in the same unit.
+        lasting: Of a smooth function of how an edge faces the camera, in all poses; in pixels.
         play: By how much an actuator stands off its encoder value, in metres or radians.
     """
 
@@ -198,15 +198,9 @@ def _shading_terms(sights: Sights) -> Floats:
     """(m, 4, 2 waves): a Gaussian process of unit variance, in random Fourier features.
 
     How the rim of a rod is lit, and so how far its edge seems shifted, depends on the rim's
-    normal and on the ray to it. The shift is outwards, in units of the edge's stated sigma.
+    normal and on the ray to it. The shift is outwards, in pixels.
     """
     normals = SIDES[:, None] * sights.outward[:, None]
     phases = np.concatenate([normals, sights.rays], axis=2) @ _waves()
     features = np.concatenate([np.cos(phases), np.sin(phases)], axis=2) / _SHADING_WAVES**0.5
-    return np.asarray((SIDES * stated_angles(sights))[..., None] * features)
-
-
-def stated_angles(sights: Sights) -> Floats:
-    """(m, 4): the stated sigma of each ray of an edge line, in radians; zero for an axis."""
-    weights = np.diagonal(sights.whitening, axis1=1, axis2=2)
-    return np.asarray((sights.pixel > 0) / weights)
+    return np.asarray((SIDES * sights.pixel)[..., None] * features)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import chdtri
 
-from fgnav.calibration._model import Model, Noise, State, stated_angles
+from fgnav.calibration._model import Model, Noise, State
 from fgnav.core.arrays import Floats
 from fgnav.factors.internal import Sights
 
@@ -97,22 +97,23 @@ def estimate_noise(model: Model, sights: Sights, state: State) -> Noise:
     Each part beyond white noise must earn its place. Only where the edges state a lasting error
     is shading taken for granted, and the white part allowed to be smaller than stated.
     """
-    angles = stated_angles(sights)
-    lines = angles.any(axis=1)
-    least = 0.0
+    lines = sights.pixel.any(axis=1)
+    least, stated = 0.0, 1.0
     if lines.any():
-        in_sigmas = sights.lasting[lines, None] * sights.pixel[lines] / angles[lines]
-        least = float(np.median(in_sigmas))
+        least = float(np.median(sights.lasting[lines]))
+        stated = float(
+            np.median(1 / (sights.pixel * np.diagonal(sights.whitening, 0, 1, 2))[lines])
+        )
     if not least:
         plain = replace(model, noise=Noise())
         squares, freedom = LinearSystem(plain, sights, plain.adopt(state, model)).misfit()
         if squares < chdtri(freedom, 1e-3):
             return Noise()
-    shaded = replace(model, noise=Noise(lasting=float(lines.any())))
+    shaded = replace(model, noise=Noise(lasting=stated * lines.any()))
     system = LinearSystem(shaded, sights, shaded.adopt(state, model))
     squares, freedom = system.misfit()
     scale = max(squares / freedom, 1e-2) ** 0.5
-    units = scale * np.array([1, 1, 1, system.unit_play])
+    units = scale * np.array([1, 1, stated, system.unit_play])
     floors = np.array([0.1 if least else 1.0, 0, least, 0])
 
     def best(start: Floats, parts: list[int]) -> tuple[Floats, float]:

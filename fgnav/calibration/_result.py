@@ -184,6 +184,12 @@ def _losses(result: Calibration) -> Iterator[Reason]:
         name = leg_word(result.nominal, leg - 1)
         finding = f"{off[leg]} of {off[leg] + used[leg]} measured rods of {name} do not fit"
         yield Reason("doubtful", "rods", finding, "look for a bent rod or a loose joint there")
+    for leg in range(1, len(result.nominal.workspace) + 1):
+        if not used[leg] + off[leg]:
+            finding = f"no rod of {leg_word(result.nominal, leg - 1)} was measured"
+            yield Reason(
+                "doubtful", "rods", finding, "put the camera where it sees that leg clearly"
+            )
     if len(lost) > len(result.residuals):
         cause, count = Counter(lost.values()).most_common(1)[0]
         finding = f"{len(lost)} of {len(lost) + len(result.residuals)} rods in view were set aside"

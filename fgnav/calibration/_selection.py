@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import combinations, product
 
 import numpy as np
 from scipy.special import chdtrc
@@ -141,6 +142,13 @@ def select(system: LinearSystem, noise: Noise, groups: dict[str, list[str]]) -> 
         for group in chosen[:-1]:
             if tests.chance(names(without(chosen, group)), groups[group])[0] > _FALSE_ALARM:
                 chosen.remove(group)
+    # Two faults may only stand for a third, as two slow belts do for one that is fast.
+    for pair, single in product(combinations(chosen, 2), groups):
+        if set(pair) <= set(chosen) and single not in chosen:
+            simpler = [*(group for group in chosen if group not in pair), single]
+            both = groups[pair[0]] + groups[pair[1]]
+            if tests.chance(names(simpler), both)[0] > _FALSE_ALARM:
+                chosen = simpler
     faults = {
         group: [
             rival

@@ -10,6 +10,8 @@ from fgnav.errors import InputError
 from fgnav.factors.internal import Mechanism
 
 _STEP = 1e-5
+# Any one pose closes with some zeros. So far from the nominal ones, a wrong unit is likelier.
+_FAR = 20.0
 
 
 def zeroings(mechanism: Mechanism, encoders: Floats) -> list[Mechanism]:
@@ -25,6 +27,8 @@ def zeroings(mechanism: Mechanism, encoders: Floats) -> list[Mechanism]:
         return [mechanism]
     turns = mechanism._difference(encoders, encoders[0])
     offsets = mechanism._difference(encoders[0] + np.median(turns, axis=0), middle)
+    if len(encoders) == 1 and np.abs(offsets).max() > _FAR:
+        return [mechanism]
     motion, nominal, common = common_motion(mechanism), mechanism, 0.0
     zeros = _zero_parameters(mechanism)
     if motion is not None:

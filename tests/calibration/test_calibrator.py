@@ -243,7 +243,11 @@ def test_mislabelled_rods_get_no_numbers(swap):
 
 
 def test_a_refused_pose_changes_nothing_and_a_degenerate_rod_is_named():
-    calibrator = online(CELL.edges[:6], camera=CELL.camera)
+    calibrator, first = Calibrator(I4, camera=CELL.camera), CELL.edges[0]
+    with pytest.raises(InputError, match=r"pose 1: .* in metres"):
+        calibrator.add(RodEdges(1000 * first.encoders, first.rods, first.pixels))
+    for view in CELL.edges[:6]:
+        calibrator.add(view)
     before, view = calibrator.result(), CELL.edges[6]
     with pytest.raises(InputError, match=r"pose 7: .* in metres"):
         calibrator.add(RodEdges(1000 * view.encoders, view.rods, view.pixels))

@@ -101,6 +101,12 @@ def test_a_fault_is_found_named_and_allowed_for(machine, fault, size, name, word
     assert tool_error(result, cell) < 3 * result.tool_sigma
 
 
+def test_one_fast_belt_is_not_taken_for_two_slow_ones():
+    faults = {"lean": np.radians(0.2), "length": 5e-4, "scale": 0.003}
+    found = calibrated(machine_cell("linear-delta", 11, faults=faults)).faults
+    assert {fault.name for fault in found} == {"leg1.lean", "leg1.length", "leg1.scale"}
+
+
 def test_the_model_grows_online_as_in_a_batch():
     cell = machine_cell("linear-delta", 4, faults={"lean": 0.004, "length": 0.0005})
     calibrator = Calibrator(LINEAR_DELTA, camera=cell.camera)

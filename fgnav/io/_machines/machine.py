@@ -62,14 +62,15 @@ def _mechanism(document: dict[str, Any], settings: PrinterSettings | None) -> Me
         if not low < high:
             raise InputError(f"[workspace] {axis} must go from a lower to a higher value")
         workspace[axis] = low, high
-    # A length that the file gives with a sigma takes the place of the one that is fixed by default.
-    sigmas = (sigmas | size_sigmas) or dict(mechanism.sigmas)
+    # A length, named in capitals, that has a sigma takes the place of the one fixed by default.
+    if not (size_sigmas or any(name.isupper() for name in sigmas)):
+        sigmas = {**mechanism.sigmas, **sigmas}
     return replace(
         mechanism,
         parameters={**mechanism.parameters, **values},
         workspace=workspace,
         deviations={**mechanism.deviations, **deviations},
-        sigmas=sigmas | deviation_sigmas,
+        sigmas=sigmas | size_sigmas | deviation_sigmas,
         rod_radius=sizes.get("rod_radius", mechanism.rod_radius),
         rod_spacing=sizes.get("rod_spacing", mechanism.rod_spacing),
     )
