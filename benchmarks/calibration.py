@@ -14,6 +14,8 @@ from fgnav.scenarios import Workshop, _i4, _machines, i4_cell, machine_cell
 from fgnav.scenarios._cylinders import in_camera, outline, project
 
 RUNS, FAULT_RUNS, IMAGE_RUNS = 50, 20, 8
+HEADER = ["", "sound", "doubtful", "failed", "sound but worse", "before", "after", "its sigma"]
+HEADER += ["least gain", "NEES", "ideal", "CPU s"]
 
 
 def cell_of(machine, seed, **options):
@@ -211,8 +213,7 @@ def rendered(title, workshop):
         rows.append(summary(machine, runs, len(free_names(cells[0]))))
         everything += runs
     rows.append(summary("all", everything, np.mean([float(row[-2]) for row in rows])))
-    header = ["", "sound", "doubtful", "failed", "sound but worse", "before", "after", "its sigma"]
-    print_table(title, [*header, "least gain", "NEES", "ideal", "CPU s"], rows)
+    print_table(title, HEADER, rows)
 
 
 def summary(name, runs, freedom):
@@ -235,9 +236,14 @@ def clean():
     rendered("Twenty clean images a run: the tool's error (mm)", lambda _: None)
 
 
+def i4():
+    runs = [from_images(i4_cell(seed)) for seed in range(100, 110)]
+    print_table("The I4's forty clean images (mm)", HEADER, [summary("i4", runs, 7)])
+
+
 def hard():
     rendered("Twenty hard images a run: the tool's error (mm)", Workshop.hard)
 
 
 if __name__ == "__main__":
-    main({"exact": exact, "lines": lines, "faults": faults, "clean": clean, "hard": hard})
+    main({"exact": exact, "lines": lines, "faults": faults, "clean": clean, "i4": i4, "hard": hard})

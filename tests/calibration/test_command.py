@@ -30,7 +30,8 @@ def test_simulate_writes_what_calibrate_takes(fgnav, tmp_path):
     summary = read_summary(out / "summary.json")
     truth = json.loads((tmp_path / "truth.json").read_text())["parameters"]
     assert list(summary["sigmas"]) == ["L", "H", "D", "S", "q02", "q03", "q04"]
-    assert summary["parameters"] == pytest.approx(truth, abs=5e-4)
+    for name, sigma in summary["sigmas"].items():
+        assert abs(summary["parameters"][name] - truth[name]) < 3 * sigma < 1e-3
     assert summary["four_steps"] == pytest.approx(truth, abs=0.02)
     for check in ("gap_rms", "straightness"):
         assert summary["checks"]["identified"][check] < summary["checks"]["nominal"][check] / 10
