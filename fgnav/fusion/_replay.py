@@ -110,7 +110,7 @@ def fuse(
         ),
     ]
     if smoother.waiting:
-        warnings.append(f"{len(smoother.waiting)} measurements are later than the last pose")
+        warnings.append(f"measurements later than the last pose: {len(smoother.waiting)}")
     return Fused(
         tracking,
         dict(smoother.used),

@@ -179,6 +179,17 @@ def test_the_wheels_odometry_goes_before_a_filters_and_the_truth_is_never_used(b
         io.read_sources(bag(truth))
 
 
+def test_a_split_bag_is_joined_but_a_folder_of_images_stays_one(bag, file, tmp_path):
+    bag(camera("c", times=TIMES[:2]))
+    bag(camera("c", times=TIMES[2:]))
+    sources = io.read_sources(tmp_path)
+    assert (len(list(sources.frames.seen())), "its 2 bags" in sources.warnings[0]) == (4, True)
+    file(K, "K.txt")
+    for frame in range(3):
+        file(_png(GREY), f"images/{frame}.png")
+    assert len(io.read_sources(tmp_path).times) == 3
+
+
 def test_inspect_lists_and_keeps_an_edited_file(fgnav, bag, tmp_path):
     path, out = bag(*rig()), tmp_path / "out"
     code, table, _ = fgnav("inspect", path, "--out", out)

@@ -68,6 +68,7 @@ class Bag:
     topics: dict[str, Topic]
     mountings: Mountings
     damage: str
+    parts: int
 
     def of_kind(self, *kinds: str) -> list[Topic]:
         return [t for t in self.topics.values() if t.kind in kinds and t.first is not None]
@@ -102,6 +103,8 @@ def read_bag(path: Path) -> Bag:
     bag = _scan(path, state)
     if bag.damage:
         note(f"{bag.damage}; what can be read of it is used")
+    if bag.parts > 1:
+        note(f"{path}: its {bag.parts} bags are taken for the parts of one recording")
     return bag
 
 
@@ -126,7 +129,7 @@ def _scan(path: Path, _state: object) -> Bag:
                     topic.add(logged, message)
         except InputError as error:
             damage = str(error)
-    return Bag(path, topics, mountings, damage)
+    return Bag(path, topics, mountings, damage, bag.parts)
 
 
 def fits(message: Any, kind: str) -> bool:

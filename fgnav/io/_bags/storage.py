@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from fgnav.errors import InputError
 from fgnav.io._bags.recovery import CutBag
+from fgnav.io._camera.folders import image_files
 from fgnav.io._files.documents import parse_yaml
 from fgnav.io._files.text import is_file, read_head, read_text
 
@@ -33,7 +34,11 @@ def _parts(path: Path) -> list[Path]:
         return [path] if _form(path) else []
     if is_file(path / "metadata.yaml") and b"rosbag2" in read_head(path / "metadata.yaml"):
         return [path]
-    return _storage_files(path)
+    if files := _storage_files(path):
+        with suppress(InputError):
+            image_files(path, [])
+            return []  # a folder of images, which also keeps the bag that they came from
+    return files
 
 
 def _storage_files(folder: Path) -> list[Path]:
@@ -55,6 +60,10 @@ def _types(ros1: bool) -> Any:
 class OpenBag:
     def __init__(self, path: Path, readers: list[tuple[Any, bool]]) -> None:
         self._path, self._readers = path, readers
+
+    @property
+    def parts(self) -> int:
+        return len(self._readers)
 
     @property
     def is_cut(self) -> bool:
