@@ -161,7 +161,9 @@ class MissionSensors:
         ]
         if "landmarks" in self._sources and len(times):
             reasons += run_reasons(times, lost, (), ())
-        return self.smoother.verdict() + Verdict(reasons)
+        blind = "vision" not in self._sources  # the navigator then gets no tracks, on purpose
+        reasons += [r for r in self.smoother.verdict().reasons if not blind or r.source != "camera"]
+        return Verdict(reasons)
 
     def _appearance(
         self, senses: Senses, key: int, move: Move | None, warnings: list[str]

@@ -53,6 +53,11 @@ def test_neither_landmarks_in_line_nor_a_loose_scale_make_it_overconfident(seed,
     assert [reason.source for reason in mission.verdict.reasons] == ["mission"]  # it was cut short
 
 
+def test_a_camera_that_is_left_out_is_no_reason_for_doubt():
+    mission, _ = drive(depot(0), set(SOURCES) - {"vision"}, steps=range(4))
+    assert [reason.source for reason in mission.verdict.reasons] == ["mission"]
+
+
 def test_the_floors_jacobian():
     values = gtsam.Values()
     values.insert(0, gtsam.Pose3.Expmap(0.3 * np.arange(6)))
