@@ -71,7 +71,9 @@ class Driver:
         best = self._shorten(leg, best, bound)
         tolerated = 1.02 * bound + 2 * field.least * self.problem.size
         if best.cost == math.inf or (improve and best.cost > tolerated):
-            best = min(best, self._shorten(leg, self._search(leg, best.cost), bound), key=_cost)
+            best = min(
+                best, self._shorten(leg, self._search(leg, best.cost, tolerated), bound), key=_cost
+            )
         return best
 
     def follow(self, leg: Leg, limit: float = math.inf) -> Solution:
@@ -133,10 +135,12 @@ class Driver:
                 break
         return found
 
-    def _search(self, leg: Leg, incumbent: float) -> Solution:
+    def _search(self, leg: Leg, incumbent: float, tolerated: float) -> Solution:
         """A path by hybrid A*. If there is neither that nor an incumbent, the error says why."""
         search, best = self._begin(leg, self._router, _SLACK * incumbent), NO_SOLUTION
-        failure = self._grow(search, _first_budget(leg, search))
+        # Without a reverse gear, a path above the tolerated cost may have a whole loop too many.
+        enough = math.inf if self.problem.vehicle.reverse else _SLACK * tolerated
+        failure = self._grow(search, _first_budget(leg, search), enough)
         if incumbent == math.inf and not (failure or search.has_met):
             # A tree that has run out of coarse steps is shut in, and no other route would help it.
             if not (search.exhausted_levels(0) or search.exhausted_levels(1)):
@@ -154,8 +158,8 @@ class Driver:
         heuristic = cache(lambda end: router.costs_from(leg.route[-end]))
         return Search(self.problem, (leg.starts, leg.goals), heuristic, limit)
 
-    def _grow(self, search: Search, budget: float) -> NoRouteError | None:
-        """Grow both trees until they have met for a while, or up to `budget` expansions."""
+    def _grow(self, search: Search, budget: float, enough: float = math.inf) -> NoRouteError | None:
+        """Grow both trees for `budget` expansions, or a while after a way that costs `enough`."""
         while search.expansions < budget:
             if failure := self._failure(search):
                 return failure
@@ -165,7 +169,7 @@ class Driver:
                 # A cramped end is what holds the search up, so it gets more of the work.
                 lead = levels[end] - levels[1 - end]
                 search.grow(end, 3 * share if lead > 0 else share if lead > -3 else share // 4)
-            if search.has_met:
+            if search.has_met and search.limit <= enough:
                 budget = min(budget, 1.5 * search.expansions + 100)
         return None
 
