@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
+import atexit
+import gc
 import signal
 import sys
 from collections.abc import Sequence
@@ -54,6 +56,9 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command and exit with its code. A known error is one line, not a traceback."""
+    if arguments is None:
+        # Python's last collections would search all of Numba's objects, for half a second.
+        atexit.register(gc.freeze)
     try:
         code = copy_context().run(_command, arguments)
     except FgnavError as error:

@@ -86,10 +86,11 @@ def estimate(
     if settings.get("structure"):
         _write_structure(navigators[0], output, results, table)
     comparison = score(result, truths, results, table)
+    fused, navigator = replace(fused, tracking=tracking), next(iter(navigators), None)
     output.finish(
         results,
         table,
-        lambda: run_report(tracking, comparison, table, results, images),
+        lambda: run_report(fused, comparison, table, results, images, navigator),
         verdict=result.verdict,
     )
 

@@ -16,11 +16,11 @@ from fgnav.fusion import Fused, Sources
 from fgnav.fusion.internal import RecordedFrames
 from fgnav.io.internal import at_frames, read_poses
 from fgnav.solvers.internal import Navigation
-from fgnav.tracking import Tracking
 
 if TYPE_CHECKING:
     from fgnav.cli._images import ImageSource
     from fgnav.report import Report
+    from fgnav.vision import VisualNavigator
 
 Table = list[tuple[str, object]]
 # A truth is taken for the other frame's if its steps then fit this much better.
@@ -137,20 +137,25 @@ def score(
 
 
 def run_report(
-    tracking: Tracking,
+    fused: Fused,
     comparison: Comparison | None,
     table: Table,
     results: dict[str, Any],
     images: "ImageSource | None",
+    navigator: "VisualNavigator | None",
 ) -> "Report":
     from fgnav.report import add_targets, navigation_report
-    from fgnav.report.internal import add_samples
+    from fgnav.report.internal import add_biases, add_samples
 
-    navigation = replace(tracking.navigation, warnings=tuple(results["warnings"]))
     report = navigation_report(
-        navigation, comparison=comparison, table=table, loops=results.get("loops", ())
+        replace(fused.tracking.navigation, warnings=tuple(results["warnings"])),
+        comparison=comparison,
+        table=table,
+        loops=results.get("loops", ()),
+        points=None if navigator is None else navigator.triangulate().points,
     )
+    add_biases(report, fused.imu_biases, fused.calibration)
     if "targets" in results:
-        add_targets(report, tracking)
+        add_targets(report, fused.tracking)
     add_samples(report, images.samples if images else {})
     return report

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.core.timing import stopwatch
 from fgnav.errors import NoAnswerError
 from fgnav.factors import Camera, Frame, Trajectory
@@ -18,7 +19,7 @@ from fgnav.fusion._measurement import Measurement
 from fgnav.fusion._placing import Fixes
 from fgnav.fusion._sources import ImuLog, Seen, Sources
 from fgnav.fusion._wheels import WheelLog
-from fgnav.motion import ConstantVelocityModel, OdometryModel
+from fgnav.motion import ConstantVelocityModel, ImuModel, OdometryModel
 from fgnav.solvers import MotionModel, Smoother, Transaction
 from fgnav.solvers.internal import SAME_TIME, Navigation, PoseEstimate, online_trajectory
 from fgnav.tracking import TargetTracker, TargetUpdate, Tracking
@@ -40,6 +41,8 @@ class Fused:
         calibration: What was estimated of the sensors, each as a value and a sigma, under names
             such as `wheels.scale` and `fixes.time_offset`.
         refined_camera: The camera that was used, if the frames corrected its lens.
+        imu_biases: Rows of a time, and the three biases of the accelerometer (m/s^2) and the three
+            of the gyro (rad/s) as known then. None unless an IMU has started.
     """
 
     tracking: Tracking
@@ -49,6 +52,7 @@ class Fused:
     _: KW_ONLY
     calibration: dict[str, tuple[float, float]] = field(default_factory=dict)
     refined_camera: Camera | None = None
+    imu_biases: Floats | None = None
 
 
 def fuse(
@@ -118,6 +122,7 @@ def fuse(
         tuple(warnings),
         calibration=calibration,
         refined_camera=None if sources.camera is recorded.camera else sources.camera,
+        imu_biases=np.array(run.imu_biases) if run.imu_biases else None,
     )
 
 
@@ -159,6 +164,8 @@ class _Run:
         self._clocks = {
             name: smoother.add(ClockOffset(smoother)) for name in sources.estimated_offsets
         }
+        self._imu = next((each for each in smoother.models if isinstance(each, ImuModel)), None)
+        self.imu_biases: list[Floats] = []
         self._has_wheels = any(isinstance(log, WheelLog) for log in sources.logs)
         self._odometry, self._frame_times = OdometryModel(), list[float]()
         self.navigator: VisualNavigator | None = None
@@ -181,6 +188,9 @@ class _Run:
         estimate = self.navigator.add_frame(frame) if self.navigator else self._add_pose(frame)
         if self._on_pose is not None:
             self._on_pose(estimate)
+        if self._imu is not None and self._imu.started_at is not None and estimate.is_keyframe:
+            bias = self._imu.bias(self.smoother, estimate.key)
+            self.imu_biases.append(np.append(frame.time, bias.vector()))
         if frame.time == self._sources.times[-1]:
             self._measure(np.inf)
         return estimate

@@ -1,18 +1,23 @@
 """The pages for a camera's run and for a simulated flight."""
 
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.evaluation import Comparison
 from fgnav.evaluation.internal import errors_between
+from fgnav.report._chart import Chart, add_charts
 from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report
+from fgnav.report._sensors import add_residuals, stretch_of
 from fgnav.solvers.internal import Navigation
 
 if TYPE_CHECKING:
     from fgnav.scenarios import Flight
+
+_MOST_POINTS = 12_000
+_POINT_COLOUR, _DOUBT_COLOUR = "#9aa5b1", "#f2a0a0"
 
 
 def navigation_report(
@@ -21,28 +26,39 @@ def navigation_report(
     comparison: Comparison | None = None,
     table: Iterable[Sequence[object]] = (),
     loops: Sequence[tuple[int, int]] = (),
+    points: Floats | None = None,
+    residuals: Mapping[str, Floats] | None = None,
 ) -> Report:
-    """The path, its errors within their 3-sigma bounds, and the time and inliers of each frame.
+    """The verdict, the path, the residuals, the 3-sigma bounds, and each frame's time and inliers.
 
-    `loops` are pairs of frames to be joined by a line.
+    Args:
+        comparison: With the truth, to which the path is then aligned.
+        table: Rows to show below the path.
+        loops: Pairs of frames, counted from 0, to be joined by a line.
+        points: (n, 3) in the world frame, to be drawn under the path.
+        residuals: Of the sensors besides the camera, as in `fgnav.fusion.Fused`.
     """
-    report = Report("Camera motion")
+    has_camera = any(estimate.pixel_noise for estimate in navigation.estimates)
+    report = Report("Camera motion" if has_camera else "The robot's path")
     report.verdict(navigation.verdict)
+    unit = "m" if navigation.metric or comparison else "arbitrary units"
+    _plot_path(report, navigation, comparison, unit, loops, points)
+    report.section("Summary")
     report.table(table)
     report.warnings(navigation.warnings)
-    unit = "m" if navigation.metric or comparison else "arbitrary units"
-    _plot_path(report, navigation, comparison, unit, loops)
     _plot_bounds(report, navigation, comparison, unit)
-    with report.figure("Frames", "Compiling is not counted in the time.", height=2.8) as figure:
-        has_camera = any(estimate.pixel_noise for estimate in navigation.estimates)
-        timing, *others = figure.subplots(1, 1 + has_camera, squeeze=False)[0]
-        timing.plot(1e3 * navigation.frame_seconds, color=ESTIMATE, linewidth=1)
-        timing.set(xlabel="frame", ylabel="time per frame (ms)", ylim=(0, None))
-        for tracks in others:
-            tracks.plot([e.inliers for e in navigation.estimates], color=ESTIMATE, label="inliers")
-            tracks.plot([e.returned for e in navigation.estimates], color=SECOND, label="returned")
-            tracks.set(xlabel="frame", ylabel="tracks")
-            tracks.legend()
+    frames = np.arange(len(navigation.estimates))
+    charts = [Chart("frame", "time per frame (ms)", from_zero=True)]
+    seconds = navigation.frame_seconds
+    charts[0].plot((np.arange(len(seconds)), 1e3 * seconds), ESTIMATE)
+    if has_camera:
+        charts.append(Chart("frame", "tracks", from_zero=True))
+        inliers, returned = np.transpose([(e.inliers, e.returned) for e in navigation.estimates])
+        charts[1].plot((frames, inliers), ESTIMATE, label="inliers")
+        charts[1].plot((frames, returned), SECOND, label="returned in a loop")
+    text = "Compiling is not counted in the time."
+    add_charts(report, "Frames", text, charts, columns=len(charts), height=240)
+    add_residuals(report, navigation, residuals or {})
     return report
 
 
@@ -57,34 +73,53 @@ def _plot_path(
     comparison: Comparison | None,
     unit: str,
     loops: Sequence[tuple[int, int]],
+    points: Floats | None,
 ) -> None:
-    path = navigation.smoothed if comparison is None else comparison.aligned
+    times, positions = navigation.smoothed.times, navigation.smoothed.positions
+    points = np.zeros((0, 3)) if points is None else points[:: len(points) // _MOST_POINTS + 1]
+    if comparison is not None:
+        positions, points = (_aligned(each, navigation, comparison) for each in (positions, points))
+    # The points settle the plane of a straight path; the farthest would only shrink the map.
+    bulk = np.quantile(points, [0.05, 0.95], axis=0) if len(points) else points
+    plane = widest_axes(np.vstack([positions, bulk[: 2 * _is_straight(positions)]]))
+    chart = Chart(*(f"{'xyz'[axis]} ({unit})" for axis in plane), equal=True)
+    chart.plot(bulk[:, plane].T, "none")
+    dots, path = points[:, plane].T, positions[:, plane].T
+    chart.plot(dots, _POINT_COLOUR, style="dots", width=1.6, label="points", sets_limits=False)
+    for reason in navigation.verdict.reasons:
+        if stretch := stretch_of(reason, times):
+            first, last = np.searchsorted(times, stretch).clip(0, len(times) - 1)
+            chart.plot(path[:, first : last + 1], _DOUBT_COLOUR, width=11, label="in doubt")
+    chart.plot(path, ESTIMATE, width=2.5, label="estimate")
+    if comparison is not None:
+        chart.plot(comparison.truth.positions[:, plane].T, TRUTH, style="dashed", label="truth")
+    for pair in loops:
+        chart.plot(path[:, list(pair)], SECOND, width=1.5)
+    chart.plot(path[:, [max(p) for p in loops]], SECOND, style="dots", width=7, label="loop")
+    chart.plot(path[:, list(navigation.breaks)], WARNING, style="dots", width=6, label="break")
+    chart.plot(path[:, :1], ESTIMATE, style="dots", width=10, label="start")
     text = "Smoothed" + (f", after {comparison.alignment} alignment." if comparison else ".")
-    with report.figure("Path", text, height=4.8) as figure:
-        axes: Any = figure.subplots(1, 2 if comparison else 1, squeeze=False)[0]
-        plane = widest_axes(path.positions)
-        if comparison:
-            truth = comparison.truth.positions
-            axes[0].plot(
-                *truth[:, plane].T, "--", color=TRUTH, linewidth=1, label="truth", zorder=3
-            )
-            frames = np.searchsorted(navigation.smoothed.times, path.times)
-            axes[1].plot(frames, np.linalg.norm(path.positions - truth, axis=1), color=ESTIMATE)
-            axes[1].set(xlabel="frame", ylabel="position error (m)", ylim=(0, None))
-        points = path.positions[:, plane]
-        axes[0].plot(*points.T, color=ESTIMATE, linewidth=2, label="estimate")
-        axes[0].plot(*points[0], "o", color=ESTIMATE, label="start")
-        breaks = np.isin(path.times, navigation.smoothed.times[list(navigation.breaks)])
-        if breaks.any():
-            axes[0].plot(*points[breaks].T, "x", color=WARNING, label="break")
-        ends = np.searchsorted(path.times, navigation.smoothed.times[np.array(loops, int)])
-        for index, pair in enumerate(ends.clip(0, len(path) - 1)):
-            axes[0].plot(
-                *points[pair].T, color=SECOND, linewidth=1, label=None if index else "loop"
-            )
-        axes[0].set(xlabel=f"{'xyz'[plane[0]]} ({unit})", ylabel=f"{'xyz'[plane[1]]} ({unit})")
-        axes[0].set_aspect("equal", adjustable="datalim")
-        axes[0].legend()
+    if any(stretch_of(reason, times) is None for reason in navigation.verdict.reasons):
+        text += " The verdict puts all of it in doubt."
+    add_charts(report, "Path", text, [chart], height=480)
+    if comparison is not None:
+        chart, aligned = Chart("frame", "position error (m)", from_zero=True), comparison.aligned
+        errors = np.linalg.norm(aligned.positions - comparison.truth.positions, axis=1)
+        chart.plot((np.searchsorted(times, aligned.times), errors), ESTIMATE)
+        add_charts(report, "Error against the truth", "", [chart], height=200)
+
+
+def _is_straight(positions: Floats) -> bool:
+    _, second, widest = np.sort(np.ptp(positions, axis=0))
+    return bool(second <= 0.1 * widest)
+
+
+def _aligned(points: Floats, navigation: Navigation, comparison: Comparison) -> Floats:
+    """The points under the transform that put the path on the truth."""
+    after = comparison.aligned.poses[0]
+    before = navigation.smoothed.at(comparison.aligned.times[:1]).poses[0]
+    local = comparison.scale * (points - before[:3, 3]) @ before[:3, :3]
+    return np.asarray(local @ after[:3, :3].T + after[:3, 3])
 
 
 def _plot_bounds(
@@ -95,6 +130,7 @@ def _plot_bounds(
     sigmas = np.sqrt(np.diagonal(online.covariances, axis1=1, axis2=2))
     text = "The 3-sigma bounds of each pose as known at its own time, on its own axes."
     errors, frames = None, np.arange(len(online))
+    outline = np.append(frames, frames[::-1])
     if comparison is not None:
         frames = np.searchsorted(online.times, comparison.truth.times)
         poses, truth = online.poses[frames], comparison.truth.poses
@@ -102,19 +138,16 @@ def _plot_bounds(
         sigmas[:, 3:] *= comparison.scale
         errors = errors_between(np.linalg.solve(poses[0], poses), np.linalg.solve(truth[0], truth))
         text += " The lines are the errors, with the first pose put on the truth."
-    with report.figure("Uncertainty", text, height=4.4) as figure:
-        grid: Any = figure.subplots(2, 3, sharex=True)
-        for column, axes in enumerate(grid[::-1].ravel()):
-            gain = 1.0 if column >= 3 else np.degrees(1.0)
-            bound = 3 * gain * sigmas[:, column]
-            axes.fill_between(
-                range(len(bound)), -bound, bound, color=ESTIMATE, alpha=0.2, linewidth=0
-            )
-            if errors is not None:
-                axes.plot(frames, gain * errors[:, column], color=ESTIMATE, linewidth=1)
-            axis = "xyz"[column % 3]
-            axes.set_ylabel(f"{axis} ({unit})" if column >= 3 else f"about {axis} (degrees)")
-        figure.supxlabel("frame", fontsize=9)
+    charts = []
+    for column in (3, 4, 5, 0, 1, 2):
+        axis, gain = "xyz"[column % 3], 1.0 if column >= 3 else np.degrees(1.0)
+        chart = Chart("frame", f"{axis} ({unit})" if column >= 3 else f"about {axis} (degrees)")
+        bound = 3 * gain * sigmas[:, column]
+        chart.plot((outline, np.append(bound, -bound[::-1])), ESTIMATE, style="area")
+        if errors is not None:
+            chart.plot((frames, gain * errors[:, column]), ESTIMATE)
+        charts.append(chart)
+    add_charts(report, "Uncertainty", text, charts, columns=3, height=220)
 
 
 def flight_report(flight: "Flight") -> Report:

@@ -5,14 +5,13 @@ import io
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
-from typing import Any
-
-import matplotlib
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from typing import TYPE_CHECKING, Any
 
 from fgnav.io.internal import PathLike, write_atomically
 from fgnav.solvers import Verdict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ESTIMATE, TRUTH, SECOND, WARNING = "#1f5fbf", "#222222", "#e08a00", "#c62828"
 
@@ -73,16 +72,22 @@ class Report:
             self._parts.append("<ul>" + "".join(f"<li>{escape(t)}</li>" for t in texts) + "</ul>")
 
     @contextmanager
-    def figure(self, title: str, text: str = "", *, height: float = 3.5) -> Iterator[Figure]:
+    def figure(self, title: str, text: str = "", *, height: float = 3.5) -> Iterator["Figure"]:
         """Add a section with the Matplotlib figure that the `with` block draws."""
+        import matplotlib
+        from matplotlib.figure import Figure
+
         picture = io.BytesIO()
         with matplotlib.rc_context(_PLOTS):
             figure = Figure(figsize=(9.6, height), dpi=110, layout="constrained")
             yield figure
             figure.savefig(picture, format="png", pil_kwargs={"compress_level": 3})
+        self._picture(title, text, "png", picture.getvalue())
+
+    def _picture(self, title: str, text: str, kind: str, content: bytes) -> None:
         self.section(title, text)
-        data = base64.b64encode(picture.getvalue()).decode()
-        self._parts.append(f'<img alt="{escape(title)}" src="data:image/png;base64,{data}">')
+        data = base64.b64encode(content).decode()
+        self._parts.append(f'<img alt="{escape(title)}" src="data:image/{kind};base64,{data}">')
 
     def markup(self, html: str) -> None:
         """Add HTML as it is. It must hold no text that comes from a user."""
@@ -100,6 +105,8 @@ class Report:
 
 def log_scale(axes: Any) -> None:
     """A logarithmic y axis with plain labels; the usual ones need mathematical typesetting."""
+    from matplotlib.ticker import LogLocator
+
     axes.set_yscale("log")
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")

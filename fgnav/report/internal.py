@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from fgnav.report._page import log_scale
     from fgnav.report._planning import planning_report
     from fgnav.report._sample import Sample
+    from fgnav.report._sensors import add_biases
     from fgnav.report._targets import add_samples
 else:
     __getattr__ = on_demand(__name__)

@@ -36,7 +36,7 @@ def test_demo(fgnav, tmp_path):
         assert np.loadtxt(tmp_path / name).shape == (77, 8)
     assert np.loadtxt(tmp_path / "structure.ply", skiprows=7).shape == (summary["points"], 3)
     page = (tmp_path / "report.html").read_text()
-    assert page.count("data:image/png") == 3
+    assert page.count("data:image/svg+xml") == 4
     assert not re.search(r"https?://", page)
 
 
