@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fgnav.scenarios._campus import Campus, campus
     from fgnav.scenarios._cell import I4Cell, MachineCell
     from fgnav.scenarios._depot import Depot, DepotRobot, Senses, Site, depot
+    from fgnav.scenarios._hall import Hall, hall
     from fgnav.scenarios._i4 import i4_cell
     from fgnav.scenarios._laboratory import Laboratory, laboratory
     from fgnav.scenarios._landmark_images import render_landmarks
@@ -29,6 +30,7 @@ __all__ = [
     "Depot",
     "DepotRobot",
     "Flight",
+    "Hall",
     "I4Cell",
     "Laboratory",
     "MachineCell",
@@ -45,6 +47,7 @@ __all__ = [
     "campus",
     "corridor",
     "depot",
+    "hall",
     "i4_cell",
     "laboratory",
     "machine_cell",

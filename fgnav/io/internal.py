@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from fgnav.io._results.summary import plain, write_summary
     from fgnav.io._simulated.campus import campus_log, campus_map, write_campus
     from fgnav.io._simulated.flights import write_flight, write_laboratory
+    from fgnav.io._simulated.hall import write_hall
     from fgnav.io._sources.assembly import demo_sources
     from fgnav.io._sources.single import sources_of
 else:

@@ -11,6 +11,7 @@ _BUILT_IN = {
     "aerial": ("_flights:AERIAL", "A downward camera over 3 km, with two loops and a target"),
     "aerial-large": ("_flights:AERIAL_LARGE", "245 frames over 14.5 km, with 24,500 landmarks"),
     "aerial-multi": ("_flights:AERIAL_MULTI", "Five targets that cross, detected without ids"),
+    "hall": ("_hall:HALL", "A drone with a stereo rig and an IMU"),
     "laboratory": ("_laboratory:LABORATORY", "Rendered images of a floor and a moving target"),
     "campus": ("_campus:CAMPUS", "A ground robot on four terrains, with three classes of landmark"),
     "i4": ("_machines:I4_CELL", "A parallel robot, calibrated from 40 views of its legs"),
