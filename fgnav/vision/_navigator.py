@@ -62,6 +62,7 @@ _PREDICTION_MARGIN = 3.0
 _ENOUGH_TO_JUDGE = 20
 # While the scale is a guess, so many keyframes are solved in batch: iSAM2's steps could overshoot.
 _MOST_BATCHES = 30
+_CHECK_GROWTH = 1.2  # of the graph, between later batches that ask whether the scale is known
 
 
 class VisualNavigator:
@@ -134,7 +135,7 @@ class VisualNavigator:
         self._numbers: list[int] = []  # of the frames that are in the graph
         self._covariance = np.zeros((6, 6))  # of the last of those
         self._open_since: int | None = None  # the keyframe from which the scale is a guess
-        self._tuned_depth = 0.0
+        self._tuned_depth = self._next_check = 0.0
 
     @property
     def smoother(self) -> Smoother:
@@ -249,6 +250,15 @@ class VisualNavigator:
         since = self._open_since
         return since is not None and len(self._numbers) <= since + _MOST_BATCHES
 
+    def _scale_is_known(self, changes: Transaction, warnings: list[str]) -> bool:
+        """iSAM2's mixed linearisation points feign knowledge of it, so a batch must confirm it."""
+        if not changes.batch:
+            if len(self._numbers) < self._next_check or scale_sigma(self._scene) >= KNOWN:
+                return False
+            self._next_check = _CHECK_GROWTH * len(self._numbers)
+            self._commit(Transaction(source="the camera", batch=True), warnings)
+        return scale_sigma(self._scene) < KNOWN
+
     def _pixel_noise(self) -> float:
         return self._scene.pixel_sigma * float(np.sqrt(self._scene.spread))
 
@@ -303,7 +313,7 @@ class VisualNavigator:
             self._commit(undoing, warnings)
         if self._blocks.closing_loop:
             returned = np.append(returned, self._close_loop(view, drifted, warnings))
-        if self._open_since is not None and scale_sigma(scene) < KNOWN:
+        if self._open_since is not None and self._scale_is_known(changes, warnings):
             self._open_since, self._record.metric, self._record.scale_is_open = None, True, False
         self._covariance = self.estimator.covariance(key)
         refound = 0 if is_loop(scene, returned) else len(returned)
