@@ -209,6 +209,12 @@ class Light:
         scene, typical = self._scene, block.factor._model.typical_inverse_depth
         poses, noise = scene.poses(block.frames), self._noise(block.frames)._replace(spread=np.inf)
 
+        # A view without shifts, such as the first, would speak against any readout.
+        rows = np.isin(tracks.views, tracks.views[shifts[:, 0] != 0])
+        lengths = np.add.reduceat(rows, tracks.offsets[:-1], dtype=np.int64)
+        own = tracks.views[rows], tracks.rays[rows], tracks.sensors[rows]
+        tracks, shifts = tracks_of(lengths[lengths > 0], *own), shifts[rows]
+
         def cost_at(readout: float) -> float:
             moved = tracks._replace(rays=tracks.rays - (readout - block.readout) * shifts)
             return least_cost(*joint_normal_equations(poses, moved, scene.rig, typical, noise))
