@@ -1,0 +1,117 @@
+"""What must hold for any tracks, and the Jacobians of the priors on scale."""
+
+from dataclasses import replace
+from functools import cache
+from types import SimpleNamespace
+
+import gtsam
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from worlds import only
+
+from fgnav.evaluation import nees, pose_errors
+from fgnav.factors import Trajectory, check_jacobians
+from fgnav.scenarios import hall
+from fgnav.vision import VisualNavigator, navigate
+from fgnav.vision._scale import GUESSED, length_prior, ratio_prior
+
+seeds = st.integers(0, 2**32 - 1)
+set_ups = st.tuples(st.sampled_from([1, 2]), st.booleans())  # cameras, and keyframes or not
+WORLD = hall(3, seconds=2.4, features=60)
+
+
+def run(frames, cameras, keyframes, start=None):
+    navigator = VisualNavigator(
+        WORLD.rig[:cameras], pixel_sigma=0.5, keyframes=keyframes, start=start
+    )
+    return navigate(navigator, [only(frame, frame.cameras < cameras) for frame in frames])
+
+
+@cache
+def usual(set_up):
+    return run(WORLD.frames[:14], *set_up).online
+
+
+def assert_same(path, expected):
+    """To a tenth of a sigma."""
+    assert nees(pose_errors(path, expected), expected.covariances)[1:].max() < 0.01
+    variances = [each.covariances.diagonal(axis1=1, axis2=2) for each in (path, expected)]
+    np.testing.assert_allclose(*variances, rtol=0.02)
+
+
+@settings(max_examples=8)
+@given(seed=seeds, set_up=set_ups)
+def test_renamed_tracks_change_nothing(seed, set_up):
+    rng = np.random.default_rng(seed)
+    names = rng.choice(2**40, len(WORLD.landmarks), replace=False) - 2**39
+    frames = [replace(frame, track_ids=names[frame.track_ids]) for frame in WORLD.frames[:14]]
+    if set_up[0] == 2:  # one camera starts by RANSAC, which draws by the rows' order
+        frames = [only(frame, rng.permutation(len(frame.pixels))) for frame in frames]
+    assert_same(run(frames, *set_up).online, usual(set_up))
+
+
+@settings(max_examples=8)
+@given(seed=seeds, set_up=set_ups)
+def test_a_moved_world_moves_the_path_with_it(seed, set_up):
+    start = gtsam.Pose3.Expmap(np.random.default_rng(seed).normal(0, np.repeat([1, 1000], 3)))
+    path = run(WORLD.frames[:14], *set_up, start).online
+    poses = start.inverse().matrix() @ path.poses
+    assert_same(Trajectory(path.times, poses, covariances=path.covariances), usual(set_up))
+
+
+dropouts = st.tuples(
+    st.integers(0, 24), st.integers(1, 10), st.sampled_from([0, 0.03, 0.1, 0.3]), st.booleans()
+)
+
+
+@given(seed=seeds, set_up=set_ups, gaps=st.lists(dropouts, min_size=1, max_size=3))
+def test_any_dropout_leaves_the_path_finite_and_its_scale_bounded(seed, set_up, gaps):
+    """Each gap has a first frame, a length, a share that stays, and may rename the rest."""
+    rng, frames = np.random.default_rng(seed), list(WORLD.frames)
+    names = np.arange(len(WORLD.landmarks))
+    shown, renamed = np.ones((len(frames), len(names)), bool), np.tile(names, (len(frames), 1))
+    for number, (first, length, share, renames) in enumerate(gaps):
+        lost = rng.random(len(names)) >= share
+        shown[first : first + length, lost] = False
+        renamed[first:, lost] += renames * len(names) << number
+    for i, frame in enumerate(frames):
+        ids = frame.track_ids
+        frames[i] = only(replace(frame, track_ids=renamed[i, ids]), shown[i, ids])
+    result = run(frames, *set_up)
+    assert np.isfinite(result.online.covariances).all()
+    assert np.linalg.eigvalsh(result.online.covariances).min() > 0
+    # One camera's unit is a tenth of the scene's depth, which is about 4 m.
+    length = np.linalg.norm(np.diff(WORLD.truth.positions, axis=0), axis=1).sum()
+    length *= 1.0 if result.metric else 2.5
+    for path in (result.online, result.smoothed):
+        assert np.linalg.norm(path.positions, axis=1).max() < 3 * length
+
+
+def poses(seed):
+    rng, values = np.random.default_rng(seed), gtsam.Values()
+    for key in range(3):
+        values.insert(key, gtsam.Pose3.Expmap(rng.normal(0, 1, 6)))
+    return values
+
+
+@given(seed=seeds, sigma=st.sampled_from([0.1, GUESSED]))
+def test_a_length_prior_has_its_sigma_as_a_share_and_right_jacobians(seed, sigma):
+    values = poses(seed)
+    factor = length_prior((0, 1), values.atPose3(0).range(values.atPose3(1)) / 1.01, sigma)
+    assert np.sqrt(2 * factor.error(values)) == pytest.approx(0.01 / sigma, rel=0.01)
+    assert check_jacobians(factor, poses(seed + 1))
+
+
+@given(seed=seeds, scale=st.floats(0.1, 10))
+def test_a_ratio_prior_is_blind_to_scale_and_has_right_jacobians(seed, scale):
+    values, scaled = poses(seed), gtsam.Values()
+    matrices = [values.atPose3(key).matrix() for key in range(3)]
+    scene = SimpleNamespace(keys=range(3), body=gtsam.Pose3, poses=lambda _: matrices)
+    factor = ratio_prior(scene, (0, 1, 2), 0.1)
+    for key in range(3):
+        pose = values.atPose3(key)
+        scaled.insert(key, gtsam.Pose3(pose.rotation(), scale * pose.translation()))
+    assert factor.error(scaled) < 1e-20
+    assert check_jacobians(factor, poses(seed + 1))
