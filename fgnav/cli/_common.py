@@ -97,22 +97,16 @@ class Output:
 
     def progress(self, items: Iterable[_Item], total: int | None, label: str) -> Iterator[_Item]:
         """The items, with a bar on a terminal. Ctrl-C or SIGTERM ends them; a second aborts."""
-        from rich.console import Console
-        from rich.progress import Progress
 
         def interrupt(*_: object) -> None:
             if self.interrupted:
                 raise KeyboardInterrupt
             self.interrupted = True
 
-        bar = Progress(
-            console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
-        )
-        with on_interrupt(interrupt), bar:
-            task = bar.add_task(label, total=total)
+        with on_interrupt(interrupt), _progress_bar(label, total) as advance:
             for item in items:
                 yield item
-                bar.advance(task)
+                advance()
                 if self.interrupted:
                     return
 
@@ -175,6 +169,20 @@ class Output:
             raise typer.Exit(130)
         if verdict is not None and verdict.level == "failed":
             raise NoAnswerError(f"failed: {verdict.reasons[0]}")
+
+
+@contextmanager
+def _progress_bar(label: str, total: int | None) -> Iterator[Callable[[], None]]:
+    """Gives what advances it. Without a terminal there is none, and Rich is not imported."""
+    if not sys.stderr.isatty():
+        yield lambda: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda: bar.advance(task)
 
 
 def _as_results(verdict: "Verdict | None") -> dict[str, Any]:

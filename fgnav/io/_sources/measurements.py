@@ -13,8 +13,6 @@ from fgnav.io._bags import logs as in_bag
 from fgnav.io._camera.photographs import read_album
 from fgnav.io._files.notes import counted, note
 from fgnav.io._files.stamps import in_order
-from fgnav.io._ground.meadows import read_meadow_map
-from fgnav.io._ground.robot_log import read_image_list, read_sightings
 from fgnav.io._logs.fixes import LocalFixes, read_fixes
 from fgnav.io._logs.geodetic import GeodeticFixes, Origin, origin_of, to_local, typical_sigmas
 from fgnav.io._sources.tables import SourceTable
@@ -103,6 +101,9 @@ def fixes(table: SourceTable, log: FixLog) -> list[Measurement]:
 
 
 def landmarks(table: SourceTable) -> list[Measurement]:
+    from fgnav.io._ground.meadows import read_meadow_map
+    from fgnav.io._ground.robot_log import read_sightings
+
     meadows, mount = read_meadow_map(table.file("map")), table.pose()
     sightings, offset = read_sightings(table.file("file"), meadows), table.time_offset()
     ranged = any(sighting.range is not None for sighting in sightings)
@@ -123,6 +124,7 @@ def landmarks(table: SourceTable) -> list[Measurement]:
 def appearance(table: SourceTable) -> list[Measurement]:
     from fgnav.appearance import SequenceLocator
     from fgnav.io._appearance.atlas import read_atlas
+    from fgnav.io._ground.robot_log import read_image_list
 
     atlas, listed = read_atlas(table.file("model")), read_image_list(table.file("images"))
     listed.sort(key=lambda entry: entry[0])
