@@ -1,4 +1,4 @@
-"""Draws the README's picture, from simulated data only: python benchmarks/picture.py"""
+"""Draws the picture in docs/vision.md, from simulated data only: python benchmarks/picture.py"""
 
 from pathlib import Path
 
