@@ -17,6 +17,7 @@ from fgnav.vision._camera_tracker import CameraTracker
 from fgnav.vision._corners import Picture, picture_of
 from fgnav.vision._depth import depths_at
 from fgnav.vision._stereo import Stereo, overlap
+from fgnav.vision._warm_up import warm_up_tracker
 
 MODES = ("auto", "flow", "sift")
 # Larger images are reduced to this many pixels: more cost memory and time, and match worse.
@@ -72,6 +73,7 @@ class FeatureTracker:
         for index, each in enumerate(self._cameras):
             partners = (i for i in sorted(set(self._leaders)) if overlap(self._cameras[i], each))
             self._leaders.append(next(partners, index))
+        warm_up_tracker(self._cameras, stereo=len(set(self._leaders)) < len(self._cameras))
         self._trackers: dict[int, CameraTracker] = {}
         self._pairs: dict[int, Stereo] = {}
         self._matched_at: dict[int, int] = {}

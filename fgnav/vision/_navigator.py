@@ -43,6 +43,7 @@ from fgnav.vision._scene import Scene
 from fgnav.vision._shutter import Shutter
 from fgnav.vision._structure import Structure, triangulate_all
 from fgnav.vision._view import View, view_of
+from fgnav.vision._warm_up import warm_up_navigator
 
 _METHODS: dict[str, Callable[[Scene, bool], Method]] = {
     "lba": lambda scene, learns: light.Light(scene, joint_normal_equations, learns=learns),
@@ -118,6 +119,7 @@ class VisualNavigator:
         if smoother.lag is not None and not method.startswith("lba"):
             raise InputError(f"the baseline {method} does not run with a lag")
         self._scene = Scene(cameras_of(camera), pixel_sigma, depth_sigma, smoother)
+        warm_up_navigator(self._scene.cameras, method)
         if scene_depth is not None:
             self._scene.depth = positive(scene_depth, "scene_depth")
         self._front_end = FrontEnd(self._scene, 1e-3 if scene_depth is None else 0.3)
