@@ -1,4 +1,4 @@
-"""From images to a trajectory, by the whole command: [speed] [accuracy] [laboratory].
+"""From images to a trajectory, by the whole command: [speed] [accuracy] [surveys] [laboratory].
 
 `speed` needs `pip install pycolmap`.
 """
@@ -7,14 +7,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import cv2
 import numpy as np
-from common import DATA, main, print_table
+from common import DATA, in_fresh_process, main, print_table
 
-from fgnav import io
+from fgnav import cli, fusion, io
 from fgnav.evaluation import compare, pose_errors
 from fgnav.factors import Trajectory
 from fgnav.montecarlo import Campaign
@@ -116,6 +117,46 @@ def accuracy():
     print(*summary["warnings"], sep="\n")
 
 
+def run_photographs(folder, out):
+    with suppress(SystemExit):
+        cli.main(["run", str(folder), "--out", out])
+    return time.process_time()
+
+
+def surveys():
+    def row(name, path, camera, rows):
+        misses = np.linalg.norm(path.positions - tags, axis=1)[rows]
+        return [
+            name,
+            f"{np.sqrt(np.mean(misses**2)):.1f}",
+            f"{misses.max():.1f}",
+            f"{camera.fx:.0f}",
+        ]
+
+    header = ["Tags", "RMS (m)", "Worst (m)", "Focal length (px)", "Breaks"]
+    for name in ("drone-beach", "drone-fields"):
+        sources = io.read_sources(DATA / name)
+        tags = np.array([measurement.position[0] for _, measurement in sources.measurements])
+        with tempfile.TemporaryDirectory() as out:
+            seconds, peak = in_fresh_process(run_photographs, DATA / name, out)
+            path = io.read_trajectory(Path(out, "trajectory.tum"))
+            camera = io.read_camera(Path(out, "refined_camera.yaml"))
+            breaks = io.read_summary(Path(out, "summary.json"))["breaks"]
+        rows = [[*row("all used", path, camera, slice(None)), len(breaks)]]
+        if len(tags) > 10:
+            frames = list(sources.frames())
+            for first, withheld in enumerate(("even", "odd")):
+                kept = sources.measurements[1 - first :: 2]
+                fused = fusion.fuse(replace(sources, frames=frames.copy, measurements=kept))
+                found, scored = fused.tracking.navigation, slice(first, None, 2)
+                own = row(f"{withheld} withheld", found.smoothed, fused.refined_camera, scored)
+                rows.append([*own, len(found.breaks)])
+        title = (
+            f"{name}: {seconds:.0f} CPU seconds, {peak:.0f} MB, {sources.camera.fx:.0f} px by EXIF"
+        )
+        print_table(title, header, rows)
+
+
 def laboratory():
     names = [
         "camera_error",
@@ -135,4 +176,4 @@ def laboratory():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (speed, accuracy, laboratory)})
+    main({part.__name__: part for part in (speed, accuracy, surveys, laboratory)})

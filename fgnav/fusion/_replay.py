@@ -18,6 +18,7 @@ from fgnav.fusion._frames import RecordedFrames
 from fgnav.fusion._measurement import Measurement
 from fgnav.fusion._placing import Fixes
 from fgnav.fusion._sources import ImuLog, Seen, Sources
+from fgnav.fusion._survey import Survey, is_survey, lay_out
 from fgnav.fusion._wheels import WheelLog
 from fgnav.motion import ConstantVelocityModel, ImuModel, OdometryModel
 from fgnav.solvers import MotionModel, Smoother, Transaction
@@ -86,17 +87,24 @@ def fuse(
         _Run(
             replace(sources, logs=()), Smoother(lag=lag), method=method
         )  # refuses bad options early
-    sources, assumptions = _with_imu_axes(_with_lens(sources, frames), frames)
+    survey, seconds, assumptions = None, list[float](), list[str]()
+    if lag is None and is_survey(sources, frames) and not frames.has_detections():
+        with stopwatch(seconds.append):
+            survey = lay_out(sources, list(frames))
+    if survey is None:
+        sources, assumptions = _with_imu_axes(_with_lens(sources, frames), frames)
+    else:
+        sources, keyframes = replace(sources, camera=survey.camera, rig=(survey.camera,)), False
     if lag is None and (lag := _lag_of_long_run(sources)):
         assumptions.append(f"the recording is long, so a lag of {lag:.0f} s is used")
-    start, depth = _place(sources, frames, moves=moves)
+    start, depth = survey.start() if survey else _place(sources, frames, moves=moves)
     smoother = Smoother(lag=lag, **start)
     run = _Run(sources, smoother, method=method, keyframes=keyframes, depth=depth, on_pose=on_pose)
     if not moves and not any(isinstance(model, MotionModel) for model in run.smoother.models):
         run.smoother.add(ConstantVelocityModel())
     if run.navigator is not None and on_navigator is not None:
         on_navigator(run.navigator)
-    tracking = run.through(frames.rest())
+    tracking = run.at_once(survey, sum(seconds)) if survey else run.through(frames.rest())
     by_frame = {text for each in tracking.navigation.estimates for text in each.warnings}
     calibration = run.calibration()
     warnings = [
@@ -140,6 +148,11 @@ class _Preview:
 
     def has_odometry(self) -> bool:
         return any(frame.odometry is not None for frame in islice(self, 2))
+
+    def has_detections(self) -> bool:
+        """This reads all frames."""
+        deque(self, maxlen=0)
+        return any(detections for _, detections in self._head)
 
     def rest(self) -> Iterator[Seen]:
         while self._head:
@@ -225,6 +238,22 @@ class _Run:
         timing = np.array(seconds[:-1]), sum(seconds)
         verdict = self.smoother.verdict()
         navigation = Navigation(*paths, tuple(estimates), *timing, True, (), (), verdict=verdict)
+        return Tracking(navigation, (TargetUpdate((), (), ()),) * len(estimates), (), ())
+
+    def at_once(self, survey: Survey, spent: float) -> Tracking:
+        """A survey, whose starting poses took `spent` seconds."""
+        from fgnav.vision.internal import add_placed, conclude
+
+        assert self.navigator is not None
+        seconds = [spent]
+        with stopwatch(seconds.append):
+            self._measure(np.inf)
+            estimates = add_placed(self.navigator, survey.placed, survey.spread)
+        if self._on_pose is not None:
+            for estimate in estimates:
+                self._on_pose(estimate)
+        shares = [sum(seconds) / len(estimates)] * len(estimates)
+        navigation = conclude(self.navigator, estimates, shares)
         return Tracking(navigation, (TargetUpdate((), (), ()),) * len(estimates), (), ())
 
     def _measure(self, until: float) -> None:

@@ -8,13 +8,14 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.factors.internal import Rig, joint_normal_equations, stated_noise, tracks_of, triangulate
-from fgnav.vision._resection import Points, Sightings, points_of, resect
+from fgnav.vision._resection import Points, Sightings, innovations, points_of, resect, search
 from fgnav.vision._view import View
 
 LEAST_MATCHES = 8
 _MOST_MATCHES = 300
 _INLIER_SIGMAS = 3.0
 _DIRECTION_SIGMA = 0.06
+_LOST = 10.0**2  # a median chi-square
 _LOOSE = np.array([1.0, 1, 1, 10, 10, 10])
 
 
@@ -128,7 +129,7 @@ class _Problem:
 
     def is_ambiguous(self, options: list[Floats]) -> bool:
         chance = 10 + 3 * np.sqrt(2 * self._freedom.sum())
-        return len(options) > 1 and self._cost(options[1]) < self._cost(options[0]) + chance
+        return len(options) > 1 and bool(self._cost(options[1]) < self._cost(options[0]) + chance)
 
     def is_well_measured(self, poses: Floats) -> bool:
         points = self.points(poses)
@@ -157,7 +158,12 @@ class _Problem:
         if len(known) < 4:
             return guess
         sightings = Sightings(points.subset(good[known]), view.rays[seen], view.sensors[seen])
-        return resect(sightings, self._rig, guess, _LOOSE)[0]
+        pose = resect(sightings, self._rig, guess, _LOOSE)[0]
+        # A photograph of the next strip is turned by half a circle from the guess.
+        is_lost = np.median(innovations(sightings, self._rig, pose)) > _LOST
+        if is_lost and (start := search(sightings, self._rig)) is not None:
+            return resect(sightings, self._rig, start, _LOOSE)[0]
+        return pose
 
     def _fit(self, poses: Floats) -> tuple[Floats, Floats, Floats]:
         return triangulate(poses, self._tracks, self._rig, 0.0)

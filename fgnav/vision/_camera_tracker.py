@@ -36,7 +36,11 @@ class _Sighted(NamedTuple):
 
 
 class CameraTracker:
-    """`keyframes` and `recognized` are as in `FeatureTracker`, and are added to."""
+    """`keyframes` and `recognized` are as in `FeatureTracker`, and are added to.
+
+    Attributes:
+        matched: The SIFT features of the last image, if it was matched.
+    """
 
     def __init__(
         self,
@@ -58,6 +62,7 @@ class CameraTracker:
         self._stalled: _Sighted | None = None
         self._keyframe = self._corners.ids, self._corners.pixels  # ids and rays
         self._recent: list[Described] = []
+        self.matched: Described | None = None
 
     def note_turn(self, turn: gtsam.Rot3 | None) -> None:
         """The body's rotation since the last frame, whether this camera has an image or not."""
@@ -74,6 +79,7 @@ class CameraTracker:
             views += self._flow(picture, allowed)
         if self._matching:
             views.append(self._match(picture, allowed))
+        self.matched = views[-1] if self._matching else None
         links = [pair for view in views for pair in self._remember(view)]
         sources = [self._corners] * self._flowing + views[-1:] * self._matching
         ids = np.concatenate([source.ids for source in sources])

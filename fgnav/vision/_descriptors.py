@@ -21,6 +21,7 @@ class Described:
     ids: Ints
     pixels: Floats
     descriptors: Any
+    angles: Floats | None = None  # of SIFT keypoints, in radians
 
     @property
     def is_binary(self) -> bool:
@@ -41,8 +42,9 @@ def sift(image: Image, allowed: Image | None, count: int) -> Described:
     roots = np.sqrt(
         descriptors[first] / np.maximum(descriptors[first].sum(axis=1, keepdims=True), 1)
     )
+    angles = np.radians([keypoints[row].angle for row in first.tolist()])
     return Described(
-        np.full(len(pixels), -1), pixels, np.minimum(512 * roots, 255).astype(np.uint8)
+        np.full(len(pixels), -1), pixels, np.minimum(512 * roots, 255).astype(np.uint8), angles
     )
 
 
@@ -115,7 +117,7 @@ def _mutual(distances: Any, ratio: float) -> tuple[Ints, Ints]:
 
 
 def verified_matches(
-    first: Described, second: Described, camera: Camera, least: int
+    first: Described, second: Described, camera: Camera, least: int, pixels: float = _INLIER_PIXELS
 ) -> tuple[Ints, Ints]:
     """The matches that one motion of the camera explains; none if there are fewer than `least`."""
     a, b = match(first, second)
@@ -129,7 +131,7 @@ def verified_matches(
             np.eye(3),
             cv2.USAC_DEFAULT,
             0.99,
-            _INLIER_PIXELS / camera.fx,
+            pixels / camera.fx,
             300,
         )
         if essential is not None and fits.sum() >= max(least, 0.25 * len(a)):

@@ -17,6 +17,7 @@ from fgnav.vision._camera_tracker import CameraTracker
 from fgnav.vision._corners import Picture, picture_of
 from fgnav.vision._depth import depths_at
 from fgnav.vision._stereo import Stereo, overlap
+from fgnav.vision._ties import DescribedFrame
 from fgnav.vision._warm_up import warm_up_tracker
 
 MODES = ("auto", "flow", "sift")
@@ -133,9 +134,14 @@ class FeatureTracker:
         if depth is not None and 0 in images:
             first = cameras == 0
             depths[first] = depths_at(depth, pixels[first], images[0].shape, self._cameras[0].fx)
-        return Frame(
+        # A survey matches its photographs again, once it knows which are neighbours.
+        matched = self._trackers[0].matched if list(found) == [0] and self._options[2] else None
+        frame = (Frame if matched is None else DescribedFrame)(
             time, ids, pixels, odometry=odometry, links=links, cameras=cameras, depths=depths
         )
+        if matched is not None and isinstance(frame, DescribedFrame):
+            frame.described = replace(matched, pixels=self._enlarged(0, matched.pixels))
+        return frame
 
     def _checked(self, index: int, image: Image) -> Image:
         known = self._shapes[index] or (image.shape[0], image.shape[1])

@@ -18,6 +18,9 @@ _MOST_VIEWS, _MOST_OBSERVATIONS, _VIEWS_A_POINT = 75, 5000, 6
 # A smaller fall in the cost can come from the tracker's own faults.
 _LEAST_GAIN = 0.02
 
+# A point, the keys of the poses that see it, and its pixels there.
+Sighted = tuple[Floats, list[int], Floats]
+
 
 def refine_lens(camera: Camera, frames: Iterable[Frame], *, pixel_sigma: float = 1.0) -> Camera:
     """The camera with the focal length, centre and radial distortion that fit the frames best.
@@ -36,23 +39,53 @@ def refine_lens(camera: Camera, frames: Iterable[Frame], *, pixel_sigma: float =
         return camera
     scene = navigator._scene
     graph, values = _problem(scene, tracked[:: (len(tracked) - 1) // _MOST_VIEWS + 1])
+    held, cost = solve(graph, values, camera, 1e-6)
+    values, least = solve(graph, held, camera, 1.0)
+    return lens_in(values, camera) if least < (1 - _LEAST_GAIN) * cost - 10 else camera
+
+
+def bundle(
+    camera: Camera, poses: dict[int, Floats], depth: float, sigma: float, seen: Iterable[Sighted]
+) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
+    """A bundle adjustment of the cameras' `poses`, by their keys, and of the lens."""
+    graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    loss = gtsam.noiseModel.mEstimator.Cauchy.Create(2.0)
+    noise = gtsam.noiseModel.Robust.Create(loss, gtsam.noiseModel.Isotropic.Sigma(2, sigma))
+    values.insert(_LENS, _calibration(camera, *camera.distortion[:2]))
+    # Loose priors stand in for the frame and the scale.
+    loose = gtsam.noiseModel.Diagonal.Sigmas(np.repeat([0.3, 0.3 * depth], 3))
+    for key, pose in zip(poses, map(gtsam.Pose3, poses.values()), strict=True):
+        values.insert(key, pose)
+        graph.add(gtsam.PriorFactorPose3(key, pose, loose))
+    for number, (point, keys, pixels) in enumerate(seen):
+        values.insert(landmark := gtsam.symbol("l", number), point)
+        for key, pixel in zip(keys, pixels, strict=True):
+            graph.add(gtsam.GeneralSFMFactor2Cal3DS2(pixel, noise, key, landmark, _LENS))
+    return graph, values
+
+
+def solve(
+    graph: gtsam.NonlinearFactorGraph, values: gtsam.Values, nominal: Camera, freedom: float
+) -> tuple[gtsam.Values, float]:
+    """A bundle's solution and cost, with the lens free by this share of its usual sigmas."""
     # The estimator would also build a Bayes tree, which nothing here needs.
-    params, costs = gtsam.LevenbergMarquardtParams(), []
+    params = gtsam.LevenbergMarquardtParams()
     params.setRelativeErrorTol(5e-4)
     params.setMaxIterations(15)
-    for freedom in (1e-6, 1.0):
-        graph.add(_lens_prior(camera, freedom))
-        values = gtsam.LevenbergMarquardtOptimizer(graph, values, params).optimize()
-        costs.append(graph.error(values))
-        graph.resize(graph.size() - 1)
-    if not costs[1] < (1 - _LEAST_GAIN) * costs[0] - 10:
-        return camera
+    graph.add(_lens_prior(nominal, freedom))
+    values = gtsam.LevenbergMarquardtOptimizer(graph, values, params).optimize()
+    cost = graph.error(values)
+    graph.resize(graph.size() - 1)
+    return values, cost
+
+
+def lens_in(values: gtsam.Values, camera: Camera) -> Camera:
     fx, fy, _, cx, cy, k1, k2, _, _ = values.atCal3DS2(_LENS).vector().tolist()
     return replace(camera, fx=fx, fy=fy, cx=cx, cy=cy, distortion=(k1, k2, 0.0, 0.0))
 
 
-def _calibration(camera: Camera) -> Any:
-    return gtsam.Cal3DS2(camera.fx, camera.fy, camera.skew, camera.cx, camera.cy, 0, 0, 0, 0)
+def _calibration(camera: Camera, k1: float = 0.0, k2: float = 0.0) -> Any:
+    return gtsam.Cal3DS2(camera.fx, camera.fy, camera.skew, camera.cx, camera.cy, k1, k2, 0, 0)
 
 
 def _lens_prior(camera: Camera, freedom: float) -> Any:
@@ -70,7 +103,6 @@ def _lens_prior(camera: Camera, freedom: float) -> Any:
 def _problem(scene: Scene, frames: Ints) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
     """Projection factors for a sample of the inliers in these frames."""
     store, camera = scene.store, scene.camera
-    graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     chosen = np.flatnonzero(np.isin(store.frame[: store.size], frames))
     chosen = chosen[np.argsort(store.chain[chosen], kind="stable")]
     lengths = np.unique(store.chain[chosen], return_counts=True)[1]
@@ -80,20 +112,11 @@ def _problem(scene: Scene, frames: Ints) -> tuple[gtsam.NonlinearFactorGraph, gt
     total = np.minimum(lengths[good], _VIEWS_A_POINT).sum()
     good = good[:: total // _MOST_OBSERVATIONS + 1]
 
-    sigma = scene.pixel_sigma * float(np.sqrt(scene.spread))
-    loss = gtsam.noiseModel.mEstimator.Cauchy.Create(2.0)
-    noise = gtsam.noiseModel.Robust.Create(loss, gtsam.noiseModel.Isotropic.Sigma(2, sigma))
-    values.insert(_LENS, _calibration(camera))
-    # Loose priors stand in for the frame and the scale.
-    loose = gtsam.noiseModel.Diagonal.Sigmas(np.repeat([0.3, 0.3 * scene.depth], 3))
-    for frame, pose in zip(frames.tolist(), map(gtsam.Pose3, scene.poses(frames)), strict=True):
-        values.insert(scene.keys[frame], pose)
-        graph.add(gtsam.PriorFactorPose3(scene.keys[frame], pose, loose))
+    seen = []
     for track, point in zip(good.tolist(), points.subset(good).in_world(), strict=True):
-        key, count = gtsam.symbol("l", track), min(lengths[track], _VIEWS_A_POINT)
-        values.insert(key, point)
+        count = min(lengths[track], _VIEWS_A_POINT)
         own = chosen[np.linspace(offsets[track], offsets[track + 1] - 1, count).round().astype(int)]
         pixels: Floats = store.rays[own] @ camera.matrix[:2, :2].T + camera.matrix[:2, 2]
-        for frame, pixel in zip(store.frame[own].tolist(), pixels, strict=True):
-            graph.add(gtsam.GeneralSFMFactor2Cal3DS2(pixel, noise, scene.keys[frame], key, _LENS))
-    return graph, values
+        seen.append((point, [scene.keys[frame] for frame in store.frame[own].tolist()], pixels))
+    poses = dict(zip((scene.keys[i] for i in frames.tolist()), scene.poses(frames), strict=True))
+    return bundle(camera, poses, scene.depth, scene.pixel_sigma * scene.spread**0.5, seen)

@@ -5,4 +5,7 @@ from fgnav.vision._features import reduction_of
 from fgnav.vision._flow import corners, follow
 from fgnav.vision._navigation import conclude
 from fgnav.vision._navigator import body_poses
+from fgnav.vision._reconstruction import Part, reconstruct
 from fgnav.vision._scene import NOMINAL_DEPTH
+from fgnav.vision._survey import Placed, add_placed
+from fgnav.vision._ties import DescribedFrame, tie

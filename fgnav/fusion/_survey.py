@@ -1,0 +1,137 @@
+"""Photographs with position fixes: matched by where they were taken, and placed all at once."""
+
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Bools, Floats, Ints
+from fgnav.factors import Camera, Frame, Trajectory
+from fgnav.fusion._placing import Fixes
+from fgnav.fusion._sources import Sources
+from fgnav.solvers.internal import SAME_TIME
+
+if TYPE_CHECKING:
+    from fgnav.vision.internal import Part, Placed
+
+_LEAST_PERIOD = 0.4  # seconds; faster images are a video
+# A part of the survey is placed by at least so many fixes, which span so many of their sigmas.
+_LEAST_FIXES, _LEAST_SPAN = 3, 3.0
+_EVEN_GROUND = 0.2
+_UNTIED = "it shares no tracks with the largest part of the survey; its part rests on its own fixes"
+_AMBIGUOUS = "the scene is flat and two motions explain it about equally well"
+
+
+class Survey(NamedTuple):
+    """Attributes:
+    spread: The tracks' variance, in units of the stated one.
+    """
+
+    placed: list["Placed"]
+    camera: Camera
+    start_sigmas: Floats
+    depth: float
+    spread: float
+
+    def start(self) -> tuple[dict[str, Any], float]:
+        """The smoother's options, and the scene's depth."""
+        return {"start": self.placed[0].pose, "start_sigmas": self.start_sigmas}, self.depth
+
+
+def is_survey(sources: Sources, frames: Iterable[Frame]) -> bool:
+    """Whether one camera took photographs too far apart for flow, with nothing but measurements."""
+    if sources.camera is None or len(sources.rig) > 1 or sources.logs or sources.start:
+        return False
+    if len(sources.times) < _LEAST_FIXES or Fixes.of(sources) is None:
+        return False
+    if np.median(np.diff(sources.times)) < _LEAST_PERIOD:
+        return False
+    from fgnav.vision.internal import DescribedFrame
+
+    # The first two are matched in any case, to choose the front end.
+    head = list(islice(frames, 2, 10))
+    is_bare = all(each.odometry is None and np.isnan(each.depths).all() for each in head)
+    return is_bare and any(isinstance(each, DescribedFrame) for each in head)
+
+
+def lay_out(sources: Sources, frames: Sequence[Frame]) -> Survey | None:
+    """Each photograph's starting pose in the world; None if the fixes place no part of them."""
+    from fgnav.vision.internal import Placed, reconstruct, tie
+
+    fixes, camera, sigma = Fixes.of(sources), sources.camera, sources.pixel_sigma
+    assert fixes is not None
+    assert camera is not None
+    times = np.array([frame.time for frame in frames])
+    places = np.transpose([np.interp(times, fixes.times, axis) for axis in fixes.points.T])
+    ties = tie(frames, places, camera, sigma)
+    parts, camera = reconstruct(ties, len(frames), camera, sigma, refine_lens=sources.refine_lens)
+    found = [(part, own) for part in parts if (own := _in_world(part, times, fixes, camera))]
+    if not found:
+        return None
+    poses, labels = np.zeros((len(frames), 4, 4)), np.full(len(frames), -1)
+    fits, warnings = np.zeros(len(ties.views), dtype=bool), dict[int, tuple[str, ...]]()
+    for label, (part, (world, _, _)) in enumerate(found):
+        poses[part.views], labels[part.views], fits[part.rows] = world, label, True
+        warnings[int(part.views[0])] = (_UNTIED,) * (label > 0) + (_AMBIGUOUS,) * part.ambiguous
+    largest, (_, start_sigmas, depth) = found[0]
+    steps = _bridge(poses, times, labels, places, np.isin(times, fixes.times), depth)
+    placed = []
+    for view, time in enumerate(times.tolist()):
+        # Tracks of two parts may share an id, though the match did not fit.
+        rows = np.flatnonzero((matched := ties.views == view) & fits)
+        frame = Frame(time, ties.tracks[rows] * len(found) + labels[view], ties.pixels[rows])
+        pose, count = gtsam.Pose3(poses[view]), int(matched.sum())
+        placed.append(Placed(frame, pose, steps[view], count, warnings.get(view, ())))
+    return Survey(placed, camera, start_sigmas, depth, largest.spread)
+
+
+def _in_world(
+    part: "Part", times: Floats, fixes: Fixes, camera: Camera
+) -> tuple[Floats, Floats, float] | None:
+    """The bodies' poses, the sigmas of such a start, and the scene's depth."""
+    # A fix says where the part is only if the photographs on both sides of it belong to it.
+    sides = [np.searchsorted(times, fixes.times + SAME_TIME) - 1]
+    sides.append(np.searchsorted(times, fixes.times - SAME_TIME))
+    own = Fixes(*(each[np.isin(sides, part.views).all(axis=0)] for each in fixes))
+    if len(own.times) < _LEAST_FIXES:
+        return None
+    if np.ptp(own.points, axis=0).max() < _LEAST_SPAN * np.median(own.sigmas):
+        return None
+    mounting = camera.body_T_camera
+    turn = gtsam.Pose3(mounting.rotation(), np.zeros(3)).matrix()
+    poses = turn @ np.linalg.inv(part.poses[0]) @ part.poses @ turn.T
+    own = own._replace(levers=own.levers - mounting.translation())
+    start, sigmas, scale = own.place(
+        Trajectory(times[part.views], poses), metric=False, level=False
+    )
+    poses[:, :3, 3] *= scale
+    world = start.matrix() @ poses @ turn @ mounting.inverse().matrix()
+    return world, sigmas, scale * part.depth
+
+
+def _bridge(
+    poses: Floats, times: Floats, labels: Ints, places: Floats, fixed: Bools, depth: float
+) -> Floats:
+    """Fills in the poses of no part, labelled -1, and gives the sigmas of the step to each pose.
+
+    Such a pose is turned as the one nearest in time. It is at its fix, or else keeps the velocity.
+    """
+    # Too wide to add information, these only keep a pose from being free.
+    sigmas = np.tile(np.repeat([1.0, 3 * depth], 3), (len(times), 1))
+    # Where no point is in three views, a step's length comes from the ground being even.
+    lengths = np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1)
+    within = (labels[1:] == labels[:-1]) & (labels[1:] >= 0)
+    sigmas[1:][within, 3:] = _EVEN_GROUND * (depth + lengths[within, None])
+    known = np.flatnonzero(labels >= 0)
+    for view in np.flatnonzero(labels < 0).tolist():
+        near = known[np.abs(times[known] - times[view]).argmin()]
+        poses[view], beyond = poses[near], 2 * near - view
+        poses[view, :3, 3] = places[view]
+        if not fixed[view] and abs(near - view) == 1 and beyond in known:
+            share = (times[view] - times[near]) / (times[near] - times[beyond])
+            step = share * (poses[near, :3, 3] - poses[beyond, :3, 3])
+            poses[view, :3, 3] = poses[near, :3, 3] + step
+            sigmas[max(view, near), 3:] = 0.01 * depth + 0.5 * np.linalg.norm(step)
+    return sigmas
