@@ -202,7 +202,9 @@ class _Growing:
             for point, each in zip(points.subset(chosen).in_world(), own, strict=True)
         ]
         poses = {view: self._poses[view] for view in np.flatnonzero(self._placed).tolist()}
-        graph, values = bundle(lens, poses, self._depth, self._sigma, seen)
+        # The focal length shows only faintly in flat ground, so the noise must not be overstated.
+        spread = _spread(_ROUGH**2 * misfits[good], lengths[good])
+        graph, values = bundle(lens, poses, self._depth, self._sigma * spread**0.5, seen)
         values, _ = solve(graph, values, pinhole, 1.0 if self._refines else 1e-6)
         for view in poses:
             pose = values.atPose3(view)
@@ -220,8 +222,7 @@ class _Growing:
             rows = np.flatnonzero(self._known())
             _, lengths, points, misfits = self._points(rows)
             tied, freedom = lengths > 1, np.maximum(2 * lengths - 3, 1)
-            usual = freedom * (1 - 2 / (9 * freedom)) ** 3  # a chi-square's median
-            spread = float(np.clip(np.median((misfits / usual)[tied]), 0.2**2, _ROUGH**2))
+            spread = _spread(misfits[tied], lengths[tied])
             fits = tied & (misfits < max(spread, 0.25) * (GATE + 2 * freedom))
             rows = rows[np.repeat(fits & (points.points[:, 2] > 0), lengths)]
             firm = np.bincount(self._ties.views[rows], minlength=len(self._free)) >= _LEAST_TIES
@@ -230,6 +231,13 @@ class _Growing:
                 return Part(views, self._poses[views], self._depth, rows, spread, self._ambiguous)
             self._placed = firm
         return None
+
+
+def _spread(misfits: Floats, lengths: Ints) -> float:
+    """The variance that these tracks' chi-squares show, in units of the stated one."""
+    freedom = 2 * lengths - 3
+    usual = freedom * (1 - 2 / (9 * freedom)) ** 3  # a chi-square's median
+    return float(np.clip(np.median(misfits / usual), 0.2**2, _ROUGH**2)) if len(usual) else 1.0
 
 
 def _plane(rays: Floats, inverse_depths: Floats) -> Floats:
