@@ -36,7 +36,7 @@ def navigation_report(
         table: Rows to show below the path.
         loops: Pairs of frames, counted from 0, to be joined by a line.
         points: (n, 3) in the world frame, to be drawn under the path.
-        residuals: Of the sensors besides the camera, as in `fgnav.fusion.Fused`.
+        residuals: For each sensor but the camera, rows of a time and a residual in sigmas.
     """
     has_camera = any(estimate.pixel_noise for estimate in navigation.estimates)
     report = Report("Camera motion" if has_camera else "The robot's path")
