@@ -237,7 +237,7 @@ def clean():
 
 
 def i4():
-    runs = [from_images(i4_cell(seed)) for seed in range(100, 110)]
+    runs = [from_images(i4_cell(seed)) for seed in range(100, 120)]
     print_table("The I4's forty clean images (mm)", HEADER, [summary("i4", runs, 7)])
 
 

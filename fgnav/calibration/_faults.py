@@ -83,7 +83,8 @@ def _amount(kind: str, size: float) -> str:
 def _words(mechanism: Mechanism, group: str, values: Mapping[str, float]) -> str:
     owner, _, kind = group.partition(".")
     size, signed = float(np.linalg.norm(list(values.values()))), values.get(group, 0.0)
-    amount = _amount(kind, size)
+    # The focal length's error is estimated as a share of the true one.
+    amount = _amount(kind, size / (1 - signed) if kind == "focal" else size)
     longer, further = ("longer", "further") if signed > 0 else ("shorter", "less far")
     if group == COMMON_SCALE:
         return f"all arms turn {amount} {further} than their encoders say"
