@@ -141,7 +141,7 @@ def test_the_second_format_is_read_and_written_whole(tmp_path):
 
 
 @pytest.mark.parametrize("machine", ["rotary-delta", "stewart"])
-def test_the_other_machines_from_files(fgnav, tmp_path, machine):
+def test_the_other_machines_from_files(fgnav, blank_images, tmp_path, machine):
     settings = ("--set", "poses=8", "--set", "scale=0.005", "--no-report")
     assert fgnav("simulate", machine, *settings, "--out", tmp_path)[0] == 0
     code, printed, _ = fgnav(

@@ -124,7 +124,7 @@ def test_a_lean_is_beyond_the_firmware_and_unknown_end_stops_are_changes():
         settings.machine(I4)
 
 
-def test_the_command_takes_a_firmware_and_commanded_positions(fgnav, files):
+def test_the_command_takes_a_firmware_and_commanded_positions(fgnav, blank_images, files):
     cell = machine_cell("linear-delta", 0, poses=8, faults={"unit": 0.005})
     write_machine_cell(files, cell)
     (files / "machine.toml").write_text(
