@@ -15,7 +15,7 @@ from fgnav.factors._joint import joint_normal_equations
 from fgnav.factors._measurements import checked_sensors
 from fgnav.factors._noise import Noise, stated_noise
 from fgnav.factors._points import Tracks, tracks_of
-from fgnav.factors._relative import evaluate, extent, relative_poses, square_root
+from fgnav.factors._relative import evaluate, extent, relative_poses, square_root, without_scale
 from fgnav.factors._residual import PythonFactor
 from fgnav.factors._rig import DEPTH_SIGMA, Rig, rays_by_camera, rig_of
 from fgnav.factors._views import Views, require_rays
@@ -28,7 +28,13 @@ _LEAST_PARALLAX = 10.0
 
 @dataclass
 class TrackModel:
-    """The tracks of a factor, and their quadratic model from the last visit to the features."""
+    """The tracks of a factor, and their quadratic model from the last visit to the features.
+
+    Attributes:
+        stays_linear: For one camera beside an IMU. A model that normalises the scale is free along
+            iSAM2's linearisation points, which lag unevenly, and an IMU would take that for
+            accelerations that show the scale. This one is free along the poses of its last visit.
+    """
 
     views: Views
     tracks: Tracks
@@ -37,22 +43,33 @@ class TrackModel:
     noise: Noise
     tolerance: float
     normal_equations: NormalEquations = joint_normal_equations
+    stays_linear: bool = False
+    _is_scale_free: bool = False
     _fit: tuple[Floats, Floats, bool] | None = None
 
     def visit(self, poses: Floats) -> tuple[Floats, Floats, bool]:
         """Fit the model at these camera poses."""
         reference = relative_poses(poses)
-        if self._fit is not None and self._fit[2] and extent(reference) > 0:
+        if self._fit is not None and self._is_scale_free and extent(reference) > 0:
             self.typical_inverse_depth *= extent(self._fit[0]) / extent(reference)
         typical = self.typical_inverse_depth
-        root = square_root(
-            *self.normal_equations(poses, self.tracks, self.rig, typical, self.noise)
+        hessian, gradient, cost = self.normal_equations(
+            poses, self.tracks, self.rig, typical, self.noise
         )
         parallax = extent(reference) * (typical or 1e100) * self.rig.weights[0, 0]
         # Only the first camera's own pixels are blind to scale.
-        scale_free = parallax > _LEAST_PARALLAX and not self.tracks.sensors.any()
-        self._fit = reference, root, bool(scale_free)
+        self._is_scale_free = bool(parallax > _LEAST_PARALLAX and not self.tracks.sensors.any())
+        if self._is_scale_free and self.stays_linear:
+            hessian, gradient = without_scale(hessian, gradient, reference)
+        root = square_root(hessian, gradient, cost)
+        self._fit = reference, root, self._is_scale_free and not self.stays_linear
         return self._fit
+
+    def zoom(self, poses: Floats) -> float:
+        """The logarithm of how far these poses are scaled from those of the last visit."""
+        if self._fit is None or not self._is_scale_free:
+            return 0.0
+        return float(np.log(extent(relative_poses(poses)) / extent(self._fit[0]) + 1e-300))
 
     def __call__(self, _factor: Any, values: gtsam.Values, slots: Any) -> Floats:
         poses = self.views.poses(values)

@@ -61,6 +61,16 @@ def square_root(hessian: Floats, gradient: Floats, cost: float) -> Floats:
     return root
 
 
+def without_scale(upper: Floats, gradient: Floats, relative: Floats) -> tuple[Floats, Floats]:
+    """P H P and P g, where P = I - s s' takes out the unit step s that scales about view 0."""
+    step = np.zeros((len(relative), 6))
+    step[:, 3:] = np.einsum("vki,vk->vi", relative[:, :, :3], relative[:, :, 3])
+    s, upper = step.ravel() / np.linalg.norm(step), np.triu(upper)
+    pull = upper @ s + s @ upper - upper.diagonal() * s
+    pull -= 0.5 * (s @ pull) * s
+    return upper - np.outer(s, pull) - np.outer(pull, s), gradient - (s @ gradient) * s
+
+
 def least_cost(hessian: Floats, gradient: Floats, cost: float) -> float:
     """What is left of the cost after the best step."""
     return float(square_root(hessian, gradient, cost)[-1, -1] ** 2)

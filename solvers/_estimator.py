@@ -342,10 +342,8 @@ class Estimator:
             if stale or not tree.accepts(changes.values):
                 applied = self._rebuild(changes, iterations, elimination)
             else:
-                self._skipped += 1
-                owed = (tree.relinearized - _LOCAL) / (self.relinearize_budget or np.inf)
-                due = iterations > 1 or self._skipped >= max(self.relinearize_skip, owed)
-                self._skipped *= not due
+                due = iterations > 1 or self._check_is_due()
+                self._skipped = 0 if due else self._skipped + 1
                 applied = tree.apply(changes, iterations, self._newest, relinearize=due)
             if self._root_may_be_free(changes):
                 raise RuntimeError("the newest variables are free, or too stiff for Cholesky")
@@ -363,6 +361,10 @@ class Estimator:
             self._raise_diagnosis(changes)
         self._threshold_changed = False
         return applied
+
+    def _check_is_due(self) -> bool:
+        owed = (self._tree.relinearized - _LOCAL) / (self.relinearize_budget or np.inf)
+        return self._skipped + 1 >= max(self.relinearize_skip, owed)
 
     def _root_may_be_free(self, changes: Changes) -> bool:
         def factors_on(key: int) -> list[Factor]:
@@ -410,8 +412,20 @@ class Estimator:
             self._record.commit(changes, *self._rebuild(changes, 1, Elimination.QR))
 
 
+def is_damped(estimator: Estimator) -> bool:
+    """Whether the last `solve` has left damping in the graph, which narrows its covariances."""
+    return any(map(estimator.has_factor, estimator._damping.values()))
+
+
+def release_damping(estimator: Estimator) -> None:
+    """Have the next update take out what the last `solve` damped, on all variables."""
+    estimator._converged = False
+
+
 def linearized_at(estimator: Estimator, key: int) -> Any:
-    """The variable's linearisation point, which lags behind its estimate."""
+    """Where the next update of one iteration will linearise the variable, near enough."""
+    if estimator._check_is_due():
+        return estimator.estimate(key)
     return getattr(estimator._record.values, f"at{estimator._kind(key)}")(key)
 
 

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from fgnav.errors import FgnavError, InputError, NoAnswerError
-from fgnav.solvers._estimator import Estimator
+from fgnav.solvers._estimator import Estimator, release_damping
 from fgnav.solvers._record import Changes, Factor, copied
 
 
@@ -76,6 +76,7 @@ def apply_all(estimator: Estimator, transactions: Sequence[Transaction]) -> None
         raise
     if any(each.batch for each in transactions):
         estimator.solve(max_iterations=30, tolerance=1e-4)
+        release_damping(estimator)  # it would pin old poses that later data must still move
     else:
         estimator.update(iterations=max((each.iterations for each in transactions), default=1))
 

@@ -16,6 +16,9 @@ from fgnav.solvers import Smoother
 
 Seen = tuple[Frame, Sequence[Detection]]
 _LONGEST_WAIT = 0.05  # seconds
+_LOOK_AHEAD = 0.25  # seconds; more than any time offset that is estimated
+# So many second differences in a row, below this share of the usual one, are no measurements.
+_LEAST_FILLED, _STRAIGHT = 5, 1e-3
 _CHUNK = 500  # samples; a pose uses only the first that follows it
 
 
@@ -90,19 +93,22 @@ class ImuLog:
 
     def attach(self, smoother: Smoother) -> Replay:
         model, fed = smoother.add(ImuModel(**self.options)), 0
+        ahead = _LOOK_AHEAD if self.options.get("estimate_time_offset") else 0.0
+        times, gyro, accel = self._measured()
 
         def feed(time: float) -> None:
             nonlocal fed
-            if fed and self.times[fed - 1] >= time:
+            time += ahead
+            if fed and times[fed - 1] >= time:
                 return
             # With the next sample, a vibration cancels across the pose. A gap is not waited out.
-            end = max(int(np.searchsorted(self.times, time)), 1)
-            unbroken = np.diff(self.times[end - 1 : end + _CHUNK]) < _LONGEST_WAIT
+            end = max(int(np.searchsorted(times, time)), 1)
+            unbroken = np.diff(times[end - 1 : end + _CHUNK]) < _LONGEST_WAIT
             rows = slice(fed, fed := end + int(np.cumprod(unbroken).sum()))
-            model.add(self.times[rows], self.gyro[rows], self.accel[rows])
+            model.add(times[rows], gyro[rows], accel[rows])
 
         def warnings() -> list[str]:
-            found = gap_warnings("imu", model.gaps, self.times, smoother)
+            found = gap_warnings("imu", model.gaps, times, smoother)
             if model.started_at is None:
                 found.append(
                     "imu: the motion never showed the heading, which needs a change of "
@@ -110,7 +116,20 @@ class ImuLog:
                 )
             return found
 
-        return Replay(feed, warnings)
+        def estimates() -> dict[str, tuple[float, float]]:
+            return {"imu.time_offset": model.time_offset} if ahead else {}
+
+        return Replay(feed, warnings, estimates)
+
+    def _measured(self) -> tuple[Floats, Floats, Floats]:
+        """Without the samples that a straight line has put into a gap, which have no noise."""
+        bends = np.abs(np.diff(np.hstack([self.gyro, self.accel]), 2, axis=0)).max(axis=1)
+        kept = np.ones(len(self.times), dtype=bool)
+        if len(bends) > _LEAST_FILLED:
+            straight, run = bends < _STRAIGHT * np.median(bends), np.ones(_LEAST_FILLED)
+            starts = np.convolve(straight, run, "valid") == _LEAST_FILLED
+            kept[1:-1] = np.convolve(starts, run) == 0
+        return self.times[kept], self.gyro[kept], self.accel[kept]
 
 
 def gap_warnings(

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from fgnav.errors import InputError
 from fgnav.motion._constant_velocity import ConstantVelocityModel, partner
 from fgnav.motion._heading import HEADING_SIGMA, Heading, find_heading, heading_sigma
 from fgnav.motion._preintegration import Samples
+from fgnav.motion._time_offset import WIDEST_OFFSET, find_offset
 from fgnav.solvers import Node, Reason, Smoother, Start, Transaction
 from fgnav.solvers.internal import Extrapolation, Link, with_thresholds
 
@@ -26,6 +28,9 @@ _TILT_SIGMA = 0.5
 # Until the heading is found: the gyro's drift in a second, which its unknown bias dominates; how
 # many seconds of fixes are searched; and how often.
 _GYRO_DRIFT, _SEARCHED, _SEARCH_PERIOD = 0.05, 20.0, 2.0
+# The time offset is first sought after so many steps, and from at most so many. A new one is taken
+# if it leaves squared misses smaller by this factor.
+_FIRST_STEPS, _MOST_STEPS, _LEAST_GAIN = 10, 200, 1.2
 _UP = np.array([0.0, 0.0, 1.0])
 
 
@@ -41,6 +46,9 @@ class ImuModel(ConstantVelocityModel):
             a cheap MEMS unit in a vibrating vehicle.
         gyro_walk, accel_walk: By how much the biases wander in one second, in rad/s and m/s^2.
         body_T_imu: The mounting.
+        estimate_time_offset: Whether to compare the gyro with the poses' turns, which a camera
+            must measure, and to shift the samples' times by up to 0.2 s if that fits clearly
+            better. Add samples that far ahead of the poses then.
     """
 
     _source = "imu"
@@ -53,6 +61,7 @@ class ImuModel(ConstantVelocityModel):
         gyro_walk: float = 1e-4,
         accel_walk: float = 2e-3,
         body_T_imu: gtsam.Pose3 | None = None,
+        estimate_time_offset: bool = False,
     ) -> None:
         super().__init__()
         params = gtsam.PreintegrationCombinedParams.MakeSharedU(_GRAVITY)
@@ -64,6 +73,8 @@ class ImuModel(ConstantVelocityModel):
         self._samples = Samples(params)
         self._bias_noise = gtsam.noiseModel.Diagonal.Sigmas(_BIAS_SIGMAS)
         self._started_at: float | None = None
+        self._steps = deque[list[float]](maxlen=_MOST_STEPS) if estimate_time_offset else None
+        self._step_count, self._offset_due, self._offset_sigma = 0, _FIRST_STEPS, WIDEST_OFFSET
         self._searched_at = self._now = -math.inf
 
     @property
@@ -75,6 +86,11 @@ class ImuModel(ConstantVelocityModel):
     def gaps(self) -> Sequence[tuple[float, float]]:
         """The start and the end of each stretch without samples."""
         return tuple(self._samples.gaps)
+
+    @property
+    def time_offset(self) -> tuple[float, float]:
+        """The seconds that are added to the samples' times, and their sigma; 0 if not estimated."""
+        return self._samples.offset, 0.0 if self._steps is None else self._offset_sigma
 
     def add(self, times: ArrayLike, gyro: ArrayLike, accel: ArrayLike) -> None:
         """Take in one sample or many, before the poses that they lead to.
@@ -137,7 +153,7 @@ class ImuModel(ConstantVelocityModel):
     def after_update(self, smoother: Smoother) -> Transaction | None:
         super().after_update(smoother)
         if self._started_at is not None or not smoother.times:
-            return None
+            return None if self._steps is None else self._retime(smoother, self._steps)
         last = smoother.node(-1)
         self._now = last.time
         if last.time < self._searched_at + _SEARCH_PERIOD:
@@ -178,7 +194,35 @@ class ImuModel(ConstantVelocityModel):
         return self._now - _SEARCHED if self._started_at is None else math.inf
 
     def before_marginalizing(self, keys: Collection[int], time: float) -> None:
-        self._samples.drop_before(time)
+        oldest = min(time, self._steps[0][0]) if self._steps else time
+        self._samples.drop_before(oldest - 2 * WIDEST_OFFSET)
+
+    def _retime(self, smoother: Smoother, steps: deque[list[float]]) -> Transaction | None:
+        """Note the last step's turn; now and then, look for an offset and link the poses anew."""
+        times, samples = smoother.times, self._samples
+        if len(times) < 2 or (steps and times[-1] <= steps[-1][1]):
+            return None
+        before, after = smoother.node(-2), smoother.node(-1)
+        turn = before.pose.rotation().localCoordinates(after.pose.rotation())
+        if not any(
+            a < after.time + WIDEST_OFFSET and b > before.time for a, b in samples.gaps[-4:]
+        ):
+            steps.append([before.time, after.time, *turn])
+            self._step_count += 1
+        if self._step_count < self._offset_due:
+            return None
+        self._offset_due = self._step_count + min(self._step_count // 3, _MOST_STEPS // 2)
+        span = steps[0][0] - 2 * WIDEST_OFFSET, after.time + WIDEST_OFFSET
+        found = find_offset(*samples.turn_rates(*span), np.array(steps), samples.offset)
+        if found is None:
+            return None
+        change = abs(found.value - samples.offset)
+        if change < 3 * found.sigma or found.gain < _LEAST_GAIN:
+            self._offset_sigma = min(self._offset_sigma, math.hypot(found.sigma, change))
+            return None
+        samples.offset, self._offset_sigma = found.value, found.sigma
+        smoother.relink(self, times[0])
+        return Transaction(source="the IMU's time offset", batch=True)
 
     def _level(self, start: Start, force: Floats) -> None:
         """Tilt the first pose by the least turn that brings `force` upright, and free its tilt."""

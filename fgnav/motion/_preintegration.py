@@ -22,6 +22,7 @@ _IDENTITY = np.eye(3)
 class Samples:
     """Attributes:
     gaps: The start and the end of each stretch without samples.
+    offset: What is added to the samples' times, to give those of the poses.
     """
 
     def __init__(self, params: gtsam.PreintegrationCombinedParams) -> None:
@@ -30,7 +31,7 @@ class Samples:
         self.gaps: list[tuple[float, float]] = []
         # Specific force and turn rate from each sample on: the mean with the next, if there is one.
         self._readings: list[tuple[Floats, Floats]] = []
-        self._period = math.inf
+        self._period, self.offset = math.inf, 0.0
 
     def extend(self, times: Floats, rates: Floats, forces: Floats) -> None:
         stamps, rows = times.tolist(), np.stack([forces, rates], axis=1)
@@ -51,16 +52,26 @@ class Samples:
         self.times[-1:], self._readings[-1:] = stamps, zip(rows[:, 0], rows[:, 1], strict=True)
 
     def drop_before(self, time: float) -> None:
-        first = self._index(time)
+        first = self._index(time - self.offset)
         del self.times[:first], self._readings[:first]
 
     def mean_force(self, start: float, end: float) -> Floats:
         """In the body's frame."""
-        readings = self._readings[self._index(start) : self._index(end) + 1]
+        first, last = self._index(start - self.offset), self._index(end - self.offset)
+        readings = self._readings[first : last + 1]
         force = np.mean([force for force, _ in readings], axis=0)
         return np.asarray(self.params.getBodyPSensor().rotation().rotate(force))
 
+    def turn_rates(self, start: float, end: float) -> tuple[Floats, Floats]:
+        """The samples' own times, and the rate in the body's frame that holds from each on."""
+        rows = slice(self._index(start), self._index(end) + 2)
+        rates = np.array([rate for _, rate in self._readings[rows]])
+        return np.array(
+            self.times[rows]
+        ), rates @ self.params.getBodyPSensor().rotation().transpose()
+
     def preintegrate(self, start: float, end: float, bias: Any) -> Any:
+        start, end = start - self.offset, end - self.offset
         self.params.setIntegrationCovariance(_POSITION_FLOOR**2 / (end - start) * _IDENTITY)
         summary = gtsam.PreintegratedCombinedMeasurements(self.params, bias)
         times, index, longest = self.times, self._index(start), _GAP_PERIODS * self._period

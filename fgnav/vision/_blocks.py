@@ -52,6 +52,10 @@ class Blocks(SensorModel):
         if self._is_full and not chosen.all():
             store.forget(gathered, chosen[gathered.tracks.views], light.EARLIER_VIEWS)
 
+    def is_stale(self) -> bool:
+        """Whether the scale has moved much since an earlier block's features were visited."""
+        return self._is_full and isinstance(self.method, light.Light) and self.method.is_stale()
+
     def close(self) -> None:
         self._views = []
 

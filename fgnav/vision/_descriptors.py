@@ -6,7 +6,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from fgnav.core.arrays import Floats, Image, Ints, kernel
+from fgnav.core.arrays import Floats, Image, Ints, inlined, kernel
 from fgnav.factors import Camera
 
 _RATIO = 0.8
@@ -81,17 +81,37 @@ def match(first: Described, second: Described) -> tuple[Ints, Ints]:
     """The rows of the pairs that are each other's nearest, and clearly so."""
     if min(len(first.ids), len(second.ids)) < 2 or first.is_binary != second.is_binary:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
-    a, b = (
-        (np.unpackbits(side.descriptors, axis=1) if side.is_binary else side.descriptors).astype(
-            np.float32
-        )
-        for side in (first, second)
-    )
+    if first.is_binary:
+        a, b = (np.ascontiguousarray(side.descriptors).view(np.uint64) for side in (first, second))
+        return _mutual(_all_hamming(a, b), _RATIO)
+    a, b = first.descriptors.astype(np.float32), second.descriptors.astype(np.float32)
     distances = a @ (-2 * b.T)
     distances += np.sum(a * a, axis=1)[:, None]
     distances += np.sum(b * b, axis=1)
-    # These are squared lengths, but for bits they are Hamming distances.
-    return _mutual(distances, _RATIO if first.is_binary else _RATIO**2)
+    return _mutual(distances, _RATIO**2)  # these are squared lengths
+
+
+@inlined
+def hamming(first: Any, row: int, second: Any, other: int) -> int:
+    """Between two rows of four 64-bit words. The compiler turns the sums into one instruction."""
+    total = np.uint64(0)
+    for word in range(4):
+        bits = first[row, word] ^ second[other, word]
+        bits -= (bits >> np.uint64(1)) & np.uint64(0x5555555555555555)
+        pairs = np.uint64(0x3333333333333333)
+        bits = (bits & pairs) + ((bits >> np.uint64(2)) & pairs)
+        bits = (bits + (bits >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+        total += (bits * np.uint64(0x0101010101010101)) >> np.uint64(56)
+    return int(total)
+
+
+@kernel
+def _all_hamming(first: Any, second: Any) -> Any:
+    distances = np.empty((len(first), len(second)), np.float32)
+    for row in range(len(first)):
+        for other in range(len(second)):
+            distances[row, other] = hamming(first, row, second, other)
+    return distances
 
 
 @kernel

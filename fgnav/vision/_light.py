@@ -7,6 +7,7 @@ older factors never change. Only the newest block's factor is replaced as frames
 from collections.abc import Collection
 from dataclasses import dataclass
 
+import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Bools, Floats, Ints, kernel
@@ -36,6 +37,8 @@ EARLIER_VIEWS = 14
 # The noise is measured on about so many observations of every so-manyth block. The first few
 # blocks come before that, and are given the result afterwards.
 _NOISE_SAMPLE, _NOISE_PERIOD, _EARLY_BLOCKS, _MOST_UNSETTLED = 1500, 4, 8, 20
+_STALE_ZOOM = 0.2
+_DAMPING = 1e-5  # for the frame and the scale, which a block alone leaves free
 _READOUT_STEP = 0.15  # a larger change is worth visiting the last blocks again
 
 
@@ -172,6 +175,7 @@ class Light:
             Views([scene.keys[frame] for frame in frames.tolist()], scene.camera),
             *(tracks, scene.rig, 1 / scene.depth, self._noise(frames), np.inf),
             self._normal_equations,
+            scene.has_inertial_scale,
         )
         model.visit(scene.poses(frames))
         shifts = store.shifts[observations]
@@ -195,6 +199,8 @@ class Light:
         if is_early or self._count % _NOISE_PERIOD == 0:
             (tracks, shifts), poses = block.sample(), scene.poses(block.frames)
             typical, readout = block.factor._model.typical_inverse_depth, scene.store.readout
+            if scene.smoother.node(-1).step is not None:
+                poses = self._own_poses(poses, tracks, typical, block.frames)
             noise.learn(poses, tracks, scene.rig, typical, block.frames)
             if scene.shutter is not None and shifts.any():
                 self._learn_shutter(scene.shutter, block, tracks, shifts)
@@ -202,6 +208,17 @@ class Light:
                 self._revisit(changes, self._blocks[-_MOST_UNSETTLED:])
         if not is_early and self._unsettled:
             self._revisit(changes, self._unsettled)
+
+    def _own_poses(self, poses: Floats, tracks: Tracks, typical: float, frames: Ints) -> Floats:
+        """The poses that these tracks prefer. Another sensor's quarrel with them is not noise."""
+        rig, noise = self._scene.rig, self._noise(frames)
+        upper, gradient, _ = joint_normal_equations(
+            poses, tracks, rig, typical, noise._replace(spread=np.inf)
+        )
+        upper = np.triu(upper)
+        hessian = upper + np.triu(upper, 1).T + np.diag(_DAMPING * upper.diagonal() + 1e-9)
+        steps = np.linalg.solve(hessian, -gradient).reshape(-1, 6)
+        return np.asarray(poses @ np.array([gtsam.Pose3.Expmap(step).matrix() for step in steps]))
 
     def _learn_shutter(
         self, shutter: Shutter, block: _Block, tracks: Tracks, shifts: Floats
@@ -224,6 +241,12 @@ class Light:
         shutter.learn(cost_at, freedom, scene.focal * float(np.abs(shifts).max()))
         scene.store.set_readout(shutter.readout)
 
+    def is_stale(self) -> bool:
+        block = self._blocks[-min(len(self._blocks), _EARLY_BLOCKS)] if self._blocks else None
+        if block is None or not self._scene.estimator.has_factor(block.factor):
+            return False
+        return abs(block.factor._model.zoom(self._scene.poses(block.frames))) > _STALE_ZOOM
+
     def refresh(self, changes: Transaction) -> None:
         """Visit all features again at today's estimate."""
         self._revisit(changes, self._blocks)
@@ -233,6 +256,7 @@ class Light:
         for block in blocks:
             if scene.estimator.has_factor(block.factor) and id(block.factor) not in staged:
                 model = block.factor._model
+                model.stays_linear = scene.has_inertial_scale
                 if block in self._unsettled:
                     model.noise = self._noise(block.frames)
                 model.tracks.rays[:] -= (scene.store.readout - block.readout) * block.shifts

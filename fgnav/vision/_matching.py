@@ -118,10 +118,12 @@ def _fitting_further(scene: Scene, view: View, tracks: Continued, continues: Boo
     seen = Sightings(earlier, further.rays[known], further.sensors[known])
     wrong = known[innovations(seen, scene.rig, scene.pose(view.frame)) >= gate(scene)]
     born = scene.store.frame[scene.store.active[view.slots[further.rows[wrong]]]]
-    if 2 * len(wrong) > len(known) >= LEAST_POINTS and not scene.further_failed:
-        scene.further_failed = True  # a second image of another time, say
+    # Where most disagree, the second image may be of another time. If that lasts, it is right.
+    scene.contradicted = (scene.contradicted + 1) * (2 * len(wrong) > len(known) >= LEAST_POINTS)
+    scene.further[1] -= len(wrong)
+    if 0 < scene.contradicted <= _CONFIRMED:
         return further.subset(np.zeros(len(further.rows), dtype=bool))
-    is_young, scene.further_failed = born > view.frame - _CONFIRMED, False
+    is_young = born > view.frame - _CONFIRMED
     continues[further.rows[wrong[is_young]]] = False
     kept = np.ones(len(further.rows), dtype=bool)
     kept[wrong[~is_young]] = False

@@ -26,6 +26,7 @@ from fgnav.solvers.internal import (
     PoseEstimate,
     Status,
     advanced,
+    is_damped,
     linearized_at,
     with_thresholds,
 )
@@ -36,7 +37,7 @@ from fgnav.vision._blocks import Blocks, Method
 from fgnav.vision._evidence import Evidence, Keyframe
 from fgnav.vision._front_end import FrontEnd, Placement
 from fgnav.vision._keyframes import Keyframes
-from fgnav.vision._loops import is_loop, loop_scaffolds
+from fgnav.vision._loops import is_loop, loop_closure
 from fgnav.vision._repeats import Repeats
 from fgnav.vision._scale import GUESSED, KNOWN, ScaleGuard, scale_sigma
 from fgnav.vision._scene import Scene
@@ -64,6 +65,7 @@ _ENOUGH_TO_JUDGE = 20
 # While the scale is a guess, so many keyframes are solved in batch: iSAM2's steps could overshoot.
 _MOST_BATCHES = 30
 _CHECK_GROWTH = 1.2  # of the graph, between later batches that ask whether the scale is known
+_FIRST_BATCHES = 10  # likewise beside an IMU, whose tilt and velocity are still open
 
 
 class VisualNavigator:
@@ -131,7 +133,7 @@ class VisualNavigator:
         )
         self._keyframes = Keyframes(self._scene) if keyframes else None
         self._odometry = smoother.add(OdometryModel())
-        self._repeats = Repeats()
+        self._repeats, self._has_weak_scale, self._is_inertial = Repeats(), True, False
         self._record = smoother.add(Evidence(self._scene, metric=scene_depth is not None))
         self._times, self._statuses = self._record.times, self._record.statuses
         self._numbers: list[int] = []  # of the frames that are in the graph
@@ -246,11 +248,13 @@ class VisualNavigator:
         return view
 
     def _is_settled(self) -> bool:
-        return self._scene.depth_is_measured and not self._needs_batch()
+        return self._scene.depth_is_measured and not (self._open_since and self._needs_batch())
 
     def _needs_batch(self) -> bool:
-        since = self._open_since
-        return since is not None and len(self._numbers) <= since + _MOST_BATCHES
+        since, count = self._open_since, len(self._numbers)
+        if self._is_inertial and count <= _FIRST_BATCHES:
+            return True
+        return since is not None and count <= since + _MOST_BATCHES
 
     def _scale_is_known(self, changes: Transaction, warnings: list[str]) -> bool:
         """iSAM2's mixed linearisation points feign knowledge of it, so a batch must confirm it."""
@@ -259,7 +263,7 @@ class VisualNavigator:
                 return False
             self._next_check = _CHECK_GROWTH * len(self._numbers)
             self._commit(Transaction(source="the camera", batch=True), warnings)
-        return scale_sigma(self._scene) < KNOWN
+        return not is_damped(self.estimator) and scale_sigma(self._scene) < KNOWN
 
     def _pixel_noise(self) -> float:
         return self._scene.pixel_sigma * float(np.sqrt(self._scene.spread))
@@ -303,15 +307,16 @@ class VisualNavigator:
         returned, drifted = (
             matching.rejoin(scene, view) if placement.admitted else (view.slots[:0],) * 2
         )
+        self._follow_scale(changes)
         self._blocks.extend(changes, placement)
         self._blocks.closing_loop = len(drifted) > len(returned)
         self._tune_thresholds()
         changes.batch = self._needs_batch()
         if self._method.startswith("lba") and view.frame and not changes.resets:
             self._start_beside_neighbour(changes)
-        guard = None if self._record.metric or changes.batch else ScaleGuard(scene)
+        guard = ScaleGuard(scene) if self._has_weak_scale and not changes.batch else None
         self._commit(changes, warnings)
-        if guard is not None and (undoing := guard.undoing()):
+        if guard is not None and (undoing := guard.undoing(holds=not self._record.is_aided)):
             self._commit(undoing, warnings)
         if self._blocks.closing_loop:
             returned = np.append(returned, self._close_loop(view, drifted, warnings))
@@ -336,9 +341,24 @@ class VisualNavigator:
         """The factors see only relative poses. So the new pose is linearised with the same lag as
         the one before it: without that, a shift of the whole chain would look like a step."""
         before, key = self._scene.keys[-2:]
-        if key in changes.variables and before in self.estimator and not changes.batch:
+        if (
+            key in changes.variables
+            and before in self.estimator
+            and changes.iterations == 1
+            and not changes.batch
+        ):
             step = self.estimator.estimate(before).between(changes.variables[key])
             changes.variables[key] = advanced(linearized_at(self.estimator, before), step)
+
+    def _follow_scale(self, changes: Transaction) -> None:
+        """Beside an IMU the factors are linear in the scale, and are renewed if it moves."""
+        scene = self._scene
+        if not (self._is_inertial and self._has_weak_scale and self._front_end.has_scale):
+            return
+        if not self._needs_batch() and (not scene.has_inertial_scale or self._blocks.is_stale()):
+            scene.has_inertial_scale = True
+            self._blocks.close()
+            self._blocks.method.refresh(changes)
 
     def _note(self, number: int, placement: Placement, warnings: list[str]) -> None:
         self._statuses[number] = placement.status
@@ -350,7 +370,7 @@ class VisualNavigator:
         if placement.scale_sigma == GUESSED and not self._record.metric:
             self._open_since, self._record.scale_is_open = len(self._numbers), True
         if self._scene.further[1] >= matching.LEAST_POINTS and self._scene.depth_is_measured:
-            self._record.metric = True
+            self._record.metric, self._has_weak_scale = True, False
         if placement.ambiguous:
             warnings.append("the scene is flat and two motions explain it about equally well")
 
@@ -368,6 +388,8 @@ class VisualNavigator:
         if odometry is None and scene.keys and (step := node.step) is not None:
             sigmas = (_PREDICTION_MARGIN * s for s in (step.position_sigma, step.rotation_sigma))
             odometry = type(step)(smoother.pose(scene.keys[-1]).between(node.pose), *sigmas)
+        self._has_weak_scale &= odometry is None or isinstance(odometry, Extrapolation)
+        self._is_inertial |= isinstance(odometry, Extrapolation)
         self._record.is_aided |= odometry is not None
         self._record.metric |= odometry is not None and not isinstance(odometry, Extrapolation)
         scene.keys.append(node.key)
@@ -377,10 +399,11 @@ class VisualNavigator:
 
     def _close_loop(self, view: View, rows: Ints, warnings: list[str]) -> Ints:
         """Take out the drift first; the returning tracks would look like wrong matches in it."""
-        scaffolds = loop_scaffolds(self._scene, view, rows)
-        if not scaffolds:
+        closure = loop_closure(self._scene, view, rows, free_scale=not self._record.metric)
+        if closure is None:
             return rows[:0]
-        self._commit(Transaction(scaffolds, source="a loop", iterations=8), warnings)
+        scaffolds = list(closure.factors)
+        self._commit(closure, warnings)
         returned, _ = matching.rejoin(self._scene, view)
         changes = Transaction(removed=scaffolds, source="a loop")
         self._blocks.extend_open_block(changes)
@@ -404,7 +427,7 @@ class VisualNavigator:
         if self._blocks.method.repair(changes, error):
             return True
         ran_away = isinstance(error, UnderconstrainedError) and error.key in self._scene.keys
-        if ran_away and not changes.batch and not self._record.metric:
+        if ran_away and not changes.batch:
             changes.batch = True
             return True
         return False

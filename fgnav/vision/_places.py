@@ -1,7 +1,7 @@
 """Recognises a place among all keyframes, without comparing with each.
 
 Every descriptor is filed under sixteen pieces of its 256-bit code. Similar codes share a piece
-often, so a look-up meets only a few entries, and these vote for their keyframes.
+often, so a look-up meets only a few entries. The nearest of those votes for its keyframe.
 """
 
 from typing import Any
@@ -9,24 +9,22 @@ from typing import Any
 import numpy as np
 
 from fgnav.core.arrays import Ints, kernel
-from fgnav.vision._descriptors import Described
+from fgnav.vision._descriptors import Described, hamming
 from fgnav.vision._store import grown
 
 _PIECES = 16
 _NEAR_BITS = 56
-_LONGEST_WALK = 32
+# A piece that more entries share says little, and would take long to look through.
+_LARGEST_BUCKET = 48
 _LEAST_VOTES = 8
+# The latest keyframes look like the present anyway, and so have a vote of their own.
+_LATEST = 12
 # Fixed random planes turn a SIFT descriptor into bits. They sum to zero, to ignore its mean.
 _PLANES = np.random.default_rng(0).normal(size=(128, 256)).astype(np.float32)
 _PLANES -= _PLANES.mean(axis=0)
-_BITS = (
-    np.unpackbits(np.arange(1 << 16, dtype=np.uint16).view(np.uint8))
-    .reshape(-1, 16)
-    .sum(axis=1, dtype=np.uint8)
-)
 
 
-def _codes(view: Described) -> Ints:
+def _codes(view: Described) -> Any:
     packed = (
         view.descriptors if view.is_binary else np.packbits(view.descriptors @ _PLANES > 0, axis=1)
     )
@@ -40,59 +38,68 @@ class Places:
         self._codes: Any = np.zeros((0, _PIECES), np.uint16)
         self._owners: Any = np.zeros(0, np.int32)
         self._next: Any = np.zeros((0, _PIECES), np.int32)
-        self._heads = np.full((_PIECES, 1 << 16), -1, np.int32)
+        self._buckets = np.zeros((_PIECES, 1 << 16, 2), np.int32)  # the size, and the last entry
 
     def add(self, view: Described) -> None:
         start, self._size = self._size, self._size + len(view.ids)
         self._codes, self._next = grown(self._codes, self._size), grown(self._next, self._size)
-        self._owners = grown(self._owners, self._size)
-        self._codes[start : self._size], self._owners[start : self._size] = (
-            _codes(view),
-            len(self.views),
-        )
-        _file(self._codes, start, self._size, self._heads, self._next)
+        self._owners, new = grown(self._owners, self._size), slice(start, self._size)
+        self._codes[new], self._owners[new] = _codes(view), len(self.views)
+        _file(self._codes, start, self._size, self._buckets, self._next)
         self.views.append(view)
 
     def candidates(self, view: Described, live: set[int], count: int) -> list[int]:
         """The likeliest keyframes among those that few of the `live` tracks still reach."""
-        votes = np.zeros(len(self.views), np.int64)
-        _vote(_codes(view), self._codes, self._owners, self._heads, self._next, _BITS, votes)
+        total, codes = len(self.views), _codes(view)
+        groups = np.zeros(total, np.int64)
+        for index in range(max(total - _LATEST, 0), total):
+            shared = len(live.intersection(self.views[index].ids.tolist()))
+            groups[index] = -1 if shared >= _LEAST_VOTES * 3 else 1
+        entries = self._codes.view(np.uint64), self._owners, self._buckets, self._next
+        votes = _vote(codes, codes.view(np.uint64), *entries, groups)
+        # A point that several keyframes in a row show splits its votes between them.
+        around = np.convolve(np.pad(votes, 1), [0.5, 1.0, 0.5], "valid") if total else votes
+        usual = np.mean(around[groups == 0]) if np.sum(groups == 0) > _LATEST else 0.0
         found = []
-        for index in np.argsort(-votes, kind="stable")[: 10 * count].tolist():
-            if votes[index] < _LEAST_VOTES:
-                break
-            if len(live.intersection(self.views[index].ids.tolist())) < 0.5 * votes[index]:
+        for index in np.argsort(-around, kind="stable")[: 4 * count].tolist():
+            stands_out = around[index] >= _LEAST_VOTES + 3 * usual and groups[index] >= 0
+            if (
+                stands_out
+                and len(live.intersection(self.views[index].ids.tolist())) < around[index]
+            ):
                 found.append(index)
-        return found[:count]
+        # The best of the older ones keeps its turn, however many votes the latest have.
+        older = [index for index in found if groups[index] == 0][:1]
+        return list(dict.fromkeys(older + found))[:count]
 
 
 @kernel
-def _file(codes: Any, start: int, stop: int, heads: Any, following: Any) -> None:
+def _file(codes: Any, start: int, stop: int, buckets: Any, following: Any) -> None:
     for entry in range(start, stop):
         for piece in range(_PIECES):
-            following[entry, piece] = heads[piece, codes[entry, piece]]
-            heads[piece, codes[entry, piece]] = entry
+            bucket = buckets[piece, codes[entry, piece]]
+            following[entry, piece] = bucket[1]
+            bucket[0], bucket[1] = bucket[0] + 1, entry
 
 
 @kernel
 def _vote(
-    queries: Any, codes: Any, owners: Any, heads: Any, following: Any, bits: Any, votes: Ints
-) -> None:
-    voter = np.full(len(votes), -1)
+    pieces: Any, queries: Any, codes: Any, owners: Any, buckets: Any, following: Any, groups: Ints
+) -> Ints:
+    """Each query votes once in group 0 and once in group 1; keyframes of group -1 get none."""
+    votes, nearest, chosen = np.zeros(len(groups), np.int64), np.empty(2), np.empty(2, np.int64)
     for query in range(len(queries)):
+        nearest[0] = nearest[1] = _NEAR_BITS
         for piece in range(_PIECES):
-            entry = heads[piece, queries[query, piece]]
-            for _ in range(_LONGEST_WALK):
-                if entry < 0:
-                    break
-                if voter[owners[entry]] != query:
-                    distance = 0
-                    for k in range(_PIECES):
-                        distance += bits[codes[entry, k] ^ queries[query, k]]
-                        if distance > 16 + 4 * k:  # no near code differs so much so early
-                            distance = _NEAR_BITS
-                            break
-                    if distance < _NEAR_BITS:
-                        voter[owners[entry]] = query
-                        votes[owners[entry]] += 1
+            size, entry = buckets[piece, pieces[query, piece]]
+            for _ in range(size if size <= _LARGEST_BUCKET else 0):
+                distance = hamming(codes, entry, queries, query)
+                if distance < _NEAR_BITS:
+                    group = groups[owners[entry]]
+                    if group >= 0 and distance < nearest[group]:
+                        nearest[group], chosen[group] = distance, owners[entry]
                 entry = following[entry, piece]
+        for group in range(2):
+            if nearest[group] < _NEAR_BITS:
+                votes[chosen[group]] += 1
+    return votes

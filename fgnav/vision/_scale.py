@@ -99,8 +99,8 @@ class ScaleGuard:
         self._frames = [i for i in recent if i == count - 1 or scene.keys[i] in scene.estimator]
         self._poses = scene.poses(self._frames)
 
-    def undoing(self) -> Transaction | None:
-        """If the update has stretched them, a batch solve from there, with their length held."""
+    def undoing(self, *, holds: bool) -> Transaction | None:
+        """If the update has stretched them, a batch solve from there; it `holds` their length."""
         scene, frames = self._scene, self._frames
         before, now = (
             np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).sum()
@@ -116,6 +116,6 @@ class ScaleGuard:
         }
         ends = scene.keys[frames[0]], scene.keys[frames[-1]]
         length = bodies[ends[0]].range(bodies[ends[1]])
-        held = [length_prior(ends, length, _STRAY - 1)] if length > before / 2 > 0 else []
+        held = [length_prior(ends, length, _STRAY - 1)] if holds and length > before / 2 > 0 else []
         resets = {key: body for key, body in bodies.items() if key in scene.estimator}
         return Transaction(held, resets=resets, batch=True, source="the camera")

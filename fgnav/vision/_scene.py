@@ -24,8 +24,9 @@ class Scene:
         keys, times: Of each frame's pose in the smoother.
         depth: The typical distance to the points in view.
         spread: The variance of a pixel's innovation as measured, in units of the stated one.
+        has_inertial_scale: Whether the scale rests on an IMU, and its first solves are over.
         further: How many observations of further cameras or of depth came, and how many fitted.
-        further_failed: Whether most of them contradicted their tracks in the last frame.
+        contradicted: In how many frames in a row most of those have contradicted their tracks.
     """
 
     def __init__(
@@ -42,8 +43,8 @@ class Scene:
         self.shutter: Shutter | None = None
         self.depth = NOMINAL_DEPTH
         self.depth_is_measured = False
-        self.spread = 1.0
-        self.further, self.further_failed = np.zeros(2, np.int64), False
+        self.spread, self.has_inertial_scale = 1.0, False
+        self.further, self.contradicted = np.zeros(2, np.int64), 0
         self._body_T_camera = self.camera.body_T_camera.matrix()
         self._camera_T_body = self.camera.body_T_camera.inverse().matrix()
         self._poses: Floats = np.zeros((0, 4, 4))

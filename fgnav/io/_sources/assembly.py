@@ -223,7 +223,8 @@ def _estimate_offsets(
         if table.kind == "odometry" != wheels and table.kind in asked:
             raise table.error("only planar odometry without sigmas has its time offset estimated")
     option = {"estimate_time_offset": True}
-    if "imu" in asked and moving.imu:
+    # A camera shows an IMU's offset so sharply that it is always looked for.
+    if ("imu" in asked or "camera" in kinds) and moving.imu:
         moving.imu = replace(moving.imu, options={**moving.imu.options, **option})
     if wheels in asked and moving.wheels:
         moving.wheels = replace(moving.wheels, options={**moving.wheels.options, **option})

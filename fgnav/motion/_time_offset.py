@@ -1,0 +1,54 @@
+"""The offset of an IMU's clock, from the turns that a camera saw.
+
+For each step between two poses, the turn r should be the gyro's integral over the shifted times:
+
+    r = W(t1 - offset) - W(t0 - offset) - bias (t1 - t0),    W(t) = integral of the turn rate
+
+Offsets on a grid are tried, each with its best bias. A regression on the rate's derivative would
+be quicker, but vibration makes that derivative mostly noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fgnav.core.arrays import Floats
+
+WIDEST_OFFSET = 0.2  # seconds
+_GRID = np.linspace(-WIDEST_OFFSET, WIDEST_OFFSET, 161)
+_LEAST_STEPS = 8
+
+
+class Offset(NamedTuple):
+    """What must be added to the IMU's times, and by what factor that beats the present one."""
+
+    value: float
+    sigma: float
+    gain: float
+
+
+def find_offset(times: Floats, rates: Floats, steps: Floats, present: float) -> Offset | None:
+    """`rates` hold from each of `times` on, in the body's frame; a step is `t0 t1 rx ry rz`."""
+    steps = steps[
+        (steps[:, 0] > times[0] + WIDEST_OFFSET) & (steps[:, 1] < times[-1] - WIDEST_OFFSET)
+    ]
+    if len(steps) < _LEAST_STEPS:
+        return None
+    integral = np.vstack([np.zeros(3), np.cumsum(rates[:-1] * np.diff(times)[:, None], axis=0)])
+    ends = steps[:, :2] - _GRID[:, None, None]
+    turns = np.stack([np.diff(np.interp(ends, times, axis))[..., 0] for axis in integral.T], axis=2)
+    misses = (turns - steps[:, 2:]) / np.diff(steps[:, :2])
+    squares = np.sum((misses - np.median(misses, axis=1, keepdims=True)) ** 2, axis=2)
+    # Cauchy's loss, at the noise that the best offset leaves: some steps were only guessed.
+    noise = np.median(squares, axis=1).min() + 1e-12
+    costs = 4 * np.log1p(squares / (2 * noise)).sum(axis=1)
+    best = int(costs.argmin())
+    if best in (0, len(_GRID) - 1):
+        return None
+    before, middle, after = costs[best - 1 : best + 2]
+    spacing = _GRID[1] - _GRID[0]
+    value = _GRID[best] + spacing * (before - after) / (2 * (before + after - 2 * middle) + 1e-12)
+    # A third of the reach of the offsets that are within three sigmas, rivals included.
+    sigma = (np.abs(_GRID[costs < middle + 9] - value).max() + spacing / 2) / 3
+    gain = np.exp((np.interp(present, _GRID, costs) - middle) / (4 * len(steps)))
+    return Offset(float(value), float(sigma), float(gain))
