@@ -412,6 +412,10 @@ class Estimator:
             self._record.commit(changes, *self._rebuild(changes, 1, Elimination.QR))
 
 
+def estimates_of(estimator: Estimator) -> gtsam.Values:
+    return estimator._tree.best_estimate()
+
+
 def is_damped(estimator: Estimator) -> bool:
     """Whether the last `solve` has left damping in the graph, which narrows its covariances."""
     return any(map(estimator.has_factor, estimator._damping.values()))

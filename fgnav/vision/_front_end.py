@@ -174,11 +174,7 @@ class FrontEnd:
             if known < matching.LEAST_POINTS:
                 continue
             fix = matching.locate(scene, tracks, guess, self._loose())
-            if (
-                fix.support < _SURE_SUPPORT
-                and recent_only
-                and self._speed_jumps(view, time, fix.pose)
-            ):
+            if fix.support < _SURE_SUPPORT and recent_only and self._speed_jumps(view, fix.pose):
                 self._is_overruled = True
                 return None
             if fix.support >= max(matching.LEAST_POINTS, known / 4):
@@ -210,23 +206,26 @@ class FrontEnd:
         sigmas = self._motion.sigmas(time - last.time, scene.depth)
         sigmas[:3] = self._loose()[:3]
         fix = matching.locate(scene, tracks, self._predicted, sigmas)
-        if np.sum(fix.chi_squares < matching.gate(scene)) < max(
-            LEAST_MATCHES, len(tracks.rows) / 2
-        ):
+        fitting = np.sum(fix.chi_squares < matching.gate(scene))
+        if fitting < max(LEAST_MATCHES, len(tracks.rows) / 2):
             return None
+        origin = self._pose(view.frame - 1)[:3, 3]
+        found, expected = (pose[:3, 3] - origin for pose in (fix.pose, self._predicted))
+        if found @ expected <= 0:
+            return None
+        fix.pose[:3, 3] = origin + found * np.linalg.norm(expected) / np.linalg.norm(found)
         scene.set_pose(view.frame, fix.pose)
         inliers = matching.admit(scene, view, tracks, fix.chi_squares)
         self._hold_velocity(changes, view, time, 0)
         return self._settle(view, time, inliers)
 
-    def _speed_jumps(self, view: View, time: float, pose: Floats) -> bool:
+    def _speed_jumps(self, view: View, pose: Floats) -> bool:
         """Whether a steady camera would have to change its speed at once, as traffic suggests."""
         if self._is_linked or not self._waiting[-1].stored or not self._is_under_way(view.frame):
             return False
         before = self._pose(view.frame - 1)[:3, 3]
         found, expected = (np.linalg.norm(p[:3, 3] - before) for p in (pose, self._predicted))
-        sigma = self._motion.sigmas(time - self._waiting[-1].time, self._scene.depth)[3]
-        return bool(abs(found - expected) > _SPEED_GATE * sigma)
+        return bool(abs(np.log(found / expected + 1e-300)) > _SPEED_GATE * self._motion.speed_sigma)
 
     def _is_under_way(self, frame: int) -> bool:
         step = np.linalg.norm(self._predicted[:3, 3] - self._pose(frame - 1)[:3, 3])
@@ -237,22 +236,17 @@ class FrontEnd:
         scene, frame = self._scene, view.frame
         sigmas = self._motion.sigmas(time - self._waiting[-1].time, scene.depth)
         is_weak = support < _FIRM_SUPPORT and frame > 1 and not self._is_linked
-        is_weak &= not self._speed_jumps(view, time, self._pose(frame))
+        is_weak &= not self._speed_jumps(view, self._pose(frame))
+        before = self._stretch_to(frame - 1) if is_weak and self._is_under_way(frame) else None
         changes.iterations = _ITERATIONS if support < _SURE_SUPPORT else 1
-        if is_weak and scene.further[1] and support < _SURE_SUPPORT:
+        if is_weak and support < _SURE_SUPPORT and scene.further[1]:
             self._hold_to_prediction(changes, view, sigmas)
             return
         changes.factors.append(self._between(frame, self._loose()))
-        if (
-            is_weak
-            and not scene.further[1]
-            and self._is_under_way(frame)
-            and (before := self._stretch_to(frame - 1))
-        ):
+        if before and not scene.further[1]:
             found = self._pose(frame)
             scene.set_pose(frame, self._predicted)
-            step = np.linalg.norm(self._step(frame)[:3, 3])
-            changes.factors.append(ratio_prior(scene, (*before, frame), sigmas[3] / step))
+            changes.factors.append(ratio_prior(scene, (*before, frame), self._motion.speed_sigma))
             scene.set_pose(frame, found)
 
     def _stretch_to(self, frame: int) -> tuple[int, int] | None:

@@ -6,6 +6,7 @@ import numpy as np
 from fgnav.core.arrays import Floats
 
 _MEMORY = 10  # steps
+_LEAST_MISS, _USUAL_MISS, _LARGEST_MISS = 0.02, 0.1, 0.15
 
 
 class Motion:
@@ -14,6 +15,7 @@ class Motion:
     def __init__(self) -> None:
         self._twist: Floats = np.zeros(6)
         self._unseen = 0
+        self._speed_miss = _USUAL_MISS**2  # the mean square, as a share of the speed
         self._misses: Floats | None = None  # mean squares of the predictions' turn and shift
 
     def predict(self, seconds: float) -> Floats:
@@ -25,6 +27,9 @@ class Motion:
         if self._twist.any() and not self._unseen:
             squares = np.sum((twist - self._twist).reshape(2, 3) ** 2, axis=1)
             before = squares if self._misses is None else self._misses
+            speeds = np.linalg.norm([twist[3:], self._twist[3:]], axis=1)
+            miss = min(np.ptp(speeds) / (speeds.max() + 1e-300), _LARGEST_MISS)
+            self._speed_miss += (miss**2 - self._speed_miss) / _MEMORY
             self._misses = before + (squares - before) / _MEMORY
         self._twist, self._unseen = twist, 0
 
@@ -32,6 +37,11 @@ class Motion:
         """The graph knows it better than the last resection did."""
         if (own := np.linalg.norm(self._twist[3:])) > 0:
             self._twist[3:] *= speed / own
+
+    @property
+    def speed_sigma(self) -> float:
+        """That of the next prediction's speed, as a share of it."""
+        return float(2 * max(np.sqrt(self._speed_miss), _LEAST_MISS))
 
     def sigmas(self, seconds: float, depth: float) -> Floats:
         """The six sigmas of the next prediction, by how far the last ones were off."""

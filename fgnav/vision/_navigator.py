@@ -314,7 +314,8 @@ class VisualNavigator:
         changes.batch = self._needs_batch()
         if self._method.startswith("lba") and view.frame and not changes.resets:
             self._start_beside_neighbour(changes)
-        guard = ScaleGuard(scene) if self._has_weak_scale and not changes.batch else None
+        is_guarded = self._has_weak_scale and not changes.batch
+        guard = ScaleGuard(scene, whole=changes.iterations > 1) if is_guarded else None
         self._commit(changes, warnings)
         if guard is not None and (undoing := guard.undoing(holds=not self._record.is_aided)):
             self._commit(undoing, warnings)

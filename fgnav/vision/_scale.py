@@ -9,6 +9,7 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.factors import ResidualFactor
 from fgnav.solvers import Transaction
+from fgnav.solvers.internal import estimates_of
 from fgnav.vision._scene import Scene
 
 # A guessed scene depth is right to a factor of e^1.5. The scale is known once its sigma is 10%.
@@ -93,8 +94,10 @@ def scale_sigma(scene: Scene) -> float:
 class ScaleGuard:
     """Notes the last poses before an update. Gauss-Newton can overshoot where scale is weak."""
 
-    def __init__(self, scene: Scene) -> None:
+    def __init__(self, scene: Scene, *, whole: bool) -> None:
+        """Several steps can carry an error through the `whole` path, which is then noted too."""
         count = len(scene.keys)
+        self._all = estimates_of(scene.estimator) if whole else gtsam.Values()
         self._scene, recent = scene, range(max(count - _SPAN, 0), count)
         self._frames = [i for i in recent if i == count - 1 or scene.keys[i] in scene.estimator]
         self._poses = scene.poses(self._frames)
@@ -117,5 +120,6 @@ class ScaleGuard:
         ends = scene.keys[frames[0]], scene.keys[frames[-1]]
         length = bodies[ends[0]].range(bodies[ends[1]])
         held = [length_prior(ends, length, _STRAY - 1)] if holds and length > before / 2 > 0 else []
-        resets = {key: body for key, body in bodies.items() if key in scene.estimator}
+        older = {key: self._all.atPose3(key) for key in filter(self._all.exists, scene.keys)}
+        resets = {key: body for key, body in (older | bodies).items() if key in scene.estimator}
         return Transaction(held, resets=resets, batch=True, source="the camera")
