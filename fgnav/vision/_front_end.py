@@ -28,6 +28,7 @@ _MOST_WAITING = 300
 # With fewer points of known depth than the first number, the last velocity helps to hold a frame.
 # With fewer than the second, it overrules them if they differ from it by so many sigmas.
 _FIRM_SUPPORT, _SURE_SUPPORT, _SPEED_GATE = 60, 30, 4.0
+_FEWEST_SUPPORT = 15
 # A step of this much parallax, in sigmas at the scene's depth, shows that the camera is under way.
 _UNDER_WAY = 4.0
 _ITERATIONS = 3  # where the starting values are poor
@@ -242,7 +243,11 @@ class FrontEnd:
         if is_weak and support < _SURE_SUPPORT and scene.further[1]:
             self._hold_to_prediction(changes, view, sigmas)
             return
-        changes.factors.append(self._between(frame, self._loose()))
+        held = self._loose()
+        if before and support < _FEWEST_SUPPORT:
+            # A few far points hardly give the direction, and a step sideways would have no bound.
+            held[3:] = np.linalg.norm(self._step(frame)[:3, 3]) / 3
+        changes.factors.append(self._between(frame, held))
         if before and not scene.further[1]:
             found = self._pose(frame)
             scene.set_pose(frame, self._predicted)

@@ -39,7 +39,7 @@ from fgnav.vision._front_end import FrontEnd, Placement
 from fgnav.vision._keyframes import Keyframes
 from fgnav.vision._loops import is_loop, loop_closure
 from fgnav.vision._repeats import Repeats
-from fgnav.vision._scale import GUESSED, KNOWN, ScaleGuard, scale_sigma
+from fgnav.vision._scale import GUESSED, KNOWN, ScaleGuard, anchor, scale_sigma
 from fgnav.vision._scene import Scene
 from fgnav.vision._shutter import Shutter
 from fgnav.vision._structure import Structure, triangulate_all
@@ -307,6 +307,8 @@ class VisualNavigator:
         returned, drifted = (
             matching.rejoin(scene, view) if placement.admitted else (view.slots[:0],) * 2
         )
+        if not (self._record.metric or self._record.is_aided or self._open_since):
+            changes.factors += anchor(scene)
         self._follow_scale(changes)
         self._blocks.extend(changes, placement)
         self._blocks.closing_loop = len(drifted) > len(returned)

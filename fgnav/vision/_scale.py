@@ -14,7 +14,7 @@ from fgnav.vision._scene import Scene
 
 # A guessed scene depth is right to a factor of e^1.5. The scale is known once its sigma is 10%.
 GUESSED, KNOWN = 1.5, 0.1
-_SPAN = 10  # keyframes
+_SPAN, _ANCHOR_PERIOD = 10, 25  # keyframes
 _LINEAR = 0.5
 # No one frame changes the length of the last few steps by this factor, if they have this parallax.
 _STRAY, _LEAST_PARALLAX = 1.5, 0.02
@@ -79,6 +79,21 @@ def _log_jacobians(first: gtsam.Pose3, second: gtsam.Pose3) -> list[Floats]:
         np.append(np.zeros(3), sign * pose.rotation().unrotate(slope))[None]
         for sign, pose in ((-1, first), (1, second))
     ]
+
+
+def anchor(scene: Scene) -> list[Any]:
+    """Now and then, a loose prior on the length of the last steps, as it stands.
+
+    Over kilometres a lone camera's scale would else become so uncertain, beside the precision of
+    one step, that neither Cholesky nor Gauss-Newton could work with both.
+    """
+    count = len(scene.keys)
+    if count % _ANCHOR_PERIOD or scene.keys[-_SPAN] not in scene.estimator:
+        return []
+    first, last = (scene.body(pose) for pose in scene.poses([count - _SPAN, count - 2]))
+    if (length := first.range(last)) < _LEAST_PARALLAX * scene.depth:
+        return []
+    return [length_prior((scene.keys[-_SPAN], scene.keys[-2]), length, _LINEAR)]
 
 
 def scale_sigma(scene: Scene) -> float:
