@@ -131,10 +131,16 @@ class LinkResiduals:
         self._kept += self._squares(end)
         self._next = max(end, self._next)
 
-    def reasons(self) -> Iterator[Reason]:
+    def by_source(self) -> dict[str, Floats]:
+        """(2, n): the links' times, and their squares."""
         rows = self._kept + self._squares(len(self._timeline.times))
-        for source in dict.fromkeys(row[0] for row in rows):
-            times, squares = np.array([row[1:] for row in rows if row[0] == source]).T
+        return {
+            source: np.array([row[1:] for row in rows if row[0] == source]).T
+            for source in dict.fromkeys(row[0] for row in rows)
+        }
+
+    def reasons(self) -> Iterator[Reason]:
+        for source, (times, squares) in self.by_source().items():
             if found := _worst(times, _window_means(squares), _LINK_NOISE**2):
                 finding = f"it is {found[0] ** 0.5:.1f} times its noise off the other sensors"
                 advice = f"widen its noise, or {_ADVICE}"

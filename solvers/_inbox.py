@@ -68,6 +68,11 @@ class Inbox:
         for source, record in self._records.items():
             yield from record.reasons(source, [each.time for each in self._gates[source].run])
 
+    def by_source(self) -> dict[str, Floats]:
+        """(2, n): the times of those that were used, and their normalised innovations squared."""
+        records = self._records.items()
+        return {name: np.array([own.times, own.squares]) for name, own in records if own.times}
+
     def is_due(self) -> bool:
         times = self._timeline.times
         return bool(times and self.waiting) and self.waiting[0].time <= times[-1] + SAME_TIME

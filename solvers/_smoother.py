@@ -10,7 +10,7 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fgnav.core.arrays import finite_array, positive
+from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors import Trajectory
 from fgnav.solvers._estimator import Estimator
@@ -302,6 +302,12 @@ class Smoother:
             last = {key: estimator.estimate(key) for key in poses}
             estimator.marginalize(keys)
             timeline.retire(last)
+
+
+def residuals_of(smoother: Smoother) -> dict[str, Floats]:
+    """For each source, rows of a time and the RMS residual in sigmas that the verdict judges."""
+    found = smoother._link_residuals.by_source() | smoother._inbox.by_source()
+    return {name: np.column_stack([t, np.sqrt(s.clip(0))]) for name, (t, s) in found.items()}
 
 
 def smoother_of(graph: Smoother | Estimator) -> Smoother:

@@ -153,6 +153,7 @@ def run_report(
         table=table,
         loops=results.get("loops", ()),
         points=None if navigator is None else navigator.triangulate().points,
+        residuals=fused.residuals,
     )
     add_biases(report, fused.imu_biases, fused.calibration)
     if "targets" in results:

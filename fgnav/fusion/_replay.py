@@ -22,7 +22,13 @@ from fgnav.fusion._survey import Survey, is_survey, lay_out
 from fgnav.fusion._wheels import WheelLog
 from fgnav.motion import ConstantVelocityModel, ImuModel, OdometryModel
 from fgnav.solvers import MotionModel, Smoother, Transaction
-from fgnav.solvers.internal import SAME_TIME, Navigation, PoseEstimate, online_trajectory
+from fgnav.solvers.internal import (
+    SAME_TIME,
+    Navigation,
+    PoseEstimate,
+    online_trajectory,
+    residuals_of,
+)
 from fgnav.tracking import TargetTracker, TargetUpdate, Tracking
 
 if TYPE_CHECKING:
@@ -42,6 +48,8 @@ class Fused:
         calibration: What was estimated of the sensors, each as a value and a sigma, under names
             such as `wheels.scale` and `fixes.time_offset`.
         refined_camera: The camera that was used, if the frames corrected its lens.
+        residuals: For each source but the camera, rows of a time and an RMS residual in sigmas: a
+            measurement's innovation, or a motion model's misfit to the estimate.
         imu_biases: Rows of a time, and the three biases of the accelerometer (m/s^2) and the three
             of the gyro (rad/s) as known then. None unless an IMU has started.
     """
@@ -53,6 +61,7 @@ class Fused:
     _: KW_ONLY
     calibration: dict[str, tuple[float, float]] = field(default_factory=dict)
     refined_camera: Camera | None = None
+    residuals: dict[str, Floats] = field(default_factory=dict)
     imu_biases: Floats | None = None
 
 
@@ -130,6 +139,7 @@ def fuse(
         tuple(warnings),
         calibration=calibration,
         refined_camera=None if sources.camera is recorded.camera else sources.camera,
+        residuals=residuals_of(smoother),
         imu_biases=np.array(run.imu_biases) if run.imu_biases else None,
     )
 
