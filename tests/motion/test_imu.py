@@ -61,7 +61,9 @@ def test_it_starts_at_rest_or_in_motion_with_any_mounting(angles, rest):
     assert imu.started_at < 22
     assert not smoother.set_aside
     assert np.linalg.norm(error[:3]) < 0.15
-    assert np.linalg.norm(error[3:]) < 2
+    # Five seconds after the last fix, the position's sigma is about a metre.
+    assert np.trace(smoother.estimator.covariance(smoother.node(-1).key)[3:, 3:]) < 2.5
+    assert np.linalg.norm(error[3:]) < 3
     assert nees < 25
     bias = imu.bias(smoother, smoother.node(-1).key)
     np.testing.assert_allclose(bias.gyroscope(), GYRO_BIAS, atol=3e-3)
