@@ -29,7 +29,7 @@ def _fly(
 ) -> dict[str, Metric]:
     smoother = Smoother(start=gtsam.Pose3(world.truth.poses[0]))
     if imu:
-        model = ImuModel(**world.imu_noise, body_T_imu=None)
+        model = ImuModel(estimate_time_offset=False, **world.imu_noise, body_T_imu=None)
         smoother.add(model).add(world.imu_times, world.gyro, world.accel)
     rig: Sequence[Camera] = world.rig if stereo else world.rig[:1]
     frames: Sequence[Frame] = world.frames if stereo else list(map(first_camera, world.frames))

@@ -1,0 +1,267 @@
+"""Rigs, depth, an IMU and long runs, beside ORB-SLAM3 and GTSAM's baselines.
+
+python benchmarks/rigs.py [accuracy] [orb] [loop] [orb_loop] [stereo] [bare] [relative]
+
+`orb` and `orb_loop` need `pip install pyorbslam3`. Times are CPU seconds of all threads.
+"""
+
+import gzip
+import os
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import gtsam
+import numpy as np
+from common import DATA, in_fresh_process, main, print_table
+
+from fgnav import io
+from fgnav.evaluation import compare
+from fgnav.factors import Trajectory
+from fgnav.fusion import fuse
+from fgnav.io.internal import demo_sources
+from fgnav.scenarios import aerial_large, laboratory
+from fgnav.vision import FeatureTracker, VisualNavigator, navigate
+
+EUROC_TRUTH = "mav0/state_groundtruth_estimate0/data.csv"
+# The recording, its file, the sensors, and its truth.
+RUNS = [
+    ("euroc-mh01", "", ["cam0", "cam1", "imu0"], EUROC_TRUTH),
+    ("euroc-mh01", "", ["cam0", "cam1"], EUROC_TRUTH),
+    ("euroc-mh01", "", ["cam0", "imu0"], EUROC_TRUTH),
+    ("euroc-v101-tracks", "sources.toml", None, "groundtruth.csv"),
+    ("tum-rgbd", "sources.toml", None, "groundtruth.txt"),
+    ("kitti06-stereo", "sources.toml", ["camera"], "poses.txt"),
+    ("kitti06-stereo", "sources.toml", None, "poses.txt"),
+    ("kitti07-stereo", "sources.toml", ["camera"], "poses.txt"),
+    ("kitti07-stereo", "sources.toml", None, "poses.txt"),
+]
+
+
+def true_cameras(name, file, sources):
+    """The first camera's true poses. EuRoC states the body's."""
+    path = DATA / name / file
+    truth = io.read_trajectory(path, times=sources.times if file == "poses.txt" else None)
+    mounting = sources.camera.body_T_camera.matrix() if "euroc" in name else np.eye(4)
+    first = 15 * (name == "kitti00-loop")
+    return Trajectory(truth.times[first:], truth.poses[first:] @ mounting)
+
+
+def ours(name, file, use, truth_file, refine_lens=False):
+    """The result, its comparison with the truth, CPU seconds, and those of each frame."""
+    sources, stamps = io.read_sources(DATA / name / file, use=use), []
+    sources = replace(sources, refine_lens=refine_lens)
+    VisualNavigator(sources.rig), FeatureTracker(sources.rig)  # loads the kernels
+    start = time.process_time()
+    fused = fuse(sources, on_pose=lambda _: stamps.append(time.process_time()))
+    seconds, result = time.process_time() - start, fused.tracking.navigation
+    path = result.smoothed.poses @ sources.camera.body_T_camera.matrix()
+    path, truth = Trajectory(result.smoothed.times, path), true_cameras(name, truth_file, sources)
+    ate = compare(path, truth, alignment="rigid" if result.metric else "similarity").ate
+    facts = {"ate": ate, "scale": compare(path, truth).scale, "verdict": result.verdict.level}
+    facts["keyframes"] = f"{sum(e.is_keyframe for e in result.estimates)} of {len(path)}"
+    return facts | {"seconds": seconds, "frames": np.diff(stamps)}
+
+
+def accuracy():
+    rows = []
+    for run in RUNS:
+        found = ours(*run)
+        figures = f"{found['ate']:.4g}", f"{found['scale']:.3f}", f"{found['seconds']:.1f}"
+        rows.append([run[0], ", ".join(run[2] or ["all"]), *figures])
+        rows[-1] += [found["keyframes"], found["verdict"]]
+    header = ["Recording", "Sensors", "ATE (m)", "Scale", "CPU s", "Keyframes", "Verdict"]
+    print_table("After a rigid alignment", header, rows)
+
+
+def _matrix(pose):
+    numbers = ", ".join(map(str, pose.matrix().ravel()))
+    return f"!!opencv-matrix\n  rows: 4\n  cols: 4\n  dt: f\n  data: [{numbers}]"
+
+
+def _orb_settings(sources, size, features):
+    """As in the examples that come with ORB-SLAM3, for this recording's own calibration."""
+    rate = round(1 / np.median(np.diff(sources.times)))
+    keys = {"File.version": '"1.0"', "Camera.type": '"PinHole"', "Camera.RGB": 1}
+    keys |= {"Camera.width": size[1], "Camera.height": size[0], "Camera.fps": rate}
+    for number, camera in enumerate(sources.rig, 1):
+        lens = zip(("k1", "k2", "p1", "p2", "k3"), camera.distortion or [0.0] * 4, strict=False)
+        own = {name: float(getattr(camera, name)) for name in ("fx", "fy", "cx", "cy")} | dict(lens)
+        keys |= {f"Camera{number}.{name}": f"{value:.9f}" for name, value in own.items()}
+    first, last = sources.rig[0].body_T_camera, sources.rig[-1].body_T_camera
+    keys |= {"Stereo.T_c1_c2": _matrix(first.between(last)), "IMU.T_b_c1": _matrix(first)}
+    keys |= {"Stereo.ThDepth": 60.0, "Stereo.b": 0.08, "RGBD.DepthMapFactor": 1.0}
+    keys |= {"IMU.NoiseGyro": "0.00017", "IMU.NoiseAcc": 0.002, "IMU.Frequency": 200.0}
+    keys |= {"IMU.GyroWalk": "0.000019", "IMU.AccWalk": 0.003}
+    extractor = {"nFeatures": features, "scaleFactor": 1.2, "nLevels": 8}
+    extractor |= {"iniThFAST": 20, "minThFAST": 7}
+    keys |= {f"ORBextractor.{name}": value for name, value in extractor.items()}
+    viewer = "KeyFrameSize KeyFrameLineWidth GraphLineWidth PointSize CameraSize CameraLineWidth"
+    viewer += " ViewpointX ViewpointY ViewpointZ ViewpointF"
+    keys |= {f"Viewer.{name}": 1.0 for name in viewer.split()}
+    return "%YAML:1.0\n" + "".join(f"{name}: {value}\n" for name, value in keys.items())
+
+
+def orb_slam(name, file, use, features):
+    """Its CPU seconds on the same images from the same reader, and the share of tracked frames."""
+    import pyorbslam3 as orb
+
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # it prints much
+    sources = io.read_sources(DATA / name / file, use=use)
+    imu, first = sources.frames.imu, next(iter(sources.frames.seen()))
+    sensor = orb.Sensor.RGBD if first.depth is not None else orb.Sensor.MONOCULAR
+    if len(sources.rig) > 1:
+        sensor = orb.Sensor.STEREO if imu is None else orb.Sensor.IMU_STEREO
+    with tempfile.TemporaryDirectory() as folder:
+        words, settings = Path(folder, "words.txt"), Path(folder, "settings.yaml")
+        words.write_bytes(gzip.decompress((DATA / "orb-vocabulary.txt.gz").read_bytes()))
+        settings.write_text(_orb_settings(sources, first.images[0].shape, features))
+        slam = orb.Slam(words, settings, sensor)
+    start, last, tracked = time.process_time(), first.time - 0.05, 0
+    for stamp, images, depth in sources.frames.seen():
+        if len(images) > 1:
+            samples = None
+            if imu is not None:
+                rows = (imu.times > last) & (imu.times <= stamp)
+                samples = np.column_stack([imu.times[rows], imu.gyro[rows], imu.accel[rows]])
+            result = slam.track_stereo(*images, stamp, samples)
+        elif sensor != orb.Sensor.RGBD:
+            result = slam.track_monocular(images[0], stamp)
+        elif depth is not None:
+            result = slam.track_rgbd(images[0], np.nan_to_num(depth), stamp)
+        last, tracked = stamp, tracked + result.pose_valid
+    return time.process_time() - start, tracked / len(sources.times)
+
+
+def _beside_orb(runs):
+    rows = []
+    for run, features in runs:
+        found, memory = in_fresh_process(ours, *run)
+        (seconds, tracked), _ = in_fresh_process(orb_slam, *run[:3], features)
+        rows.append([run[0], f"{found['seconds']:.1f}", f"{seconds:.1f}"])
+        rows[-1] += [f"{found['seconds'] / seconds:.2f}", f"{memory:.0f}", f"{tracked:.0%}"]
+    header = [
+        "Recording",
+        "fgnav (s)",
+        "ORB-SLAM3 (s)",
+        "Ratio",
+        "fgnav's MB",
+        "Its frames tracked",
+    ]
+    print_table("Beside ORB-SLAM3", header, rows)
+
+
+def orb():
+    _beside_orb([(RUNS[0], 1200), (RUNS[4], 1000)])
+
+
+_LOOP = "kitti00-loop", "sources.toml"
+
+
+def orb_loop():
+    _beside_orb([((*_LOOP, ["camera"], "poses.txt", True), 2000)])
+
+
+def loop():
+    rows = []
+    for use, refined in ((["camera"], True), (None, False)):
+        found, memory = in_fresh_process(ours, *_LOOP, use, "poses.txt", refined)
+        # The lens is refined on the first 300 frames, whose images are tracked before the run.
+        frames = found["frames"]
+        early = frames[300:500] if refined else frames[200:400]
+        ratios = frames.max() / np.median(frames), frames[-200:].mean() / early.mean()
+        rows.append([use[0] if use else "camera, imu", f"{found['ate']:.2f}", found["keyframes"]])
+        rows[-1] += [f"{found['seconds']:.0f}", f"{memory:.0f}", f"{ratios[0]:.0f}"]
+        rows[-1] += [f"{ratios[1]:.2f}", found["verdict"]]
+    header = ["Sensors", "ATE (m)", "Keyframes", "CPU s", "MB", "Slowest / median", "Last / early"]
+    print_table("kitti00-loop", [*header, "Verdict"], rows)
+
+
+def _without_covariances(camera, frames, **options):
+    navigator = VisualNavigator(camera, learn_noise=False, **options)
+    navigator.estimator.covariance = lambda key: np.eye(6)
+    start = time.process_time()
+    return navigate(navigator, frames).smoothed, time.process_time() - start
+
+
+def _methods(title, camera, frames, truth, alignment, **options):
+    runs = {
+        method: _without_covariances(camera, frames, method=method, **options)
+        for method in ("lba", "smart", "ba")
+    }
+    rows = []
+    for method, (path, seconds) in runs.items():
+        ate = compare(path, truth, alignment=alignment).ate
+        rows.append([method, f"{seconds:.2f}", f"{seconds / runs['lba'][1]:.1f}", f"{ate:.3f}"])
+    print_table(title, ["Method", "CPU s", "Time / lba", "ATE (m)"], rows)
+
+
+def stereo():
+    sources = demo_sources()
+    truth = io.read_truth(DATA / "kitti00-tracks" / "poses.txt", io.demo_recording())
+    truth, frames = Trajectory(truth.times[15:], truth.poses[15:]), [f for f, _ in sources.frames()]
+    _methods("The demo's stereo tracks", sources.rig, frames, truth, "rigid")
+
+
+def bare():
+    flight = aerial_large(0)
+    options = {"pixel_sigma": flight.pixel_sigma, "start": gtsam.Pose3(flight.truth.poses[0])}
+    _methods("aerial-large", flight.camera, flight.frames, flight.truth, "similarity", **options)
+
+
+def relative_nees(camera, frames, truth, **options):
+    """The median NEES a degree of freedom of the camera's relative poses over 1, 10 and 50 frames.
+
+    Without a scale, the direction of travel is left out, and the truth is scaled to the estimate.
+    """
+    navigator = VisualNavigator(camera, **options)
+    result = navigate(navigator, frames)
+    mounting = np.ravel([camera])[0].body_T_camera
+    true = [gtsam.Pose3(pose) for pose in truth.at(result.smoothed.times).poses]
+    poses, medians = [gtsam.Pose3(pose) * mounting for pose in result.smoothed.poses], []
+    for span in (1, 10, 50):
+        squares = []
+        for i in range(15, len(poses) - span, 7):
+            step, actual = poses[i].between(poses[i + span]), true[i].between(true[i + span])
+            rows = np.hstack([-step.inverse().AdjointMap(), np.eye(6)])
+            rows = rows @ np.kron(np.eye(2), mounting.inverse().AdjointMap())
+            keys = [result.estimates[j].key for j in (i, i + span)]
+            covariance = rows @ navigator.estimator.joint_covariance(keys) @ rows.T
+            kept = np.eye(6)
+            if not result.metric:
+                zoom = np.linalg.norm(step.translation()) / np.linalg.norm(actual.translation())
+                actual = gtsam.Pose3(actual.rotation(), zoom * actual.translation())
+                along = np.append(np.zeros(3), step.rotation().unrotate(step.translation()))
+                kept = np.linalg.svd(along[None])[2][1:]
+            error = kept @ step.localCoordinates(actual)
+            squares.append(error @ np.linalg.solve(kept @ covariance @ kept.T, error) / len(error))
+        medians.append(f"{np.median(squares):.2g}")
+    return medians
+
+
+def relative():
+    world, rows = laboratory(0), []
+    tracker = FeatureTracker(world.camera, loops=False)
+    shots = zip(world.truth.times[:150], world.images(), strict=False)
+    frames = [tracker.add_image(*shot) for shot in shots]
+    seen_from = Trajectory(
+        world.truth.times, world.truth.poses @ world.camera.body_T_camera.matrix()
+    )
+    cases = [("laboratory", world.camera, frames, seen_from)]
+    for name, file, use, truth in (RUNS[1], (*_LOOP, ["camera"], "poses.txt")):
+        sources = io.read_sources(DATA / name / file, use=use)
+        truth = true_cameras(name, truth, sources)
+        frames = [frame for (frame, _), _ in zip(sources.frames(), range(320), strict=False)]
+        covered = truth.covers([frame.time for frame in frames])
+        cases.append(
+            (name, sources.rig, [f for f, c in zip(frames, covered, strict=True) if c], truth)
+        )
+    for name, *case in cases:
+        rows.append([name, *relative_nees(*case), *relative_nees(*case, learn_noise=False)])
+    header = ["Recording", "1", "10", "50", "As stated: 1", "10", "50"]
+    print_table("Median NEES a degree of freedom, over so many frames", header, rows)
+
+
+if __name__ == "__main__":
+    main({part.__name__: part for part in (accuracy, orb, loop, orb_loop, stereo, bare, relative)})
