@@ -161,7 +161,7 @@ class CameraTracker:
 
     def _match(self, picture: Picture, allowed: Image | None) -> Described:
         image = picture.full
-        view, shift = sift(image, allowed, _SIFT_PER_CORNER * self._features), np.inf
+        view, shift = sift(image, allowed, _SIFT_PER_CORNER * self._features, wide=True), np.inf
         for earlier in reversed(self._recent):
             then, now = verified_matches(earlier, view, self._camera, _LEAST_MATCHES)
             if len(now) and earlier is self._recent[-1]:

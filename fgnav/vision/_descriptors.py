@@ -10,6 +10,7 @@ from fgnav.core.arrays import Floats, Image, Ints, inlined, kernel
 from fgnav.factors import Camera
 
 _RATIO = 0.8
+_MOST_BY_SIZE = 0.75
 _RADIUS = 15
 _INLIER_PIXELS = 1.5
 
@@ -28,10 +29,15 @@ class Described:
         return bool(self.descriptors.shape[1] == 32)
 
 
-def sift(image: Image, allowed: Image | None, count: int) -> Described:
-    """The ids are left at -1."""
-    detector = cv2.SIFT_create(count, contrastThreshold=0.01, enable_precise_upscale=True)
+def sift(image: Image, allowed: Image | None, count: int, *, wide: bool = False) -> Described:
+    """The ids are left at -1. `wide` also keeps large keypoints, for wide steps."""
+    detector = cv2.SIFT_create(
+        0 if wide else count, contrastThreshold=0.01, enable_precise_upscale=True
+    )
     keypoints, descriptors = detector.detectAndCompute(image, allowed)
+    if wide and len(keypoints) > count:
+        kept = _lasting(keypoints, count)
+        keypoints, descriptors = [keypoints[row] for row in kept.tolist()], descriptors[kept]
     if not len(keypoints):
         return Described(np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros((0, 128), np.uint8))
     # A point with two orientations comes twice, and must be measured once.
@@ -46,6 +52,15 @@ def sift(image: Image, allowed: Image | None, count: int) -> Described:
     return Described(
         np.full(len(pixels), -1), pixels, np.minimum(512 * roots, 255).astype(np.uint8), angles
     )
+
+
+def _lasting(keypoints: Any, count: int) -> Ints:
+    """The strongest keypoints. In foliage those are specks that no other view shows alike, so the
+    more there are to choose from, the more places go to the largest."""
+    sizes, responses = np.transpose([(each.size, each.response) for each in keypoints])
+    share = np.clip((len(keypoints) / count - 2) / 2, 0, _MOST_BY_SIZE)
+    responses[np.argsort(-sizes, kind="stable")[: int(share * count)]] = np.inf
+    return np.argsort(-responses, kind="stable")[:count]
 
 
 def describe(image: Image, ids: Ints, pixels: Floats) -> Described:
