@@ -12,6 +12,7 @@ from fgnav.report._sample import Sample
 from fgnav.tracking import Tracking
 
 _ELLIPSES_A_TARGET = 25
+_SHOWN_PIXELS = 1400  # across a sample frame, at most
 
 
 def add_targets(report: Report, tracking: Tracking) -> None:
@@ -65,7 +66,10 @@ def add_samples(report: Report, samples: Mapping[int, Sample]) -> None:
         for index, (number, sample) in enumerate(sorted(samples.items()), 1):
             axes: Any = figure.add_subplot(rows, 2, index)
             frame = sample.frame
-            axes.imshow(sample.image, cmap="gray", vmin=0, vmax=255)
+            # Matplotlib takes some 40 bytes for each pixel that it is given.
+            step, extent = width // _SHOWN_PIXELS + 1, (-0.5, width - 0.5, height - 0.5, -0.5)
+            shown = sample.image[step // 2 :: step, step // 2 :: step]
+            axes.imshow(shown, cmap="gray", vmin=0, vmax=255, extent=extent)
             _, then, now = np.intersect1d(
                 sample.previous.track_ids, frame.track_ids, return_indices=True
             )

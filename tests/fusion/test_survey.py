@@ -9,7 +9,8 @@ import pytest
 from PIL import Image
 
 from fgnav import fusion, io
-from fgnav.vision._descriptors import Described, match
+from fgnav.errors import NoAnswerError
+from fgnav.vision._descriptors import Described, match, sift
 from fgnav.vision._faint import faint_matches
 from fgnav.vision._ties import DescribedFrame, neighbours
 
@@ -111,6 +112,22 @@ def test_parts_that_share_nothing_rest_on_their_own_fixes(sources):
     assert misses(fused.tracking.navigation.smoothed.positions).max() < 3.0
 
 
+@pytest.mark.parametrize("method", ["smart", "ba"])
+def test_the_baselines_take_a_survey_too(sources, method):
+    path = fusion.fuse(sources, method=method).tracking.navigation.smoothed
+    assert misses(path.positions).max() < 0.02 * HEIGHT
+
+
+def test_photographs_that_share_nothing_give_no_answer(sources):
+    frames = [frame for frame, _ in sources.frames()]
+    apart = [
+        (DescribedFrame(frame.time, frame.track_ids + 10**5 * number, frame.pixels), ())
+        for number, frame in enumerate(frames)
+    ]
+    with pytest.raises(NoAnswerError):
+        fusion.fuse(replace(sources, frames=lambda: apart))
+
+
 def test_neighbours_lie_across_the_strips_however_dense_these_are():
     along = np.arange(30.0)
     places = np.column_stack([np.append(along, along[::-1]), np.repeat([0, 12.0], 30)])
@@ -135,3 +152,16 @@ def test_faint_matches_are_found_by_their_common_turn_and_none_by_chance():
     assert len(here) > 40
     assert np.mean(here == there) > 0.95
     assert not len(faint_matches(first, unrelated, 15)[0])
+
+
+def test_large_keypoints_are_kept_among_strong_specks():
+    rng = np.random.default_rng(0)
+    specks, blots = (s * cv2.GaussianBlur(rng.normal(size=(300, 300)), (0, 0), s) for s in (1, 4))
+    image = np.clip(128 + 150 * specks + 60 * blots, 0, 255).astype(np.uint8)
+    other = np.clip(128 + 150 * specks.T + 60 * blots, 0, 255).astype(np.uint8)
+
+    def found_again(**options):
+        first, second = (sift(each, None, 100, **options).pixels for each in (image, other))
+        return np.sum(np.linalg.norm(first[:, None] - second, axis=2).min(axis=1) < 2.5)
+
+    assert found_again(wide=True) > 2 * found_again()
