@@ -60,6 +60,8 @@ def try_all(recording, run, subject, faults):
             level, why = verdict.level, [str(reason) for reason in verdict.reasons[:1]]
         except FgnavError as refusal:
             error, sigma, level, why = math.inf, 0.0, "refused", [str(refusal)]
+        except Exception as crash:
+            error, sigma, level, why = math.inf, 0.0, "crashed", [repr(crash)]
         usual = error if usual is None else usual
         bad = error > min(5 * sigma, 3 * usual)
         RUNS.append(Run(recording, fault, error, sigma, level, bad))
@@ -309,7 +311,7 @@ def summary():
         "Good, as recorded": [run for run in RUNS if not run.bad and run.fault == "none"],
         "Good, though spoilt": [run for run in RUNS if not run.bad and run.fault != "none"],
     }
-    levels = ("sound", "doubtful", "failed", "refused")
+    levels = ("sound", "doubtful", "failed", "refused", "crashed")
     rows = [
         [title, len(runs), *(sum(run.verdict == level for run in runs) for level in levels)]
         for title, runs in groups.items()

@@ -8,7 +8,7 @@ from fgnav.core.arrays import Bools, Floats
 from fgnav.factors import Sighting
 from fgnav.solvers import Reason
 from fgnav.uncertainty._odometry import AHEAD, RANGES, TURN
-from fgnav.uncertainty._smoothed_log import SmoothedLog
+from fgnav.uncertainty._smoothed_log import WORST_TURN_SIGMA, SmoothedLog
 
 _SET_ASIDE, _LOST = 0.15, 0.03  # the shares beyond which a run is doubtful
 _LEAST_SAMPLES = 30
@@ -89,6 +89,8 @@ def _poor_fit(path: SmoothedLog) -> Iterator[Reason]:
                 f"no path fits the {name} better than to {path.sigmas[column]:.2f} {unit}",
                 f"{_UNITS}, the landmarks' ids, and that bearings go anticlockwise",
             )
+    if path.sigmas[TURN] >= WORST_TURN_SIGMA:
+        yield Reason("failed", "odometry", "no path fits both it and the sightings", _UNITS)
     if (wrong := path.outliers).mean() > _SET_ASIDE:
         yield Reason(
             "failed" if wrong.mean() > 0.4 else "doubtful",

@@ -84,7 +84,8 @@ def localize(
         first = _anywhere(meadows)
     else:
         raise InputError("there are no sightings to find the start from, so it must be given")
-    options = {"constrain": constrain, "gate": gate}
+    # The regions of a robot that could not be learnt mean nothing, and their hinges never settle.
+    options = {"constrain": constrain and verdict.level != "failed", "gate": gate}
     result = _run(_in_time(log, used), meadows, used, first, camera, progress, on_pose, options)
     if any(margins) and result.covariances is not None:
         frame = np.diag([used.origin_sigma, used.origin_sigma, used.heading_sigma]) ** 2

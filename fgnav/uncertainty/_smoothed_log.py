@@ -9,6 +9,7 @@ from fgnav.core.arrays import Bools, Floats, Ints
 from fgnav.factors import Sighting
 from fgnav.uncertainty._odometry import LogOdometry
 
+WORST_TURN_SIGMA = 1.0  # beyond this, a heading is lost from one pose to the next
 PARAMETERS = (
     *("v_scale", "omega_scale", "omega_offset", "delay"),
     *("x", "y", "yaw", "range_offset", "range_scale"),

@@ -1,6 +1,7 @@
 """A whole log smoothed at once, with the robot's parameters and noise among the unknowns."""
 
 import math
+from copy import copy
 from operator import attrgetter
 from typing import Any
 
@@ -22,9 +23,9 @@ from fgnav.solvers.internal import SAME_TIME
 from fgnav.uncertainty._chain import ChainSolution, solve_chain
 from fgnav.uncertainty._first_path import first_path
 from fgnav.uncertainty._log import RobotLog
-from fgnav.uncertainty._odometry import LogOdometry
+from fgnav.uncertainty._odometry import TURN, LogOdometry
 from fgnav.uncertainty._region import Region
-from fgnav.uncertainty._smoothed_log import PARAMETERS, SmoothedLog
+from fgnav.uncertainty._smoothed_log import PARAMETERS, WORST_TURN_SIGMA, SmoothedLog
 
 # The usual value of each of `PARAMETERS`, and how far from that an unknown robot may be.
 _USUAL = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
@@ -51,10 +52,10 @@ def usable_sightings(log: RobotLog) -> list[Sighting]:
 def smooth_log(log: RobotLog, landmarks: Landmarks, start: Region | None) -> SmoothedLog:
     """The log needs `usable_sightings`. A start helps to find the path, and holds it loosely."""
     problem = _Problem(log, landmarks, start)
-    problem.converge(_EARLY_CUTOFF, tolerance=0.1)
-    if problem.begin_again():
-        problem.converge(_EARLY_CUTOFF, tolerance=0.1)
-    problem.converge(_CUTOFF, tolerance=0.02)
+    problem.settle()
+    if (second := problem.begun_again()) is not None:
+        second.settle()
+        problem = min(problem, second, key=_Problem.log_noise)
     absorbed = problem.leverages
     # Errors that last have pulled the path along. With less weight on them, more of them shows.
     for _ in range(2):
@@ -110,7 +111,15 @@ class _Problem:
         self._usual[_YAW], self._variances = yaw, _LOOSE_SIGMAS**2
         self._parameters = np.concatenate([parameters[:4], self._usual[4:7], parameters[7:]])
 
-    def begin_again(self) -> bool:
+    def settle(self) -> None:
+        self.converge(_EARLY_CUTOFF, tolerance=0.1)
+        self.converge(_CUTOFF, tolerance=0.02)
+
+    def log_noise(self) -> float:
+        """Less for the solution that needs less noise to explain the log."""
+        return float(np.log(self._variances).sum())
+
+    def begun_again(self) -> "_Problem | None":
         """For an unusual robot, the first path may have led to a false minimum."""
         found = self._parameters.copy()
 
@@ -124,10 +133,12 @@ class _Problem:
             found[_DELAY] = best if cost(best) < cost(found[_DELAY]) - 0.2 else found[_DELAY]
         off = np.abs(found - self._usual) / self._spread
         if max(off[[0, 1, -1]].max(), off[_DELAY] / 2) < 1 or found[[0, 1, -1]].min() < 1e-3:
-            return False
-        self._usual[_DELAY] = found[_DELAY]
-        self._begin(found)
-        return True
+            return None
+        second = copy(self)
+        second._usual = self._usual.copy()
+        second._usual[_DELAY] = found[_DELAY]
+        second._begin(found)
+        return second
 
     def converge(self, cutoff: float, *, tolerance: float) -> None:
         """Gauss-Newton steps. A row that is z sigmas off weighs 1 / (1 + (z / cutoff)^4)."""
@@ -171,6 +182,7 @@ class _Problem:
         found = self._variances * (squares + 1e-6) / (samples + 1e-6)
         trust = samples / (samples + _PRIOR_SAMPLES)
         variances = np.maximum(found**trust * _LOOSE_SIGMAS ** (2 - 2 * trust), 1e-10)
+        variances[TURN] = min(variances[TURN], WORST_TURN_SIGMA**2)
         if self._correlation_time:  # the sightings' leverages no longer tell what they lose
             variances[:2], samples[:2] = self._variances[:2], self._samples[:2]
         self._variances, self._samples = variances, samples

@@ -184,6 +184,7 @@ def mirrored(log):
         ({}, replace(RIGHT, sensor=replace(RIGHT.sensor, bearing_sigma=0.003)), "bearing bound"),
         ({"delay": 1.5}, None, "one clock"),
         ({"scales": (0.3048, 1, 1)}, None, "units"),
+        ({"scales": (1, 1, 3.28), "parts": "r"}, None, "units"),
         ({"scales": (1, 1, 100)}, None, "units"),
         ({"scales": (1, 1 / 57.3, 1)}, None, "omega"),
         ({"map": moved}, None, "landmark 0"),
