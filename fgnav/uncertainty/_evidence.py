@@ -82,12 +82,15 @@ def _poor_fit(path: SmoothedLog) -> Iterator[Reason]:
     ranges = [sighting.range for sighting in path.sightings if sighting.range is not None]
     limits = _WORST_BEARING, _WORST_RANGE_SHARE * float(np.median(np.abs(ranges or [1.0]))) + 0.3
     for column, (name, unit) in enumerate((("bearings", "rad"), ("ranges", "m"))):
-        if path.samples[column] > 3 and path.sigmas[column] > limits[column]:
+        errors = path.errors[path.inliers[:, column], column]
+        noise = max(path.sigmas[column], float(np.linalg.norm(errors)) / max(len(errors), 1) ** 0.5)
+        if path.samples[column] > 3 and noise > limits[column]:
             yield Reason(
                 "failed",
                 "sightings",
-                f"no path fits the {name} better than to {path.sigmas[column]:.2f} {unit}",
-                f"{_UNITS}, the landmarks' ids, and that bearings go anticlockwise",
+                f"no path fits the {name} better than to {noise:.2f} {unit}",
+                f"{_UNITS}, the landmarks' ids, and that bearings and omega are radians "
+                "anticlockwise",
             )
     if path.sigmas[TURN] >= WORST_TURN_SIGMA:
         yield Reason("failed", "odometry", "no path fits both it and the sightings", _UNITS)
