@@ -16,10 +16,12 @@ from fgnav.vision._flow import corners
 from fgnav.vision._places import Places
 
 _SIFT_PER_CORNER = 9
+# A small image gets fewer than the usual number: their patches would overlap and share errors.
+USUAL_FEATURES, _PIXELS_A_CORNER = 400, 400
 _LEAST_MATCHES = 15
 _LEAST_LOOP_MATCHES = 20
 # A keyframe comes when this share of the corners is lost, or the parallax reaches this angle.
-_KEYFRAME_LOSS, _KEYFRAME_PARALLAX = 0.15, 0.03
+_KEYFRAME_LOSS, _KEYFRAME_PARALLAX = 0.25, 0.03
 # The share of a remembered view's corners that are still followed.
 _SAME_PLACE, _SAME_PLACE_IN_LOOP = 0.5, 0.65
 # For so many frames after flow fails, the last good image is tried again: blur passes.
@@ -125,10 +127,13 @@ class CameraTracker:
             self._corners.keep(allowed[rows, columns] > 0)
         if not self._needs_keyframe():
             return []
-        spacing = max(5.0, 0.45 * np.sqrt(image.size / self._features))
+        count = self._features
+        if count == USUAL_FEATURES:
+            count = min(count, image.size // _PIXELS_A_CORNER)
+        spacing = max(5.0, 0.45 * np.sqrt(image.size / max(count, 1)))
         allowed = np.ones_like(image) if allowed is None else allowed.copy()
         cv2.rectangle(allowed, (0, 0), (image.shape[1] - 1, image.shape[0] - 1), 0, 20)
-        wanted = self._features - len(self._corners.ids)
+        wanted = count - len(self._corners.ids)
         found = corners(image, allowed, self._corners.pixels, wanted, spacing)
         self._corners.add(image, self._new_ids(len(found)), found)
         ids, pixels = self._corners.ids, self._corners.pixels

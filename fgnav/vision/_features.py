@@ -13,7 +13,7 @@ from fgnav.core.images import grey
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Odometry
 from fgnav.factors.internal import cameras_of
-from fgnav.vision._camera_tracker import CameraTracker
+from fgnav.vision._camera_tracker import USUAL_FEATURES, CameraTracker
 from fgnav.vision._corners import Picture, picture_of
 from fgnav.vision._depth import depths_at
 from fgnav.vision._stereo import Stereo, overlap
@@ -40,7 +40,8 @@ class FeatureTracker:
             it as a stereo pair; any other follows features of its own.
         mode: `flow` follows corners, for video; `sift` matches keypoints, for wide steps;
             `auto` takes flow wherever it works.
-        features: How many corners to follow. SIFT finds up to nine times as many keypoints.
+        features: How many corners to follow. The default is lowered for images under 160,000
+            pixels. SIFT finds up to nine times as many keypoints.
         mask: An image that is zero where no feature of the first camera may lie.
         loops: Whether to recognise places, and link their tracks in `Frame.links`.
 
@@ -55,7 +56,7 @@ class FeatureTracker:
         camera: Camera | Sequence[Camera],
         *,
         mode: str = "auto",
-        features: int = 400,
+        features: int = USUAL_FEATURES,
         mask: ArrayLike | None = None,
         loops: bool = True,
     ) -> None:
