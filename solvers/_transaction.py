@@ -5,7 +5,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from fgnav.errors import FgnavError, InputError, NoAnswerError
-from fgnav.solvers._estimator import Estimator, release_damping
+from fgnav.solvers._access import release_damping
+from fgnav.solvers._estimator import Estimator
 from fgnav.solvers._record import Changes, Factor, copied
 
 

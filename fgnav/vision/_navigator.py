@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import Any
 
 import gtsam
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import Floats, Ints, positive
-from fgnav.errors import InputError, NoAnswerError, UnderconstrainedError
+from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Odometry, Trajectory
 from fgnav.factors.internal import (
     DEPTH_SIGMA,
@@ -22,13 +21,8 @@ from fgnav.motion import OdometryModel
 from fgnav.motion.internal import between
 from fgnav.solvers import Estimator, Smoother, Transaction
 from fgnav.solvers.internal import (
-    Extrapolation,
     PoseEstimate,
     Status,
-    advanced,
-    is_damped,
-    linearized_at,
-    with_thresholds,
 )
 from fgnav.vision import _light as light
 from fgnav.vision import _matching as matching
@@ -39,10 +33,10 @@ from fgnav.vision._front_end import FrontEnd, Placement
 from fgnav.vision._keyframes import Keyframes
 from fgnav.vision._loops import is_loop, loop_closure
 from fgnav.vision._repeats import Repeats
-from fgnav.vision._scale import GUESSED, KNOWN, ScaleGuard, anchor, scale_sigma
 from fgnav.vision._scene import Scene
 from fgnav.vision._shutter import Shutter
 from fgnav.vision._structure import Structure, triangulate_all
+from fgnav.vision._updates import Updates
 from fgnav.vision._view import View, view_of
 from fgnav.vision._warm_up import warm_up_navigator
 
@@ -54,18 +48,9 @@ _METHODS: dict[str, Callable[[Scene, bool], Method]] = {
 }
 METHODS = tuple(_METHODS)
 
-# In radians, and for lengths as a share of the scene's depth.
-# The error of a linearisation grows with its square, and must stay below a rotation's sigma.
-_TURN_THRESHOLD, _SHIFT_THRESHOLD = 0.003, 0.002
-_LANDMARK_THRESHOLD = 0.1
-_RELINEARIZE_BUDGET = 40  # variables an update
 # A prediction only guides the search for the pose, which should not trust it too much.
 _PREDICTION_MARGIN = 3.0
 _ENOUGH_TO_JUDGE = 20
-# While the scale is a guess, so many keyframes are solved in batch: iSAM2's steps could overshoot.
-_MOST_BATCHES = 30
-_CHECK_GROWTH = 1.2  # of the graph, between later batches that ask whether the scale is known
-_FIRST_BATCHES = 10  # likewise beside an IMU, whose tilt and velocity are still open
 
 
 class VisualNavigator:
@@ -133,13 +118,12 @@ class VisualNavigator:
         )
         self._keyframes = Keyframes(self._scene) if keyframes else None
         self._odometry = smoother.add(OdometryModel())
-        self._repeats, self._has_weak_scale, self._is_inertial = Repeats(), True, False
+        self._repeats = Repeats()
         self._record = smoother.add(Evidence(self._scene, metric=scene_depth is not None))
         self._times, self._statuses = self._record.times, self._record.statuses
         self._numbers: list[int] = []  # of the frames that are in the graph
         self._covariance = np.zeros((6, 6))  # of the last of those
-        self._open_since: int | None = None  # the keyframe from which the scale is a guess
-        self._tuned_depth = self._next_check = 0.0
+        self._updates = Updates(self._blocks, self._record)
 
     @property
     def smoother(self) -> Smoother:
@@ -248,22 +232,7 @@ class VisualNavigator:
         return view
 
     def _is_settled(self) -> bool:
-        return self._scene.depth_is_measured and not (self._open_since and self._needs_batch())
-
-    def _needs_batch(self) -> bool:
-        since, count = self._open_since, len(self._numbers)
-        if self._is_inertial and count <= _FIRST_BATCHES:
-            return True
-        return since is not None and count <= since + _MOST_BATCHES
-
-    def _scale_is_known(self, changes: Transaction, warnings: list[str]) -> bool:
-        """iSAM2's mixed linearisation points feign knowledge of it, so a batch must confirm it."""
-        if not changes.batch:
-            if len(self._numbers) < self._next_check or scale_sigma(self._scene) >= KNOWN:
-                return False
-            self._next_check = _CHECK_GROWTH * len(self._numbers)
-            self._commit(Transaction(source="the camera", batch=True), warnings)
-        return not is_damped(self.estimator) and scale_sigma(self._scene) < KNOWN
+        return self._scene.depth_is_measured and not self._updates.is_finding_scale
 
     def _pixel_noise(self) -> float:
         return self._scene.pixel_sigma * float(np.sqrt(self._scene.spread))
@@ -307,24 +276,11 @@ class VisualNavigator:
         returned, drifted = (
             matching.rejoin(scene, view) if placement.admitted else (view.slots[:0],) * 2
         )
-        if not (self._record.metric or self._record.is_aided or self._open_since):
-            changes.factors += anchor(scene)
-        self._follow_scale(changes)
-        self._blocks.extend(changes, placement)
+        self._updates.prepare(changes, placement, has_scale=self._front_end.has_scale)
         self._blocks.closing_loop = len(drifted) > len(returned)
-        self._tune_thresholds()
-        changes.batch = self._needs_batch()
-        if self._method.startswith("lba") and view.frame and not changes.resets:
-            self._start_beside_neighbour(changes)
-        is_guarded = self._has_weak_scale and not changes.batch
-        guard = ScaleGuard(scene, whole=changes.iterations > 1) if is_guarded else None
-        self._commit(changes, warnings)
-        if guard is not None and (undoing := guard.undoing(holds=not self._record.is_aided)):
-            self._commit(undoing, warnings)
+        self._updates.apply(changes, warnings)
         if self._blocks.closing_loop:
             returned = np.append(returned, self._close_loop(view, drifted, warnings))
-        if self._open_since is not None and self._scale_is_known(changes, warnings):
-            self._open_since, self._record.metric, self._record.scale_is_open = None, True, False
         self._covariance = self.estimator.covariance(key)
         refound = 0 if is_loop(scene, returned) else len(returned)
         return PoseEstimate(
@@ -340,29 +296,6 @@ class VisualNavigator:
             refound=refound,
         )
 
-    def _start_beside_neighbour(self, changes: Transaction) -> None:
-        """The factors see only relative poses. So the new pose is linearised with the same lag as
-        the one before it: without that, a shift of the whole chain would look like a step."""
-        before, key = self._scene.keys[-2:]
-        if (
-            key in changes.variables
-            and before in self.estimator
-            and changes.iterations == 1
-            and not changes.batch
-        ):
-            step = self.estimator.estimate(before).between(changes.variables[key])
-            changes.variables[key] = advanced(linearized_at(self.estimator, before), step)
-
-    def _follow_scale(self, changes: Transaction) -> None:
-        """Beside an IMU the factors are linear in the scale, and are renewed if it moves."""
-        scene = self._scene
-        if not (self._is_inertial and self._has_weak_scale and self._front_end.has_scale):
-            return
-        if not self._needs_batch() and (not scene.has_inertial_scale or self._blocks.is_stale()):
-            scene.has_inertial_scale = True
-            self._blocks.close()
-            self._blocks.method.refresh(changes)
-
     def _note(self, number: int, placement: Placement, warnings: list[str]) -> None:
         self._statuses[number] = placement.status
         if placement.restarted_from is not None:
@@ -370,10 +303,6 @@ class VisualNavigator:
             self._statuses[first:] = ["tracking"] * (number + 1 - first)
             if placement.carries_scale:
                 self._record.restarts.append((first - 1, number, placement.scale_sigma))
-        if placement.scale_sigma == GUESSED and not self._record.metric:
-            self._open_since, self._record.scale_is_open = len(self._numbers), True
-        if self._scene.further[1] >= matching.LEAST_POINTS and self._scene.depth_is_measured:
-            self._record.metric, self._has_weak_scale = True, False
         if placement.ambiguous:
             warnings.append("the scene is flat and two motions explain it about equally well")
 
@@ -391,10 +320,7 @@ class VisualNavigator:
         if odometry is None and scene.keys and (step := node.step) is not None:
             sigmas = (_PREDICTION_MARGIN * s for s in (step.position_sigma, step.rotation_sigma))
             odometry = type(step)(smoother.pose(scene.keys[-1]).between(node.pose), *sigmas)
-        self._has_weak_scale &= odometry is None or isinstance(odometry, Extrapolation)
-        self._is_inertial |= isinstance(odometry, Extrapolation)
-        self._record.is_aided |= odometry is not None
-        self._record.metric |= odometry is not None and not isinstance(odometry, Extrapolation)
+        self._updates.note_step(odometry)
         scene.keys.append(node.key)
         scene.times.append(frame.time)
         scene.forget_poses()
@@ -406,45 +332,12 @@ class VisualNavigator:
         if closure is None:
             return rows[:0]
         scaffolds = list(closure.factors)
-        self._commit(closure, warnings)
+        self._updates.commit(closure, warnings)
         returned, _ = matching.rejoin(self._scene, view)
         changes = Transaction(removed=scaffolds, source="a loop")
         self._blocks.extend_open_block(changes)
-        self._commit(changes, warnings)
+        self._updates.commit(changes, warnings)
         return returned
-
-    def _tune_thresholds(self) -> None:
-        depth = self._scene.depth
-        if not depth / 3 < self._tuned_depth < 3 * depth:
-            self._tuned_depth, self.estimator.relinearize_skip = depth, 1
-            if self._method.startswith("lba"):  # the baselines' own factors need every check
-                self.estimator.relinearize_budget = _RELINEARIZE_BUDGET
-            self.estimator.relinearize_threshold = with_thresholds(
-                self.estimator.relinearize_threshold,
-                x=np.repeat([_TURN_THRESHOLD, _SHIFT_THRESHOLD * depth], 3),
-                l=_LANDMARK_THRESHOLD * depth,
-            )
-
-    def _repair(self, changes: Transaction, error: NoAnswerError) -> bool:
-        """Undamped steps can run away where the scale is weak; Levenberg-Marquardt's cannot."""
-        if self._blocks.method.repair(changes, error):
-            return True
-        ran_away = isinstance(error, UnderconstrainedError) and error.key in self._scene.keys
-        if ran_away and not changes.batch:
-            changes.batch = True
-            return True
-        return False
-
-    def _commit(self, changes: Transaction, warnings: list[str]) -> None:
-        changes.repair = partial(self._repair, changes)
-        try:
-            outcome = self.smoother.commit(changes)
-        finally:
-            changes.repair = None
-        if changes in outcome.errors:
-            self._blocks.close()
-        warnings += outcome.warnings
-        self._scene.forget_poses()
 
 
 def body_poses(navigator: VisualNavigator, frames: Iterable[int]) -> list[gtsam.Pose3]:
