@@ -3,6 +3,7 @@
 import inspect
 import typing
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import gtsam
@@ -168,6 +169,8 @@ def _retract(variable: Any, step: Floats) -> Any:
 def _annotated_kinds(function: Callable[..., Any]) -> list[list[str]]:
     """For each parameter, the GTSAM types that its annotation allows; empty for any type."""
     # Many factors are made from one function, and a signature is slow to find.
+    if isinstance(function, partial) and not function.keywords:
+        return _annotated_kinds(function.func)[len(function.args) :]
     code = getattr(function, "__code__", None), inspect.ismethod(function)
     if code in _KINDS:
         return _KINDS[code]

@@ -58,7 +58,7 @@ class Estimator:
         self._damping: dict[int, Factor] = {}  # by key; see `_hold`
         self.relinearize_skip, self._skipped = 1, 0
         self.relinearize_budget: int | None = None
-        self._converged = True
+        self._converged, self._version = True, 0
         self._qr_updates, self._qr_patience = 0, _QR_PATIENCE
         self._smoother: Any = None
 
@@ -298,6 +298,7 @@ class Estimator:
         self, changes: Changes, iterations: int, at_least: Elimination = Elimination.CHOLESKY
     ) -> None:
         had, applied = self._tree.elimination, None
+        self._version += 1
         self._newest = newest_of(changes.kinds, self._newest)
         try:
             if had == Elimination.QR and self._cholesky_is_due():

@@ -9,6 +9,7 @@ import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats
+from fgnav.solvers._access import estimates_of
 from fgnav.solvers._estimator import Estimator
 from fgnav.solvers._models import MotionModel
 from fgnav.solvers._runs import LEAST_RUN
@@ -120,6 +121,7 @@ class LinkResiduals:
         self._timeline, self._estimator = timeline, estimator
         self._sources: dict[MotionModel, str] = {}
         self._kept: list[tuple[str, float, float]] = []
+        self._live: tuple[int, list[tuple[str, float, float]]] = -1, []  # as of one update
         self._next = 1  # the first pose whose links are not among those
 
     def note_source(self, model: MotionModel, link: Transaction) -> None:
@@ -133,7 +135,9 @@ class LinkResiduals:
 
     def by_source(self) -> dict[str, Floats]:
         """(2, n): the links' times, and their squares."""
-        rows = self._kept + self._squares(len(self._timeline.times))
+        if self._live[0] != self._estimator._version:
+            self._live = self._estimator._version, self._squares(len(self._timeline.times))
+        rows = self._kept + self._live[1]
         return {
             source: np.array([row[1:] for row in rows if row[0] == source]).T
             for source in dict.fromkeys(row[0] for row in rows)
@@ -152,11 +156,10 @@ class LinkResiduals:
     def _squares(self, end: int) -> list[tuple[str, float, float]]:
         """Each link's source, time, and whitened residual squared for each degree of freedom."""
         timeline, estimator, rows = self._timeline, self._estimator, []
+        values = estimates_of(estimator)
         for index in range(self._next, min(end, len(timeline.keys))):
             for model, factors in timeline.links.get(timeline.keys[index], {}).items():
-                values, live = gtsam.Values(), list(filter(estimator.has_factor, factors))
-                for key in {key for factor in live for key in factor.keys()}:
-                    values.insert(key, estimator.estimate(key))
+                live = filter(estimator.has_factor, factors)
                 judged = (model.misfit(factor, values) for factor in live)
                 if (found := [r for r in judged if r is not None]) and model in self._sources:
                     square = float(np.mean(np.concatenate(found) ** 2))

@@ -63,9 +63,9 @@ def add_placed(
         record.statuses.append(status)
         record.keyframes.append(Keyframe(number, matched, len(view.slots), scene.depth, spread))
     navigator._blocks.extend(changes, Placement("tracking", views))
-    navigator._tune_thresholds()
+    navigator._updates.tune_thresholds()
     warnings: list[str] = []
-    navigator._commit(changes, warnings)
+    navigator._updates.commit(changes, warnings)
     return [
         PoseEstimate(
             each.frame.time,

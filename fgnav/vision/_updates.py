@@ -72,7 +72,7 @@ class Updates:
             self._blocks.close()
             self._blocks.method.refresh(changes)
         self._blocks.extend(changes, placement)
-        self._tune_thresholds()
+        self.tune_thresholds()
 
     def apply(self, changes: Transaction, warnings: list[str]) -> None:
         """Commit a keyframe's changes, and undo a step that has strayed."""
@@ -117,7 +117,7 @@ class Updates:
             step = estimator.estimate(keys[-2]).between(changes.variables[keys[-1]])
             changes.variables[keys[-1]] = advanced(linearized_at(estimator, keys[-2]), step)
 
-    def _tune_thresholds(self) -> None:
+    def tune_thresholds(self) -> None:
         """Each change rebuilds the Bayes tree."""
         depth, estimator, thresholds = self._scene.depth, self._scene.estimator, self._thresholds
         noise = self._light and self._light.noise
