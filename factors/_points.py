@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints, inlined, kernel
-from fgnav.factors._rig import Rig, camera_of, camera_poses
+from fgnav.factors._rig import Rig, camera_of, camera_poses, through_lens
 
 
 class Tracks(NamedTuple):
@@ -203,6 +203,8 @@ def fit_point(
             pose, weights = placed[_camera_index(tracks, rig, i)], rig.weights[tracks.sensors[i]]
             if not linearize(host, point, pose, tracks.rays[i], weights, rows[i - first]):
                 return -1.0
+            if rig.lenses.shape[1] and tracks.sensors[i] < len(rig.mounts):
+                through_lens(rig, tracks.sensors[i], tracks.rays[i], rows[i - first], PARENT)
         point_system(rows, last + 1 - first, system)
         prior = factorize(system, point[2], typical, -1.0)
         s = system

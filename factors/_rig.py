@@ -17,6 +17,7 @@ from fgnav.factors._views import pixel_weights
 # Structured light and stereo both measure disparity, so their error in inverse depth is the same
 # at all ranges. This is a consumer depth camera's, its calibration included: 1/m, or m at 1 m.
 DEPTH_SIGMA = 0.005
+_KNOTS, _LEAST_MAGNIFICATION = 64, 0.01
 
 
 class Rig(NamedTuple):
@@ -24,11 +25,13 @@ class Rig(NamedTuple):
     mounts: (n, 4, 4) matrices `first_T_camera`.
     adjoints: (n, 6, 6), which turn a step of the first camera into each camera's own.
     weights: (2 n, 2), which turn each sensor's residual into sigmas. A depth's second is zero.
+    lenses: (n, knots, 2), each lens's `_magnifications`; without knots if none distorts.
     """
 
     mounts: Floats
     adjoints: Floats
     weights: Floats
+    lenses: Floats
 
 
 def rig_of(cameras: Sequence[Camera], pixel_sigma: float, depth_sigma: float = DEPTH_SIGMA) -> Rig:
@@ -39,7 +42,45 @@ def rig_of(cameras: Sequence[Camera], pixel_sigma: float, depth_sigma: float = D
         np.array([mount.matrix() for mount in mounts]),
         np.array([mount.inverse().AdjointMap() for mount in mounts]).copy(),
         np.array(weights),
+        np.array([_magnifications(each) for each in cameras])
+        if any(each.model == "fisheye" or any(each.distortion) for each in cameras)
+        else np.zeros((len(cameras), 0, 2)),
     )
+
+
+def _magnifications(camera: Camera) -> Floats:
+    """Along the radius and across it, at the radii r with even steps of r / (1 + r) from 0 to 1."""
+    shares = np.linspace(0, 1, _KNOTS).clip(1e-3, 1 - 1e-3)
+    radii = shares / (1 - shares)
+
+    def bent(radius: Floats) -> Floats:
+        right, left = (
+            camera.project(np.outer(r, [1, 0, 0]) + np.eye(3)[2]) for r in (radius, -radius)
+        )
+        return np.asarray((right - left)[:, 0] / (2 * camera.fx))
+
+    along = (bent(radii + 1e-4) - bent(radii - 1e-4)) / 2e-4
+    return np.maximum(np.column_stack([along, bent(radii) / radii]), _LEAST_MAGNIFICATION)
+
+
+@inlined
+def through_lens(rig: Rig, camera: int, ray: Floats, rows: Floats, columns: int) -> None:
+    """A pixel's noise is even in the image as it was taken, and not among the undistorted rays.
+
+    With the magnifications m_r and m_t, and the ray's direction u from the centre:
+
+        rows <- (m_t I + (m_r - m_t) u u') rows
+    """
+    table, square = rig.lenses[camera], ray[0] ** 2 + ray[1] ** 2 + 1e-18
+    place = (len(table) - 1) * (1 - 1 / (1 + np.sqrt(square)))
+    knot = min(max(int(place), 0), len(table) - 2)
+    along = table[knot, 0] + (place - knot) * (table[knot + 1, 0] - table[knot, 0])
+    across = table[knot, 1] + (place - knot) * (table[knot + 1, 1] - table[knot, 1])
+    gain, aspect = (along - across) / square, rig.weights[camera, 0] / rig.weights[camera, 1]
+    xx, yy, xy = across + gain * ray[0] ** 2, across + gain * ray[1] ** 2, gain * ray[0] * ray[1]
+    for j in range(columns):
+        x, y = rows[0, j], rows[1, j]
+        rows[0, j], rows[1, j] = xx * x + xy * aspect * y, xy / aspect * x + yy * y
 
 
 def rays_by_camera(cameras: Sequence[Camera], seen_by: Ints, pixels: Floats) -> Floats:

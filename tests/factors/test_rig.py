@@ -122,6 +122,19 @@ def test_a_second_camera_or_a_depth_measures_scale(rig, depth_share):
     assert factor.error(stretched) > 100
 
 
+def test_noise_is_weighed_in_the_image_as_it_was_taken():
+    """Undoing barrel distortion enlarges the noise towards the corners."""
+    wide = replace(RIG[0], distortion=(-0.28, 0.07, 0, 0))
+    scene = Scene(0, [wide], views=4, points=400, noise=0)
+    points, rng = scene.points * [2.5, 2.5, 1], np.random.default_rng(1)
+    local = [
+        scene.pose(k, 0).transformTo(points[t])
+        for k, t in zip(scene.keys, scene.tracks, strict=True)
+    ]
+    scene.pixels = rng.normal(wide.project(local), 1.0)
+    assert 2 * scene.factor().error(scene.values) == pytest.approx(5 * 400, rel=0.08)
+
+
 def depth_factor(key, landmark, camera, depth):
     def error(_, values, jacobians):
         def miss(step):
