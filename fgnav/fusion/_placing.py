@@ -17,6 +17,7 @@ _LEAST_FIXES, _LEAST_SPAN = 5, 50.0
 # and a bend is waited for during the first frames.
 _LEAST_LEVEL_SPAN, _LEAST_BEND, _FRAMES_FOR_A_BEND = 20.0, 10.0, 30
 _MOST_FRAMES = 500
+_START_TURN = 0.3  # the sigma of the placed start's orientation
 _TOP_SPEED = 30.0
 
 
@@ -56,17 +57,25 @@ class Fixes(NamedTuple):
         return bool(np.linalg.svd(shifts, compute_uv=False)[1] > _LEAST_BEND * count**0.5)
 
     def place(
-        self, path: Trajectory, *, metric: bool, level: bool
+        self, path: Trajectory, *, metric: bool, level: bool, upright: bool = False
     ) -> tuple[gtsam.Pose3, Floats, float]:
-        """The first pose, its sigmas, and the scale. A `level` path is only turned about z."""
-        move, scale = _aligned(path, self, metric=metric, level=level)
+        """The first pose, its sigmas, and the scale. A `level` path is only turned about z.
+
+        With `upright`, a bend that is within the fixes' noise does not decide the roll.
+        """
+        sigma, shifts = float(np.median(self.sigmas)), self.points - self.points.mean(axis=0)
+        weight = 0.0
+        if upright and np.linalg.svd(shifts, compute_uv=False)[1] < sigma * len(shifts) ** 0.5:
+            weight = sigma / _START_TURN
+        move, scale = _aligned(path, self, weight, metric=metric, level=level)
         start = move * gtsam.Pose3(path.poses[0])
         extent = np.ptp(self.points[path.covers(self.times, max_gap=np.inf)], axis=0).max()
-        return start, np.repeat([0.3, 10 * np.median(self.sigmas) + 0.1 * extent + 1], 3), scale
+        reach = 10 * np.median(self.sigmas) + 0.1 * extent + 1
+        return start, np.repeat([_START_TURN, reach], 3), scale
 
 
 def _aligned(
-    path: Trajectory, fixes: Fixes, *, metric: bool, level: bool
+    path: Trajectory, fixes: Fixes, weight: float, *, metric: bool, level: bool
 ) -> tuple[gtsam.Pose3, float]:
     """The move and the scale that lay the path on the fixes, of which a few may be wrong."""
     from scipy.spatial.transform import Rotation
@@ -84,7 +93,9 @@ def _aligned(
         if not metric and not a.any():
             raise NoAnswerError("the camera does not move, so positions cannot give its scale")
         scale = 1.0 if metric else float(np.linalg.norm(b) / np.linalg.norm(a))
-        rotation = Rotation.from_matrix(_heading(a, b) if level else _rotation(scale * a, b))
+        rotation = Rotation.from_matrix(
+            _heading(a, b) if level else _rotation(scale * a, b, weight)
+        )
         shift = (points - scale * rotation.apply(own))[kept].mean(axis=0)
         misses = np.linalg.norm(points - scale * rotation.apply(own) - shift, axis=1)
         kept = misses <= 2.5 * np.median(misses) + 1e-9
@@ -96,13 +107,13 @@ def _heading(own: Floats, measured: Floats) -> Floats:
     return np.asarray(gtsam.Rot3.Rz(np.angle(turn)).matrix())
 
 
-def _rotation(own: Floats, measured: Floats) -> Floats:
+def _rotation(own: Floats, measured: Floats, least_weight: float) -> Floats:
     """A straight path leaves the roll open; the body then starts upright. If that would make a
     level path a climb, it looks straight down instead, as a drone's camera does."""
     from scipy.spatial.transform import Rotation
 
     climbs = [np.sum(each[:, 2] ** 2) > np.sum(each[:, :2] ** 2) for each in (own, measured)]
-    weight = 0.03 * np.linalg.norm(measured) + 1e-3
+    weight = max(0.03 * float(np.linalg.norm(measured)) + 1e-3, least_weight)
     world = np.array([[1e-6, 0, 0], [0, 0, 1]]) * weight
     body = np.array([[0, 0, 1e-6], [-1, 0, 0]]) * weight if climbs == [True, False] else world
     found = Rotation.align_vectors(np.vstack([measured, world]), np.vstack([own, body]))[0]

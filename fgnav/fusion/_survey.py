@@ -66,7 +66,10 @@ def lay_out(sources: Sources, frames: Sequence[Frame]) -> Survey | None:
     times = np.array([frame.time for frame in frames])
     places = np.transpose([np.interp(times, fixes.times, axis) for axis in fixes.points.T])
     ties = tie(frames, places, camera, sigma)
-    parts, camera = reconstruct(ties, len(frames), camera, sigma, refine_lens=sources.refine_lens)
+    fixed = np.array([np.abs(fixes.times - time).min() < _LEAST_PERIOD / 2 for time in times])
+    known = np.column_stack([places, np.interp(times, fixes.times, fixes.sigmas)])
+    known[~fixed] = np.nan
+    parts, camera = reconstruct(ties, known, camera, sigma, refine_lens=sources.refine_lens)
     found = [(part, own) for part in parts if (own := _in_world(part, times, fixes, camera))]
     if not found:
         return None
@@ -76,7 +79,7 @@ def lay_out(sources: Sources, frames: Sequence[Frame]) -> Survey | None:
         poses[part.views], labels[part.views], fits[part.rows] = world, label, True
         warnings[int(part.views[0])] = (_UNTIED,) * (label > 0) + (_AMBIGUOUS,) * part.ambiguous
     largest, (_, start_sigmas, depth) = found[0]
-    steps = _bridge(poses, times, labels, places, np.isin(times, fixes.times), depth)
+    steps = _bridge(poses, times, labels, places, fixed, depth)
     placed = []
     for view, time in enumerate(times.tolist()):
         # Tracks of two parts may share an id, though the match did not fit.
@@ -104,7 +107,7 @@ def _in_world(
     poses = turn @ np.linalg.inv(part.poses[0]) @ part.poses @ turn.T
     own = own._replace(levers=own.levers - mounting.translation())
     start, sigmas, scale = own.place(
-        Trajectory(times[part.views], poses), metric=False, level=False
+        Trajectory(times[part.views], poses), metric=False, level=False, upright=True
     )
     poses[:, :3, 3] *= scale
     world = start.matrix() @ poses @ turn @ mounting.inverse().matrix()

@@ -5,7 +5,7 @@ later ones tie it in. This finds the poses, the lens and the wrong matches, for 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gtsam
 import numpy as np
@@ -21,6 +21,7 @@ from fgnav.vision._ties import Ties
 from fgnav.vision._view import View
 
 _LEAST_TIES, _LEAST_FITTING = 12, 0.4  # a count; a share
+_LEAST_FIXES = 4
 _STARTS = 20  # pairs that are tried
 # All poses are adjusted whenever their number has grown by this factor, on so many tracks for each
 # pair of views.
@@ -48,12 +49,15 @@ class Part(NamedTuple):
 
 
 def reconstruct(
-    ties: Ties, count: int, camera: Camera, pixel_sigma: float, *, refine_lens: bool
+    ties: Ties, fixes: Floats, camera: Camera, pixel_sigma: float, *, refine_lens: bool
 ) -> tuple[list[Part], Camera]:
-    """The parts of `count` views, the largest first, and the camera that fits that one."""
-    found, free = list[tuple[Part, Camera]](), np.ones(count, dtype=bool)
+    """The parts, the largest first, and the camera that fits that one.
+
+    `fixes` has each view's position and its sigma (n, 4), or NaN.
+    """
+    found, free = list[tuple[Part, Camera]](), np.ones(len(fixes), dtype=bool)
     while True:
-        growing = _Growing(ties, free.copy(), camera, pixel_sigma, refine_lens)
+        growing = _Growing(ties, fixes, free.copy(), camera, pixel_sigma, refine_lens)
         if (part := growing.grow()) is None:
             break
         found.append((part, growing.camera))
@@ -64,14 +68,20 @@ def reconstruct(
 
 class _Growing:
     def __init__(
-        self, ties: Ties, free: Bools, camera: Camera, sigma: float, refine_lens: bool
+        self,
+        ties: Ties,
+        fixes: Floats,
+        free: Bools,
+        camera: Camera,
+        sigma: float,
+        refine_lens: bool,
     ) -> None:
         self._ties, self._free, self._sigma, self._refines = ties, free, sigma, refine_lens
         self._nominal = self.camera = camera
         self._rays, self._rig = camera.normalize(ties.pixels), rig_of([camera], _ROUGH * sigma)
         self._usable = np.isfinite(self._rays).all(axis=1) & free[ties.views]
         self._poses, self._placed = np.tile(np.eye(4), (len(free), 1, 1)), np.zeros_like(free)
-        self._depth, self._ambiguous = 1.0, False
+        self._fixes, self._depth, self._ambiguous = fixes, 1.0, False
 
     def grow(self) -> Part | None:
         if not self._start():
@@ -205,6 +215,8 @@ class _Growing:
         # The focal length shows only faintly in flat ground, so the noise must not be overstated.
         spread = _spread(_ROUGH**2 * misfits[good], lengths[good])
         graph, values = bundle(lens, poses, self._depth, self._sigma * spread**0.5, seen)
+        for factor in self._fix_factors():
+            graph.add(factor)
         values, _ = solve(graph, values, pinhole, 1.0 if self._refines else 1e-6)
         for view in poses:
             pose = values.atPose3(view)
@@ -214,6 +226,31 @@ class _Growing:
             self.camera = lens_in(values, self._nominal)
             self._rays = self.camera.normalize(self._ties.pixels)
             self._usable &= np.isfinite(self._rays).all(axis=1)
+
+    def _fix_factors(self) -> list[Any]:
+        """The fixes, moved into the part's frame. Looking straight down, a wrong distortion and a
+        domed ground explain the images as well as the truth, and only fixes tell them apart."""
+        views = np.flatnonzero(self._placed & np.isfinite(self._fixes[:, 0]))
+        if len(views) < _LEAST_FIXES:
+            return []
+        own, measured, kept = self._poses[views, :3, 3], self._fixes[views, :3], views >= 0
+        for _ in range(3):
+            a, b = (each - each[kept].mean(axis=0) for each in (own, measured))
+            if not b[kept].any():
+                return []
+            scale = np.linalg.norm(a[kept]) / np.linalg.norm(b[kept])
+            left, _, right = np.linalg.svd(a[kept].T @ b[kept])
+            turn = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+            misses = scale * b @ turn.T - a
+            distances = np.linalg.norm(misses, axis=1)
+            kept = distances <= 2.5 * np.median(distances)
+        # The antenna's place on the body is not known here.
+        sigmas = scale * self._fixes[views, 3] + 0.005 * self._depth
+        loss, noise = gtsam.noiseModel.mEstimator.Cauchy.Create(3.0), gtsam.noiseModel
+        return [
+            gtsam.GPSFactor(view, point, noise.Robust.Create(loss, noise.Isotropic.Sigma(3, sigma)))
+            for view, point, sigma in zip(views.tolist(), own + misses, sigmas, strict=True)
+        ]
 
     def _finish(self) -> Part | None:
         self._adjust(2 * _TRACKS_A_PAIR)

@@ -128,6 +128,24 @@ def test_photographs_that_share_nothing_give_no_answer(sources):
         fusion.fuse(replace(sources, frames=lambda: apart))
 
 
+def test_a_lens_that_always_looks_down_does_not_dome_the_path(sources):
+    rng, down = np.random.default_rng(0), gtsam.Rot3.Rx(np.pi).matrix()
+    true = replace(sources.camera, distortion=(-0.1, 0.02, 0.0, 0.0))
+    along, times = 12.0 * np.arange(20), 2.0 * np.arange(40)
+    path = np.column_stack([np.append(along, along[::-1]), np.repeat([0, 20], 20), [HEIGHT] * 40])
+    ground, frames = rng.uniform([-30, -25, 0], [260, 45, 1], (1000, 3)), []
+    for time, place in zip(times, path, strict=True):
+        ahead = (ground - place) @ down
+        seen = np.flatnonzero(np.all(np.abs(ahead[:, :2]) < [0.6, 0.45] * ahead[:, 2:], axis=1))
+        pixels = true.project(ahead[seen]) + rng.normal(0, 0.3, (len(seen), 2))
+        frames.append((DescribedFrame(time, seen, pixels), ()))
+    tags = zip(times, path + rng.normal(0, 1, path.shape), strict=True)
+    fixes = [(time, fusion.Measurement.fix(time, tag, 1.0)) for time, tag in tags]
+    fused = fusion.fuse(replace(sources, times=times, frames=frames.copy, measurements=fixes))
+    assert np.abs(fused.tracking.navigation.smoothed.positions - path).max() < 1.0
+    assert fused.refined_camera.distortion[0] == pytest.approx(-0.1, abs=0.02)
+
+
 def test_neighbours_lie_across_the_strips_however_dense_these_are():
     along = np.arange(30.0)
     places = np.column_stack([np.append(along, along[::-1]), np.repeat([0, 12.0], 30)])
