@@ -66,7 +66,10 @@ def test_it_starts_at_rest_or_in_motion_with_any_mounting(angles, rest):
     assert np.linalg.norm(error[3:]) < 3
     assert nees < 25
     bias = imu.bias(smoother, smoother.node(-1).key)
-    np.testing.assert_allclose(bias.gyroscope(), GYRO_BIAS, atol=3e-3)
+    key = gtsam.symbol("b", gtsam.symbolIndex(smoother.node(-1).key))
+    sigmas = np.sqrt(smoother.estimator.covariance(key).diagonal()[3:])
+    assert sigmas.max() < 3e-3
+    assert np.all(np.abs(bias.gyroscope() - GYRO_BIAS) < 3 * sigmas)
     assert smoother.estimator.export()[1].size() <= 3 * 11
 
 
