@@ -56,7 +56,7 @@ def joint_normal_equations(
         if prior < 0:
             cost += robust_weight(1e12, freedom, min(spread, 1e6))[1]
             continue
-        for i in range(len(views)):
+        for i in range(len(views) if cameras > 1 else 0):
             to_first_camera(rig, sensors[i], rows[i])
         if not is_as_stated(noise.model):
             whiten(rows, views, sensors, cameras, noise.model, noise.frames, parents)
@@ -74,11 +74,11 @@ def joint_normal_equations(
                 _add_product(rows[i], PARENT, parents[i], PARENT, parents[i], weight, hessian)
                 _add_product(rows[i], PARENT, parents[i], POSE, views[i], weight, hessian)
                 _add_pull(rows[i], PARENT, parents[i], weight, gradient)
-        _couple(rows, views, parents, whole, coupling[:3])
+        _couple(rows, views, parents, whole, coupling, 0)
         if given:
             point_system(rows, given, earlier)
             factorize(earlier, point[2], typical, prior)
-            _couple(rows, views[:given], parents, earlier, coupling[3:])
+            _couple(rows, views[:given], parents, earlier, coupling, 3)
             track_cost *= max(1 - earlier[3, 3] / max(chi_square, 1e-30), 0.0)
         _eliminate_point(views, given, whole, earlier, weight, coupling, hessian, gradient)
         cost += track_cost
@@ -106,24 +106,28 @@ def _add_pull(rows: Floats, columns: int, view: int, weight: float, gradient: Fl
         gradient[6 * view + i] += x * rows[0, columns + i] + y * rows[1, columns + i]
 
 
-@kernel
-def _couple(rows: Floats, views: Ints, parents: Ints, system: Floats, z: Floats) -> None:
-    """Add Z = L^-1 E'F to `z` (3, 6 m), for the observations in `views`."""
-    s = system
+@inlined
+def _couple(rows: Floats, views: Ints, parents: Ints, system: Floats, z: Floats, top: int) -> None:
+    """Add Z = L^-1 E'F to three rows of `z` from `top` on, for the observations in `views`."""
+    s, z0, z1, z2 = system, z[top], z[top + 1], z[top + 2]
+    over_a, over_b, over_c = 1 / s[0, 0], 1 / s[1, 1], 1 / s[2, 2]
     for k in range(len(views)):
-        for axis in range(2):
-            a = rows[k, axis, POINT] / s[0, 0]
-            b = (rows[k, axis, POINT + 1] - s[1, 0] * a) / s[1, 1]
-            c = (rows[k, axis, POINT + 2] - s[2, 0] * a - s[2, 1] * b) / s[2, 2]
-            for columns, view in ((POSE, views[k]), (PARENT, parents[k])):
-                for i in range(6 if view >= 0 else 0):
-                    at, entry = np.uint64(6 * view + i), rows[k, axis, np.uint64(columns + i)]
-                    z[0, at] += a * entry
-                    z[1, at] += b * entry
-                    z[2, at] += c * entry
+        a, d = over_a * rows[k, 0, POINT], over_a * rows[k, 1, POINT]
+        b = over_b * (rows[k, 0, POINT + 1] - s[1, 0] * a)
+        e = over_b * (rows[k, 1, POINT + 1] - s[1, 0] * d)
+        c = over_c * (rows[k, 0, POINT + 2] - s[2, 0] * a - s[2, 1] * b)
+        f = over_c * (rows[k, 1, POINT + 2] - s[2, 0] * d - s[2, 1] * e)
+        for part in range(2 if parents[k] >= 0 else 1):
+            first = 6 * (parents[k] if part else views[k])
+            for i in range(6):
+                at, column = np.uint64(first + i), np.uint64(part * PARENT + i)
+                x, y = rows[k, 0, column], rows[k, 1, column]
+                z0[at] += a * x + d * y
+                z1[at] += b * x + e * y
+                z2[at] += c * x + f * y
 
 
-@kernel
+@inlined
 def _eliminate_point(
     views: Ints,
     given: int,

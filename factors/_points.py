@@ -177,7 +177,7 @@ def _first_inverse_depth(
     return (numerator + damping * typical) / (denominator + damping)
 
 
-@kernel
+@inlined
 def fit_point(
     placed: Floats,
     tracks: Tracks,

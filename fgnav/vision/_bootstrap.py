@@ -52,6 +52,8 @@ def find_start(earlier: list[View], views: list[View], rig: Rig) -> Start | None
     """
     earlier, views = ([view.of_first_camera() for view in own] for own in (earlier, views))
     slots, first, last = matches(views[0], views[-1])
+    if len(slots) < LEAST_MATCHES:
+        return None
     # A wrong match that happens to fit looks like a very near point, and would outweigh the rest.
     angles = pure_rotation(first, last)[1]
     plausible = np.flatnonzero(angles <= 8 * np.quantile(angles, 0.65))

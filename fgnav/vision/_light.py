@@ -196,13 +196,14 @@ class Light:
         is_early = self._count <= _EARLY_BLOCKS or not noise.is_settled
         if is_early and len(self._unsettled) < _MOST_UNSETTLED:
             self._unsettled.append(block)
-        if is_early or self._count % _NOISE_PERIOD == 0:
+        period = _NOISE_PERIOD * (4 if np.array_equal(noise.model, AS_STATED) else 1)
+        if is_early or self._count % period == 0:
             (tracks, shifts), poses = block.sample(), scene.poses(block.frames)
             typical, readout = block.factor._model.typical_inverse_depth, scene.store.readout
             if scene.smoother.node(-1).step is not None:
                 poses = self._own_poses(poses, tracks, typical, block.frames)
             noise.learn(poses, tracks, scene.rig, typical, block.frames)
-            if scene.shutter is not None and shifts.any():
+            if scene.shutter is not None and not scene.shutter.is_ruled_out and shifts.any():
                 self._learn_shutter(scene.shutter, block, tracks, shifts)
             if abs(scene.store.readout - readout) > _READOUT_STEP:
                 self._revisit(changes, self._blocks[-_MOST_UNSETTLED:])

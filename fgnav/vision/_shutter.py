@@ -17,25 +17,30 @@ from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Camera, Frame
 
 _LEAST_TRACKS = 20
+_LONGEST_PERIOD = 1.0  # seconds, as frames without times have; beyond it they are no video
 _READOUTS = np.linspace(0, 1, 21)
 # A smaller fall in the squared residuals can come from the lens's or the tracker's own faults.
 _LEAST_GAIN = 0.04
 _LEAST_FREEDOM = 1000
+_SHORT = 4  # the index of a fifth of the period
 
 
 class Shutter:
     """Attributes:
     readout: As a share of the frame period; 0 until the residuals show a rolling shutter.
+    is_ruled_out: Whether even a short readout fits clearly worse than none. The search then ends.
     """
 
     def __init__(self, cameras: Sequence[Camera]) -> None:
-        self.readout = 0.0
+        self.readout, self.is_ruled_out = 0.0, False
         self._heights = np.array([each.size[1] if each.size else 2 * each.cy for each in cameras])
         self._frames: list[tuple[float, Ints, Floats]] = []  # the last three: time, names, rays
         self._costs, self._freedom = np.zeros(len(_READOUTS)), 0
 
     def shifts(self, frame: Frame, rays: Floats) -> Floats:
         """(n, 2) for the frame's rays. Frames come in order, but the last two may come again."""
+        if self.is_ruled_out:
+            return np.zeros_like(rays)
         names = len(self._heights) * frame.track_ids + frame.cameras
         if not self._frames or frame.time > self._frames[-1][0]:
             self._frames = [*self._frames[-3:], (frame.time, names, rays)]
@@ -47,6 +52,8 @@ class Shutter:
             return shifts
         time, known, before = earlier[-1]
         period = np.diff([each[0] for each in self._frames]).min()
+        if period > _LONGEST_PERIOD:
+            return shifts
         _, now, then = np.intersect1d(names, known, True, return_indices=True)
         flow = (rays[now] - before[then]) * period / (frame.time - time)
         x, y = np.nan_to_num(rays).T
@@ -74,6 +81,8 @@ class Shutter:
         gain = (self._costs[0] - self._costs[best]) / max(self._freedom, _LEAST_FREEDOM)
         is_shown = self._freedom >= _LEAST_FREEDOM and gain > _LEAST_GAIN
         self.readout = float(_READOUTS[best]) if is_shown else 0.0
+        loss = (self._costs[_SHORT] - self._costs[0]) / max(self._freedom, 1)
+        self.is_ruled_out = self._freedom >= 3 * _LEAST_FREEDOM and best == 0 and loss > _LEAST_GAIN
 
 
 def _robust_fit(terms: Floats, flow: Floats) -> Floats:

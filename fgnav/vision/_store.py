@@ -59,7 +59,7 @@ class Store:
 
     def slots(self, track_ids: Ints) -> Ints:
         known, ids = self._slots, track_ids.tolist()
-        for track in dict.fromkeys(track for track in ids if track not in known):
+        for track in dict.fromkeys([track for track in ids if track not in known]):
             known[track] = self._free.pop() if self._free else len(known)
         count = len(known) + len(self._free)
         self.active, self.former = grown(self.active, count, NONE), grown(self.former, count, NONE)
