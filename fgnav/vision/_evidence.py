@@ -9,6 +9,7 @@ import numpy as np
 from fgnav.solvers import Reason, SensorModel, Smoother
 from fgnav.solvers.internal import Status
 from fgnav.vision._scene import Scene
+from fgnav.vision._stereo import overlap
 
 _WINDOW = 10  # keyframes
 # Speed and depth that both change by this factor within two windows are a jump in scale.
@@ -16,6 +17,7 @@ _SCALE_JUMP = 2.5
 # A camera alone may coast for this many seconds on its last velocity.
 _LONGEST_COAST = 1.0
 _LEAST_FITTING, _MOST_NOISE = 0.6, 2.5  # a share of the tracks; sigmas
+_LEAST_MATCHED = 0.02  # of the tracks, between cameras that look the same way
 _CALIBRATION = "check the calibration, and that the images are of this camera"
 
 
@@ -134,7 +136,14 @@ class Evidence(SensorModel):
     def _of_further_sensors(self) -> Iterator[Reason]:
         seen, fitting = self.scene.further.tolist()
         advice = "check the cameras' order, mountings and clocks, or the depth's unit"
-        if fitting < _LEAST_FITTING * seen:
+        first, *others = self.scene.cameras
+        tracks = sum(each.expected for each in self.keyframes)
+        if any(overlap(first, other) for other in others) and seen < _LEAST_MATCHED * tracks:
+            finding = f"only {seen / tracks:.1%} of the features are found in a second camera"
+            # So few are chance matches, and a scale that rests on them alone is wrong.
+            is_wrong = self.metric and not self.is_aided
+            yield Reason("failed" if is_wrong else "doubtful", "camera", finding, advice)
+        elif fitting < _LEAST_FITTING * seen:
             finding = f"only {fitting / seen:.0%} of the stereo matches and depths fit their tracks"
             hopeless = fitting < _LEAST_FITTING / 2 * seen
             yield Reason("failed" if hopeless else "doubtful", "camera", finding, advice)

@@ -203,3 +203,11 @@ def test_the_hall_is_simulated_fused_and_benched(fgnav, tmp_path):
     assert fgnav("bench", "hall", *short, *options, "--out", tmp_path / "b")[0] == 0
     figures = io.read_summary(tmp_path / "b/summary.json")["methods"]["lba-keyframes"]
     assert 2 < figures["camera_nees"] < 12
+
+
+def test_a_scale_that_rests_on_a_handful_of_stereo_matches_fails():
+    first, *later = WORLD.frames[:30]
+    few = (first.cameras == 0) | np.isin(first.track_ids, first.track_ids[first.cameras == 1][:12])
+    result = run(WORLD, [only(first, few), *(only(frame, frame.cameras == 0) for frame in later)])
+    assert result.verdict.level == "failed"
+    assert "found in a second camera" in str(result.verdict)
