@@ -129,6 +129,10 @@ def _plot_bounds(
     assert online.covariances is not None
     sigmas = np.sqrt(np.diagonal(online.covariances, axis1=1, axis2=2))
     text = "The 3-sigma bounds of each pose as known at its own time, on its own axes."
+    if any(estimate.inliers for estimate in navigation.estimates):
+        text += (
+            " They take the camera's calibration for exact; real errors can be many times larger."
+        )
     errors, frames = None, np.arange(len(online))
     outline = np.append(frames, frames[::-1])
     if comparison is not None:
