@@ -19,17 +19,22 @@ from fgnav.planning._viterbi import (
     GEAR,
     NO_SOLUTION,
     PENALTY,
-    Problem,
+    PathProblem,
     Solution,
     chained,
     joined,
     move_cost,
 )
 
-_RINGS = np.array([0.125, 0.25, 0.5, 0.75, 0.999])
-_SPOKES = np.arange(16) * math.tau / 16
-_TURNS = np.array([0, 0.5, -0.5, 0.999, -0.999])
-_EXACT = 1e-7
+# The poses that are tried within a goal's tolerance: distances and turns as shares of it, and
+# directions. A share of 0.999 stays inside the tolerance after rounding.
+_DISTANCE_SHARES = np.array([0.125, 0.25, 0.5, 0.75, 0.999])
+_DIRECTIONS = np.arange(16) * math.tau / 16
+_TURN_SHARES = np.array([0, 0.5, -0.5, 0.999, -0.999])
+_EXACT = 1e-7  # in cells or radians: a smaller miss is rounding
+# A path may miss the goal if that saves this many times the miss, plus this share of the vehicle's
+# size. The second term keeps an exact path from losing to one that saves next to nothing.
+_MISS_WEIGHT, _LEAST_SAVING = 2.0, 0.02
 
 Moves = list[tuple[float, float]]
 
@@ -53,22 +58,23 @@ class Goal(NamedTuple):
     def penalty(self, pose: Sequence[float], size: float) -> float:
         """The length that ending at a pose must save, for a vehicle of this size."""
         distance, angle = self.misses(pose)
-        return 0.0 if max(distance, angle) < _EXACT else 2 * (distance + size * angle) + size / 50
+        if max(distance, angle) < _EXACT:
+            return 0.0
+        return _MISS_WEIGHT * (distance + size * angle) + _LEAST_SAVING * size
 
     def points(self) -> Floats:
         """Positions within the tolerance, the nearest first."""
-        offsets = np.outer(self.distance * _RINGS, np.exp(1j * _SPOKES)).ravel()
+        offsets = np.outer(self.distance * _DISTANCE_SHARES, np.exp(1j * _DIRECTIONS)).ravel()
         around = self.point + np.column_stack([offsets.real, offsets.imag])
         return np.vstack([self.point, around]) if self.distance else self.point[None]
 
     def headings(self) -> Floats:
         assert self.heading is not None
-        return np.asarray(
-            self.heading + min(self.angle, math.pi) * _TURNS[: 5 if self.angle else 1]
-        )
+        shares = _TURN_SHARES if self.angle else _TURN_SHARES[:1]
+        return np.asarray(self.heading + min(self.angle, math.pi) * shares)
 
 
-def replayed(problem: Problem, start: Floats, moves: Moves, goal: Goal) -> Solution:
+def replayed(problem: PathProblem, start: Floats, moves: Moves, goal: Goal) -> Solution:
     """The path that these moves make from a state, if it is free and ends within the tolerance."""
     space, body, field, vehicle = problem
     pieces = chained(start.tolist(), moves)
@@ -95,8 +101,9 @@ def near_misses(start: Pose, goal: Goal, vehicle: Vehicle) -> Iterator[Moves]:
     yield []
     yield [(0.0, ahead)]
     radii = [vehicle.radius, -vehicle.radius]
-    through = (ahead**2 + left**2) / (2 * left) if left else math.inf
-    for a in radii + [through] * bool(vehicle.radius < abs(through) < FLATTEST):
+    through_goal = (ahead**2 + left**2) / (2 * left) if left else math.inf  # that arc's radius
+    is_drivable = vehicle.radius < abs(through_goal) < FLATTEST
+    for a in [*radii, through_goal] if is_drivable else radii:
         nearest = math.atan2(ahead / a, 1 - left / a)
         yield [(1 / a, arc_run(vehicle, a, nearest, 0))]
     if goal.heading is None:

@@ -9,7 +9,7 @@ import shapely
 from fgnav.core.arrays import Floats, finite_array
 from fgnav.errors import InputError
 
-_MOST_DISCS = 8
+_MOST_DISCS = 8  # each costs a look-up at every stride of a sweep
 
 
 class Body(NamedTuple):
@@ -53,10 +53,12 @@ def make_body(corners: Floats | None, margin: float) -> Body:
     edges = np.column_stack([corners, spans / lengths[:, None], lengths])
 
     low, high = corners.min(axis=0), corners.max(axis=0)
+    # A row of equal discs along the bounding box's longer side covers the box.
     size, counts = high - low, [1, 1]
     counts[int(size.argmax())] = min(math.ceil(size.max() / size.min()), _MOST_DISCS)
     shares = (np.indices(counts).reshape(2, -1).T + 0.5) / counts
-    discs, disc_radius = np.ascontiguousarray(low + shares * size), math.hypot(*size / counts) / 2
+    discs = np.ascontiguousarray(low + shares * size)
+    disc_radius = math.hypot(*size / counts) / 2
 
     polygon, anchor = shapely.Polygon(corners), shapely.Point(0, 0)
     if polygon.exterior.distance(anchor) < 1e-3 * size.min() or not polygon.contains(anchor):

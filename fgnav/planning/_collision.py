@@ -15,38 +15,40 @@ from fgnav.planning._compile import borrowing, subroutine
 
 # No clearance is less than this, which shuts the gap between two cells that meet at a corner.
 LEAST_CLEARANCE = 1e-9
-SOLID = -9.0
-MOST_BUCKETS = 1 << 22
+SOLID = -9.0  # the distance that marks a cell within an obstacle; below -DISTANCE_ERROR
+MOST_BUCKETS = 1 << 22  # bounds the memory on a large map
+# In buckets: a wall is listed in a bucket if it can be met within one bucket's side of any point
+# there, which is up to half a diagonal from the centre.
+_BUCKET_REACH = 1.71
 # `distances` understates a distance by less than this: two cell diagonals and its own margin.
 DISTANCE_ERROR = 3.5
 
 
-class Space(NamedTuple):
+class CollisionSpace(NamedTuple):
     """The walls of a map, sorted into square buckets for one clearance."""
 
     distances: NDArray[np.float32]  # by cell, a lower bound on the distance to a wall, or SOLID
     walls: Floats  # (n, 4): from x, y to x, y
     first: Ints  # where each bucket's walls begin in `members`
     members: Ints
-    bucket: float  # a bucket's side, and how far its walls vouch for a curve
+    bucket: float  # a bucket's side, and how far from a point in it its list of walls holds
     across: int
     clearance: float
-    gates: Floats = np.empty(
-        (0, 4)
-    )  # segments, like the walls, that a line may touch but not cross
+    # (k, 4): segments, like the walls, that a line may touch but not cross.
+    barriers: Floats = np.empty((0, 4))
 
-    def with_clearance(self, clearance: float) -> "Space":
+    def with_clearance(self, clearance: float) -> "CollisionSpace":
         """The same buckets, for a smaller clearance."""
         return self._replace(clearance=max(clearance - LEAST_CLEARANCE, LEAST_CLEARANCE))
 
 
-def make_space(distances: NDArray[np.float32], walls: Floats, clearance: float) -> Space:
+def make_space(distances: NDArray[np.float32], walls: Floats, clearance: float) -> CollisionSpace:
     bucket = max(2.0, clearance / 2, math.sqrt(distances.size / MOST_BUCKETS))
     down, across = (int(size / bucket) + 1 for size in distances.shape)
-    reach = clearance + 1.71 * bucket
+    reach = clearance + _BUCKET_REACH * bucket
     buckets, members = _pairs(walls, bucket, across, down, reach).reshape(-1, 2).T
     first, order = sort_into_buckets(buckets, across * down)
-    space = Space(distances, walls, first, members[order], bucket, across, clearance)
+    space = CollisionSpace(distances, walls, first, members[order], bucket, across, clearance)
     return space.with_clearance(clearance)
 
 
@@ -69,10 +71,8 @@ def _pairs(walls: Floats, bucket: float, across: int, down: int, reach: float) -
             low, high = int((min(ay, by) - reach) / bucket), int((max(ay, by) + reach) / bucket)
             for j in range(max(low, 0), min(high + 1, down)):
                 for i in range(max(left, 0), min(right + 1, across)):
-                    if (
-                        squared_gap((i + 0.5) * bucket, (j + 0.5) * bucket, ax, ay, bx, by)
-                        <= reach**2
-                    ):
+                    centre_x, centre_y = (i + 0.5) * bucket, (j + 0.5) * bucket
+                    if squared_gap(centre_x, centre_y, ax, ay, bx, by) <= reach**2:
                         if not counting:
                             pairs[count], pairs[count + 1] = j * across + i, wall
                         count += 2
@@ -91,7 +91,7 @@ def squared_gap(x: float, y: float, ax: float, ay: float, bx: float, by: float) 
 
 
 @subroutine
-def spare_distance(distances: NDArray[np.float32], clearance: float, x: float, y: float) -> float:
+def free_distance(distances: NDArray[np.float32], clearance: float, x: float, y: float) -> float:
     """How far a point can surely move: 0 if that is unknown, and -1 if it is surely blocked."""
     if not (0 <= x < distances.shape[1] and 0 <= y < distances.shape[0]):
         return -1.0
@@ -100,10 +100,19 @@ def spare_distance(distances: NDArray[np.float32], clearance: float, x: float, y
 
 
 @subroutine
-def crosses_gate(gates: Floats, ax: float, ay: float, bx: float, by: float) -> bool:
-    """Whether the ends of a segment are on two sides of a gate, and the gate's on two of its."""
-    for k in range(len(gates)):
-        px, py, qx, qy = gates[k, 0] - ax, gates[k, 1] - ay, gates[k, 2] - ax, gates[k, 3] - ay
+def crosses_barrier(barriers: Floats, ax: float, ay: float, bx: float, by: float) -> bool:
+    """Whether the segment from a to b crosses a barrier from p to q.
+
+    It does if (b - a) x (p - a) and (b - a) x (q - a) differ in sign, and so do (p - a) x (q - a)
+    and (p - b) x (q - b).
+    """
+    for k in range(len(barriers)):
+        px, py, qx, qy = (
+            barriers[k, 0] - ax,
+            barriers[k, 1] - ay,
+            barriers[k, 2] - ax,
+            barriers[k, 3] - ay,
+        )
         p_side, q_side = (bx - ax) * py - (by - ay) * px, (bx - ax) * qy - (by - ay) * qx
         a_side = px * qy - py * qx
         if p_side * q_side <= 0 and (a_side > 0) != (a_side + p_side - q_side > 0):
@@ -112,22 +121,22 @@ def crosses_gate(gates: Floats, ax: float, ay: float, bx: float, by: float) -> b
 
 
 @borrowing
-def line_is_free(space: Space, ax: float, ay: float, bx: float, by: float) -> bool:
+def line_is_free(space: CollisionSpace, ax: float, ay: float, bx: float, by: float) -> bool:
     """Whether the segment keeps the clearance. Far from walls it is crossed in long strides.
 
     Two segments cross, or else their distance is the least from an end of one to the other.
     """
-    distances, walls, first, members, bucket, across, clearance, gates = space
-    if crosses_gate(gates, ax, ay, bx, by):
+    distances, walls, first, members, bucket, across, clearance, barriers = space
+    if crosses_barrier(barriers, ax, ay, bx, by):
         return False
     length = math.sqrt((bx - ax) ** 2 + (by - ay) ** 2)
     ux, uy = ((bx - ax) / length, (by - ay) / length) if length > 0 else (1.0, 0.0)
     done = 0.0
     while done <= length:
-        # Look one bucket ahead, since what is known of a point vouches for both sides of it.
+        # Look one bucket ahead, since a point's free distance holds on both sides of it.
         probe = min(done + bucket, length)
         x, y = ax + probe * ux, ay + probe * uy
-        spare = spare_distance(distances, clearance, x, y)
+        spare = free_distance(distances, clearance, x, y)
         if spare < 0:
             return False
         done = probe + max(spare, bucket)
@@ -175,7 +184,7 @@ def advance(
 
 
 @kernel
-def points_are_free(space: Space, points: Floats) -> NDArray[np.bool_]:
+def points_are_free(space: CollisionSpace, points: Floats) -> NDArray[np.bool_]:
     free = np.empty(len(points), np.bool_)
     for i in range(len(points)):
         free[i] = line_is_free(space, points[i, 0], points[i, 1], points[i, 0], points[i, 1])

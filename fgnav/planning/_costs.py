@@ -19,8 +19,9 @@ from fgnav.planning._collision import SOLID, advance
 from fgnav.planning._compile import borrowing, subroutine
 from fgnav.planning._map import DISTANCE_MARGIN, Map
 
-_UNUSED = np.zeros((1, 1))
-_CHECKED_PAIRS = 2000
+_UNUSED = np.zeros((1, 1))  # stands for a missing layer, so that the kernels have one signature
+_CHECKED_PAIRS = 2000  # of neighbouring cells, on which a user's function is tried in Python
+_CHORD_TURN = 0.1  # radians: an arc is priced along chords that turn by at most this
 # A cell's centre is about this much farther from a wall than the map's lower bound says.
 _CENTRE_OFFSET = DISTANCE_MARGIN + 0.5
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_double)
@@ -63,7 +64,7 @@ def not_negative(value: float, name: str) -> float:
     return float(value)
 
 
-class Field(NamedTuple):
+class CostField(NamedTuple):
     """All costs of a query, in map cells."""
 
     factor: Floats  # by cell, or (1, 1) if all cells have the same
@@ -126,7 +127,7 @@ _transition = lru_cache(maxsize=16)(lambda costs: Transition(costs.transition))
 
 def make_field(
     area: Map, costs: Costs, clearance: float, preferred: float
-) -> tuple[Field, Transition | None]:
+) -> tuple[CostField, Transition | None]:
     """The field, and the object that keeps its `transition` alive."""
     climb_weight = 0.0 if area.height is None else costs.climb_weight / area.resolution
     values, transition = _UNUSED, None
@@ -142,7 +143,7 @@ def make_field(
         passable = factor[area._distances > -1] if area._distances.max() > -1 else factor
     rastered = bool(np.ptp(passable) > 0 or climb_weight or transition)
     closeness_weight = float(costs.closeness_weight) if preferred > clearance else 0.0
-    field = Field(
+    field = CostField(
         factor,
         float(passable.min()),
         not (rastered or closeness_weight),
@@ -214,13 +215,13 @@ def _at(layer: Any, i: int, j: int) -> float:
 
 
 @subroutine
-def _closeness(field: Field, distance: float) -> float:
+def _closeness(field: CostField, distance: float) -> float:
     """w clip((preferred - d) / (preferred - clearance), 0, 1), at the distance d from a wall."""
     return field.closeness_weight * min(max((field.preferred - distance) / field.ramp, 0.0), 1.0)
 
 
 @subroutine
-def cell_factor(field: Field, i: int, j: int) -> float:
+def cell_factor(field: CostField, i: int, j: int) -> float:
     """The cost of a unit of length in column i and row j."""
     if not field.closeness_weight:
         return _at(field.factor, i, j)
@@ -229,7 +230,7 @@ def cell_factor(field: Field, i: int, j: int) -> float:
 
 @subroutine
 def sampled_closeness(
-    field: Field, ax: float, ay: float, bx: float, by: float, length: float
+    field: CostField, ax: float, ay: float, bx: float, by: float, length: float
 ) -> float:
     """The cost of a segment's closeness to walls by the midpoint rule, which serves a search."""
     count, total = int(length / max(field.ramp / 2, 1.0)) + 1, 0.0
@@ -241,13 +242,13 @@ def sampled_closeness(
 
 
 @subroutine
-def _transition_cost(field: Field, before: float, after: float) -> float:
+def _transition_cost(field: CostField, before: float, after: float) -> float:
     change = float(_call(field.transition, before, after))
     return field.transition_weight * change if change >= 0 else math.inf
 
 
 @subroutine
-def line_costs(field: Field, ax: float, ay: float, bx: float, by: float) -> tuple[float, float]:
+def line_costs(field: CostField, ax: float, ay: float, bx: float, by: float) -> tuple[float, float]:
     """The absolute and the differential cost of a segment, over the map's own cells.
 
     K_a = sum_i a_i s_i, for the factor a_i of each cell and the length s_i within it, and
@@ -294,19 +295,19 @@ def line_costs(field: Field, ax: float, ay: float, bx: float, by: float) -> tupl
 
 
 @borrowing
-def line_cost(field: Field, ax: float, ay: float, bx: float, by: float) -> float:
+def line_cost(field: CostField, ax: float, ay: float, bx: float, by: float) -> float:
     absolute, differential = line_costs(field, ax, ay, bx, by)
     return absolute + differential
 
 
 @borrowing
 def piece_cost(
-    field: Field, x: float, y: float, heading: float, curvature: float, run: float
+    field: CostField, x: float, y: float, heading: float, curvature: float, run: float
 ) -> float:
-    """The cost of a line or an arc; an arc is priced along chords of at most 0.1 rad."""
+    """The cost of a line or an arc; an arc is priced along its chords, scaled to its length."""
     if field.uniform:
         return field.least * abs(run)
-    count = int(abs(curvature * run) / 0.1) + 1
+    count = int(abs(curvature * run) / _CHORD_TURN) + 1
     total = 0.0
     for _ in range(count):
         next_x, next_y, heading = advance(x, y, heading, curvature, run / count)

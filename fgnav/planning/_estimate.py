@@ -25,9 +25,10 @@ from fgnav.solvers import Estimator
 def uncertainty_radius(
     pose: PoseLike, uncertainty: Any, *, probability: float = 0.99, footprint: Any = None
 ) -> float:
-    """The radius round the pose's position that holds the true position.
+    """The radius round the pose's position that holds the true position, in the pose's unit.
 
     Args:
+        pose: (x, y), (x, y, heading in radians), or a GTSAM pose.
         uncertainty: A shapely geometry that holds the truth; or a covariance, of the position
             (2, 2) or in the tangent space of a `Pose2` (3, 3) or a `Pose3` (6, 6).
         probability: For a covariance, that of the ellipse whose longer half axis is the radius.
@@ -51,7 +52,8 @@ def uncertainty_radius(
         if not len(corners):
             raise InputError("the region is empty")
         return float(np.hypot(*(corners - position).T).max())
-    return math.sqrt(-2 * math.log1p(-probability) * np.linalg.eigvalsh(covariance[:2, :2])[1])
+    quantile = -2 * math.log1p(-probability)  # of chi-square with 2 degrees of freedom
+    return math.sqrt(quantile * np.linalg.eigvalsh(covariance[:2, :2])[1])
 
 
 def _planar_covariance(pose: PoseLike, given: ArrayLike) -> Floats:
@@ -100,9 +102,11 @@ def plan_from_estimate(
     """Plan from a pose variable, with a clearance of `robot_radius` plus its uncertainty.
 
     With a `footprint`, `robot_radius` is the least margin round it, and the uncertainty is that of
-    the body's corners, which the heading's adds to.
+    the body's corners, which the heading's adds to. Lengths are in the map's unit.
 
     Args:
+        key: That of a `Pose2` or a `Pose3` in the estimator.
+        goal: (x, y), (x, y, heading in radians), or a GTSAM pose.
         region: A shapely polygon that holds the true position. Without one, the variable's
             covariance serves, at `probability`; for the heading it always does.
         squeeze: Where start or goal has less room than that, keep what room they have, but never

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.planning._body import Body
-from fgnav.planning._collision import advance, crosses_gate
+from fgnav.planning._collision import advance, crosses_barrier
 from fgnav.planning._compile import borrowing, subroutine
 from fgnav.planning._heap import Heap, pop, push
 from fgnav.planning._patterns import Patterns, make_patterns
@@ -24,8 +24,8 @@ from fgnav.planning._sweep import Pose, free_run
 from fgnav.planning._viterbi import (
     GEAR,
     PENALTY,
-    UNKNOWN_LOCKS,
-    Problem,
+    UNKNOWN_ARC_BOUNDS,
+    PathProblem,
     chained,
     connect,
     joined,
@@ -33,22 +33,30 @@ from fgnav.planning._viterbi import (
     move_cost,
 )
 
-LEVELS = 8
+LEVELS = 8  # of resolution
 # The turn of a step at full lock, at the coarsest level. Each finer level halves it.
 TURN = math.pi / 8
 # The path is shortened afterwards, so finding one soon matters more than finding the best.
 _HEURISTIC_WEIGHT = 1.4
-_MOST_CHILDREN = 20
-_FIRST_NODES = 1 << 12
+_MOST_CHILDREN = 20  # five curvatures, two gears and two lengths
+_FIRST_NODES = 1 << 12  # the capacity of a new tree
+# The coarsest level has this many cells in a step's length, and this many headings. A step must
+# leave its own cell, so the cell's diagonal is shorter than it.
+_CELLS_PER_STEP, _SECTORS = 1.5, 32
+_HASH_MULTIPLIER = 0x2545F4914F6CDD1D  # that of the generator xorshift64*
+_NEAR_CONTACT = 0.995  # the share of the way to an obstacle that a step may go
+# Patterns are costly, so most nodes try none: one in so many does, and one in so many of those
+# also tries the other tree's root. Within so many steps of that root, each of those does.
+_MEET_EVERY, _ROOT_EVERY, _NEAR_ROOT_STEPS = 7, 5, 12
 # The columns of a node, after those of a state. Its cost stands where a state's penalty does.
 _COST, _TO_GO, _CURVATURE, _RUN = PENALTY, 5, 6, 7
 
 # A raster, and the cost from each of its nodes to the end that a tree grows towards.
 Heuristic = tuple[Raster, Floats]
-_Work = tuple[Floats, Patterns]  # the locks of two states, and their patterns
+_Work = tuple[Floats, Patterns]  # the arc bounds of two states, and their patterns
 
 
-class _Tree(NamedTuple):
+class _SearchTree(NamedTuple):
     sense: float  # 1 from the start, and -1 from the goal, which grows backwards in time
     nodes: Floats
     parents: NDArray[np.int32]
@@ -62,26 +70,26 @@ class _Tree(NamedTuple):
 _NODES, _ROOTS, _EXPANSIONS, _ROWS = range(4)
 
 
-def step_length(problem: Problem) -> float:
+def step_length(problem: PathProblem) -> float:
     """That of a straight step at the coarsest level, near obstacles."""
     return max(
         TURN * problem.vehicle.radius, TURN * (problem.body.reach + problem.body.margin), 0.5
     )
 
 
-class Search:
+class HybridSearch:
     """Both trees, and the cheapest way that joins them so far."""
 
     def __init__(
         self,
-        problem: Problem,
+        problem: PathProblem,
         ends: tuple[Floats, Floats],
         heuristic: Callable[[int], Heuristic],
         limit: float = math.inf,
     ) -> None:
         """`heuristic(end)` leads to that end. Only ways that cost less than `limit` count."""
         vehicle, self.step = problem.vehicle, step_length(problem)
-        # A small cost for changing gear keeps the trees from needless shunting.
+        # A small cost for changing gear keeps the trees from needless changes.
         change = max(vehicle.gear_change, self.step / 2)
         self._problem = problem._replace(vehicle=vehicle._replace(gear_change=change))
         self.heuristic, self._out = heuristic, make_patterns()
@@ -107,12 +115,16 @@ class Search:
 
     def exhausted_levels(self, end: int) -> int:
         """At how many levels, from the coarsest, this end's tree has nothing left to try."""
-        return int(np.append(self._trees[end].items[:, 0], 1).nonzero()[0][0])
+        waiting = np.flatnonzero(self._trees[end].items[:, 0])
+        return int(waiting[0]) if len(waiting) else LEVELS
 
     def grow(self, end: int, expansions: int) -> None:
         tree, other = self._trees[end], self._trees[1 - end]
         tree = self._trees[end] = _with_room(tree, expansions)
-        heuristic, work = self.heuristic(1 - end), (np.empty((2, len(UNKNOWN_LOCKS))), self._out)
+        heuristic, work = (
+            self.heuristic(1 - end),
+            (np.empty((2, len(UNKNOWN_ARC_BOUNDS))), self._out),
+        )
         self.limit, node, met = _grow(
             self._problem, heuristic, self.step, tree, other, expansions, self.limit, work
         )
@@ -123,17 +135,17 @@ class Search:
         """Those of the cheapest way that was found."""
         assert self._meeting is not None
         ahead, behind = (_branch(*pair) for pair in zip(self._trees, self._meeting, strict=True))
-        locks = (np.array(UNKNOWN_LOCKS), np.array(UNKNOWN_LOCKS))
-        row = connect(self._problem, ahead[0], behind[0], math.inf, locks, self._out)[1]
+        arc_bounds = (np.array(UNKNOWN_ARC_BOUNDS), np.array(UNKNOWN_ARC_BOUNDS))
+        row = connect(self._problem, ahead[0], behind[0], math.inf, arc_bounds, self._out)[1]
         first = np.hstack([ahead[1:, :3], ahead[:-1, _CURVATURE:]])[::-1]
         last = np.hstack([behind[:-1, :3], behind[:-1, _CURVATURE:] * [1, -1]])
         between = chained(ahead[0].tolist(), self._out.pieces[row].tolist())
         return joined([np.vstack([first, between, last])])
 
 
-def _make_tree(roots: Floats, sense: float) -> _Tree:
+def _make_tree(roots: Floats, sense: float) -> _SearchTree:
     count = len(roots)
-    tree = _Tree(
+    tree = _SearchTree(
         sense,
         np.hstack([roots, np.zeros((count, 3))]),
         np.full(count, -1, np.int32),
@@ -149,7 +161,7 @@ def _make_tree(roots: Floats, sense: float) -> _Tree:
     return tree
 
 
-def _with_room(tree: _Tree, expansions: int) -> _Tree:
+def _with_room(tree: _SearchTree, expansions: int) -> _SearchTree:
     """The tree, in larger arrays if it might outgrow its own."""
     needed = int(tree.counts[_NODES]) + _MOST_CHILDREN * expansions
     if needed > len(tree.nodes):
@@ -175,7 +187,7 @@ def _enlarged(array: NDArray[np.generic], shape: tuple[int, ...]) -> "np.ndarray
     return larger
 
 
-def _branch(tree: _Tree, node: int) -> Floats:
+def _branch(tree: _SearchTree, node: int) -> Floats:
     """The nodes from this one back to its root."""
     chain = [node]
     while tree.parents[chain[-1]] >= 0:
@@ -205,18 +217,20 @@ def _cell_key(node: Floats, side: float, sectors: int, kind: int) -> int:
     sector = math.floor(node[2] * (sectors / math.tau) + 0.5) & (sectors - 1)
     key = kind
     for part in (math.floor(node[0] / side), math.floor(node[1] / side), sector):
-        key = (key + part) * 0x2545F4914F6CDD1D
+        key = (key + part) * _HASH_MULTIPLIER
         key ^= key >> 29
     return key | 1
 
 
 @subroutine
 def _level_key(node: Floats, step: float, scale: int, level: int) -> int:
-    return _cell_key(node, step * scale / (1.5 * (1 << level)), 32 << level, scale * LEVELS + level)
+    """The key of a node's cell. Each level halves the cell's side and its sector of headings."""
+    side = step * scale / (_CELLS_PER_STEP * (1 << level))
+    return _cell_key(node, side, _SECTORS << level, scale * LEVELS + level)
 
 
 @subroutine
-def _step_scale(problem: Problem, node: Floats, step: float) -> tuple[int, int]:
+def _step_scale(problem: PathProblem, node: Floats, step: float) -> tuple[int, int]:
     """How many times longer the steps are for the open space here, and the levels that it needs."""
     distances, body = problem.space.distances, problem.body
     row = min(max(int(node[1]), 0), distances.shape[0] - 1)
@@ -237,8 +251,8 @@ def _anchor(body: Body, pose: Pose) -> tuple[float, float]:
 
 
 @subroutine
-def _cost_to_go(problem: Problem, heuristic: Heuristic, x: float, y: float) -> float:
-    """That of a point, by way of the four nearest nodes of the raster."""
+def _cost_to_go(problem: PathProblem, heuristic: Heuristic, x: float, y: float) -> float:
+    """h(p) = min_n (cost(n) + least |p - n|), over the four nearest nodes n of the raster."""
     (x0, y0, cell, _, across, _, _), costs = heuristic
     p, q, best = (x - x0) / cell, (y - y0) / cell, math.inf
     for j in range(int(q), int(q) + 2):
@@ -249,7 +263,9 @@ def _cost_to_go(problem: Problem, heuristic: Heuristic, x: float, y: float) -> f
 
 
 @subroutine
-def _enqueue(problem: Problem, tree: _Tree, node: int, step: float, coarsest: int) -> bool:
+def _enqueue(
+    problem: PathProblem, tree: _SearchTree, node: int, step: float, coarsest: int
+) -> bool:
     """Put a node in the first queue from `coarsest` where its cell is free, if there is one."""
     scale, levels = _step_scale(problem, tree.nodes[node], step)
     for level in range(coarsest, levels):
@@ -261,7 +277,7 @@ def _enqueue(problem: Problem, tree: _Tree, node: int, step: float, coarsest: in
 
 
 @subroutine
-def _take(tree: _Tree, key: int, node: int) -> bool:
+def _take(tree: _SearchTree, key: int, node: int) -> bool:
     """Give a cell to a node, unless another has it."""
     row = _row(tree.table, key)
     if tree.table[row, 0]:
@@ -272,7 +288,7 @@ def _take(tree: _Tree, key: int, node: int) -> bool:
 
 
 @subroutine
-def _next_level(tree: _Tree) -> int:
+def _next_level(tree: _SearchTree) -> int:
     """The coarsest level with a node; every fourth time the next one, and so on. Or -1."""
     tick, chosen = tree.counts[_EXPANSIONS] + 1, -1
     for level in range(LEVELS):
@@ -286,9 +302,9 @@ def _next_level(tree: _Tree) -> int:
 
 @subroutine
 def _meet(
-    problem: Problem,
-    tree: _Tree,
-    other: _Tree,
+    problem: PathProblem,
+    tree: _SearchTree,
+    other: _SearchTree,
     node: int,
     cell: int,
     to_root: bool,
@@ -299,7 +315,7 @@ def _meet(
 
     Returns the least cost of a whole way, and if that is below `best` the other tree's node.
     """
-    (locks, out), field, vehicle = work, problem.field, problem.vehicle
+    (arc_bounds, out), field, vehicle = work, problem.field, problem.vehicle
     changes = 3 * field.least * vehicle.gear_change
     entry, here, chosen = other.table[_row(other.table, cell)], tree.nodes[node], -1
     met = entry[1] if entry[0] else -1
@@ -309,10 +325,11 @@ def _meet(
                 met = other.parents[met] if met >= 0 else met
         else:  # the first root is the likeliest, so it gets every other turn
             turn = tree.counts[_EXPANSIONS]
-            met = (turn >> 1) % other.counts[_ROOTS] * (turn & 1) if to_root else -1
-        for k in range(len(UNKNOWN_LOCKS)):
-            locks[1, k] = UNKNOWN_LOCKS[k]
-            locks[0, k] = locks[0, k] if attempt else UNKNOWN_LOCKS[k]
+            root = (turn >> 1) % other.counts[_ROOTS] if turn & 1 else 0
+            met = root if to_root else -1
+        for k in range(len(UNKNOWN_ARC_BOUNDS)):
+            arc_bounds[1, k] = UNKNOWN_ARC_BOUNDS[k]
+            arc_bounds[0, k] = arc_bounds[0, k] if attempt else UNKNOWN_ARC_BOUNDS[k]
         if met < 0:
             continue
         there = other.nodes[met]
@@ -323,7 +340,9 @@ def _meet(
             limit = min(limit, field.least * max(vehicle.reverse_weight, 1.0) * longest + changes)
         if field.least * shortest < limit:
             first, last = (here, there) if tree.sense > 0 else (there, here)
-            pair = (locks[0], locks[1]) if tree.sense > 0 else (locks[1], locks[0])
+            pair = (
+                (arc_bounds[0], arc_bounds[1]) if tree.sense > 0 else (arc_bounds[1], arc_bounds[0])
+            )
             cost, row = connect(problem, first, last, limit, pair, out)
             if row >= 0:
                 best, chosen = here[_COST] + cost + there[_COST], met
@@ -332,7 +351,12 @@ def _meet(
 
 @subroutine
 def _expand(
-    problem: Problem, heuristic: Heuristic, tree: _Tree, node: int, step: float, level: int
+    problem: PathProblem,
+    heuristic: Heuristic,
+    tree: _SearchTree,
+    node: int,
+    step: float,
+    level: int,
 ) -> None:
     """Add a node's children: straight on, at full lock and at a gentler curvature, in each gear."""
     space, body, field, vehicle = problem
@@ -344,7 +368,7 @@ def _expand(
         curvature = steer * (lock / 2 if abs(steer) == 2 else min(lock / 2, TURN / long_step))
         full = TURN * vehicle.radius if abs(steer) == 2 else long_step
         free = free_run(space, body, pose, curvature, tree.sense * gear * full)
-        usual, longest = full / (1 << level), free if free >= full else 0.995 * free
+        usual, longest = full / (1 << level), free if free >= full else _NEAR_CONTACT * free
         # A step of this level's length, and one that goes on until it nearly touches.
         for length in (min(usual, longest), longest if usual < longest < full else 0.0):
             if length < full / (2 << LEVELS):
@@ -352,7 +376,7 @@ def _expand(
             child, run = tree.counts[_NODES], tree.sense * gear * length
             reached = advance(pose[0], pose[1], pose[2], curvature, run)
             to_x, to_y = _anchor(body, reached)
-            if crosses_gate(space.gates, from_x, from_y, to_x, to_y):
+            if crosses_barrier(space.barriers, from_x, from_y, to_x, to_y):
                 continue
             begins = pose if tree.sense > 0 else reached
             cost = move_cost(field, vehicle, begins, curvature, gear * length, here[GEAR])
@@ -368,11 +392,11 @@ def _expand(
 
 @borrowing
 def _grow(
-    problem: Problem,
+    problem: PathProblem,
     heuristic: Heuristic,
     step: float,
-    tree: _Tree,
-    other: _Tree,
+    tree: _SearchTree,
+    other: _SearchTree,
     expansions: int,
     best: float,
     work: _Work,
@@ -397,9 +421,9 @@ def _grow(
         _expand(problem, heuristic, tree, node, step, level)
         neighbourhood = _cell_key(here, 4 * step * scale, 4, -scale)
         is_first = _take(tree, neighbourhood, node)
-        if is_first or level == 0 or counts[_EXPANSIONS] % 7 == 0:
-            is_near = here[_TO_GO] < 12 * step * problem.field.least
-            to_root = is_near or counts[_EXPANSIONS] % 5 == 0
+        if is_first or level == 0 or counts[_EXPANSIONS] % _MEET_EVERY == 0:
+            is_near = here[_TO_GO] < _NEAR_ROOT_STEPS * step * problem.field.least
+            to_root = is_near or counts[_EXPANSIONS] % _ROOT_EVERY == 0
             best, met = _meet(problem, tree, other, node, neighbourhood, to_root, best, work)
             joins = (node, met) if met >= 0 else joins
     return best, joins[0], joins[1]

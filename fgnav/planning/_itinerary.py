@@ -8,14 +8,15 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.planning._arrival import Goal, near_misses, remainder, replayed
 from fgnav.planning._collision import advance
-from fgnav.planning._driving import Driver, Leg
+from fgnav.planning._driving import PathFinder, RouteLeg
 from fgnav.planning._map import Map
 from fgnav.planning._path import NoRouteError
 from fgnav.planning._stops import ANY_HEADING, Stop, body_gaps
 from fgnav.planning._viterbi import PENALTY, Solution
 
-_FREE_HEADINGS = 16
-_MOST_GOALS = 64
+# How many states are tried at a stop without a heading, and within a goal's tolerance. Each is
+# joined to each of its neighbours' states, so more would slow every query.
+_FREE_HEADINGS, _MOST_GOALS = 16, 64
 
 
 class Itinerary:
@@ -30,7 +31,7 @@ class Itinerary:
     def __init__(
         self,
         area: Map,
-        driver: Driver,
+        path_finder: PathFinder,
         stops: Sequence[Stop],
         routes: Sequence[Floats],
         goal: Goal,
@@ -38,7 +39,7 @@ class Itinerary:
         sampled: bool,
         previous: Floats | None,
     ) -> None:
-        self._area, self._driver, self._problem = area, driver, driver.problem
+        self._area, self._path_finder, self._problem = area, path_finder, path_finder.problem
         self._routes, self._goal, self._previous = routes, goal, previous
         self._size = self._problem.size
         ends = [routes[0][0], *(route[-1] for route in routes)]
@@ -70,7 +71,8 @@ class Itinerary:
         point = route_end if math.dist(route_end, stop.point) < 1e-3 else stop.point
         if stop.heading is not None:
             return np.array([[*point, stop.heading, 0.0, 0.0]])
-        headings = ANY_HEADING if self._problem.body.reach else ANY_HEADING[::45]
+        few = ANY_HEADING[:: len(ANY_HEADING) // _FREE_HEADINGS]  # a disc is free at all or none
+        headings = ANY_HEADING if self._problem.body.reach else few
         states = np.zeros((len(headings), 5))
         states[:, :2], states[:, 2] = point, direction + headings
         if not self._problem.body.reach:
@@ -102,14 +104,16 @@ class Itinerary:
         states = self._states[index + 1].copy()
         if index + 1 < len(self._routes) and len(states) > 1:
             route, goals = self._routes[index + 1], self._states[index + 2]
-            costs = np.array([self._driver.follow(Leg(route, s[None], goals)).cost for s in states])
+            costs = np.array(
+                [self._path_finder.follow(RouteLeg(route, s[None], goals)).cost for s in states]
+            )
             if (known := np.isfinite(costs)).any():
                 loop = self._problem.field.least * math.tau * self._size
                 states[:, PENALTY] = np.where(known, costs, costs[known].max() + loop) - costs.min()
         return states
 
     def _drive(self, index: int, starts: Floats, goals: Floats) -> Solution:
-        leg, is_last = Leg(self._routes[index], starts, goals), index + 1 == len(self._routes)
+        leg, is_last = RouteLeg(self._routes[index], starts, goals), index + 1 == len(self._routes)
         candidates, start = [], tuple(starts[0, :3].tolist())
         if is_last and len(starts) == 1 and (self._goal.distance or self._goal.angle):
             for moves in near_misses(start, self._goal, self._problem.vehicle):
@@ -119,10 +123,10 @@ class Itinerary:
             rest = remainder(self._previous, start, self._size)
             if is_last:
                 kept.append(replayed(self._problem, starts[0], rest[:, 3:].tolist(), self._goal))
-            kept.append(self._driver.rejoin(leg, rest))
+            kept.append(self._path_finder.rejoin(leg, rest))
         # With a path that still serves, the search for a better one has been made before.
         improve = all(solution.cost == math.inf for solution in kept)
-        return self._driver.drive(leg._replace(candidates=candidates + kept), improve=improve)
+        return self._path_finder.drive(leg._replace(candidates=candidates + kept), improve=improve)
 
     def _with_another_heading(self, index: int, before: Floats, error: Exception) -> list[Solution]:
         """The legs to and from a waypoint, whose first heading led nowhere."""

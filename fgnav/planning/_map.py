@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fgnav.core.arrays import Bools, Floats, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.planning._collision import DISTANCE_ERROR, SOLID, Space, make_space
+from fgnav.planning._collision import DISTANCE_ERROR, SOLID, CollisionSpace, make_space
 from fgnav.planning._connectivity import Components
 from fgnav.planning._outline import (
     CORNER_STEP,
@@ -30,8 +30,8 @@ from fgnav.planning._rasterising import touched_and_inside
 MAX_CELLS = 100_000_000
 # Walls are sampled every half cell, so they may be a quarter cell nearer than the marked cells.
 DISTANCE_MARGIN = 0.3
-_POLYGON_CELLS = 256
-_CACHE_ENTRIES = 20
+_POLYGON_CELLS = 256  # along the longer side of a map that is made of polygons
+_CACHE_ENTRIES = 20  # a control loop may ask for a new clearance at every step
 _Value = TypeVar("_Value")
 
 
@@ -139,10 +139,10 @@ class Map:
         blocked = self._cells.view() if not self._has_polygons else self._cells.copy()
         for part in shapely.get_parts(self._polygons):
             if not part.is_empty:
-                left, low, right, high = np.ceil(part.bounds).clip(0, self.shape[::-1] * 2)
-                y, x = np.ogrid[
-                    max(int(low) - 1, 0) : int(high), max(int(left) - 1, 0) : int(right)
-                ]
+                rows, columns = self.shape
+                bounds = np.ceil(part.bounds).clip(0, [columns, rows, columns, rows])
+                left, low, right, high = bounds.astype(int).tolist()
+                y, x = np.ogrid[max(low - 1, 0) : high, max(left - 1, 0) : right]
                 blocked[y, x] |= shapely.contains_xy(part, x + 0.5, y + 0.5)
         blocked.flags.writeable = False
         return blocked
@@ -153,16 +153,19 @@ class Map:
         return self._to_world(np.stack([x, y], axis=-1))
 
     def distance(self, point: ArrayLike) -> float:
-        """The exact distance from (x, y) to the nearest obstacle; 0 inside one."""
+        """The exact distance from (x, y) to the nearest obstacle, in the map's unit; 0 inside one.
+
+        Raises:
+            InputError: If the point is not two finite numbers.
+        """
         here = self._to_cells(finite_array(point, "point", (2,)))
         if self._covers(here):
             return 0.0
-        starts, spans = (
-            self._outline.walls[:, :2],
-            np.diff(self._outline.walls.reshape(-1, 2, 2), axis=1)[:, 0],
-        )
+        walls = self._outline.walls
+        starts, spans = walls[:, :2], walls[:, 2:] - walls[:, :2]
         shares = (((here - starts) * spans).sum(1) / (spans**2).sum(1)).clip(0, 1)
-        return float(np.hypot(*(starts + shares[:, None] * spans - here).T).min() * self.resolution)
+        nearest = starts + shares[:, None] * spans
+        return float(np.hypot(*(nearest - here).T).min() * self.resolution)
 
     def _layers(
         self, cost: ArrayLike | None, height: ArrayLike | None
@@ -244,7 +247,7 @@ class Map:
             del self._prepared[next(iter(self._prepared))]
         return value
 
-    def _space(self, clearance: float) -> Space:
+    def _space(self, clearance: float) -> CollisionSpace:
         return self._cached(
             ("space", clearance),
             lambda: make_space(self._distances, self._outline.walls, clearance),
@@ -258,7 +261,7 @@ class Map:
 
     def _contour(
         self,
-        space: Space,
+        space: CollisionSpace,
         spacing: float,
         *,
         corner_step: float = CORNER_STEP,

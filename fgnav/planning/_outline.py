@@ -9,11 +9,11 @@ import shapely
 from fgnav.core.arrays import Bools, Floats, Ints
 from fgnav.core.planar import wrap_all
 from fgnav.planning._collision import (
-    Space,
+    CollisionSpace,
+    free_distance,
     line_is_free,
     points_are_free,
     sort_into_buckets,
-    spare_distance,
 )
 from fgnav.planning._compile import borrowing
 
@@ -21,11 +21,12 @@ from fgnav.planning._compile import borrowing
 _LEAST_OFFSET = 1e-5
 # A corner's circle of clearance is passed on a polygon round it, which turns by this at a node.
 CORNER_STEP = math.pi / 8
-_DIP_MARGIN = 0.01
+_INWARD_SINE_MARGIN = 0.01  # so that a step along a wall does not count as entering it
 # A node that stands off its wall is passed along that wall too, but less exactly.
-_SHIFTED_DIP = 0.72
+_SHIFTED_INWARD_SINE = 0.72
 # In cells: the steps of a slanted wall on a grid are less deep than this.
 _WALL_DEPTH = 1.2
+_SAME_WALL_COSINE = 0.5  # nodes whose normals differ by more than 60 degrees are on other walls
 
 
 class Outline(NamedTuple):
@@ -34,7 +35,7 @@ class Outline(NamedTuple):
 
 
 class Contour(NamedTuple):
-    """Free points that hug the obstacles, sorted into square buckets."""
+    """Free points along the obstacles' outline, sorted into square buckets."""
 
     # (n, 5): x, y, the unit vector away from the obstacle, and the sine of the steepest angle
     # at which a line from there passes that obstacle.
@@ -85,28 +86,32 @@ def polygon_outline(obstacles: Any) -> Outline:
     return Outline(np.vstack(walls), np.vstack(corners))
 
 
-def make_contour(outline: Outline, space: Space, spacing: float, corner_step: float) -> Contour:
+def make_contour(
+    outline: Outline, space: CollisionSpace, spacing: float, corner_step: float
+) -> Contour:
     """Nodes at the clearance, round each convex corner and at most `spacing` apart along walls."""
     offset = max(space.clearance + 1e-9, _LEAST_OFFSET)
     step = corner_step if offset > _LEAST_OFFSET else math.pi / 2
 
     counts = np.ceil(outline.corners[:, 3] / step - 1e-9).astype(int)
-    corner, share = spread(counts)
+    corner, share = equal_parts(counts)
     x, y, bisector, turn = outline.corners[corner].T
     angle, radius = bisector + (share - 0.5) * turn, offset / np.cos(turn / counts[corner] / 2)
     nx, ny = np.cos(angle), np.sin(angle)
-    dip = np.sin(turn / counts[corner] / 2) + _DIP_MARGIN
-    round_corners = np.column_stack([x + radius * nx, y + radius * ny, nx, ny, dip])
+    inward_sine = np.sin(turn / counts[corner] / 2) + _INWARD_SINE_MARGIN
+    round_corners = np.column_stack([x + radius * nx, y + radius * ny, nx, ny, inward_sine])
 
     starts, spans = outline.walls[:, :2], outline.walls[:, 2:] - outline.walls[:, :2]
     lengths = np.hypot(*spans.T)
-    wall, share = spread(np.where(lengths > spacing, np.ceil(lengths / spacing), 0).astype(int))
+    wall, share = equal_parts(
+        np.where(lengths > spacing, np.ceil(lengths / spacing), 0).astype(int)
+    )
     normals = spans[wall, ::-1] * [-1, 1] / lengths[wall, None]
     along_walls = np.column_stack(
         [
             starts[wall] + share[:, None] * spans[wall] + offset * normals,
             normals,
-            np.full(len(wall), _DIP_MARGIN),
+            np.full(len(wall), _INWARD_SINE_MARGIN),
         ]
     )
 
@@ -118,14 +123,14 @@ def make_contour(outline: Outline, space: Space, spacing: float, corner_step: fl
     return _with_nodes(empty, nodes[points_are_free(space, nodes)])
 
 
-def thinned(contour: Contour, space: Space, longest: float) -> Contour:
+def thinned(contour: Contour, space: CollisionSpace, longest: float) -> Contour:
     """Without the nodes that a chord of at most `longest` makes needless, as on a grid's stairs."""
     kept = np.ones(len(contour.nodes), bool)
     _thin(space, contour, longest, kept)
     return _with_nodes(contour, contour.nodes[kept])
 
 
-def shifted(contour: Contour, space: Space, shift: float) -> Contour:
+def shifted(contour: Contour, space: CollisionSpace, shift: float) -> Contour:
     """With each node up to `shift` farther out, for as long as that gains distance."""
     nodes = contour.nodes.copy()
     _shift_outwards(space, nodes, shift)
@@ -139,7 +144,7 @@ def _with_nodes(contour: Contour, nodes: Floats) -> Contour:
 
 
 @borrowing
-def _thin(space: Space, contour: Contour, longest: float, kept: Bools) -> None:
+def _thin(space: CollisionSpace, contour: Contour, longest: float, kept: Bools) -> None:
     """Drop each node that is on or behind a free chord between two others, with no door behind it.
 
     In the frame of a node's normal n and tangent t, a neighbour at d has the slope n.d / |t.d|.
@@ -150,14 +155,14 @@ def _thin(space: Space, contour: Contour, longest: float, kept: Bools) -> None:
         x, y, nx, ny = nodes[k, 0], nodes[k, 1], nodes[k, 2], nodes[k, 3]
         left = max(int((x - half) / bucket), 0)
         right = min(int((x + half) / bucket) + 1, contour.across)
+        low = max(int((y - half) / bucket), 0)
+        high = min(int((y + half) / bucket) + 1, contour.down)
         a, b, slope_a, slope_b = k, k, -math.inf, -math.inf
-        for row in range(
-            max(int((y - half) / bucket), 0), min(int((y + half) / bucket) + 1, contour.down)
-        ):
+        for row in range(low, high):
             at = row * contour.across
             for other in range(contour.first[at + left], contour.first[at + right]):
                 dx, dy = nodes[other, 0] - x, nodes[other, 1] - y
-                faces_alike = nx * nodes[other, 2] + ny * nodes[other, 3] > 0.5
+                faces_alike = nx * nodes[other, 2] + ny * nodes[other, 3] > _SAME_WALL_COSINE
                 if kept[other] and faces_alike and dx * dx + dy * dy <= half * half:
                     along = nx * dy - ny * dx
                     slope = (nx * dx + ny * dy) / abs(along)
@@ -167,40 +172,38 @@ def _thin(space: Space, contour: Contour, longest: float, kept: Bools) -> None:
                         b, slope_b = other, slope
         if slope_a + slope_b < -1e-9:
             continue
-        ax, ay, dx, dy = (
-            nodes[a, 0],
-            nodes[a, 1],
-            nodes[b, 0] - nodes[a, 0],
-            nodes[b, 1] - nodes[a, 1],
-        )
+        ax, ay = nodes[a, 0], nodes[a, 1]
+        dx, dy = nodes[b, 0] - ax, nodes[b, 1] - ay
         length = math.sqrt(dx * dx + dy * dy)
         depth, count = (space.clearance + _WALL_DEPTH) / length, int(2 * length) + 1
         for i in range(count + 1):
             behind = ax + dx * i / count + depth * dy, ay + dy * i / count - depth * dx
-            if spare_distance(space.distances, space.clearance, behind[0], behind[1]) >= 0:
+            if free_distance(space.distances, space.clearance, behind[0], behind[1]) >= 0:
                 break
         else:
             kept[k] = not line_is_free(space, ax, ay, ax + dx, ay + dy)
 
 
 @borrowing
-def _shift_outwards(space: Space, nodes: Floats, shift: float) -> None:
+def _shift_outwards(space: CollisionSpace, nodes: Floats, shift: float) -> None:
     """Move each node along its normal, by `shift` or to the middle of a narrower passage."""
     count = int(2 * shift) + 1
     for k in range(len(nodes)):
         x, y, nx, ny = nodes[k, 0], nodes[k, 1], nodes[k, 2], nodes[k, 3]
-        best = spare_distance(space.distances, space.clearance, x, y)
+        best = free_distance(space.distances, space.clearance, x, y)
         for step in range(1, count + 1):
             run = shift * step / count
-            spare = spare_distance(space.distances, space.clearance, x + run * nx, y + run * ny)
+            spare = free_distance(space.distances, space.clearance, x + run * nx, y + run * ny)
             if spare < best - 0.5:
                 break
             if spare > best:
                 best, nodes[k, 0], nodes[k, 1] = spare, x + run * nx, y + run * ny
-                nodes[k, 4] = _SHIFTED_DIP
+                nodes[k, 4] = _SHIFTED_INWARD_SINE
 
 
-def spread(counts: Ints) -> tuple[Ints, Floats]:
+def equal_parts(counts: Ints) -> tuple[Ints, Floats]:
     """For `counts[i]` equal parts of each item i: the item, and the part's middle from 0 to 1."""
     item = np.repeat(np.arange(len(counts)), counts)
-    return item, (np.arange(len(item)) - (np.cumsum(counts) - counts)[item] + 0.5) / counts[item]
+    firsts = np.cumsum(counts) - counts
+    part = np.arange(len(item)) - firsts[item]
+    return item, (part + 0.5) / counts[item]

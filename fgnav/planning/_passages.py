@@ -1,8 +1,9 @@
 """The passage of a route at which a search stalls, and whether any path leads through it.
 
-A gate is a segment across a passage, from wall to wall. A path through the passage crosses the gate
-for a last time, and then stays beyond it. So if a tree that has every free pose on the gate as a
-root, and may not cross it, dies out, the passage cannot be driven, however it is approached.
+A barrier is a segment across a passage, from wall to wall. A path through the passage crosses it
+for a last time, and then stays beyond it. So take a tree that has every free pose on the barrier as
+a root, and may not cross it. If that tree runs out of poses, the passage cannot be driven, however
+it is approached.
 """
 
 import math
@@ -16,65 +17,67 @@ from scipy.spatial import KDTree
 
 from fgnav.core.arrays import Floats
 from fgnav.planning._body import make_body, placed
-from fgnav.planning._collision import Space, line_is_free
-from fgnav.planning._hybrid import TURN, Search
+from fgnav.planning._collision import CollisionSpace, line_is_free
+from fgnav.planning._hybrid import TURN, HybridSearch
 from fgnav.planning._map import Map
 from fgnav.planning._stops import body_gaps
 from fgnav.planning._sweep import free_run
-from fgnav.planning._viterbi import Problem
+from fgnav.planning._viterbi import PathProblem
 
-# In vehicle sizes: where gates are tried, from the farthest point that a tree has reached; the
-# longest gate, and the longest that is tested; and how far from it a tree has passed through.
+# In vehicle sizes: where barriers are tried, from the farthest point that a tree has reached; the
+# longest barrier, and the longest that is tested; and how far from it a tree has passed through.
 _OFFSETS = np.array([-1, -2, -0.5, 0, 0.5, 1, 2, 3, -3])
-_LONGEST_GATE, _LONGEST_TESTED_GATE, _PASSED = 8.0, 2.0, 8.0
+_LONGEST_BARRIER, _LONGEST_TESTED_BARRIER, _PASSED = 8.0, 2.0, 8.0
 _DIRECTIONS = np.arange(8) * math.pi / 8
-# The roots on a gate lie as densely as this level's cells.
+# The roots on a barrier lie as densely as this level's cells.
 _ROOT_LEVEL = 3
-# For a first look at a gate and for a proof: the levels that must run out, within so many nodes.
+# For a first look at a barrier and for a proof: the levels that must run out, within so many nodes.
 _FIRST_LEVELS, _FIRST_NODES = 3, 30_000
 PROOF_LEVELS, _PROOF_NODES = 5, 1_000_000
 
 
 class Passage(NamedTuple):
-    """A gate, from x, y to x, y, and the search beyond it if that has died out at coarse levels."""
+    """A barrier, from x, y to x, y, and the search beyond it if its coarse levels ran out."""
 
-    gate: Floats
-    search: Search | None = None
+    barrier: Floats
+    search: HybridSearch | None = None
 
     @property
     def middle(self) -> Floats:
-        return np.asarray((self.gate[:2] + self.gate[2:]) / 2)
+        return np.asarray((self.barrier[:2] + self.barrier[2:]) / 2)
 
 
 class PassageFinder:
     """Finds where to close a route. `space` is that of the routes, and `goals` are states."""
 
     def __init__(
-        self, area: Map, space: Space, problem: Problem, goals: Floats, deadline: float
+        self, area: Map, space: CollisionSpace, problem: PathProblem, goals: Floats, deadline: float
     ) -> None:
         self._area, self._space, self._problem = area, space, problem
         self._goals, self._deadline = goals, deadline
 
-    def find(self, route: Floats, stalled: Search) -> Passage | None:
+    def find(self, route: Floats, stalled: HybridSearch) -> Passage | None:
         """A passage near the stall that seems undrivable; or else the narrowest there, if any."""
         size = max(self._problem.size, stalled.step)
-        gates = list(self._gates(route, stalled, size))
-        for gate in gates:
-            if _width(gate) <= _LONGEST_TESTED_GATE * size + self._space.clearance:
-                roots = self._roots(gate, stalled.step)
+        barriers = list(self._barriers(route, stalled, size))
+        for barrier in barriers:
+            if _width(barrier) <= _LONGEST_TESTED_BARRIER * size + self._space.clearance:
+                roots = self._roots(barrier, stalled.step)
                 if not len(roots):
                     continue
-                gated = self._problem.with_gates(gate[None])
-                passage = Passage(gate, Search(gated, (roots, self._goals), stalled.heuristic))
-                if self._dies_out(passage, _FIRST_LEVELS, _FIRST_NODES):
+                closed = self._problem.with_barriers(barrier[None])
+                passage = Passage(
+                    barrier, HybridSearch(closed, (roots, self._goals), stalled.heuristic)
+                )
+                if self._is_exhausted(passage, _FIRST_LEVELS, _FIRST_NODES):
                     return passage
-        return Passage(min(gates, key=_width)) if gates else None
+        return Passage(min(barriers, key=_width)) if barriers else None
 
     def is_undrivable(self, passage: Passage) -> bool:
-        return self._dies_out(passage, PROOF_LEVELS, _PROOF_NODES)
+        return self._is_exhausted(passage, PROOF_LEVELS, _PROOF_NODES)
 
-    def _dies_out(self, passage: Passage, levels: int, most_nodes: int) -> bool:
-        """Whether the tree beyond a gate has nothing left at this many levels."""
+    def _is_exhausted(self, passage: Passage, levels: int, most_nodes: int) -> bool:
+        """Whether the tree beyond a barrier has nothing left at this many levels."""
         if (search := passage.search) is None:
             return False
         far = _PASSED * max(self._problem.size, search.step)
@@ -86,22 +89,22 @@ class PassageFinder:
                 return False
         return True
 
-    def _gates(self, route: Floats, stalled: Search, size: float) -> Iterator[Floats]:
-        """Gates across the route near the stall, each with the way onward on its left."""
+    def _barriers(self, route: Floats, stalled: HybridSearch, size: float) -> Iterator[Floats]:
+        """Barriers across the route near the stall, each with the way onward on its left."""
         line = shapely.LineString(route)
         stall = self._farthest_reached(line, stalled, size)
-        if (
-            stall > line.length - size / 2
-        ):  # the goal's place is reached, so its heading is at fault
-            return
+        if stall > line.length - size / 2:
+            return  # the goal's place is reached, so its heading is at fault
         for run in stall + size * _OFFSETS:
             if 0 < run < line.length - 1e-3:
                 here, ahead = shapely.get_coordinates(line.interpolate([run, run + 1e-3]))
-                gate = self._shortest_chord(here, ahead - here, _LONGEST_GATE * size)
-                if gate is not None:
-                    yield gate
+                barrier = self._shortest_chord(here, ahead - here, _LONGEST_BARRIER * size)
+                if barrier is not None:
+                    yield barrier
 
-    def _farthest_reached(self, line: shapely.LineString, search: Search, size: float) -> float:
+    def _farthest_reached(
+        self, line: shapely.LineString, search: HybridSearch, size: float
+    ) -> float:
         """The length of the route up to the last point that the start's tree is near and sees."""
         runs = np.arange(0, line.length, size / 4)
         points = shapely.get_coordinates(line.interpolate(runs))
@@ -126,10 +129,10 @@ class PassageFinder:
                 )
         return min(chords, key=_width, default=None)
 
-    def _roots(self, gate: Floats, step: float) -> Floats:
-        """The free states whose anchor is just beyond a gate."""
-        body, (first, last) = self._problem.body, gate.view(complex)
-        count = math.ceil(_width(gate) / step * (2 << _ROOT_LEVEL))
+    def _roots(self, barrier: Floats, step: float) -> Floats:
+        """The free states whose anchor is just beyond a barrier."""
+        body, (first, last) = self._problem.body, barrier.view(complex)
+        count = math.ceil(_width(barrier) / step * (2 << _ROOT_LEVEL))
         anchors = np.linspace(first, last, count + 2) + 1e-6j * (last - first)
         headings = np.arange(0, math.tau, TURN / (2 << _ROOT_LEVEL))
         places = anchors[:, None] - complex(*body.anchor) * np.exp(1j * headings)
@@ -139,5 +142,5 @@ class PassageFinder:
         return np.asarray(states[body_gaps(self._area, body, states) == np.inf])
 
 
-def _width(gate: Floats) -> float:
-    return math.dist(gate[:2], gate[2:])
+def _width(barrier: Floats) -> float:
+    return math.dist(barrier[:2], barrier[2:])

@@ -22,7 +22,7 @@ Reason = Literal[
     "search limit",
 ]
 
-_MOST_SAMPLES = 50_000_000
+_MOST_SAMPLES = 50_000_000  # 2 GB; more is a mistake in the step's unit
 
 
 class NoRouteError(NoAnswerError):
@@ -83,7 +83,7 @@ class Path:
 
     @property
     def length(self) -> float:
-        """The distance driven, in both gears."""
+        """The distance driven in both gears, in the map's unit."""
         return sum(segment.length for segment in self.segments)
 
     @property
@@ -118,9 +118,10 @@ class Plan:
     Attributes:
         route: The start, the bends and the goal, (n, 2). With a footprint it is only a guide,
             and the path alone is free for the body.
-        length, cost: Those of the route; the path has its own.
+        length, cost: Those of the route, in the map's unit; the path has its own.
+        path: None if neither a turn radius nor a footprint was given.
         clearance: The least that is kept; less than was asked for if a stop was squeezed in.
-        start_heading, goal_heading: As they were asked for, or None.
+        start_heading, goal_heading: As they were asked for, in radians, or None.
         footprint: Its corners (n, 2), anticlockwise, or None for a disc.
         timed_out: Whether the time limit passed, so that the path may be longer than it need be.
     """
@@ -169,9 +170,8 @@ class Plan:
     def _legs(self, longest: float, tolerance: float) -> list[tuple[float, float]]:
         """The heading and the signed run of each straight leg."""
         stretches = [(self.route, 1)] if self.path is None else []
-        for direction, group in groupby(
-            self.path.segments if self.path else (), lambda s: s.direction
-        ):
+        segments = self.path.segments if self.path else ()
+        for direction, group in groupby(segments, lambda s: s.direction):
             # Chords take a quarter of the tolerance, and leave the rest for dropping points.
             counts = [(s, s.length * math.sqrt(abs(s.curvature) / (2 * tolerance))) for s in group]
             points = np.vstack([s._rows(int(count) + 1)[:, :2] for s, count in counts])
@@ -202,9 +202,8 @@ def _body_legs(
             legs += [(s.heading + turn * (k + 1) / parts, 0.0) for k in range(parts)]
             continue
         for_position = s.length * math.sqrt(abs(s.curvature) / (4 * tolerance))
-        parts = max(
-            math.ceil(max(abs(turn) * reach / tolerance, for_position, s.length / longest)), 1
-        )
+        for_heading = abs(turn) * reach / tolerance
+        parts = max(math.ceil(max(for_heading, for_position, s.length / longest)), 1)
         chord = s.direction * s.length / parts * float(np.sinc(turn / parts / math.tau))
         legs += [(s.heading + turn * (k + 0.5) / parts, chord) for k in range(parts)]
     return [*legs, (s.heading + turn, 0.0)]

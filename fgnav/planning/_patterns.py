@@ -19,13 +19,13 @@ from fgnav.planning._sweep import Pose
 MOST_PIECES = 5
 # The centre of a flatter arc is too far away for exact arithmetic.
 FLATTEST = 1e5
-_MOST_PATTERNS = 192
-_RATIOS = (1.0, 6 / 5, 5 / 6)
-_TINY = 1e-8
+_MOST_PATTERNS = 192  # rows of work space for one pair of poses
+_RATIOS = (1.0, 6 / 5, 5 / 6)  # of a pattern's last radius to its first, as in the paper
+_TINY = 1e-8  # in cells: a shorter piece is rounding
 _QUARTER = math.pi / 2
 
 # For each piece, the radius and the turn of an arc, or 0 and the run of a line.
-_Word = tuple[tuple[float, float], ...]
+_Pattern = tuple[tuple[float, float], ...]
 _NONE = (0.0, 0.0)
 
 
@@ -61,7 +61,7 @@ def arc_run(vehicle: Vehicle, radius: float, turn: float, gear: int) -> float:
 
 
 @subroutine
-def _put(vehicle: Vehicle, out: Patterns, longest: float, word: _Word) -> None:
+def _put(vehicle: Vehicle, out: Patterns, longest: float, word: _Pattern) -> None:
     """Add a word with each arc in its cheaper gear; if changes cost, in each single gear too."""
     for gear in (0, 1, -1):
         row, length, last, changes = out.used[0], 0.0, 0.0, 0
@@ -142,9 +142,9 @@ def _with_a_line(vehicle: Vehicle, out: Patterns, longest: float, centres: _Cent
     circles, and the radii a' and b' of the arcs next to the line.
     """
     a, b, h0, h1, apart, bearing = centres
-    least, shunts = vehicle.radius, vehicle.reverse and abs(a) == abs(b)
+    least, reverses = vehicle.radius, vehicle.reverse and abs(a) == abs(b)
     cheapest = min(vehicle.reverse_weight, 1.0)
-    for variant in range(4 if shunts else 1):
+    for variant in range(4 if reverses else 1):
         leads, trails = variant & 1, variant >> 1
         offset = (-b if trails else b) - (-a if leads else a)
         if apart < abs(offset) or (leads and trails and a == b):
@@ -154,7 +154,7 @@ def _with_a_line(vehicle: Vehicle, out: Patterns, longest: float, centres: _Cent
         if line < 0 or cheapest * (line + _QUARTER * least * (leads + trails)) > longest:
             continue
         slant = math.atan2(offset, along) if offset else 0.0
-        for way in range(2 if shunts else 1):
+        for way in range(2 if reverses else 1):
             gear, heading = (-1.0, bearing + slant + math.pi) if way else (1.0, bearing - slant)
             lead = -gear * math.copysign(_QUARTER, a) * leads
             trail = -gear * math.copysign(_QUARTER, b) * trails

@@ -21,7 +21,7 @@ from fgnav.planning._search import require_raster_fits
 from fgnav.planning._stops import PoseLike, as_pose
 
 DEFAULT_COSTS = Costs()
-SMOOTHING = 1.001
+SMOOTHING = 1.001  # the paper's 1.05 gives away up to 5% on a map with cost factors
 _GEAR_CHANGE = 0.25  # in turn radii
 _TIGHTEST = 1e-3  # turn radius, in cells; it stands for turning on the spot
 

@@ -13,7 +13,7 @@ from fgnav.planning._arrival import Goal
 from fgnav.planning._body import make_body
 from fgnav.planning._collision import LEAST_CLEARANCE, line_is_free
 from fgnav.planning._costs import Costs, make_field, piece_cost
-from fgnav.planning._driving import Driver
+from fgnav.planning._driving import PathFinder
 from fgnav.planning._itinerary import Itinerary
 from fgnav.planning._map import Map
 from fgnav.planning._path import NoRouteError, Path, Plan, Segment
@@ -21,7 +21,7 @@ from fgnav.planning._patterns import Vehicle
 from fgnav.planning._routing import Router
 from fgnav.planning._smoothing import route_cost
 from fgnav.planning._stops import Stop, StopFinder, body_space
-from fgnav.planning._viterbi import Problem
+from fgnav.planning._viterbi import PathProblem
 
 # Near a stop within the clearance, this share of its distance from the obstacles is kept. The
 # second is for a vehicle that has to come closer before it can steer away.
@@ -115,9 +115,8 @@ class Planner:
         goal, before = Goal(*last, query.tolerance[0] / scale, query.tolerance[1]), stops[-1]
         # Without a path the robot turns on the spot, so only its position has to be right.
         heading = goal.heading if before.heading is None or not query.vehicle else before.heading
-        if goal.holds((*before.point, heading or 0.0)) and (
-            before.heading is not None or not self._body.reach
-        ):
+        is_known_free = before.heading is not None or not self._body.reach
+        if is_known_free and goal.holds((*before.point, heading or 0.0)):
             return [*stops, before._replace(heading=heading)], goal
         return [*stops, finder.find_goal(goal, before)], goal
 
@@ -126,7 +125,8 @@ class Planner:
             return route
         what = "the footprint's inscribed disc" if self._body.reach else ""
         clearance = f"a clearance of {self._query.clearance:g}" if self._query.clearance else ""
-        within = " with " * bool(what or clearance) + " and ".join(filter(None, (what, clearance)))
+        needs = " and ".join(filter(None, (what, clearance)))
+        within = f" with {needs}" if needs else ""
         ends = "start and goal" if len(self._query.poses) == 2 else "all stops"
         raise NoRouteError(f"no connection: no route joins {ends}{within}")
 
@@ -162,21 +162,23 @@ class Planner:
         extent = 2 * (vehicle.radius + body.reach + body.margin)
         zones = [[*stop.point, extent, stop.margin] for stop in stops if stop.margin is not None]
         body = body._replace(zones=np.array(zones, float).reshape(-1, 4))
-        problem = Problem(body_space(area, body), body, self._field, vehicle)
-        driver = Driver(area, problem, self._router, query.deadline)
+        problem = PathProblem(body_space(area, body), body, self._field, vehicle)
+        path_finder = PathFinder(area, problem, self._router, query.deadline)
         previous = None if query.previous is None else self._pieces(query.previous)
         sampled = query.tolerance is not None and any(query.tolerance)
-        itinerary = Itinerary(area, driver, stops, routes, goal, sampled=sampled, previous=previous)
+        itinerary = Itinerary(
+            area, path_finder, stops, routes, goal, sampled=sampled, previous=previous
+        )
         pieces = itinerary.pieces()
 
-        scale, lock = area.resolution, 1 / vehicle.radius
+        scale, max_curvature = area.resolution, 1 / vehicle.radius
         places = [query.poses[0][0].tolist(), *area._to_world(pieces[1:, :2]).tolist()]
         segments = tuple(
             Segment(
                 x,
                 y,
                 wrap(heading + area.origin[2]),
-                min(max(curvature, -lock), lock) / scale,
+                min(max(curvature, -max_curvature), max_curvature) / scale,
                 abs(run) * scale,
                 -1 if run < 0 else 1,
             )

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from fgnav.core.arrays import Floats, Image
-from fgnav.planning._outline import spread
+from fgnav.planning._outline import equal_parts
 
 
 def touched_and_inside(polygons: Any, shape: tuple[int, ...]) -> tuple[Image, Image]:
@@ -42,7 +42,7 @@ def covered_shares(geometry: Any) -> tuple[tuple[slice, slice], Floats]:
     for begin, span in zip(starts.T, spans.T, strict=True):
         first = np.floor(np.minimum(begin, begin + span)) + 1
         counts = (np.ceil(np.maximum(begin, begin + span)) - first).clip(0).astype(int)
-        edge, middle = spread(counts)
+        edge, middle = equal_parts(counts)
         edges.append(edge)
         cuts.append((first[edge] + np.floor(middle * counts[edge]) - begin[edge]) / span[edge])
     edge, cut = np.concatenate(edges), np.concatenate(cuts)

@@ -36,7 +36,7 @@ class Journey:
 
     Attributes:
         legs: In order, a pair of nodes for each road, and a `Plan` for each crossing of an area.
-        route: All its points, (n, 2); a road is drawn straight from node to node.
+        route: All its points, (n, 2), in the maps' unit. A road is drawn as a straight line.
         cost: The roads' weights plus the crossings' costs.
     """
 
@@ -137,15 +137,15 @@ def _add_crossings(
             way_in, way_out, left = ((kind, index, node) for kind in ("in", "out", "left"))
             ways_in[way_in] = inside if heading is None else (*inside, heading)
             ways_out[way_out] = inside if heading is None else (*inside, heading + math.pi)
-            graph.add_edge(("gate", index, node), way_in, cost=math.dist(place, inside))
+            graph.add_edge(("entrance", index, node), way_in, cost=math.dist(place, inside))
             graph.add_edge(way_out, left, cost=math.dist(place, inside))
             for _, onward, data in list(graph.out_edges(("road", node), data=True)):
-                if onward[0] != "gate":
+                if onward[0] != "entrance":
                     graph.add_edge(left, onward, **data)
-            graph.add_edge(("road", node), ("gate", index, node), cost=0.0)
+            graph.add_edge(("road", node), ("entrance", index, node), cost=0.0)
             for other, beside in enumerate(areas):
                 if other != index and node in beside.entrances:
-                    graph.add_edge(left, ("gate", other, node), cost=0.0)
+                    graph.add_edge(left, ("entrance", other, node), cost=0.0)
         for end, given, ways in ((_START, start, ways_in), (_GOAL, goal, ways_out)):
             if given not in roads and _holds(area.map, given, end[0]):
                 ways[end] = given

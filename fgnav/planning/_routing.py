@@ -9,7 +9,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.planning._collision import line_is_free
-from fgnav.planning._costs import Field, line_cost
+from fgnav.planning._costs import CostField, line_cost
 from fgnav.planning._map import Map
 from fgnav.planning._outline import CORNER_STEP, Contour
 from fgnav.planning._search import ENDLESS, Raster, RouteSearch
@@ -19,9 +19,9 @@ from fgnav.planning._smoothing import improve, route_cost
 EDGE_OFFSET = 1e-8
 # Raster cells along the map's longer side. Even costs need few, as the contour has the detail.
 _FEWEST_CELLS, _MOST_CELLS, _WEIGHTED_CELLS = 64, 256, 512
-_CELLS_TO_GOAL = 32
-_CORNERS_IN_CELL = 1.5
-_HEURISTIC_CELLS = 64
+_CELLS_TO_GOAL = 32  # at least, so that a short query is resolved as well as a long one
+_CORNERS_IN_CELL = 1.5  # of obstacles, on average at most
+_HEURISTIC_CELLS = 64  # along the map, for the raster that guides the hybrid A*
 _SHORTEST_CHORD = 5.0  # in map cells; a shorter one spans too few steps of a slanted wall
 # After this many expansions, a search from the goal checks that it is not in a small pocket.
 _LONG_SEARCH = 40_000
@@ -31,15 +31,15 @@ class Router:
     """The routes of a disc with the radius `clearance`. All lengths are in map cells."""
 
     def __init__(
-        self, area: Map, field: Field, clearance: float, cell: float | None, smoothing: float
+        self, area: Map, field: CostField, clearance: float, cell: float | None, smoothing: float
     ) -> None:
         self._area, self._field, self._cell, self._smoothing = area, field, cell, smoothing
         self.space = area._space(min(clearance, max(area.shape)))
 
-    def with_gates(self, gates: Floats) -> "Router":
+    def with_barriers(self, barriers: Floats) -> "Router":
         """This router, for routes that cross none of these segments (n, 4)."""
         made = copy.copy(self)
-        made.space = self.space._replace(gates=gates)
+        made.space = self.space._replace(barriers=barriers)
         return made
 
     def may_join(self, a: Floats, b: Floats) -> bool:
@@ -59,7 +59,7 @@ class Router:
         spacing = self._cell_sizes(0.0)[1]
         cell = max(min(max(self._area.shape) / _HEURISTIC_CELLS, self._largest_cell()), spacing)
         contour = self._contour(spacing)
-        search = RouteSearch(self.space, contour, self._level_field(), (point, None), cell)
+        search = RouteSearch(self.space, contour, self._symmetric_field(), (point, None), cell)
         return search.raster, search.costs()
 
     def _route(self, start: Floats, goal: Floats) -> Floats | None:
@@ -80,19 +80,19 @@ class Router:
                 contour = area._contour(space, spacing, corner_step=corner_step)
                 if (steps := RouteSearch(space, contour, field, ends, cell).route()) is not None:
                     break
-        return (
-            None if steps is None else improve(space, contour, field, steps, self._smoothing, cell)
-        )
+        if steps is None:
+            return None
+        return improve(space, contour, field, steps, self._smoothing, cell)
 
     def _is_enclosed(self, point: Floats, other: Floats, expansions: int = ENDLESS) -> bool:
         """Whether a search from one point dies out, even with what the contour cuts off."""
         lenient = self.space.with_clearance(self.space.clearance * math.cos(CORNER_STEP / 2))
         cell, spacing = self._cell_sizes(math.dist(point, other))
         contour = self._area._contour(lenient, spacing)
-        search = RouteSearch(lenient, contour, self._level_field(), (point, other), cell)
+        search = RouteSearch(lenient, contour, self._symmetric_field(), (point, other), cell)
         return search.run(expansions) and search.route() is None
 
-    def _level_field(self) -> Field:
+    def _symmetric_field(self) -> CostField:
         """The costs that are the same in both directions."""
         return self._field._replace(climb_weight=0.0, transition=0)
 
@@ -123,8 +123,8 @@ class Router:
     def _chord(self, cell: float) -> float:
         """By which the contour is thinned for long queries, whose cells are near the coarsest."""
         coarsest = self._cell_sizes(math.inf)[0]
-        pays = not self._field.rastered and cell >= max(0.6 * coarsest, _SHORTEST_CHORD)
-        return coarsest if pays else 0.0
+        is_worthwhile = not self._field.rastered and cell >= max(0.6 * coarsest, _SHORTEST_CHORD)
+        return coarsest if is_worthwhile else 0.0
 
     def _largest_cell(self) -> float:
         """The largest cell that holds few corners; a larger would link them all to each other."""

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
-from fgnav.planning._collision import Space, line_is_free, spare_distance
+from fgnav.planning._collision import CollisionSpace, free_distance, line_is_free
 from fgnav.planning._compile import borrowing, subroutine
-from fgnav.planning._costs import Field, cell_factor, line_cost, line_costs, sampled_closeness
+from fgnav.planning._costs import CostField, cell_factor, line_cost, line_costs, sampled_closeness
 from fgnav.planning._heap import Heap, make_heap, pop, push
 from fgnav.planning._outline import Contour
 
-REACH = 5
+REACH = 5  # the paper's longest step, in raster cells
 ENDLESS = 1 << 62  # expansions
 MAX_RASTER_CELLS = 50_000_000
 # In raster cells, how far a step to or from a node of the contour may go.
@@ -24,7 +24,7 @@ _BLOCKED, _NOWHERE = -1.0, (-1e9, -1e9)
 
 
 class _Limits(NamedTuple):
-    """On the steps of a search. A shortest route bends only at obstacles, which it grazes."""
+    """On the steps of a search. A shortest route bends only at obstacles, tangentially."""
 
     raster_turn: float  # the cosine of the sharpest turn at a node of the raster
     contour_turn: float  # the same at a node of the contour
@@ -46,7 +46,7 @@ class Raster(NamedTuple):
     start: int
 
 
-class Steps(NamedTuple):
+class StepTable(NamedTuple):
     """The steps to a cell's neighbours, and the cells that each crosses."""
 
     moves: Ints  # (m, 2)
@@ -57,7 +57,7 @@ class Steps(NamedTuple):
 
 
 @cache
-def steps(reach: int) -> Steps:
+def steps(reach: int) -> StepTable:
     """One step for each direction within `reach` cells; a longer one would only repeat it."""
     span = range(-reach, reach + 1)
     moves = np.array([(p, q) for q in span for p in span if math.gcd(p, q) == 1])
@@ -68,7 +68,7 @@ def steps(reach: int) -> Steps:
         crossed.append(np.rint(np.outer(cuts[1:] + cuts[:-1], move) / 2).astype(np.int64))
         shares.append(np.diff(cuts) * np.hypot(*move))
     first = np.cumsum([0, *map(len, shares)])
-    return Steps(moves, np.hypot(*moves.T), first, np.vstack(crossed), np.concatenate(shares))
+    return StepTable(moves, np.hypot(*moves.T), first, np.vstack(crossed), np.concatenate(shares))
 
 
 def require_raster_fits(shape: tuple[int, ...], cell: float) -> None:
@@ -112,9 +112,9 @@ class RouteSearch:
 
     def __init__(
         self,
-        space: Space,
+        space: CollisionSpace,
         contour: Contour,
-        field: Field,
+        field: CostField,
         ends: tuple[Floats, Floats | None],
         cell: float,
         *,
@@ -126,16 +126,14 @@ class RouteSearch:
         table = steps(2 if goal is None else REACH)
         count = raster.across * raster.down + len(contour.nodes) + 1
         neighbours = len(table.moves) + len(contour.nodes) + 1
-        self._contour, self._nodes = (
-            contour,
-            _Nodes(
-                np.full(count, np.inf),
-                np.full(count, -1, np.int32),
-                np.empty((count, 2)),
-                np.zeros(count if field.rastered else 0, np.float32),
-                np.empty((neighbours, 2), np.int64),
-                np.empty((neighbours, 2)),
-            ),
+        self._contour = contour
+        self._nodes = _Nodes(
+            costs=np.full(count, np.inf),
+            parents=np.full(count, -1, np.int32),
+            arrivals=np.empty((count, 2)),
+            factors=np.zeros(count if field.rastered else 0, np.float32),
+            found=np.empty((neighbours, 2), np.int64),
+            ends=np.empty((neighbours, 2)),
         )
         self._places = (*start.tolist(), *(_NOWHERE if goal is None else goal.tolist()))
         rate, limits = 0.0 if goal is None else field.least, _QUICK if quick else _UNLIMITED
@@ -171,7 +169,7 @@ class RouteSearch:
 
 
 @subroutine
-def _mean_factor(field: Field, raster: Raster, node: int) -> float:
+def _mean_factor(field: CostField, raster: Raster, node: int) -> float:
     """The mean cost factor of a raster cell, over samples that are less than a map cell apart."""
     x0, y0, ux, uy, across, _, _ = raster
     q, p = divmod(node, across)
@@ -184,11 +182,13 @@ def _mean_factor(field: Field, raster: Raster, node: int) -> float:
 
 
 @subroutine
-def _grazes(normal: tuple[float, float, float], steepest: float, dx: float, dy: float) -> bool:
+def _is_tangential(
+    normal: tuple[float, float, float], steepest: float, dx: float, dy: float
+) -> bool:
     """Whether a unit step from the contour neither enters its obstacle nor is too steep."""
-    nx, ny, dip = normal
+    nx, ny, inward_sine = normal
     outward = dx * nx + dy * ny
-    return (-dip <= outward) & (outward <= max(dip, steepest) + 1e-9)
+    return (-inward_sine <= outward) & (outward <= max(inward_sine, steepest) + 1e-9)
 
 
 @subroutine
@@ -200,7 +200,7 @@ def _place(raster: Raster, p: int, q: int) -> tuple[float, float]:
 def _neighbours(
     contour: Contour,
     raster: Raster,
-    table: Steps,
+    table: StepTable,
     limits: _Limits,
     nodes: _Nodes,
     node: int,
@@ -239,8 +239,12 @@ def _neighbours(
                 ends[count, 0], ends[count, 1] = to_x, to_y = _place(raster, p, q)
                 length = math.sqrt((to_x - x) ** 2 + (to_y - y) ** 2) + 1e-300
                 dx, dy = (to_x - x) / length, (to_y - y) / length
-                pays = (length <= reach) & (here + least * length < costs[q * across + p])
-                count += pays & (ax * dx + ay * dy >= cosine) & _grazes(normal, steepest, dx, dy)
+                improves = (length <= reach) & (here + least * length < costs[q * across + p])
+                count += (
+                    improves
+                    & (ax * dx + ay * dy >= cosine)
+                    & _is_tangential(normal, steepest, dx, dy)
+                )
     if spare >= reach + contour.shift:
         return count
     left = max(int((x - reach) / contour.bucket), 0)
@@ -253,20 +257,20 @@ def _neighbours(
             ends[count, 0], ends[count, 1] = to_x, to_y = points[k, 0], points[k, 1]
             length = math.sqrt((to_x - x) ** 2 + (to_y - y) ** 2) + 1e-300
             dx, dy = (to_x - x) / length, (to_y - y) / length
-            pays = (length <= reach) & (here + least * length < costs[cells + k])
-            arrives = _grazes((points[k, 2], points[k, 3], points[k, 4]), steepest, -dx, -dy)
-            leaves = _grazes(normal, steepest, dx, dy)
-            count += pays & (ax * dx + ay * dy >= cosine) & leaves & arrives
+            improves = (length <= reach) & (here + least * length < costs[cells + k])
+            arrives = _is_tangential((points[k, 2], points[k, 3], points[k, 4]), steepest, -dx, -dy)
+            leaves = _is_tangential(normal, steepest, dx, dy)
+            count += improves & (ax * dx + ay * dy >= cosine) & leaves & arrives
     return count
 
 
 @borrowing
 def _search(
-    space: Space,
+    space: CollisionSpace,
     contour: Contour,
-    field: Field,
+    field: CostField,
     raster: Raster,
-    table: Steps,
+    table: StepTable,
     places: tuple[float, ...],
     rate: float,
     limits: _Limits,
@@ -281,12 +285,8 @@ def _search(
     """
     start_x, start_y, goal_x, goal_y = places
     costs, parents, arrivals, factors, found, ends = nodes
-    distances, clearance, across, least = (
-        space.distances,
-        space.clearance,
-        raster.across,
-        field.least,
-    )
+    distances, clearance = space.distances, space.clearance
+    across, least = raster.across, field.least
     cells, goal, cell = across * raster.down, len(costs) - 1, math.hypot(raster.ux, raster.uy)
     differential = field.climb_weight > 0 or field.transition != 0
     if costs[raster.start] > 0:
@@ -302,18 +302,18 @@ def _search(
             x, y = _place(raster, node % across, node // across)
         else:
             x, y = contour.nodes[node - cells, 0], contour.nodes[node - cells, 1]
-        here, spare = costs[node], max(spare_distance(distances, clearance, x, y), 0.0)
+        here, spare = costs[node], max(free_distance(distances, clearance, x, y), 0.0)
         count = _neighbours(contour, raster, table, limits, nodes, node, (x, y, spare), least)
         found[count, 0], found[count, 1], ends[count, 0], ends[count, 1] = goal, -1, goal_x, goal_y
         count += (goal_x - x) ** 2 + (goal_y - y) ** 2 <= (REACH * cell) ** 2
 
         for k in range(count):
             other, step, to_x, to_y = found[k, 0], found[k, 1], ends[k, 0], ends[k, 1]
-            spare_there = spare_distance(distances, clearance, to_x, to_y)
+            spare_there = free_distance(distances, clearance, to_x, to_y)
             if spare_there < 0:
                 costs[other] = _BLOCKED
                 continue
-            spare_between = spare_distance(distances, clearance, (x + to_x) / 2, (y + to_y) / 2)
+            spare_between = free_distance(distances, clearance, (x + to_x) / 2, (y + to_y) / 2)
             if spare_between < 0:
                 continue
             dx, dy = to_x - x, to_y - y
@@ -335,7 +335,7 @@ def _search(
             if not (field.uniform or field.rastered) and room < 2 * field.ramp:
                 total += sampled_closeness(field, x, y, to_x, to_y, length)
             if total < best and (
-                (room > 0 and not len(space.gates)) or line_is_free(space, x, y, to_x, to_y)
+                (room > 0 and not len(space.barriers)) or line_is_free(space, x, y, to_x, to_y)
             ):
                 costs[other], parents[other] = total, node
                 arrivals[other, 0], arrivals[other, 1] = dx / length, dy / length

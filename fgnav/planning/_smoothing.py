@@ -5,21 +5,31 @@ import math
 import numpy as np
 
 from fgnav.core.arrays import Floats, kernel
-from fgnav.planning._collision import Space, line_is_free
+from fgnav.planning._collision import CollisionSpace, line_is_free
 from fgnav.planning._compile import borrowing
-from fgnav.planning._costs import Field, line_cost
+from fgnav.planning._costs import CostField, line_cost
 from fgnav.planning._outline import Contour
 
 _MOST_PASSES = 30
+# Passes stop at this relative gain: with uniform costs, with a raster of costs, and with closeness
+# to walls alone. Only the first kind has an exact optimum to converge to.
+_UNIFORM_GAIN, _RASTERED_GAIN, _CLOSENESS_GAIN = 1e-9, 1e-4, 1e-3
 
 
 def improve(
-    space: Space, contour: Contour, field: Field, points: Floats, ratio: float, cell: float
+    space: CollisionSpace,
+    contour: Contour,
+    field: CostField,
+    points: Floats,
+    ratio: float,
+    cell: float,
 ) -> Floats:
     """The route of a chain of steps (n, 2). `ratio` is what straightening a stretch may cost."""
     points = _smooth(space, field, points, ratio)
     cost = route_cost(field, points)
-    least_gain = 1e-9 if field.uniform else 1e-4 if field.rastered else 1e-3
+    least_gain = _RASTERED_GAIN if field.rastered else _CLOSENESS_GAIN
+    if field.uniform:
+        least_gain = _UNIFORM_GAIN
     for _ in range(_MOST_PASSES):
         points = _tighten(space, contour, field, points)
         if not field.uniform:
@@ -31,7 +41,7 @@ def improve(
 
 
 @borrowing
-def route_cost(field: Field, points: Floats) -> float:
+def route_cost(field: CostField, points: Floats) -> float:
     total = 0.0
     for i in range(1, len(points)):
         total += line_cost(field, points[i - 1, 0], points[i - 1, 1], points[i, 0], points[i, 1])
@@ -39,7 +49,7 @@ def route_cost(field: Field, points: Floats) -> float:
 
 
 @kernel
-def _smooth(space: Space, field: Field, points: Floats, ratio: float) -> Floats:
+def _smooth(space: CollisionSpace, field: CostField, points: Floats, ratio: float) -> Floats:
     """Replace each longest stretch whose free chord costs at most `ratio` times as much."""
     so_far = np.empty(len(points))
     so_far[0] = 0.0
@@ -65,8 +75,8 @@ def _smooth(space: Space, field: Field, points: Floats, ratio: float) -> Floats:
 
 
 @kernel
-def _tighten(space: Space, contour: Contour, field: Field, points: Floats) -> Floats:
-    """Replace each bend a, b, c by the hull of the contour's nodes in that triangle, if it pays."""
+def _tighten(space: CollisionSpace, contour: Contour, field: CostField, points: Floats) -> Floats:
+    """Replace each bend a, b, c by the hull of the contour's nodes in that triangle, if cheaper."""
     nodes, slack = contour.nodes, contour.slack
     route = np.empty((2 * len(points) + len(nodes), 2))
     inside = np.empty(len(nodes), np.int64)
@@ -80,14 +90,12 @@ def _tighten(space: Space, contour: Contour, field: Field, points: Floats) -> Fl
         left = max(int((min(ax, bx, cx) - slack) / contour.bucket), 0)
         right = min(int((max(ax, bx, cx) + slack) / contour.bucket) + 1, contour.across)
         low = max(int((min(ay, by, cy) - slack) / contour.bucket), 0)
+        high = min(int((max(ay, by, cy) + slack) / contour.bucket) + 1, contour.down)
         found = 0
-        for row in range(
-            low, min(int((max(ay, by, cy) + slack) / contour.bucket) + 1, contour.down)
-        ):
-            for k in range(
-                contour.first[row * contour.across + left],
-                contour.first[row * contour.across + right],
-            ):
+        for row in range(low, high):
+            at = row * contour.across
+            for k in range(contour.first[at + left], contour.first[at + right]):
+                # The node is within the triangle's three sides, and faces the bend.
                 x, y = nodes[k, 0], nodes[k, 1]
                 if (
                     side * ((cx - ax) * (y - ay) - (cy - ay) * (x - ax)) > 0
@@ -125,7 +133,7 @@ def _tighten(space: Space, contour: Contour, field: Field, points: Floats) -> Fl
 
 
 @borrowing
-def _descend(space: Space, field: Field, points: Floats, cell: float) -> None:
+def _descend(space: CollisionSpace, field: CostField, points: Floats, cell: float) -> None:
     """Move each bend to where its two legs cost less, by a compass search."""
     directions = 8 if field.rastered else 4
     for i in range(1, len(points) - 1):
@@ -133,10 +141,8 @@ def _descend(space: Space, field: Field, points: Floats, cell: float) -> None:
         x, y, chord = points[i, 0], points[i, 1], math.atan2(cy - ay, cx - ax)
         best = line_cost(field, ax, ay, x, y) + line_cost(field, x, y, cx, cy)
         for trial in range(4 * directions):
-            size, angle = (
-                2 * cell / 3 ** (trial // directions),
-                chord + math.tau * trial / directions,
-            )
+            size = 2 * cell / 3 ** (trial // directions)  # a third as long in each round
+            angle = chord + math.tau * trial / directions
             x, y = points[i, 0] + size * math.cos(angle), points[i, 1] + size * math.sin(angle)
             cost = line_cost(field, ax, ay, x, y)
             if cost + field.least * math.sqrt((cx - x) ** 2 + (cy - y) ** 2) >= best:

@@ -15,7 +15,7 @@ from fgnav.core.planar import planar
 from fgnav.errors import InputError
 from fgnav.planning._arrival import Goal
 from fgnav.planning._body import Body, placed
-from fgnav.planning._collision import Space, line_is_free, points_are_free
+from fgnav.planning._collision import CollisionSpace, line_is_free, points_are_free
 from fgnav.planning._map import Map
 from fgnav.planning._path import NoRouteError, Reason
 from fgnav.planning._routing import EDGE_OFFSET, Router
@@ -48,7 +48,7 @@ def as_pose(pose: Any, name: str) -> tuple[Floats, float | None]:
     return values[:2], float(values[2]) if len(values) == 3 else None
 
 
-def free_points(area: Map, space: Space, here: Floats) -> list[Floats]:
+def free_points(area: Map, space: CollisionSpace, here: Floats) -> list[Floats]:
     """The point if it is free; if it is on an edge, a point just off it on each free side."""
     x, y = here.tolist()
     if not area._covers(here) and line_is_free(space, x, y, x, y):
@@ -66,16 +66,19 @@ def free_points(area: Map, space: Space, here: Floats) -> list[Floats]:
     return found
 
 
-def lead_out(space: Space, narrow: Space, here: Floats, angles: Iterable[float]) -> Floats | None:
+def lead_out(
+    space: CollisionSpace, narrow: CollisionSpace, here: Floats, angles: Iterable[float]
+) -> Floats | None:
     """The nearest point of `space`, within three clearances, that a line in `narrow` reaches."""
-    for run, angle in product(np.arange(1, 25) / 8 * space.clearance, angles):
+    runs = np.arange(1, 3 * 8 + 1) / 8 * space.clearance  # in eighths of the clearance
+    for run, angle in product(runs, angles):
         there: Floats = here + run * np.array([math.cos(angle), math.sin(angle)])
         if line_is_free(space, *there, *there) and line_is_free(narrow, *here, *there):
             return there
     return None
 
 
-def body_space(area: Map, body: Body) -> Space:
+def body_space(area: Map, body: Body) -> CollisionSpace:
     """The walls, sorted for the circle round the body's box."""
     radius = math.dist(body.box[:2], body.box[2:]) / 2
     return area._space(min(radius + body.margin, max(area.shape)))

@@ -14,7 +14,7 @@ import math
 
 from fgnav.core.arrays import Floats
 from fgnav.planning._body import Body
-from fgnav.planning._collision import Space, advance, squared_gap
+from fgnav.planning._collision import CollisionSpace, advance, squared_gap
 from fgnav.planning._compile import borrowing, subroutine
 
 # A point that is this little inside the margin got there by rounding, and may move out again.
@@ -109,7 +109,7 @@ def _margin_at(zones: Floats, margin: float, x: float, y: float) -> float:
 
 
 @subroutine
-def _on_map(space: Space, frame: _Frame, x: float, y: float) -> tuple[float, float]:
+def _on_map(space: CollisionSpace, frame: _Frame, x: float, y: float) -> tuple[float, float]:
     """A point of the body's frame, or the nearest one that is on the map."""
     (x0, y0, cos, sin), (rows, columns) = frame, space.distances.shape
     x, y = x0 + cos * x - sin * y, y0 + sin * x + cos * y
@@ -117,7 +117,7 @@ def _on_map(space: Space, frame: _Frame, x: float, y: float) -> tuple[float, flo
 
 
 @subroutine
-def _spare(space: Space, body: Body, frame: _Frame) -> float:
+def _spare(space: CollisionSpace, body: Body, frame: _Frame) -> float:
     """How far the body can surely move: min_i d(c_i) - r - margin, for its discs (c_i, r)."""
     least = math.inf
     for disc in range(len(body.discs)):
@@ -127,7 +127,7 @@ def _spare(space: Space, body: Body, frame: _Frame) -> float:
 
 
 @subroutine
-def _near_walls(space: Space, body: Body, frame: _Frame) -> tuple[int, int]:
+def _near_walls(space: CollisionSpace, body: Body, frame: _Frame) -> tuple[int, int]:
     """The range of `space.members` with the walls that the body can meet within one bucket."""
     left, low, right, high = body.box
     x, y = _on_map(space, frame, (left + right) / 2, (low + high) / 2)
@@ -150,7 +150,7 @@ def _meets_box(wall: _Wall, box: _Wall, grow_x: float, grow_y: float) -> bool:
 
 
 @borrowing
-def free_run(space: Space, body: Body, start: Pose, curvature: float, run: float) -> float:
+def free_run(space: CollisionSpace, body: Body, start: Pose, curvature: float, run: float) -> float:
     """The length up to the first contact, or `abs(run)`, of a run from a free pose."""
     left, low, right, high = body.box
     total, gear, k = abs(run), math.copysign(1.0, run), curvature / 2
@@ -205,7 +205,7 @@ def _wall_gap(edges: Floats, wall: _Wall) -> float:
 
 
 @borrowing
-def pose_gaps(space: Space, body: Body, poses: Floats, gaps: Floats) -> None:
+def pose_gaps(space: CollisionSpace, body: Body, poses: Floats, gaps: Floats) -> None:
     """Fill `gaps` with the distance to the walls at each pose, or infinity if it keeps the margin.
 
     A body that is wholly within an obstacle meets no wall, so the caller must rule that out.

@@ -13,20 +13,22 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.planning._body import Body
-from fgnav.planning._collision import Space, advance
+from fgnav.planning._collision import CollisionSpace, advance
 from fgnav.planning._compile import borrowing, subroutine
-from fgnav.planning._costs import Field, piece_cost
+from fgnav.planning._costs import CostField, piece_cost
 from fgnav.planning._patterns import MOST_PIECES, Patterns, Vehicle, make_patterns, patterns
 from fgnav.planning._sweep import Pose, free_run
 
 GEAR, PENALTY = 3, 4
-UNKNOWN_LOCKS = (0.0,) * 4 + (math.inf,) * 4
+# For a pose's four tightest arcs (right or left, backwards or forwards): the length up to which
+# each is known to be free, and then the length from which each is known to be blocked.
+UNKNOWN_ARC_BOUNDS = (0.0,) * 4 + (math.inf,) * 4
 
 
-class Problem(NamedTuple):
-    space: Space
+class PathProblem(NamedTuple):
+    space: CollisionSpace
     body: Body
-    field: Field
+    field: CostField
     vehicle: Vehicle
 
     @property
@@ -34,8 +36,8 @@ class Problem(NamedTuple):
         """The length over which a manoeuvre takes place."""
         return max(self.vehicle.radius, self.body.reach)
 
-    def with_gates(self, gates: Floats) -> "Problem":
-        return self._replace(space=self.space._replace(gates=gates))
+    def with_barriers(self, barriers: Floats) -> "PathProblem":
+        return self._replace(space=self.space._replace(barriers=barriers))
 
 
 class Solution(NamedTuple):
@@ -60,7 +62,7 @@ def chained(start: Sequence[float], moves: Sequence[Sequence[float]]) -> Floats:
 
 @borrowing
 def move_cost(
-    field: Field, vehicle: Vehicle, start: Pose, curvature: float, run: float, gear: float
+    field: CostField, vehicle: Vehicle, start: Pose, curvature: float, run: float, gear: float
 ) -> float:
     """The weighted cost of a move that follows one in `gear`."""
     cost = piece_cost(field, start[0], start[1], start[2], curvature, run)
@@ -69,34 +71,32 @@ def move_cost(
 
 
 @subroutine
-def _is_free(problem: Problem, pose: Pose, curvature: float, run: float, locks: Floats) -> bool:
-    """Whether a move is free.
-
-    `locks` remembers how far each full lock, in each gear, is known to lead from the pose, and
-    from what length it is known to fail.
-    """
+def _is_free(
+    problem: PathProblem, pose: Pose, curvature: float, run: float, arc_bounds: Floats
+) -> bool:
+    """Whether a move is free. `arc_bounds` remembers the answers for the pose's tightest arcs."""
     at_lock = abs(abs(curvature) * problem.vehicle.radius - 1) < 1e-12
     which, length = 2 * (curvature > 0) + (run > 0), abs(run)
-    if at_lock and not locks[which] < length <= locks[4 + which]:
-        return bool(length <= locks[which])
+    if at_lock and not arc_bounds[which] < length <= arc_bounds[4 + which]:
+        return bool(length <= arc_bounds[which])
     free = free_run(problem.space, problem.body, pose, curvature, run)
     if at_lock:
-        locks[which], locks[4 + which] = free, free if free < length else math.inf
+        arc_bounds[which], arc_bounds[4 + which] = free, free if free < length else math.inf
     return free >= length
 
 
 @borrowing
 def connect(
-    problem: Problem,
+    problem: PathProblem,
     start: Floats,
     end: Floats,
     limit: float,
-    locks: tuple[Floats, Floats],
+    arc_bounds: tuple[Floats, Floats],
     out: Patterns,
 ) -> tuple[float, int]:
     """The cost and the row in `out` of the cheapest free pattern below `limit`, or row -1.
 
-    Both states must be free. `locks` has a row for each, `UNKNOWN_LOCKS` at first.
+    Both states must be free. `arc_bounds` has a row for each, `UNKNOWN_ARC_BOUNDS` at first.
     """
     space, body, field, vehicle = problem
     first_pose, last_pose = (start[0], start[1], start[2]), (end[0], end[1], end[2])
@@ -116,11 +116,11 @@ def connect(
             first += 1
         while last > first and pieces[row, last, 1] == 0:
             last -= 1
-        if not _is_free(
-            problem, first_pose, pieces[row, first, 0], pieces[row, first, 1], locks[0]
-        ):
+        curvature, run = pieces[row, first, 0], pieces[row, first, 1]
+        if not _is_free(problem, first_pose, curvature, run, arc_bounds[0]):
             continue
-        if not _is_free(problem, last_pose, pieces[row, last, 0], -pieces[row, last, 1], locks[1]):
+        curvature, run = pieces[row, last, 0], pieces[row, last, 1]
+        if not _is_free(problem, last_pose, curvature, -run, arc_bounds[1]):
             continue
 
         pose, gear, cost = first_pose, start[GEAR], 0.0
@@ -147,11 +147,11 @@ class _Trellis(NamedTuple):
     costs: Floats  # the least from a start
     parents: Ints
     moves: Floats  # (n, MOST_PIECES, 2), from the parent
-    locks: Floats
+    arc_bounds: Floats
 
 
 def cheapest_chain(
-    problem: Problem,
+    problem: PathProblem,
     stages: Sequence[Floats],
     window: int,
     limit: float = math.inf,
@@ -173,7 +173,7 @@ def cheapest_chain(
         np.full(count, np.inf),
         np.full(count, -1),
         np.zeros((count, MOST_PIECES, 2)),
-        np.tile(UNKNOWN_LOCKS, (count, 1)),
+        np.tile(UNKNOWN_ARC_BOUNDS, (count, 1)),
     )
     trellis.costs[: sizes[0]] = stages[0][:, PENALTY]
     if known is not None:
@@ -210,10 +210,10 @@ def least_length(vehicle: Vehicle, a: Floats, b: Floats) -> float:
 
 @borrowing
 def _viterbi(
-    problem: Problem, trellis: _Trellis, window: int, best: float, out: Patterns
+    problem: PathProblem, trellis: _Trellis, window: int, best: float, out: Patterns
 ) -> tuple[float, int]:
     """cost(j) = min over i of cost(i) + connect(i, j). Returns the best goal's, and that goal."""
-    states, stages, costs, parents, moves, locks = trellis
+    states, stages, costs, parents, moves, arc_bounds = trellis
     field, vehicle, goal = problem.field, problem.vehicle, -1
     first_goal = len(states) - 1
     while stages[first_goal - 1] == stages[-1]:
@@ -238,14 +238,14 @@ def _viterbi(
             # Earlier states come first and win ties, so that a path has few pieces.
             limit = min(costs[j], best - to_go) - costs[i] - 1e-7
             if field.least * least_length(vehicle, states[i], states[j]) < limit:
-                cost, row = connect(problem, states[i], states[j], limit, (locks[i], locks[j]), out)
+                cost, row = connect(
+                    problem, states[i], states[j], limit, (arc_bounds[i], arc_bounds[j]), out
+                )
                 if row >= 0:
                     costs[j], parents[j] = costs[i] + cost, i
                     for k in range(MOST_PIECES):
-                        moves[j, k, 0], moves[j, k, 1] = (
-                            out.pieces[row, k, 0],
-                            out.pieces[row, k, 1],
-                        )
+                        moves[j, k, 0] = out.pieces[row, k, 0]
+                        moves[j, k, 1] = out.pieces[row, k, 1]
         if j >= first_goal and costs[j] + to_go < best - 1e-7:
             best, goal = costs[j] + to_go, j
     return best, goal
