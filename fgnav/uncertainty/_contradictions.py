@@ -10,16 +10,17 @@ from fgnav.core.planar import wrap
 from fgnav.factors import Sensor, VelocityNoise
 from fgnav.factors.internal import bound_and_sigma
 from fgnav.solvers import Reason
-from fgnav.uncertainty._learning import SURE_SIGMAS, as_mounted
+from fgnav.uncertainty._learning import SIGNIFICANT_SIGMAS, as_mounted
 from fgnav.uncertainty._localization import Localization
 from fgnav.uncertainty._log import Robot
 from fgnav.uncertainty._odometry import AHEAD, SIDEWAYS, TURN
 from fgnav.uncertainty._smoothed_log import SmoothedLog
 
-_LEAST_SAMPLES, _LEAST_MOTION_SAMPLES = 30, 15
+_LEAST_SAMPLES, _LEAST_MOTION_SAMPLES = 30, 15  # fewer independent errors contradict nothing
 _SIGHTINGS_BEYOND, _MOTION_BEYOND = 0.03, 0.08  # the shares of errors that may pass their bounds
 _BEYOND_SIGMA = 2.5  # their RMS, in sigmas
-_OUTSIDE = 0.05
+_OUTSIDE = 0.05  # the share of regions that may miss the smoothed path, which errs too
+_CHECKED_REGIONS = 1000  # about so many, evenly spaced, give that share well enough
 
 
 def contradictions(
@@ -46,7 +47,7 @@ def _of_mounting(path: SmoothedLog, given: Sensor, learnt: Sensor) -> Iterator[R
         off, allowed = getattr(given, name) - getattr(learnt, name), reach
         if name == "yaw":
             off, allowed = wrap(off), bound_and_sigma(given.bearing_bound, given.bearing_sigma)[0]
-        if abs(off) > max(allowed, SURE_SIGMAS * path.sigma(name)):
+        if abs(off) > max(allowed, SIGNIFICANT_SIGMAS * path.sigma(name)):
             finding = f"the log contradicts the mounting {name} = {getattr(given, name):g}"
             yield Reason("doubtful", "sensor", finding, _values(learnt, name))
 
@@ -99,14 +100,16 @@ def _of_regions(path: SmoothedLog, sensor: Sensor, result: Localization) -> Iter
     """Steps at which the smoothed path is outside the region by more than its own sigma."""
     steps = np.searchsorted(result.times, path.times - 1e-6).clip(max=len(result.times) - 1)
     shared = np.flatnonzero(np.abs(result.times[steps] - path.times) < 1e-6)
-    shared = shared[:: max(len(shared) // 1000, 1)]
+    shared = shared[:: max(len(shared) // _CHECKED_REGIONS, 1)]
     poses = as_mounted(path, sensor)
     sigmas = np.sqrt(path.pose_covariances.diagonal(axis1=1, axis2=2))
+
+    def is_outside(i: int) -> bool:
+        widened = result.regions[steps[i]].widen(sigmas[i, :2].max(), sigmas[i, 2])
+        return not widened.contains(poses[i])
+
     outside = [
-        int(steps[i])
-        for i in shared
-        if not result.lost[steps[i]]
-        and not result.regions[steps[i]].widen(sigmas[i, :2].max(), sigmas[i, 2]).contains(poses[i])
+        int(steps[i]) for i in shared.tolist() if not result.lost[steps[i]] and is_outside(i)
     ]
     if len(outside) > max(_OUTSIDE * len(shared), 2):
         share, ends = len(outside) / len(shared), (outside[0], outside[-1])

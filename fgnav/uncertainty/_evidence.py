@@ -1,4 +1,4 @@
-"""The reasons to doubt a localisation that show without any knowledge of the robot."""
+"""A localisation's reasons for the verdict that need no description of the robot."""
 
 from collections.abc import Iterator, Sequence
 
@@ -11,8 +11,11 @@ from fgnav.uncertainty._odometry import AHEAD, RANGES, TURN
 from fgnav.uncertainty._smoothed_log import WORST_TURN_SIGMA, SmoothedLog
 
 _SET_ASIDE, _LOST = 0.15, 0.03  # the shares beyond which a run is doubtful
-_LEAST_SAMPLES = 30
+_LOST_FAILS, _OUTLIERS_FAIL = 0.9, 0.4  # and those of lost steps and outliers at which it fails
+_LEAST_SAMPLES = 30  # independent errors, which give a sigma to about 13%
+_LEAST_SIGHTINGS = 10  # of one landmark, before it is said to have moved
 _WORST_BEARING, _WORST_RANGE_SHARE = 0.15, 0.15  # sigmas that no landmark sensor has
+_WORST_NEAR_RANGE = 0.3  # metres, in addition to that share of the range
 _WORST_SLIP = 0.5  # a second's error as a share of the usual motion
 _OPEN_POSITION, _OPEN_HEADING = 3.0, 0.6  # sigmas, in metres and radians
 _MOVED, _MOVED_RANGES = 1.5, 4.0  # in sigmas of one sighting, and of one range
@@ -44,7 +47,7 @@ def run_reasons(
     if lost.mean() > _LOST:
         first, last = np.flatnonzero(lost)[[0, -1]].tolist()
         yield Reason(
-            "failed" if lost.mean() > 0.9 else "doubtful",
+            "failed" if lost.mean() > _LOST_FAILS else "doubtful",
             "regions",
             f"the robot is lost on {lost.mean():.0%} of the steps",
             "do not use the steps that are marked lost; add landmarks, or widen bounds that are "
@@ -60,7 +63,7 @@ def misfits(path: SmoothedLog) -> Iterator[Reason]:
     yield from _moved_landmarks(path)
 
 
-def doubts_of_learning(path: SmoothedLog) -> Iterator[Reason]:
+def learning_reasons(path: SmoothedLog) -> Iterator[Reason]:
     """Why the learnt robot itself may be wrong."""
     if (samples := path.samples[:2].sum()) < _LEAST_SAMPLES:
         yield Reason(
@@ -80,10 +83,12 @@ def doubts_of_learning(path: SmoothedLog) -> Iterator[Reason]:
 
 def _poor_fit(path: SmoothedLog) -> Iterator[Reason]:
     ranges = [sighting.range for sighting in path.sightings if sighting.range is not None]
-    limits = _WORST_BEARING, _WORST_RANGE_SHARE * float(np.median(np.abs(ranges or [1.0]))) + 0.3
+    usual_range = float(np.median(np.abs(ranges or [1.0])))
+    limits = _WORST_BEARING, _WORST_RANGE_SHARE * usual_range + _WORST_NEAR_RANGE
     for column, (name, unit) in enumerate((("bearings", "rad"), ("ranges", "m"))):
         errors = path.errors[path.inliers[:, column], column]
-        noise = max(path.sigmas[column], float(np.linalg.norm(errors)) / max(len(errors), 1) ** 0.5)
+        rms = float(np.linalg.norm(errors)) / max(len(errors), 1) ** 0.5
+        noise = max(path.sigmas[column], rms)
         if path.samples[column] > 3 and noise > limits[column]:
             yield Reason(
                 "failed",
@@ -96,7 +101,7 @@ def _poor_fit(path: SmoothedLog) -> Iterator[Reason]:
         yield Reason("failed", "odometry", "no path fits both it and the sightings", _UNITS)
     if (wrong := path.outliers).mean() > _SET_ASIDE:
         yield Reason(
-            "failed" if wrong.mean() > 0.4 else "doubtful",
+            "failed" if wrong.mean() > _OUTLIERS_FAIL else "doubtful",
             "sightings",
             f"{wrong.sum()} of {len(wrong)} fit no path",
             "check the landmarks' ids and places",
@@ -123,7 +128,7 @@ def _moved_landmarks(path: SmoothedLog) -> Iterator[Reason]:
     least = max(_MOVED_RANGES * path.sigmas[RANGES] * bool(path.samples[RANGES]), _SURVEY_ERROR)
     for name in np.unique(names).tolist():
         own = np.flatnonzero(names == name)
-        if len(own) < 10 or len(own) == len(names):
+        if len(own) < _LEAST_SIGHTINGS or len(own) == len(names):
             continue
         times = _span(path.times[path.nodes[own]])
         shift, sigmas = path.shifts.get(name, (0.0, 0.0))

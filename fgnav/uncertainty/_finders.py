@@ -1,4 +1,4 @@
-"""Finders of lines, corners and coloured regions. Each reads only the window that it is given."""
+"""Finders of lines, corners and coloured blobs. Each reads only the window that it is given."""
 
 import math
 from typing import Any
@@ -16,11 +16,13 @@ Image = NDArray[np.uint8]
 
 MARGIN = 6  # pixels of surroundings that a finder needs
 COLOUR_TOLERANCE = 24.0  # grey levels, in each channel
-_LUMA = np.array([0.114, 0.587, 0.299])
-_SHORTEST_LINE, _SMALLEST_REGION = 20.0, 9
+_LUMA = np.array([0.114, 0.587, 0.299])  # of blue, green and red, as in OpenCV's grey
+_SHORTEST_LINE, _SMALLEST_BLOB = 20.0, 9  # pixels
+_LONGEST_POINT, _SHORTEST_STRIPE = 4, 5  # a blob's length over its width
+_COLLINEAR = 1.5  # pixels by which a piece of an edge may lie off that edge
 _CORNER_STRENGTH = 1e-3  # a right angle with a contrast of about 16 grey levels
-_MOST = 8
-_END = 6  # rows of a stripe that are averaged at each end
+_MOST_CANDIDATES = 8
+_END_ROWS = 6  # rows of a stripe that are averaged at each end
 
 
 def find_landmark(image: Image, window: Window, landmark: Landmark) -> list[Floats]:
@@ -41,10 +43,10 @@ def find_landmark(image: Image, window: Window, landmark: Landmark) -> list[Floa
     if landmark.kind != "point":
         found = _stripes(patch, landmark.colour) if landmark.colour else _edges(_grey(patch))
     elif landmark.colour and landmark.finder != "corner":
-        found = _regions(patch, landmark.colour)
+        found = _blob_centres(patch, landmark.colour)
     else:
         found = _corners(_grey(patch))
-    return [pixels + np.array([window.left, window.top]) for pixels in found[:_MOST]]
+    return [pixels + np.array([window.left, window.top]) for pixels in found[:_MOST_CANDIDATES]]
 
 
 def colour_at(image: Image, pixels: Floats) -> Floats:
@@ -63,9 +65,9 @@ def _blobs(patch: Image, colour: Any) -> list[tuple[Floats, bool]]:
     limits = [tuple((wanted + side * COLOUR_TOLERANCE).tolist()) for side in (-1, 1)]
     _, labels, boxes, _ = cv2.connectedComponentsWithStats(cv2.inRange(patch, *limits))
     blobs = []
-    for label in 1 + np.argsort(-boxes[1:, 4])[: 4 * _MOST]:
+    for label in 1 + np.argsort(-boxes[1:, 4])[: 4 * _MOST_CANDIDATES]:
         left, top, width, height, size = boxes[label].tolist()
-        if size >= _SMALLEST_REGION:
+        if size >= _SMALLEST_BLOB:
             v, u = np.nonzero(labels[top : top + height, left : left + width] == label)
             room = min(left, top, patch.shape[1] - left - width, patch.shape[0] - top - height)
             blobs.append((np.column_stack([u + left, v + top]).astype(float), room == 0))
@@ -73,7 +75,10 @@ def _blobs(patch: Image, colour: Any) -> list[tuple[Floats, bool]]:
 
 
 def _axis(points: Floats) -> tuple[Floats, float, float]:
-    """The line through the points as its two ends, its length, and how thick they lie."""
+    """The line through the points as its two ends, its length, and its width.
+
+    Points that fill a strip of the width w evenly have the variance w^2 / 12 across it.
+    """
     centre = points.mean(axis=0)
     variances, axes = np.linalg.eigh(np.cov(points.T, bias=True))
     along = (points - centre) @ axes[:, 1]
@@ -81,21 +86,24 @@ def _axis(points: Floats) -> tuple[Floats, float, float]:
     return ends, float(np.ptp(along)), math.sqrt(12 * max(variances[0], 0.0))
 
 
-def _regions(patch: Image, colour: Any) -> list[Floats]:
-    # The centre of a region that is cut off would be wrong, and a long one is no point.
+def _blob_centres(patch: Image, colour: Any) -> list[Floats]:
+    # The centre of a blob that is cut off would be wrong, and a long one is no point.
     whole = [(points, *_axis(points)[1:]) for points, cut in _blobs(patch, colour) if not cut]
-    return [points.mean(axis=0)[None] for points, length, width in whole if length < 4 * width]
+    compact = [points for points, length, width in whole if length < _LONGEST_POINT * width]
+    return [points.mean(axis=0)[None] for points in compact]
 
 
 def _stripes(patch: Image, colour: Any) -> list[Floats]:
     found = []
     for points, _ in _blobs(patch, colour):
         ends, length, width = _axis(points)
-        if length >= max(_SHORTEST_LINE, 5 * width):
+        if length >= max(_SHORTEST_LINE, _SHORTEST_STRIPE * width):
             middles = _middles(points.astype(int), ends, patch.shape)
             if len(middles) >= _SHORTEST_LINE:
                 # A lens bends the stripe, so the two pixels are not taken from a fitted line.
-                found.append(np.array([middles[:_END].mean(axis=0), middles[-_END:].mean(axis=0)]))
+                found.append(
+                    np.array([middles[:_END_ROWS].mean(axis=0), middles[-_END_ROWS:].mean(axis=0)])
+                )
     return found
 
 
@@ -116,10 +124,10 @@ def _edges(grey: Image) -> list[Floats]:
     segments = cv2.createLineSegmentDetector().detect(grey)[0]
     pieces = [] if segments is None else list(segments.reshape(-1, 2, 2).astype(float))
     lines: list[Floats] = []
-    for piece in sorted(pieces, key=lambda ends: -math.dist(*ends))[: 8 * _MOST]:
+    for piece in sorted(pieces, key=lambda ends: -math.dist(*ends))[: 8 * _MOST_CANDIDATES]:
         for index, line in enumerate(lines):
             dx, dy = (line[1] - line[0]) / math.dist(*line)
-            if np.abs((piece - line[0]) @ [-dy, dx]).max() < 1.5:  # one edge, found in pieces
+            if np.abs((piece - line[0]) @ [-dy, dx]).max() < _COLLINEAR:
                 lines[index] = _axis(np.vstack([line, piece]))[0]
                 break
         else:
@@ -133,7 +141,7 @@ def _corners(grey: Image) -> list[Floats]:
     if strongest <= _CORNER_STRENGTH or min(grey.shape) < 2 * MARGIN:
         return []
     quality = max(0.3, _CORNER_STRENGTH / strongest)
-    corners = cv2.goodFeaturesToTrack(grey, _MOST, quality, MARGIN, blockSize=5)
+    corners = cv2.goodFeaturesToTrack(grey, _MOST_CANDIDATES, quality, MARGIN, blockSize=5)
     if corners is None:
         return []
     until = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 20, 0.01)

@@ -8,10 +8,14 @@ from fgnav.core.arrays import Floats, Ints, kernel
 from fgnav.factors.internal import BEARING, RANGE, X, Y, linearize_sightings
 
 _BEARING_SIGMA, _RANGE_SIGMA, _RANGE_SHARE = 0.1, 0.1, 0.1  # rad, m, and of the range
-_SLIP = 0.2  # sigma of a step of one metre or one radian, in metres or radians
-_WANDER = 0.05  # the same for a second
+_MOTION_SIGMA = 0.2  # sigma of a step of one metre or one radian, in metres or radians
+_TIME_SIGMA = 0.05  # the same for a second
 _OUTLIER = 3.0  # sigmas
-_TRIAL_SIGHTINGS = 400
+_TRIAL_SIGHTINGS = 400  # each start is tried on only so many, to keep the search quick
+# A robot that hardly moves fits any start and mounting, so a later one must be clearly better:
+# by this difference in cost, and a mounting also by this ratio.
+_COST_MARGIN, _COST_RATIO = 3, 0.9
+_OUTLIER_INFLATION = 1.5  # of the filter's variances, for each sighting that does not fit
 
 
 def first_path(
@@ -39,10 +43,10 @@ def first_path(
         turned[:, BEARING] += yaw
         early = turned[:trial], nodes[:trial], steps[: nodes[trial - 1]], seconds
         costs = [_filter(*early, np.array(pose), reach, 1)[1] for pose in starts]
-        # A robot that hardly moves fits any mounting; the first of equals is to win.
-        pose = np.array(starts[int(np.argmax(np.array(costs) < min(costs) + 3))])
+        is_good = np.array(costs) < min(costs) + _COST_MARGIN
+        pose = np.array(starts[int(is_good.argmax())])
         poses, cost = _filter(turned, nodes, steps, seconds, pose, reach, 1)
-        if best is None or cost < 0.9 * best[0] - 3:
+        if best is None or cost < _COST_RATIO * best[0] - _COST_MARGIN:
             best = cost, float(yaw), turned, poses[-1]
     assert best is not None
     _, yaw, turned, end = best
@@ -61,7 +65,7 @@ def _filter(
     not used but widens P, so that a filter that is in the wrong place gives way.
     """
     count = len(steps) + 1
-    poses, pose, P, gain = np.empty((count, 3)), np.empty((1, 3)), np.zeros((3, 3)), np.empty(3)
+    poses, pose, P, PHt = np.empty((count, 3)), np.empty((1, 3)), np.zeros((3, 3)), np.empty(3)
     for i in range(3):
         pose[0, i], P[i, i] = start[i], sigma**2 if i < 2 else 0.25
     row, cost = 0 if way > 0 else len(rows) - 1, 0.0
@@ -81,26 +85,27 @@ def _filter(
                 P[i, 0], P[i, 1] = P[i, 0] - dy * P[i, 2], P[i, 1] + dx * P[i, 2]
             for i in range(3):
                 moved = math.hypot(dx, dy) if i < 2 else abs(turn)
-                P[i, i] += _SLIP**2 * moved + _WANDER**2 * seconds[index]
+                P[i, i] += _MOTION_SIGMA**2 * moved + _TIME_SIGMA**2 * seconds[index]
         while 0 <= row < len(rows) and nodes[row] == node:
             for part in (1, 0):
                 if math.isnan(rows[row, RANGE if part else BEARING]):
                     continue
                 line = linearize_sightings(rows[row : row + 1], pose)[part]
+                r, H = line[0], line[1:]
                 noise = _RANGE_SIGMA + _RANGE_SHARE * rows[row, RANGE] if part else _BEARING_SIGMA
                 S = noise**2
                 for i in range(3):
-                    gain[i] = P[i, 0] * line[1] + P[i, 1] * line[2] + P[i, 2] * line[3]
-                    S += line[i + 1] * gain[i]
-                cost += math.log(1 + line[0] ** 2 / S) + math.log(S / noise**2) / 2
-                fits = line[0] ** 2 < _OUTLIER**2 * S
+                    PHt[i] = P[i, 0] * H[0] + P[i, 1] * H[1] + P[i, 2] * H[2]
+                    S += H[i] * PHt[i]
+                cost += math.log(1 + r**2 / S) + math.log(S / noise**2) / 2
+                fits = r**2 < _OUTLIER**2 * S
                 for i in range(3):
                     if fits:
-                        pose[0, i] -= gain[i] * line[0] / S
+                        pose[0, i] -= PHt[i] * r / S
                         for j in range(3):
-                            P[i, j] -= gain[i] * gain[j] / S
+                            P[i, j] -= PHt[i] * PHt[j] / S
                     elif i < 2 or P[2, 2] < 1:
-                        P[i, i] *= 1.5
+                        P[i, i] *= _OUTLIER_INFLATION
             row += way
         for i in range(3):
             poses[node, i] = pose[0, i]

@@ -1,4 +1,4 @@
-"""Makes region constraints take hold under iSAM2."""
+"""An active-set method for the regions' inequality constraints, on top of iSAM2."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from fgnav.factors import RegionFactor
 from fgnav.solvers import Estimator, SensorModel, Smoother, Transaction
 from fgnav.solvers.internal import smoother_of
 
-_ROUNDS, _ITERATIONS = 20, 3
+_ROUNDS, _ITERATIONS = 20, 3  # changes of the active set, and iSAM2 updates after each
 _TOLERANCE = 1e-3  # of a wall's sigma
 
 
@@ -22,31 +22,39 @@ class RegionKeeper:
     Args:
         estimator: A `Smoother`, or an `Estimator`. Poses may be marginalised or removed.
         window: How many of the newest factors each update checks; None for all.
+
+    Raises:
+        InputError: The window is less than 1.
     """
 
     def __init__(self, estimator: Estimator | Smoother, *, window: int | None = 10) -> None:
         if window is not None and window < 1:
             raise InputError(f"the window must be at least 1, not {window}")
         self._smoother = smoother_of(estimator)
-        self._hinges = self._smoother.add(Hinges(self._smoother.estimator, window))
+        self._active_set = self._smoother.add(ActiveSet(self._smoother.estimator, window))
 
     def add(self, factor: RegionFactor) -> None:
-        """Stage the factor in the estimator, and watch it."""
+        """Stage the factor in the estimator, and check it from the next update on.
+
+        Raises:
+            InputError: It is not a `RegionFactor`.
+        """
         if not isinstance(factor, RegionFactor):
             raise InputError(f"expected a RegionFactor, not {type(factor).__name__}")
         self._smoother.estimator.add_factor(factor)
-        self._hinges.factors.append(factor)
+        self._active_set.factors.append(factor)
 
     def update(self, *, iterations: int = 1) -> bool:
-        """Call this instead of `Estimator.update`, or after it. False if walls did not settle.
+        """Call this instead of `Estimator.update`, or after it.
 
-        Every commit of the smoother does the same.
+        Returns false if the set of active constraints was still changing after 20 rounds. Every
+        commit of the smoother does the same.
         """
         self._smoother.commit(Transaction(iterations=iterations), strict=True)
-        return self._hinges.settled
+        return self._active_set.settled
 
 
-class Hinges(SensorModel):
+class ActiveSet(SensorModel):
     """Watches the newest region factors after each update."""
 
     def __init__(self, estimator: Estimator, window: int | None) -> None:
@@ -70,7 +78,7 @@ class Hinges(SensorModel):
         return Transaction(stale, removed=list(stale), iterations=_ITERATIONS, source="a region")
 
     def _wanted(self, factor: RegionFactor) -> Bools | None:
-        """The walls that should push, if they are not those that do."""
+        """The walls that should be active, or None if those are active already."""
         walls, pose = factor._walls, self._estimator.estimate(factor.keys()[0])
         if not walls.linearized.any() and walls.excess(pose).max() <= 0:
             return None

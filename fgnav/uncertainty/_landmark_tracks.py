@@ -15,11 +15,11 @@ from fgnav.uncertainty._finders import COLOUR_TOLERANCE, MARGIN, Image, colour_a
 from fgnav.uncertainty._tracker import RegionTracker
 from fgnav.uncertainty._windows import Expecter, Window
 
-_ADAPTATION = 0.5
+_ADAPTATION = 0.5  # the share of a change in colour that a track follows in one frame
 
 
 @dataclass(frozen=True)
-class _Track:
+class _LandmarkTrack:
     """`model` is the landmark as it looks now. `fresh` are the sightings not yet passed on."""
 
     model: Landmark
@@ -38,6 +38,9 @@ class Spotter:
 
     Attributes:
         windows: Those searched in the last image, by landmark id.
+
+    Raises:
+        InputError: `confirmations` is less than 1.
     """
 
     def __init__(
@@ -45,28 +48,29 @@ class Spotter:
     ) -> None:
         if confirmations < 1:
             raise InputError(f"confirmations must be at least 1, not {confirmations}")
-        self._tracker, self._camera_model, self._confirmations = tracker, expecter, confirmations
-        self._tracks: dict[str, _Track] = {}
+        self._tracker, self._expecter, self._confirmations = tracker, expecter, confirmations
+        self._tracks: dict[str, _LandmarkTrack] = {}
         self.windows: dict[str, Window] = {}
 
     def look(self, image: Image, *, landmarks: Iterable[Landmark] | None = None) -> list[Sighting]:
         """Search the image, taken at the tracker's time; returns the sightings that it accepted.
 
         Args:
+            image: (rows, columns) or (rows, columns, 3), 8-bit, in OpenCV's colour order.
             landmarks: Those to look for, as from `MeadowMap.select`; by default the tracker's.
                 They are taken to be unhidden: failing to find any of them is a miss.
 
         Raises:
             InputError: The image does not have the camera's size.
         """
-        tracker, (width, height) = self._tracker, self._camera_model._size.tolist()
+        tracker, (width, height) = self._tracker, self._expecter._size.tolist()
         if np.shape(image)[:2] != (height, width):
             raise InputError(f"the image has shape {np.shape(image)}, not {(height, width)}")
         tracks, confirmed, self.windows = {}, list[Sighting](), {}
         for mark in tracker._landmarks.values() if landmarks is None else landmarks:
             if not self._in_range(mark) or self._is_in_line(mark):
                 continue
-            if window := self._camera_model.window(tracker.region, mark, margin=MARGIN):
+            if window := self._expecter.window(tracker.region, mark, margin=MARGIN):
                 self.windows[mark.id] = window
                 if track := self._search(image, window, mark):
                     if track.frames >= self._confirmations:
@@ -93,11 +97,11 @@ class Spotter:
         """Whether it overlaps another in the image, which shifts the middle of both."""
         if mark.end or self._tracker.lost:
             return False
-        eye = compose(self._tracker.region.likely, (*self._camera_model._centre[:2], 0.0))
-        margin = MARGIN / 2 / self._camera_model._camera.fx
+        viewpoint = compose(self._tracker.region.likely, (*self._expecter._centre[:2], 0.0))
+        margin = MARGIN / 2 / self._expecter._camera.fx
 
         def extent(one: Landmark) -> tuple[float, float]:
-            dx, dy = one.x - eye[0], one.y - eye[1]
+            dx, dy = one.x - viewpoint[0], one.y - viewpoint[1]
             return math.atan2(dy, dx), math.atan2(one.width / 2, math.hypot(dx, dy))
 
         bearing, half = extent(mark)
@@ -108,13 +112,13 @@ class Spotter:
         )
         return any(abs(wrap(bearing - at)) < half + reach + margin for at, reach in others)
 
-    def _search(self, image: Image, window: Window, mark: Landmark) -> _Track | None:
+    def _search(self, image: Image, window: Window, mark: Landmark) -> _LandmarkTrack | None:
         tracker, before = self._tracker, self._tracks.get(mark.id)
         model, fitting = before.model if before else mark, []
         if tracker.lost and not (mark.colour or window.whole):
             return None  # in so wide a window, any edge or corner would do
         for pixels in find_landmark(image, window, model):
-            sighting = self._camera_model.sighting(tracker.time, mark, pixels)
+            sighting = self._expecter.sighting(tracker.time, mark, pixels)
             if (
                 sighting
                 and self._upright(mark, pixels)
@@ -131,13 +135,15 @@ class Spotter:
         frames, fresh = before.frames + 1 if before else 1, (*earlier, sighting)
         if earlier and not tracker._agree(fresh):
             frames, fresh = 1, (sighting,)
-        return _Track(_adapted(model, mark, colour_at(image, pixels)), pixels, frames, fresh)
+        return _LandmarkTrack(
+            _adapted(model, mark, colour_at(image, pixels)), pixels, frames, fresh
+        )
 
     def _upright(self, mark: Landmark, pixels: Floats) -> bool:
         """Whether both ends of what should be a vertical line have the same bearing."""
         if mark.kind != "vertical":
             return True
-        one, other = (self._camera_model.sighting(0.0, mark, end[None]) for end in pixels)
+        one, other = (self._expecter.sighting(0.0, mark, end[None]) for end in pixels)
         return bool(one and other and _alike(one, other))
 
 

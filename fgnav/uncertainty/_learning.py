@@ -12,7 +12,7 @@ from fgnav.errors import NoAnswerError
 from fgnav.factors import Sensor, Terrain, VelocityNoise
 from fgnav.factors.internal import SIGMAS, between, compose
 from fgnav.solvers import Verdict
-from fgnav.uncertainty._evidence import doubts_of_learning, misfits
+from fgnav.uncertainty._evidence import learning_reasons, misfits
 from fgnav.uncertainty._log import FRAME_SIGMAS, Robot, RobotLog
 from fgnav.uncertainty._meadows import MeadowMap
 from fgnav.uncertainty._odometry import AHEAD, BEARINGS, DRIFT, RANGES, SIDEWAYS, TURN
@@ -23,11 +23,15 @@ from fgnav.uncertainty._smoothing import smooth_log, usable_sightings
 # The share of errors that a bound holds. Odometry's is lower, since its bounds add up from second
 # to second, and its errors do not.
 _SIGHTINGS_HELD, _MOTION_HELD = 0.999, 0.99
-SURE_SIGMAS = 4.0  # by which a learnt value must differ from another
-_LEAST_SAMPLES = 4.0
+SIGNIFICANT_SIGMAS = 4.0  # by which a learnt value must differ from another
+_LEAST_SAMPLES = 4.0  # degrees of freedom; Student's quantile explodes with fewer
 _SKEW = 0.15  # radians by which wheels may run askew of the body
-_START_SIGMAS, _LEAST_START = 5.0, 0.2
+_START_SIGMAS, _LEAST_START = 5.0, 0.2  # the first region's size; the second in metres and radians
+# Readings are taken for rest if they stay below this share of the usual top speed for so long.
 _SLOW_SHARE, _REST_SECONDS = 0.15, 3.0
+# A knee in the ranges' errors needs so many of them, and this gain in twice the log-likelihood.
+_KNEE_SAMPLES, _KNEE_GAIN = 30, 20
+_CARRIED_SIGMAS = 20  # an error of odometry beyond this is a robot that was carried, and no noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +80,7 @@ def fit_of(path: SmoothedLog, log: RobotLog) -> RobotFit:
     motion = _terrain(path) if log.velocities is None else _velocity_noise(path, log)
     robot = Robot(sensor=sensor, origin_sigma=origin_sigma, heading_sigma=heading_sigma, **motion)
     sigmas = {name: path.sigma(name) for name in PARAMETERS}
-    verdict = Verdict([*misfits(path), *doubts_of_learning(path)])
+    verdict = Verdict([*misfits(path), *learning_reasons(path)])
     return RobotFit(robot, start_of(path, sensor), sigmas, verdict)
 
 
@@ -114,7 +118,9 @@ def _bound(errors: Floats, sigma: float, samples: float, bias_sigma: float, held
 def _sensor(path: SmoothedLog) -> Sensor:
     options: dict[str, Any] = {name: path.value(name) for name in ("x", "y")}
 
-    def spread(errors: Floats, source: int, bias: float, least: float) -> tuple[float, float]:
+    def sigma_and_bound(
+        errors: Floats, source: int, bias: float, least: float
+    ) -> tuple[float, float]:
         sigma = max(math.sqrt(errors @ errors / max(len(errors), 1)), least)
         samples = float(path.samples[source]) * path.independent_share
         return sigma, _bound(errors, sigma, samples, bias, _SIGHTINGS_HELD)
@@ -122,7 +128,7 @@ def _sensor(path: SmoothedLog) -> Sensor:
     has_bearings, has_ranges = (np.isfinite(own).any() for own in path.errors.T)
     if has_bearings:
         errors = path.errors[path.inliers[:, BEARINGS], BEARINGS]
-        sigma, bound = spread(errors, BEARINGS, 0.0, path.sigmas[BEARINGS])
+        sigma, bound = sigma_and_bound(errors, BEARINGS, 0.0, path.sigmas[BEARINGS])
         yaw = math.remainder(path.value("yaw"), math.tau)
         options |= {"yaw": yaw, "bearing_sigma": sigma, "bearing_bound": min(bound, 1.0)}
     if has_ranges:
@@ -131,11 +137,9 @@ def _sensor(path: SmoothedLog) -> Sensor:
         errors, usual = path.errors[used, RANGES], np.array([1, np.nanmedian(ranges)])
         bias = math.sqrt(usual @ path.parameter_covariance[7:, 7:] @ usual)
         if knee := _knee(ranges[used], errors, path.independent_share):
-            errors, bias = (
-                errors / np.maximum(ranges[used] / knee, 1),
-                bias / max(usual[1] / knee, 1),
-            )
-        sigma, bound = spread(errors, RANGES, bias, 0.0 if knee else path.sigmas[RANGES])
+            errors = errors / np.maximum(ranges[used] / knee, 1)
+            bias /= max(usual[1] / knee, 1)
+        sigma, bound = sigma_and_bound(errors, RANGES, bias, 0.0 if knee else path.sigmas[RANGES])
         options |= {"range_offset": path.value("range_offset"), "range_scale": scale}
         options |= {"range_sigma": sigma / scale, "range_bound": bound / scale, "range_knee": knee}
     return Sensor(correlation_time=path.correlation_time, **options)
@@ -146,13 +150,13 @@ def _knee(ranges: Floats, errors: Floats, independent_share: float) -> float | N
 
     With g = max(range / knee, 1), the cost of each error is log(mean (e / g)^2) + 2 mean log g.
     """
-    if len(ranges) < 30 or ranges.min() <= 0 or not errors.any():
+    if len(ranges) < _KNEE_SAMPLES or ranges.min() <= 0 or not errors.any():
         return None
     knees = np.quantile(ranges, [1, 0.9, 0.75, 0.5, 0.25, 0.1])
     growth = np.maximum(ranges / knees[:, None], 1)
     costs = np.log(np.mean((errors / growth) ** 2, axis=1)) + 2 * np.log(growth).mean(axis=1)
     gain = (costs[0] - costs.min()) * len(ranges) * independent_share
-    return float(knees[costs.argmin()]) if gain > 20 else None
+    return float(knees[costs.argmin()]) if gain > _KNEE_GAIN else None
 
 
 def _frame_sigmas(path: SmoothedLog, sensor: Sensor) -> tuple[float, float]:
@@ -162,7 +166,7 @@ def _frame_sigmas(path: SmoothedLog, sensor: Sensor) -> tuple[float, float]:
     body's own axis may be either's. And an arm that the log does not show for sure may be none.
     """
     origin = math.sqrt(np.linalg.eigvalsh(path.parameter_covariance[4:6, 4:6])[-1])
-    if (arm := math.hypot(sensor.x, sensor.y)) < SURE_SIGMAS * origin:
+    if (arm := math.hypot(sensor.x, sensor.y)) < SIGNIFICANT_SIGMAS * origin:
         origin = math.hypot(origin, arm / 2)
     if sensor.bearing_sigma is None:
         return origin, 0.0
@@ -187,17 +191,13 @@ def _velocity_noise(path: SmoothedLog, log: RobotLog) -> dict[str, Any]:
         options[name] = max(options[name], 1e-3)  # a wrong sign is among the verdict's reasons
     for (name, source, bias), own in zip(kinds, errors.T, strict=True):
         sigma = float(path.sigmas[source]) / math.sqrt(usual)
-        own = own[np.abs(own) < 20 * sigma]  # the rest is a robot that was carried
+        own = own[np.abs(own) < _CARRIED_SIGMAS * sigma]
         options[f"{name}_sigma"] = sigma
         options[f"{name}_bound"] = _bound(
             own, sigma, float(path.samples[source]), bias, _MOTION_HELD
         )
-    rest = _rest_readings(
-        path,
-        log.times,
-        log.velocities,
-        2 * path.sigmas[[AHEAD, TURN]] + [0, abs(options["omega_offset"])],
-    )
+    noise_at_rest = 2 * path.sigmas[[AHEAD, TURN]] + [0, abs(options["omega_offset"])]
+    rest = _rest_readings(path, log.times, log.velocities, noise_at_rest)
     return {"velocity_noise": VelocityNoise(correlation_time=usual, **options, **rest)}
 
 
@@ -225,16 +225,12 @@ def _long_stretches(chosen: Any, times: Floats) -> list[tuple[int, int]]:
 
 
 def _terrain(path: SmoothedLog) -> dict[str, Any]:
-    """One terrain for the whole log. Its bounds are in sigmas, so each sigma carries its doubt."""
+    """One terrain for the whole log. Each sigma is widened by its own uncertainty."""
     sigmas = _sigmas_for(math.inf, _SIGHTINGS_HELD)
 
     def widened(source: int, bias: float = 0.0) -> float:
-        own = (
-            float(path.sigmas[source])
-            * _sigmas_for(float(path.samples[source]), _SIGHTINGS_HELD)
-            / sigmas
-        )
-        return math.hypot(own, bias)
+        needed = _sigmas_for(float(path.samples[source]), _SIGHTINGS_HELD)
+        return math.hypot(float(path.sigmas[source]) * needed / sigmas, bias)
 
     terrain = Terrain(
         "learnt",

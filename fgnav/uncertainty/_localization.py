@@ -16,12 +16,14 @@ _ON_GROUND = 1e-6**2  # the variance of roll, pitch and height, which are zero b
 
 @dataclass(frozen=True, eq=False)
 class Localization:
-    """One entry for the start and for each move.
+    """A localiser's run, with n entries: the start, and each move. In metres and radians.
 
     Attributes:
+        times: (n,), in seconds.
         smoothed: (n, 3): x, y and heading, improved by the sightings of the next seconds.
         online: (n, 3): each pose as it was known at its time.
         regions: With all sightings up to their time, late ones too.
+        lost: (n,): where true, the region is only a search area, or too large to be of use.
         accepted, set_aside: All sightings, by what became of them.
         covariances: (n, 3, 3): of the online poses, on the world's axes.
         verdict: Whether the result can be trusted, judged without truth.

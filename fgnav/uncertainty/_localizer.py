@@ -17,21 +17,21 @@ from fgnav.motion import GroundModel
 from fgnav.solvers import Estimator, Node, Reason, Smoother, Start, Transaction
 from fgnav.solvers.internal import SAME_TIME, Link, like
 from fgnav.uncertainty._evidence import run_reasons
-from fgnav.uncertainty._hinges import Hinges
+from fgnav.uncertainty._hinges import ActiveSet
 from fgnav.uncertainty._localization import PLANAR_AXES, Localization
 from fgnav.uncertainty._region import Pose, Region
-from fgnav.uncertainty._smoothing import lasting_factors
+from fgnav.uncertainty._smoothing import correlation_inflation
 from fgnav.uncertainty._tracker import RegionTracker, Step
 
 _LONGEST_GAP = 1.0  # seconds between variables while nothing is seen
 _LAG, _BATCH = 10, 50  # variables kept beyond the tracker's memory, and how many leave at once
-_ITERATIONS, _LOST_ITERATIONS = 3, 10
-_FORGOTTEN = 4.0  # correlation times
+_ITERATIONS, _LOST_ITERATIONS = 3, 10  # a lost robot's first guess may be far off
+_UNCORRELATED_AFTER = 4.0  # correlation times; the correlation is then below 2%
 _TILT = 0.1  # radians: a region says nothing of roll and pitch
 
 
 @dataclass(slots=True)
-class _Node:
+class _PoseVariable:
     """The pose at the step `index`, with the factors that the step put on it."""
 
     index: int
@@ -40,10 +40,12 @@ class _Node:
     factors: list[Any]
 
 
-class _Wheels(GroundModel):
-    """Attributes:
-    jumps: The times at which a lost robot starts afresh; odometry does not lead there.
-    needed: The time of the oldest pose that a late sighting or the smoothing may still need.
+class _Odometry(GroundModel):
+    """The localiser's moves, as the smoother's motion model.
+
+    Attributes:
+        jumps: The times at which a lost robot starts afresh; odometry does not lead there.
+        needed: The time of the oldest pose that a late sighting or the smoothing may still need.
     """
 
     def __init__(self, start: Region, history: list[Step]) -> None:
@@ -67,10 +69,10 @@ class _Wheels(GroundModel):
     def reasons(self, smoother: Smoother) -> Iterable[Reason]:
         steps = [step for step in self._history if not step.inserted]
         times, lost = np.array([s.time for s in steps]), np.array([s.lost for s in steps])
-        return run_reasons(times, lost, *_sorted_out(self._history))
+        return run_reasons(times, lost, *_accepted_and_rejected(self._history))
 
 
-def _sorted_out(history: list[Step]) -> tuple[list[Sighting], list[Sighting]]:
+def _accepted_and_rejected(history: list[Step]) -> tuple[list[Sighting], list[Sighting]]:
     """The sightings that were accepted, and those that were set aside."""
     accepted = [sighting for step in history for sighting in step.accepted]
     used = set(map(id, accepted))
@@ -89,6 +91,9 @@ class Localizer(RegionTracker):
             Poses in space also need a `FloorModel` or an IMU. Unless the smoother was given a
             start, or has poses already, it starts in `start`.
         options: Those of `RegionTracker`.
+
+    Raises:
+        InputError: As `RegionTracker` does.
     """
 
     def __init__(
@@ -111,10 +116,10 @@ class Localizer(RegionTracker):
             estimator=Estimator(relinearize_threshold=0.05),
         )
         self._history = list(self._steps)
-        self._wheels = self._smoother.add(_Wheels(start, self._history))
-        self._hinges = self._smoother.add(Hinges(self._smoother.estimator, window=5))
+        self._odometry = self._smoother.add(_Odometry(start, self._history))
+        self._active_set = self._smoother.add(ActiveSet(self._smoother.estimator, window=5))
         self._online: dict[float, tuple[Pose, Floats]] = {}
-        self._nodes: list[_Node] = []
+        self._nodes: list[_PoseVariable] = []
         self._settled = 0  # how many nodes may leave the graph
         self._start, self._pose = start, start.likely
         self._covariance = np.zeros((3, 3))  # of `_pose`, on the world's axes
@@ -128,7 +133,7 @@ class Localizer(RegionTracker):
 
     @property
     def pose(self) -> Pose:
-        """The estimate of x, y and heading now."""
+        """The estimate of x, y and heading now, in metres and radians."""
         self._sync()
         return self._pose[0], self._pose[1], wrap(self._pose[2])
 
@@ -143,9 +148,9 @@ class Localizer(RegionTracker):
         self._online[self.time] = self.pose, self._covariance
         before = self.time
         accepted = super().move(time, move)
-        self._wheels.add(before, time, move)
+        self._odometry.add(before, time, move)
         if self._smoother.times[-1] > before + SAME_TIME:  # another sensor was ahead
-            self._smoother.relink(self._wheels, before)
+            self._smoother.relink(self._odometry, before)
         return accepted
 
     def _changed(self, first: int) -> None:
@@ -166,8 +171,8 @@ class Localizer(RegionTracker):
             self._return_to(nodes[-1])
             self._synced = nodes[-1].index + 1
         since, known = self._history[self._synced].time, len(nodes)
-        old_jumps = self._wheels.jumps[bisect_left(self._wheels.jumps, since) :]
-        del self._wheels.jumps[len(self._wheels.jumps) - len(old_jumps) :]
+        old_jumps = self._odometry.jumps[bisect_left(self._odometry.jumps, since) :]
+        del self._odometry.jumps[len(self._odometry.jumps) - len(old_jumps) :]
         for index in range(self._synced, len(self._history)):
             step = self._history[index]
             if step.move:
@@ -178,8 +183,8 @@ class Localizer(RegionTracker):
             if step.sightings or step.widened or gap >= _LONGEST_GAP:
                 self._add_node(index, step, changes, moved=bool(old_jumps))
         if len(nodes) > known or changes.removed:
-            if known and (old_jumps or since <= max(self._wheels.jumps[-1:], default=-math.inf)):
-                self._smoother.relink(self._wheels, self._history[nodes[known - 1].index].time)
+            if known and (old_jumps or since <= max(self._odometry.jumps[-1:], default=-math.inf)):
+                self._smoother.relink(self._odometry, self._history[nodes[known - 1].index].time)
             self._release_old_nodes()
             changes.iterations = _LOST_ITERATIONS if self.lost else _ITERATIONS
             self._smoother.commit(changes, strict=True)
@@ -189,7 +194,7 @@ class Localizer(RegionTracker):
                     self._advance(step.move)
         self._synced = self._posed = len(self._history)
 
-    def _return_to(self, node: _Node) -> None:
+    def _return_to(self, node: _PoseVariable) -> None:
         self._pose, own = self._estimate(node), self._smoother.estimator.covariance(node.key)
         world_R_body = _rotation(self._pose[2])
         planar = own if len(own) == 3 else own[np.ix_(PLANAR_AXES, PLANAR_AXES)]
@@ -204,13 +209,13 @@ class Localizer(RegionTracker):
 
     def _weight(self, index: int, sighting: Sighting) -> float:
         """Less than one if the landmark's last sighting shares this one's error."""
-        lasts = getattr(sighting.sensor or self._sensor, "correlation_time", 0.0)
+        correlation_time = getattr(sighting.sensor or self._sensor, "correlation_time", 0.0)
         for earlier in range(index - 1, -1, -1):
             step = self._history[earlier]
-            if (gap := sighting.time - step.time) >= _FORGOTTEN * lasts:
+            if (gap := sighting.time - step.time) >= _UNCORRELATED_AFTER * correlation_time:
                 break
             if any(other.landmark == sighting.landmark for other in step.accepted):
-                return 1 / float(lasting_factors(np.array([gap]), lasts)[0])
+                return 1 / float(correlation_inflation(np.array([gap]), correlation_time)[0])
         return 1.0
 
     def _add_node(self, index: int, step: Step, changes: Transaction, *, moved: bool) -> None:
@@ -223,7 +228,7 @@ class Localizer(RegionTracker):
         if not (before and linked) and not region._holds(*self._pose):
             self._pose = region.likely
         if before and not linked:
-            self._wheels.jumps.append(step.time)
+            self._odometry.jumps.append(step.time)
         guess = gtsam.Pose2(*self._pose)
         if smoother.times and isinstance(smoother.node(-1).pose, gtsam.Pose3):
             guess = gtsam.Pose3(guess)
@@ -246,11 +251,11 @@ class Localizer(RegionTracker):
             )
         if self._constrain:
             factors.append(region.factor(key))
-            self._hinges.factors.append(factors[-1])
+            self._active_set.factors.append(factors[-1])
         changes.factors += factors
-        self._nodes.append(_Node(index, key, linked, factors))
+        self._nodes.append(_PoseVariable(index, key, linked, factors))
 
-    def _estimate(self, node: _Node) -> Pose:
+    def _estimate(self, node: _PoseVariable) -> Pose:
         pose = self._smoother.pose(node.key)
         if isinstance(pose, gtsam.Pose3):
             return pose.x(), pose.y(), pose.rotation().yaw()
@@ -263,14 +268,14 @@ class Localizer(RegionTracker):
             for node in nodes[self._settled : self._settled + _BATCH]:
                 node.factors = []
             self._settled += _BATCH
-            self._wheels.needed = self._history[nodes[self._settled].index].time
+            self._odometry.needed = self._history[nodes[self._settled].index].time
 
     def result(self) -> Localization:
         """The whole run so far."""
         self._online[self.time] = self.pose, self._covariance
         poses: list[Pose] = []
         for node, following in zip(self._nodes, [*self._nodes[1:], None], strict=True):
-            poses += self._stretch(node, following)
+            poses += self._poses_until(node, following)
         steps = [step for step in self._history if not step.inserted]
         online, covariances = zip(*(self._online[step.time] for step in steps), strict=True)
         return Localization(
@@ -279,12 +284,12 @@ class Localizer(RegionTracker):
             np.array(online),
             [step.region for step in steps],
             np.array([step.lost for step in steps]),
-            *_sorted_out(self._history),
+            *_accepted_and_rejected(self._history),
             covariances=np.array(covariances),
             verdict=self._smoother.verdict(),
         )
 
-    def _stretch(self, node: _Node, following: _Node | None) -> list[Pose]:
+    def _poses_until(self, node: _PoseVariable, following: _PoseVariable | None) -> list[Pose]:
         """The poses up to the next variable, by odometry with its misfit spread over the time."""
         steps = self._history[node.index : following.index + 1 if following else None]
         poses = [self._estimate(node)]

@@ -21,6 +21,7 @@ class Robot:
     """What is known of a robot's errors.
 
     Attributes:
+        sensor: The mounting and errors of the sensor that sights the landmarks.
         velocity_noise: For a log of velocities. Without it they count as commands on a terrain.
         terrain: The ground wherever neither the log nor the map names one.
         sigmas: A terrain's bounds, in standard deviations.
@@ -57,6 +58,7 @@ class RobotLog:
     """Motion and sightings. Row i of the motion ends at `times[i]`.
 
     Attributes:
+        times: (n,), in seconds.
         velocities: (n, 2): v and omega since the previous row, in m/s and rad/s. The first row
             only gives the start.
         commands: (n, 2): turn and run, in radians and metres, instead of velocities.

@@ -19,18 +19,21 @@ from fgnav.factors.internal import SIGMAS, Landmarks, by_id, convex_outline, wed
 from fgnav.uncertainty._polygon import outline, padded
 from fgnav.uncertainty._region import CORNERS, Region
 
-_STANDOFF_WIDTHS = 3.0
-_TOUCH = 1e-6
-_SPACING, _MOST_VIEWPOINTS = 0.5, 200
+_STANDOFF_WIDTHS = 3.0  # of a landmark: what is nearer to it than this does not hide its edges
+_TOLERANCE = 1e-6  # metres; cells that are closer than this touch
+_SPACING, _MOST_VIEWPOINTS = 0.5, 200  # metres between the points of a leg that are tested
 
 
 @dataclass(frozen=True)
 class Meadow:
-    """A convex cell.
+    """A convex cell of free ground with one terrain.
 
     Attributes:
-        polygon: A shapely polygon, or its corners.
+        polygon: A shapely polygon, or its corners (n, 2), in metres.
         landmarks: The ids of those worth looking for from here; by default, all.
+
+    Raises:
+        InputError: The polygon is not convex, or has no area.
     """
 
     id: str
@@ -51,6 +54,10 @@ class MeadowMap:
 
     Attributes:
         landmarks, meadows: By id.
+
+    Raises:
+        InputError: An id is used twice, a meadow lists an unknown landmark, or an obstacle is not
+            a valid geometry.
     """
 
     def __init__(
@@ -68,7 +75,7 @@ class MeadowMap:
             raise InputError("each obstacle must be a valid shapely polygon")
         self._terrains = list(dict.fromkeys(cell.terrain for cell in self._cells))
         self._tree = shapely.STRtree([cell.polygon for cell in self._cells])
-        self._ground = shapely.union_all([cell.polygon.buffer(_TOUCH) for cell in self._cells])
+        self._ground = shapely.union_all([cell.polygon.buffer(_TOLERANCE) for cell in self._cells])
         # A landmark on a wall is not hidden by that wall.
         self._solid = shapely.union_all(self.obstacles).buffer(-1e-3)
         shapely.prepare([self._ground, self._solid])
@@ -81,10 +88,10 @@ class MeadowMap:
         graph = nx.Graph()
         graph.add_nodes_from(self.meadows)
         for cell in self._cells:
-            rim = cell.polygon.buffer(_TOUCH)
+            rim = cell.polygon.buffer(_TOLERANCE)
             for other in self._touching(rim):
                 border = rim.intersection(other.polygon.exterior).length
-                if other is not cell and border > 100 * _TOUCH:  # more than a corner
+                if other is not cell and border > 100 * _TOLERANCE:  # more than a corner
                     graph.add_edge(cell.id, other.id, border=border)
         return graph
 
@@ -104,7 +111,11 @@ class MeadowMap:
         """The move for a command from `region`, with every terrain that the robot may cross.
 
         Off the meadows the ground is `elsewhere`; by default, any of the map's terrains.
-        The other options are those of `Move.turn_and_run`.
+        `turn` is in radians and `run` in metres. The other options are those of
+        `Move.turn_and_run`.
+
+        Raises:
+            InputError: There are no meadows, and `elsewhere` is not given.
         """
         outside = [elsewhere] if elsewhere else self._terrains
         if not outside:
@@ -117,7 +128,7 @@ class MeadowMap:
         hull = outline(np.vstack([region._corners, reached._corners]))
         swept = shapely.polygons(padded(hull, bulge, CORNERS))
         cells = self._touching(swept)
-        shares = {} if self._ground.covers(swept) else dict.fromkeys(outside, _TOUCH)
+        shares = {} if self._ground.covers(swept) else dict.fromkeys(outside, _TOLERANCE)
         if len(cells) == 1 and not shares:
             return command(cells[0].terrain)
         way = shapely.linestrings([region.likely[:2], reached.likely[:2]])
@@ -125,7 +136,7 @@ class MeadowMap:
             shares[elsewhere] += way.difference(self._ground).length
         for cell in cells:
             length = way.intersection(cell.polygon).length
-            shares[cell.terrain] = shares.get(cell.terrain, _TOUCH) + length
+            shares[cell.terrain] = shares.get(cell.terrain, _TOLERANCE) + length
         return command(shares)
 
     def select(
@@ -143,7 +154,12 @@ class MeadowMap:
         hidden counts as hidden, as its middle would be found in the wrong place.
 
         Args:
-            heading: Where the robot looks; by default along the leg.
+            start, end: x and y, in metres.
+            heading: Where the robot looks, in radians; by default along the leg.
+            field_of_view: Its whole width, in radians.
+
+        Raises:
+            InputError: The leg has no length and there is no heading.
         """
         ends = np.array([finite_array(start, "start", (2,)), finite_array(end, "end", (2,))])
         dx, dy = ends[1] - ends[0]
@@ -152,9 +168,9 @@ class MeadowMap:
         facing = math.atan2(dy, dx) if heading is None else heading
         half = positive(field_of_view, "field_of_view") / 2
         count = min(math.ceil(math.hypot(dx, dy) / _SPACING) + 1, _MOST_VIEWPOINTS)
-        eyes = np.linspace(ends[0], ends[1], count)
+        viewpoints = np.linspace(ends[0], ends[1], count)
         scores = {
-            mark: self._views(mark, eyes, facing, half)
+            mark: self._views(mark, viewpoints, facing, half)
             for mark in self._listed(shapely.multipoints(ends).convex_hull)
         }
         return sorted((mark for mark in scores if scores[mark]), key=lambda mark: -scores[mark])
@@ -168,32 +184,32 @@ class MeadowMap:
         listed = {name for names in lists for name in names or ()}
         return [mark for mark in self.landmarks.values() if mark.id in listed]
 
-    def _views(self, mark: Landmark, eyes: Floats, heading: float, half: float) -> int:
-        """From how many of `eyes` some part of the landmark is in sight."""
+    def _views(self, mark: Landmark, viewpoints: Floats, heading: float, half: float) -> int:
+        """From how many of `viewpoints` some part of the landmark is in sight."""
         low, high = wedge(mark.headings)
         if (heading - low) % math.tau > high - low:
             return 0
         place = (mark.x, mark.y)
         parts = np.linspace(place, mark.end, 32) if mark.end else np.array([place])
-        dx, dy = np.moveaxis(parts[None] - eyes[:, None], 2, 0)
+        dx, dy = np.moveaxis(parts[None] - viewpoints[:, None], 2, 0)
         near, far = mark.ranges or (0.0, math.inf)
         seen = (near <= np.hypot(dx, dy)) & (np.hypot(dx, dy) <= far)
         seen &= np.abs(wrap_all(np.arctan2(dy, dx) - heading)) <= half
         if self.obstacles and seen.any():
-            eye, part = np.nonzero(seen)
-            rays = shapely.linestrings(np.stack([eyes[eye], parts[part]], axis=1))
+            viewpoint, part = np.nonzero(seen)
+            rays = shapely.linestrings(np.stack([viewpoints[viewpoint], parts[part]], axis=1))
             hidden = shapely.intersects(self._solid, rays)
             if mark.width and not mark.end:
-                hidden |= shapely.intersects(self._solid, _view_cones(eyes[eye], mark))
-            seen[eye, part] = ~hidden
+                hidden |= shapely.intersects(self._solid, _view_cones(viewpoints[viewpoint], mark))
+            seen[viewpoint, part] = ~hidden
         return int(seen.any(axis=1).sum())
 
 
-def _view_cones(eyes: Floats, mark: Landmark) -> Any:
+def _view_cones(viewpoints: Floats, mark: Landmark) -> Any:
     """Triangles to the landmark's two edges. They end short of it, as it may hang on a wall."""
-    rays = (mark.x, mark.y) - eyes
+    rays = (mark.x, mark.y) - viewpoints
     lengths = np.maximum(np.hypot(*rays.T), 1e-9)[:, None]
     across = rays[:, ::-1] * [-1, 1] / lengths * mark.width / 2
     share = np.maximum(1 - _STANDOFF_WIDTHS * mark.width / lengths, 1e-6)
-    ends = [eyes + share * (rays + side * across) for side in (-1, 1)]
-    return shapely.polygons(np.stack([eyes, *ends], axis=1))
+    ends = [viewpoints + share * (rays + side * across) for side in (-1, 1)]
+    return shapely.polygons(np.stack([viewpoints, *ends], axis=1))

@@ -7,15 +7,17 @@ from fgnav.core.planar import wrap_all
 from fgnav.solvers.internal import SAME_TIME
 from fgnav.uncertainty._log import RobotLog
 
-# The sources of noise. A row's variance is its exposure to each, times that one's variance.
+# The sources of noise. A row's variance is the sum of their variances, each times a factor.
 BEARINGS, RANGES, AHEAD, SIDEWAYS, TURN, DRIFT = range(6)
 _MARGIN = 60.0  # seconds for which the first and last velocities hold, so that a delay has data
 _TURNING_SHARE = 1e-4  # of a command's time; the turn comes first
 
 
 class LogOdometry:
-    """Attributes:
-    commanded: Whether the log has turns and runs, and not velocities.
+    """The running totals of a log's runs and turns, which are interpolated at any time.
+
+    Attributes:
+        commanded: Whether the log has turns and runs, and not velocities.
     """
 
     def __init__(self, log: RobotLog) -> None:
@@ -65,8 +67,8 @@ class LogOdometry:
         rates = np.column_stack([errors.real, errors.imag, wrap_all(turned - turn)])
         return np.asarray(rates / np.diff(times)[:, None])[np.diff(times) > 0.5]
 
-    def exposures(self, times: Floats, delay: float) -> Floats:
-        """(n - 1, 3, 6): of each step's errors ahead, to the left and in the turn, to each source.
+    def variance_factors(self, times: Floats, delay: float) -> Floats:
+        """(n - 1, 3, 6): each source's factor in a step's variances ahead, left and in the turn.
 
         Velocities err like a random walk in time, and commands by a share of their size.
         """
@@ -76,11 +78,8 @@ class LogOdometry:
         out = np.zeros((len(run), 3, 6))
         out[:, 0, AHEAD], out[:, 1, SIDEWAYS], out[:, 2, TURN] = running, turning, turning
         if self.commanded:
-            out[:, 0, SIDEWAYS], out[:, 1, DRIFT], out[:, 2, DRIFT] = (
-                turning,
-                running**2 / 4,
-                running,
-            )
+            out[:, 0, SIDEWAYS] = turning
+            out[:, 1, DRIFT], out[:, 2, DRIFT] = running**2 / 4, running
         else:
             out[:, 1, TURN] = turning * run**2 / 12
         return out

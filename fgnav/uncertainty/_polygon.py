@@ -12,10 +12,10 @@ import shapely
 from fgnav.core.arrays import Floats, kernel
 from fgnav.factors.internal import wrapped
 
-_PADDING = 1e-9
-_TOUCH = 1e-8  # metres by which a corner must cross a line to be cut off
-_SAME_DIRECTION = 1e-4
-_AROUND = 16
+_PADDING = 1e-9  # metres by which each line is moved outwards, against rounding
+_TOLERANCE = 1e-8  # metres by which a corner must cross a line to be cut off
+_SAME_DIRECTION = 1e-4  # radians; lines that are more parallel meet too inexactly
+_EXTRA_NORMALS = 16  # evenly spaced tangents, which enclose the arcs of a sweep
 
 
 @kernel
@@ -49,7 +49,7 @@ def holds(polygon: Floats, x: float, y: float) -> bool:
     for i in range(len(polygon)):
         angle = normal_angle(polygon, i)
         nx, ny = math.cos(angle), math.sin(angle)
-        if nx * x + ny * y > support(polygon, nx, ny) + _TOUCH:
+        if nx * x + ny * y > support(polygon, nx, ny) + _TOLERANCE:
             return False
     return True
 
@@ -57,7 +57,7 @@ def holds(polygon: Floats, x: float, y: float) -> bool:
 @kernel
 def clip(polygon: Floats, nx: float, ny: float, limit: float) -> Floats:
     """The part where `nx x + ny y <= limit`; it may have no corners."""
-    if support(polygon, nx, ny) <= limit + _TOUCH:
+    if support(polygon, nx, ny) <= limit + _TOLERANCE:
         return polygon
     out, count = np.empty((2 * len(polygon), 2)), 0
     for i in range(len(polygon)):
@@ -107,7 +107,11 @@ def _cost_of_dropping(lines: Floats, i: int, count: int) -> float:
 
 @kernel
 def _corners(lines: Floats, most: int, x: float, y: float) -> Floats:
-    """The polygon of sorted tangents (nx, ny, reach from (x, y)), less those that matter least."""
+    """The polygon of sorted tangents (nx, ny, reach from (x, y)), less those that matter least.
+
+    Two tangents with the normals n and m and the reaches g and h meet at
+    (g m_y - h n_y, h n_x - g m_x) / (n x m).
+    """
     count = len(lines)
     for i in range(count):
         lines[i, 3] = _cost_of_dropping(lines, i, count)
@@ -141,7 +145,7 @@ def sweep(base: Floats, arm: Floats, low: float, high: float, slack: float, most
 
         h(n) = h_base(n) + max over j of |arm_j| cos(least angle from n to R arm_j) + slack
     """
-    angles, count = np.empty(len(base) + 2 * len(arm) + _AROUND), 0
+    angles, count = np.empty(len(base) + 2 * len(arm) + _EXTRA_NORMALS), 0
     for i in range(len(base)):
         count = _insert(angles, count, normal_angle(base, i))
     polar, centre_x, centre_y = np.empty((len(arm), 2)), 0.0, 0.0
@@ -152,8 +156,8 @@ def sweep(base: Floats, arm: Floats, low: float, high: float, slack: float, most
         polar[i, 1] = math.atan2(arm[i, 1], arm[i, 0]) + (low + high) / 2
         centre_x, centre_y = centre_x + arm[i, 0], centre_y + arm[i, 1]
     ahead = math.atan2(centre_y, centre_x) + (low + high) / 2
-    for i in range(_AROUND):
-        count = _insert(angles, count, ahead + i * math.tau / _AROUND)
+    for i in range(_EXTRA_NORMALS):
+        count = _insert(angles, count, ahead + i * math.tau / _EXTRA_NORMALS)
     local = np.empty((len(base), 2))  # map coordinates may be millions of metres
     for i in range(len(base)):
         local[i, 0], local[i, 1] = base[i, 0] - base[0, 0], base[i, 1] - base[0, 1]

@@ -13,7 +13,7 @@ from fgnav.core.arrays import Floats
 from fgnav.factors import Move
 from fgnav.factors.internal import BEARING, RADIUS, RANGE_BOUND, SENSOR_X, SENSOR_Y
 
-_MOST_ROWS = 96
+_MOST_ROWS = 96  # each is applied again at every sighting, so they bound the time of a step
 _LONGEST_SLACK = 5.0  # in range bounds; by then odometry has made a range useless
 
 

@@ -25,8 +25,11 @@ from fgnav.factors.internal import (
 )
 from fgnav.uncertainty._polygon import area, clip, support
 
-_SLICES, _WIDE_SLICES = 16, 64
-_PASSES, _HALVINGS, _TANGENTS = 5, 5, 8
+_SLICES, _WIDE_SLICES = 16, 64  # of a wedge that is narrower than a radian, and of a wider one
+_PASSES = 5  # the wedge is sliced anew while a pass halves it
+_HALVINGS = 5  # of the bisection that finds each end of the wedge within its slice
+_TANGENTS = 8  # at most so many cuts bring a polygon close to a disk
+_DISK_TOLERANCE = 1.0002  # a corner within this many radii is left uncut
 
 
 @kernel
@@ -39,7 +42,7 @@ def _inside_disk(polygon: Floats, x: float, y: float, radius: float) -> Floats:
             if squared > farthest:
                 farthest, dx, dy = squared, polygon[i, 0] - x, polygon[i, 1] - y
         distance = math.sqrt(farthest)
-        if distance <= radius * 1.0002 or distance == 0:
+        if distance <= radius * _DISK_TOLERANCE or distance == 0:
             break
         nx, ny = dx / distance, dy / distance
         polygon = clip(polygon, nx, ny, nx * x + ny * y + radius)
@@ -48,7 +51,10 @@ def _inside_disk(polygon: Floats, x: float, y: float, radius: float) -> Floats:
 
 @kernel
 def _outside_disk(polygon: Floats, x: float, y: float, radius: float) -> Floats:
-    """The convex hull of the part outside a disk."""
+    """The convex hull of the part outside a disk.
+
+    An edge from a along e meets the circle where |e|^2 t^2 + 2 (a . e) t + |a|^2 - radius^2 = 0.
+    """
     out, count = np.empty((3 * len(polygon), 2)), 0
     for i in range(len(polygon)):
         ax, ay = polygon[i - 1, 0] - x, polygon[i - 1, 1] - y
@@ -85,9 +91,8 @@ def _by_point(
         polygon = clip(polygon, nx, ny, nx * x + ny * y + slack)
     if not math.isnan(row[RANGE]):
         polygon = _inside_disk(polygon, x, y, row[RANGE] + row[RANGE_BOUND] + slack)
-        polygon = _outside_disk(
-            polygon, x, y, max(row[RANGE] - row[RANGE_BOUND] - slack - 1e-9, 0.0)
-        )
+        nearest = max(row[RANGE] - row[RANGE_BOUND] - slack - 1e-9, 0.0)
+        polygon = _outside_disk(polygon, x, y, nearest)
     return polygon
 
 

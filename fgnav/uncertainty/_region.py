@@ -20,6 +20,7 @@ from fgnav.uncertainty._reduction import agreeing
 Pose = tuple[float, float, float]
 
 CORNERS, MOST_CORNERS = 16, 32  # after growth, and ever
+# An arc is swept in pieces that bend by at most so many radians; beyond so many, a disk holds it.
 _LARGEST_BEND, _MOST_PIECES = 0.5, 64
 
 
@@ -34,10 +35,11 @@ class Region:
     """A convex polygon of positions, a wedge of headings, and the most likely pose in them.
 
     A region never changes; its methods return new ones. A pose may be given as
-    `(x, y, heading)`, a `Pose2` or a `Pose3`.
+    `(x, y, heading)`, a `Pose2` or a `Pose3`. Lengths are in metres and angles in radians.
 
     Args:
-        polygon: A convex shapely polygon or its corners. It is enlarged to 32 corners at most.
+        polygon: A convex shapely polygon or its corners (n, 2). One with more than 32 corners is
+            replaced by a slightly larger one with 32.
         headings: The wedge, anticlockwise from the first to the second; any heading by default.
         likely: By default, the middle of both.
 
@@ -69,7 +71,11 @@ class Region:
 
     @staticmethod
     def around(pose: Any, position_bound: float, heading_bound: float) -> "Region":
-        """All poses within these bounds of one, in metres and radians. Either may be zero."""
+        """All poses within these bounds of one, in metres and radians. Either may be zero.
+
+        Raises:
+            InputError: A bound is negative, or the pose is not finite.
+        """
         x, y, heading = as_pose(pose)
         point = unchecked_region(np.array([[x, y]]), heading, heading, (x, y, heading))
         return point.widen(position_bound or 1e-6, heading_bound)

@@ -28,7 +28,7 @@ from fgnav.uncertainty._region import Pose, Region
 from fgnav.uncertainty._smoothing import smooth_log, usable_sightings
 from fgnav.uncertainty._windows import Expecter
 
-_SIGHT = 30.0  # metres
+_SENSOR_RANGE = 30.0  # metres from the map's landmarks, within which an unknown start is sought
 
 
 def localize(
@@ -54,6 +54,7 @@ def localize(
         check: False does not compare a given robot with the log for the verdict.
         progress: Wraps the loop over the rows, and may end it early.
         on_pose: Is given each row's time, and its x, y and heading, as soon as they are estimated.
+            They are in seconds, metres and radians.
 
     Raises:
         InputError: The robot is missing and there are no sightings to learn it from, or the
@@ -86,7 +87,9 @@ def localize(
         raise InputError("there are no sightings to find the start from, so it must be given")
     # The regions of a robot that could not be learnt mean nothing, and their hinges never settle.
     options = {"constrain": constrain and verdict.level != "failed", "gate": gate}
-    result = _run(_in_time(log, used), meadows, used, first, camera, progress, on_pose, options)
+    result = _run(
+        _without_delay(log, used), meadows, used, first, camera, progress, on_pose, options
+    )
     if any(margins) and result.covariances is not None:
         frame = np.diag([used.origin_sigma, used.origin_sigma, used.heading_sigma]) ** 2
         regions = [region.widen(*margins) for region in result.regions]
@@ -100,11 +103,11 @@ def localize(
 def _anywhere(meadows: MeadowMap) -> Region:
     """Any heading, and any place from which a landmark may be seen."""
     places = np.array([(mark.x, mark.y) for mark in meadows.landmarks.values()])
-    reach = float(np.hypot(*np.ptp(places, axis=0))) + _SIGHT
+    reach = float(np.hypot(*np.ptp(places, axis=0))) + _SENSOR_RANGE
     return Region.around((*places.mean(axis=0), 0.0), reach, math.pi)
 
 
-def _in_time(log: RobotLog, robot: Robot) -> RobotLog:
+def _without_delay(log: RobotLog, robot: Robot) -> RobotLog:
     """With the odometry's delay taken out."""
     if log.velocities is None or not (robot.velocity_noise and robot.velocity_noise.delay):
         return log

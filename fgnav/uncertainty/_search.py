@@ -9,11 +9,12 @@ from fgnav.factors import Move
 from fgnav.uncertainty._region import Region
 
 _FIRST_REACH, _FARTHEST_REACH = 1.0, 1e4  # metres by which a search widens the region
-_TURN_PER_REACH = 0.25
+_TURN_PER_REACH = 0.25  # and radians for each of those metres
+_MOST_WRONG = 2  # sightings of one step; every way of dropping them is tried
 
 
 @dataclass(frozen=True, slots=True)
-class Search:
+class Relocalization:
     """The state of a lost robot.
 
     Weak sightings can fit a search area in the wrong place. So they are also applied to
@@ -32,35 +33,38 @@ class Search:
     seen: frozenset[str] = frozenset()
 
     @staticmethod
-    def begin(origin: Region) -> "Search":
-        return Search(origin, origin.widen(_FARTHEST_REACH, math.pi))
+    def begin(origin: Region) -> "Relocalization":
+        return Relocalization(origin, origin.widen(_FARTHEST_REACH, math.pi))
 
     def area(self) -> Region:
         return self.origin.widen(self.reach, self.reach * _TURN_PER_REACH)
 
-    def wider(self) -> "Search":
+    def wider(self) -> "Relocalization":
         return replace(self, reach=min(2 * self.reach, _FARTHEST_REACH), seen=frozenset())
 
-    def moved(self, move: Move) -> "Search":
+    def moved(self, move: Move) -> "Relocalization":
         return replace(
             self, origin=self.origin.grow(move), global_region=self.global_region.grow(move)
         )
 
-    def after(self, rows: Floats, seen: list[str]) -> tuple["Search", list[int]]:
+    def after(self, rows: Floats, seen: list[str]) -> tuple["Relocalization", list[int]]:
         """With a step's sightings, and the indices of those that fit `global_region`."""
         (region, fitting), hits = consensus(self.global_region, rows), self.hits + 1
         if 2 * len(fitting) <= len(rows):
-            (region, fitting), hits = consensus(Search.begin(self.origin).global_region, rows), 0
+            (region, fitting), hits = (
+                consensus(Relocalization.begin(self.origin).global_region, rows),
+                0,
+            )
         return replace(self, global_region=region, hits=hits, seen=self.seen.union(seen)), fitting
 
 
 def consensus(region: Region, rows: Floats) -> tuple[Region, list[int]]:
     """The region after the sightings that can be trusted, and their indices."""
-    everyone = list(range(len(rows)))
+    indices = list(range(len(rows)))
     if reduced := region._reduce(rows):
-        return reduced, everyone
-    possible = [index for index in everyone if region._reduce(rows[index : index + 1])]
-    for wrong in range(3):
+        return reduced, indices
+    possible = [index for index in indices if region._reduce(rows[index : index + 1])]
+    for wrong in range(_MOST_WRONG + 1):
         size = len(possible) - wrong
         if size < 1 or 2 * size < len(rows):  # if most are wrong, it is more likely the region
             break

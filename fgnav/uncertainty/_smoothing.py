@@ -28,18 +28,23 @@ from fgnav.uncertainty._region import Region
 from fgnav.uncertainty._smoothed_log import PARAMETERS, WORST_TURN_SIGMA, SmoothedLog
 
 # The usual value of each of `PARAMETERS`, and how far from that an unknown robot may be.
-_USUAL = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
-_SPREAD = np.array([0.2, 0.2, 0.02, 0.3, 0.2, 0.2, 0.5, 0.3, 0.1])
-_TRIED_DELAYS = np.arange(-5, 5.1, 0.25)
-_DELAY, _YAW = 3, 6
+_PRIOR_MEANS = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
+_PRIOR_SIGMAS = np.array([0.2, 0.2, 0.02, 0.3, 0.2, 0.2, 0.5, 0.3, 0.1])
+_TRIED_DELAYS = np.arange(-5, 5.1, 0.25)  # seconds
+_DELAY, _YAW, _SCALES = 3, 6, [0, 1, 8]  # places in `PARAMETERS`
 _DIFFERENCES = (1e-4, 1e-4, 1e-6, 0.02)  # for the derivatives by the odometry's parameters
 # The sigmas of the sources of noise in `_odometry`, which hold until the log says otherwise.
 _LOOSE_SIGMAS = np.array([0.05, 0.2, 0.1, 0.1, 0.1, 0.1])
-_PRIOR_SAMPLES = 2.0
-_LEAST_VARIANCE = 1e-4**2
+_PRIOR_SAMPLES = 2.0  # how many measured errors those sigmas count for
+_LEAST_VARIANCE = 1e-4**2  # of a step, so that a robot at rest has a finite weight
+# The sigmas at which a row's weight is halved: few while the noise is still overestimated, then
+# many. Odometry's rows get this many times as much, as nothing else holds the path together.
 _EARLY_CUTOFF, _CUTOFF, _ODOMETRY_TOLERANCE = 2.5, 6.0, 2.0
-_MOST_ITERATIONS, _SUSPECTS = 25, 2
-_BLOCK_SECONDS, _SCORE_BLOCKS = 10.0, 12
+_INLIER_WEIGHT = 0.2  # a row with less is an outlier
+_MOST_ITERATIONS = 25
+_SUSPECTS = 2  # the worst-fitting landmarks that are tested for having moved; a solve each
+_BLOCK_SECONDS = 10.0  # over which a landmark's residuals are summed, to show their correlation
+_SCORE_BLOCKS = 12  # parts of the log that count as independent in the sandwich covariance
 
 
 def usable_sightings(log: RobotLog) -> list[Sighting]:
@@ -51,20 +56,20 @@ def usable_sightings(log: RobotLog) -> list[Sighting]:
 
 def smooth_log(log: RobotLog, landmarks: Landmarks, start: Region | None) -> SmoothedLog:
     """The log needs `usable_sightings`. A start helps to find the path, and holds it loosely."""
-    problem = _Problem(log, landmarks, start)
-    problem.settle()
-    if (second := problem.begun_again()) is not None:
-        second.settle()
-        problem = min(problem, second, key=_Problem.log_noise)
+    problem = _LogSmoother(log, landmarks, start)
+    problem.solve()
+    if (second := problem.restarted()) is not None:
+        second.solve()
+        problem = min(problem, second, key=_LogSmoother.log_noise)
     absorbed = problem.leverages
-    # Errors that last have pulled the path along. With less weight on them, more of them shows.
+    # The path absorbs correlated errors. With less weight on them, more shows in the residuals.
     for _ in range(2):
         if problem.learn_correlation():
             problem.converge(_CUTOFF, tolerance=0.03)
     return problem.result(absorbed)
 
 
-def lasting_factors(gaps: Floats, correlation_time: float) -> Floats:
+def correlation_inflation(gaps: Floats, correlation_time: float) -> Floats:
     """By how much a variance grows for a sighting that comes `gaps` after its landmark's last.
 
     Errors with the correlation rho = exp(-gap / time) tell as much of a constant as independent
@@ -75,7 +80,7 @@ def lasting_factors(gaps: Floats, correlation_time: float) -> Floats:
     return 1 / np.tanh(np.maximum(gaps / (2 * correlation_time), 1e-4))
 
 
-class _Problem:
+class _LogSmoother:
     """The rows are each sighting's bearing and range, each step's three errors, and the start's."""
 
     def __init__(self, log: RobotLog, landmarks: Landmarks, start: Region | None) -> None:
@@ -94,10 +99,10 @@ class _Problem:
             own = np.flatnonzero(self._names == name)
             self._gaps[own[1:]] = np.diff(self._seen[own])
 
-        self._usual, self._spread = _USUAL.copy(), _SPREAD.copy()
+        self._prior_means, self._prior_sigmas = _PRIOR_MEANS.copy(), _PRIOR_SIGMAS.copy()
         if self._odometry.commanded:
-            self._spread[2:4] = 1e-9
-        self._begin(_USUAL)
+            self._prior_sigmas[2:4] = 1e-9
+        self._begin(_PRIOR_MEANS)
         self._samples, self._correlation_time = np.zeros(6), 0.0
         self.leverages = np.zeros(2 * len(self._rows) + 3 * len(self._times))
         self._solution: ChainSolution
@@ -108,10 +113,10 @@ class _Problem:
         rows[:, RANGE] = (rows[:, RANGE] - parameters[-2]) / parameters[-1]
         guess = None if self._start is None else np.array(self._start.likely)
         self._poses, yaw = first_path(rows, self._nodes, steps, np.diff(self._times), guess)
-        self._usual[_YAW], self._variances = yaw, _LOOSE_SIGMAS**2
-        self._parameters = np.concatenate([parameters[:4], self._usual[4:7], parameters[7:]])
+        self._prior_means[_YAW], self._variances = yaw, _LOOSE_SIGMAS**2
+        self._parameters = np.concatenate([parameters[:4], self._prior_means[4:7], parameters[7:]])
 
-    def settle(self) -> None:
+    def solve(self) -> None:
         self.converge(_EARLY_CUTOFF, tolerance=0.1)
         self.converge(_CUTOFF, tolerance=0.02)
 
@@ -119,7 +124,7 @@ class _Problem:
         """Less for the solution that needs less noise to explain the log."""
         return float(np.log(self._variances).sum())
 
-    def begun_again(self) -> "_Problem | None":
+    def restarted(self) -> "_LogSmoother | None":
         """For an unusual robot, the first path may have led to a false minimum."""
         found = self._parameters.copy()
 
@@ -131,12 +136,13 @@ class _Problem:
         if not self._odometry.commanded and np.ptp(self._times) > 2 * np.ptp(_TRIED_DELAYS):
             best = min(_TRIED_DELAYS, key=cost)
             found[_DELAY] = best if cost(best) < cost(found[_DELAY]) - 0.2 else found[_DELAY]
-        off = np.abs(found - self._usual) / self._spread
-        if max(off[[0, 1, -1]].max(), off[_DELAY] / 2) < 1 or found[[0, 1, -1]].min() < 1e-3:
+        off = np.abs(found - self._prior_means) / self._prior_sigmas
+        is_usual = max(off[_SCALES].max(), off[_DELAY] / 2) < 1
+        if is_usual or found[_SCALES].min() < 1e-3:
             return None
         second = copy(self)
-        second._usual = self._usual.copy()
-        second._usual[_DELAY] = found[_DELAY]
+        second._prior_means = self._prior_means.copy()
+        second._prior_means[_DELAY] = found[_DELAY]
         second._begin(found)
         return second
 
@@ -144,16 +150,18 @@ class _Problem:
         """Gauss-Newton steps. A row that is z sigmas off weighs 1 / (1 + (z / cutoff)^4)."""
         count = 2 * len(self._rows)
         for _ in range(_MOST_ITERATIONS):
-            nodes, A, B, r, exposures, fixed = self._linearize()
-            variances = exposures @ self._variances + fixed
+            nodes, A, B, r, variance_factors, fixed = self._linearize()
+            variances = variance_factors @ self._variances + fixed
             z = r / np.sqrt(variances) / cutoff
             z[count:] /= _ODOMETRY_TOLERANCE
             weights = 1 / (1 + z**4)
             scale = np.sqrt(weights / variances)
-            scale[:count] /= np.sqrt(lasting_factors(self._gaps, self._correlation_time)).repeat(2)
-            prior = self._parameters - self._usual
+            scale[:count] /= np.sqrt(
+                correlation_inflation(self._gaps, self._correlation_time)
+            ).repeat(2)
+            prior = self._parameters - self._prior_means
             whitened = A * scale[:, None], B * scale[:, None], r * scale
-            step = solve_chain(len(self._times), nodes, *whitened, prior, self._spread)
+            step = solve_chain(len(self._times), nodes, *whitened, prior, self._prior_sigmas)
             share = 1 / max(1.0, 2 * float(np.abs(step.pose_steps[:, 2]).max()))
             self._poses = self._poses + share * step.pose_steps
             self._parameters = self._parameters + share * step.parameter_steps
@@ -163,12 +171,12 @@ class _Problem:
             self._scale = scale
             self._residuals, self.leverages = left, step.leverages
             before = self._variances
-            self._learn_noise(exposures, variances)
+            self._learn_noise(variance_factors, variances)
             moved = np.sqrt(np.mean(((left - r) * scale) ** 2))
             if max(moved, np.abs(np.log(self._variances / before)).max() / 2) < tolerance:
                 return
 
-    def _learn_noise(self, exposures: Floats, variances: Floats) -> None:
+    def _learn_noise(self, variance_factors: Floats, variances: Floats) -> None:
         """Variance components by restricted maximum likelihood (Foerstner's iteration).
 
             q <- q sum(a r^2 / v) / sum(a (1 - h))
@@ -176,7 +184,7 @@ class _Problem:
         A row has the residual r, the variance v and the leverage h, and a is the source's share
         of v. The denominator counts the independent errors; with few, q stays near its prior.
         """
-        shares = exposures * self._variances * (self._weights / variances)[:, None]
+        shares = variance_factors * self._variances * (self._weights / variances)[:, None]
         samples = (1 - self.leverages) @ shares
         squares = (self._residuals**2 / variances) @ shares
         found = self._variances * (squares + 1e-6) / (samples + 1e-6)
@@ -202,7 +210,7 @@ class _Problem:
             return False
 
         def excess(time: float) -> float:
-            return 1 / float(np.mean(1 / lasting_factors(self._gaps, time))) - float(ratio)
+            return 1 / float(np.mean(1 / correlation_inflation(self._gaps, time))) - float(ratio)
 
         longest = 3 * _BLOCK_SECONDS
         self._correlation_time = brentq(excess, 0, longest) if excess(longest) > 0 else longest
@@ -211,8 +219,8 @@ class _Problem:
     def _linearize(self) -> tuple[Ints, Floats, Floats, Floats, Floats, Floats]:
         """Each row's pose, derivatives by poses and parameters, residual, and variance's parts."""
         parts: Any = self._sighting_rows(), self._step_rows(), self._start_rows()
-        nodes, A, B, r, exposures, fixed = map(np.concatenate, zip(*parts, strict=True))
-        return nodes, A, B, r, exposures, fixed
+        nodes, A, B, r, variance_factors, fixed = map(np.concatenate, zip(*parts, strict=True))
+        return nodes, A, B, r, variance_factors, fixed
 
     def _sighting_rows(self) -> tuple[Ints, Floats, Floats, Floats, Floats, Floats]:
         """The range's residual is range_offset + range_scale distance - range."""
@@ -230,9 +238,19 @@ class _Problem:
         B[..., 4], B[..., 5] = by_arm.real, by_arm.imag
         B[:, 0, _YAW], B[:, 1, 7], B[:, 1, 8] = -1, 1, distances
         used = self._measured.reshape(-1, 1)
-        lines, exposures = lines.reshape(-1, 4) * used, np.tile(np.eye(2, 6), (len(rows), 1)) * used
+        lines, variance_factors = (
+            lines.reshape(-1, 4) * used,
+            np.tile(np.eye(2, 6), (len(rows), 1)) * used,
+        )
         A, fixed = np.pad(lines[:, 1:], ((0, 0), (0, 3))), 1.0 - used[:, 0]
-        return self._nodes.repeat(2), A, B.reshape(len(A), -1) * used, lines[:, 0], exposures, fixed
+        return (
+            self._nodes.repeat(2),
+            A,
+            B.reshape(len(A), -1) * used,
+            lines[:, 0],
+            variance_factors,
+            fixed,
+        )
 
     def _step_rows(self) -> tuple[Ints, Floats, Floats, Floats, Floats, Floats]:
         """r = R(-heading) (p' - p) - R(-s turn) step, and heading' - heading - turn.
@@ -263,9 +281,9 @@ class _Problem:
             before = measured(own - change) if index == _DELAY else steps
             width = _DIFFERENCES[index] * (1 + (index == _DELAY))
             B[:, index] = (before - measured(own + change)).ravel() / width
-        exposures = self._odometry.exposures(self._times, own[_DELAY]).reshape(-1, 6)
+        variance_factors = self._odometry.variance_factors(self._times, own[_DELAY]).reshape(-1, 6)
         nodes, fixed = np.arange(count).repeat(3), np.full(3 * count, _LEAST_VARIANCE)
-        return nodes, A.reshape(-1, 6), B, r.ravel(), exposures, fixed
+        return nodes, A.reshape(-1, 6), B, r.ravel(), variance_factors, fixed
 
     def _start_rows(self) -> tuple[Ints, Floats, Floats, Floats, Floats, Floats]:
         """A start's bounds count as one sigma. Without one, only the heading is kept finite."""
@@ -284,13 +302,13 @@ class _Problem:
         nodes, A, B, r, _, _ = self._linearize()
         A, B, r = A * self._scale[:, None], B * self._scale[:, None], r * self._scale
         names = self._names.repeat(2)
-        pulls = [np.bincount(names, A[:count, axis] * r[:count]) for axis in range(2)]
-        stiffness = np.bincount(names, np.sum(A[:count, :2] ** 2, axis=1)) + 1e-300
-        prior = np.append(self._parameters - self._usual, [0, 0])
-        for name in np.argsort(-(np.hypot(*pulls) ** 2) / stiffness)[:_SUSPECTS]:
+        gradients = [np.bincount(names, A[:count, axis] * r[:count]) for axis in range(2)]
+        information = np.bincount(names, np.sum(A[:count, :2] ** 2, axis=1)) + 1e-300
+        prior = np.append(self._parameters - self._prior_means, [0, 0])
+        for name in np.argsort(-(np.hypot(*gradients) ** 2) / information)[:_SUSPECTS]:
             own, by_place = np.flatnonzero(names == name), np.zeros((len(r), 2))
             by_place[own] = -A[own, :2]
-            free, spread = np.hstack([B, by_place]), np.append(self._spread, [1.0, 1.0])
+            free, spread = np.hstack([B, by_place]), np.append(self._prior_sigmas, [1.0, 1.0])
             step = solve_chain(len(self._times), nodes, A, free, r, prior, spread)
             shift = step.parameter_steps[-2:]
             gain = shift @ np.linalg.solve(step.parameter_covariance[-2:, -2:], shift)
@@ -303,7 +321,9 @@ class _Problem:
     def result(self, absorbed: Floats) -> SmoothedLog:
         """The parameters' covariance is C + C (sum of g g') C, with each stretch's gradient g.
 
-        The second part takes in errors that last for longer than the model knows.
+
+        The second term is a block sandwich estimate. It takes in errors that stay correlated for
+        longer than the model knows.
         """
         step, count = self._solution, 2 * len(self._rows)
         scores = np.zeros((_SCORE_BLOCKS, len(PARAMETERS)))
@@ -324,8 +344,8 @@ class _Problem:
             self._sightings,
             self._nodes,
             np.where(self._measured, errors, np.nan),
-            self._measured & (self._weights[:count].reshape(-1, 2) > 0.2),
+            self._measured & (self._weights[:count].reshape(-1, 2) > _INLIER_WEIGHT),
             self._shifts(),
             self._correlation_time,
-            float(np.mean(1 / lasting_factors(self._gaps, self._correlation_time))),
+            float(np.mean(1 / correlation_inflation(self._gaps, self._correlation_time))),
         )

@@ -13,9 +13,11 @@ from fgnav.factors.internal import Landmarks, by_id, pack
 from fgnav.solvers.internal import SAME_TIME
 from fgnav.uncertainty._ranges import after_move, with_new
 from fgnav.uncertainty._region import Region
-from fgnav.uncertainty._search import Search, consensus
+from fgnav.uncertainty._search import Relocalization, consensus
 
-_CONVINCING = 5  # landmarks that fit a search area, where no step's sightings fix the pose
+_LANDMARKS_TO_RELOCALIZE = (
+    5  # landmarks that fit a search area, where no step's sightings fix the pose
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +32,7 @@ class Step:
     inserted: bool = False  # for a sighting in the middle of a move
     accepted: tuple[Sighting, ...] = ()
     misses: int = 0
-    search: Search | None = None
+    search: Relocalization | None = None
     widened: bool = False
     lost: bool = False
     ranges: Floats | None = None  # earlier sightings without a bearing, as seen from here
@@ -40,13 +42,16 @@ class RegionTracker:
     """Grows a region with each move and reduces it with each sighting. It needs no estimator.
 
     Args:
-        start: The region at `time`.
+        start: The region at `time`, which is in seconds.
         landmarks: The map's landmarks, as a list or by id.
         sensor: For the sightings that have none of their own.
         memory: How many seconds late a sighting may come.
         patience: The robot is lost once its misses lead its hits by this many. It is found
             again after as many hits in a row, once they fix its pose.
         lost_area: It is also lost while its polygon is larger than this, in square metres.
+
+    Raises:
+        InputError: The time is not finite, an option is not positive, or two landmarks share an id.
     """
 
     def __init__(
@@ -169,9 +174,9 @@ class RegionTracker:
             hit = 2 * len(kept) > len(rows)
             misses = max(misses - 1, 0) if hit else misses + 1
             if not hit and misses >= self._patience:
-                search = search.wider() if search else Search.begin(region)
+                search = search.wider() if search else Relocalization.begin(region)
                 reduced, kept = consensus(search.area(), rows)
-                # One more miss is forgiven, so that a stray wrong id does not undo a search.
+                # One more miss is allowed, so that a stray wrong id does not undo a search.
                 misses, widened = max(math.ceil(self._patience) - 2, 0), True
             region = reduced
             if search and step.sightings:
@@ -179,16 +184,27 @@ class RegionTracker:
                 steady = search.hits >= self._patience
                 if steady and search.global_region.area <= self._lost_area:
                     region, kept, search, misses = search.global_region, fitting, None, 0
-                elif steady and len(search.seen) >= min(_CONVINCING, len(self._landmarks)):
+                elif steady and len(search.seen) >= min(
+                    _LANDMARKS_TO_RELOCALIZE, len(self._landmarks)
+                ):
                     search = None
             if (ranges := with_new(None if search else ranges, rows[kept])) is not None:
                 reduced_by_all = region._reduce(ranges)
                 region, ranges = (reduced_by_all, ranges) if reduced_by_all else (region, None)
         lost = search is not None or region.area > self._lost_area
         return Step(
-            *(step.time, step.move, region, step.sightings, step.missed, step.inserted),
-            *(tuple(step.sightings[index] for index in kept), misses, search, widened, lost),
-            ranges,
+            step.time,
+            step.move,
+            region,
+            sightings=step.sightings,
+            missed=step.missed,
+            inserted=step.inserted,
+            accepted=tuple(step.sightings[index] for index in kept),
+            misses=misses,
+            search=search,
+            widened=widened,
+            lost=lost,
+            ranges=ranges,
         )
 
 

@@ -16,9 +16,9 @@ from fgnav.uncertainty._polygon import sweep
 from fgnav.uncertainty._region import MOST_CORNERS, Region
 
 _NEAREST = 1e-3  # metres in front of the lens
-_TALLEST = 1e3  # a vertical line of unknown height
-_NUDGES = np.array(list(product((0.0, -1.0, 1.0), repeat=2)))
-_CURVATURE = 1.01  # covers what lies between the nudged pixels
+_TALLEST = 1e3  # metres, for a vertical line of unknown height
+_PIXEL_OFFSETS = np.array(list(product((0.0, -1.0, 1.0), repeat=2)))
+_BOUND_MARGIN = 1.01  # covers what lies between the shifted pixels
 
 
 @dataclass(frozen=True)
@@ -119,18 +119,23 @@ class Expecter:
 
         A point has one pixel, a ground line two, and a vertical line any number. A point too
         near the horizon gives no range. None if the pixels do not even give a bearing.
+
+        Raises:
+            InputError: The number of pixels does not fit the landmark's kind.
         """
         count = {"point": 1, "line": 2}.get(landmark.kind)
         found = finite_array(pixels, f"the pixels of {landmark.id}", (count, 2))
         if not len(found):
             raise InputError(f"there are no pixels of {landmark.id}")
-        nudged = self._camera.normalize((found[:, None] + self._bound * _NUDGES).reshape(-1, 2))
-        rays = np.column_stack([nudged, np.ones(len(nudged))]) @ self._rotation.T
+        shifted = self._camera.normalize(
+            (found[:, None] + self._bound * _PIXEL_OFFSETS).reshape(-1, 2)
+        )
+        rays = np.column_stack([shifted, np.ones(len(shifted))]) @ self._rotation.T
         with np.errstate(all="ignore"):
             bearings, ranges = self._measure(landmark, rays.reshape(len(found), -1, 3))
             errors = np.abs(wrap_all(bearings - bearings[0]))
-            bearing_bound = float(_CURVATURE * errors.max())
-            range_bound = float(_CURVATURE * np.abs(ranges - ranges[0]).max())
+            bearing_bound = float(_BOUND_MARGIN * errors.max())
+            range_bound = float(_BOUND_MARGIN * np.abs(ranges - ranges[0]).max())
         if not 0 < bearing_bound <= 1:
             return None
         ranged = 0 < range_bound < math.inf
@@ -144,7 +149,7 @@ class Expecter:
         return Sighting(time, landmark.id, float(bearings[0]), distance, sensor=sensor)
 
     def _measure(self, mark: Landmark, rays: Floats) -> tuple[Floats, Floats]:
-        """Bearings and ranges of rays (pixel, nudge, 3); first come the pixels as found."""
+        """Bearings and ranges of rays (pixel, offset, 3); first come the pixels as found."""
         if mark.kind == "line":
             # Both rays and the line lie in one plane, which is cut with the ground.
             normals = np.cross(rays[0][:, None], rays[1][None]).reshape(-1, 3)

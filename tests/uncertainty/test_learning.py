@@ -18,7 +18,7 @@ from fgnav.io.internal import campus_log, campus_map, write_csv
 from fgnav.scenarios import campus
 from fgnav.uncertainty import MeadowMap, Region, Robot, RobotLog, learn_robot, localize
 from fgnav.uncertainty._chain import solve_chain
-from fgnav.uncertainty._smoothing import _Problem
+from fgnav.uncertainty._smoothing import _LogSmoother
 
 PLACES = [6 + 1j, 1 + 7j, -5 + 2j, -2 - 6j, 5 - 5j]
 MAP = MeadowMap([Landmark(str(i), place.real, place.imag) for i, place in enumerate(PLACES)])
@@ -73,7 +73,7 @@ def test_the_chain_solver_agrees_with_dense_least_squares(seed, count):
 
 
 def test_the_smoothing_derivatives_agree_with_differences():
-    problem = _Problem(drive(4)[0], MAP.landmarks, Region.around((1, -2, 2), 1, 1))
+    problem = _LogSmoother(drive(4)[0], MAP.landmarks, Region.around((1, -2, 2), 1, 1))
     problem._parameters += 0.05
     nodes, A, B, r, *_ = problem._linearize()
     random = np.random.default_rng(0)
