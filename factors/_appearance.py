@@ -14,8 +14,8 @@ from fgnav.factors._camera import Camera
 from fgnav.factors._residual import ResidualFactor
 
 _LOOKING_AHEAD = gtsam.Pose3(gtsam.Rot3(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])), [0, 0, 0])
-_CAUCHY_SIGMAS = 4.0
-_TOLERANCE = math.radians(10)
+_CAUCHY_SIGMAS = 4.0  # a right fix keeps most of its weight, and a wrong place has next to none
+_TOLERANCE = math.radians(10)  # twice the turn that a grid is trained for
 
 
 @dataclass(frozen=True)

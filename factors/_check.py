@@ -11,12 +11,15 @@ from fgnav.core.arrays import Floats
 from fgnav.core.values import key_name, perturbed
 from fgnav.errors import InputError
 
-_LONGER_STEPS = (30, 1000, 30_000)
+_LONGER_STEPS = (30, 1000, 30_000)  # multiples of the step, for where round-off swamps it
 
 
 @dataclass(frozen=True)
 class JacobianCheck:
-    """`errors` maps each key to its largest difference, relative to the Jacobian's size."""
+    """`errors` maps each key to its largest difference, relative to the Jacobian's size.
+
+    The check is true if none exceeds `tolerance`.
+    """
 
     errors: dict[int, float]
     tolerance: float
@@ -40,6 +43,13 @@ def check_jacobians(
 
     The result is true if they agree: `assert check_jacobians(factor, values)`. Far from the
     origin, as in UTM coordinates, round-off swamps a small `step`; longer ones are then tried.
+
+    Args:
+        step: In each variable's tangent space, so in radians or in its unit of length.
+        tolerance: The largest difference allowed, as a share of the Jacobian's largest entry.
+
+    Raises:
+        InputError: A key of the factor has no value.
     """
     keys = list(factor.keys())
     if missing := [key_name(key) for key in keys if not values.exists(key)]:

@@ -66,11 +66,12 @@ def _add_pose_gradient(
     scale: float,
     row: Floats,
 ) -> None:
+    """Add `scale` times g's derivative by each pose (R, c): R' (q x dg/dq), then R' dg/dc."""
     for v in range(len(views)):
-        pose, torque = poses[views[v]], _cross(_row(q, v), _row(by_ray, v))
+        pose, by_rotation = poses[views[v]], _cross(_row(q, v), _row(by_ray, v))
         for i in range(3):
             for j in range(3):
-                row[6 * v + i] += scale * pose[j, i] * torque[j]
+                row[6 * v + i] += scale * pose[j, i] * by_rotation[j]
                 row[6 * v + 3 + i] += scale * pose[j, i] * by_centre[v, j]
 
 
@@ -80,16 +81,20 @@ def sampson_row(
 ) -> float:
     """The residual of two or three views, each with its ray and its weights.
 
-    `row` gets its derivative, six numbers a view.
+    `row` gets its derivative, six numbers a view. With R_a a view's image axis and w_a its weight:
+
+        sigma^2 = sum over views and axes of (R_a . dg/dq / w_a)^2
+        p = sum over axes of R_a (R_a . dg/dq) / w_a^2, for each view
+        r = g / sigma        dr = dg / sigma - g sigma d(sigma) / sigma^3
     """
-    q, by_ray, by_centre, pull = scratch[0], scratch[1], scratch[2], scratch[3]
+    q, by_ray, by_centre, p = scratch[0], scratch[1], scratch[2], scratch[3]
     for v in range(len(views)):
         pose = poses[views[v]]
         for i in range(3):
             q[v, i] = pose[i, 0] * rays[v, 0] + pose[i, 1] * rays[v, 1] + pose[i, 2]
     _gradients(poses, views, q, by_ray, by_centre)
     value, variance = q[0, 0] * by_ray[0, 0] + q[0, 1] * by_ray[0, 1] + q[0, 2] * by_ray[0, 2], 0.0
-    pull[:] = 0.0
+    p[:] = 0.0
     for v in range(len(views)):
         pose = poses[views[v]]
         for axis in range(2):
@@ -98,18 +103,18 @@ def sampson_row(
                 slope += pose[i, axis] * by_ray[v, i] / weights[v, axis]
             variance += slope**2
             for i in range(3):
-                pull[v, i] += pose[i, axis] * slope / weights[v, axis]
+                p[v, i] += pose[i, axis] * slope / weights[v, axis]
     row[:] = 0.0
     if not variance > 1e-200:
         return 0.0  # the views coincide, and any rays satisfy the constraint
     sigma = np.sqrt(variance)
     _add_pose_gradient(poses, views, q, by_ray, by_centre, 1 / sigma, row)
-    # g is linear in each ray, so sigma * d(sigma) is the sum of dg with one ray put to `pull`.
+    # g is linear in each ray, so sigma * d(sigma) is the sum of dg with one ray put to `p`.
     swapped = scratch[4]
     for v in range(len(views)):
         for u in range(len(views)):
             for i in range(3):
-                swapped[u, i] = pull[u, i] if u == v else q[u, i]
+                swapped[u, i] = p[u, i] if u == v else q[u, i]
         _gradients(poses, views, swapped, by_ray, by_centre)
         _add_pose_gradient(poses, views, swapped, by_ray, by_centre, -value / sigma**3, row)
     return float(value / sigma)
@@ -159,6 +164,7 @@ def independent_normal_equations(
 def _independent(
     poses: Floats, tracks: Tracks, by_sensor: Floats, typical: float, spread: float
 ) -> tuple[Floats, Floats, float]:
+    """H = sum w J' J and g = sum w J' r over all constraints, with each track's robust weight w."""
     size, most = 6 * len(poses), 2 * longest(tracks.offsets)
     hessian, gradient, cost = np.zeros((size, size)), np.zeros(size), 0.0
     rows, residuals = np.empty((most, 18)), np.empty(most)

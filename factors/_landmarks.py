@@ -25,7 +25,7 @@ BEARING_BOUND, RANGE_BOUND, BEARING_SIGMA, RANGE_SIGMA = range(9, 13)
 
 @dataclass(frozen=True)
 class Landmark:
-    """A mapped feature at (x, y).
+    """A mapped feature at (x, y). Lengths are in metres, and angles in radians.
 
     Attributes:
         kind: `vertical` (class I), `point` (class II) or `line` on the ground (class III).
@@ -37,7 +37,10 @@ class Landmark:
         finder: `line`, `region` or `corner`; by default, what suits the kind and the colour.
         colour: Red, green and blue from 0 to 255. A line with a colour is a stripe or a pole,
             and one without is an edge.
-        width: Of a stripe, a pole or a coloured region, in metres.
+        width: Of a stripe, a pole or a coloured region.
+
+    Raises:
+        InputError: A number is not finite or out of range, or an option does not suit the kind.
     """
 
     id: str
@@ -76,11 +79,9 @@ class Landmark:
             return "ranges must be the least and then the greatest distance"
         if self.finder not in (None, *_FINDERS[self.kind]):
             return f"the finder of a {self.kind} is {' or '.join(_FINDERS[self.kind])}"
-        return (
-            "the region finder needs a colour"
-            if self.finder == "region" and not self.colour
-            else None
-        )
+        if self.finder == "region" and not self.colour:
+            return "the region finder needs a colour"
+        return None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +92,8 @@ class Sensor:
 
     Attributes:
         x, y, yaw: The mounting, in metres ahead and to the left, and in radians anticlockwise.
+        range_sigma, range_bound: In metres.
+        bearing_sigma, bearing_bound: In radians.
         range_offset, range_scale: A measured range is `range_offset + range_scale * distance`.
         range_knee: Beyond this measured range, its sigma and bound grow in proportion to it.
         correlation_time: Seconds for which the error in sighting one landmark lasts. A
@@ -138,6 +141,14 @@ class Sighting:
     Either may be None: a camera gives no range, and a radio no bearing. Both are horizontal. For
     a ground line they lead to the nearest point of the endless line, and the bearing is needed.
     `sensor` is for a sighting with a mounting or errors of its own, as those from images have.
+
+    Attributes:
+        time: In seconds.
+        landmark: Its id.
+        range: In metres.
+
+    Raises:
+        InputError: It has neither a bearing nor a range, or a number is not finite.
     """
 
     time: float
@@ -287,13 +298,13 @@ class LandmarkFactor(ResidualFactor):
             shares = finite_array(weights, "weights", (len(rows),))
             positive(shares.min(), "a sighting's weight")
             sigmas = (sigmas / np.sqrt(shares).repeat(2)).tolist()
-        model = _Sighted(rows)
+        model = _SightingModel(rows)
         super().__init__(
             model.residual, [key], sigmas, jacobians=model.jacobians, name="LandmarkFactor"
         )
 
 
-class _Sighted(NamedTuple):
+class _SightingModel(NamedTuple):
     rows: Floats
 
     def residual(self, pose: gtsam.Pose2 | gtsam.Pose3) -> Floats:

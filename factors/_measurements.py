@@ -13,7 +13,14 @@ from fgnav.errors import InputError
 
 @dataclass(frozen=True)
 class Odometry:
-    """The body's measured motion since the previous frame, and the noise on each axis."""
+    """The body's measured motion since the previous frame, and the noise on each axis.
+
+    Attributes:
+        position_sigma, rotation_sigma: Of this one step, in metres and radians.
+
+    Raises:
+        InputError: The step is not finite, or a sigma is not positive.
+    """
 
     previous_T_current: gtsam.Pose3
     position_sigma: float
@@ -38,6 +45,10 @@ class Frame:
         odometry: The motion since the previous frame, if there is a sensor for it.
         links: (m, 2) pairs of a track in this frame and an earlier one, no longer seen, that is
             believed to show the same point. The navigator checks them.
+
+    Raises:
+        InputError: A shape does not fit, a pixel is not finite, a depth is not positive, or one
+            camera has a track twice.
     """
 
     time: float
@@ -133,6 +144,9 @@ class Trajectory:
         poses: (n, 4, 4) matrices `world_T_body`.
         covariances: (n, 6, 6) in GTSAM's tangent order, rotation then position, both in the
             body frame; None if unknown.
+
+    Raises:
+        InputError: The shapes do not fit, a number is not finite, or the times do not increase.
     """
 
     times: Floats
@@ -158,7 +172,13 @@ class Trajectory:
         return self.poses[:, :3, 3]
 
     def at(self, times: ArrayLike, *, max_gap: float | None = None) -> "Trajectory":
-        """The poses at other times that this trajectory `covers`, by interpolation."""
+        """The poses at other times that this trajectory `covers`, by interpolation.
+
+        `times` is (m,), in seconds. The result has no covariances.
+
+        Raises:
+            InputError: A time is outside the trajectory, or in one of its dropouts.
+        """
         from scipy.spatial.transform import Rotation, Slerp
 
         wanted = finite_array(times, "times", (None,))

@@ -19,7 +19,7 @@ _LEAST_VARIANCE = 1e-4**2 * np.eye(3)  # keeps the factor of a robot at rest fin
 
 
 class Spread(NamedTuple):
-    """An uncertain quantity."""
+    """An uncertain quantity: its bounds, its mean and its standard deviation."""
 
     low: float
     mean: float
@@ -99,6 +99,9 @@ class Move:
 
         Across borders, `terrain` maps each terrain that the robot may touch to its likely share
         of the way, which may be zero. The bounds then hold for any mix of them.
+
+        Raises:
+            InputError: The turn or the run is not finite, or `sigmas` is not positive.
         """
         if not math.isfinite(turn + run):
             raise InputError(f"a turn and a run must be finite, not {turn} and {run}")
@@ -140,7 +143,7 @@ class Move:
 
     @property
     def mean(self) -> tuple[float, float, float]:
-        """The likely x, y and heading afterwards, in the frame of the pose before."""
+        """The likely x, y and heading in the frame of the pose before, in metres and radians."""
         turn, bend = self._turn.mean, self._bend.mean
         chord, direction = self._run.mean * chord_share(bend), turn + bend / 2
         return chord * math.cos(direction), chord * math.sin(direction), turn + bend
@@ -151,6 +154,7 @@ class Move:
         x, y, _ = self.mean
         direction = self._turn.mean + self._bend.mean / 2
         c, s = math.cos(direction), math.sin(direction)
+        # The derivatives of x, y and heading by each of the independent `causes`.
         effects = np.array(
             [[-y, 1, 0, c, -y / 2, -s], [x, 0, 1, s, x / 2, c], [1, 0, 0, 0, 1, 0]], dtype=float
         )
@@ -237,7 +241,7 @@ class MoveFactor(ResidualFactor):
             turned = np.array([[c, -s, 0], [s, c, 0], [0, 0, 1]])
             covariance = lever @ covariance @ lever.T + turned @ move.covariance @ turned.T
             mean = after
-        model = _Between(*mean)
+        model = _MoveModel(*mean)
         super().__init__(
             model.residual,
             [key_before, key_after],
@@ -247,7 +251,7 @@ class MoveFactor(ResidualFactor):
         )
 
 
-class _Between(NamedTuple):
+class _MoveModel(NamedTuple):
     x: float
     y: float
     turn: float

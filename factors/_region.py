@@ -42,9 +42,13 @@ class RegionFactor(ResidualFactor):
     a small step across the border; `fgnav.uncertainty.RegionKeeper` sees to that.
 
     Args:
-        polygon: A convex shapely polygon, or its corners (n, 2).
-        headings: The wedge, anticlockwise from the first to the second; any heading by default.
+        polygon: A convex shapely polygon, or its corners (n, 2), in metres.
+        headings: The wedge in radians, anticlockwise from the first to the second; any heading
+            by default.
         position_sigma, heading_sigma: How far outside costs as much as an error of one sigma.
+
+    Raises:
+        InputError: The polygon is not convex or has no area, or a sigma is not positive.
     """
 
     def __init__(
@@ -65,11 +69,14 @@ class RegionFactor(ResidualFactor):
 
 
 class Walls:
-    """A hinge for each edge and for each side of the wedge.
+    """An inequality n . (x, y, heading) <= limit for each edge and each side of the wedge.
+
+    Each has the hinge residual max(n . (x, y, heading) - limit, 0), and is active where that is
+    positive.
 
     Attributes:
-        linearized: Which hinges were bent when the Jacobian was last taken.
-        forced: If set, these count as bent wherever the pose is, and the others as straight.
+        linearized: Which were active when the Jacobian was last taken.
+        forced: If set, these count as active wherever the pose is, and no others.
     """
 
     def __init__(self, corners: Floats, low: float, high: float) -> None:
@@ -83,7 +90,7 @@ class Walls:
         self._middle = (low + high) / 2
         self.linearized: Bools = np.zeros(len(self.limits), dtype=bool)
         self.forced: Bools | None = None
-        self._anchor: Any = None
+        self._linearized_at: Any = None
 
     def excess(self, pose: gtsam.Pose2 | gtsam.Pose3) -> Floats:
         """How far the pose is beyond each wall; negative on its inner side."""
@@ -93,14 +100,14 @@ class Walls:
 
     def linear_excess(self, pose: gtsam.Pose2 | gtsam.Pose3) -> Floats:
         """As the solver sees it. A stiff wall is passed by less than the linearisation's error."""
-        step = planar(self._anchor)[1] @ self._anchor.localCoordinates(pose)
-        return np.asarray(self.excess(self._anchor) + self.normals @ step)
+        step = planar(self._linearized_at)[1] @ self._linearized_at.localCoordinates(pose)
+        return np.asarray(self.excess(self._linearized_at) + self.normals @ step)
 
     def residual(self, pose: gtsam.Pose2 | gtsam.Pose3) -> Floats:
         excess = self.excess(pose)
         return excess * (excess > 0 if self.forced is None else self.forced)
 
     def jacobians(self, pose: gtsam.Pose2 | gtsam.Pose3) -> list[Floats]:
-        self._anchor = pose
+        self._linearized_at = pose
         self.linearized = self.excess(pose) > 0 if self.forced is None else self.forced
         return [(self.normals * self.linearized[:, None]) @ planar(pose)[1]]

@@ -14,7 +14,7 @@ from fgnav.core.arrays import Floats
 from fgnav.core.values import key_name, stored_kind
 from fgnav.errors import InputError
 
-_STEP = 1e-6
+_STEP = 1e-6  # of central differences, for coordinates near 1
 _KINDS: dict[tuple[object, bool], list[list[str]]] = {}
 
 
@@ -49,6 +49,11 @@ class ResidualFactor(PythonFactor):
             (residuals, tangent dimension), for a step `variable.retract(delta)`.
             By default they are found by central differences.
         name: How error messages call this factor; by default the name of `residual`.
+
+    Raises:
+        InputError: There is no key, a key is given twice, or a sigma is not positive. When the
+            factor is evaluated: a variable has another type than its annotation, or a residual or
+            a Jacobian has the wrong shape.
     """
 
     def __init__(

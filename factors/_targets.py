@@ -13,12 +13,18 @@ from fgnav.factors._camera import Camera
 from fgnav.factors._residual import ResidualFactor
 from fgnav.factors._views import pixel_weights, rays_of
 
+_CAUCHY_SIGMAS = 3.0
+_BOX_ERROR = 0.03  # the share by which a box's height errs, beyond the noise of its pixels
+
 
 @dataclass(frozen=True)
 class TargetSize:
     """A typical size in metres, and by what share single targets differ from it.
 
     A box's height shows the distance to the near side; the centre lies `thickness / 2` beyond.
+
+    Raises:
+        InputError: The height or the spread is not positive, or the thickness is negative.
     """
 
     height: float
@@ -37,9 +43,12 @@ class Detection:
     """A target in one image.
 
     Attributes:
-        pixel: Its centre, as measured; `sigma` is the noise of that.
+        pixel: Its centre (u, v), as measured; `sigma` is the noise of that, in pixels.
         target: Its name, or None if the tracker is to find out which target it is.
         box_height: Its height in pixels. Together with `size` it gives the range.
+
+    Raises:
+        InputError: The pixel is not finite, or the sigma or the box's height is not positive.
     """
 
     pixel: tuple[float, float]
@@ -61,6 +70,9 @@ class Ground:
 
     With `on_body` the plane is fixed in the body frame: for a level camera 1.6 m above the road,
     `Ground((0, -1, 0), -1.6, on_body=True)`.
+
+    Raises:
+        InputError: `up` is zero, a number is not finite, or the sigma is not positive.
     """
 
     up: tuple[float, float, float]
@@ -91,8 +103,12 @@ class ConstantVelocityFactor(ResidualFactor):
     """`later = [[I, dt I], [0, I]] earlier`, up to white-noise acceleration.
 
     Args:
+        earlier, later: The keys of two states (6,): position and velocity, in metres and m/s.
         acceleration_sigma: By how much the velocity wanders in one second, in m/s: one number,
             or one for each world axis.
+
+    Raises:
+        InputError: `seconds` or a sigma is not positive.
     """
 
     def __init__(
@@ -119,7 +135,7 @@ def checked_acceleration(sigma: ArrayLike) -> Floats:
     return np.broadcast_to(sigmas, 3).copy()
 
 
-class SeenFactor(ResidualFactor):
+class BodyFrameFactor(ResidualFactor):
     """A residual of the target's position in a frame that moves with the body.
 
     `measure` takes that position and gives the residual and its derivative (rows, 3).
@@ -147,11 +163,13 @@ class SeenFactor(ResidualFactor):
         )
 
 
-class TargetProjectionFactor(SeenFactor):
+class TargetProjectionFactor(BodyFrameFactor):
     """The target lies on the ray of a detection.
 
     To first order the residual is the error in pixels. It is formed from directions, so that it
     stays finite for a target that is estimated beside or behind the camera.
+
+    `pose` is the key of the body's `Pose3`, and `target` that of a state (6,).
     """
 
     def __init__(self, pose: int, target: int, detection: Detection, camera: Camera) -> None:
@@ -169,7 +187,7 @@ class TargetProjectionFactor(SeenFactor):
         )
 
 
-class LogRangeFactor(SeenFactor):
+class LogRangeFactor(BodyFrameFactor):
     """The residual is `log(range / distance)`."""
 
     def __init__(self, pose: int, target: int, camera: Camera, distance: float, noise: Any) -> None:
@@ -188,12 +206,12 @@ def range_from_size(detection: Detection, camera: Camera) -> tuple[float, float]
     top, centre, bottom = rays_of(camera, [(u, v - half), (u, v), (u, v + half)])
     depth = detection.size.height / float(np.linalg.norm(bottom - top))
     distance = depth * float(np.sqrt(1 + centre @ centre)) + detection.size.thickness / 2
-    return distance, float(np.hypot(detection.sigma / detection.box_height, 0.03))
+    return distance, float(np.hypot(detection.sigma / detection.box_height, _BOX_ERROR))
 
 
-def _forgiving(sigma: float) -> Any:
-    """A cue for range can be plain wrong, and must then let go of the camera."""
-    loss = gtsam.noiseModel.mEstimator.Cauchy.Create(3.0)
+def _robust_noise(sigma: float) -> Any:
+    """A cue for range can be an outlier, and must not move the camera then."""
+    loss = gtsam.noiseModel.mEstimator.Cauchy.Create(_CAUCHY_SIGMAS)
     return gtsam.noiseModel.Robust.Create(loss, gtsam.noiseModel.Isotropic.Sigma(1, sigma))
 
 
@@ -202,15 +220,24 @@ class TargetSizeFactor(LogRangeFactor):
 
     The size is taken as exact. Its spread is an error common to all of a target's boxes, which
     `TargetTracker` adds to the covariances that it reports.
+
+    Raises:
+        InputError: The detection lacks `box_height` or `size`.
     """
 
     def __init__(self, pose: int, target: int, detection: Detection, camera: Camera) -> None:
         distance, sigma = range_from_size(detection, camera)
-        super().__init__(pose, target, camera, distance, _forgiving(sigma))
+        super().__init__(pose, target, camera, distance, _robust_noise(sigma))
 
 
 class GroundFactor(ResidualFactor):
-    """The target's centre is `height` above a plane that is fixed in the world."""
+    """The target's centre is `height` metres above a plane that is fixed in the world.
+
+    `target` is the key of a state (6,). The loss is Cauchy's, at three sigmas.
+
+    Raises:
+        InputError: The ground is `on_body`.
+    """
 
     def __init__(self, target: int, ground: Ground, *, height: float = 0.0) -> None:
         if ground.on_body:
@@ -219,14 +246,21 @@ class GroundFactor(ResidualFactor):
         super().__init__(
             lambda state: slope @ state - ground.level - height,
             [target],
-            _forgiving(ground.sigma),
+            _robust_noise(ground.sigma),
             jacobians=lambda state: [slope],
             name=type(self).__name__,
         )
 
 
-class CameraHeightFactor(SeenFactor):
-    """The target's centre is `height` above a plane that moves with the body."""
+class CameraHeightFactor(BodyFrameFactor):
+    """The target's centre is `height` metres above a plane that moves with the body.
+
+    `pose` is the key of the body's `Pose3`, and `target` that of a state (6,). The loss is
+    Cauchy's, at three sigmas.
+
+    Raises:
+        InputError: The ground is not `on_body`.
+    """
 
     def __init__(self, pose: int, target: int, ground: Ground, *, height: float = 0.0) -> None:
         if not ground.on_body:
@@ -236,4 +270,4 @@ class CameraHeightFactor(SeenFactor):
         def measure(point: Floats) -> tuple[Floats, Floats]:
             return slope @ point - ground.level - height, slope
 
-        super().__init__(pose, target, gtsam.Pose3(), measure, _forgiving(ground.sigma))
+        super().__init__(pose, target, gtsam.Pose3(), measure, _robust_noise(ground.sigma))

@@ -32,6 +32,9 @@ class Terrain:
         drift: Radians turned for each metre run, to either side.
         turn_loss: The share of a turn that is not made.
         skitter: Metres slid for each radian turned, in any direction.
+
+    Raises:
+        InputError: A loss is 1 or more, or another value is negative.
     """
 
     name: str
@@ -57,7 +60,11 @@ class Terrain:
 
     @staticmethod
     def named(name: str) -> "Terrain":
-        """One of the paper's terrains: `tile`, `concrete`, `gravel` or (dry) `grass`."""
+        """One of the paper's terrains: `tile`, `concrete`, `gravel` or (dry) `grass`.
+
+        Raises:
+            InputError: There is no terrain of that name.
+        """
         key = name.lower().removeprefix("dry").strip(" _-")
         if key not in _TABLE:
             raise InputError(f"there is no terrain {name!r}; choose from {', '.join(_TABLE)}")
@@ -69,8 +76,12 @@ class Terrain:
         """The statistics of logged trials, each a turn alone or a run alone, as in the paper.
 
         Args:
-            commands: (n, 2): the turn and the run that were asked for.
+            commands: (n, 2): the turn and the run that were asked for, in radians and metres.
             outcomes: (n, 3): x, y and heading afterwards, in the frame of the pose before.
+
+        Raises:
+            InputError: A trial both turns and runs, or the shapes do not fit.
+            NoAnswerError: There are fewer than three turns or three runs.
         """
         turn, run = finite_array(commands, "commands", (None, 2)).T
         x, y, heading = finite_array(outcomes, "outcomes", (len(turn), 3)).T

@@ -68,8 +68,8 @@ from fgnav.factors._silhouette import (
     unit,
 )
 from fgnav.factors._targets import (
+    BodyFrameFactor,
     LogRangeFactor,
-    SeenFactor,
     checked_acceleration,
     process_covariance,
     range_from_size,

@@ -10,7 +10,7 @@ from fgnav.factors import Trajectory
 from fgnav.mission import Mission
 from fgnav.scenarios import DepotRobot, Site
 
-_AT_GOAL = 0.3
+_AT_GOAL = 0.3  # metres
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,6 +40,9 @@ def compare(
 
     `similarity` suits an estimate of arbitrary scale; `rigid` a metric one; `none` one that
     shares the truth's frame.
+
+    Raises:
+        InputError: The two have fewer than two times in common, or the alignment is unknown.
     """
     if alignment not in ("similarity", "rigid", "none"):
         raise InputError(f"alignment must be similarity, rigid or none, not {alignment!r}")
@@ -66,13 +69,24 @@ def compare(
 def pose_errors(estimate: Trajectory, truth: Trajectory) -> Floats:
     """(n, 6): the rotation and the shift from each estimate to the truth, in the body frame.
 
-    These are the coordinates of the covariances. Nothing is aligned.
+    They are in radians and in the unit of the poses, and are the coordinates of the covariances.
+    Nothing is aligned.
+
+    Raises:
+        InputError: The truth does not cover a time of the estimate.
     """
     return errors_between(estimate.poses, truth.at(estimate.times).poses)
 
 
 def nees(errors: ArrayLike, covariances: ArrayLike) -> Floats:
-    """`e' P^-1 e` for errors (n, d) and covariances (n, d, d). Its mean is d if P is right."""
+    """The normalised estimation error squared (n,), `e' P^-1 e`. Its mean is d if P is right.
+
+    Args:
+        errors, covariances: (n, d) and (n, d, d), in the same units.
+
+    Raises:
+        numpy.linalg.LinAlgError: A covariance is singular.
+    """
     vectors = np.asarray(errors, dtype=float)
     weighted = np.linalg.solve(np.asarray(covariances, dtype=float), vectors[..., None])[..., 0]
     return np.asarray(np.sum(vectors * weighted, axis=-1))
@@ -94,9 +108,9 @@ def _rms(vectors: Floats) -> float:
 def _align(source: Floats, target: Floats, with_scale: bool) -> tuple[Floats, float]:
     """Umeyama's least squares: the rigid transform to apply after the scale, and the scale."""
     a, b = source - source.mean(axis=0), target - target.mean(axis=0)
-    left, strengths, right = np.linalg.svd(b.T @ a)
+    left, singular_values, right = np.linalg.svd(b.T @ a)
     signs = np.array([1, 1, np.sign(np.linalg.det(left @ right))])
-    scale = float(strengths @ signs / np.sum(a**2)) if with_scale and a.any() else 1.0
+    scale = float(singular_values @ signs / np.sum(a**2)) if with_scale and a.any() else 1.0
     transform = np.eye(4)
     transform[:3, :3] = left * signs @ right
     transform[:3, 3] = target.mean(axis=0) - scale * transform[:3, :3] @ source.mean(axis=0)

@@ -11,35 +11,41 @@ from fgnav.core.arrays import Floats
 from fgnav.factors import Camera, Detection
 from fgnav.factors.internal import process_covariance, transition
 
-# A right detection passes with probability 0.9997.
+# Chi-square with two degrees of freedom: a right detection passes with probability 0.9997.
 GATE = 16.0
+_MANOEUVRE_GATE = 3 * GATE
 
 
 @dataclass(frozen=True)
 class Prediction:
     """A target carried forward to a new image. `ray` is None if it is not in front.
 
-    `steady` and `agile` are the covariances of the ray that come from the graph, and from the
-    acceleration since.
+    `state_covariance` and `process_noise` are the covariances (2, 2) of the ray that come from the
+    graph, and from the acceleration since.
     """
 
     state: Floats
     ray: Floats | None
-    steady: Floats
-    agile: Floats
+    state_covariance: Floats
+    process_noise: Floats
 
-    def chi_square(self, ray: Floats, variances: Floats, agility: float) -> tuple[float, float]:
+    def chi_square(self, ray: Floats, variances: Floats, noise_scale: float) -> tuple[float, float]:
         """The squared Mahalanobis distance, and the logarithm of the covariance's determinant."""
         if self.ray is None:
             return np.inf, 0.0
-        covariance, miss = self.steady + agility * self.agile + np.diag(variances), ray - self.ray
+        covariance = self.state_covariance + noise_scale * self.process_noise + np.diag(variances)
+        miss = ray - self.ray
         return float(miss @ np.linalg.solve(covariance, miss)), np.linalg.slogdet(covariance)[1]
 
 
 def predict(
     body: gtsam.Pose3, state: Floats, joint: Floats, seconds: float, sigma: Floats, camera: Camera
 ) -> Prediction:
-    """`joint` is the covariance (12, 12) of the new pose and the target's last state."""
+    """`joint` is the covariance (12, 12) of the new pose and the target's last state.
+
+    The ray is (x / z, y / z) for the target's position in the camera's frame. With H its derivative
+    by the pose and the last state, its covariance is H joint H'.
+    """
     forward = transition(seconds)
     state = forward @ state
     world_T_camera = body * camera.body_T_camera
@@ -49,11 +55,10 @@ def predict(
     slope = np.array([[1, 0, -x / z], [0, 1, -y / z]]) / z
     by_point = slope @ world_T_camera.rotation().matrix().T
     by_step = slope @ np.hstack([gtsam.SO3.Hat(np.array([x, y, z])), -np.eye(3)])
-    rows = np.hstack(
-        [by_step @ camera.body_T_camera.inverse().AdjointMap(), by_point @ forward[:3]]
-    )
-    agile = by_point @ process_covariance(seconds, sigma)[:3, :3] @ by_point.T
-    return Prediction(state, np.array([x / z, y / z]), rows @ joint @ rows.T, agile)
+    by_pose = by_step @ camera.body_T_camera.inverse().AdjointMap()
+    H = np.hstack([by_pose, by_point @ forward[:3]])
+    process_noise = by_point @ process_covariance(seconds, sigma)[:3, :3] @ by_point.T
+    return Prediction(state, np.array([x / z, y / z]), H @ joint @ H.T, process_noise)
 
 
 def ray_variances(detection: Detection, camera: Camera) -> Floats:
@@ -64,21 +69,21 @@ def ray_variances(detection: Detection, camera: Camera) -> Floats:
 class Candidate:
     """A target that a detection may continue.
 
-    `kept_pace` is its last ray if its velocity is still unknown: a camera often follows what it
+    `last_ray` is given only while its velocity is still unknown: a camera often follows what it
     watches, so the target is as likely to stay put in the image as in the world.
     """
 
     prediction: Prediction
-    agility: float
+    noise_scale: float
     confirmed: bool
-    kept_pace: Floats | None
+    last_ray: Floats | None
 
     def cost(self, ray: Floats, variances: Floats, gate: float) -> float:
         """Negative inside the gate; zero is the cost of leaving the detection over."""
-        chi_square, log_volume = self.prediction.chi_square(ray, variances, self.agility)
-        if self.kept_pace is not None:
-            other = replace(self.prediction, ray=self.kept_pace)
-            chi_square = min(chi_square, other.chi_square(ray, variances, self.agility)[0])
+        chi_square, log_volume = self.prediction.chi_square(ray, variances, self.noise_scale)
+        if self.last_ray is not None:
+            other = replace(self.prediction, ray=self.last_ray)
+            chi_square = min(chi_square, other.chi_square(ray, variances, self.noise_scale)[0])
         return min(chi_square + log_volume - gate, 0.0) if chi_square < gate else 0.0
 
 
@@ -88,14 +93,14 @@ def assign(
     """For each detection that continues a target, that target's index: the likeliest pairing.
 
     Confirmed targets choose first, and again with a wider gate, so that a manoeuvre does not hand
-    their detections to a newcomer.
+    their detections to a new target.
     """
     if not rays:
         return {}
     from scipy.optimize import linear_sum_assignment
 
     pairs: dict[int, int] = {}
-    for confirmed, gate in ((True, GATE), (True, 3 * GATE), (False, GATE)):
+    for confirmed, gate in ((True, GATE), (True, _MANOEUVRE_GATE), (False, GATE)):
         rows = [row for row in range(len(rays)) if row not in pairs]
         columns = [
             column

@@ -16,14 +16,16 @@ from fgnav.factors import (
     GroundFactor,
     TargetSizeFactor,
 )
-from fgnav.factors.internal import LogRangeFactor, SeenFactor, range_from_size
+from fgnav.factors.internal import BodyFrameFactor, LogRangeFactor, range_from_size
 from fgnav.solvers import Estimator
 
 # A guessed range holds the estimate loosely in each frame, and may be wrong by all its length.
 _GUESS_SIGMA = 0.5
 _GUESS_SPREAD = 1.0
-# The push's residual is so large, and its slope so small, that it adds a force but no stiffness.
-_PUSH_OFFSET, _PUSH_REACH = 30.0, 0.1
+_LEAST_DESCENT = 0.01  # the sine of the flattest ray that is cut with the ground
+# The correction's residual is so large, and its slope so small, that it adds a gradient but no
+# information. It fades out once the range's logarithm has changed by the width.
+_CORRECTION_OFFSET, _CORRECTION_WIDTH = 30.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -57,14 +59,13 @@ def ground_cue(
         centre, direction = body.transformTo(centre), body.rotation().unrotate(direction)
     above, descent = up @ centre - ground.level - height, -(up @ direction)
     # Near the horizon, or from the target's own height, the ray tells nothing.
-    usable = above * descent > 0 and abs(descent) > 0.01 and abs(above) > 3 * ground.sigma
+    usable = above * descent > 0 and abs(descent) > _LEAST_DESCENT and abs(above) > 3 * ground.sigma
     distance = float(above / descent) if usable else None
     if ground.on_body:
         return Cue(CameraHeightFactor(pose, key, ground, height=height), distance)
-    normal, foot = (
-        body.rotation().unrotate(up),
-        body.transformTo(centre + (distance or 0) * direction),
-    )
+    # How uncertain the pose makes the height of the point where the ray meets the plane.
+    normal = body.rotation().unrotate(up)
+    foot = body.transformTo(centre + (distance or 0) * direction)
     slope = np.concatenate([np.cross(foot, normal), normal])
     if 3 * np.sqrt(slope @ estimator.covariance(pose) @ slope) > max(abs(above), 3 * ground.sigma):
         return None
@@ -76,20 +77,24 @@ def guess_cue(pose: int, key: int, camera: Camera, distance: float) -> Cue:
     return Cue(factor, distance, _GUESS_SPREAD / _GUESS_SIGMA)
 
 
-def push(pose: int, key: int, camera: Camera, distance: float, force: float) -> SeenFactor:
-    """A factor whose cost falls by `force` for each unit of the range's logarithm.
+def range_correction_factor(
+    pose: int, key: int, camera: Camera, distance: float, gradient: float
+) -> BodyFrameFactor:
+    """A factor whose cost falls by `gradient` for each unit of the range's logarithm.
 
-    The pull that it cancels was measured at `distance`, so it fades out away from there.
+    The bias that it cancels was measured at `distance`, so it fades out away from there. With the
+    offset c and the width w, the residual at the point p is
+
+        r = c - (gradient / c) w tanh(log(|p| / distance) / w)
     """
 
     def measure(point: Floats) -> tuple[float, Floats]:
-        squared, gain = point @ point, -force / _PUSH_OFFSET
-        bend = math.tanh(math.log(squared / distance**2) / 2 / _PUSH_REACH)
-        return _PUSH_OFFSET + gain * _PUSH_REACH * bend, gain * (1 - bend**2) * point[
-            None
-        ] / squared
+        squared, gain = point @ point, -gradient / _CORRECTION_OFFSET
+        tanh_term = math.tanh(math.log(squared / distance**2) / 2 / _CORRECTION_WIDTH)
+        residual = _CORRECTION_OFFSET + gain * _CORRECTION_WIDTH * tanh_term
+        return residual, gain * (1 - tanh_term**2) * point[None] / squared
 
-    return SeenFactor(pose, key, camera.body_T_camera, measure, 1.0)
+    return BodyFrameFactor(pose, key, camera.body_T_camera, measure, 1.0)
 
 
 def whitened_rows(factor: Any, values: gtsam.Values) -> tuple[Floats, Floats]:

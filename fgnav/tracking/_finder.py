@@ -1,4 +1,4 @@
-"""Targets from images: boxes that a user gives, and movers that give themselves away."""
+"""Targets from images: boxes that a user gives, and objects that are found by their motion."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -17,11 +17,16 @@ from fgnav.tracking._follower import Follower
 from fgnav.vision import VisualNavigator
 from fgnav.vision.internal import body_poses, sift
 
-_WINDOW = 4
-_LEAST_FEATURES = 6
+_WINDOW = 4  # frames over which a feature's motion is judged
+_LEAST_FEATURES = 6  # that move together, to make a target; fewer may be mistracked ones
 # A feature moves if no static point comes within this many pixels, in the root mean square.
 _MOVING_PIXELS = 1.5
-_CENTRE_SIGMA = 1.5
+_CENTRE_SIGMA = 1.5  # pixels
+_SMALLEST_BOX = 8  # pixels
+_EDGE_MARGIN = 25  # pixels; a target that the image's edge cuts would get a wrong centre for good
+# Two features are of one body if they are within this share of the image's size, and their
+# distance changes by less than a pixel plus this share of it.
+_NEAR_SHARE, _RIGID_SHARE = 0.08, 0.1
 
 
 class TargetFinder:
@@ -40,7 +45,7 @@ class TargetFinder:
 
     @property
     def outlines(self) -> tuple[Floats, ...]:
-        """The four corners (4, 2) of each target in view."""
+        """The four corners (4, 2) of each target in view, in pixels."""
         return tuple(f.outline for f in self._followers if f.outline is not None)
 
     @property
@@ -48,13 +53,10 @@ class TargetFinder:
         """The targets whose centre is in the newest image."""
         found = []
         for follower in self._followers:
-            if (outline := follower.outline) is not None and self._is_inside(
-                outline.mean(axis=0), 0
-            ):
-                (u, v), height = (
-                    outline.mean(axis=0),
-                    float(np.linalg.norm(outline[3] - outline[0])),
-                )
+            outline = follower.outline
+            if outline is not None and self._is_inside(outline.mean(axis=0), 0):
+                u, v = outline.mean(axis=0)
+                height = float(np.linalg.norm(outline[3] - outline[0]))
                 found.append(
                     Detection(
                         (u, v),
@@ -67,7 +69,11 @@ class TargetFinder:
         return tuple(found)
 
     def update(self, image: ArrayLike) -> None:
-        """Follow all targets into the next image, and look for those that were lost."""
+        """Follow all targets into the next image, and look for those that were lost.
+
+        Raises:
+            InputError: It is not an array (rows, columns) or (rows, columns, 3).
+        """
         before, self._image = self._image, grey(image).copy()
         if before is not None:
             for follower in self._followers:
@@ -78,14 +84,18 @@ class TargetFinder:
                 follower.search(self._image, keypoints)
 
     def follow(self, name: str, box: Sequence[float]) -> None:
-        """Start on the box `(left, top, width, height)` of the newest image."""
+        """Start on the box `(left, top, width, height)` of the newest image, in pixels.
+
+        Raises:
+            InputError: There is no image yet, the name is taken, or the box is outside the image,
+                smaller than 8 pixels or without texture.
+        """
         left, top, width, height = finite_array(box, "the box", (4,)).tolist()
         if self._image is None or any(follower.name == name for follower in self._followers):
             raise InputError("a box needs an image, and a name of its own")
-        outline = np.array([[0, 0], [width, 0], [width, height], [0, height]]) + np.array(
-            [left, top]
-        )
-        if min(width, height) < 8 or not self._is_inside(outline, -1):
+        right, bottom = left + width, top + height
+        outline = np.array([[left, top], [right, top], [right, bottom], [left, bottom]])
+        if min(width, height) < _SMALLEST_BOX or not self._is_inside(outline, -1):
             raise InputError(f"the box of target {name} must be in the image, and 8 pixels or more")
         follower = Follower(name, self._image, outline)
         if not follower.is_textured:
@@ -107,10 +117,10 @@ class TargetFinder:
         paths = self._moving_paths(poses, navigator.scene_depth)
         for outline in _outlines_of_groups(paths, max(self._image.shape)):
             known = any(_overlap(outline, other) for other in self.outlines)
-            # One that the image's edge cuts would get a wrong centre for good.
-            if not known and self._is_inside(outline, 25):
+            if not known and self._is_inside(outline, _EDGE_MARGIN):
                 follower = Follower(f"mover{next(self._numbers)}", self._image, outline)
-                self._followers += [follower] * follower.is_textured
+                if follower.is_textured:
+                    self._followers.append(follower)
 
     def _moving_paths(self, poses: Floats, depth: float) -> Floats:
         """The pixels (n, window, 2) of the features that no static point explains."""
@@ -139,8 +149,8 @@ def _outlines_of_groups(paths: Floats, image_size: int) -> list[Floats]:
     from scipy.sparse.csgraph import connected_components
 
     distances = np.linalg.norm(paths[:, None] - paths[None], axis=3)
-    near = distances[..., -1] < 0.08 * image_size
-    rigid = np.ptp(distances, axis=2) < 1 + 0.1 * distances[..., -1]
+    near = distances[..., -1] < _NEAR_SHARE * image_size
+    rigid = np.ptp(distances, axis=2) < 1 + _RIGID_SHARE * distances[..., -1]
     groups, labels = connected_components(near & rigid, directed=False)
     outlines = []
     for pixels in (paths[labels == label, -1] for label in range(groups)):

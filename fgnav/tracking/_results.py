@@ -8,7 +8,12 @@ from fgnav.tracking._target import TargetEstimate
 
 @dataclass(frozen=True, eq=False)
 class TargetUpdate:
-    """One image's result: the live targets, and the target that each detection went to."""
+    """One image's result: the live targets, and the target that each detection went to.
+
+    Attributes:
+        estimates: One for each target that was seen or is still carried on.
+        assignments: For each detection, in the order given, the name of its target.
+    """
 
     estimates: tuple[TargetEstimate, ...]
     assignments: tuple[str, ...]

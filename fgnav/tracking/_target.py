@@ -10,7 +10,8 @@ from fgnav.factors.internal import transition
 from fgnav.solvers import Estimator, SensorModel
 from fgnav.tracking._association import Candidate, Prediction
 
-_CONFIRMING_HITS = 3
+_CONFIRMING_HITS = 3  # any two detections fit a constant velocity
+_SMOOTHING = 0.3  # the newest frame's share in the running mean of the range's gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +19,11 @@ class TargetEstimate:
     """A target at one time, in the world frame.
 
     Attributes:
+        target: Its name.
+        time: In seconds.
         key: The state's key in the estimator; None for a prediction.
-        covariance: (6, 6), of position and velocity. It includes the doubt about a typical size
+        position, velocity: (3,) each, in metres and m/s if the camera's path is metric.
+        covariance: (6, 6), of position and velocity. It includes the uncertainty of a typical size
             or a guessed range, which the graph's own marginal does not.
         seen: Whether a detection was made at this time.
         range_observed: Whether the range at the last detection was known to 30% or better.
@@ -36,41 +40,45 @@ class TargetEstimate:
 
 
 @dataclass
-class Shadow:
+class SideFilter:
     """A Kalman filter that takes the camera as known, for two things that the graph cannot tell.
 
     Attributes:
         bias: How far the state moves if all range cues are off by one sigma together. That error
             is no variable of the graph, where the motion model would shrink it.
         camera: The camera's own track, filtered with the same gains.
-        pull: The recent pull of the motion model on the logarithm of the range.
+        gradient: The running mean of the motion model's gradient by the range's logarithm.
     """
 
     covariance: Floats
     camera: Floats
     bias: Floats = field(default_factory=lambda: np.zeros(6))
-    pull: float = 0.0
+    gradient: float = 0.0
 
-    def predicted(self, seconds: float, noise: Floats) -> "Shadow":
+    def predicted(self, seconds: float, noise: Floats) -> "SideFilter":
         forward = transition(seconds)
         covariance = forward @ self.covariance @ forward.T + noise
-        return Shadow(covariance, forward @ self.camera, forward @ self.bias, self.pull)
+        return SideFilter(covariance, forward @ self.camera, forward @ self.bias, self.gradient)
 
-    def chance_pull(self, bearing: Floats, innovation: Floats, centre: Floats) -> float:
-        """How hard to push the range outwards, so that mere jitter does not draw the target in.
+    def range_correction(self, bearing: Floats, innovation: Floats, centre: Floats) -> float:
+        """The gradient that cancels the bias of the range, which noise alone makes too short.
 
         A nearer target explains the same bearings with less acceleration, so the most likely
-        path is too near, by one unit of pull for each direction that a bearing leaves free. That
-        much is cancelled, as far as it really occurs; what a camera's manoeuvre adds remains.
-        `bearing` is the whitened Jacobian (2, 6).
+        path is too near. With the whitened Jacobian H = `bearing` (2, 6) and S = H P H' + I, the
+        gradient is v' S^-1 (v - H c) for the innovation v and the camera's own innovation c. Noise
+        alone explains about 2 - trace(S^-1). At most twice that is cancelled, so what a camera's
+        manoeuvre adds remains.
         """
         inverse = np.linalg.inv(bearing @ self.covariance @ bearing.T + np.eye(2))
         relative = innovation - bearing[:, :3] @ (centre - self.camera[:3])
-        self.pull += 0.3 * (float(innovation @ inverse @ relative) - self.pull)
-        return float(np.clip(self.pull, 0, 2 * (2 - np.trace(inverse))))
+        self.gradient += _SMOOTHING * (float(innovation @ inverse @ relative) - self.gradient)
+        return float(np.clip(self.gradient, 0, 2 * (2 - np.trace(inverse))))
 
     def update(self, rows: Floats, biases: Floats, centre: Floats) -> None:
-        """Take in whitened measurement rows (n, 6), and the common error of each in sigmas."""
+        """Take in whitened measurement rows (n, 6), and the common error of each in sigmas.
+
+        K = P H' (H P H' + I)^-1      P <- (I - K H) P (I - K H)' + K K'
+        """
         innovation = rows @ self.covariance @ rows.T + np.eye(len(rows))
         gain = np.linalg.solve(innovation, rows @ self.covariance).T
         keep = np.eye(6) - gain @ rows
@@ -81,24 +89,26 @@ class Shadow:
 
 @dataclass
 class Target:
-    """Attributes:
-    history: Its states as known at their times, each with its shadow's bias.
-    agility: By how much its variance of acceleration is raised, after manoeuvres.
-    guessed: Whether no cue has given its range yet.
-    grounded: Whether its last detection was tied to a plane in the world.
-    surprised: Whether its last detection was far from the prediction.
+    """The tracker's record of one target.
+
+    Attributes:
+        history: Its states as known at their times, each with its side filter's bias.
+        noise_scale: By how much its variance of acceleration is raised, after manoeuvres.
+        guessed: Whether no cue has given its range yet.
+        grounded: Whether its last detection was tied to a plane in the world.
+        last_was_outlier: Whether its last detection failed the gate.
     """
 
     name: str
     anonymous: bool
     has_prior: bool
-    shadow: Shadow
+    side_filter: SideFilter
     history: list[tuple[TargetEstimate, Floats]] = field(default_factory=list)
     hits: int = 0
     misses: int = 0
     height: float = 0.0
-    agility: float = 1.0
-    surprised: bool = False
+    noise_scale: float = 1.0
+    last_was_outlier: bool = False
     guessed: bool = True
     grounded: bool = False
     ray: Floats | None = None
@@ -109,7 +119,7 @@ class Target:
 
     def candidate(self, prediction: Prediction) -> Candidate:
         return Candidate(
-            prediction, self.agility, self.confirmed, self.ray if self.hits == 1 else None
+            prediction, self.noise_scale, self.confirmed, self.ray if self.hits == 1 else None
         )
 
     @property

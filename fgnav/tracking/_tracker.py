@@ -27,15 +27,19 @@ from fgnav.solvers.internal import smoother_of, with_thresholds
 from fgnav.tracking import _cues as cues
 from fgnav.tracking._association import GATE, Prediction, assign, predict, ray_variances
 from fgnav.tracking._results import TargetUpdate
-from fgnav.tracking._target import Histories, Shadow, Target, TargetEstimate
+from fgnav.tracking._target import Histories, SideFilter, Target, TargetEstimate
 
 _STATE_ZERO = int(gtsam.symbol("t", 0))
-_OBSERVED_RANGE, _MISGUESS = 0.3, 2.0
+_OBSERVED_RANGE = 0.3  # a range counts as observed if its sigma is less than this share of it
+_GUESS_RATIO = 2.0  # a measured range that differs from the guess by more restarts the target
+# After a manoeuvre the process noise grows by this factor until the detection's chi-square is at
+# its mean, and then decays by the other factor with each detection that is below it.
+_MEAN_CHI_SQUARE, _NOISE_GROWTH, _NOISE_DECAY = 2, 4, 0.9
 _VELOCITY_ROWS = np.eye(3, 6, 3)
 
 
 @dataclass
-class _Image:
+class _FrameUpdate:
     """The frame at hand, and what it will change if the update succeeds."""
 
     time: float
@@ -53,10 +57,13 @@ class TargetTracker:
     Args:
         estimator: A `Smoother`, or an `Estimator`. States leave the graph with their poses.
         acceleration_sigma: By how much a target's velocity wanders in one second, in m/s: one
-            number, or one for each world axis. It is raised for a target that defies it.
-        speed_sigma: How fast a new target may be, on each axis.
+            number, or one for each world axis. It is raised for a target that exceeds it.
+        speed_sigma: How fast a new target may be on each axis, in m/s.
         ground: The plane that targets move on. It gives their range.
         patience: For how many frames a target is carried on unseen. A named one may return later.
+
+    Raises:
+        InputError: A sigma is not positive.
     """
 
     def __init__(
@@ -82,7 +89,14 @@ class TargetTracker:
         self._time, self._tuned_depth = -np.inf, 0.0
 
     def set_prior(self, target: str, state: ArrayLike, sigmas: ArrayLike) -> None:
-        """Say where a named target will be, and how fast, at its first detection. Optional."""
+        """Say where a named target will be, and how fast, at its first detection. Optional.
+
+        Args:
+            state, sigmas: (6,) each: position and velocity in the world, in metres and m/s.
+
+        Raises:
+            InputError: The target has been seen already, or a sigma is not positive.
+        """
         if target in self._targets:
             raise InputError(f"the target {target!r} has been seen already")
         spread = finite_array(sigmas, "sigmas", (6,))
@@ -94,14 +108,20 @@ class TargetTracker:
     ) -> TargetUpdate:
         """Take in the detections of the image whose pose has the key `pose`; all or nothing.
 
-        `scene_depth` is the guess for the range of a target that has no cue for it.
+        Args:
+            time: In seconds.
+            scene_depth: The guess for the range of a target that has no cue for it, in metres.
+
+        Raises:
+            InputError: The time does not increase, or a named target has two detections.
+            NoAnswerError: The graph cannot be solved with these detections. Nothing has changed.
         """
         named = [d.target for d in detections if d.target is not None]
         if len(set(named)) < len(named):
             raise InputError(f"a target has two detections at time {time}")
         if not self._time < time < np.inf:
             raise InputError(f"times must increase, but {time} follows {self._time}")
-        image = _Image(
+        image = _FrameUpdate(
             time, pose, self._estimator.estimate(pose), positive(scene_depth, "scene_depth")
         )
         rays = [rays_of(self._camera, detection.pixel)[0] for detection in detections]
@@ -115,9 +135,8 @@ class TargetTracker:
         unseen = [self._targets[name] for name in self._live if name not in advanced]
         clutter = [t for t in unseen if not t.confirmed and t.misses]
         for target in unseen:
-            if all(target is not other for other in clutter) and self._is_awaited(
-                target, predictions[target.name]
-            ):
+            is_clutter = any(target is other for other in clutter)
+            if not is_clutter and self._keeps_coasting(target, predictions[target.name]):
                 advanced[target.name] = self._coast(image, target, predictions[target.name])
         self._commit(image, clutter)
 
@@ -126,7 +145,11 @@ class TargetTracker:
         return TargetUpdate(tuple(estimates), tuple(names), tuple(image.warnings))
 
     def predict(self, target: str, time: float) -> TargetEstimate:
-        """Where the target will be at `time`, which is not before its last state."""
+        """Where the target will be at `time`, in seconds.
+
+        Raises:
+            InputError: There is no such target, or the time is before its last state.
+        """
         if target not in self._targets:
             raise InputError(f"there is no target {target!r}")
         found = self._targets[target]
@@ -134,13 +157,11 @@ class TargetTracker:
         if not seconds >= 0:
             raise InputError(f"time {time} is before the target's last state, at {now.time}")
         forward = transition(seconds)
-        noise = found.agility * process_covariance(seconds, self._acceleration)
-        position, covariance = (
-            now.position + seconds * now.velocity,
-            forward @ now.covariance @ forward.T,
-        )
+        noise = found.noise_scale * process_covariance(seconds, self._acceleration)
+        position = now.position + seconds * now.velocity
+        covariance = forward @ now.covariance @ forward.T + noise
         return replace(
-            now, time=time, key=None, position=position, covariance=covariance + noise, seen=False
+            now, time=time, key=None, position=position, covariance=covariance, seen=False
         )
 
     def smooth(self) -> tuple[TargetEstimate, ...]:
@@ -154,7 +175,7 @@ class TargetTracker:
     def _is_in_graph(self, name: str) -> bool:
         return name in self._targets and self._targets[name].key in self._estimator
 
-    def _predict(self, image: _Image, names: list[str]) -> dict[str, Prediction]:
+    def _predict(self, image: _FrameUpdate, names: list[str]) -> dict[str, Prediction]:
         targets = [self._targets[name] for name in names]
         if not targets:
             return {}
@@ -195,20 +216,22 @@ class TargetTracker:
             for row, detection in enumerate(detections)
         ]
 
-    def _is_awaited(self, target: Target, prediction: Prediction) -> bool:
+    def _keeps_coasting(self, target: Target, prediction: Prediction) -> bool:
         """One without a name is given up once its gate would fill the image."""
-        lost = prediction.ray is None or GATE * np.trace(prediction.steady) > 1
+        lost = prediction.ray is None or GATE * np.trace(prediction.state_covariance) > 1
         return target.misses < self._patience and not (target.anonymous and lost)
 
-    def _advance(self, image: _Image, target: Target, key: int) -> None:
-        seconds, sigma = (
-            image.time - target.latest.time,
-            self._acceleration * np.sqrt(target.agility),
-        )
+    def _advance(self, image: _FrameUpdate, target: Target, key: int) -> None:
+        seconds = image.time - target.latest.time
+        sigma = self._acceleration * np.sqrt(target.noise_scale)
         image.factors.append(ConstantVelocityFactor(target.key, key, seconds, sigma))
-        target.shadow = target.shadow.predicted(seconds, process_covariance(seconds, sigma))
+        target.side_filter = target.side_filter.predicted(
+            seconds, process_covariance(seconds, sigma)
+        )
 
-    def _coast(self, image: _Image, target: Target, prediction: Prediction) -> tuple[Target, int]:
+    def _coast(
+        self, image: _FrameUpdate, target: Target, prediction: Prediction
+    ) -> tuple[Target, int]:
         target, key = replace(target, misses=target.misses + 1), next(self._keys)
         image.states[key] = prediction.state
         self._advance(image, target, key)
@@ -218,7 +241,7 @@ class TargetTracker:
 
     def _observe(
         self,
-        image: _Image,
+        image: _FrameUpdate,
         name: str,
         detection: Detection,
         ray: Floats,
@@ -229,13 +252,13 @@ class TargetTracker:
         centre = world_T_camera.translation()
         direction = world_T_camera.rotation().rotate(np.append(ray, 1) / np.sqrt(1 + ray @ ray))
         sight = np.array([centre, direction])
-        if prediction is not None and self._was_misguessed(image, name, detection, sight):
+        if prediction is not None and self._contradicts_guess(image, name, detection, sight):
             prediction = None
         if prediction is None:
             target, state = self._begin(image, name, detection, key, centre)
         else:
             target, state = copy(self._targets[name]), prediction.state
-            detection = self._doubt(image, target, detection, ray, prediction)
+            detection = self._gate(image, target, detection, ray, prediction)
             self._advance(image, target, key)
         target.hits, target.misses, target.ray = target.hits + 1, 0, ray
         target.height = detection.size.height / 2 if detection.size else target.height
@@ -248,7 +271,7 @@ class TargetTracker:
             found.append(cues.guess_cue(image.pose, key, camera, image.scene_depth))
         expected = float(np.linalg.norm(state[:3] - centre)) or image.scene_depth
         distance = measured[0] if measured else expected
-        if not target.surprised:
+        if not target.last_was_outlier:
             state = np.concatenate([centre + distance * direction, state[3:]])
         image.states[key] = state
 
@@ -260,14 +283,16 @@ class TargetTracker:
         bearing = cues.whitened_rows(projection, values)[0]
         if prediction is not None and target.hits > 2:
             innovation = bearing[:, :3] @ (centre + distance * direction - prediction.state[:3])
-            if force := target.shadow.chance_pull(bearing, innovation, centre):
-                image.factors.append(cues.push(image.pose, key, camera, distance, force))
+            if gradient := target.side_filter.range_correction(bearing, innovation, centre):
+                image.factors.append(
+                    cues.range_correction_factor(image.pose, key, camera, distance, gradient)
+                )
         rows = np.vstack([bearing, *(cues.whitened_rows(cue.factor, values)[0] for cue in found)])
-        target.shadow.update(rows, np.array([0, 0, *(cue.bias for cue in found)]), centre)
+        target.side_filter.update(rows, np.array([0, 0, *(cue.bias for cue in found)]), centre)
         return target, key
 
     def _range_cues(
-        self, image: _Image, key: int, detection: Detection, height: float, sight: Floats
+        self, image: _FrameUpdate, key: int, detection: Detection, height: float, sight: Floats
     ) -> list[cues.Cue]:
         offered = [cues.size_cue(image.pose, key, detection, self._camera)]
         if self._ground is not None:
@@ -276,23 +301,26 @@ class TargetTracker:
             )
         return [cue for cue in offered if cue is not None]
 
-    def _was_misguessed(
-        self, image: _Image, name: str, detection: Detection, sight: Floats
+    def _contradicts_guess(
+        self, image: _FrameUpdate, name: str, detection: Detection, sight: Floats
     ) -> bool:
-        """Whether a first real range is far from the guessed one. The target must then start
-        afresh: its past, perhaps marginalised, would defend the guess by turning the camera."""
+        """Whether a first measured range is far from the guessed one.
+
+        The target must then start afresh. Its earlier states, perhaps marginalised, would hold it
+        at the guess, and the conflict would turn the camera.
+        """
         target = self._targets[name]
         if target.has_prior or not target.guessed:
             return False
         height = detection.size.height / 2 if detection.size else target.height
         guess = np.linalg.norm(self._estimator.estimate(target.key)[:3] - sight[0])
         return any(
-            cue.distance and not guess / _MISGUESS < cue.distance < guess * _MISGUESS
+            cue.distance and not guess / _GUESS_RATIO < cue.distance < guess * _GUESS_RATIO
             for cue in self._range_cues(image, target.key, detection, height, sight)
         )
 
     def _begin(
-        self, image: _Image, name: str, detection: Detection, key: int, centre: Floats
+        self, image: _FrameUpdate, name: str, detection: Detection, key: int, centre: Floats
     ) -> tuple[Target, Floats]:
         camera = np.concatenate([centre, np.zeros(3)])
         has_prior = name in self._priors and name not in self._targets
@@ -305,42 +333,44 @@ class TargetTracker:
             image.factors.append(
                 ResidualFactor(_velocity, [key], sigmas[3:], jacobians=lambda _: [_VELOCITY_ROWS])
             )
-        shadow = Shadow(np.diag(sigmas**2), camera)
-        target = Target(name, detection.target is None, has_prior, shadow)
+        side_filter = SideFilter(np.diag(sigmas**2), camera)
+        target = Target(name, detection.target is None, has_prior, side_filter)
         if old := self._targets.get(name):
             target.history, target.hits = old.history, old.hits
         return target, state
 
-    def _doubt(
+    def _gate(
         self,
-        image: _Image,
+        image: _FrameUpdate,
         target: Target,
         detection: Detection,
         ray: Floats,
         prediction: Prediction,
     ) -> Detection:
-        """Make room for a surprise, so that the camera need not: first blame the detection, and
-        if it happens again the motion model."""
+        """The detection after a chi-square gate, which keeps a target from moving the camera.
+
+        The first one that fails gets a larger sigma. At a second, the process noise is raised.
+        """
         variances = ray_variances(detection, self._camera)
-        chi_square = prediction.chi_square(ray, variances, target.agility)[0]
+        chi_square = prediction.chi_square(ray, variances, target.noise_scale)[0]
         if chi_square < GATE:
-            target.surprised = False
-            # Above the usual chi-square of 2, a raised agility is still needed.
-            target.agility = max(target.agility * (0.9 if chi_square < 2 else 1.0), 1.0)
-        elif not target.surprised and prediction.ray is not None and not target.misses:
-            target.surprised = True
+            target.last_was_outlier = False
+            if chi_square < _MEAN_CHI_SQUARE:
+                target.noise_scale = max(target.noise_scale * _NOISE_DECAY, 1.0)
+        elif not target.last_was_outlier and prediction.ray is not None and not target.misses:
+            target.last_was_outlier = True
             miss = float(np.linalg.norm(ray - prediction.ray)) * self._camera.fx
             return replace(detection, sigma=max(miss, detection.sigma), box_height=None)
         else:
-            if target.agility == 1:
+            if target.noise_scale == 1:
                 image.warnings.append(f"target {target.name} moves more freely than its model says")
-            target.surprised = False
+            target.last_was_outlier = False
             for _ in range(20 if prediction.ray is not None else 2):
-                if prediction.chi_square(ray, variances, target.agility)[0] > 2:
-                    target.agility *= 4
+                if prediction.chi_square(ray, variances, target.noise_scale)[0] > _MEAN_CHI_SQUARE:
+                    target.noise_scale *= _NOISE_GROWTH
         return detection
 
-    def _commit(self, image: _Image, clutter: list[Target]) -> None:
+    def _commit(self, image: _FrameUpdate, clutter: list[Target]) -> None:
         estimator = self._estimator
         if not image.states and not clutter:
             return
@@ -362,15 +392,17 @@ class TargetTracker:
         for target in clutter:
             del self._targets[target.name]
 
-    def _record(self, image: _Image, target: Target, key: int) -> TargetEstimate:
-        nothing, bias = np.zeros(3), target.shadow.bias
+    def _record(self, image: _FrameUpdate, target: Target, key: int) -> TargetEstimate:
+        nothing, bias = np.zeros(3), target.side_filter.bias
         blank = TargetEstimate(
             target.name, image.time, key, nothing, nothing, nothing, not target.misses, False
         )
         estimate = self._histories.refreshed(blank, bias)
         if estimate.seen:
             sight = estimate.position - (image.body * self._camera.body_T_camera).translation()
-            variance = sight @ (target.shadow.covariance + np.outer(bias, bias))[:3, :3] @ sight
+            variance = (
+                sight @ (target.side_filter.covariance + np.outer(bias, bias))[:3, :3] @ sight
+            )
             observed = bool(np.sqrt(variance) < _OBSERVED_RANGE * (sight @ sight))
         else:
             observed = target.latest.range_observed

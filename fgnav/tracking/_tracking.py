@@ -12,13 +12,21 @@ from fgnav.tracking._tracker import TargetTracker
 from fgnav.vision import PoseEstimate, VisualNavigator
 from fgnav.vision.internal import conclude
 
+_UNOBSERVED_SHARE = 0.2  # of a target's frames; in its first few, any range is uncertain
+
 
 def track(
     navigator: VisualNavigator,
     tracker: TargetTracker,
     frames: Iterable[tuple[Frame, Sequence[Detection]]],
 ) -> Tracking:
-    """Feed frames with their detections to a new navigator, and a tracker on its estimator."""
+    """Feed frames with their detections to a new navigator, and a tracker on its estimator.
+
+    Detections with which the graph cannot be solved are left out, with a warning.
+
+    Raises:
+        InputError: As `VisualNavigator.add_frame` and `TargetTracker.update` do.
+    """
     return track_with(navigator.add_frame, navigator, tracker, frames)
 
 
@@ -48,11 +56,11 @@ def track_with(
         f"frame {i}: {text}" for i, update in enumerate(updates) for text in update.warnings
     ]
     seen = Counter(estimate.target for estimate in smoothed if estimate.seen)
-    blind = Counter(e.target for e in smoothed if e.seen and not e.range_observed)
+    unobserved = Counter(e.target for e in smoothed if e.seen and not e.range_observed)
     warnings += [
         f"target {name}: its range is unobservable in {count} of {seen[name]} frames; "
         "give its size, the ground plane or the camera's height"
-        for name, count in blind.items()
-        if count > 0.2 * seen[name]
+        for name, count in unobserved.items()
+        if count > _UNOBSERVED_SHARE * seen[name]
     ]
     return Tracking(navigation, tuple(updates), smoothed, tuple(warnings))

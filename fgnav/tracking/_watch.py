@@ -17,11 +17,15 @@ def watch(
     boxes: Mapping[str, tuple[int, Sequence[float]]] | None = None,
     movers_for: VisualNavigator | None = None,
 ) -> Iterator[tuple[Frame, Sequence[Detection]]]:
-    """What `track` takes, from triples of a time, an image and an odometry step.
+    """What `track` takes, from triples of a time in seconds, an image and an odometry step.
 
     Args:
-        boxes: For each target to follow, a frame's number and `(left, top, width, height)`.
-        movers_for: To find movers unaided, the navigator that is given these frames.
+        boxes: For each target to follow, a frame's number and `(left, top, width, height)` in
+            pixels.
+        movers_for: To find moving objects without boxes, the navigator that is given these frames.
+
+    Raises:
+        InputError: As `FeatureTracker.add_image` and `TargetFinder.follow` do.
     """
     for number, (time, image, odometry) in enumerate(images):
         if image is None:

@@ -16,7 +16,7 @@ from fgnav.factors import (
     TargetSizeFactor,
     check_jacobians,
 )
-from fgnav.tracking._cues import guess_cue, push
+from fgnav.tracking._cues import guess_cue, range_correction_factor
 
 seeds = st.integers(0, 10_000)
 MOUNT = gtsam.Pose3(gtsam.Rot3.RzRyRx(0.3, -0.2, 1.0), [0.2, -0.1, 0.4])
@@ -61,7 +61,7 @@ def test_all_jacobians(seed):
         GroundFactor(1, Ground((1, 2, 3), 4), height=1),
         CameraHeightFactor(0, 1, Ground((0, -1, 0), -1.6, on_body=True)),
         guess_cue(0, 1, CAMERA, 10).factor,
-        push(0, 1, CAMERA, 1.05 * np.linalg.norm(scene(seed)[1]), 2),
+        range_correction_factor(0, 1, CAMERA, 1.05 * np.linalg.norm(scene(seed)[1]), 2),
     ):
         assert check_jacobians(factor, scene(seed)[0])
 
