@@ -12,21 +12,21 @@ UNFAMILIAR = "it does not look like a trained view"
 
 
 @dataclass(frozen=True)
-class Answer:
+class LocalFix:
     """One region's fix, with what the atlas needs to choose among regions.
 
     Attributes:
         misfit: Less is better. It compares regions of one kind.
-        strangeness: 0 for an image as expected, and about 1 for an unrelated one.
+        dissimilarity: 0 for an image as expected, and about 1 for an unrelated one.
         radius: Another region's position agrees with this one if it lies within this distance.
     """
 
     fix: AppearanceFix
     misfit: float
-    strangeness: float
+    dissimilarity: float
     radius: float
 
-    def refused(self, reason: str) -> "Answer":
+    def refused(self, reason: str) -> "LocalFix":
         """The same if there is no reason."""
         if not reason:
             return self

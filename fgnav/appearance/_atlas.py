@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fgnav.appearance._answers import Answer, HeldOut
+from fgnav.appearance._answers import HeldOut, LocalFix
 from fgnav.appearance._grid import Grid
+from fgnav.appearance._pipeline import Grey, ImagePipeline, is_blank
 from fgnav.appearance._route import Route
-from fgnav.appearance._view import Grey, View, is_blank
 from fgnav.core.images import grey
 from fgnav.errors import InputError
 from fgnav.factors import AppearanceFix
 
-_GRIDS_TRIED = 3
+_GRIDS_TRIED = 3  # the likeliest; so a query's cost hardly grows with the number of grids
 _AS_GOOD = 1.5  # a misfit up to this many times the best one's
 
 
@@ -22,16 +22,16 @@ class Atlas:
     """Says where an image was taken. `train_atlas` makes one, and `fgnav.io.read_atlas` reads it.
 
     Attributes:
-        warnings: What training found amiss.
+        warnings: What training found wrong.
     """
 
     def __init__(
-        self, view: View, regions: Sequence[Grid | Route], warnings: Sequence[str] = ()
+        self, view: ImagePipeline, regions: Sequence[Grid | Route], warnings: Sequence[str] = ()
     ) -> None:
         names = [region.name for region in regions]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two regions are named {repeated[0]!r}; train them with `regions`")
-        self._view, self._regions = view, tuple(regions)
+        self._pipeline, self._regions = view, tuple(regions)
         self._grids = [region for region in regions if isinstance(region, Grid)]
         self._routes = [region for region in regions if isinstance(region, Route)]
         self.warnings = tuple(warnings)
@@ -44,10 +44,10 @@ class Atlas:
             InputError: They differ in method, image size or camera, or share a region's name.
         """
         parts = list(atlases)
-        if len({repr(part._view) for part in parts}) != 1:
+        if len({repr(part._pipeline) for part in parts}) != 1:
             raise InputError("joining needs atlases of one method, one image size and one camera")
         regions = [region for part in parts for region in part._regions]
-        return cls(parts[0]._view, regions, [text for part in parts for text in part.warnings])
+        return cls(parts[0]._pipeline, regions, [text for part in parts for text in part.warnings])
 
     @property
     def held_out(self) -> dict[str, HeldOut]:
@@ -71,43 +71,43 @@ class Atlas:
         """
         return self._answer(image).fix
 
-    def _answer(self, image: ArrayLike) -> Answer:
+    def _answer(self, image: ArrayLike) -> LocalFix:
         small, fault = self._shrink(image)
-        return self._choose(small, fault, [r.answer(self._view, small) for r in self._routes])
+        return self._choose(small, fault, [r.answer(self._pipeline, small) for r in self._routes])
 
     def _shrink(self, image: ArrayLike) -> tuple[Grey, str]:
         """The image at the method's size, and why no region may accept it, if so."""
         picture = grey(image)
-        small = self._view.shrink(picture)
+        small = self._pipeline.shrink(picture)
         if is_blank(small):
             return small, "it is blank, as of a bare wall or a covered lens"
-        if not self._view.fits(picture):
+        if not self._pipeline.fits(picture):
             sizes = "{1} x {0}, and the map's were {2} x {3}"
-            return small, "its size is " + sizes.format(*picture.shape, *self._view.size)
+            return small, "its size is " + sizes.format(*picture.shape, *self._pipeline.size)
         return small, ""
 
-    def _choose(self, small: Grey, fault: str, of_routes: list[Answer]) -> Answer:
+    def _choose(self, small: Grey, fault: str, of_routes: list[LocalFix]) -> LocalFix:
         """A grid that accepts the image goes first: it is the more exact."""
-        of_grids = [grid.answer(self._view, small) for grid in self._likely_grids(small)]
+        of_grids = [grid.answer(self._pipeline, small) for grid in self._likely_grids(small)]
         bests = [_best(answers) for answers in (of_grids, of_routes) if answers]
         best = min(bests, key=lambda answer: not answer.fix.accepted)
-        return replace(best.refused(fault), strangeness=1.0) if fault else best
+        return replace(best.refused(fault), dissimilarity=1.0) if fault else best
 
     def _likely_grids(self, small: Grey) -> list[Grid]:
         if len(self._grids) <= 1:
             return self._grids
-        descriptor = self._view.describe(small)
+        descriptor = self._pipeline.describe(small)
         distances = np.array([grid.map.nearest(descriptor)[1] for grid in self._grids])
         order = distances.argsort()[:_GRIDS_TRIED]
         return [self._grids[i] for i in order if distances[i] <= 2 * distances.min() + 1e-9]
 
 
-def _best(answers: list[Answer]) -> Answer:
+def _best(answers: list[LocalFix]) -> LocalFix:
     """It is refused if another is about as good and says something else."""
     best, *others = sorted(answers, key=lambda answer: (not answer.fix.accepted, answer.misfit))
     for other in others:
         apart = np.linalg.norm(other.fix.position - best.fix.position)
         if other.fix.accepted and other.misfit < _AS_GOOD * best.misfit and apart > best.radius:
             reason = f"it fits both {best.fix.region!r} and {other.fix.region!r}"
-            return replace(best.refused(reason), strangeness=1.0)
+            return replace(best.refused(reason), dissimilarity=1.0)
     return best

@@ -9,8 +9,8 @@ from fgnav.appearance._answers import squared_sigmas
 from fgnav.core.arrays import Bools, finite_array, positive
 from fgnav.factors import AppearanceFix
 
-_AGREEMENT = 18.4  # squared sigmas; right fixes exceed it once in 10,000
-_LOOK_BACK = 200
+_GATE = 18.4  # chi-square with two degrees of freedom, at 99.99%
+_LOOK_BACK = 200  # earlier fixes with which each is compared, so that the cost stays linear
 
 
 def inconsistency(positions: ArrayLike, steps: ArrayLike) -> float:
@@ -57,7 +57,7 @@ def consistent(fixes: Sequence[AppearanceFix], steps: ArrayLike, *, step_sigma: 
         before = np.arange(max(last - _LOOK_BACK, 0), last)
         between = (usable[last] - usable[before])[:, None, None]
         allowed = covariances[before] + covariances[last] + between * drift
-        misfit = squared_sigmas(starts[before] - starts[last], allowed) / _AGREEMENT
+        misfit = squared_sigmas(starts[before] - starts[last], allowed) / _GATE
         # A fix is worth one; among series of one length the closest agreement wins.
         options = np.where(misfit < 1, scores[before] + 1 - misfit / len(usable), 0)
         if options.any():

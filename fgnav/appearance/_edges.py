@@ -6,7 +6,9 @@ import numpy as np
 from fgnav.appearance._energy import Singles, log_brightness, windows
 from fgnav.core.arrays import Floats
 
-_FIELDS = 5
+_FIELDS = 5  # receptive fields along each side
+# Canny takes whole numbers, so the mean gradient is scaled to this. Then its two thresholds.
+_MEAN_GRADIENT, _THRESHOLDS = 100, (35, 70)
 # Deriche's smoothing and derivative filters for alpha = 1, cut where they are below 1% of the peak.
 _TAPS = np.arange(-8, 9)
 _SMOOTH = (np.abs(_TAPS) + 1) * np.exp(-np.abs(_TAPS))
@@ -18,10 +20,11 @@ def deriche_edges(image: Singles) -> tuple[Floats, Floats]:
     of the image's mean gradient."""
     bright = log_brightness(image)
     dx, dy = (cv2.sepFilter2D(bright, -1, *f) for f in ((_DERIVE, _SMOOTH), (_SMOOTH, _DERIVE)))
-    gain = 100 / max(float(np.sqrt(dx**2 + dy**2).mean()), 1e-3)
+    gain = _MEAN_GRADIENT / max(float(np.sqrt(dx**2 + dy**2).mean()), 1e-3)
     dx, dy = ((gain * d).clip(-2e4, 2e4).astype(np.int16) for d in (dx, dy))
-    rows, columns = np.nonzero(cv2.Canny(dx, dy, 35, 70, L2gradient=True) > 0)
-    return np.array([rows, columns]), np.array([dx[rows, columns], dy[rows, columns]]) / 100
+    rows, columns = np.nonzero(cv2.Canny(dx, dy, *_THRESHOLDS, L2gradient=True) > 0)
+    gradients = np.array([dx[rows, columns], dy[rows, columns]]) / _MEAN_GRADIENT
+    return np.array([rows, columns]), gradients
 
 
 def edge_statistics(image: Singles) -> Singles:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Singles = NDArray[np.float32]
 
-_CELLS = 16
+_CELLS = 16  # along each side
 _ANGLES = np.arange(8) * np.pi / 4
 _DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]).astype(np.float32)
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from fgnav.appearance._answers import Answer, HeldOut
-from fgnav.appearance._grid_calibration import GridCalibration
+from fgnav.appearance._answers import HeldOut, LocalFix
+from fgnav.appearance._grid_errors import GridErrorModel
 from fgnav.appearance._grid_map import GridMap
-from fgnav.appearance._view import Grey, View
+from fgnav.appearance._pipeline import Grey, ImagePipeline
 from fgnav.core.planar import wrap
 from fgnav.factors import AppearanceFix
 
@@ -17,13 +17,13 @@ class Grid:
     name: str
     heading: float
     map: GridMap
-    calibration: GridCalibration
+    calibration: GridErrorModel
     held_out: HeldOut
 
-    def answer(self, view: View, small: Grey) -> Answer:
-        guess = self.map.search(view, small)
+    def answer(self, pipeline: ImagePipeline, small: Grey) -> LocalFix:
+        guess = self.map.search(pipeline, small)
         covariance, heading = self.calibration.covariance(guess), wrap(self.heading + guess.turn)
         fix = AppearanceFix(guess.position, covariance, heading, region=self.name)
-        strangeness = guess.novelty / self.calibration.foreign
-        answer = Answer(fix, guess.novelty, strangeness, self.map.spacing)
+        dissimilarity = guess.novelty / self.calibration.foreign
+        answer = LocalFix(fix, guess.novelty, dissimilarity, self.map.spacing)
         return answer.refused(self.calibration.refusal(guess))

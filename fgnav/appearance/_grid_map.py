@@ -7,18 +7,21 @@ import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
 from fgnav.appearance._energy import Singles
-from fgnav.appearance._view import Grey, Interpolator, View
+from fgnav.appearance._pipeline import Grey, ImagePipeline, Interpolator
 from fgnav.core.arrays import Floats, Ints
 
-_NEIGHBOURS = 32
-_COMPONENTS = 32
+_NEIGHBOURS = 32  # trained places whose descriptors are blended to explain a query
+_COMPONENTS, _SHORTLIST = 32, 8  # principal ones, and the places that they pick for an exact look
 _FARTHEST = 1.5  # spacings from a trained place
 _MARGIN = 0.3  # spacings outside the places' hull
 _TURN_STEPS = 5
+# As shares of the trained range of turns: the step at which the search for the turn has converged,
+# and the farthest that it goes.
+_TURN_TOLERANCE, _FARTHEST_TURN = 0.03, 1.3
 
 
 @dataclass(frozen=True)
-class Guess:
+class RawEstimate:
     """An answer before it is judged.
 
     Attributes:
@@ -48,11 +51,11 @@ class GridMap:
     def nearest(self, descriptor: Singles) -> tuple[int, float]:
         """The place that looks most like this, and the distance between the two descriptors."""
         axes, components = self._principal_components
-        close = np.square(components - axes @ descriptor).sum(axis=1).argsort()[:8]
+        close = np.square(components - axes @ descriptor).sum(axis=1).argsort()[:_SHORTLIST]
         distances = np.linalg.norm(self.looks[close] - descriptor, axis=1)
         return int(close[distances.argmin()]), float(distances.min())
 
-    def guess(self, descriptor: Singles, turn: float = 0.0) -> Guess:
+    def guess(self, descriptor: Singles, turn: float = 0.0) -> RawEstimate:
         """The guess for the descriptor of an image that was turned back by `turn`."""
         tile = self.tiles[self.nearest(descriptor)[0]] if len(self.interpolators) > 1 else 0
         for _ in range(2):  # the place that looks nearest can lie across a tile's border
@@ -67,17 +70,20 @@ class GridMap:
         if distances[0] > _FARTHEST * self.spacing or beyond > _MARGIN * self.spacing:
             refusal = "it lies outside the trained area"
         novelty = distance_to_blends(descriptor, self.looks[near])
-        return Guess(position, turn + float(answer[2:].sum()), novelty, refusal)
+        return RawEstimate(position, turn + float(answer[2:].sum()), novelty, refusal)
 
-    def search(self, view: View, small: Grey | Singles, start: float = 0.0) -> Guess:
+    def search(
+        self, pipeline: ImagePipeline, small: Grey | Singles, start: float = 0.0
+    ) -> RawEstimate:
         """The guess for a shrunk image. With a known camera the interpolator also tells the turn
         that is left, best when that is small, so the image is turned back until none is."""
         turn = start
         for _ in range(_TURN_STEPS):
-            guess = self.guess(view.describe(small, turn), turn)
-            if abs(guess.turn - turn) <= 0.03 * view.reach:
+            guess = self.guess(pipeline.describe(small, turn), turn)
+            if abs(guess.turn - turn) <= _TURN_TOLERANCE * pipeline.reach:
                 return guess
-            turn = float(np.clip(guess.turn, -1.3 * view.reach, 1.3 * view.reach))
+            limit = _FARTHEST_TURN * pipeline.reach
+            turn = float(np.clip(guess.turn, -limit, limit))
         return replace(guess, refusal="the camera is turned too far from the trained heading")
 
     @cached_property
@@ -93,9 +99,8 @@ class GridMap:
     def _principal_components(self) -> tuple[Singles, Singles]:
         """The looks' main axes, and the looks along them: these are quick to compare."""
         sample = self.looks[:: len(self.looks) // 128 + 1]
-        axes = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][
-            :_COMPONENTS
-        ].copy()
+        all_axes = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2]
+        axes = all_axes[:_COMPONENTS].copy()
         return axes, self.looks @ axes.T
 
 

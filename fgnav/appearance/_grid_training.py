@@ -1,4 +1,4 @@
-"""Training on a grid: its map, and its calibration on positions that are held out in turn."""
+"""Training on a grid: its map, and its error model from positions that are held out in turn."""
 
 import math
 from collections.abc import Sequence
@@ -10,16 +10,16 @@ from scipy.spatial import KDTree
 from fgnav.appearance._answers import HeldOut
 from fgnav.appearance._energy import Singles, half_precision
 from fgnav.appearance._grid import Grid
-from fgnav.appearance._grid_calibration import GridCalibration
-from fgnav.appearance._grid_map import GridMap, Guess
-from fgnav.appearance._layout import Group
-from fgnav.appearance._view import METHODS, Grey, Trainer, View
+from fgnav.appearance._grid_errors import GridErrorModel
+from fgnav.appearance._grid_map import GridMap, RawEstimate
+from fgnav.appearance._layout import GridLayout
+from fgnav.appearance._pipeline import METHODS, Grey, ImagePipeline, Trainer
 from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import NoAnswerError
 
-_FOLDS = 5
+_FOLDS = 5  # of the cross-validation
 _TILE_ROWS = 1300  # more descriptors than this are cut into tiles: a fit's cost is cubic
-_OVERLAP = 2.1  # spacings
+_OVERLAP = 2.1  # spacings by which a tile reaches into its neighbours: two rows of places
 
 
 @dataclass(frozen=True)
@@ -35,38 +35,40 @@ class _Examples:
 
 
 def _examples(
-    view: View, group: Group, smalls: Sequence[Grey], rng: np.random.Generator
+    pipeline: ImagePipeline, group: GridLayout, thumbnails: Sequence[Grey], rng: np.random.Generator
 ) -> _Examples:
-    count, firsts = len(smalls), np.unique(group.at, return_index=True)[1]
-    sources = np.concatenate([np.arange(count), firsts, np.arange(count if view.camera else 0)])
-    turns = view.reach * rng.uniform(-0.5, 0.5, len(sources))
+    count, firsts = len(thumbnails), np.unique(group.at, return_index=True)[1]
+    sources = np.concatenate([np.arange(count), firsts, np.arange(count if pipeline.camera else 0)])
+    turns = pipeline.reach * rng.uniform(-0.5, 0.5, len(sources))
     turns[: count + len(firsts)] = 0
-    descriptors = np.empty((len(sources), len(view.describe(smalls[0]))), np.float32)
+    descriptors = np.empty((len(sources), len(pipeline.describe(thumbnails[0]))), np.float32)
     for row, source in enumerate(sources):
-        image = relit(smalls[source], rng) if 0 <= row - count < len(firsts) else smalls[source]
-        descriptors[row] = view.describe(image, group.turns[source] - turns[row])
+        image = (
+            relit(thumbnails[source], rng) if 0 <= row - count < len(firsts) else thumbnails[source]
+        )
+        descriptors[row] = pipeline.describe(image, group.turns[source] - turns[row])
     answers = np.column_stack([group.places[group.at[sources]], turns])
-    return _Examples(descriptors, group.at[sources], answers if view.camera else answers[:, :2])
+    return _Examples(descriptors, group.at[sources], answers if pipeline.camera else answers[:, :2])
 
 
 def train_grid(
-    view: View, group: Group, smalls: Sequence[Grey], seed: int
+    pipeline: ImagePipeline, group: GridLayout, thumbnails: Sequence[Grey], seed: int
 ) -> tuple[Grid, list[str]]:
-    """The grid, and what is amiss with it. `smalls` has the group's images."""
+    """The grid, and warnings about it. `thumbnails` has the group's images."""
     rng = np.random.default_rng(seed)
-    count, places = len(smalls), np.arange(len(group.places))
-    examples = _examples(view, group, smalls, rng)
+    count, places = len(thumbnails), np.arange(len(group.places))
+    examples = _examples(pipeline, group, thumbnails, rng)
     folds = rng.permutation(group.spots.max() + 1)[group.spots] % _FOLDS
-    trainer = METHODS[view.method].trainer(rng)
-    guesses: dict[int, Guess] = {}
+    trainer = METHODS[pipeline.method].trainer(rng)
+    guesses: dict[int, RawEstimate] = {}
     for fold in range(_FOLDS):
         partial = _fit(trainer, group, examples, places[folds != fold], rng)
         for row in np.flatnonzero(folds[examples.at[: count + len(places)]] == fold).tolist():
-            if view.camera is None or row >= count:
+            if pipeline.camera is None or row >= count:
                 guesses[row] = partial.guess(examples.descriptors[row])
             else:  # the search must not start at the answer
-                start = group.turns[row] + view.reach * rng.uniform(-1, 1)
-                guesses[row] = partial.search(view, smalls[row], start)
+                start = group.turns[row] + pipeline.reach * rng.uniform(-1, 1)
+                guesses[row] = partial.search(pipeline, thumbnails[row], start)
     whole = _fit(trainer, group, examples, places, rng)
     ordered = [guesses[row] for row in range(len(guesses))]
     held, in_other_light = ordered[:count], ordered[count:]
@@ -79,13 +81,12 @@ def train_grid(
             f"the images do not tell the positions apart (held-out error {missed:.3g}); "
             "check that each file stands beside its own position"
         )
-    if view.camera is not None:
+    if pipeline.camera is not None:
         errors = np.column_stack([errors, [guess.turn for guess in held] - group.turns])
-    # Turned on its head, an image is like one from elsewhere.
-    foreign = [
-        whole.guess(view.describe(s[::-1, ::-1])).novelty for s in smalls[:: count // 40 + 1]
-    ]
-    calibration = GridCalibration.fit(held, errors, in_other_light, float(np.median(foreign)))
+    # Upside down, an image is like one from elsewhere.
+    sample = thumbnails[:: count // 40 + 1]
+    foreign = [whole.guess(pipeline.describe(image[::-1, ::-1])).novelty for image in sample]
+    calibration = GridErrorModel.fit(held, errors, in_other_light, float(np.median(foreign)))
     held_out = HeldOut(
         truth,
         estimates,
@@ -94,7 +95,7 @@ def train_grid(
         np.array([whole.guess(row).position for row in examples.descriptors[:count]]),
     )
     grid = Grid(group.name, group.heading, whole, calibration, held_out)
-    return grid, _warnings(view, group, held_out)
+    return grid, _warnings(pipeline, group, held_out)
 
 
 def relit(small: Grey, rng: np.random.Generator) -> Singles:
@@ -104,7 +105,7 @@ def relit(small: Grey, rng: np.random.Generator) -> Singles:
 
 
 def _fit(
-    trainer: Trainer, group: Group, examples: _Examples, chosen: Ints, rng: np.random.Generator
+    trainer: Trainer, group: GridLayout, examples: _Examples, chosen: Ints, rng: np.random.Generator
 ) -> GridMap:
     """The map of the chosen places alone."""
     places, tree = group.places[chosen], KDTree(group.places[chosen])
@@ -139,13 +140,13 @@ def _tiles(places: Floats, rows: Ints) -> list[Ints]:
     return done
 
 
-def _warnings(view: View, group: Group, held_out: HeldOut) -> list[str]:
+def _warnings(pipeline: ImagePipeline, group: GridLayout, held_out: HeldOut) -> list[str]:
     warnings = []
     if (share := held_out.accepted.mean()) < 0.9:
         warnings.append(f"only {share:.0%} of the held-out images are accepted; take more, closer")
     if len(group.places) < 50:
         warnings.append(f"with {len(group.places)} positions the covariances are rough")
-    if view.camera is None and np.ptp(group.turns) > math.radians(0.2):
+    if pipeline.camera is None and np.ptp(group.turns) > math.radians(0.2):
         warnings.append("the headings vary; with the camera's calibration that would be corrected")
     far = held_out.errors > max(group.spacing, 10 * float(np.median(held_out.errors)))
     if far.any():

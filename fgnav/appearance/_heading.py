@@ -18,7 +18,7 @@ from fgnav.factors.internal import camera_place
 
 _WIDEST_GAP = math.radians(6)  # between the views that two sweeps give for one direction
 _INCONSISTENT = 0.5  # of the distance travelled
-_MOST_STRANGENESS = 0.8
+_MOST_DISSIMILARITY = 0.8  # that of unrelated images is about 1
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,10 @@ def find_heading(
     """Find the robot from turns on the spot at two or more places inside the atlas.
 
     Args:
-        images: At most 10 degrees apart if the atlas was trained with a camera, else 5.
-        odometry: (n, 3), the body's x, y and heading at each image, in any one frame.
+        images: Grey or BGR arrays, at most 10 degrees apart if the atlas was trained with a camera,
+            and else 5.
+        odometry: (n, 3), the body's x, y and heading at each image, in any one frame, in the
+            atlas's unit and radians.
         camera: Gives the mounting; by default the one that the atlas was trained with.
 
     Raises:
@@ -65,10 +67,10 @@ def find_heading(
     if len(answers) != len(bodies):
         raise InputError(f"there are {len(bodies)} poses by odometry but {len(answers)} images")
     found = [answer.fix for answer in answers]
-    camera = camera or atlas._view.camera
+    camera = camera or atlas._pipeline.camera
     cameras = np.array([camera_place(gtsam.Pose2(*body), camera)[0] for body in bodies])
     seen = np.array([(*fix.position, fix.heading) for fix in found])
-    strangeness = np.array([answer.strangeness for answer in answers])
+    dissimilarity = np.array([answer.dissimilarity for answer in answers])
 
     # Row by row: the image of each sweep that looks the way that one of the first sweep does.
     directions = cameras[sweeps[0], 2]
@@ -83,16 +85,16 @@ def find_heading(
     gamma = np.where(complete, [inconsistency(*pair) for pair in turned], np.nan)
     shares = gamma / np.linalg.norm(steps, axis=2).sum(axis=1)
     # Views just beside the trained one are consistent too, but less familiar.
-    strange = strangeness[views].mean(axis=1)
-    best = int(np.nanargmin(shares + 2 * strange))
-    if shares[best] > _INCONSISTENT or strange[best] > _MOST_STRANGENESS:
+    mean_dissimilarity = dissimilarity[views].mean(axis=1)
+    best = int(np.nanargmin(shares + 2 * mean_dissimilarity))
+    if shares[best] > _INCONSISTENT or mean_dissimilarity[best] > _MOST_DISSIMILARITY:
         raise NoAnswerError(
             "in no direction do the sweeps agree with the map and the odometry; they must be "
             "inside the trained area, and pass the trained heading in steps of about 5 degrees"
         )
 
     fixes = {int(i): found[i] for i in views[best] if found[i].accepted}
-    measured = bool(fixes) and atlas._view.camera is not None
+    measured = bool(fixes) and atlas._pipeline.camera is not None
     used = list(fixes) if measured else views[best]
     misses = wrap_all(seen[used, 2] - cameras[used, 2] - rotations[best])
     rotation = float(rotations[best] + misses.mean())

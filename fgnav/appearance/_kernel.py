@@ -28,7 +28,7 @@ class KernelRidge:
         return np.asarray(np.square(self.support).sum(axis=1, dtype=float))
 
     def __call__(self, descriptor: Singles) -> tuple[Floats, bool]:
-        """The position, and True: this interpolator has no doubts of its own."""
+        """The position, and True: this interpolator has no test of its own output."""
         query = descriptor - self.mean
         squared = self._lengths + float(query @ query) - 2 * (self.support @ query)
         return self.origin + np.exp(-squared / self.width) @ self.weights, True

@@ -13,15 +13,17 @@ from scipy.spatial import Delaunay, KDTree
 from fgnav.core.arrays import Floats, Ints, finite_array
 from fgnav.errors import InputError
 
-FEWEST_PLACES = 16
+FEWEST_PLACES = 16  # four by four, so that some are left to interpolate when a fifth is held out
 _HEADING_TOLERANCE = math.radians(5)
 _NEIGHBOURHOOD = 24  # places; enough to reach past a second pass beside the first
-_FEW = 30
+_FEW = 30  # places; fewer do not show whether they cover an area
+_LARGEST_RADIANS = 7  # a heading beyond this, a little over a full turn, is in degrees
+PASS_GAP = 8  # usual steps; a longer one is a jump from one pass to another
 _ROW_SEARCH = 128  # places; enough to reach the next row
 
 
 @dataclass(frozen=True)
-class Track:
+class Traversal:
     """One region's `images`, by index, with their `positions` (n, 2) and `headings` (n,)."""
 
     name: str
@@ -32,7 +34,7 @@ class Track:
 
 
 @dataclass(frozen=True)
-class Group:
+class GridLayout:
     """A grid's `images`, by index, each with its place (`at`) and its turn from `heading`.
 
     Places that all but coincide share a number in `spots`, and are held out together.
@@ -50,48 +52,48 @@ class Group:
 
 def split_regions(
     positions: Floats, headings: ArrayLike, regions: str | Sequence[str]
-) -> list[Track]:
-    """A track for each name, with its images in the order given."""
+) -> list[Traversal]:
+    """A traversal for each name, with its images in the order given."""
     count = len(positions)
     _require_places(count, count, "")
     each = headings if np.ndim(headings) else np.full(count, headings)
     angles = finite_array(each, "headings", (count,))
-    unwrapped = abs(angles[0]) <= 7 and np.abs(np.diff(angles)).max() < 1
-    if np.abs(angles).max() > 7 and not unwrapped:
+    unwrapped = abs(angles[0]) <= _LARGEST_RADIANS and np.abs(np.diff(angles)).max() < 1
+    if np.abs(angles).max() > _LARGEST_RADIANS and not unwrapped:
         raise InputError(f"headings are in radians, but one is {angles[np.abs(angles).argmax()]:g}")
     # The default says that the camera looks along y, which on a route nobody means.
     known = bool(np.ndim(headings) or angles[0] != math.pi / 2)
     names = np.array([regions] * count if isinstance(regions, str) else regions, dtype=str)
     if names.shape != (count,):
         raise InputError(f"there are {count} positions but {names.size} names of regions")
-    tracks = []
+    traversals = []
     for name in dict.fromkeys(names.tolist()):
         images = np.flatnonzero(names == name)
         different = len(np.unique(positions[images], axis=0))
         _require_places(len(images), different, f"region {name!r}: ")
-        tracks.append(Track(name, images, positions[images], angles[images], known))
-    return tracks
+        traversals.append(Traversal(name, images, positions[images], angles[images], known))
+    return traversals
 
 
-def as_grids(track: Track) -> list[Group]:
+def as_grids(traversal: Traversal) -> list[GridLayout]:
     """A group for each direction in which the camera looks.
 
     Raises:
         InputError: The headings or the positions are not those of a grid.
     """
-    directions, groups = _directions(track.headings), []
+    directions, groups = _directions(traversal.headings), []
     for direction in directions:
-        rays = np.exp(1j * track.headings[direction])
+        rays = np.exp(1j * traversal.headings[direction])
         heading = float(np.angle(rays.sum()))
         turns = np.angle(rays * np.exp(-1j * heading))
-        label = track.name + (f"@{round(math.degrees(heading))}" if len(directions) > 1 else "")
+        label = traversal.name + (f"@{round(math.degrees(heading))}" if len(directions) > 1 else "")
         if np.abs(turns).max() > _HEADING_TOLERANCE:
             raise InputError(
                 f"region {label!r}: the headings spread over {np.degrees(np.ptp(turns)):.0f} "
                 "degrees; a grid needs the camera to look one way, to within 5"
             )
-        layout = _grid_layout(track.positions[direction], f"region {label!r}: ")
-        groups.append(Group(label, heading, track.images[direction], turns, *layout))
+        layout = _grid_layout(traversal.positions[direction], f"region {label!r}: ")
+        groups.append(GridLayout(label, heading, traversal.images[direction], turns, *layout))
     return groups
 
 
@@ -109,12 +111,15 @@ def covers_an_area(positions: Floats) -> bool:
     distances, near = tree.query(path, min(_ROW_SEARCH, len(path)))
     # A path through an area runs beside itself. One round a bend does not.
     beside = np.abs(arc[near] - arc[:, None]) > 2.5 * distances + step / 2
-    if (beside & (distances < max(3 * step, width / 2))).any(axis=1).mean() < 0.6:
+    has_other_row = (beside & (distances < max(3 * step, width / 2))).any(axis=1)
+    if has_other_row.mean() < 0.6:
         return False
+    # In an area, a place's neighbours spread about equally in both directions.
     around = path[near[:, :_NEIGHBOURHOOD]]
     lengths = np.linalg.svd(around - around.mean(axis=1, keepdims=True), compute_uv=False)
     if np.median(lengths[:, 1] / lengths[:, 0]) > 0.55:
         return True
+    # Rows that are far apart still fill their outline if most of it is near one of them.
     triangles = centred[Delaunay(centred).simplices]
     areas = np.abs(np.linalg.det(triangles[:, 1:] - triangles[:, :1]))
     gaps = tree.query(triangles.mean(axis=1))[0]
@@ -122,17 +127,19 @@ def covers_an_area(positions: Floats) -> bool:
     return bool(width > 1.5 * step and gap < max(width / 8, step))
 
 
-def as_route(track: Track) -> Track:
-    """The track in the order of travel. Unknown headings become the direction of travel."""
-    order, chain = np.arange(len(track.images)), _chained(track.positions)
-    given, chained = (np.median(_steps(track.positions[each])) for each in (order, chain))
-    extent = np.linalg.norm(np.ptp(track.positions, axis=0))
+def as_route(traversal: Traversal) -> Traversal:
+    """The traversal in the order of travel. Unknown headings become the direction of travel."""
+    order, chain = np.arange(len(traversal.images)), _chained(traversal.positions)
+    given, chained = (np.median(_steps(traversal.positions[each])) for each in (order, chain))
+    extent = np.linalg.norm(np.ptp(traversal.positions, axis=0))
     if given > 4 * chained and given > extent / 10:  # the table was shuffled
         order = chain
-    positions, headings = track.positions[order], track.headings[order]
-    if not track.headings_known:
+    positions, headings = traversal.positions[order], traversal.headings[order]
+    if not traversal.headings_known:
         headings = _travel_directions(positions)
-    return Track(track.name, track.images[order], positions, headings, track.headings_known)
+    return Traversal(
+        traversal.name, traversal.images[order], positions, headings, traversal.headings_known
+    )
 
 
 def usual_step(positions: Floats) -> float:
@@ -150,7 +157,7 @@ def _steps(positions: Floats) -> Floats:
 def _travel_directions(positions: Floats) -> Floats:
     """(n,): from a step behind to a step ahead, within the pass."""
     step, lengths = usual_step(positions), _steps(positions)
-    moves = np.diff(positions, axis=0) * (lengths <= 8 * step)[:, None]
+    moves = np.diff(positions, axis=0) * (lengths <= PASS_GAP * step)[:, None]
     path = np.vstack([[0, 0], moves.cumsum(axis=0)]) @ [1, 1j]
     arc = np.concatenate([[0], np.linalg.norm(moves, axis=1).cumsum()])
     return np.asarray(np.angle(np.interp(arc + step, arc, path) - np.interp(arc - step, arc, path)))

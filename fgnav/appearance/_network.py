@@ -8,15 +8,15 @@ from scipy.optimize import minimize
 from fgnav.appearance._energy import Singles
 from fgnav.core.arrays import Floats, Ints
 
-_HIDDEN = 16
-_UPDATES = 1000
-_DECAY = 1e-4
+_HIDDEN = 16  # units
+_UPDATES = 1000  # steps of conjugate gradients
+_DECAY = 1e-4  # of the weights, against overfitting
 # The values that a coordinate's output units stand for, where the trained range is 0 to 1. They
 # reach past both ends, or a Gaussian cut off there would pull the estimate inwards.
 _VALUES = np.linspace(-0.75, 1.75, 11)
-_WIDTH = 0.3
-_PEAK = 0.9
-_MISSHAPEN = 0.15
+_WIDTH = 0.3  # the sigma of the Gaussian that codes a value
+_PEAK = 0.9  # its height; a sigmoid reaches 1 only with infinite weights
+_GAUSSIAN_TOLERANCE = 0.15  # outputs that differ from their Gaussian by more are refused
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Network:
         share = outputs @ _VALUES / np.maximum(outputs.sum(axis=1), 1e-12)
         ideal = _code(share)
         misfit = np.linalg.norm(outputs - ideal, axis=1) / np.linalg.norm(ideal, axis=1)
-        return self.low + share * self.span, bool(misfit.max() < _MISSHAPEN)
+        return self.low + share * self.span, bool(misfit.max() < _GAUSSIAN_TOLERANCE)
 
 
 @dataclass(frozen=True)
@@ -77,9 +77,9 @@ def cost(weights: Floats, inputs: Floats, targets: Floats) -> tuple[float, Float
     """
     first, second = _layers(weights.astype(inputs.dtype), inputs.shape[1])
     hidden = _with_bias(_sigmoid(inputs @ first))
-    drive = hidden @ second
-    entropy = np.maximum(drive, 0) + np.log1p(np.exp(-np.abs(drive))) - targets * drive
-    miss = (_sigmoid(drive) - targets) / len(inputs)
+    logits = hidden @ second
+    entropy = np.maximum(logits, 0) + np.log1p(np.exp(-np.abs(logits))) - targets * logits
+    miss = (_sigmoid(logits) - targets) / len(inputs)
     back = (miss @ second.T * hidden * (1 - hidden))[:, :-1]
     gradient = np.concatenate([(inputs.T @ back).ravel(), (hidden.T @ miss).ravel()])
     decay = _DECAY * weights
@@ -100,5 +100,5 @@ def _with_bias(rows: Floats) -> Floats:
     return np.hstack([rows, np.ones((len(rows), 1), rows.dtype)])
 
 
-def _sigmoid(drive: Floats) -> Floats:
-    return 0.5 + 0.5 * np.tanh(0.5 * drive)
+def _sigmoid(logits: Floats) -> Floats:
+    return 0.5 + 0.5 * np.tanh(0.5 * logits)

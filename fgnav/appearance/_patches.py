@@ -9,12 +9,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fgnav.appearance._energy import Singles, half_precision, log_brightness, windows
-from fgnav.appearance._view import Grey
+from fgnav.appearance._pipeline import Grey
 from fgnav.core.arrays import Floats, Ints
 
 _CELL = 5.8  # pixels; a shrunk image then has about 570 cells
 _PATCH, _STRIDE = 5, 3  # cells
-_COMPONENTS = 96
+_COMPONENTS = 96  # principal ones that are kept, of a patch's 200 numbers
 _SAMPLES = 512  # patches that show which kinds are common
 _SIDEWAYS, _UPWARDS = 0.45, 2  # the largest shift of a whole image: of its width, and in cells
 _DOUBLED_ANGLES = np.arange(8) * np.pi / 4
@@ -140,8 +140,9 @@ def scores_by_shift(products: Singles) -> Singles:
 
 
 def _commonness(vectors: Singles, samples: Singles) -> Singles:
-    """The mean of clip(v . sample, 0, 0.7)^8; the clip keeps one close twin from deciding."""
-    return np.asarray(np.square(np.square(np.square((vectors @ samples).clip(0.01, 0.7)))).mean(1))
+    """The mean of clip(v . sample, 0, 0.7)^8; the clip keeps one near copy from deciding."""
+    products = (vectors @ samples).clip(0.01, 0.7)
+    return np.asarray(np.square(np.square(np.square(products))).mean(axis=1))
 
 
 def _unit(vectors: Singles) -> Singles:

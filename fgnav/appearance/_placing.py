@@ -12,7 +12,7 @@ from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import AppearanceFix, Camera
 from fgnav.factors.internal import camera_place, mounting_on_level_body
 
-_MOST = 300  # fixes whose pairs are all compared
+_MOST_FIXES = 300  # fixes whose pairs are all compared
 
 
 def place_trajectory(
@@ -21,7 +21,7 @@ def place_trajectory(
     """The similarity that takes a camera's path into the map; use its `transformFrom`.
 
     A robust prior cannot pull from far away, so a graph should start from this. Medians make it
-    proof against a minority of wrong fixes. The camera ends up at its mounting's height.
+    robust to a minority of wrong fixes. The camera ends up at its mounting's height.
 
     Args:
         poses: (n, 4, 4), camera to world, in any frame and at any scale.
@@ -36,23 +36,26 @@ def place_trajectory(
     if any(not 0 <= index < len(matrices) for index in fixes):
         raise InputError(f"a fix has an index that is not among the {len(matrices)} poses")
     used = [index for index, fix in fixes.items() if fix.accepted]
-    used = used[:: len(used) // _MOST + 1]
+    used = used[:: len(used) // _MOST_FIXES + 1]
     if len(used) < 2:
         raise NoAnswerError(f"a scale needs two accepted fixes or more, and there are {len(used)}")
     mounting, ahead = mounting_on_level_body(camera), camera_place(gtsam.Pose2(), camera)[0][2]
     facing = [gtsam.Rot3.Yaw(fixes[i].heading - ahead).compose(mounting.rotation()) for i in used]
-    votes = Rotation.from_matrix([r.matrix() for r in facing] @ matrices[used, :3, :3].mT)
-    apart = np.arccos(np.abs(votes.as_quat() @ votes.as_quat().T).clip(max=1))
+    rotations = Rotation.from_matrix([r.matrix() for r in facing] @ matrices[used, :3, :3].mT)
+    # Each fix gives a rotation. Those near the one that is closest to all others are averaged.
+    apart = np.arccos(np.abs(rotations.as_quat() @ rotations.as_quat().T).clip(max=1))
     from_middle = apart[apart.sum(axis=1).argmin()]
-    rotation = votes[from_middle <= 3 * np.median(from_middle) + 1e-6].mean().as_matrix()
+    rotation = rotations[from_middle <= 3 * np.median(from_middle) + 1e-6].mean().as_matrix()
 
     own = matrices[used, :3, 3] @ rotation.T
     mapped = np.array([(*fixes[i].position, mounting.z()) for i in used])
     first, second = np.triu_indices(len(used), 1)
-    short, true = (np.linalg.norm((p[first] - p[second])[:, :2], axis=1) for p in (own, mapped))
-    wide = short >= np.median(short)
+    own_gaps, map_gaps = (
+        np.linalg.norm((p[first] - p[second])[:, :2], axis=1) for p in (own, mapped)
+    )
+    wide = own_gaps >= np.median(own_gaps)
     sigma = np.sqrt(np.median([np.trace(np.asarray(fixes[i].covariance)[:2, :2]) for i in used]))
-    if not short[wide].all() or np.median(true[wide]) < 10 * sigma:
+    if not own_gaps[wide].all() or np.median(map_gaps[wide]) < 10 * sigma:
         raise NoAnswerError("the fixes lie too close together to give a scale")
-    scale = float(np.median(true[wide] / short[wide]))
+    scale = float(np.median(map_gaps[wide] / own_gaps[wide]))
     return gtsam.Similarity3(gtsam.Rot3(rotation), np.median(mapped / scale - own, axis=0), scale)

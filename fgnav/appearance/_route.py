@@ -5,28 +5,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fgnav.appearance._answers import UNFAMILIAR, Answer, HeldOut
+from fgnav.appearance._answers import UNFAMILIAR, HeldOut, LocalFix
 from fgnav.appearance._patches import orientation_cells
-from fgnav.appearance._route_map import Matches, Query, RouteMap, perfect_score
-from fgnav.appearance._view import Grey, View
+from fgnav.appearance._pipeline import Grey, ImagePipeline
+from fgnav.appearance._route_map import Matches, QueryPatches, RouteMap, perfect_score
 from fgnav.core.arrays import Floats
 from fgnav.core.planar import wrap
 from fgnav.factors import AppearanceFix
 
-SURE = 0.95  # the probability that one place must have, among all
+LEAST_PROBABILITY = 0.95  # the probability that one place must have, among all
 TURNED = "the camera is turned too far from the route's views"
-_RIVALS = 3
+_RIVALS = 3  # other places, whose mean score is what chance gives for this image
 _SHARPNESS = 6  # a view's weight in the position is its score to this power
-_ON_THE_TRACK = 0.7  # a correlation from which the paper's interpolation takes over
+_INTERPOLATION_CORRELATION = 0.7  # a correlation from which the paper's interpolation takes over
 # What an unlikeness of 1 gives: sigmas of position in ranges, and of heading in cells.
 _ALONG, _ACROSS, _TURN = 0.25, 0.7, 2.8
 _LEAST_SIGMAS = (0.1, 0.3)  # in steps; two passes are seldom surveyed alike to less
 _USUAL_TURN = 0.1  # the sigma of a second pass's shift, of the image's width
-_NOMINAL_FIELD = math.radians(70)
+_NOMINAL_FIELD = math.radians(70)  # of view, for a camera without a calibration
 
 
 @dataclass(frozen=True)
-class RouteCalibration:
+class RouteErrorModel:
     """What the route's own images showed while they, or their whole places, were hidden.
 
     An image's evidence for a view is the logarithm of its score over the rivals' mean score.
@@ -52,16 +52,16 @@ class RouteCalibration:
 class Route:
     name: str
     map: RouteMap
-    calibration: RouteCalibration
+    calibration: RouteErrorModel
     held_out: HeldOut
 
-    def describe(self, small: Grey) -> Query:
-        return Query.of(self.map.basis, orientation_cells(small))
+    def describe(self, small: Grey) -> QueryPatches:
+        return QueryPatches.of(self.map.basis, orientation_cells(small))
 
-    def answer(self, view: View, small: Grey) -> Answer:
+    def answer(self, pipeline: ImagePipeline, small: Grey) -> LocalFix:
         query = self.describe(small)
         found = self.map.search(query)
-        answer = self.locate(view, query, found, np.ones(len(found.views)), found.scores)
+        answer = self.locate(pipeline, query, found, np.ones(len(found.views)), found.scores)
         return answer.refused(self.refusal(found))
 
     def refusal(self, found: Matches) -> str:
@@ -73,7 +73,7 @@ class Route:
         if evidence < calibration.threshold + self.cost_of_turns(found)[best]:
             return TURNED
         # The odds of two places are the ratio of their scores, to the power 1 / tail.
-        if rival > found.scores[best] * (1 / SURE - 1) ** calibration.tail:
+        if rival > found.scores[best] * (1 / LEAST_PROBABILITY - 1) ** calibration.tail:
             return "it fits two places of the route"
         return ""
 
@@ -89,8 +89,13 @@ class Route:
         return np.asarray(self.calibration.tail * (found.shifts / sigma) ** 2 / 2)
 
     def locate(
-        self, view: View, query: Query, found: Matches, prior: Floats, belief: Floats
-    ) -> Answer:
+        self,
+        pipeline: ImagePipeline,
+        query: QueryPatches,
+        found: Matches,
+        prior: Floats,
+        belief: Floats,
+    ) -> LocalFix:
         """The fix at the place of the view with the most `belief`. Among that place's views,
         `prior` weighs in beside the scores. Both are (m,), as `found`."""
         route = self.map
@@ -104,20 +109,20 @@ class Route:
         offsets = route.places[views] - position
         spread = weights * offsets.T @ offsets
         exact, correlation = route.between(query, views)
-        if correlation > _ON_THE_TRACK:
+        if correlation > _INTERPOLATION_CORRELATION:
             position, spread = exact, 0 * spread
 
         # 0 for a trained view, and 1 for an image as unlike it as the views one range away.
         share = scores[best] / perfect_score(route.patches[chosen])
         unlikeness = max(2 * math.log(share) / math.log(route.chance), 0.0)
         covariance = spread + self._covariance(chosen, unlikeness)
-        turn, turn_sigma = self._turn(view, query, chosen, shift, unlikeness)
+        turn, turn_sigma = self._turn(pipeline, query, chosen, shift, unlikeness)
         if self.calibration.turn_sigma:
             covariance = np.pad(covariance, (0, 1))
             covariance[2, 2] = turn_sigma**2 + self.calibration.turn_sigma**2
         heading = wrap(route.headings[chosen] + turn)
         fix = AppearanceFix(position, covariance, heading, region=self.name, any_heading=True)
-        return Answer(fix, unlikeness / 2, unlikeness / 2, float(route.radii[chosen]))
+        return LocalFix(fix, unlikeness / 2, unlikeness / 2, float(route.radii[chosen]))
 
     def _covariance(self, view: int, unlikeness: float) -> Floats:
         """The sigmas are 0.25 u^1.5 ranges along and 0.7 u across, and the held-out scatter.
@@ -132,7 +137,12 @@ class Route:
         return self.map.oriented(view, *(sigmas**2 + least**2 + self.calibration.sigmas**2))
 
     def _turn(
-        self, view: View, query: Query, chosen: int, shift: float, unlikeness: float
+        self,
+        pipeline: ImagePipeline,
+        query: QueryPatches,
+        chosen: int,
+        shift: float,
+        unlikeness: float,
     ) -> tuple[float, float]:
         """The camera's turn to the left of the view, and its sigma.
 
@@ -141,8 +151,10 @@ class Route:
         flow, weights = self.map.flow(query, chosen, shift)
         width = self.map.basis.mean.shape[1]
         focal, centre = width / 2 / math.tan(_NOMINAL_FIELD / 2), width / 2
-        if view.camera is not None:
-            focal, centre = np.multiply([view.camera.fx, view.camera.cx], width / view.size[0])
+        if pipeline.camera is not None:
+            focal, centre = np.multiply(
+                [pipeline.camera.fx, pipeline.camera.cx], width / pipeline.size[0]
+            )
         columns = self.map.basis.columns - centre
         turns = np.arctan((columns + flow) / focal) - np.arctan(columns / focal)
         sigma = _TURN * unlikeness / focal  # a step aside shifts the scene, too

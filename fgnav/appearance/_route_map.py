@@ -6,19 +6,20 @@ from functools import cached_property
 import numpy as np
 
 from fgnav.appearance._energy import Singles
+from fgnav.appearance._layout import PASS_GAP
 from fgnav.appearance._patches import PatchBasis, correlation, correlations, scores_by_shift
 from fgnav.appearance._retrieval import PlaceIndex
 from fgnav.core.arrays import Bools, Floats, Ints
 
 _BEST_VIEWS, _BEST_PEAKS = 16, 20  # how many the coarse search hands on
+# The views round the best one are scored too, and again round a new best one, so many times.
 _NEIGHBOURS = np.arange(-3, 4)
-_MOST_CLIMBS = 4
+_MOST_REFINEMENTS = 4
 _PLACE_RADIUS, _LEAST_STEPS = 3.0, 4.0  # a place's radius: in ranges, and at least in steps
-_GAP = 8.0  # steps; views that are farther apart belong to different passes
 
 
 @dataclass(frozen=True)
-class Query:
+class QueryPatches:
     """An image's patches, in the forms of `PatchBasis`."""
 
     dense: Singles
@@ -26,9 +27,9 @@ class Query:
     shifted: Singles
 
     @staticmethod
-    def of(basis: PatchBasis, cells: Singles) -> "Query":
+    def of(basis: PatchBasis, cells: Singles) -> "QueryPatches":
         dense = basis.dense(cells)
-        return Query(dense, basis.sparse(dense), basis.shifted(dense))
+        return QueryPatches(dense, basis.sparse(dense), basis.shifted(dense))
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Matches:
         return Matches(*(np.concatenate(pair)[order] for pair in pairs))
 
 
-def match(query: Query, patches: Singles, views: Ints) -> Matches:
+def match(query: QueryPatches, patches: Singles, views: Ints) -> Matches:
     """Score the chosen views of `patches` (n, p, 96), each at its best shift."""
     if not len(views):
         return Matches(views, np.zeros(0), np.zeros(0))
@@ -105,7 +106,7 @@ class RouteMap:
         return np.less_equal(self.distances(views, view), float(self.radii[view]))
 
     def search(
-        self, query: Query, *, expected: Ints | None = None, hidden: Bools | None = None
+        self, query: QueryPatches, *, expected: Ints | None = None, hidden: Bools | None = None
     ) -> Matches:
         """Score the coarse search's best views, the `expected` ones, and those round the winner.
 
@@ -125,7 +126,7 @@ class RouteMap:
             ]
         )
         found = match(query, self.patches, np.unique(wanted[allowed[wanted]]))
-        for _ in range(_MOST_CLIMBS):
+        for _ in range(_MOST_REFINEMENTS):
             around = (found.views[found.scores.argmax()] + _NEIGHBOURS).clip(0, len(allowed) - 1)
             if not len(new := np.setdiff1d(around[allowed[around]], found.views)):
                 break
@@ -140,7 +141,7 @@ class RouteMap:
             scores[self.same_place(found.views, found.views[scores.argmax()])] = 0
         return best[1:]
 
-    def between(self, query: Query, views: Ints) -> tuple[Floats, float]:
+    def between(self, query: QueryPatches, views: Ints) -> tuple[Floats, float]:
         """The position between two of these views, and the correlation of their blend with the
         image, unshifted. This is the paper's equation 5, with a projection for its distances:
 
@@ -150,7 +151,7 @@ class RouteMap:
         looks = self.patches[views].reshape(len(views), -1)
         first = int((looks @ image).argmax())
         near = np.abs(views - views[first]) <= 2
-        near &= self.distances(views, views[first]) <= _GAP * self.step
+        near &= self.distances(views, views[first]) <= PASS_GAP * self.step
         moves = looks[near] - looks[first]
         shares = moves @ (image - looks[first]) / (np.square(moves).sum(axis=1) + 1e-9)
         blends = looks[first] + shares.clip(0, 1)[:, None] * moves
@@ -159,7 +160,7 @@ class RouteMap:
         position = start + float(shares[second].clip(0, 1)) * (end - start)
         return position, correlation(blends[second], image)
 
-    def flow(self, query: Query, view: int, shift: float) -> tuple[Floats, Floats]:
+    def flow(self, query: QueryPatches, view: int, shift: float) -> tuple[Floats, Floats]:
         """How far right each patch of the view lies in the image, in cells, and its weight."""
         products = correlations(query.shifted, self.patches[view : view + 1])[..., 0].max(axis=1)
         middle, rows = products.shape[1] // 2, np.arange(len(products))
@@ -188,7 +189,7 @@ class RouteMap:
 
 
 def successive_of_one_pass(places: Floats, step: float) -> Bools:
-    return np.asarray(np.linalg.norm(np.diff(places, axis=0), axis=1) <= _GAP * step)
+    return np.asarray(np.linalg.norm(np.diff(places, axis=0), axis=1) <= PASS_GAP * step)
 
 
 def _largest(values: Singles, count: int) -> Ints:

@@ -8,18 +8,18 @@ import numpy as np
 
 from fgnav.appearance._answers import HeldOut
 from fgnav.appearance._energy import Singles
-from fgnav.appearance._layout import FEWEST_PLACES, Track, usual_step
+from fgnav.appearance._layout import FEWEST_PLACES, Traversal, usual_step
 from fgnav.appearance._patches import PatchBasis, correlation, mirrored, orientation_cells
+from fgnav.appearance._pipeline import Grey, ImagePipeline, is_blank
 from fgnav.appearance._retrieval import PlaceIndex
-from fgnav.appearance._route import Route, RouteCalibration
+from fgnav.appearance._route import Route, RouteErrorModel
 from fgnav.appearance._route_map import (
-    Query,
+    QueryPatches,
     RouteMap,
     match,
     perfect_score,
     successive_of_one_pass,
 )
-from fgnav.appearance._view import Grey, View, is_blank
 from fgnav.core.arrays import Floats, Ints
 from fgnav.core.planar import wrap_all
 from fgnav.errors import InputError, NoAnswerError
@@ -27,35 +27,38 @@ from fgnav.errors import InputError, NoAnswerError
 _SAME_VIEW = 0.95  # a correlation with the last view from which an image adds nothing
 _SAME_AT_REST = 0.5  # the same while the camera stands; people may pass
 _AT_REST = 0.05  # steps
-_LAGS = 2 ** np.arange(7)
+_LAGS = 2 ** np.arange(7)  # in views: the neighbours whose scores give a view's range
 _MOST_MEASURED = 1000  # views whose range is measured
-_MOST_HIDDEN = 300
-_TAIL, _LEAST_TAIL = 0.75, 0.07  # the first of the evidence's 30% quantile, as for an exponential
+_MOST_HIDDEN = 300  # views that are held out in turn
+# The tail's scale, as a share of the 30% quantile of the evidence from elsewhere, and its least.
+_TAIL, _LEAST_TAIL = 0.75, 0.07
 _THRESHOLDS = (2.4, 5.0)  # in tails; some 2% of the evidence from elsewhere exceeds the larger
 _LEAST_THRESHOLD = 0.4  # half as much again as the rivals; chance gives that on any route
 _STEEPEST = math.radians(30)  # a camera that is tilted more does not see a turn as a shift
 
 
 def train_route(
-    view: View, track: Track, smalls: Sequence[Grey], seed: int
+    pipeline: ImagePipeline, traversal: Traversal, thumbnails: Sequence[Grey], seed: int
 ) -> tuple[Route, list[str]]:
-    """The route, and what is amiss with it. `smalls` has the track's images."""
+    """The route, and warnings about it. `thumbnails` has the traversal's images."""
     rng, warnings = np.random.default_rng(seed), list[str]()
-    usable = np.flatnonzero([not is_blank(small) for small in smalls])
-    if blank := len(smalls) - len(usable):
+    usable = np.flatnonzero([not is_blank(small) for small in thumbnails])
+    if blank := len(thumbnails) - len(usable):
         warnings.append(f"{blank} blank images are left out")
-    _require_views(len(usable), len(smalls))
-    cells = np.array([orientation_cells(smalls[index]) for index in usable.tolist()])
+    _require_views(len(usable), len(thumbnails))
+    cells = np.array([orientation_cells(thumbnails[index]) for index in usable.tolist()])
     # Fitted twice, or a long stop would pass for what is usual on the route.
     basis = PatchBasis.fit(cells, rng)
-    kept, frozen = _distinct_views(basis, cells, track.positions[usable])
-    _require_views(len(kept), len(smalls))
+    kept, frozen = _distinct_views(basis, cells, traversal.positions[usable])
+    _require_views(len(kept), len(thumbnails))
     if frozen:
         warnings.append(f"{frozen} images repeat the one before while the position moves on")
     cells, chosen = cells[kept], usable[kept]
-    route_map = _map(cells, track.positions[chosen], track.headings[chosen], rng)
-    measures_turns = track.headings_known and view.is_level(_STEEPEST)
-    route = _calibrated(view, track.name, route_map, cells, measures_turns=measures_turns)
+    route_map = _map(cells, traversal.positions[chosen], traversal.headings[chosen], rng)
+    measures_turns = traversal.headings_known and pipeline.is_level(_STEEPEST)
+    route = _with_error_model(
+        pipeline, traversal.name, route_map, cells, measures_turns=measures_turns
+    )
     if (share := route.held_out.accepted.mean()) < 0.8:
         warnings.append(
             f"only {share:.0%} of the held-out images are accepted; take them closer together, "
@@ -99,7 +102,7 @@ def _map(cells: Singles, places: Floats, headings: Floats, rng: np.random.Genera
     index = PlaceIndex.fit(patches, map(basis.dense, cells), rng)
     # On a short route all views overlap, but none is like a mirror image.
     others = [
-        match(Query.of(basis, mirrored(each)), patches, rng.choice(len(cells), 8)).scores
+        match(QueryPatches.of(basis, mirrored(each)), patches, rng.choice(len(cells), 8)).scores
         for each in cells[_evenly(len(cells), 30)]
     ]
     chance = min(float(np.median(others) / np.median([perfect_score(p) for p in patches])), 0.5)
@@ -116,7 +119,7 @@ def _ranges(
     passes = np.concatenate([[0], np.cumsum(~successive_of_one_pass(places, step))])
     measured, ranges = _evenly(len(cells), _MOST_MEASURED), []
     for index in measured:
-        query, both_ways = Query.of(basis, cells[index]), []
+        query, both_ways = QueryPatches.of(basis, cells[index]), []
         for others in (index - _LAGS, index + _LAGS):
             inside = others[(others >= 0) & (others < len(cells))]
             views = inside[passes[inside] == passes[index]]
@@ -130,21 +133,25 @@ def _ranges(
     return np.asarray(np.interp(np.arange(len(cells)), measured, smooth))
 
 
-def _calibrated(
-    view: View, name: str, route_map: RouteMap, cells: Singles, *, measures_turns: bool
+def _with_error_model(
+    pipeline: ImagePipeline, name: str, route_map: RouteMap, cells: Singles, *, measures_turns: bool
 ) -> Route:
     sample = _evenly(len(cells), _MOST_HIDDEN)
-    mirrors = (Query.of(route_map.basis, mirrored(cells[i])) for i in _evenly(len(cells), 20))
+    mirrors = (
+        QueryPatches.of(route_map.basis, mirrored(cells[i])) for i in _evenly(len(cells), 20)
+    )
     rival = float(np.median([route_map.search(query).scores.max() for query in mirrors]))
     nothing = np.zeros((0, 2))
     unset = HeldOut(nothing, nothing, np.zeros((0, 2, 2)), np.zeros(0, bool), nothing)
-    route = Route(name, route_map, RouteCalibration(0, 0, 0, rival, np.zeros(2), 0), unset)
+    route = Route(name, route_map, RouteErrorModel(0, 0, 0, rival, np.zeros(2), 0), unset)
 
     fixes, matches, fitted = [], [], []
     for index in sample:
-        query = Query.of(route_map.basis, cells[index])
+        query = QueryPatches.of(route_map.basis, cells[index])
         matches.append(found := route_map.search(query, hidden=np.arange(len(cells)) == index))
-        fixes.append(route.locate(view, query, found, np.ones(len(found.views)), found.scores).fix)
+        fixes.append(
+            route.locate(pipeline, query, found, np.ones(len(found.views)), found.scores).fix
+        )
         fitted.append(route_map.between(query, np.union1d(found.views, [index]))[0])
     elsewhere = np.array([_from_elsewhere(route, cells, index) for index in sample[::2]])
     threshold, tail = _threshold(elsewhere, [route.evidence(each).max() for each in matches])
@@ -161,7 +168,7 @@ def _calibrated(
     *sigmas, turn_sigma = (np.quantile(each[right], 0.9) / 1.645 for each in (along, across, turns))
     turn_sigma = float(turn_sigma + 1e-9) if measures_turns else 0.0
     false_alarms = float(np.mean(elsewhere >= threshold))
-    calibration = RouteCalibration(
+    calibration = RouteErrorModel(
         threshold, tail, false_alarms, rival, np.array(sigmas), turn_sigma
     )
     route = replace(route, calibration=calibration)
@@ -177,9 +184,9 @@ def _from_elsewhere(route: Route, cells: Singles, index: int) -> float:
     route_map = route.map
     hidden = route_map.distances(slice(None), index) <= 2 * route_map.radii[index]
     if hidden.mean() < 0.5:
-        found = route_map.search(Query.of(route_map.basis, cells[index]), hidden=hidden)
+        found = route_map.search(QueryPatches.of(route_map.basis, cells[index]), hidden=hidden)
     else:  # the route is too short to have another place
-        found = route_map.search(Query.of(route_map.basis, mirrored(cells[index])))
+        found = route_map.search(QueryPatches.of(route_map.basis, mirrored(cells[index])))
     return float(route.evidence(found).max())
 
 
@@ -187,7 +194,7 @@ def _threshold(elsewhere: Floats, held_out: Sequence[float]) -> tuple[float, flo
     """The threshold and the tail, from the evidence that images found without their place, and
     without their view alone.
 
-    The tail goes by the lower half of the first, which places with twins do not move. Where many
+    The tail goes by the lower half of the first, which look-alike places do not move. Where many
     look alike the threshold is lowered, for the sake of a second pass with less evidence.
     """
     tail = max(_TAIL * float(np.quantile(elsewhere, [0.2, 0.3, 0.4]).mean()), _LEAST_TAIL)

@@ -22,7 +22,7 @@ _ROUGH, _ROUGH_HEADING = 5.0, math.radians(30)  # the first in a fix's sigmas
 
 
 @dataclass(frozen=True)
-class _Measurement:
+class _FixMeasurement:
     time: float
     source: str
     factor: Callable[[int, gtsam.Pose3], Any]
@@ -79,7 +79,7 @@ class AppearanceSensor(SensorModel):
             if not self.placed:
                 self._move_path(smoother, time, body, fix)
             parts = appearance_measurement(fix, self._camera)
-            smoother.measure(_Measurement(time, "appearance", *parts))
+            smoother.measure(_FixMeasurement(time, "appearance", *parts))
         return fix
 
     def oldest_needed(self) -> float:

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fgnav.appearance._answers import Answer
+from fgnav.appearance._answers import LocalFix
 from fgnav.appearance._atlas import Atlas
 from fgnav.appearance._energy import Singles
 from fgnav.appearance._patches import correlation
-from fgnav.appearance._route import SURE, Route
-from fgnav.appearance._view import Grey, View
+from fgnav.appearance._pipeline import Grey, ImagePipeline
+from fgnav.appearance._route import LEAST_PROBABILITY, Route
 from fgnav.core.arrays import Floats, Ints, finite_array
 from fgnav.factors import AppearanceFix
 
@@ -24,23 +24,23 @@ _SLIP = 0.1  # the chance of being one view ahead of the prediction, or one behi
 # With odometry, each speed stands for a direction and an error of its scale.
 _SCALES = np.concatenate([[-1.15, -1, -0.87], np.geomspace(0.8, 1.25, len(_SPEEDS) - 3)])
 _LEAVING = 0.01  # the chance of leaving the route, for each image
-_CARRIED = 1e-4  # the odds of a place that is too far from the last fix to have been reached
+_KIDNAPPED = 1e-4  # the odds of a place that is too far from the last fix to have been reached
 _SWITCHING = 0.05  # and of going on along another pass through the same place
 _UNRECOGNISED = 0.3  # the likelihood ratio of an image that shows nothing of its place
 _FOUND_ANEW = 10.0  # the odds for each view that is just at the threshold; a place has a few
-# Where places look alike, the tail measures their twins. The filter weighs those itself.
+# Where places look alike, the tail is too long, since the filter weighs those places itself.
 _MOST_TAIL = 0.1
 _TO_FIND = 0.7  # the evidence that is neutral while the camera is lost, in thresholds
 _TO_KEEP = -2.0  # and the least that it can be while the camera is followed, in tails
 _RECENT, _FEWEST_RECENT = 50, 10  # images whose evidence shows what is usual on this pass
 _OUTLYING, _LEAST_SIGMA = 4.0, 0.15  # sigmas below that; and the least sigma, as a share of it
 _MOST_LOG_LIKELIHOOD = 9.0  # so that one image cannot overrule a long past
-_MOST_VIEWS = 40
+_MOST_VIEWS = 40  # over which the belief is kept
 _PATIENCE = 20  # weak images after which keeping a place takes as much as finding it
-_HASTE = 1.3  # how much faster than supposed the camera may have gone
+_SPEED_MARGIN = 1.3  # how much faster than supposed the camera may have gone
 # In ranges: how far an error persists along the route, and across it or in the heading.
 _PERSISTENCE = np.array([1.0, 8.0])
-_LEAST_SHARE = 1e-3
+_LEAST_SHARE = 1e-3  # of a fix's information that counts as new, even at rest
 
 
 class SequenceLocator:
@@ -52,7 +52,7 @@ class SequenceLocator:
     Args:
         independent: Successive fixes on a route share their error, since a pass keeps to its
             side. This widens each covariance, so that a filter or a graph which takes them for
-            independent is not overconfident. Without it each is honest on its own.
+            independent is not overconfident. Without it each is right for its own fix.
     """
 
     def __init__(self, atlas: Atlas, *, independent: bool = False) -> None:
@@ -75,11 +75,11 @@ class SequenceLocator:
             distance = abs(float(finite_array(distance, "distance", ())))
         for each in self._filters:
             each.predict(distance)
-        view = self._atlas._view
+        pipeline = self._atlas._pipeline
         if fault:  # the image tells nothing, and the belief has only moved on
-            answers = [route.answer(view, small) for route in self._atlas._routes]
+            answers = [route.answer(pipeline, small) for route in self._atlas._routes]
         else:
-            answers = [each.update(view, small) for each in self._filters]
+            answers = [each.update(pipeline, small) for each in self._filters]
         return self._atlas._choose(small, fault, answers).fix
 
 
@@ -103,7 +103,7 @@ class _RouteFilter:
 
     def predict(self, distance: float | None) -> None:
         """Move each belief along its pass, and share it between the two views round its goal."""
-        self._reach += _HASTE * (self._pace if distance is None else distance)
+        self._reach += _SPEED_MARGIN * (self._pace if distance is None else distance)
         if not len(self._views):
             return
         count, views = len(self._arc), self._views[:, None]
@@ -131,7 +131,7 @@ class _RouteFilter:
         np.add.at(self._belief, (rows.reshape(targets.shape), np.arange(len(_SPEEDS))), masses)
         self._keep_likeliest()
 
-    def update(self, view: View, small: Grey) -> Answer:
+    def update(self, pipeline: ImagePipeline, small: Grey) -> LocalFix:
         """Weigh the belief by an image, and give the fix."""
         route, query = self._route, self._route.describe(small)
         found = route.map.search(query, expected=self._views)
@@ -149,7 +149,7 @@ class _RouteFilter:
         posterior = prior * np.minimum(followed, followed**weight)[:, None]
         if self._last_fix is not None:
             away = np.linalg.norm(route.map.places[found.views] - self._last_fix, axis=1)
-            anew[away > self._reach + route.map.radii[found.views]] *= _CARRIED
+            anew[away > self._reach + route.map.radii[found.views]] *= _KIDNAPPED
         posterior += lost * weight * anew[:, None] * _SPEED_PRIOR
         posterior /= posterior.sum() + lost + 1e-300
         self._views, self._belief = found.views, posterior
@@ -157,16 +157,16 @@ class _RouteFilter:
 
         belief = posterior.sum(axis=1)
         near = route.map.same_place(found.views, found.views[belief.argmax()])
-        settled = belief[near].sum() >= SURE
+        settled = belief[near].sum() >= LEAST_PROBABILITY
         self._tracking = settled or (self._tracking and belief.sum() > 0.5)
         self._count_weak(float(evidence[near].max()), weight)
         expected = prior.sum(axis=1) + lost / len(self._arc)
-        answer = route.locate(view, query, found, expected, belief)
+        answer = route.locate(pipeline, query, found, expected, belief)
         if not settled:
             return answer.refused("the images so far do not settle the place")
         # A pass whose images are each enough alone has no need to take one that is not.
         threshold = route.calibration.threshold
-        if (evidence - turns)[near].max() < threshold < self._too_little():
+        if (evidence - turns)[near].max() < threshold < self._least_evidence():
             return answer.refused("it fits much worse than the images before it")
         if self._independent:
             answer = replace(answer, fix=self._widened(answer.fix, found.views[belief.argmax()]))
@@ -195,7 +195,7 @@ class _RouteFilter:
         anew = (evidence - cost_of_turns - threshold) / tail
         if self._tracking:
             # On a pass with weak matches, whose shifts are arbitrary, a turn says little.
-            neutral = self._too_little()
+            neutral = self._least_evidence()
             neutral += max(_TO_FIND * threshold - neutral, 0) * min(self._weak / _PATIENCE, 1)
             followed = (evidence - cost_of_turns.clip(max=tail + max(neutral, 0)) - neutral) / tail
         else:  # some wrong place always fits best, and does so for as long as it is in view
@@ -210,7 +210,7 @@ class _RouteFilter:
         usual = float(np.median(self._recent or [0])) / (2 * threshold)
         self._weak = 0.0 if evidence > threshold else self._weak + weight * max(usual**3, 0.6)
 
-    def _too_little(self) -> float:
+    def _least_evidence(self) -> float:
         """The evidence below which an image speaks for having left the route. A pass by night
         has weak stretches; one that fitted well throughout and then does not has turned off."""
         if len(self._recent) < _FEWEST_RECENT:

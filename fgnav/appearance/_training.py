@@ -11,10 +11,17 @@ from numpy.typing import ArrayLike
 from fgnav.appearance._atlas import Atlas
 from fgnav.appearance._grid import Grid
 from fgnav.appearance._grid_training import train_grid
-from fgnav.appearance._layout import Group, Track, as_grids, as_route, covers_an_area, split_regions
+from fgnav.appearance._layout import (
+    GridLayout,
+    Traversal,
+    as_grids,
+    as_route,
+    covers_an_area,
+    split_regions,
+)
+from fgnav.appearance._pipeline import METHODS, Grey, ImagePipeline, is_blank
 from fgnav.appearance._route import Route
 from fgnav.appearance._route_training import train_route
-from fgnav.appearance._view import METHODS, Grey, View, is_blank
 from fgnav.core.arrays import Floats, finite_array
 from fgnav.core.images import grey
 from fgnav.errors import InputError, NoAnswerError
@@ -65,74 +72,76 @@ def train_atlas(
     if method == "network" and layout == "route":
         raise InputError("the method 'network' is for grids; leave it out for a route")
     points = finite_array(positions, "positions", (None, 2))
-    tracks = split_regions(points, headings, regions)
+    traversals = split_regions(points, headings, regions)
     layout = "grid" if method == "network" else layout
-    grids = [_grids(track, layout) for track in tracks]
-    view, smalls = _shrink_images(images, points, method, camera)
+    grids = [_grids(traversal, layout) for traversal in traversals]
+    pipeline, thumbnails = _shrink_images(images, points, method, camera)
     trained: list[_Trained] = []
-    for track, groups in zip(tracks, grids, strict=True):
+    for traversal, groups in zip(traversals, grids, strict=True):
         for group in groups:
-            _require_distinct(smalls, points, group)
+            _require_distinct(thumbnails, points, group)
         try:
-            trained += [_named(group, view, smalls, seed) for group in groups]
+            trained += [_named(group, pipeline, thumbnails, seed) for group in groups]
         except NoAnswerError:
             if layout == "grid":
                 raise
             groups.clear()  # streets or aisles can fill an area, too
         if not groups:
-            trained.append(_named(as_route(track), view, smalls, seed))
+            trained.append(_named(as_route(traversal), pipeline, thumbnails, seed))
     warnings = [f"region {region.name!r}: {text}" for region, own in trained for text in own]
-    return Atlas(view, [region for region, _ in trained], warnings)
+    return Atlas(pipeline, [region for region, _ in trained], warnings)
 
 
-def _grids(track: Track, layout: str) -> list[Group]:
-    """The track's grids; none if it is a route."""
+def _grids(traversal: Traversal, layout: str) -> list[GridLayout]:
+    """The traversal's grids; none if it is a route."""
     if layout != "auto":
-        return as_grids(track) if layout == "grid" else []
+        return as_grids(traversal) if layout == "grid" else []
     with suppress(InputError):
-        if all(covers_an_area(group.places[group.at]) for group in as_grids(track)):
-            return as_grids(track)
+        if all(covers_an_area(group.places[group.at]) for group in as_grids(traversal)):
+            return as_grids(traversal)
     return []
 
 
-def _named(part: Group | Track, view: View, smalls: Sequence[Grey], seed: int) -> _Trained:
+def _named(
+    part: GridLayout | Traversal, pipeline: ImagePipeline, thumbnails: Sequence[Grey], seed: int
+) -> _Trained:
     """Train one region, and put its name into any error."""
-    own = [smalls[index] for index in part.images]
+    own = [thumbnails[index] for index in part.images]
     try:
-        if isinstance(part, Group):
-            return train_grid(view, part, own, seed)
-        return train_route(view, part, own, seed)
+        if isinstance(part, GridLayout):
+            return train_grid(pipeline, part, own, seed)
+        return train_route(pipeline, part, own, seed)
     except (InputError, NoAnswerError) as error:
         raise type(error)(f"region {part.name!r}: {error}") from None
 
 
 def _shrink_images(
     images: Iterable[ArrayLike], positions: Floats, method: str, camera: Camera | None
-) -> tuple[View, list[Grey]]:
+) -> tuple[ImagePipeline, list[Grey]]:
     """The view that the first image sets, and each image at its size."""
-    view, smalls = None, list[Grey]()
+    pipeline, thumbnails = None, list[Grey]()
     for index, image in enumerate(images):
         if index == len(positions):
             raise InputError(f"there are more images than the {len(positions)} positions")
         picture = grey(image)
         size = (picture.shape[1], picture.shape[0])
-        view = view or View(method, _calibrated_size(camera, size), camera)
-        if not view.fits(picture):
-            sizes = "{} x {}, which is not in proportion to {} x {}".format(*size, *view.size)
+        pipeline = pipeline or ImagePipeline(method, _calibrated_size(camera, size), camera)
+        if not pipeline.fits(picture):
+            sizes = "{} x {}, which is not in proportion to {} x {}".format(*size, *pipeline.size)
             raise InputError(f"{_image_name(index, positions)} is {sizes}")
-        smalls.append(view.shrink(picture))
-    if view is None or len(smalls) < len(positions):
-        raise InputError(f"there are {len(positions)} positions but {len(smalls)} images")
-    return view, smalls
+        thumbnails.append(pipeline.shrink(picture))
+    if pipeline is None or len(thumbnails) < len(positions):
+        raise InputError(f"there are {len(positions)} positions but {len(thumbnails)} images")
+    return pipeline, thumbnails
 
 
-def _require_distinct(smalls: Sequence[Grey], positions: Floats, group: Group) -> None:
+def _require_distinct(thumbnails: Sequence[Grey], positions: Floats, group: GridLayout) -> None:
     seen: dict[bytes, int] = {}
     for index in group.images.tolist():
         name = _image_name(index, positions)
-        if is_blank(smalls[index]):
+        if is_blank(thumbnails[index]):
             raise InputError(f"{name} is blank; leave it out")
-        twin = seen.setdefault(hashlib.blake2b(smalls[index].tobytes()).digest(), index)
+        twin = seen.setdefault(hashlib.blake2b(thumbnails[index].tobytes()).digest(), index)
         if np.any(positions[twin] != positions[index]):
             raise InputError(f"{name} is a duplicate of {_image_name(twin, positions)}")
 

@@ -15,14 +15,14 @@ from fgnav.appearance import Atlas, HeldOut
 from fgnav.appearance.internal import (
     METHODS,
     Grid,
-    GridCalibration,
+    GridErrorModel,
     GridMap,
+    ImagePipeline,
     PatchBasis,
     PlaceIndex,
     Route,
-    RouteCalibration,
+    RouteErrorModel,
     RouteMap,
-    View,
 )
 from fgnav.errors import InputError
 from fgnav.factors import Camera
@@ -40,12 +40,12 @@ _Read = Callable[[type, str], dict[str, Any]]
 
 def write_atlas(path: PathLike, atlas: Atlas) -> None:
     """Write an atlas as one `.npz` file: of version 1 if it has only grids, and else of 2."""
-    view, camera = atlas._view, atlas._view.camera
+    pipeline, camera = atlas._pipeline, atlas._pipeline.camera
     header = {
         "format": _FORMAT,
         "format_version": ATLAS_VERSION if atlas._routes else 1,
-        "method": view.method,
-        "size": view.size,
+        "method": pipeline.method,
+        "size": pipeline.size,
         "camera": camera and {**vars(camera), "body_T_camera": camera.body_T_camera.matrix()},
         "regions": [_entry(region) for region in atlas._regions],
         "warnings": atlas.warnings,
@@ -94,7 +94,7 @@ def _entry(region: Grid | Route) -> dict[str, Any]:
 
 
 def _stored(kind: type) -> list[str]:
-    """The fields that are arrays or numbers."""
+    """The fields that are arrays or numbers. Their names are the file's keys, so they must stay."""
     return [f.name for f in fields(kind) if f.name not in ("interpolators", "basis", "index")]
 
 
@@ -111,13 +111,16 @@ def _atlas(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Atlas:
         size = camera["size"] and tuple(camera["size"])
         camera = Camera(**{**camera, "body_T_camera": mounting, "size": size})
     width, height = header["size"]
-    view, regions = View(header["method"], (int(width), int(height)), camera), list[Any]()
+    pipeline, regions = (
+        ImagePipeline(header["method"], (int(width), int(height)), camera),
+        list[Any](),
+    )
     for index, entry in enumerate(header["regions"]):
         read = {"grid": _grid, "route": _route}[entry.get("layout", "grid")]
-        regions.append(read(view, entry, partial(_fields, arrays, index)))
+        regions.append(read(pipeline, entry, partial(_fields, arrays, index)))
     if not regions:
         raise ValueError("it has no region")
-    return Atlas(view, regions, [str(text) for text in header["warnings"]])
+    return Atlas(pipeline, regions, [str(text) for text in header["warnings"]])
 
 
 def _fields(arrays: Mapping[str, Any], region: int, kind: type, title: str) -> dict[str, Any]:
@@ -130,33 +133,33 @@ def _fields(arrays: Mapping[str, Any], region: int, kind: type, title: str) -> d
     return found
 
 
-def _grid(view: View, entry: Mapping[str, Any], read: _Read) -> Grid:
-    local, kind = read(GridMap, "map"), METHODS[view.method].interpolator
+def _grid(pipeline: ImagePipeline, entry: Mapping[str, Any], read: _Read) -> Grid:
+    local, kind = read(GridMap, "map"), METHODS[pipeline.method].interpolator
     tiles = tuple(kind(**read(kind, f"tile{tile}")) for tile in range(local["tiles"].max() + 1))
     grid = Grid(
         str(entry["name"]),
         float(entry["heading"]),
         GridMap(**local, interpolators=tiles),
-        GridCalibration(**read(GridCalibration, "calibration")),
+        GridErrorModel(**read(GridErrorModel, "calibration")),
         HeldOut(**read(HeldOut, "held_out")),
     )
-    probe = view.describe(view.shrink(_PROBE))
+    probe = pipeline.describe(pipeline.shrink(_PROBE))
     sizes = {len(tile(probe)[0]) for tile in tiles}
     sizes.add(len(grid.calibration.covariance(grid.map.guess(probe))))
     counts = {len(local[name]) for name in ("places", "looks", "tiles")}
-    if sizes != {3 if view.camera else 2} or len(counts) > 1:
+    if sizes != {3 if pipeline.camera else 2} or len(counts) > 1:
         raise ValueError("its arrays do not fit together")
     return grid
 
 
-def _route(view: View, entry: Mapping[str, Any], read: _Read) -> Route:
+def _route(pipeline: ImagePipeline, entry: Mapping[str, Any], read: _Read) -> Route:
     basis, index = PatchBasis(**read(PatchBasis, "basis")), PlaceIndex(**read(PlaceIndex, "index"))
     views = RouteMap(**read(RouteMap, "map"), basis=basis, index=index)
-    calibration = RouteCalibration(**read(RouteCalibration, "calibration"))
+    calibration = RouteErrorModel(**read(RouteErrorModel, "calibration"))
     route = Route(str(entry["name"]), views, calibration, HeldOut(**read(HeldOut, "held_out")))
     each_view: list[Any] = [views.places, views.headings, views.patches, views.ranges, index.codes]
     positive = (views.step, views.chance, 1 - views.chance, calibration.threshold, *views.ranges)
     if len({array.shape[0] for array in each_view}) > 1 or min(positive) <= 0:
         raise ValueError("its arrays do not fit together")
-    route.answer(view, view.shrink(_PROBE))
+    route.answer(pipeline, pipeline.shrink(_PROBE))
     return route

@@ -40,6 +40,7 @@ METHODS = {
 # The share of the width and height that stays in view when the camera turns by `reach`.
 _KEPT = np.array([0.8, 0.9])
 _BLANK = 1.5  # grey levels
+_PROPORTIONS_TOLERANCE = 0.02  # allows for sizes that were rounded when an image was scaled
 _PINHOLE = ("radtan", False)
 
 
@@ -47,11 +48,12 @@ def is_blank(image: Grey) -> bool:
     """Whether the image has no edges, noise and smooth shading aside."""
     coarse = cv2.resize(image.astype(np.float32), (32, 32), interpolation=cv2.INTER_AREA)
     detail = np.abs(coarse - cv2.blur(coarse, (3, 3)))[1:-1, 1:-1]
-    return bool(np.partition(detail.ravel(), -9)[-9] < _BLANK)
+    ninth_strongest = np.partition(detail.ravel(), -9)[-9]  # one speck is no edge
+    return bool(ninth_strongest < _BLANK)
 
 
 @dataclass(frozen=True)
-class View:
+class ImagePipeline:
     """What all regions of an atlas share. `size` is the training images' width and height."""
 
     method: str
@@ -70,7 +72,8 @@ class View:
 
     def fits(self, image: Grey) -> bool:
         """Whether the image has the training images' proportions."""
-        return bool(abs(image.shape[1] * self.size[1] / (image.shape[0] * self.size[0]) - 1) < 0.02)
+        ratio = image.shape[1] * self.size[1] / (image.shape[0] * self.size[0])
+        return bool(abs(ratio - 1) < _PROPORTIONS_TOLERANCE)
 
     def shrink(self, image: Grey) -> Grey:
         """The image at the method's size, without the lens's distortion."""
