@@ -55,7 +55,15 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
-    """Run a command and exit with its code. A known error is one line, not a traceback."""
+    """Run a command and exit with its code. A known error is one line, not a traceback.
+
+    Args:
+        arguments: Those after `fgnav`; by default the process's own.
+
+    Raises:
+        SystemExit: Always. The code is 0 when done, 2 for bad input, 3 for valid input that has no
+            answer, and 130 when interrupted.
+    """
     if arguments is None:
         # Python's last collections would search all of Numba's objects, for half a second.
         atexit.register(gc.freeze)
@@ -82,5 +90,6 @@ def _command(arguments: Sequence[str] | None) -> Any:
 
 
 def _fail(message: str, code: int) -> NoReturn:
-    print(f"fgnav: {' '.join(message.split(chr(10)))}", file=sys.stderr)
+    one_line = message.replace("\n", " ")
+    print(f"fgnav: {one_line}", file=sys.stderr)
     sys.exit(code)

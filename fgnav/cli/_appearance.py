@@ -103,10 +103,8 @@ def train(
     regions, rows = {}, []
     for name, held in atlas.held_out.items():
         mean, worst = held.errors.mean(), np.quantile(held.errors, 0.95)
-        inside, accepted = (
-            held.inside[held.accepted].sum() / max(held.accepted.sum(), 1),
-            held.accepted.mean(),
-        )
+        inside = held.inside[held.accepted].sum() / max(held.accepted.sum(), 1)
+        accepted = held.accepted.mean()
         regions[name] = {
             "layout": atlas.layouts[name],
             "images": len(held.errors),

@@ -18,15 +18,18 @@ from fgnav.tracking import TargetFinder, watch
 from fgnav.vision import FeatureTracker, VisualNavigator
 
 _Item = TypeVar("_Item")
-_SAMPLES, _LOOP_SAMPLES = 4, 2
+_SAMPLES, _LOOP_SAMPLES = 4, 2  # images for the report: evenly spread ones, and ones at loops
+_LOOP_SPACING = 10  # frames; links that follow sooner belong to the same loop
 
 
 class ImageSource:
-    """Attributes:
-    navigators: Is given the navigator, before the first frame if movers are to be found.
-    kept: All frames if they are to be saved, else the last.
-    samples: The only images that are kept, for the report.
-    seconds: The time spent on images, less that of reading them.
+    """Runs the front end over a recording's images, ahead of the estimator.
+
+    Attributes:
+        navigators: Is given the navigator, before the first frame if movers are to be found.
+        kept: All frames if they are to be saved, else the last.
+        samples: The only images that are kept, for the report.
+        seconds: The time spent on images, less that of reading them.
     """
 
     def __init__(
@@ -68,12 +71,14 @@ class ImageSource:
     def frames(self) -> Iterator[Seen]:
         """Each frame with its detections."""
         # Movers are found with the navigator's poses, so only without them can it run ahead.
-        found = self._sampled() if self._settings.get("find_movers") else _ahead(self._sampled())
+        found = (
+            self._sampled() if self._settings.get("find_movers") else _prefetched(self._sampled())
+        )
         return self._recorded.completed(found)
 
     def _timed_shots(self) -> Iterator[Shot]:
         start = perf_counter()
-        for shot in _ahead(self._shots()):
+        for shot in _prefetched(self._shots()):
             self._reading += perf_counter() - start
             self._images.append(shot.images[0])
             yield shot
@@ -98,7 +103,8 @@ class ImageSource:
             with stopwatch(spent.append):
                 frame, detections = next(stream)
             self._measured += spent[0]
-            image, is_new = self._images.popleft(), number > max(loops, default=-20) + 10
+            image = self._images.popleft()
+            is_new = not loops or number > loops[-1] + _LOOP_SPACING
             if len(frame.links) and len(loops) < _LOOP_SAMPLES and is_new:
                 loops.append(number)
             if image is not None and self.kept and (number in regular or number in loops):
@@ -123,7 +129,7 @@ def _box(text: str, frames: int) -> tuple[int, list[float]]:
     )
 
 
-def _ahead(items: Iterable[_Item]) -> Iterator[_Item]:
+def _prefetched(items: Iterable[_Item]) -> Iterator[_Item]:
     """The items, each made in another thread while the one before is in use."""
     source = iter(items)
     with ThreadPoolExecutor(1) as pool:

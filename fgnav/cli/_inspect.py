@@ -61,12 +61,14 @@ def inspect(
 
 def _row(sensor: "Listing") -> list[object]:
     longest = max((end - start for start, end in sensor.gaps), default=0)
+    unused = f"({sensor.kind})" if sensor.kind else "-"
+    no_gaps = "none" if sensor.rate else ""
     return [
         sensor.name,
-        sensor.kind if sensor.used else f"({sensor.kind})" if sensor.kind else "-",
+        sensor.kind if sensor.used else unused,
         "" if sensor.count is None else sensor.count,
         "" if sensor.rate is None else f"{sensor.rate:.3g}",
         "" if sensor.seconds is None else f"{sensor.seconds:.1f}",
-        f"{len(sensor.gaps)}, to {longest:.2f} s" if sensor.gaps else "none" * bool(sensor.rate),
+        f"{len(sensor.gaps)}, to {longest:.2f} s" if sensor.gaps else no_gaps,
         sensor.detail,
     ]

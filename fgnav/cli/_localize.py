@@ -11,7 +11,7 @@ from fgnav.errors import InputError
 if TYPE_CHECKING:
     from fgnav.uncertainty import Localization
 
-_OPEN_MOUNTING = 0.15  # metres
+_OPEN_MOUNTING = 0.15  # metres: a larger sigma of the sensor's place on the body gets a warning
 
 
 def localize(
@@ -65,12 +65,12 @@ def localize(
     output = Output(out, "localize", settings, no_report=no_report)
     paths = [output.path(name) for name in ("trajectory.tum", "online.tum", "regions.geojson")]
     first = None if start is None else uncertainty.Region.around(start, *start_bound)
-    meadows, machine = io.read_meadow_map(landmarks), io.read_robot(robot) if robot else None
-    if camera is not None and machine is None:
+    meadows, described = io.read_meadow_map(landmarks), io.read_robot(robot) if robot else None
+    if camera is not None and described is None:
         raise InputError("--camera needs --robot, with the camera's mounting")
-    own = [machine.terrain] if machine and machine.terrain else []
+    own = [described.terrain] if described and described.terrain else []
     recorded = io.read_robot_log(log, meadows, terrains=own, images=camera is not None)
-    if recorded.sightings and machine and not machine.sensor:
+    if recorded.sightings and described and not described.sensor:
         raise InputError(f"{robot}: sightings need a [sensor] table")
     reference = io.read_trajectory(truth, times=recorded.times) if truth else None
     if reference is not None and not reference.covers(recorded.times).any():
@@ -83,7 +83,7 @@ def localize(
         result = uncertainty.localize(
             recorded,
             meadows,
-            machine,
+            described,
             first,
             camera=io.read_camera(camera) if camera else None,
             progress=lambda rows: output.progress(rows, len(rows), "steps"),
@@ -101,7 +101,7 @@ def localize(
         "lost_steps": int(result.lost.sum()),
         "median_area": float(np.median([region.area for region in result.regions])),
         "estimation_seconds": seconds[0],
-        "warnings": [*recorded.warnings, *_spells(result)],
+        "warnings": [*recorded.warnings, *_lost_periods(result)],
     }
     table: list[tuple[str, object]] = [
         ("steps", f"{results['steps']}, {results['lost_steps']} of them lost"),
@@ -112,15 +112,15 @@ def localize(
     if start is None:
         results["start"] = result.smoothed[0]
         table.append(("start", "{:.3f}, {:.3f} m, {:.3f} rad".format(*result.smoothed[0])))
-    if result.learnt is not None and (machine is None or result.verdict.reasons):
+    if result.learnt is not None and (described is None or result.verdict.reasons):
         # By now an earlier run's files are gone, so one that is still there is the user's own.
-        taken = machine is not None or (out / "robot.toml").exists()
+        taken = described is not None or (out / "robot.toml").exists()
         name = "learnt-robot.toml" if taken else "robot.toml"
         if robot is None or (out / name).resolve() != robot.resolve():
             io.write_robot(output.path(name), result.learnt)
             results["learnt_robot"] = name
             table.append(("learnt robot", out / name))
-    if machine is None and result.robot and result.robot.origin_sigma > _OPEN_MOUNTING:
+    if described is None and result.robot and result.robot.origin_sigma > _OPEN_MOUNTING:
         results["warnings"].append(
             f"the log shows where the sensor sits only to {result.robot.origin_sigma:.2f} m, which "
             "widens the regions; learn the robot from a drive with turns to both sides"
@@ -142,7 +142,7 @@ def localize(
     output.finish(results, table, report, verdict=result.verdict)
 
 
-def _spells(result: "Localization") -> list[str]:
+def _lost_periods(result: "Localization") -> list[str]:
     """A line for each time that the robot was lost."""
     import numpy as np
 

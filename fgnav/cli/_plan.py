@@ -64,7 +64,8 @@ def plan(
     from fgnav.io import read_map
     from fgnav.planning import Costs
 
-    if (start is None, goal is None) != (queries is not None,) * 2:
+    has_both, has_neither = None not in (start, goal), start is None and goal is None
+    if not (has_both if queries is None else has_neither):
         raise InputError("give either --start and --goal, or --queries")
     ends = [
         _pose(text, name) for text, name in ((start, "start"), (goal, "goal")) if text is not None
@@ -123,7 +124,7 @@ def _footprint(text: str) -> list[list[float]]:
     return list(as_footprint(corners).tolist())
 
 
-class _Answer(NamedTuple):
+class _QueryResult(NamedTuple):
     """The figures for the files, and what they came from."""
 
     figures: dict[str, Any]
@@ -218,7 +219,7 @@ class _Job:
             )
         return warnings
 
-    def _answer(self, start: list[float], goal: list[float]) -> _Answer:
+    def _answer(self, start: list[float], goal: list[float]) -> _QueryResult:
         from fgnav import planning
         from fgnav.core.timing import stopwatch
 
@@ -228,7 +229,7 @@ class _Job:
                 found = planning.plan(self._area, start, goal, **self._options)
             except planning.NoRouteError as error:
                 figures["reason"] = error.reason
-                return _Answer(figures, error.route, None, [], error)
+                return _QueryResult(figures, error.route, None, [], error)
         path, warnings = found.path, []
         figures.update(length=(path or found).length, cost=(path or found).cost)
         end = found.route[-1]
@@ -237,9 +238,8 @@ class _Job:
             figures["gear_changes"] = path.gear_changes
             figures["segments"] = [vars(segment) for segment in path.segments]
             end = path.sample(path.length or 1.0)[-1, :3]
-        turn = (
-            abs(math.remainder(end[2] - goal[2], math.tau)) if len(end) == len(goal) == 3 else 0.0
-        )
+        has_headings = len(end) == len(goal) == 3
+        turn = abs(math.remainder(end[2] - goal[2], math.tau)) if has_headings else 0.0
         if max(distance := math.dist(end[:2], goal[:2]), turn) > _NEGLIGIBLE_MISS:
             figures.update(distance_to_goal=distance, angle_to_goal=turn)
         if found.clearance < self._options["clearance"]:
@@ -249,11 +249,12 @@ class _Job:
             )
         if found.timed_out:
             warnings.append("the time limit passed; a shorter path may exist")
-        return _Answer(figures, found.route, path, warnings)
+        return _QueryResult(figures, found.route, path, warnings)
 
     def _samples(self, path: Any) -> Any:
         cell = min(self._area.resolution, self._options["cell_size"] or math.inf)
-        step = min(cell / 2, max((self._options["turn_radius"] or math.inf) / 20, cell / 50))
+        along_arcs = (self._options["turn_radius"] or math.inf) / 20  # about 3 degrees a row
+        step = min(cell / 2, max(along_arcs, cell / 50))
         return path.sample(step, max_turn=_SAMPLED_TURN if self._options["footprint"] else None)
 
     def _report(self, routes: list[Any], **parts: Any) -> Any:

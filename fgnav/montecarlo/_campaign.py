@@ -20,7 +20,7 @@ from fgnav.montecarlo._workers import available_cores, in_processes
 if TYPE_CHECKING:
     from fgnav.report import Report
 
-_MOST_RUNS = 1_000_000
+_MOST_RUNS = 1_000_000  # all records are kept in memory
 
 
 class Campaign:
@@ -124,6 +124,9 @@ class Campaign:
 
         Args:
             stop: Is asked again and again while runs are awaited; once true, the iteration ends.
+
+        Raises:
+            InputError, NoAnswerError: As `run` does.
         """
         if jobs is not None and (jobs < 1 or scheduler):
             raise InputError("jobs must be at least 1, and does not go with a scheduler")

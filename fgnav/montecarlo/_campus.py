@@ -20,7 +20,8 @@ from fgnav.uncertainty.internal import MOST_CORNERS, Pose, unchecked_region
 if TYPE_CHECKING:
     from fgnav.report import Report
 
-_START_BOUNDS = 0.2, 0.2
+_START_BOUNDS = 0.2, 0.2  # metres and radians
+_START_ERROR = 0.14  # on each axis, so that the position stays within its bound
 _WINDOW_EVERY = 10  # steps
 _ANGLES = np.linspace(0, math.tau, MOST_CORNERS, endpoint=False)
 _UNIT_DISK = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) / math.cos(_ANGLES[1] / 2)
@@ -28,7 +29,7 @@ _UNIT_DISK = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) / math.cos(_ANG
 
 def _start(world: Campus) -> Region:
     """A start that is known only to within the bounds."""
-    error = np.random.default_rng([world.seed, 1]).uniform(-0.14, 0.14, 3)
+    error = np.random.default_rng([world.seed, 1]).uniform(-_START_ERROR, _START_ERROR, 3)
     return Region.around(world.truth[0] + error, *_START_BOUNDS)
 
 

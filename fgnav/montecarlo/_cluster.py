@@ -18,8 +18,8 @@ from fgnav.montecarlo._workers import POLL, Worker
 
 _CONNECTING = 10  # seconds for the scheduler to answer
 _SUBMITTED = 2000  # tasks at a time
-_ROLL_CALL = 1.0  # seconds between two counts of the workers
-_here = threading.local()
+_COUNT_EVERY = 1.0  # seconds between two counts of the workers
+_thread_state = threading.local()
 
 
 def on_cluster(
@@ -38,14 +38,14 @@ def on_cluster(
     modules, waiting = own_modules(tasks[0].scenario), deque(tasks)
     running: dict[Any, Task] = {}
     with _quiet_dask(), _connected(address) as client:
-        counted = attended = time.monotonic() - _ROLL_CALL
+        counted = had_workers = time.monotonic() - _COUNT_EVERY
         while (waiting or running) and not stop():
             try:
-                if time.monotonic() - counted >= _ROLL_CALL:
+                if time.monotonic() - counted >= _COUNT_EVERY:
                     counted = time.monotonic()
                     if client.nthreads(callback_timeout=_CONNECTING):
-                        attended = counted
-                    elif counted - attended > wait:
+                        had_workers = counted
+                    elif counted - had_workers > wait:
                         raise NoAnswerError(
                             f"the scheduler at {address} has had no workers for {wait:g} s; start "
                             "some with 'dask worker', or allow more time with --wait"
@@ -90,7 +90,7 @@ def _connected(address: str) -> Iterator[Any]:
     try:
         yield client
     finally:
-        with suppress(Exception):  # there may be no scheduler left to take leave of
+        with suppress(Exception):  # there may be no scheduler left
             client.close(timeout=2)
 
 
@@ -117,9 +117,9 @@ def _run(modules: Mapping[str, bytes], packed: bytes, timeout: float | None) -> 
     import cloudpickle
 
     multiprocessing.current_process().daemon = False  # or it may not have children
-    if getattr(_here, "modules", None) != modules:
-        if hasattr(_here, "worker"):
-            _here.worker.close()
-        _here.worker, _here.modules = Worker(cloudpickle.dumps), modules
-    worker: Worker = _here.worker
+    if getattr(_thread_state, "modules", None) != modules:
+        if hasattr(_thread_state, "worker"):
+            _thread_state.worker.close()
+        _thread_state.worker, _thread_state.modules = Worker(cloudpickle.dumps), modules
+    worker: Worker = _thread_state.worker
     return worker.run(task, timeout)

@@ -13,7 +13,7 @@ from fgnav.mission import SOURCES, Mission, run_mission
 from fgnav.montecarlo._scenario import Metric, Scenario
 from fgnav.scenarios import Depot, depot
 
-_BROKEN_AT = 45
+_BROKEN_AT = 45  # the step at which a user's factor raises
 
 
 def _broken_sensor(step: int, key: int) -> Iterator[ResidualFactor]:

@@ -75,10 +75,8 @@ def target_metrics(result: Tracking, movers: Sequence[Mover]) -> dict[str, Metri
     for row, column in zip(rows, columns, strict=True):
         for step, update in enumerate(result.updates):
             for estimate in (e for e in update.estimates if e.target == names[column]):
-                error = (
-                    np.concatenate([estimate.position, estimate.velocity])
-                    - movers[row].states[step]
-                )
+                state = np.concatenate([estimate.position, estimate.velocity])
+                error = state - movers[row].states[step]
                 squares[row, step] = error[:3] @ error[:3]
                 consistency[row, step] = nees(error, estimate.covariance)
                 if not estimate.seen:

@@ -98,12 +98,10 @@ def _accuracy(cell: MachineCell, machine: Mechanism) -> dict[str, Metric]:
     }
 
 
-def _judged(cell: MachineCell, result: Calibration) -> dict[str, Metric]:
+def _calibration_metrics(cell: MachineCell, result: Calibration) -> dict[str, Metric]:
     free = np.diag(result.covariance) > 0
-    errors, covariance = (
-        _errors(cell, result.mechanism)[free],
-        result.covariance[np.ix_(free, free)],
-    )
+    errors = _errors(cell, result.mechanism)[free]
+    covariance = result.covariance[np.ix_(free, free)]
     return {
         **_accuracy(cell, result.mechanism),
         "tool_error_before": _tool_error(cell, starting_machine(result)),
@@ -113,7 +111,9 @@ def _judged(cell: MachineCell, result: Calibration) -> dict[str, Metric]:
 
 
 def _joint(cell: MachineCell) -> dict[str, Metric]:
-    return _judged(cell, calibrate(MECHANISMS[cell.machine], cell.edges, camera=cell.camera))
+    return _calibration_metrics(
+        cell, calibrate(MECHANISMS[cell.machine], cell.edges, camera=cell.camera)
+    )
 
 
 def _four_steps(cell: MachineCell) -> dict[str, Metric]:
@@ -126,7 +126,7 @@ def _online(cell: MachineCell) -> dict[str, Metric]:
     calibrator = Calibrator(MECHANISMS[cell.machine], camera=cell.camera)
     for view in cell.edges:
         calibrator.add(view)
-    return _judged(cell, calibrator.result())
+    return _calibration_metrics(cell, calibrator.result())
 
 
 def _images(cell: MachineCell) -> dict[str, Metric]:
@@ -134,7 +134,7 @@ def _images(cell: MachineCell) -> dict[str, Metric]:
     with stopwatch(seconds.append):
         views = find_edges(nominal, cell.camera, cell.encoders, images, base_T_camera=cell.guess)
         result = calibrate(nominal, views, camera=cell.camera)
-    return {**_judged(cell, result), "seconds": Metric(seconds[0], unit="s")}
+    return {**_calibration_metrics(cell, result), "seconds": Metric(seconds[0], unit="s")}
 
 
 def _picture(cell: MachineCell) -> "Report":

@@ -1,6 +1,5 @@
 """The yard as a scenario: GAA beside an 8-connected search, judged on the true polygons."""
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,7 +24,7 @@ def _gaa(world: Yard) -> dict[str, Metric]:
     with stopwatch(seconds.append):
         area = Map.from_polygons(world.free)
         found = plan(area, world.start, world.goal, clearance=world.clearance)
-    return _judge(world, found.route, seconds[0])
+    return _route_metrics(world, found.route, seconds[0])
 
 
 def _gaa_path(world: Yard) -> dict[str, Metric]:
@@ -36,7 +35,7 @@ def _gaa_path(world: Yard) -> dict[str, Metric]:
             area, world.start, world.goal, clearance=world.clearance, turn_radius=radius
         ).path
     assert path is not None
-    return _judge(world, path.sample(0.01)[:, :2], seconds[0])
+    return _route_metrics(world, path.sample(0.01)[:, :2], seconds[0])
 
 
 def _eight_connected(world: Yard) -> dict[str, Metric]:
@@ -61,13 +60,16 @@ def _eight_connected(world: Yard) -> dict[str, Metric]:
             if following[route[-1]] < 0:
                 raise NoAnswerError("no connection on the grid")
             route.append(following[route[-1]])
-    return _judge(world, np.vstack([world.start[:2], centres[route], world.goal[:2]]), seconds[0])
+    return _route_metrics(
+        world, np.vstack([world.start[:2], centres[route], world.goal[:2]]), seconds[0]
+    )
 
 
-def _judge(world: Yard, points: Floats, seconds: float) -> dict[str, Metric]:
+def _route_metrics(world: Yard, points: Floats, seconds: float) -> dict[str, Metric]:
     line = shapely.LineString(points)
     excess = line.length / shapely.LineString(world.shortest).length - 1
-    clearance = math.copysign(world.free.boundary.distance(line), world.free.covers(line) - 0.5)
+    distance = world.free.boundary.distance(line)
+    clearance = distance if world.free.covers(line) else -distance
     return {
         "excess_length": Metric(100 * excess, unit="%"),
         "least_clearance": Metric(clearance, average="min", unit="m"),

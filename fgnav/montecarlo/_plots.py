@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fgnav.montecarlo._statistics import Samples, describe, samples, table
+from fgnav.montecarlo._statistics import MetricSamples, describe, samples, table
 from fgnav.montecarlo._task import Record
 from fgnav.report import Report
 from fgnav.report.internal import log_scale
@@ -36,7 +36,7 @@ def campaign_report(title: str, records: Sequence[Record], summary: dict[str, An
     return report
 
 
-def _panels(figure: Any, by_method: dict[str, dict[str, Samples]]) -> dict[str, Any]:
+def _panels(figure: Any, by_method: dict[str, dict[str, MetricSamples]]) -> dict[str, Any]:
     units = {name: m.unit for metrics in by_method.values() for name, m in metrics.items()}
     figure.set_figheight(2.7 * ((len(units) + 1) // 2) + 0.1)
     panels = {}
@@ -46,7 +46,9 @@ def _panels(figure: Any, by_method: dict[str, dict[str, Samples]]) -> dict[str, 
     return panels
 
 
-def _plot_metrics(report: Report, title: str, by_method: dict[str, dict[str, Samples]]) -> None:
+def _plot_metrics(
+    report: Report, title: str, by_method: dict[str, dict[str, MetricSamples]]
+) -> None:
     text = "Grey bands are the 95% bounds of an average NEES; coloured ones the range of times."
     with report.figure(title, text) as figure:
         for name, axes in _panels(figure, by_method).items():
@@ -56,7 +58,7 @@ def _plot_metrics(report: Report, title: str, by_method: dict[str, dict[str, Sam
             axes.legend(fontsize=8)
 
 
-def _plot_metric(axes: Any, metric: Samples, method: str, colour: str) -> None:
+def _plot_metric(axes: Any, metric: MetricSamples, method: str, colour: str) -> None:
     steps = np.arange(metric.values.shape[1])
     if len(steps) == 1:
         axes.plot(metric.values[:, 0], ".", color=colour, label=method)
@@ -74,7 +76,7 @@ def _plot_metric(axes: Any, metric: Samples, method: str, colour: str) -> None:
 
 
 def _plot_sweep(
-    report: Report, parts: list[dict[str, Any]], by_method: dict[str, dict[str, Samples]]
+    report: Report, parts: list[dict[str, Any]], by_method: dict[str, dict[str, MetricSamples]]
 ) -> None:
     labels = [", ".join(map(str, part["parameters"].values())) for part in parts]
     with report.figure("Sweep") as figure:

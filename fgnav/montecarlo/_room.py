@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 Baseline = Callable[[Images, Floats], Callable[[Images], Floats]]
 
-_COMPONENTS = 64
+_COMPONENTS = 64  # principal ones, of the baseline `pca`
 _WRONG = 1.0  # metres along the corridor
 
 

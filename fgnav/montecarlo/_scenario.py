@@ -22,6 +22,8 @@ class Metric:
     """One figure of one run: a number, or one for each step, with NaN where it does not apply.
 
     Attributes:
+        values: A number, or (steps,).
+        unit: For the report's axes.
         average: How steps and runs are combined. Give error lengths with `rms` for an RMSE.
         freedom: For a NEES, its degrees of freedom; it is then shown with chi-square bounds.
     """
@@ -54,7 +56,11 @@ class Scenario:
     picture: Callable[[Any], "Report"] | None = field(default=None, kw_only=True)
 
     def parameters(self, changes: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """All parameters, with `changes` applied. Text is converted to the default's type."""
+        """All parameters, with `changes` applied. Text is converted to the default's type.
+
+        Raises:
+            InputError: There is no parameter of that name, or the text is not of its type.
+        """
         arguments = list(inspect.signature(self.world).parameters.values())[1:]
         values = {a.name: a.default for a in arguments if a.default is not a.empty}
         for name, value in (changes or {}).items():

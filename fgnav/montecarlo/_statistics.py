@@ -21,7 +21,7 @@ _AVERAGES: dict[str, Any] = {
 
 
 @dataclass(frozen=True)
-class Samples:
+class MetricSamples:
     """One metric of one method: `values` is (runs, steps), padded with NaN."""
 
     values: Floats
@@ -40,7 +40,7 @@ class Samples:
         return np.asarray(chdtri(count * (self.freedom or 0), [[0.975], [0.025]]) / count)
 
 
-def samples(records: Sequence[Record], method: str) -> dict[str, Samples]:
+def samples(records: Sequence[Record], method: str) -> dict[str, MetricSamples]:
     own = [record for record in records if record["method"] == method]
     result = {}
     for name in dict.fromkeys(name for record in own for name in record["metrics"]):
@@ -51,7 +51,9 @@ def samples(records: Sequence[Record], method: str) -> dict[str, Samples]:
             row[: len(run)] = run
         runs = [f"{record['seed']} {record['parameters']}" for record in having]
         first = having[0]["metrics"][name]
-        result[name] = Samples(values, runs, first["average"], first["unit"], first["freedom"])
+        result[name] = MetricSamples(
+            values, runs, first["average"], first["unit"], first["freedom"]
+        )
     return result
 
 
@@ -81,7 +83,7 @@ def summarize(records: Sequence[Record], methods: Sequence[str]) -> dict[str, An
     return {"methods": figures, "differences": differences}
 
 
-def _paired(one: Samples, other: Samples) -> dict[str, float] | None:
+def _paired(one: MetricSamples, other: MetricSamples) -> dict[str, float] | None:
     """The mean difference over the runs that both finished, with Student's 95% interval."""
     theirs = dict(zip(other.runs, other.combined(1).tolist(), strict=True))
     pairs = zip(one.runs, one.combined(1).tolist(), strict=True)

@@ -26,7 +26,7 @@ _THREAD_LIMITS = (
     "NUMBA_NUM_THREADS",
     "OPENCV_FOR_THREADS_NUM",
 )
-_MOST_DEATHS = 2
+_MOST_DEATHS = 2  # one may be chance, such as another process taking the memory
 _starting = threading.Lock()
 
 
@@ -95,8 +95,10 @@ class Worker:
                     reason = "its worker process died twice"
                 else:
                     continue
-                records += rest.failed(f"while the world was made, {reason}") * (not has_world)
-                records += task.failed(reason)[len(records) :][:1]
+                if has_world:
+                    records.append(task.record(task.methods[len(records)], {}, reason))
+                else:
+                    records += rest.failed(f"while the world was made, {reason}")
         return records
 
     def close(self) -> None:

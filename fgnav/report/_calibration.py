@@ -59,9 +59,13 @@ def calibration_report(
 ) -> Report:
     """The parameters, the residuals, the two checks, and the poses to add.
 
-    `board` and `ruler` are the arguments of `displacement_gaps` and `straightness`. `history`
-    has rows of the number of poses, the parameters, and their sigmas. `settings` are the
-    corrected ones of a delta printer.
+    Args:
+        steps: The result of `four_steps`, to be shown beside the joint one.
+        board: The encoder values (n, legs) and measured tool positions (n, 3) in metres, as for
+            `displacement_gaps`.
+        ruler: The encoder values (n, legs) of poses along a line, as for `straightness`.
+        history: (n, 1 + 2 p): the number of poses, the p parameters, and their sigmas.
+        settings: The corrected ones of a delta printer.
     """
     page = Report("Calibration from the legs")
     page.verdict(result.verdict)

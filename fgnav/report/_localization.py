@@ -25,7 +25,13 @@ def localization_report(
     table: Sequence[Sequence[object]] = (),
     warnings: Sequence[str] = (),
 ) -> Report:
-    """The regions along the path. `truth` is (n, 3): x, y and heading, NaN where unknown."""
+    """The verdict, the regions along the path, and their size over time.
+
+    Args:
+        truth: (n, 3): x, y and heading at the result's times, in metres and radians; NaN where
+            unknown.
+        table: Rows to show below the verdict.
+    """
     report = Report("Localisation")
     report.verdict(result.verdict)
     report.warnings(warnings)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fgnav.scenarios import Flight
 
 _MOST_POINTS = 12_000
-_POINT_COLOUR, _DOUBT_COLOUR = "#9aa5b1", "#f2a0a0"
+_POINT_COLOUR, _DOUBTFUL_COLOUR = "#9aa5b1", "#f2a0a0"
 
 
 def navigation_report(
@@ -89,7 +89,7 @@ def _plot_path(
     for reason in navigation.verdict.reasons:
         if stretch := stretch_of(reason, times):
             first, last = np.searchsorted(times, stretch).clip(0, len(times) - 1)
-            chart.plot(path[:, first : last + 1], _DOUBT_COLOUR, width=11, label="in doubt")
+            chart.plot(path[:, first : last + 1], _DOUBTFUL_COLOUR, width=11, label="in doubt")
     chart.plot(path, ESTIMATE, width=2.5, label="estimate")
     if comparison is not None:
         chart.plot(comparison.truth.positions[:, plane].T, TRUTH, style="dashed", label="truth")

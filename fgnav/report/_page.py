@@ -42,7 +42,10 @@ _PLOTS: Any = {
 
 
 class Report:
-    """A page that grows from top to bottom."""
+    """An HTML page with its pictures inside, which grows from top to bottom.
+
+    All text is escaped, but for what `markup` is given.
+    """
 
     def __init__(self, title: str) -> None:
         self._title = escape(title)
@@ -61,7 +64,7 @@ class Report:
         self._parts.append(f"<h2>{escape(title)}</h2>" + (f"<p>{escape(text)}</p>" if text else ""))
 
     def table(self, rows: Iterable[Sequence[object]], *, header: Sequence[str] = ()) -> None:
-        """Add a table."""
+        """Add a table. Each cell is shown as `str` gives it."""
         lines = ["".join(f"<th>{escape(name)}</th>" for name in header)] if header else []
         lines += ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
         self._parts.append("<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>")
@@ -73,7 +76,10 @@ class Report:
 
     @contextmanager
     def figure(self, title: str, text: str = "", *, height: float = 3.5) -> Iterator["Figure"]:
-        """Add a section with the Matplotlib figure that the `with` block draws."""
+        """Add a section with the Matplotlib figure that the `with` block draws.
+
+        `height` is in inches, at a width of 9.6.
+        """
         import matplotlib
         from matplotlib.figure import Figure
 
@@ -94,7 +100,11 @@ class Report:
         self._parts.append(html)
 
     def write(self, path: PathLike) -> None:
-        """Write the page."""
+        """Write the page as one file.
+
+        Raises:
+            InputError: The file cannot be written.
+        """
         head = f'<meta charset="utf-8"><title>{self._title}</title><style>{_STYLE}</style>'
         body = "\n".join([f"<h1>{self._title}</h1>", self._verdict, *self._parts])
         page = (

@@ -36,12 +36,13 @@ def add_residuals(report: Report, navigation: Navigation, residuals: Mapping[str
     for reason in navigation.verdict.reasons:
         if reason.source in charts and (stretch := stretch_of(reason, times)):
             charts[reason.source].shade(stretch[0] - times[0], stretch[1] - times[0], WARNING)
-    texts = ["The camera's is the noise that its recent tracks show."] * bool(noise.any())
-    texts += [
-        "Residuals in sigmas are RMS over a measurement's axes: of its innovation for a fix or a "
-        "sighting, and against the estimate for a motion sensor. They should be about 1 or less. "
-        "Measurements that were set aside are not shown."
-    ] * bool(residuals)
+    texts = ["The camera's is the noise that its recent tracks show."] if noise.any() else []
+    if residuals:
+        texts.append(
+            "Residuals in sigmas are RMS over a measurement's axes: of its innovation for a fix or "
+            "a sighting, and against the estimate for a motion sensor. They should be about 1 or "
+            "less. Measurements that were set aside are not shown."
+        )
     if charts:
         columns = min(len(charts), 2)
         add_charts(

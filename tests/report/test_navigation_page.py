@@ -16,7 +16,7 @@ from fgnav.evaluation import compare
 from fgnav.factors import Trajectory
 from fgnav.report import navigation_report
 from fgnav.report._chart import Chart
-from fgnav.report._navigation import _DOUBT_COLOUR, _POINT_COLOUR
+from fgnav.report._navigation import _DOUBTFUL_COLOUR, _POINT_COLOUR
 from fgnav.report._page import ESTIMATE, SECOND
 from fgnav.solvers import Reason, Verdict
 from fgnav.solvers.internal import Navigation, PoseEstimate, online_trajectory
@@ -49,7 +49,7 @@ def test_doubts_and_loops_lie_on_their_frames(tmp_path, where):
     navigation_report(navigation, loops=[(19, 2)]).write(tmp_path / "page.html")
     picture = pictures(tmp_path / "page.html")["Path"]
     path = drawn(picture, ESTIMATE)
-    assert np.array_equal(drawn(picture, _DOUBT_COLOUR), path[5:9])
+    assert np.array_equal(drawn(picture, _DOUBTFUL_COLOUR), path[5:9])
     assert np.array_equal(drawn(picture, SECOND), path[[19, 2]])
     assert np.ptp(np.linalg.norm(np.diff(path, axis=0), axis=1)) < 1.5  # one scale for both axes
 
