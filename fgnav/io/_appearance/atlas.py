@@ -32,14 +32,18 @@ from fgnav.io._results.summary import plain
 ATLAS_VERSION = 2  # it adds routes
 
 _FORMAT = "fgnav appearance atlas"
-_MAX_BYTES = 4 << 30
+_MAX_BYTES = 4 << 30  # unpacked, so that a damaged archive cannot fill the memory
 # Each region locates this as it is read: arrays that do not fit must fail then, and not later.
 _PROBE = np.eye(32, dtype=np.uint8) * 255
 _Read = Callable[[type, str], dict[str, Any]]
 
 
 def write_atlas(path: PathLike, atlas: Atlas) -> None:
-    """Write an atlas as one `.npz` file: of version 1 if it has only grids, and else of 2."""
+    """Write an atlas as one `.npz` file: of version 1 if it has only grids, and else of 2.
+
+    Raises:
+        InputError: The file cannot be written.
+    """
     pipeline, camera = atlas._pipeline, atlas._pipeline.camera
     header = {
         "format": _FORMAT,

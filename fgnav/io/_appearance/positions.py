@@ -20,6 +20,7 @@ from fgnav.scenarios import Survey
 
 _REQUIRED = {"file": ("filename", "image", "path"), "x": ("pan",), "y": ("tilt",)}
 _HEADINGS = ("yaw", "theta")
+_LARGEST_RADIANS = 7  # a little over a full turn; a first heading beyond it is in degrees
 
 
 @dataclass(frozen=True)
@@ -90,8 +91,9 @@ def _headings(table: Table) -> Floats:
     headings = table.numbers("heading", unit="rad")
     if table.stated_unit("heading"):
         return headings
-    if abs(headings[0]) > 7 or np.abs(np.diff(headings)).max(initial=0) > 14:
-        row = int(np.argmax(np.abs(headings) > 7))
+    largest_step = np.abs(np.diff(headings)).max(initial=0)
+    if abs(headings[0]) > _LARGEST_RADIANS or largest_step > 2 * _LARGEST_RADIANS:
+        row = int(np.argmax(np.abs(headings) > _LARGEST_RADIANS))
         raise table.error(row, f"{headings[row]:g} is no heading in radians; use heading_deg")
     return headings
 

@@ -122,5 +122,5 @@ def _upward(poses: Floats) -> str:
     # The top of a camera that looks down lies along the ground.
     along_the_ground = spreads[axis] > max(5 * spreads.min(), spreads.max() / 3)
     if abs(top[axis]) > _UPRIGHT and not along_the_ground:
-        return "-" * bool(top[axis] < 0) + "xyz"[axis]
+        return ("-" if top[axis] < 0 else "") + "xyz"[axis]
     return ("x", "-y", "z")[spreads.argmin()]

@@ -21,7 +21,7 @@ IMAGES = ("sensor_msgs/Image", "sensor_msgs/CompressedImage")
 
 @dataclass(eq=False)
 class Topic:
-    """Its sound messages, in the order of logging. Only the first is kept whole.
+    """Its intact messages, in the order of logging. Only the first is kept whole.
 
     Attributes:
         kind: The type, as `sensor_msgs/Imu`.
@@ -112,7 +112,9 @@ def read_bag(path: Path) -> Bag:
 def _scan(path: Path, _state: object) -> Bag:
     mountings = Mountings()
     with open_bag(path) as bag:
-        damage = f"{path}: the bag is cut off or damaged, and has no sound index" * bag.is_cut
+        damage = ""
+        if bag.is_cut:
+            damage = f"{path}: the bag is cut off or damaged, and has no intact index"
         topics = {
             name: Topic(name, kind, count, f"{path}, {name}")
             for name, (kind, count) in bag.topics().items()

@@ -101,8 +101,8 @@ def decoded_images(bag: Bag, topic: Topic) -> Iterator[NDArray[Any] | InputError
     """One for each of `image_times`."""
     kept = _in_sequence(topic)
     with open_bag(bag.path) as source:
-        sound = (m for _, _, m in source.messages([topic.name]) if fits(m, topic.kind))
-        for message, keep in zip(islice(sound, len(kept)), kept, strict=False):
+        intact = (m for _, _, m in source.messages([topic.name]) if fits(m, topic.kind))
+        for message, keep in zip(islice(intact, len(kept)), kept, strict=False):
             try:
                 if keep:
                     yield pixels_of(message, topic.place)

@@ -4,6 +4,7 @@ import numpy as np
 
 from fgnav.io._bags.bag import Topic
 from fgnav.io._files.stamps import in_order
+from fgnav.io._files.transforms import QUATERNION_TOLERANCE
 from fgnav.io._logs.geodetic import GeodeticFixes
 from fgnav.io._logs.imu import ImuSamples, imu_samples
 from fgnav.io._logs.trajectories import PoseLog
@@ -35,7 +36,7 @@ def poses_of(topic: Topic) -> PoseLog:
     from scipy.spatial.transform import Rotation
 
     times, rows = topic.times, topic.rows[:, :7].clip(-1e100, 1e100)
-    is_pose = np.abs(np.linalg.norm(rows[:, 3:], axis=1) - 1) < 0.02
+    is_pose = np.abs(np.linalg.norm(rows[:, 3:], axis=1) - 1) < QUATERNION_TOLERANCE
     kept = in_order(times, topic.place, valid=is_pose & (np.abs(rows[:, :3]) < 1e9).all(axis=1))
     poses = np.tile(np.eye(4), (len(kept), 1, 1))
     poses[:, :3, :3] = Rotation.from_quat(rows[kept, 3:]).as_matrix()

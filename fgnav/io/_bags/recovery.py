@@ -19,6 +19,11 @@ _Messages = Iterator[tuple[int, int, bytes]]
 """Each one's connection, its time of logging in nanoseconds, and its content."""
 
 
+# The codes of the records that are read, as the two formats' specifications give them.
+_ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\x02", b"\x05", b"\x07"
+_MCAP_SCHEMA, _MCAP_CHANNEL, _MCAP_MESSAGE, _MCAP_CHUNK = b"\x03", b"\x04", b"\x05", b"\x06"
+
+
 class Connection(NamedTuple):
     id: int
     topic: str
@@ -96,16 +101,16 @@ def _ros1_records(file: BinaryIO, topics: _Topics) -> _Messages:
         if header.get(b"compression") == b"none":  # a chunk; its records follow, finished or not
             _take(file, 4)
             continue
-        if header[b"op"] == b"\x05":
+        if header[b"op"] == _ROS1_CHUNK:
             packed = file.read(min(_number(file, 4), MAX_TEXT_BYTES))
             unpacked = _unpacked(packed, header[b"compression"].decode())
             yield from _ros1_records(BytesIO(unpacked), topics)
             continue
         content, connection = _sized(file), int.from_bytes(header.get(b"conn", b""), "little")
-        if header[b"op"] == b"\x07":
+        if header[b"op"] == _ROS1_CONNECTION:
             kind = _fields(content)[b"type"].decode().replace("/", "/msg/")
             topics[connection] = header[b"topic"].decode(), kind
-        elif header[b"op"] == b"\x02":
+        elif header[b"op"] == _ROS1_MESSAGE:
             seconds, nanoseconds = struct.unpack("<II", header[b"time"])
             yield connection, seconds * 10**9 + nanoseconds, content
 
@@ -119,7 +124,7 @@ def _mcap(path: Path, topics: _Topics) -> _Messages:
 def _mcap_records(file: BinaryIO, topics: _Topics, schemas: dict[int, str]) -> _Messages:
     while code := file.read(1):
         size = _number(file, 8)
-        if code == b"\x06":  # a chunk: its times, size and checksum, and then its records
+        if code == _MCAP_CHUNK:  # its times, size and checksum, and then its records
             _take(file, 28)
             compression, size = _sized(file).decode(), _number(file, 8)
             if compression:
@@ -127,13 +132,13 @@ def _mcap_records(file: BinaryIO, topics: _Topics, schemas: dict[int, str]) -> _
                 yield from _mcap_records(BytesIO(unpacked), topics, schemas)
             continue
         record = BytesIO(_take(file, size))
-        if code == b"\x03":
+        if code == _MCAP_SCHEMA:
             number = _number(record, 2)
             schemas[number] = _sized(record).decode()
-        elif code == b"\x04":
+        elif code == _MCAP_CHANNEL:
             number, schema = _number(record, 2), _number(record, 2)
             topics[number] = _sized(record).decode(), schemas.get(schema, "")
-        elif code == b"\x05":
+        elif code == _MCAP_MESSAGE:
             number, _, logged, _ = struct.unpack("<HIQQ", _take(record, 22))
             yield number, logged, record.read()
 

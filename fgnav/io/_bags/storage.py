@@ -13,7 +13,7 @@ from fgnav.io._camera.folders import image_files
 from fgnav.io._files.documents import parse_yaml
 from fgnav.io._files.text import is_file, read_head, read_text
 
-_MARKS = {b"#ROSBAG": ".bag", b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3"}
+_SIGNATURES = {b"#ROSBAG": ".bag", b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3"}
 _OLD_NAMES = {"tf/msg/tfMessage": "tf2_msgs/msg/TFMessage"}
 
 
@@ -24,8 +24,8 @@ def is_bag(path: Path) -> bool:
 def _form(file: Path) -> str | None:
     """The usual suffix of this kind of bag. A recorder that was killed leaves `.bag.active`."""
     head = read_head(file, 16)
-    by_content = next((form for mark, form in _MARKS.items() if head.startswith(mark)), None)
-    return by_content or (file.suffix if file.suffix in _MARKS.values() else None)
+    by_content = next((form for mark, form in _SIGNATURES.items() if head.startswith(mark)), None)
+    return by_content or (file.suffix if file.suffix in _SIGNATURES.values() else None)
 
 
 def _parts(path: Path) -> list[Path]:
@@ -42,7 +42,9 @@ def _parts(path: Path) -> list[Path]:
 
 
 def _storage_files(folder: Path) -> list[Path]:
-    files = [file for file in folder.glob("*") if file.suffix in _MARKS.values() and is_file(file)]
+    files = [
+        file for file in folder.glob("*") if file.suffix in _SIGNATURES.values() and is_file(file)
+    ]
     return sorted(files, key=lambda file: [int(n) for n in re.findall(r"[0-9]+", file.name)])
 
 

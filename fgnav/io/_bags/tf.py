@@ -6,10 +6,11 @@ import gtsam
 import numpy as np
 
 from fgnav.io._bags.messages import pose_row
+from fgnav.io._files.transforms import QUATERNION_TOLERANCE
 
 # By REP 105 these are fixed in the world. A robot that stands still is not mounted on them.
 _WORLD_FRAMES = ("odom", "map", "earth", "world", "odom_combined")
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-4  # in metres, and of a quaternion's parts: a transform that changes less is rigid
 
 
 def frame_name(name: str) -> str:
@@ -35,7 +36,7 @@ class Mountings:
             if (changed and not static) or parent.rpartition("/")[2] in _WORLD_FRAMES:
                 self.moving.add(child)
                 self._edges.pop(child, None)
-            elif np.isfinite(row).all() and abs(np.linalg.norm(row[3:]) - 1) < 0.02:
+            elif np.isfinite(row).all() and abs(np.linalg.norm(row[3:]) - 1) < QUATERNION_TOLERANCE:
                 self._edges[child] = parent, row if static else earlier
 
     @property

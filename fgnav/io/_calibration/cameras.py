@@ -13,23 +13,23 @@ import yaml
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.factors import Camera
+from fgnav.io._calibration.camera_set import (
+    CameraSet,
+    camera_from_matrix,
+    camera_from_projection,
+    mounted,
+)
 from fgnav.io._calibration.colmap import is_colmap, parse_colmap
 from fgnav.io._calibration.documents import parse_document
 from fgnav.io._calibration.keyed import Fields
 from fgnav.io._calibration.kitti import is_kitti, parse_kitti
 from fgnav.io._calibration.opencv import parse_any_yaml, parse_opencv_xml
-from fgnav.io._calibration.rig import (
-    Calibration,
-    camera_from_matrix,
-    camera_from_projection,
-    mounted,
-)
 from fgnav.io._files.cells import is_number
 from fgnav.io._files.documents import parse_json, parse_toml
 from fgnav.io._files.table import Table, parse_table
 from fgnav.io._files.text import PathLike, decode_text, read_bytes, write_atomically
 
-_MAX_BYTES = 1 << 24
+_MAX_BYTES = 1 << 24  # no calibration is larger
 _EXPECTED = (
     "expected a camera's calibration: a 3x3 matrix, or a file of OpenCV, ROS, Kalibr, EuRoC, "
     "KITTI, ORB-SLAM, VINS or COLMAP"
@@ -42,20 +42,29 @@ def read_camera(path: PathLike) -> Camera:
     """Read a 3x3 matrix, or a calibration as the usual tools save it; see the page on formats.
 
     Of several cameras in a file, the first is taken. The mounting is the identity.
+
+    Raises:
+        InputError: The file is missing or is no calibration, or its lens model is not supported.
     """
     return read_calibration(path).unmounted(0)[0]
 
 
 def read_cameras(path: PathLike) -> tuple[Camera, ...]:
-    """All cameras of a calibration, each mounted: on the body or the IMU if the file says how,
-    and otherwise relative to the first camera."""
+    """Read all cameras of a calibration, with their mountings in metres.
+
+    They are mounted on the body or the IMU if the file says how, and otherwise relative to the
+    first camera.
+
+    Raises:
+        InputError: As `read_camera` does, or the file does not say where its further cameras are.
+    """
     calibration = read_calibration(path)
     if len(calibration.cameras) > 1 and not calibration.placed:
         raise InputError(f"{path}: it does not say where its cameras are relative to each other")
     return calibration.cameras
 
 
-def read_calibration(path: PathLike, *, size: tuple[int, int] | None = None) -> Calibration:
+def read_calibration(path: PathLike, *, size: tuple[int, int] | None = None) -> CameraSet:
     """The images' `size` decides between KITTI's rectified and unrectified cameras."""
     data = read_bytes(path, limit=_MAX_BYTES)
     try:
@@ -71,7 +80,7 @@ def read_calibration(path: PathLike, *, size: tuple[int, int] | None = None) -> 
         raise InputError(str(error) if named else f"{path}: {error}") from error
 
 
-def _parse(text: str, path: PathLike, size: tuple[int, int] | None) -> Calibration:
+def _parse(text: str, path: PathLike, size: tuple[int, int] | None) -> CameraSet:
     start = text.lstrip()
     if is_kitti(text):
         return parse_kitti(text, size)
@@ -111,11 +120,10 @@ def _arrays(data: bytes) -> dict[str, Any]:
     """NumPy's `.npz` or `.npy`. Arrays of objects, such as a list of poses, are not unpickled."""
 
     def plain(stream: Any) -> Any:
-        version = np.lib.format.read_magic(stream)
-        read = np.lib.format.read_array_header_1_0
-        shape, by_columns, kind = (
-            read if version[0] == 1 else np.lib.format.read_array_header_2_0
-        )(stream)
+        npy = np.lib.format
+        is_first_version = npy.read_magic(stream)[0] == 1
+        read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+        shape, by_columns, kind = read_header(stream)
         if kind.hasobject:
             return None
         values = np.frombuffer(stream.read(_MAX_BYTES), kind)
@@ -154,7 +162,7 @@ def _ost(text: str) -> dict[str, Any]:
     return {"cameras": cameras}
 
 
-def _from_table(text: str, path: PathLike) -> Calibration:
+def _from_table(text: str, path: PathLike) -> CameraSet:
     try:
         table = parse_table(text, path)
         if (named := _named_values(table)) is not None:
@@ -163,9 +171,9 @@ def _from_table(text: str, path: PathLike) -> Calibration:
     except InputError as error:
         raise InputError(f"{error}; {_EXPECTED}") from error
     if len(table) == 1 and any(
-        not h.comment and len(h.cells) == table.width for h in table.headings
+        not h.comment and len(h.cells) == table.width for h in table.header_lines
     ):
-        raise InputError(f"its columns {', '.join(table.headings[0].cells)[:200]} have no fx")
+        raise InputError(f"its columns {', '.join(table.header_lines[0].cells)[:200]} have no fx")
     return _from_numbers(numbers)
 
 
@@ -173,8 +181,8 @@ def _named_values(table: Table) -> dict[str, Any] | None:
     """A header over one row, or a name before each value."""
     if table.width == 2 and not is_number(table.first_row[0]):
         return dict(zip(table.texts(0), table.numbers(1).tolist(), strict=True))
-    for heading in (h for each in table.headings for h in each.alignments(table.width)):
-        names = [re.sub(r"\s*[(\[].*", "", cell) for cell in heading.cells]
+    for header_line in (h for each in table.header_lines for h in each.alignments(table.width)):
+        names = [re.sub(r"\s*[(\[].*", "", cell) for cell in header_line.cells]
         if len(names) == table.width and Fields(dict.fromkeys(names, 1)).has("fx", "fu", "f"):
             cells = [table.texts(at)[0] for at in range(table.width)]
             values = [cell.replace(",", ".") if is_number(cell) else cell for cell in cells]
@@ -182,7 +190,7 @@ def _named_values(table: Table) -> dict[str, Any] | None:
     return None
 
 
-def _from_numbers(numbers: Floats) -> Calibration:
+def _from_numbers(numbers: Floats) -> CameraSet:
     rows, columns = numbers.shape
     if (rows, columns) in ((1, 5), (1, 6)):
         fx, fy, skew, cx, cy, *baseline = numbers[0].tolist()
@@ -190,17 +198,21 @@ def _from_numbers(numbers: Floats) -> Calibration:
             raise InputError("expected 'fx fy skew cx cy'; for other values, add a header")
         left = Camera(fx, fy, cx, cy, skew=skew)
         shifts = [gtsam.Pose3(gtsam.Rot3(), np.array([b, 0, 0])) for b in baseline if b]
-        return Calibration((left, *(replace(left, body_T_camera=shift) for shift in shifts)))
+        return CameraSet((left, *(replace(left, body_T_camera=shift) for shift in shifts)))
     if (rows, columns) in ((3, 3), (1, 9)):
-        return Calibration((camera_from_matrix(numbers.reshape(3, 3)),))
+        return CameraSet((camera_from_matrix(numbers.reshape(3, 3)),))
     if (rows, columns) == (3, 4) or (columns == 12 and rows <= 4):
         cameras = [camera_from_projection(matrix) for matrix in numbers.reshape(-1, 3, 4)]
-        return Calibration(mounted(cameras, gtsam.Pose3()))
+        return CameraSet(mounted(cameras, gtsam.Pose3()))
     raise InputError(f"found {rows}x{columns} numbers; {_EXPECTED}")
 
 
 def write_camera(path: PathLike, camera: Camera) -> None:
-    """Write the calibration, without the mounting, as ROS `camera_info` YAML."""
+    """Write the calibration, without the mounting, as ROS `camera_info` YAML.
+
+    Raises:
+        InputError: The file cannot be written.
+    """
     distortion = list(camera.distortion) or [0.0] * 4
     model = "rational_polynomial" if len(distortion) == 8 else "plumb_bob"
     if camera.model == "radtan" and len(distortion) == 4:

@@ -5,7 +5,7 @@ import re
 from fgnav.core.arrays import finite_array
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.io._calibration.rig import Calibration, image_size
+from fgnav.io._calibration.camera_set import CameraSet, image_size
 
 _LINE = re.compile(r"^[ \t]*\d+[ \t]+([A-Z][A-Z_]+)[ \t]+(\d+[ \t]+\d+[ \t].*)$", re.MULTILINE)
 # Each model's count of focal lengths, and of distortion terms. Those are in OpenCV's order.
@@ -26,9 +26,9 @@ def is_colmap(text: str) -> bool:
     return _LINE.search(text) is not None
 
 
-def parse_colmap(text: str) -> Calibration:
+def parse_colmap(text: str) -> CameraSet:
     cameras = tuple(_camera(model, rest.split()) for model, rest in _LINE.findall(text))
-    return Calibration(cameras, placed=False)
+    return CameraSet(cameras, placed=False)
 
 
 def _camera(model: str, words: list[str]) -> Camera:

@@ -9,9 +9,9 @@ import numpy as np
 
 from fgnav.errors import InputError
 from fgnav.factors import Camera
+from fgnav.io._calibration.camera_set import CameraSet, mounted
 from fgnav.io._calibration.keyed import DISTORTION_KEYS, MATRIX_KEYS, Fields, camera_from_fields
-from fgnav.io._calibration.rig import Calibration, mounted
-from fgnav.io._files.headings import clean
+from fgnav.io._files.headers import clean
 from fgnav.io._files.transforms import transform_from
 
 _BODY_T_CAMERA = ("tbs", "timucam", "bodytcam", "bodytcam0", "tbc", "tbc1", "imutbc1")
@@ -20,7 +20,7 @@ _RECTIFICATION = ("rectificationmatrix", "rectification", "r")
 PROJECTION_KEYS = ("projectionmatrix", "projection", "p")
 
 
-def parse_document(document: Any, place: object) -> Calibration:
+def parse_document(document: Any, place: object) -> CameraSet:
     if not isinstance(document, dict):
         raise InputError("expected a mapping with the camera's calibration")
     sections = _sections(document)
@@ -44,7 +44,7 @@ def parse_document(document: Any, place: object) -> Calibration:
     for index, mounting in enumerate(mountings):
         if mounting is not None and mountings[0] is not None:
             rig[index] = replace(rig[index], body_T_camera=mounting)
-    return Calibration(tuple(rig), on_body=mountings[0] is not None, placed=placed)
+    return CameraSet(tuple(rig), on_body=mountings[0] is not None, placed=placed)
 
 
 def _sections(document: dict[Any, Any], depth: int = 0) -> list[Fields]:

@@ -9,8 +9,8 @@ import numpy as np
 from fgnav.core.arrays import Floats, finite_array
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.io._calibration.rig import camera_from_matrix, image_size
-from fgnav.io._files.headings import clean
+from fgnav.io._calibration.camera_set import camera_from_matrix, image_size
+from fgnav.io._files.headers import clean
 from fgnav.io._files.notes import note
 from fgnav.io._files.transforms import flat_numbers
 
@@ -38,7 +38,7 @@ _MODELS = {
     "pinhole": "pinhole none rectified perspective",
 }
 # A key that is left over and looks like this would change where a pixel's ray goes.
-_OF_THE_LENS = re.compile(r"dist(?!ance)|coef|radial|tangent|fisheye|^[kps]\d$|^xi$|^omega$")
+_LENS_KEY = re.compile(r"dist(?!ance)|coef|radial|tangent|fisheye|^[kps]\d$|^xi$|^omega$")
 
 
 class Fields:
@@ -169,7 +169,7 @@ def _require_understood(fields: Fields, has_distortion: bool, place: object) -> 
         harmless = re.search(r"err|std|dev|sigma|flag|^fix|^zero|^rms", clean(key))
         if harmless or not _holds_numbers(value):
             continue
-        if _OF_THE_LENS.search(clean(key)):
+        if _LENS_KEY.search(clean(key)):
             raise InputError(f"{key[:60]!r} seems to describe the lens, and is not understood")
         if isinstance(value, list | dict) and not re.match(r"(r|p|t|rect.*|proj.*)$", clean(key)):
             unread.append(key[:40])

@@ -8,8 +8,8 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, finite_array
 from fgnav.factors import Camera
-from fgnav.io._calibration.rig import (
-    Calibration,
+from fgnav.io._calibration.camera_set import (
+    CameraSet,
     camera_from_matrix,
     camera_from_projection,
     image_size,
@@ -24,7 +24,7 @@ def is_kitti(text: str) -> bool:
     return any(len(text[m.start() :].split("\n")[0].split()) > 9 for m in _MARK.finditer(text))
 
 
-def parse_kitti(text: str, size: tuple[int, int] | None) -> Calibration:
+def parse_kitti(text: str, size: tuple[int, int] | None) -> CameraSet:
     """The rectified cameras, unless `size` is that of the unrectified images."""
     rows = labelled_rows(text)
 
@@ -45,15 +45,15 @@ def parse_kitti(text: str, size: tuple[int, int] | None) -> Calibration:
     raw = sorted(key[2:] for key in rows if re.fullmatch(r"K_0\d", key))
     projections = sorted(key for key in rows if re.fullmatch(r"P\d|P_rect_0\d", key))
     if raw and (not projections or (size and size in [size_in(f"S_{index}") for index in raw])):
-        return Calibration(mounted([unrectified(index) for index in raw], gtsam.Pose3()))
+        return CameraSet(mounted([unrectified(index) for index in raw], gtsam.Pose3()))
     cameras = [
         camera_from_projection(numbers(key, 3, 4), size=size_in(f"S{key[1:]}"))
         for key in projections
     ]
     if "Tr_imu_to_cam" not in rows:
-        return Calibration(mounted(cameras, gtsam.Pose3()))
+        return CameraSet(mounted(cameras, gtsam.Pose3()))
     imu_T_rectified = transform_from(rows["Tr_imu_to_cam"], "Tr_imu_to_cam").inverse()
-    return Calibration(mounted(cameras, imu_T_rectified * cameras[0].body_T_camera), on_body=True)
+    return CameraSet(mounted(cameras, imu_T_rectified * cameras[0].body_T_camera), on_body=True)
 
 
 def labelled_rows(text: str) -> dict[str, list[str]]:

@@ -27,7 +27,8 @@ from fgnav.io._files.text import PathLike, decode_text, is_file, read_head
 Decoded = Iterator[NDArray[Any] | InputError]
 """Each image, or the reason why it cannot be read."""
 
-_BRIGHTNESS_SAMPLES = 12
+_BRIGHTNESS_SAMPLES = 12  # images of more than 8 bits from which all get one scale
+_MOST_OFF_CENTRE = 0.15  # of the image's size; a principal point beyond it is for another size
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,8 @@ class Footage:
 
     Attributes:
         files: The images, or the one video.
+        size: The width and height, in pixels.
+        times: (n,), in seconds.
         odometry: For each frame, the step that leads to it. `start` is the odometry's first pose.
         warnings: Stray files, what was assumed, and the frames found unreadable so far.
         stated_mounting: As in `Recording`.
@@ -57,10 +60,9 @@ class Footage:
         return np.arange(len(self.times)) if self._numbers is None else self._numbers
 
     def images(self) -> Iterator[Image | None]:
-        """Each frame in 8-bit grey as the sensor saw it, or None if it cannot be read."""
-        return Stream.of_files(self.files, self.frame_numbers, self.times, self.size).images(
-            self.warnings
-        )
+        """Each frame (rows, columns) in 8-bit grey as it is stored; None if it cannot be read."""
+        stream = Stream.of_files(self.files, self.frame_numbers, self.times, self.size)
+        return stream.images(self.warnings)
 
 
 class Stream(NamedTuple):
@@ -107,9 +109,8 @@ def _is_image_list(path: PathLike) -> bool:
     with suppress(InputError):
         head = decode_text(read_head(path, 4096), path)
         table = parse_table(head[: head.rfind("\n")] if len(head) > 1000 else head, path)
-        return image_column(table) is not None and not (
-            table.width == 4 and table.first_row[3][-1:].isdigit()
-        )
+        is_tracks = table.width == 4 and table.first_row[3][-1:].isdigit()
+        return image_column(table) is not None and not is_tracks
     return False
 
 
@@ -124,6 +125,10 @@ def read_footage(
     """Open a folder of images, a list of them or a video. The options are `read_recording`'s.
 
     Without `times`, they come from the video, the list, the file names, or the layout's times.
+
+    Raises:
+        InputError: A file is missing or bad, there are no images, the calibration is for another
+            size, or the times or the odometry do not fit the frames.
     """
     with collected_notes() as warnings:
         files, numbers, stamps, size = find_frames(Path(source), times, warnings)
@@ -189,14 +194,14 @@ def size_text(size: tuple[int, ...]) -> str:
 
 def require_fit(camera: Camera, size: tuple[int, int], place: object) -> None:
     if camera.size is not None and camera.size != size:
-        hint = "; calibrate them as stored, without their rotation tag" * (
-            camera.size == size[::-1]
-        )
+        is_turned = camera.size == size[::-1]
+        hint = "; calibrate them as stored, without their rotation tag" if is_turned else ""
         raise InputError(
             f"{place}: the camera is for {size_text(camera.size)} pixels, the images are "
             f"{size_text(size)}{hint}"
         )
-    if camera.size is None and np.abs(np.divide([camera.cx, camera.cy], size) - 0.5).max() > 0.15:
+    off_centre = np.abs(np.divide([camera.cx, camera.cy], size) - 0.5).max()
+    if camera.size is None and off_centre > _MOST_OFF_CENTRE:
         raise InputError(
             f"{place}: the principal point ({camera.cx:g}, {camera.cy:g}) is far from the centre "
             f"of the {size_text(size)} images; were they resized or turned? If not, state the size "

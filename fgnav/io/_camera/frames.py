@@ -25,7 +25,7 @@ from fgnav.io._files.text import PathLike
 from fgnav.io._logs.trajectories import FRAME_COLUMN, PoseLog, read_poses
 
 
-class Timed(Protocol):
+class TimedFrames(Protocol):
     """Frames with numbers and times: a `Recording`, or `Footage`."""
 
     @property
@@ -49,12 +49,12 @@ def read_times(path: PathLike) -> TimeList:
     table = read_table(path)
     if (images := image_column(table)) is not None:
         names = [name.replace("\\", "/") for name in table.texts(images)]
-        if table.heading_with(TIME_COLUMN) is None and images == 0:
+        if table.header_with(TIME_COLUMN) is None and images == 0:
             return TimeList(seconds_of(table.select({"file": (), **TIME_COLUMN})), names=names)
         return TimeList(seconds_of(table.select(TIME_COLUMN)), names=names)
     numbered = {**FRAME_COLUMN, **TIME_COLUMN}
-    if table.heading_with(numbered) or not (
-        table.width == 1 or table.heading_with(TIME_COLUMN) or table.first_row[1][-1:].isalpha()
+    if table.header_with(numbered) or not (
+        table.width == 1 or table.header_with(TIME_COLUMN) or table.first_row[1][-1:].isalpha()
     ):
         frames = table.select(numbered).integers("frame")
         table.require_unique("frame", frames)
@@ -112,10 +112,8 @@ def frame_times(
     elif listed.frames is None:
         lines = lines_for(path, len(listed.times), frame_numbers)
     else:
-        lines, meant = (
-            np.full(len(frame_numbers), -1),
-            frames_meant(listed.frames, frame_numbers, path),
-        )
+        lines = np.full(len(frame_numbers), -1)
+        meant = frames_meant(listed.frames, frame_numbers, path)
         lines[meant[meant >= 0]] = np.flatnonzero(meant >= 0)
         for number in frame_numbers[lines < 0]:
             raise InputError(f"{path}: there is no time for frame {number}")
@@ -126,10 +124,16 @@ def frame_times(
     return stamps
 
 
-def read_truth(path: PathLike, recording: Timed) -> Trajectory:
+def read_truth(path: PathLike, recording: TimedFrames) -> Trajectory:
     """The camera's true poses at the times of those frames that the file covers.
 
     A body's poses, such as EuRoC's, become the camera's by the mounting in its calibration.
+
+    Args:
+        recording: A `Recording`, or `Footage`.
+
+    Raises:
+        InputError: The file is missing or bad, or covers fewer than two of the frames.
     """
     log = _of_camera(path, getattr(recording, "stated_mounting", None))
     return at_frames(path, log, recording.frame_numbers, recording.times)[0]

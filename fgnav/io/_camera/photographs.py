@@ -22,20 +22,16 @@ from fgnav.io._files.notes import counted, note
 from fgnav.io._files.stamps import parse_date
 from fgnav.io._logs.geodetic import GeodeticFixes
 
+# The numbers of EXIF's tags.
 _EXIF, _GPS = 0x8769, 0x8825
 _TAKEN, _SUBSECONDS, _CHANGED = 0x9003, 0x9291, 0x0132
-_FOCAL, _FOCAL_35, _WIDTH, _HEIGHT, _DENSITY, _DENSITY_UNIT = (
-    0x920A,
-    0xA405,
-    0xA002,
-    0xA003,
-    0xA20E,
-    0xA210,
-)
-_MILLIMETRES = {2: 25.4, 3: 10.0, 4: 1.0, 5: 1e-3}
-_DIAGONAL_35 = math.hypot(36, 24)
-_POSITION_ERROR = 31
-_NOWHERE = (math.nan,) * 3
+_FOCAL, _FOCAL_35 = 0x920A, 0xA405
+_WIDTH, _HEIGHT = 0xA002, 0xA003
+_DENSITY, _DENSITY_UNIT = 0xA20E, 0xA210  # the sensor's pixels in a unit of length, and that unit
+_LATITUDE, _LONGITUDE, _BELOW_SEA, _ALTITUDE, _STATUS, _POSITION_ERROR = 2, 4, 5, 6, 9, 31
+_MILLIMETRES = {2: 25.4, 3: 10.0, 4: 1.0, 5: 1e-3}  # in each such unit
+_DIAGONAL_35 = math.hypot(36, 24)  # of 35 mm film, in millimetres
+_NO_POSITION = (math.nan,) * 3
 
 
 @dataclass(frozen=True)
@@ -46,7 +42,7 @@ class Photograph:
     size: tuple[int, int] = (0, 0)
     time: float = math.nan
     focal: float = math.nan
-    place: tuple[float, float, float] = _NOWHERE
+    place: tuple[float, float, float] = _NO_POSITION
     sigma: float = math.nan
 
 
@@ -101,14 +97,14 @@ def _place(gps: dict[int, Any]) -> tuple[float, float, float]:
         value = sum(_number(part) / 60**at for at, part in enumerate(parts))
         return -value if str(gps.get(tag - 1)).upper().startswith(negative) else value
 
-    if gps.get(9) == "V":  # the receiver had no fix
-        return _NOWHERE
-    below_sea = gps.get(5) in (1, b"\x01")
-    return degrees(2, "S"), degrees(4, "W"), _number(gps.get(6)) * (-1 if below_sea else 1)
+    if gps.get(_STATUS) == "V":  # the receiver had no fix
+        return _NO_POSITION
+    sign = -1 if gps.get(_BELOW_SEA) in (1, b"\x01") else 1
+    return degrees(_LATITUDE, "S"), degrees(_LONGITUDE, "W"), sign * _number(gps.get(_ALTITUDE))
 
 
 @dataclass(frozen=True, eq=False)
-class Album:
+class PhotoFolder:
     """Photographs in the order taken, with increasing `times`."""
 
     folder: Path
@@ -146,15 +142,15 @@ class Album:
         return GeodeticFixes(self.times, np.array(places), typical=np.array(sigmas))
 
 
-def read_album(folder: Path) -> Album:
+def read_photo_folder(folder: Path) -> PhotoFolder:
     left_out: list[str] = []
     photographs = [read_tags(file) for file in image_files(folder, left_out)]
     for text in left_out:
         note(text)
-    timed = sorted((p for p in photographs if p.time == p.time), key=lambda each: each.time)
+    timed = sorted((p for p in photographs if not math.isnan(p.time)), key=lambda each: each.time)
     if len(timed) < 0.9 * len(photographs) or len({each.time for each in timed}) == 1 < len(timed):
         note(f"{folder}: EXIF has no times; the photographs are taken in order, a second apart")
-        return Album(folder, photographs, np.arange(len(photographs), dtype=float))
+        return PhotoFolder(folder, photographs, np.arange(len(photographs), dtype=float))
     if untimed := len(photographs) - len(timed):
         note(f"{folder}: {counted(untimed, 'photograph')} set aside for having no time in EXIF")
     # EXIF counts whole seconds, and a burst has several photographs in one.
@@ -165,7 +161,7 @@ def read_album(folder: Path) -> Album:
         for (time, count), end in zip(bursts, following, strict=True)
         for at in range(count)
     ]
-    return Album(folder, timed, np.array(times))
+    return PhotoFolder(folder, timed, np.array(times))
 
 
 def _resized(files: tuple[Path, ...], size: tuple[int, int]) -> Iterator[Image | InputError]:

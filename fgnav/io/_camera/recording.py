@@ -21,7 +21,7 @@ class Recording:
 
     Attributes:
         frames: In order of time. Without a file of times, a frame's time is its number.
-        frame_numbers: The number that each frame has in the input.
+        frame_numbers: (n,), the number that each frame has in the input.
         track_names: The input's name for each track id.
         start: The odometry's first pose, if there is odometry.
         stated_mounting: `body_T_camera`, if the calibration's file has it. It is used for poses
@@ -37,6 +37,7 @@ class Recording:
 
     @property
     def times(self) -> Floats:
+        """(n,): the frames' times, in seconds."""
         return np.array([frame.time for frame in self.frames])
 
 
@@ -54,6 +55,10 @@ def read_recording(
         times: One time a line, or a table `frame time`.
         odometry: A trajectory whose steps between the frames are the measurements.
         odometry_sigma: The noise of one such step, in metres and radians.
+
+    Raises:
+        InputError: A file is missing or bad, a frame has a track twice, or the times or the
+            odometry do not fit the frames. The message names the file and the line.
     """
     lens, mounting = read_calibration(camera).unmounted(0)
     rows = read_tracks(tracks, [lens])
@@ -85,6 +90,9 @@ def write_tracks(path: PathLike, frames: Iterable[Frame]) -> None:
 
     A linked track takes the earlier one's id, if it began after that had ended. Of a rig, only the
     first camera is written.
+
+    Raises:
+        InputError: The file cannot be written.
     """
     frames = list(map(first_camera, frames))
     spans: dict[int, list[int]] = {}

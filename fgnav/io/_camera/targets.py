@@ -68,16 +68,21 @@ def read_detections(
     """Read `frame target u v`, MOTChallenge boxes or KITTI labels; one tuple for each frame.
 
     Args:
+        frame_numbers: (n,), the recording's.
+        pixel_sigma: The noise of a detection; a box's also grows with its height.
         size: The size of every target that has a box.
         class_sizes: Whether KITTI's classes stand for their typical sizes, if `size` is not
             given. The labelled sizes and positions are never read.
+
+    Raises:
+        InputError: A row is bad, a target is given twice in a frame, or no row is of these frames.
     """
     table, numbers = read_table(path), np.asarray(frame_numbers).tolist()
-    if table.heading_with(_BOX_COLUMNS):
+    if table.header_with(_BOX_COLUMNS):
         rows = _boxes(table, pixel_sigma, numbers[0])
-    elif table.heading_with(_CORNER_COLUMNS) or table.heading_with(_CENTRE_COLUMNS):
+    elif table.header_with(_CORNER_COLUMNS) or table.header_with(_CENTRE_COLUMNS):
         rows = _named_boxes(table, pixel_sigma)
-    elif table.heading_with(_POINT_COLUMNS) or table.width < 6:
+    elif table.header_with(_POINT_COLUMNS) or table.width < 6:
         rows = _points(table, pixel_sigma)
     elif table.width in (17, 18) and table.first_row[2][:1].isalpha():
         rows = _kitti(table, pixel_sigma, class_sizes)
@@ -116,9 +121,9 @@ def _names(table: Table, column: str | int) -> list[str | None]:
 
 
 def _points(table: Table, pixel_sigma: float) -> _Rows:
-    if table.heading_with(_POINT_COLUMNS) or table.width == 3:
+    if table.header_with(_POINT_COLUMNS) or table.width == 3:
         table.select(_POINT_COLUMNS, _TARGET, unused=_SCORES)
-        if table.heading_with({"width": ("w",), "height": ("h",)}):
+        if table.header_with({"width": ("w",), "height": ("h",)}):
             raise InputError(f"{table.path}: boxes with x, y, w and h need a column id too")
     else:
         table.select({"frame": (), **_TARGET, "u": (), "v": ()})
@@ -163,7 +168,7 @@ def _boxes(table: Table, pixel_sigma: float, first_frame: int) -> _Rows:
 
 def _named_boxes(table: Table, pixel_sigma: float) -> _Rows:
     """Two corners, or a centre and a size, as detectors write them; these count from 0."""
-    columns = _CORNER_COLUMNS if table.heading_with(_CORNER_COLUMNS) else _CENTRE_COLUMNS
+    columns = _CORNER_COLUMNS if table.header_with(_CORNER_COLUMNS) else _CENTRE_COLUMNS
     table.select(columns, _TARGET, unused=_SCORES)
     corners = table.matrix(list(columns)[1:], unit="px")
     if "width" in table:
@@ -206,7 +211,11 @@ def write_targets(
     times: Floats,
     frame_numbers: Sequence[int] | Ints,
 ) -> None:
-    """Write `targets.csv`. `times` and `frame_numbers` are the recording's."""
+    """Write `targets.csv`. `times` in seconds and `frame_numbers` are the recording's, (n,) each.
+
+    Raises:
+        InputError: The file cannot be written.
+    """
     state = ["x", "y", "z", "vx", "vy", "vz"]
     header = [
         "frame",

@@ -29,6 +29,9 @@ _TRACK_COLUMNS = {
     "u": ("x", "px", "col", "column"),
     "v": ("y", "py", "row"),
 }
+# A tracker may follow a few features past the image's edge. If more than this share are farther
+# out than this share of its size, the calibration is for other images.
+_MOST_OUTSIDE, _RIM = 0.02, 0.05
 _KEYS = {name: _TRACK_COLUMNS[name] for name in ("frame", "track")}
 _STEREO_COLUMNS = {**_KEYS, "u": ("uL",), "v": ("vL",), "uR": ()}
 _GTSAM_COLUMNS = {**_KEYS, "u": ("uL",), "uR": (), "v": ()}
@@ -81,9 +84,9 @@ def is_stereo_tracks(path: PathLike) -> bool:
 
 
 def _columns(table: Table) -> dict[str, tuple[str, ...]]:
-    if table.heading_with(_STEREO_COLUMNS):
+    if table.header_with(_STEREO_COLUMNS):
         return _STEREO_COLUMNS
-    is_gtsam = table.width == 8 and not table.heading_with(_TRACK_COLUMNS)
+    is_gtsam = table.width == 8 and not table.header_with(_TRACK_COLUMNS)
     return _GTSAM_COLUMNS if is_gtsam else _TRACK_COLUMNS
 
 
@@ -136,8 +139,8 @@ def _sort(table: Table, numbers: Ints, ids: Ints, pixels: Floats, tracks: int) -
 def _require_inside(table: Table, pixels: Floats, size: tuple[int, int]) -> None:
     outside = np.zeros(len(pixels), dtype=bool)
     for values, side in zip(pixels.T, size, strict=True):
-        outside |= (values < -0.05 * side) | (values > 1.05 * side)
-    if outside.mean() > 0.02:
+        outside |= (values < -_RIM * side) | (values > (1 + _RIM) * side)
+    if outside.mean() > _MOST_OUTSIDE:
         image = f"the camera's {size[0]}x{size[1]} image"
         cause = f"this pixel and {outside.sum() - 1} more lie outside {image}"
         raise table.error(int(outside.argmax()), cause)

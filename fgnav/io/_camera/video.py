@@ -14,14 +14,14 @@ from fgnav.io._files.text import read_head
 _SUFFIXES = {".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".mts"}
 _SUFFIXES |= {".ts", ".m2ts", ".h264", ".264", ".h265", ".hevc", ".mjpeg", ".mjpg", ".flv", ".ogv"}
 # MP4, Matroska, AVI, an MPEG transport stream, and bare H.264 or H.265.
-_MARKS = ((4, b"ftyp"), (0, b"\x1aE\xdf\xa3"), (8, b"AVI "), (0, b"G@"), (0, b"\0\0\0\x01"))
+_SIGNATURES = ((4, b"ftyp"), (0, b"\x1aE\xdf\xa3"), (8, b"AVI "), (0, b"G@"), (0, b"\0\0\0\x01"))
 
 
 def is_video(path: Path) -> bool:
     if path.suffix.lower() in _SUFFIXES:
         return True
     head = read_head(path, 16)
-    return any(head[at:].startswith(mark) for at, mark in _MARKS)
+    return any(head[at:].startswith(mark) for at, mark in _SIGNATURES)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
-from fgnav.io._files.headings import Heading
+from fgnav.io._files.headers import HeaderLine
 from fgnav.io._files.text import PathLike
 from fgnav.io._files.units import parse_unit
 
@@ -24,9 +24,9 @@ _DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d?:\d\d\S*( ?(UTC|[-+]\d\d:?\d
 _LABEL = re.compile(r"^([\w ]{1,40}[:=]|(columns?|format|fields|header)\b)\s*", re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
-_BLOCK = 1 << 20
-_HEAD = 1 << 16
-_MOST_ODD_CELLS = 10_000
+_BLOCK = 1 << 20  # characters of a long table that are parsed at once
+_HEAD = 1 << 16  # characters from which its delimiter and header are found
+_MOST_ODD_CELLS = 10_000  # with more cells that are no numbers, it is read as text
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Cells:
 
     Attributes:
         rows: As text. With `values`, only the first of them.
-        headings: The rows and comments above the data, nearest first.
+        header_lines: The rows and comments above the data, nearest first.
         delimiter: None stands for runs of white space.
         values: The columns of a long table of numbers. What is no number is NaN there, and
             stands in `odd_cells` under its row and column.
@@ -43,7 +43,7 @@ class Cells:
 
     rows: list[list[str]]
     lines: list[int] | np.typing.NDArray[np.int32]
-    headings: list[Heading]
+    header_lines: list[HeaderLine]
     delimiter: str | None
     values: list[Floats] | None = None
     odd_cells: dict[tuple[int, int], str] = field(default_factory=dict)
@@ -58,9 +58,9 @@ def split_cells(text: str, path: PathLike) -> Cells:
     if first == len(rows):
         raise InputError(f"{path}: the file has no data rows")
     above = [line.strip(" \xa0") for line in lines[: numbers[first] - 1]]
-    headings = _headings(above, delimiter, len(rows[first]))
-    cells = Cells(rows[first:], numbers[first:], headings, delimiter)
-    header = headings[0].cells if first > 0 and delimiter else ()
+    header_lines = _header_lines(above, delimiter, len(rows[first]))
+    cells = Cells(rows[first:], numbers[first:], header_lines, delimiter)
+    header = header_lines[0].cells if first > 0 and delimiter else ()
     _require_even_rows(cells, len(header), path)
     _require_no_total(cells.rows[-1], numbers[-1], path)
     return cells
@@ -78,7 +78,7 @@ def split_numbers(text: str, path: PathLike) -> Cells | None:
     width, capacity = len(head.rows[0]), text.count("\n") + 1
     if width * capacity > len(text) or not all(map(is_number, head.rows[0])):
         return None
-    cells = Cells(head.rows[:1], [], head.headings, head.delimiter)
+    cells = Cells(head.rows[:1], [], head.header_lines, head.delimiter)
     columns, lines = [np.empty(capacity) for _ in range(width)], np.empty(capacity, np.int32)
     line, count = int(head.lines[0]), 0
     start = sum(len(skipped) + 1 for skipped in text[:_HEAD].split("\n")[: line - 1])
@@ -213,21 +213,23 @@ def _first_data_row(rows: list[list[str]]) -> int:
     return len(rows)
 
 
-def _headings(above: list[str], delimiter: str | None, width: int) -> list[Heading]:
+def _header_lines(above: list[str], delimiter: str | None, width: int) -> list[HeaderLine]:
     """The nearest proper row comes first, and a row of units is joined to the row above it."""
     nearest = [line for line in reversed(above) if not _is_blank(line)][:20]
-    headings = [_heading(line, delimiter, width) for line in nearest]
-    if len(headings) > 1 and len(headings[0].cells) == len(headings[1].cells):
-        units = [cell.strip("[]()-") for cell in headings[0].cells]
+    header_lines = [_header_line(line, delimiter, width) for line in nearest]
+    if len(header_lines) > 1 and len(header_lines[0].cells) == len(header_lines[1].cells):
+        units = [cell.strip("[]()-") for cell in header_lines[0].cells]
         if any(units) and all(parse_unit(unit) for unit in units if unit):
-            pairs = zip(headings[1].cells, units, strict=True)
+            pairs = zip(header_lines[1].cells, units, strict=True)
             cells = tuple(f"{name} [{unit}]" if unit else name for name, unit in pairs)
-            headings[:2] = [Heading(cells, headings[0].comment and headings[1].comment)]
-    rows = [heading for heading in headings if not heading.comment]
-    return rows[:1] + headings
+            header_lines[:2] = [
+                HeaderLine(cells, header_lines[0].comment and header_lines[1].comment)
+            ]
+    rows = [header_line for header_line in header_lines if not header_line.comment]
+    return rows[:1] + header_lines
 
 
-def _heading(line: str, delimiter: str | None, width: int) -> Heading:
+def _header_line(line: str, delimiter: str | None, width: int) -> HeaderLine:
     comment = _COMMENT.match(line) is not None
     text = line.lstrip("#%/ ") if comment else _without_remark(line)
     if comment and not re.match(r"(time|frame)\w*\s*[:=]", text, re.IGNORECASE):
@@ -242,7 +244,7 @@ def _heading(line: str, delimiter: str | None, width: int) -> Heading:
     else:  # a unit in brackets stays with its name
         words = re.findall(r'"[^"]*"|[^\s(\[]*(?: ?[(\[][^()\[\]]{0,40}[)\]])|\S+', text)
         cells = [word.strip('" ') for word in words]
-    return Heading(tuple(cells), comment)
+    return HeaderLine(tuple(cells), comment)
 
 
 def _require_even_rows(cells: Cells, header_width: int, path: PathLike) -> None:

@@ -35,6 +35,9 @@ def read_image(path: PathLike) -> NDArray[np.uint8]:
     """An image as 8-bit grey (rows, columns), turned upright as its EXIF tag says.
 
     Deeper images are scaled by the bits that they use, as 10- and 12-bit cameras save to 16.
+
+    Raises:
+        InputError: The file is missing, or is no image that OpenCV can decode.
     """
     return eight_bit(decode_image(path, _GREY))
 

@@ -57,14 +57,14 @@ def seconds_of(table: Table, *, longest_step: float = 1e4, of_log: bool = False)
 
     In a sensor's log a time may be missing. It is then NaN, for `in_order` to set aside.
     """
-    if (heading := table.heading_with({_STAMP[0]: _STAMP})) is not None:
-        table.columns["time"], table.units["time"] = heading.find(_STAMP[0], _STAMP)[0]
+    if (header_line := table.header_with({_STAMP[0]: _STAMP})) is not None:
+        table.columns["time"], table.units["time"] = header_line.find(_STAMP[0], _STAMP)[0]
     if table.columns["time"] < table.width and is_date(table.first_row[table.columns["time"]]):
         cells = enumerate(table.texts("time"))
         return np.array([np.nan if of_log and not c else _date(table, row, c) for row, c in cells])
     stamps = table.numbers("time", unit="s", empty=np.nan if of_log else None, nan=of_log)
-    if (heading := table.heading_with({"nsec": _NANOSECONDS})) and not np.any(stamps % 1 > 0):
-        return stamps + table.numbers(heading.find("nsec", _NANOSECONDS)[0][0]) / 1e9
+    if (header_line := table.header_with({"nsec": _NANOSECONDS})) and not np.any(stamps % 1 > 0):
+        return stamps + table.numbers(header_line.find("nsec", _NANOSECONDS)[0][0]) / 1e9
     if table.stated_unit("time"):
         return stamps
     return in_seconds(stamps, table.path, longest_step=longest_step)

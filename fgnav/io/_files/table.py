@@ -12,7 +12,7 @@ import numpy as np
 from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
 from fgnav.io._files.cells import Cells, is_number, split_cells, split_numbers, to_number
-from fgnav.io._files.headings import Heading, Wanted, clean
+from fgnav.io._files.headers import HeaderLine, Wanted, clean
 from fgnav.io._files.notes import note
 from fgnav.io._files.text import PathLike, read_text, write_atomically
 from fgnav.io._files.units import parse_unit
@@ -35,7 +35,7 @@ class Table:
 
     def __init__(self, path: PathLike, cells: Cells) -> None:
         self.path, self._cells = path, cells
-        self.lines, self.headings = cells.lines, cells.headings
+        self.lines, self.header_lines = cells.lines, cells.header_lines
         self.columns: dict[str, int] = {}
         self.units: dict[str, str] = {}
 
@@ -61,10 +61,10 @@ class Table:
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
-    def heading_with(self, wanted: Wanted) -> Heading | None:
-        """The heading that names all `wanted` columns, each by itself or by an alias."""
-        for heading in self.headings:
-            for aligned in heading.alignments(self.width):
+    def header_with(self, wanted: Wanted) -> HeaderLine | None:
+        """The header line that names all `wanted` columns, each by itself or by an alias."""
+        for header_line in self.header_lines:
+            for aligned in header_line.alignments(self.width):
                 known = aligned.known(wanted)
                 # A short comment may name the leading columns; a short row is a title.
                 leading = aligned.comment and 0 in known.values() and len(wanted) > 2
@@ -81,18 +81,18 @@ class Table:
         may be meant for it. `unused` are those that are known to be something else.
         """
         wanted = {**required, **(optional or {})}
-        heading = self.heading_with(required)
-        if heading is None:
+        header_line = self.header_with(required)
+        if header_line is None:
             return self._select_by_order(required, wanted)
         for name, aliases in wanted.items():
-            found = heading.find(name, aliases)
+            found = header_line.find(name, aliases)
             if len(found) > 1:
-                twice = heading.cells[found[0][0]]
+                twice = header_line.cells[found[0][0]]
                 raise InputError(f"{self.path}: the header has two columns {clean(twice)!r}")
             if found and found[0][0] not in self.columns.values():
                 self.columns[name], self.units[name] = found[0]
-        taken = {*self.columns.values(), *heading.known(dict.fromkeys(unused, ())).values()}
-        others = [cell for at, cell in enumerate(heading.cells) if cell and at not in taken]
+        taken = {*self.columns.values(), *header_line.known(dict.fromkeys(unused, ())).values()}
+        others = [cell for at, cell in enumerate(header_line.cells) if cell and at not in taken]
         if others and (missing := [name for name in wanted if name not in self]):
             note(
                 f"{self.path}: the header has no {_listed(missing)}, and "
@@ -102,43 +102,45 @@ class Table:
 
     def _select_by_order(self, required: Wanted, wanted: Wanted) -> "Table":
         self.columns = dict(zip(wanted, range(self.width), strict=False))
-        for heading in self.headings:
-            if self._is_header(heading, wanted):
-                self._accept_partial_header(heading, required, wanted)
+        for header_line in self.header_lines:
+            if self._is_header(header_line, wanted):
+                self._accept_partial_header(header_line, required, wanted)
                 break
         else:
-            if self.headings and len(self.headings[0].cells) == self.width > 1:
+            if self.header_lines and len(self.header_lines[0].cells) == self.width > 1:
                 note(
-                    f"{self.path}: {' '.join(self.headings[0].cells)[:200]!r} is taken for a "
+                    f"{self.path}: {' '.join(self.header_lines[0].cells)[:200]!r} is taken for a "
                     f"remark, and the columns for {' '.join(self.columns)}"
                 )
         if self.width < len(required):
             raise self.error(0, f"expected the columns {' '.join(required)}, found {self.width}")
         return self
 
-    def _is_header(self, heading: Heading, wanted: Wanted) -> bool:
+    def _is_header(self, header_line: HeaderLine, wanted: Wanted) -> bool:
         """Whether the line is meant to name the columns, and is no title or prose."""
-        known, count = len(heading.known(wanted)), len(heading.cells)
+        known, count = len(header_line.known(wanted)), len(header_line.cells)
         if count == self.width:
-            return known >= min(2, count) or (count > 1 and not heading.comment)
+            return known >= min(2, count) or (count > 1 and not header_line.comment)
         if count < self.width:
             return known >= 3
-        return 2 * known > count or (known >= len(wanted) - 1 > 0 and not heading.comment)
+        return 2 * known > count or (known >= len(wanted) - 1 > 0 and not header_line.comment)
 
-    def _accept_partial_header(self, heading: Heading, required: Wanted, wanted: Wanted) -> None:
+    def _accept_partial_header(
+        self, header_line: HeaderLine, required: Wanted, wanted: Wanted
+    ) -> None:
         """One unknown name in a comment can only be the column that the others leave over."""
-        known = heading.known(wanted)
+        known = header_line.known(wanted)
         missing = [name for name in required if name not in known]
         in_order = all(self.columns.get(name) == position for name, position in known.items())
-        fits = heading.comment and len(heading.cells) == self.width >= len(required)
+        fits = header_line.comment and len(header_line.cells) == self.width >= len(required)
         if len(missing) != 1 or not in_order or not fits:
             lacks = f"has no column {_listed(missing)}" if missing else "does not fit the rows"
             raise InputError(
-                f"{self.path}: the header {lacks}; it has {', '.join(heading.cells)[:200]}"
+                f"{self.path}: the header {lacks}; it has {', '.join(header_line.cells)[:200]}"
             )
         self.columns = {**known, missing[0]: self.columns[missing[0]]}
-        self.units = {name: heading.unit_at(at) for name, at in self.columns.items()}
-        taken = heading.cells[self.columns[missing[0]]]
+        self.units = {name: header_line.unit_at(at) for name, at in self.columns.items()}
+        taken = header_line.cells[self.columns[missing[0]]]
         note(f"{self.path}: the column {taken[:40]!r} is taken for {missing[0]}")
 
     def _position(self, column: str | int) -> int:
@@ -263,7 +265,7 @@ class Table:
 
     def release(self) -> None:
         """Free the cells of a long table. Its errors can still name their lines."""
-        self._cells = Cells(self._cells.rows[:1], self.lines, self.headings, self.delimiter)
+        self._cells = Cells(self._cells.rows[:1], self.lines, self.header_lines, self.delimiter)
 
     def require_unique(self, what: str, *keys: Any) -> None:
         """Name the first row that repeats an earlier one in all of `keys`."""

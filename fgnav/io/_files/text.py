@@ -17,7 +17,7 @@ PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 1 << 30
 _PIECE = 1 << 16
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -92,7 +92,7 @@ def read_text(path: PathLike, *, limit: int = MAX_TEXT_BYTES) -> str:
 
 
 def decode_text(data: bytes, path: PathLike) -> str:
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    encodings = [name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)][:1]
     if not encodings:
         head = data[:200]
         # Without a byte-order mark, UTF-16 shows by the zero half of each ASCII character.

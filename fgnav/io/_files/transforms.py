@@ -8,6 +8,8 @@ import numpy as np
 from fgnav.core.arrays import Bools, Floats, finite_array
 from fgnav.errors import InputError
 
+QUATERNION_TOLERANCE = 0.02  # by which its length may miss 1, as when it has only two decimals
+
 
 def is_rigid(matrices: Floats) -> Bools:
     """Which of the matrices (n, 4, 4) are a rotation, but for rounding, and a translation."""

@@ -91,7 +91,12 @@ def write_features(
 
 
 def read_meadow_map(path: PathLike) -> MeadowMap:
-    """Read a GeoJSON map, or a table `id x y` of landmarks such as MRCLAM's."""
+    """Read a GeoJSON map, or a table `id x y` of landmarks such as MRCLAM's, in metres.
+
+    Raises:
+        InputError: The file is missing or from a later release, a feature or a row is bad, or an id
+            is used twice.
+    """
     if not (str(path).lower().endswith("json") or read_text(path).lstrip().startswith("{")):
         return MeadowMap(_from_table(path))
     landmarks, meadows, obstacles = [], list[Meadow](), []
@@ -142,7 +147,7 @@ def _from_table(path: PathLike) -> list[Landmark]:
     extras = {}
     # Without a header, further columns could be anything.
     for name, aliases in (("uncertainty", ()), ("height", ("z",))):
-        if table.heading_with({name: aliases}):
+        if table.header_with({name: aliases}):
             extras[name] = table.select({name: aliases}).numbers(name, unit="m", empty=math.nan)
     names, places, marks = table.labels("id"), table.matrix("xy", unit="m").tolist(), []
     table.require_unique("id", names)
@@ -156,7 +161,11 @@ def _from_table(path: PathLike) -> list[Landmark]:
 
 
 def write_meadow_map(path: PathLike, meadows: MeadowMap) -> None:
-    """Write the map as GeoJSON, in metres. Terrains are stored with their statistics."""
+    """Write the map as GeoJSON, in metres. Terrains are stored with their statistics.
+
+    Raises:
+        InputError: The file cannot be written.
+    """
     features: list[tuple[Any, dict[str, Any]]] = [
         (
             cell.polygon,

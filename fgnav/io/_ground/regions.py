@@ -13,7 +13,11 @@ _KEYS = ("time", "heading_min", "heading_max", "lost", "likely")
 
 
 def write_regions(path: PathLike, result: Localization) -> None:
-    """Write a Polygon feature for each step."""
+    """Write a Polygon feature for each step, in metres, with its headings in radians.
+
+    Raises:
+        InputError: The file cannot be written.
+    """
     steps = zip(result.times.tolist(), result.regions, result.lost.tolist(), strict=True)
     features = [
         (
@@ -26,7 +30,12 @@ def write_regions(path: PathLike, result: Localization) -> None:
 
 
 def read_regions(path: PathLike) -> tuple[Floats, list[Region], Bools]:
-    """The times, the regions, and whether the robot was lost."""
+    """The times (n,) in seconds, the n regions, and whether the robot was lost (n,).
+
+    Raises:
+        InputError: The file is missing, is not what `write_regions` writes, or is from a later
+            release.
+    """
     times, regions, lost = [], [], []
     for place, polygon, properties in read_features(path, REGIONS_VERSION):
         with located(place):

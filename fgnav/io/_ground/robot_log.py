@@ -37,6 +37,10 @@ def read_robot_log(
     Args:
         terrains: Those that the log may name, besides the map's and the paper's.
         images: Read the list `images.csv` instead of the sightings.
+
+    Raises:
+        InputError: A file is missing or has a bad row, no sighting is of a landmark in the map, or
+            the sightings and the motion are on different clocks.
     """
     with collected_notes() as notes:
         log = _read_log(folder, meadows, terrains, images)
@@ -93,9 +97,11 @@ def _overlap(source: Path, log: RobotLog, times: list[float], what: str) -> tupl
 
 
 def _motion(table: Table, terrains: Mapping[str, Terrain]) -> RobotLog:
-    commanded = table.heading_with(_COMMANDS) is not None
+    commanded = table.header_with(_COMMANDS) is not None
     columns = _COMMANDS if commanded else _VELOCITIES
-    table.select({**TIME_COLUMN, **columns}, {"terrain": ("ground",)} if table.headings else None)
+    table.select(
+        {**TIME_COLUMN, **columns}, {"terrain": ("ground",)} if table.header_lines else None
+    )
     times = seconds_of(table)
     if commanded:  # each row is a move of its own, and none may be dropped
         table.require_unique("time", times)
@@ -116,7 +122,7 @@ def read_sightings(path: Path, meadows: MeadowMap) -> list[Sighting]:
     if not any(character.isdigit() for line in lines for character in line):
         return []  # a header alone: nothing was seen
     table = read_table(path)
-    if table.heading_with(_SIGHTING | _RANGE) and not table.heading_with(_SIGHTING | _BEARING):
+    if table.header_with(_SIGHTING | _RANGE) and not table.header_with(_SIGHTING | _BEARING):
         table.select(_SIGHTING | _RANGE, _BEARING)
     else:
         table.select(_SIGHTING | _BEARING, _RANGE)

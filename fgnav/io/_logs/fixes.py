@@ -38,7 +38,7 @@ def is_geodetic(head: bytes, path: PathLike) -> bool:
     if any(recognises(text) for recognises, _ in _FORMATS):
         return True
     table = parse_table(text[: text.rfind("\n")], path)
-    return table.heading_with({**TIME_COLUMN, **_GEODETIC}) is not None
+    return table.header_with({**TIME_COLUMN, **_GEODETIC}) is not None
 
 
 def read_fixes(path: PathLike) -> GeodeticFixes | LocalFixes:
@@ -47,8 +47,8 @@ def read_fixes(path: PathLike) -> GeodeticFixes | LocalFixes:
         if recognises(text):
             return parse(text, path)
     rows = parse_log(text, path)
-    if rows.heading_with({**TIME_COLUMN, **_GEODETIC}) is None:
-        named = rows.heading_with(local := {**TIME_COLUMN, "x": (), "y": ()}) is not None
+    if rows.header_with({**TIME_COLUMN, **_GEODETIC}) is None:
+        named = rows.header_with(local := {**TIME_COLUMN, "x": (), "y": ()}) is not None
         rows.select(local, {"z": (), **(_SIGMAS if named else {"sigma": ()})})
         if not named and rows.width > len(rows.columns):
             note(f"{path}: without a header, only five columns are read: time x y z sigma")
@@ -71,7 +71,7 @@ def _text(data: bytes, path: PathLike) -> str:
 def _in_degrees(rows: Table) -> GeodeticFixes:
     flags = {name: aliases for each in (_QUALITY, _ROS_STATUS) for name, aliases in each.items()}
     present = {
-        name: aliases for name, aliases in flags.items() if rows.heading_with({name: aliases})
+        name: aliases for name, aliases in flags.items() if rows.header_with({name: aliases})
     }
     rows.select({**TIME_COLUMN, **_GEODETIC}, {**_HEIGHT, **_SIGMAS, **present})
     heights = _column(rows, "z", "m") if "z" in rows else np.full(len(rows), np.nan)

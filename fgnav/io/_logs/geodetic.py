@@ -12,6 +12,7 @@ Origin = tuple[float, float, float]
 # The horizontal sigma of a receiver on its own. Its height is about half as good.
 STANDALONE_SIGMA = 3.0
 _AXES = np.array([1.0, 1.0, 2.0])
+# The origin is the first fix that is this near to the median of so many.
 _FIRST_FIXES, _NEAR_DEGREES, _NEAR_METRES = 51, 0.1, 1000.0
 
 
@@ -38,7 +39,7 @@ def typical_sigmas(horizontal: Floats) -> Floats:
 
 
 def origin_of(places: Floats) -> Origin:
-    """The first fix that is near those that follow. From a wild one, up would not be up."""
+    """The first fix that is near those that follow. From an outlier, up would not be up."""
     first = places[:_FIRST_FIXES]
     middle = np.sort(first, axis=0)[len(first) // 2]
     apart = np.abs(first - middle) / [_NEAR_DEGREES, _NEAR_DEGREES, _NEAR_METRES]

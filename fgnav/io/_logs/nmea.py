@@ -23,7 +23,7 @@ _DAY = 86400.0
 # values, such as dead reckoning and simulation, are no fix.
 _SIGMAS = {"1": 2.0, "2": 1.0, "3": 2.0, "4": 0.03, "5": 0.4, "9": 1.0}
 _SIGMAS |= {"A": 2.0, "D": 1.0, "P": 2.0, "R": 0.03, "F": 0.4}
-_NOTHING = (math.nan,) * 3
+_UNKNOWN = (math.nan,) * 3
 
 
 @dataclass
@@ -34,7 +34,7 @@ class _Epoch:
     midnight: float | None = None
     place: tuple[float, float, float] | None = None
     typical: float = math.nan
-    sigmas: tuple[float, float, float] = _NOTHING
+    sigmas: tuple[float, float, float] = _UNKNOWN
 
 
 def is_nmea(text: str) -> bool:
@@ -60,9 +60,9 @@ def parse_nmea(text: str, path: PathLike) -> GeodeticFixes:
     if damaged:
         note(f"{path}: {counted(damaged, 'damaged sentence')} set aside")
     if not epochs:
-        raise InputError(f"{path}: it has no sound GGA, GNS or RMC sentence")
+        raise InputError(f"{path}: it has no intact GGA, GNS or RMC sentence")
     times, dated = _times(epochs)
-    places, sigmas = [e.place or _NOTHING for e in epochs], [e.sigmas for e in epochs]
+    places, sigmas = [e.place or _UNKNOWN for e in epochs], [e.sigmas for e in epochs]
     typical = np.array([epoch.typical for epoch in epochs])
     return GeodeticFixes(times, np.array(places), np.array(sigmas), typical, dated)
 
@@ -71,7 +71,7 @@ def _take(epoch: _Epoch, kind: str, fields: list[str]) -> None:
     if kind in ("GGA", "GNS"):
         sigma = min((_SIGMAS[mode] for mode in fields[5] if mode in _SIGMAS), default=None)
         height, geoid = fields[8], fields[10 if kind == "GGA" else 9]
-        epoch.place = _NOTHING
+        epoch.place = _UNKNOWN
         if sigma is not None:
             epoch.place = (*_position(fields[1:5]), _number(height) + float(geoid or 0))
             epoch.typical = sigma * max(float(fields[7] or 1), 1.0)

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import Bools, Floats, Ints, finite_array
 from fgnav.errors import InputError
 from fgnav.factors import Trajectory
-from fgnav.io._files.headings import Wanted
+from fgnav.io._files.headers import Wanted
 from fgnav.io._files.notes import note
 from fgnav.io._files.stamps import TIME_COLUMN, in_order, seconds_of
 from fgnav.io._files.table import Table, read_table
 from fgnav.io._files.text import PathLike, append_text, write_atomically
-from fgnav.io._files.transforms import is_rigid
+from fgnav.io._files.transforms import QUATERNION_TOLERANCE, is_rigid
 
 FRAME_COLUMN = {"frame": ("index", "frame_id", "frame_number", "image", "image_id")}
 _MESSAGE = ("", "pose.", "pose.pose.", "transform.")
@@ -62,6 +62,12 @@ def read_trajectory(path: PathLike, *, times: ArrayLike | None = None) -> Trajec
     """Read poses in the TUM, KITTI, EuRoC, VINS or planar form, or with a header.
 
     KITTI poses have no times. They get `times`, one for each line, or else 0, 1, 2 and so on.
+
+    The result is in seconds and metres, converted from any units that a header states.
+
+    Raises:
+        InputError: The file is missing or of no known form, a rotation is not valid, or `times` has
+            another length than the file.
     """
     log = read_poses(path)
     if (stamps := log.times) is None:
@@ -76,7 +82,7 @@ def read_trajectory(path: PathLike, *, times: ArrayLike | None = None) -> Trajec
 def read_poses(path: PathLike) -> PoseLog:
     table = read_table(path)
     for columns in (_SCALAR_LAST, {**_POSITION, **_ANGLES}, _PLANAR):
-        if table.heading_with(columns):
+        if table.header_with(columns):
             return _named(table, columns)
     if (matrices := _matrices(table)) is not None:
         return matrices
@@ -86,7 +92,7 @@ def read_poses(path: PathLike) -> PoseLog:
         table.select({**TIME_COLUMN, **_PLANAR})
         note(f"{path}: four columns without a header are taken for time, x, y and yaw")
         return _with_clock(table)
-    if table.width != 8 and (not table.headings or table.headings[0].comment):
+    if table.width != 8 and (not table.header_lines or table.header_lines[0].comment):
         raise table.error(
             0, f"expected 8 values (TUM), 12 (KITTI) or 17 (EuRoC), not {table.width}"
         )
@@ -98,16 +104,16 @@ def read_poses(path: PathLike) -> PoseLog:
 
 
 def _named(table: Table, columns: Wanted) -> PoseLog:
-    heading = table.heading_with(columns)
-    assert heading is not None
-    clocks = [clock for clock in (TIME_COLUMN, FRAME_COLUMN) if heading.known(clock)]
+    header_line = table.header_with(columns)
+    assert header_line is not None
+    clocks = [clock for clock in (TIME_COLUMN, FRAME_COLUMN) if header_line.known(clock)]
     # A column that is left over may be the time under another name.
     clock = clocks[0] if clocks else TIME_COLUMN if table.width > len(columns) else {}
-    height = {"z": _POSITION["z"]} if heading.known({"z": _POSITION["z"]}) else {}
+    height = {"z": _POSITION["z"]} if header_line.known({"z": _POSITION["z"]}) else {}
     table.select({**clock, **columns, **height})
-    if "pitch" not in table and "qw" not in table and heading.known({"roll": ("pitch", "qx")}):
+    if "pitch" not in table and "qw" not in table and header_line.known({"roll": ("pitch", "qx")}):
         raise InputError(f"{table.path}: the header names only a part of each rotation")
-    of_body = any(heading.find(name, ()) for name in _OF_A_BODY)
+    of_body = any(header_line.find(name, ()) for name in _OF_A_BODY)
     return _with_clock(table, of_body=of_body)
 
 
@@ -126,9 +132,8 @@ def _with_clock(table: Table, *, of_body: bool = False) -> PoseLog:
     valid = np.isfinite(positions.sum(axis=1) + turns.sum(axis=1))
     if as_quaternion:
         valid &= turns.any(axis=1)
-        for row in np.flatnonzero(
-            valid & (np.abs(np.linalg.norm(turns, axis=1) - 1) > 0.02)
-        ).tolist():
+        is_unit = np.abs(np.linalg.norm(turns, axis=1) - 1) <= QUATERNION_TOLERANCE
+        for row in np.flatnonzero(valid & ~is_unit).tolist():
             raise table.error(row, "the quaternion's length is not 1")
     elif not table.stated_unit("yaw"):
         _require_radians(table, turns[:, 2])
@@ -172,7 +177,7 @@ def _matrices(table: Table) -> PoseLog | None:
         return None
     timed = table.width in (13, 17)
     numbers = table.matrix(range(timed, table.width), empty=np.nan, nan=True)
-    matrices = numbers.reshape(-1, 3 if table.width < 16 and table.width != 4 else 4, 4)
+    matrices = numbers.reshape(-1, 3 if table.width in (12, 13) else 4, 4)
     if table.width in (4, 17) and not np.allclose(matrices[:, 3], [0, 0, 0, 1]):
         return None
     poses = np.tile(np.eye(4), (len(matrices), 1, 1))
@@ -185,13 +190,17 @@ def _matrices(table: Table) -> PoseLog | None:
     poses[:, :3, :3] = Rotation.from_matrix(poses[:, :3, :3]).as_matrix()
     if not timed:
         return PoseLog(poses)
-    clock = FRAME_COLUMN if table.heading_with(FRAME_COLUMN) else TIME_COLUMN
+    clock = FRAME_COLUMN if table.header_with(FRAME_COLUMN) else TIME_COLUMN
     rows, times, frames = _clock(table.select(clock), np.ones(len(table), dtype=bool))
     return PoseLog(poses[rows], times, frames)
 
 
 def write_trajectory(path: PathLike, trajectory: Trajectory) -> None:
-    """Write the TUM form: a line `time x y z qx qy qz qw` for each pose, and nothing else."""
+    """Write the TUM form: a line `time x y z qx qy qz qw` for each pose, and nothing else.
+
+    Raises:
+        InputError: The file cannot be written.
+    """
     write_atomically(path, "".join(map(_tum_line, trajectory.times, trajectory.poses)))
 
 

@@ -33,7 +33,7 @@ class CalibrationRun:
     """The inputs of a calibration.
 
     Attributes:
-        encoders: (poses, legs).
+        encoders: (poses, legs), in metres or radians.
         images: A file for each pose; or none, and then `measured` has a view for each.
         guess: A rough `base_T_camera`.
         board: Encoder values and the tool's measured positions, for `displacement_gaps`.
@@ -54,7 +54,12 @@ class CalibrationRun:
     settings: PrinterSettings | None = field(default=None, kw_only=True)
 
     def views(self) -> Iterator[View]:
-        """Each pose's view. Images are read and searched one by one."""
+        """Each pose's view. Images are read and searched one by one.
+
+        Raises:
+            InputError: An image cannot be read.
+            NoAnswerError: As `find_edges` does.
+        """
         if not self.images:
             return iter(self.measured)
         assert self.camera is not None
@@ -106,17 +111,14 @@ def read_calibration_run(
         if guess is None:
             raise InputError(f"{table.path}: images need a rough [camera] pose in machine.toml")
         commanded = [name.lower() for name in mechanism.workspace]
-        by_pose = not table.heading_with({"q1": ()}) and table.heading_with(
-            dict.fromkeys(commanded, ())
-        )
+        has_poses = table.header_with(dict.fromkeys(commanded, ()))
+        by_pose = has_poses and not table.header_with({"q1": ()})
         images = _images(_select(table, ["image", *(commanded if by_pose else names)]))
-        encoders = (
-            _commanded(
-                table, table.matrix(commanded), settings.encoders if settings else mechanism.inverse
-            )
-            if by_pose
-            else _encoders(table, mechanism)
-        )
+        if by_pose:
+            inverse = settings.encoders if settings else mechanism.inverse
+            encoders = _commanded(table, table.matrix(commanded), inverse)
+        else:
+            encoders = _encoders(table, mechanism)
     else:
         views = _views(table, mechanism, kind, positive(pixel_sigma, "the pixel sigma"))
         encoders = np.array([view.encoders for view in views])
@@ -156,7 +158,7 @@ def encoder_columns(mechanism: Mechanism) -> list[str]:
 def _kind(table: Table, legs: int) -> str:
     marks = {"edges": _PIXELS, "axes": _AXIS[3:], "images": ["image"]}
     for kind, names in marks.items():
-        if any(table.heading_with({name: _ALIASES.get(name, ())}) for name in names):
+        if any(table.header_with({name: _ALIASES.get(name, ())}) for name in names):
             return kind
     widths = {1: "images", 9: "axes", 30: "axes", 11: "edges", 12: "edges"}
     if table.width - legs not in widths:
@@ -217,11 +219,8 @@ def _views(table: Table, mechanism: Mechanism, kind: str, pixel_sigma: float) ->
         numbers, noise = _select(table, head + _AXIS, optional).matrix(_AXIS), _covariances(table)
         for row in np.flatnonzero(~numbers[:, 3:].any(axis=1)).tolist():
             raise table.error(row, "the direction is zero")
-    poses, encoders, rods = (
-        table.labels("pose"),
-        _encoders(table, mechanism),
-        _rods(table, mechanism),
-    )
+    poses, encoders = table.labels("pose"), _encoders(table, mechanism)
+    rods = _rods(table, mechanism)
     table.require_unique("pose, leg and rod", poses, rods)
     groups: dict[str, list[int]] = {}
     for row, pose in enumerate(poses):

@@ -17,7 +17,7 @@ IN_DEGREES = "the coordinates are degrees of longitude and latitude; project the
 _CELLS_AT_ONCE = 1 << 20
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """Cells as in `Map`, which need not be square."""
 
     shape: tuple[int, ...]
@@ -25,7 +25,7 @@ class Grid(NamedTuple):
     origin: tuple[float, ...]  # x, y and yaw
 
     @classmethod
-    def of(cls, area: Map) -> "Grid":
+    def of(cls, area: Map) -> "CellGrid":
         return cls(area.shape, (area.resolution, area.resolution), tuple(area.origin.tolist()))
 
     def to_cells(self, points: Floats) -> Floats:
@@ -63,19 +63,19 @@ class Grid(NamedTuple):
         return np.array([[cos, -sin], [sin, cos]])
 
 
-def with_blocked(area: Map, cells: Bools, grid: Grid) -> Map:
+def with_blocked(area: Map, cells: Bools, grid: CellGrid) -> Map:
     """The map with a grid's true cells blocked too."""
     if not cells.any():
         return area
-    if grid == Grid.of(area) and not area._has_polygons:
+    if grid == CellGrid.of(area) and not area._has_polygons:
         layers: dict[str, Any] = {"cost": area.cost, "height": area.height}
         return Map(area.blocked | cells, resolution=area.resolution, origin=area.origin, **layers)
     return area.with_obstacles(grid.polygons(cells))  # so that no cell is lost or grows
 
 
-def highest_on(area: Map, values: Any, grid: Grid) -> Any:
+def highest_on(area: Map, values: Any, grid: CellGrid) -> Any:
     """A grid's values in the map's cells: 0 off the grid, and the highest where it is finer."""
-    target = Grid.of(area)
+    target = CellGrid.of(area)
     if grid == target:
         return values
 

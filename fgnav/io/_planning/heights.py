@@ -12,7 +12,7 @@ from fgnav.errors import InputError
 from fgnav.io._files.images import decode_image
 from fgnav.io._files.notes import counted, note
 from fgnav.io._files.text import PathLike, read_bytes, read_text
-from fgnav.io._planning.grids import Grid, require_no_degrees, with_blocked
+from fgnav.io._planning.grids import CellGrid, require_no_degrees, with_blocked
 from fgnav.io._planning.occupancy import read_netpbm
 from fgnav.planning import Map
 from fgnav.planning.internal import require_map_size
@@ -33,7 +33,7 @@ def read_height_map(path: PathLike, scale: float) -> Map:
     )
     require_map_size(rows, columns)
     area = Map(np.zeros((rows, columns), bool), resolution=side, origin=grid.origin)
-    overhang = Grid.of(area).outline().difference(grid.outline())
+    overhang = CellGrid.of(area).outline().difference(grid.outline())
     if overhang.area > 1e-6 * side**2:
         area = area.with_obstacles(overhang)
     return _with_heights(area, heights, grid, scale, path)
@@ -48,7 +48,7 @@ def with_height_file(area: Map, path: PathLike, scale: float, top_first: bool) -
             places = grid.to_cells(points)
             return ((places < -1) | (places > np.add(grid.shape[::-1], 1))).any(axis=-1)
 
-        if (Grid.of(area).sample(is_beyond, bool) & ~area.blocked).any():
+        if (CellGrid.of(area).sample(is_beyond, bool) & ~area.blocked).any():
             raise InputError(f"{path}: the heights do not cover the map's free cells")
     else:
         heights = _read_array(path)[:: -1 if top_first else 1]
@@ -58,13 +58,13 @@ def with_height_file(area: Map, path: PathLike, scale: float, top_first: bool) -
                 f"{path}: {heights.shape} heights do not fit a map of {area.shape} cells"
             )
         sides = area.resolution / across, area.resolution / down
-        grid = Grid(heights.shape, sides, Grid.of(area).origin)
+        grid = CellGrid(heights.shape, sides, CellGrid.of(area).origin)
     if missing := int(np.isnan(heights).sum()):
         note(f"{path}: {counted(missing, 'cell')} without a height, and blocked")
     return _with_heights(area, heights, grid, scale, path)
 
 
-def _with_heights(area: Map, heights: Floats, grid: Grid, scale: float, path: PathLike) -> Map:
+def _with_heights(area: Map, heights: Floats, grid: CellGrid, scale: float, path: PathLike) -> Map:
     missing = np.isnan(heights)
     if missing.all():
         raise InputError(f"{path}: no cell has a height")
@@ -78,12 +78,12 @@ def _with_heights(area: Map, heights: Floats, grid: Grid, scale: float, path: Pa
         x, y = np.moveaxis(grid.to_cells(points) - 0.5, -1, 0)
         return ndimage.map_coordinates(heights, [y, x], order=1, mode="nearest")
 
-    on_map = heights if grid == Grid.of(area) else Grid.of(area).sample(interpolate, float)
+    on_map = heights if grid == CellGrid.of(area) else CellGrid.of(area).sample(interpolate, float)
     area = with_blocked(area, missing, grid)
     return area.with_costs(height=on_map * positive(scale, "height_scale"))
 
 
-def _read_ascii_grid(path: PathLike) -> tuple[Floats, Grid]:
+def _read_ascii_grid(path: PathLike) -> tuple[Floats, CellGrid]:
     """The heights, bottom row first, with NaN for no data."""
     header, rows = {}, []
     for number, line in enumerate(read_text(path).split("\n"), 1):
@@ -102,11 +102,8 @@ def _read_ascii_grid(path: PathLike) -> tuple[Floats, Grid]:
         return value
 
     shape = int(required("nrows")), int(required("ncols"))
-    names = (
-        ("dx", "dy")
-        if "cellsize" not in header and header.keys() & {"dx", "dy"}
-        else ("cellsize",) * 2
-    )
+    is_oblong = "cellsize" not in header and header.keys() & {"dx", "dy"}
+    names = ("dx", "dy") if is_oblong else ("cellsize", "cellsize")
     dx, dy = (positive(required(name), f"{path}: {name}") for name in names)
     x = required("xllcorner", header.get("xllcenter", math.nan) - dx / 2)
     y = required("yllcorner", header.get("yllcenter", math.nan) - dy / 2)
@@ -117,7 +114,7 @@ def _read_ascii_grid(path: PathLike) -> tuple[Floats, Grid]:
     # As in GDAL, the value for no data is compared in single precision.
     no_data = header.get("nodata_value", -9999)
     values[np.isclose(values, no_data, rtol=2.0**-24, atol=0) | ~(np.abs(values) < _HUGE)] = np.nan
-    return values.reshape(shape)[::-1], Grid(shape, (dx, dy), (x, y, 0.0))
+    return values.reshape(shape)[::-1], CellGrid(shape, (dx, dy), (x, y, 0.0))
 
 
 def _read_array(path: PathLike) -> Floats:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fgnav.errors import InputError
 from fgnav.io._files.text import PathLike, read_text
 from fgnav.io._planning.geojson import read_geojson
-from fgnav.io._planning.grids import Grid, highest_on, with_blocked
+from fgnav.io._planning.grids import CellGrid, highest_on, with_blocked
 from fgnav.io._planning.heights import read_height_map, with_height_file
 from fgnav.io._planning.occupancy import read_occupancy
 from fgnav.planning import Map
@@ -70,9 +70,9 @@ def map_kind(path: PathLike) -> str:
     if Path(path).suffix.lower() in (".pgm", ".png", ".bmp"):
         raise InputError(f"{path}: an image has no scale; give the map's YAML file")
     head = re.sub(r"(?m)(^|[ \t])#.*", "", read_text(path)[:_HEAD]).lstrip()[:4000].lower()
-    if re.search(r"""(^|[{,])\s*["']?(image|resolution)["']?\s*:""", head, re.M) and not (
-        head.startswith("{") and '"type"' in head
-    ):
+    has_ros_key = re.search(r"""(^|[{,])\s*["']?(image|resolution)["']?\s*:""", head, re.M)
+    is_geojson = head.startswith("{") and '"type"' in head
+    if has_ros_key and not is_geojson:
         return "ros"
     if head.startswith("{"):
         return "geojson"
@@ -90,9 +90,9 @@ def _slowed(area: Map, per_cent: NDArray[np.int8]) -> Map:
     return area.with_costs(cost=factor if area.cost is None else factor * area.cost)
 
 
-def _read_mask(path: PathLike, area: Map) -> tuple[NDArray[np.int8], Grid]:
+def _read_mask(path: PathLike, area: Map) -> tuple[NDArray[np.int8], CellGrid]:
     occupancy, grid = read_occupancy(path, mask=True)
-    if not grid.outline().intersects(Grid.of(area).outline()):
+    if not grid.outline().intersects(CellGrid.of(area).outline()):
         raise InputError(f"{path}: the mask does not overlap the map; check its origin")
     return occupancy, grid
 

@@ -14,7 +14,7 @@ from fgnav.io._files.documents import parse_yaml
 from fgnav.io._files.images import decode_image
 from fgnav.io._files.notes import counted, note
 from fgnav.io._files.text import PathLike, read_bytes, read_text
-from fgnav.io._planning.grids import Grid
+from fgnav.io._planning.grids import CellGrid
 
 _GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
 _NETPBM = re.compile(rb"P([2356])" + (_GAP + rb"(\d{1,9})") * 3 + rb"\s")
@@ -22,7 +22,7 @@ _LEADING_ZEROS = re.compile(r"(?<=[\s\[,])([-+]?)0+(?=\d+\s*(?:[,\]#]|$))", re.M
 _UNKNOWN_GREY = 205  # as map_saver writes it
 
 
-def read_occupancy(path: PathLike, *, mask: bool = False) -> tuple[NDArray[np.int8], Grid]:
+def read_occupancy(path: PathLike, *, mask: bool = False) -> tuple[NDArray[np.int8], CellGrid]:
     """Cells from 0 (free) to 100 (occupied) or -1 (unknown), bottom row first, and their grid."""
     document = parse_yaml(_as_yaml_cpp_reads(read_text(path)), path)
     if not isinstance(document, dict):
@@ -72,11 +72,8 @@ def read_occupancy(path: PathLike, *, mask: bool = False) -> tuple[NDArray[np.in
     cells = values.astype(np.int8)[grey]
     if opaque is not None and mode != "raw":
         cells[~opaque] = -1
-    if (
-        not mask
-        and values[_UNKNOWN_GREY] == 0
-        and (count := np.count_nonzero(grey == _UNKNOWN_GREY))
-    ):
+    frees_unknown = not mask and values[_UNKNOWN_GREY] == 0
+    if frees_unknown and (count := np.count_nonzero(grey == _UNKNOWN_GREY)):
         note(
             f"{path}: {counted(int(count), 'cell')} grey {_UNKNOWN_GREY}, which means unknown, but "
             f"free_thresh {free:g} makes that free, as in Nav2; 0.196 would keep it unknown"
@@ -84,7 +81,7 @@ def read_occupancy(path: PathLike, *, mask: bool = False) -> tuple[NDArray[np.in
     if mask and (count := np.count_nonzero(cells < 0)):
         advice = "; `mode: scale` would read greys as costs" if mode == "trinary" else ""
         note(f"{path}: {counted(int(count), 'cell')} unknown, and without effect{advice}")
-    return cells[::-1], Grid(cells.shape, (resolution, resolution), origin)
+    return cells[::-1], CellGrid(cells.shape, (resolution, resolution), origin)
 
 
 def _as_yaml_cpp_reads(text: str) -> str:

@@ -51,7 +51,7 @@ def read_queries(path: PathLike, area: Map, *, headings: bool = False) -> Floats
 
 def _read_table(path: PathLike) -> Floats:
     table = read_table(path)
-    named = table.heading_with(COLUMNS) is not None
+    named = table.header_with(COLUMNS) is not None
     table.select(COLUMNS, _HEADINGS if named else None, unused=_OTHER_COLUMNS)
     if not named and table.width > 5:
         raise table.error(0, f"{table.width} columns need a header with {', '.join(COLUMNS)}")

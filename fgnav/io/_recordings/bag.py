@@ -13,8 +13,8 @@ from fgnav.io._bags.storage import is_bag
 from fgnav.io._calibration.cameras import read_calibration
 from fgnav.io._files.notes import collected_notes
 from fgnav.io._recordings.bag_cameras import find_cameras
-from fgnav.io._recordings.bag_frames import Body
-from fgnav.io._recordings.description import Description, Found, add_imu_noise
+from fgnav.io._recordings.bag_frames import BodyFrame
+from fgnav.io._recordings.description import Description, FoundSensor, add_imu_noise
 from fgnav.io._sources.motion import is_planar
 from fgnav.io._sources.tables import ESTIMATE, as_transform
 
@@ -22,7 +22,7 @@ _TRUTH = re.compile(r"truth|mocap|vicon|optitrack|gazebo|(^|[/_])gt([/_]|$)")
 # What a filter made from the other topics would count them twice.
 _DERIVED = re.compile(r"filter|ekf|ukf|fused|combined|gps|gnss|global|slam|vio|vins")
 _OF_WHEELS = re.compile(r"wheel|encoder|controller|drive|vehicle|speed")
-_POSE_RATE = 10.0
+_POSE_RATE = 10.0  # a second; much faster odometry is thinned to this
 
 
 def describe(path: Path, calibration: Path | None = None) -> Description | None:
@@ -31,7 +31,7 @@ def describe(path: Path, calibration: Path | None = None) -> Description | None:
         return None
     bag = read_bag(path)
     by_name = {
-        name: Found(name, "", what=topic.kind, count=topic.count)
+        name: FoundSensor(name, "", what=topic.kind, count=topic.count)
         for name, topic in bag.topics.items()
     }
     for topic in bag.topics.values():
@@ -46,7 +46,7 @@ def describe(path: Path, calibration: Path | None = None) -> Description | None:
     for kinds in (("imu",), ("fixes",), ("odometry", "wheels")):
         _pass_over([each for each in by_name.values() if each.kind in kinds])
     sensors = [each for each in by_name.values() if each.usable]
-    body = Body(
+    body = BodyFrame(
         bag, [(each.kind, bag.topics[each.name]) for each in sensors if not each.passed_over]
     )
     given = (calibration, read_calibration(calibration)) if calibration else None
@@ -57,9 +57,11 @@ def describe(path: Path, calibration: Path | None = None) -> Description | None:
     return Description(path, "a bag", cameras + sorted(others, key=lambda each: not each.kind))
 
 
-def _try(describe_topic: Callable[[Found, Topic], None], found: Found, topic: Topic) -> None:
+def _try(
+    describe_topic: Callable[[FoundSensor, Topic], None], found: FoundSensor, topic: Topic
+) -> None:
     if topic.first is None or len(topic.times) < 2:
-        found.problem = "it has fewer than two sound messages"
+        found.problem = "it has fewer than two intact messages"
         return
     try:
         with collected_notes():  # they come again if it is used
@@ -70,7 +72,7 @@ def _try(describe_topic: Callable[[Found, Topic], None], found: Found, topic: To
         found.passed_over = "its name says that it is the truth"
 
 
-def _imu(found: Found, topic: Topic) -> None:
+def _imu(found: FoundSensor, topic: Topic) -> None:
     for what, columns in (("turn rates", slice(3)), ("accelerations", slice(3, 6))):
         if np.isnan(topic.rows[:, columns]).all():
             raise InputError(f"it has no {what}, as its covariance begins with -1")
@@ -78,13 +80,13 @@ def _imu(found: Found, topic: Topic) -> None:
     add_imu_noise(found, logs.imu_densities(topic))
 
 
-def _fixes(found: Found, topic: Topic) -> None:
+def _fixes(found: FoundSensor, topic: Topic) -> None:
     places = logs.fixes_of(topic).places[:, :2]
     if not np.any(np.isfinite(places).all(axis=1) & places.any(axis=1)):
         raise InputError("the receiver never had a fix")
 
 
-def _odometry(found: Found, topic: Topic) -> None:
+def _odometry(found: FoundSensor, topic: Topic) -> None:
     rows = np.nan_to_num(topic.rows)
     if not np.ptp(rows[:, :7], axis=0).any() and rows[:, 7].any():  # it has only a twist
         found.kind = "wheels"
@@ -95,13 +97,13 @@ def _odometry(found: Found, topic: Topic) -> None:
         found.keys["rate"] = _POSE_RATE
 
 
-def _twist(found: Found, topic: Topic) -> None:
+def _twist(found: FoundSensor, topic: Topic) -> None:
     logs.speeds_of(topic)
     if "cmd" in topic.name or not _OF_WHEELS.search(topic.name):
         found.passed_over = "it may be a command, or a velocity in the world"
 
 
-_READERS: dict[str, tuple[str, Callable[[Found, Topic], None]]] = {
+_READERS: dict[str, tuple[str, Callable[[FoundSensor, Topic], None]]] = {
     logs.IMU: ("imu", _imu),
     logs.FIX: ("fixes", _fixes),
     logs.ODOMETRY: ("odometry", _odometry),
@@ -109,10 +111,10 @@ _READERS: dict[str, tuple[str, Callable[[Found, Topic], None]]] = {
 }
 
 
-def _pass_over(rivals: list[Found]) -> None:
+def _pass_over(rivals: list[FoundSensor]) -> None:
     """All but one: a sensor's own before a filter's, wheels before the rest, then the fastest."""
 
-    def rank(each: Found) -> tuple[bool, bool, bool, int]:
+    def rank(each: FoundSensor) -> tuple[bool, bool, bool, int]:
         name = each.name.lower()
         derived = _DERIVED.search(re.sub("gps|gnss", "", name) if each.kind == "fixes" else name)
         return bool(derived), each.kind == "wheels", not _OF_WHEELS.search(name), -(each.count or 0)
@@ -122,7 +124,7 @@ def _pass_over(rivals: list[Found]) -> None:
         each.passed_over = f"the default is {ranked[0].name}"
 
 
-def _mount(found: Found, topic: Topic, body: Body) -> None:
+def _mount(found: FoundSensor, topic: Topic, body: BodyFrame) -> None:
     mounting = body.mounting(topic.frame)
     if mounting is None and found.kind == "imu":
         found.keys["angles"] = ESTIMATE

@@ -13,35 +13,35 @@ from fgnav.factors.internal import mounting_on_level_body
 from fgnav.io._bags import cameras as in_bag
 from fgnav.io._bags.bag import IMAGES, Bag, Topic
 from fgnav.io._bags.images import encoding_of, is_depth
-from fgnav.io._calibration.rig import Calibration
-from fgnav.io._recordings.bag_frames import Body
-from fgnav.io._recordings.description import Found
+from fgnav.io._calibration.camera_set import CameraSet
+from fgnav.io._recordings.bag_frames import BodyFrame
+from fgnav.io._recordings.description import FoundSensor
 from fgnav.io._sources.rig import nearest_stamps
 from fgnav.io._sources.tables import as_transform
 
 # An infrared camera often sees its own projector's dots, which move with it.
 _INFRARED = re.compile(r"infra|[/_]ir([/_]|$)")
 _MOST_VERGENCE = 0.5  # radians
-_LEAST_BASELINE = 0.005
+_LEAST_BASELINE = 0.005  # metres; two topics that are closer are of one camera
 
 
 @dataclass(eq=False)
-class _Camera:
-    found: Found
+class _ImageTopic:
+    found: FoundSensor
     topic: Topic
     frame: str
     info: Topic | None
     mounting: gtsam.Pose3 | None = None
-    depth: Found | None = None
+    depth: FoundSensor | None = None
 
 
 def find_cameras(
-    bag: Bag, by_name: dict[str, Found], body: Body, given: tuple[Path, Calibration] | None
-) -> list[Found]:
+    bag: Bag, by_name: dict[str, FoundSensor], body: BodyFrame, given: tuple[Path, CameraSet] | None
+) -> list[FoundSensor]:
     """Describe the image topics, and give them with the default first."""
-    cameras, depths = list[_Camera](), list[_Camera]()
+    cameras, depths = list[_ImageTopic](), list[_ImageTopic]()
     for topic in bag.of_kind(*IMAGES):
-        each = _Camera(
+        each = _ImageTopic(
             by_name[topic.name], topic, body.optical_frame(topic), in_bag.info_for(bag, topic)
         )
         (depths if is_depth(topic.name, topic.first) else cameras).append(each)
@@ -67,7 +67,7 @@ def find_cameras(
     return [each.found for each in dict.fromkeys([*default, *cameras, *depths])]
 
 
-def _describe(each: _Camera, bag: Bag, *, needs_info: bool) -> None:
+def _describe(each: _ImageTopic, bag: Bag, *, needs_info: bool) -> None:
     found, topic = each.found, each.topic
     found.kind, found.keys = "camera", {"input": bag.path, "topic": topic.name}
     found.what += f", {encoding_of(topic.first)[:40]}"
@@ -84,7 +84,9 @@ def _describe(each: _Camera, bag: Bag, *, needs_info: bool) -> None:
     found.problem = ", and ".join(problems)
 
 
-def _calibrate(cameras: list[_Camera], body: Body, path: Path, calibration: Calibration) -> None:
+def _calibrate(
+    cameras: list[_ImageTopic], body: BodyFrame, path: Path, calibration: CameraSet
+) -> None:
     """The file's cameras are the topics in the order of their names, one for each camera."""
     spaces = sorted({in_bag.namespace(each.topic) for each in cameras})
     origin = None
@@ -102,7 +104,7 @@ def _calibrate(cameras: list[_Camera], body: Body, path: Path, calibration: Cali
         each.mounting = None if origin is None or each.found.passed_over else origin * stated
 
 
-def _register(depth: _Camera, cameras: list[_Camera]) -> None:
+def _register(depth: _ImageTopic, cameras: list[_ImageTopic]) -> None:
     """Depth serves the camera in whose frame it is. Of its topics, the rectified one."""
     found = depth.found
     found.kind, found.keys = "depth", {"depth": found.keys["input"], "depth_topic": found.name}
@@ -120,7 +122,7 @@ def _register(depth: _Camera, cameras: list[_Camera]) -> None:
         found.problem = "it is not registered to a calibrated camera: none has its frame"
 
 
-def _mounting(camera: _Camera, body: Body) -> gtsam.Pose3:
+def _mounting(camera: _ImageTopic, body: BodyFrame) -> gtsam.Pose3:
     if (mounting := body.mounting(camera.frame)) is not None:
         return mounting
     if body.frame:
@@ -129,9 +131,9 @@ def _mounting(camera: _Camera, body: Body) -> gtsam.Pose3:
     return mounting_on_level_body(None)
 
 
-def _place(cameras: list[_Camera], body: Body) -> None:
+def _place(cameras: list[_ImageTopic], body: BodyFrame) -> None:
     """By tf. The two of a stereo pair often name one frame, and then `CameraInfo` parts them."""
-    placed: list[_Camera] = []
+    placed: list[_ImageTopic] = []
     for each in sorted(
         cameras, key=lambda each: (_baseline(each) != 0, not body.mounting(each.frame))
     ):
@@ -145,17 +147,17 @@ def _place(cameras: list[_Camera], body: Body) -> None:
         placed.append(each)
 
 
-def _in_pair(camera: _Camera) -> gtsam.Pose3 | None:
+def _in_pair(camera: _ImageTopic) -> gtsam.Pose3 | None:
     rectified = in_bag.is_rectified(camera.topic)
     return camera.info and in_bag.place_in_pair(camera.info, rectified=rectified)
 
 
-def _baseline(camera: _Camera) -> float:
+def _baseline(camera: _ImageTopic) -> float:
     place = _in_pair(camera)
     return 0.0 if place is None else float(np.linalg.norm(place.translation()))
 
 
-def _are_pair(left: _Camera, right: _Camera) -> bool:
+def _are_pair(left: _ImageTopic, right: _ImageTopic) -> bool:
     """As `CameraInfo` has it: with `P`'s shift in the right one only, and the same projection."""
     if _baseline(left) or not _baseline(right) or left.info is None or right.info is None:
         return False
@@ -164,7 +166,7 @@ def _are_pair(left: _Camera, right: _Camera) -> bool:
     return same_form and abs(a.fy - b.fy) + abs(a.cy - b.cy) < 1e-3
 
 
-def _default(cameras: list[_Camera]) -> list[_Camera]:
+def _default(cameras: list[_ImageTopic]) -> list[_ImageTopic]:
     """A stereo pair; else a camera with depth; else the first. Infrared comes last."""
     offered = [each for each in cameras if not each.found.passed_over]
     for group in ([each for each in offered if not _INFRARED.search(each.topic.name)], offered):
@@ -176,7 +178,7 @@ def _default(cameras: list[_Camera]) -> list[_Camera]:
     return sorted(offered, key=lambda each: bool(_INFRARED.search(each.topic.name)))[:1]
 
 
-def _are_stereo(left: _Camera, right: _Camera) -> bool:
+def _are_stereo(left: _ImageTopic, right: _ImageTopic) -> bool:
     """Side by side or one above the other, looking the same way, and triggered together."""
     assert left.mounting is not None
     assert right.mounting is not None

@@ -9,7 +9,7 @@ from fgnav.io._bags.bag import IMAGES, Bag, Topic
 _BASES = ("base_link", "base_footprint")
 
 
-class Body:
+class BodyFrame:
     """The frame that the odometry moves; else REP 105's base; else the IMU's, if tf joins that to
     a camera.
 
@@ -19,18 +19,17 @@ class Body:
     """
 
     def __init__(self, bag: Bag, sensors: Sequence[tuple[str, Topic]]) -> None:
-        self._tf, self._topics = (
-            bag.mountings,
-            [*(topic for _, topic in sensors), *bag.of_kind(*IMAGES)],
-        )
+        self._tf = bag.mountings
+        self._topics = [*(topic for _, topic in sensors), *bag.of_kind(*IMAGES)]
         frames = {kind: topic.frame for kind, topic in sensors}
         self.imu_frame = frames.get("imu", "")
         cameras = {topic.frame for topic in bag.of_kind(*IMAGES)} - {self.imu_frame}
         used = cameras | set(frames.values())
+        imu_has_camera = any(self._tf.between(self.imu_frame, frame) for frame in cameras)
         candidates = [
             frames.get("odometry") or frames.get("wheels"),
             *(base for base in _BASES if any(self._tf.between(base, frame) for frame in used)),
-            self.imu_frame * any(self._tf.between(self.imu_frame, frame) for frame in cameras),
+            self.imu_frame if imu_has_camera else "",
         ]
         self.frame = next(filter(None, candidates), "")
         self._placed = {self.frame: gtsam.Pose3()} if self.frame else {}

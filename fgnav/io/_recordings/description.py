@@ -11,7 +11,7 @@ from fgnav.motion import ImuModel
 
 
 @dataclass(eq=False)
-class Found:
+class FoundSensor:
     """A sensor, or something else that the recording holds.
 
     Attributes:
@@ -35,7 +35,7 @@ class Found:
     assumed: list[str] = field(default_factory=list)
     times: Floats | None = None
     count: int | None = None
-    camera: "Found | None" = None
+    camera: "FoundSensor | None" = None
     pair: Keys | None = None
 
     @property
@@ -45,17 +45,19 @@ class Found:
 
 @dataclass(eq=False)
 class Description:
-    """Attributes:
-    path: Messages name it, and files are found relative to it.
-    settings: The tables that are no sensor's.
+    """All that a layout finds in one recording.
+
+    Attributes:
+        path: Messages name it, and files are found relative to it.
+        settings: The tables that are no sensor's.
     """
 
     path: Path
     layout: str
-    found: list[Found]
+    found: list[FoundSensor]
     settings: Document = field(default_factory=list)
 
-    def choose(self, use: Sequence[str] | None) -> list[Found]:
+    def choose(self, use: Sequence[str] | None) -> list[FoundSensor]:
         """The sensors with these names; by default all that are usable and not passed over."""
         if use is None:
             return [each for each in self.found if each.usable and not each.passed_over]
@@ -64,11 +66,9 @@ class Description:
             if not each.usable:
                 cause = each.problem or "fgnav does not read its kind"
                 raise InputError(f"{self.path}: {each.name} cannot be used: {cause}")
-            if (
-                each.kind != "camera"
-                and (twins := [s.name for s in chosen if s.kind == each.kind])[1:]
-            ):
-                raise InputError(f"{self.path}: only one of {', '.join(twins)} can be used")
+            same_kind = [other.name for other in chosen if other.kind == each.kind]
+            if each.kind != "camera" and len(same_kind) > 1:
+                raise InputError(f"{self.path}: only one of {', '.join(same_kind)} can be used")
             first = next((camera for camera in chosen if camera.kind == "camera"), None)
             if each.camera is not None and each.camera is not first:
                 raise InputError(
@@ -76,7 +76,7 @@ class Description:
                 )
         return chosen
 
-    def _named(self, name: str) -> list[Found]:
+    def _named(self, name: str) -> list[FoundSensor]:
         """By its own name; by its kind; as `cam0`, `cam1`...; or by a part of its topic."""
         cameras = [each for each in self.found if each.kind == "camera"]
         kinds = ("camera", "depth") if name == "camera" else (name,)
@@ -94,7 +94,7 @@ class Description:
         names = ", ".join(each.name for each in self.found if each.kind) or "none"
         raise InputError(f"{self.path}: it has no sensor {name[:100]!r}; its sensors are {names}")
 
-    def document(self, chosen: Sequence[Found]) -> Document:
+    def document(self, chosen: Sequence[FoundSensor]) -> Document:
         tables: Document = []
         for each in (each for each in chosen if each.kind != "depth"):
             halves = [half for half in chosen if each.pair is not None and half.pair is each.pair]
@@ -106,7 +106,7 @@ class Description:
         has_camera = any(kind == "camera" for kind, _ in tables)
         return tables + [(k, keys) for k, keys in self.settings if has_camera or k != "targets"]
 
-    def remarks(self, chosen: Sequence[Found], *, by_default: bool) -> list[str]:
+    def remarks(self, chosen: Sequence[FoundSensor], *, by_default: bool) -> list[str]:
         """What was assumed, and which sensors were left out without being told to."""
         left_out = [each for each in self.found if by_default and each.kind and each not in chosen]
         return [f"{each.name}: {text}" for each in chosen for text in each.assumed] + [
@@ -115,14 +115,16 @@ class Description:
         ]
 
 
-def stereo_halves(keys: Keys) -> list[Found]:
+def stereo_halves(keys: Keys) -> list[FoundSensor]:
     return [
-        Found(f"cam{index}", "camera", keys | {"index": index}, what="stereo tracks", pair=keys)
+        FoundSensor(
+            f"cam{index}", "camera", keys | {"index": index}, what="stereo tracks", pair=keys
+        )
         for index in range(2)
     ]
 
 
-def add_imu_noise(imu: Found, stated: dict[str, float]) -> None:
+def add_imu_noise(imu: FoundSensor, stated: dict[str, float]) -> None:
     """A data sheet's densities hold on a desk. On a robot only white noise counts, and only if
     it is worse than the default."""
     defaults = ImuModel.__init__.__kwdefaults__ or {}

@@ -8,7 +8,7 @@ from fgnav.io._calibration.keyed import Fields
 from fgnav.io._calibration.opencv import parse_any_yaml
 from fgnav.io._files.text import is_file, located, read_text
 from fgnav.io._files.transforms import transform_from
-from fgnav.io._recordings.description import Description, Found, add_imu_noise
+from fgnav.io._recordings.description import Description, FoundSensor, add_imu_noise
 from fgnav.io._sources.tables import as_transform
 
 _NOISES = {
@@ -34,24 +34,28 @@ def describe(path: Path) -> Description | None:
     return Description(path, "EuRoC's layout", found)
 
 
-def _sensor(folder: Path, chain: Path | None) -> Found:
+def _sensor(folder: Path, chain: Path | None) -> FoundSensor:
     name, table, described = folder.name, folder / "data.csv", folder / "sensor.yaml"
     if re.fullmatch(r"cam[0-9]", name):
-        camera = Found(name, "camera", {"name": name, "input": folder / "data", "times": table})
+        camera = FoundSensor(
+            name, "camera", {"name": name, "input": folder / "data", "times": table}
+        )
         if calibration := described if is_file(described) else chain:
             camera.keys["calibration"] = calibration
         else:
             camera.problem = "it has no sensor.yaml"
         return camera
     if re.fullmatch(r"imu[0-9]", name):
-        imu = Found(name, "imu", {"name": name, "file": table})
+        imu = FoundSensor(name, "imu", {"name": name, "file": table})
         if is_file(described):
             _describe_imu(imu, described)
         return imu
-    return Found(name, "", what="true poses, for --truth" if "groundtruth" in name else "a table")
+    return FoundSensor(
+        name, "", what="true poses, for --truth" if "groundtruth" in name else "a table"
+    )
 
 
-def _describe_imu(imu: Found, path: Path) -> None:
+def _describe_imu(imu: FoundSensor, path: Path) -> None:
     if not isinstance(document := parse_any_yaml(read_text(path), path), dict):
         raise InputError(f"{path}: expected a mapping with the IMU's T_BS and noise")
     fields = Fields(document)

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from fgnav.errors import InputError
+from fgnav.io._calibration.camera_set import CameraSet
 from fgnav.io._calibration.cameras import read_calibration
-from fgnav.io._calibration.rig import Calibration
 from fgnav.io._camera.folders import camera_index, image_files, images_in
-from fgnav.io._camera.photographs import read_album
+from fgnav.io._camera.photographs import read_photo_folder
 from fgnav.io._camera.tracks import is_stereo_tracks
 from fgnav.io._camera.video import is_video
 from fgnav.io._files.table import read_table
 from fgnav.io._files.text import is_file
-from fgnav.io._recordings.description import Description, Found, stereo_halves
+from fgnav.io._recordings.description import Description, FoundSensor, stereo_halves
 from fgnav.io._sources.tables import ESTIMATE, Keys
 
 _PAIRS = (
@@ -69,11 +69,13 @@ def describe(path: Path) -> Description | None:
         cameras[0].assumed.append(f"of {', '.join(f.name for f in files)}, {file.name} is taken")
     found += _logs(entries, unplaced=bool(cameras) and not (calibration and calibration.on_body))
     for pattern, what in _NOT_READ.items():
-        found += [Found(e.name, "", what=what) for e in entries if re.fullmatch(pattern, e.name)]
+        found += [
+            FoundSensor(e.name, "", what=what) for e in entries if re.fullmatch(pattern, e.name)
+        ]
     return Description(path, layout, found)
 
 
-def _lens(file: Path, calibration: Calibration) -> Keys:
+def _lens(file: Path, calibration: CameraSet) -> Keys:
     """A bare matrix may have its distortion in a file beside it."""
     camera, beside = calibration.cameras[0], sorted(file.parent.glob("dist*.txt"))
     if not beside or camera.distortion or len(calibration.cameras) > 1:
@@ -83,14 +85,16 @@ def _lens(file: Path, calibration: Calibration) -> Keys:
     return {"calibration": {"K": camera.matrix.ravel().tolist(), "D": terms}}
 
 
-def _camera(name: str, source: Path, lens: Keys, **keys: Any) -> Found:
+def _camera(name: str, source: Path, lens: Keys, **keys: Any) -> FoundSensor:
     problem = "" if lens else _NO_CALIBRATION
-    return Found(name, "camera", {"name": name, "input": source, **lens, **keys}, problem=problem)
+    return FoundSensor(
+        name, "camera", {"name": name, "input": source, **lens, **keys}, problem=problem
+    )
 
 
 def _in_folders(
-    path: Path, lens: Keys, calibration: Calibration | None
-) -> tuple[str, list[Found]] | None:
+    path: Path, lens: Keys, calibration: CameraSet | None
+) -> tuple[str, list[FoundSensor]] | None:
     found, default = [], ""
     for pair in _PAIRS:
         own = []
@@ -115,7 +119,7 @@ def _in_folders(
     return ("KITTI's layout" if kitti else "a folder", found) if found else None
 
 
-def _tum(path: Path, lens: Keys) -> tuple[str, list[Found]] | None:
+def _tum(path: Path, lens: Keys) -> tuple[str, list[FoundSensor]] | None:
     if not is_file(path / "rgb.txt"):
         return None
     assumed = []
@@ -129,11 +133,13 @@ def _tum(path: Path, lens: Keys) -> tuple[str, list[Found]] | None:
         keys = {"depth": path / "depth.txt", "depth_scale": _TUM_DEPTH}
         problem = "" if camera.usable else "its camera cannot be used"
         assumed = ["5000 units are taken for a metre, as in TUM's layout"]
-        found.append(Found("depth", "depth", keys, camera=camera, problem=problem, assumed=assumed))
+        found.append(
+            FoundSensor("depth", "depth", keys, camera=camera, problem=problem, assumed=assumed)
+        )
     return "TUM's layout", found
 
 
-def _plain(path: Path, entries: list[Path], lens: Keys) -> tuple[str, list[Found]] | None:
+def _plain(path: Path, entries: list[Path], lens: Keys) -> tuple[str, list[FoundSensor]] | None:
     tracks = [e for e in entries if re.fullmatch(r"(stereo_)?tracks\.(txt|csv)", e.name)]
     videos = [entry for entry in entries if is_file(entry) and is_video(entry)]
     times = {"times": path / "times.txt"} if is_file(path / "times.txt") else {}
@@ -153,25 +159,25 @@ def _plain(path: Path, entries: list[Path], lens: Keys) -> tuple[str, list[Found
     return "a folder", found
 
 
-def _photographs(path: Path, camera: Found) -> tuple[str, list[Found]]:
-    album = read_album(path)
-    if not any(each.focal > 0 for each in album.photographs):
+def _photographs(path: Path, camera: FoundSensor) -> tuple[str, list[FoundSensor]]:
+    photos = read_photo_folder(path)
+    if not any(each.focal > 0 for each in photos.photographs):
         return "a folder", [camera]
     camera.problem, camera.what = "", "photographs"
     camera.assumed.append("its focal length is taken from EXIF, and refined")
-    fixes = Found("gps", "fixes", {"name": "gps", "file": path}, what="GPS tags")
-    if (tagged := int(np.isfinite(album.fixes().places[:, :2]).all(axis=1).sum())) < 3:
+    fixes = FoundSensor("gps", "fixes", {"name": "gps", "file": path}, what="GPS tags")
+    if (tagged := int(np.isfinite(photos.fixes().places[:, :2]).all(axis=1).sum())) < 3:
         fixes.problem = f"only {tagged} photographs have a position"
     return "photographs", [camera, fixes]
 
 
-def _logs(entries: list[Path], *, unplaced: bool) -> list[Found]:
+def _logs(entries: list[Path], *, unplaced: bool) -> list[FoundSensor]:
     """`unplaced` says that there is a camera, and nothing about its place on the body."""
     found = []
     for kind, pattern in _LOGS.items():
         files = [entry for entry in entries if re.fullmatch(pattern, entry.name.lower())]
         for file in files:
-            found.append(log := Found(file.name, kind, {"name": file.name, "file": file}))
+            found.append(log := FoundSensor(file.name, kind, {"name": file.name, "file": file}))
             log.passed_over = "" if file is files[0] else f"the default is {files[0].name}"
             if unplaced and kind == "imu":
                 log.keys["angles"] = ESTIMATE

@@ -12,7 +12,7 @@ from fgnav.fusion.internal import axis_name
 from fgnav.io._camera.footage import Stream, size_text
 from fgnav.io._files.notes import collected_notes
 from fgnav.io._files.text import PathLike
-from fgnav.io._recordings.description import Description, Found
+from fgnav.io._recordings.description import Description, FoundSensor
 from fgnav.io._recordings.layouts import describe
 from fgnav.io._sources import measurements, motion
 from fgnav.io._sources.assembly import assemble
@@ -27,8 +27,8 @@ class Listing:
     Attributes:
         kind: Its table in a sources file, or `depth`; empty for what fgnav does not read.
         detail: Its type, size and calibration, in words.
-        rate, seconds: Its usual rate and its span; None where it has fewer than two times.
-        gaps: The start and end of each dropout.
+        rate, seconds: Its usual rate in Hz, and its span; None if it has fewer than two times.
+        gaps: The start and end of each dropout, in seconds.
         reason: Why it is not used.
     """
 
@@ -45,9 +45,13 @@ class Listing:
 
 @dataclass(frozen=True)
 class Inspection:
-    """Attributes:
-    missing: What the recording lacks, and what that costs.
-    sources: The text of the sources file that `read_sources` would use; None if none is usable.
+    """What `inspect_recording` found.
+
+    Attributes:
+        layout: The kind of recording, in words.
+        missing: What the recording lacks, and what that costs.
+        sources: The text of the sources file that `read_sources` would use; None if no sensor is
+            usable.
     """
 
     layout: str
@@ -60,7 +64,11 @@ class Inspection:
 def inspect_recording(
     path: PathLike, *, use: list[str] | None = None, camera: PathLike | None = None
 ) -> Inspection:
-    """List what a recording holds. The arguments are those of `read_sources`."""
+    """List what a recording holds. The arguments are those of `read_sources`.
+
+    Raises:
+        InputError: The path is missing or is no recording, or `use` names no usable sensor.
+    """
     with collected_notes() as warnings:
         description = describe(Path(path), camera)
     for each in (each for each in description.found if each.usable):
@@ -89,7 +97,7 @@ def inspect_recording(
     )
 
 
-def _measure(found: Found, description: Description) -> None:
+def _measure(found: FoundSensor, description: Description) -> None:
     """Read its table, for its times and a few facts."""
     kind, keys = (
         ("camera", found.camera.keys | found.keys) if found.camera else (found.kind, found.keys)
@@ -127,7 +135,7 @@ def _measure(found: Found, description: Description) -> None:
     found.what = ", ".join(filter(None, (found.what, facts)))
 
 
-def _listing(found: Found, used: bool) -> Listing:
+def _listing(found: FoundSensor, used: bool) -> Listing:
     times = np.zeros(0) if found.times is None else found.times
     count = found.count if found.count is not None or found.times is None else len(times)
     timed, lost = len(times) > 1, np.flatnonzero(dropouts(times)).tolist()

@@ -11,7 +11,7 @@ from fgnav.io._files.notes import collected_notes
 from fgnav.io._files.text import PathLike, opened, read_head, require_present
 from fgnav.io._logs.fixes import is_geodetic
 from fgnav.io._recordings import bag, euroc, folder, sources_file
-from fgnav.io._recordings.description import Description, Found
+from fgnav.io._recordings.description import Description, FoundSensor
 from fgnav.io._sources.assembly import assemble
 from fgnav.io._sources.tables import KEYS
 
@@ -21,7 +21,9 @@ _TABLE = re.compile(rf"^\W*({'|'.join(KEYS)})\s*[\].=]".encode(), re.MULTILINE)
 def _receiver_log(path: Path) -> Description | None:
     with suppress(InputError):
         if is_geodetic(read_head(path, 1 << 14), path):
-            return Description(path, "a receiver's log", [Found("fixes", "fixes", {"file": path})])
+            return Description(
+                path, "a receiver's log", [FoundSensor("fixes", "fixes", {"file": path})]
+            )
     return None
 
 
@@ -61,6 +63,8 @@ def read_sources(
         camera: For a bag, a calibration that takes the place of its `CameraInfo`.
 
     Raises:
+        InputError: A file is missing or bad, a key or a sensor's name is unknown, or the sensors'
+            times do not overlap.
         NoAnswerError: A bag has no sensor that can be used.
     """
     with collected_notes() as warnings:

@@ -5,7 +5,7 @@ from pathlib import Path
 from fgnav.io._camera.tracks import is_stereo_tracks
 from fgnav.io._files.documents import read_toml
 from fgnav.io._files.text import is_file
-from fgnav.io._recordings.description import Description, Found, stereo_halves
+from fgnav.io._recordings.description import Description, FoundSensor, stereo_halves
 from fgnav.io._sources.tables import DEPTH_KEYS, Keys, SourceTable, document_of
 
 _FILES = ("input", "calibration", "times", "depth", "file", "map", "model", "images")
@@ -29,16 +29,19 @@ def describe_file(path: Path) -> Description:
             number = sum(each.kind == "camera" for each in description.found)
             description.found += _cameras(name or f"cam{number}", keys)
         else:
-            description.found.append(Found(name or kind, kind, keys))
+            description.found.append(FoundSensor(name or kind, kind, keys))
     return description
 
 
-def _cameras(name: str, keys: Keys) -> list[Found]:
+def _cameras(name: str, keys: Keys) -> list[FoundSensor]:
     source = keys.get("input")
     if "index" not in keys and isinstance(source, Path) and is_stereo_tracks(source):
         return stereo_halves(keys)
     if "depth" not in keys:
-        return [Found(name, "camera", keys)]
-    camera = Found(name, "camera", {k: v for k, v in keys.items() if k not in DEPTH_KEYS})
+        return [FoundSensor(name, "camera", keys)]
+    camera = FoundSensor(name, "camera", {k: v for k, v in keys.items() if k not in DEPTH_KEYS})
     depth = {key: keys[key] for key in DEPTH_KEYS if key in keys}
-    return [camera, Found(str(keys.get("depth_topic", "depth")), "depth", depth, camera=camera)]
+    return [
+        camera,
+        FoundSensor(str(keys.get("depth_topic", "depth")), "depth", depth, camera=camera),
+    ]

@@ -46,7 +46,11 @@ def write_summary(
 
 
 def read_summary(path: PathLike) -> dict[str, Any]:
-    """Read the `summary.json` of this or any earlier release."""
+    """Read the `summary.json` of this or any earlier release.
+
+    Raises:
+        InputError: The file is missing, is no summary, or is from a later release.
+    """
     summary = read_json(path)
     if not isinstance(summary, dict) or not isinstance(summary.get("format_version"), int):
         raise InputError(f"{path}: this is not a summary of fgnav, as it has no format_version")
@@ -56,7 +60,11 @@ def read_summary(path: PathLike) -> dict[str, Any]:
 
 
 def write_ply(path: PathLike, points: ArrayLike) -> None:
-    """Write points (n, 3) as an ASCII PLY file."""
+    """Write points (n, 3) as an ASCII PLY file.
+
+    Raises:
+        InputError: The points are not finite or of another shape, or the file cannot be written.
+    """
     xyz = finite_array(points, "points", (None, 3))
     properties = "".join(f"property double {axis}\n" for axis in "xyz")
     header = f"ply\nformat ascii 1.0\nelement vertex {len(xyz)}\n{properties}end_header\n"

@@ -18,7 +18,11 @@ def write_geojson_track(path: PathLike, trajectory: Trajectory, origin: Sequence
     """Write one LineString of longitude, latitude and height, with its `times` as a property.
 
     Args:
-        origin: The latitude, longitude and height from which the world is east, north and up.
+        origin: The latitude and longitude in degrees, and the height in metres, from which the
+            world is east, north and up.
+
+    Raises:
+        InputError: There is no pose, the latitude is beyond 90, or the file cannot be written.
     """
     latitude, longitude, height = finite_array(origin, "origin", (3,)).tolist()
     if abs(latitude) > 90 or not len(trajectory):

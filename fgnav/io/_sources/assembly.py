@@ -27,17 +27,17 @@ from fgnav.io._files.stamps import require_overlap
 from fgnav.io._logs.trajectories import PoseLog
 from fgnav.io._sources import measurements, motion
 from fgnav.io._sources.measurements import FixLog
-from fgnav.io._sources.rig import Rig, read_rig
+from fgnav.io._sources.rig import RigRecording, read_rig
 from fgnav.io._sources.tables import Document, SourceTable
 
 _POSE_RATE = 10.0  # a second, with an IMU or wheels and no camera
 _MOST_POSES = 5_000_000
 _Tables = Mapping[str, SourceTable]
-_Timed = list[tuple[float, Measurement]]
+_Arrivals = list[tuple[float, Measurement]]
 
 
 @dataclass
-class _Motion:
+class _MotionLogs:
     """Planar odometry counts as `wheels`, and then only gives the first pose."""
 
     imu: ImuLog | None
@@ -109,8 +109,8 @@ def _assemble(every: Sequence[SourceTable], path: Path, warnings: list[str]) -> 
     )
 
 
-def _motion(tables: _Tables) -> _Motion:
-    found = _Motion(
+def _motion(tables: _Tables) -> _MotionLogs:
+    found = _MotionLogs(
         motion.imu_log(tables["imu"]) if "imu" in tables else None,
         motion.wheel_log(tables["wheels"]) if "wheels" in tables else None,
         motion.odometry_log(tables["odometry"]) if "odometry" in tables else None,
@@ -122,7 +122,7 @@ def _motion(tables: _Tables) -> _Motion:
 
 
 def _fit_to_vehicle(
-    tables: _Tables, moving: _Motion, fixes: FixLog | None, *, has_camera: bool
+    tables: _Tables, moving: _MotionLogs, fixes: FixLog | None, *, has_camera: bool
 ) -> FixLog | None:
     """Find how an IMU sits on a vehicle with wheels, and check the fixes' heights against both."""
     if (imu := moving.imu) is None:
@@ -155,7 +155,7 @@ def _fit_to_vehicle(
     return fixes.with_heights(height_trend(wheels, fixes.times, fixes.points[:, 2]), misfit)
 
 
-def _measurements(tables: _Tables, fixes: FixLog | None) -> dict[str, _Timed]:
+def _measurements(tables: _Tables, fixes: FixLog | None) -> dict[str, _Arrivals]:
     found = {"fixes": measurements.fixes(tables["fixes"], fixes)} if fixes else {}
     for name, read in (
         ("landmarks", measurements.landmarks),
@@ -166,7 +166,7 @@ def _measurements(tables: _Tables, fixes: FixLog | None) -> dict[str, _Timed]:
     return {name: measurements.arrivals(tables[name], own) for name, own in found.items()}
 
 
-def _pose_times(path: Path, tables: _Tables, moving: _Motion, measured: _Timed) -> Floats:
+def _pose_times(path: Path, tables: _Tables, moving: _MotionLogs, measured: _Arrivals) -> Floats:
     logs = moving.times()
     if moving.odometry is not None and moving.imu is None:
         times = logs.get("odometry", np.arange(float(len(moving.odometry.poses))))
@@ -191,7 +191,7 @@ def _pose_times(path: Path, tables: _Tables, moving: _Motion, measured: _Timed) 
 
 
 def _odometry(
-    tables: _Tables, moving: _Motion, numbers: Ints, times: Floats
+    tables: _Tables, moving: _MotionLogs, numbers: Ints, times: Floats
 ) -> tuple[gtsam.Pose3 | None, Sequence[Odometry | None] | None]:
     if (log := moving.odometry) is None:
         return None, None
@@ -202,7 +202,7 @@ def _odometry(
 
 
 def _estimate_offsets(
-    every: Sequence[SourceTable], moving: _Motion, measured: list[str]
+    every: Sequence[SourceTable], moving: _MotionLogs, measured: list[str]
 ) -> tuple[str, ...]:
     """Switch on the estimates of the logs' offsets, and give the measurements that have one.
 
@@ -243,7 +243,7 @@ def _start(tables: _Tables, first: gtsam.Pose3 | None) -> tuple[gtsam.Pose3, Flo
 
 
 def _targets(
-    tables: _Tables, rig: Rig | None, metric: bool
+    tables: _Tables, rig: RigRecording | None, metric: bool
 ) -> tuple[Sequence[Sequence[Detection]] | None, dict[str, Any]]:
     if (table := tables.get("targets")) is None:
         return None, {}

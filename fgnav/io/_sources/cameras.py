@@ -12,9 +12,9 @@ from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.io._bags import cameras as in_bag
 from fgnav.io._bags.bag import IMAGES, Bag, Topic
+from fgnav.io._calibration.camera_set import CameraSet
 from fgnav.io._calibration.cameras import read_calibration
 from fgnav.io._calibration.documents import parse_document
-from fgnav.io._calibration.rig import Calibration
 from fgnav.io._camera.folders import camera_index
 from fgnav.io._camera.footage import (
     Decoded,
@@ -25,7 +25,7 @@ from fgnav.io._camera.footage import (
     require_fit,
 )
 from fgnav.io._camera.frames import frame_times
-from fgnav.io._camera.photographs import read_album
+from fgnav.io._camera.photographs import read_photo_folder
 from fgnav.io._camera.tracks import TrackRows, is_stereo_tracks, read_tracks
 from fgnav.io._files.images import SENSOR_GREY
 from fgnav.io._files.notes import note
@@ -50,7 +50,7 @@ class Channel:
     numbers: Ints
     times: Floats
     content: Stream | TrackRows
-    calibration: Calibration
+    calibration: CameraSet
     index: int
     nominal: bool = False
 
@@ -74,13 +74,13 @@ def read_channel(table: SourceTable, earlier: Sequence[Channel] = ()) -> Channel
         stream = _bag_stream(bag, topic, partial(in_bag.grey_images, bag, topic))
         own = None if "calibration" in table else _bag_camera(bag, topic)
     elif "calibration" not in table and source.is_dir():
-        album = read_album(source)
-        stream, own = album.stream(), album.camera()
+        photos = read_photo_folder(source)
+        stream, own = photos.stream(), photos.camera()
     elif is_footage(source):
         stream = _file_stream(source, table.file("times") if "times" in table else None)
     if stream is not None and "times" in table and (bag or own):
         stream = stream._replace(times=frame_times(table.file("times"), stream.numbers))
-    calibration = Calibration((own,)) if own else _calibration(table, stream)
+    calibration = CameraSet((own,)) if own else _calibration(table, stream)
     name = table.values.get("calibration")
     sharing = [each for each in earlier if name and each.table.values.get("calibration") == name]
     index = _index(table, calibration, stream, len(sharing))
@@ -118,14 +118,14 @@ def _bag_camera(bag: Bag, topic: Topic) -> Camera:
     return in_bag.camera_of(info, rectified=in_bag.is_rectified(topic))
 
 
-def _calibration(table: SourceTable, stream: Stream | None) -> Calibration:
+def _calibration(table: SourceTable, stream: Stream | None) -> CameraSet:
     if isinstance(inline := table.values.get("calibration"), dict):
         with located(table.place):
             return parse_document(inline, table.place)
     return read_calibration(table.file("calibration"), size=stream.size if stream else None)
 
 
-def _index(table: SourceTable, calibration: Calibration, stream: Stream | None, turn: int) -> int:
+def _index(table: SourceTable, calibration: CameraSet, stream: Stream | None, turn: int) -> int:
     """Which camera of the calibration: as stated, as its folder is named, or else the next."""
     count = len(calibration.cameras)
     if "index" in table:
@@ -139,7 +139,7 @@ def _index(table: SourceTable, calibration: Calibration, stream: Stream | None, 
 
 
 def _mounted(
-    table: SourceTable, calibration: Calibration, index: int, sharing: Sequence[Channel]
+    table: SourceTable, calibration: CameraSet, index: int, sharing: Sequence[Channel]
 ) -> tuple[Camera, ...]:
     """The calibration's cameras from `index` on, moved as one to where the first is mounted."""
     stated = calibration.cameras[index].body_T_camera
@@ -159,7 +159,7 @@ def _mounted(
 
 
 def _of_tracks(
-    table: SourceTable, cameras: tuple[Camera, ...], calibration: Calibration
+    table: SourceTable, cameras: tuple[Camera, ...], calibration: CameraSet
 ) -> tuple[Camera, ...]:
     if not is_stereo_tracks(source := table.file("input")):
         return cameras[:1]

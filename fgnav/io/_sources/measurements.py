@@ -10,7 +10,7 @@ from fgnav.core.arrays import Floats
 from fgnav.factors import Camera, Sensor
 from fgnav.fusion import Measurement
 from fgnav.io._bags import logs as in_bag
-from fgnav.io._camera.photographs import read_album
+from fgnav.io._camera.photographs import read_photo_folder
 from fgnav.io._files.notes import counted, note
 from fgnav.io._files.stamps import in_order
 from fgnav.io._logs.fixes import LocalFixes, read_fixes
@@ -19,7 +19,7 @@ from fgnav.io._sources.tables import SourceTable
 
 _DAY = 86400.0
 _UNKNOWN_HEIGHT = 1000.0  # a sigma in metres
-_LASTING = 10.0  # seconds
+_HEIGHT_CORRELATION_TIME = 10.0  # seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,12 @@ class FixLog:
     def with_heights(self, heights: Floats, error: float) -> "FixLog":
         """Heights whose `error` lasts, and so does not average out. The first keeps its sigma."""
         points, sigmas = self.points.copy(), self.sigmas.copy()
-        repeats = max(_LASTING * len(self.times) / (np.ptp(self.times) + _LASTING), 1)
+        repeats = max(
+            _HEIGHT_CORRELATION_TIME
+            * len(self.times)
+            / (np.ptp(self.times) + _HEIGHT_CORRELATION_TIME),
+            1,
+        )
         points[:, 2], sigmas[1:, 2] = heights, error * repeats**0.5
         return replace(self, points=points, sigmas=sigmas)
 
@@ -52,7 +57,7 @@ def fix_log(table: SourceTable) -> FixLog:
         topic = bag.topic(table.text("topic"), in_bag.FIX)
         log, place = in_bag.fixes_of(topic), topic.place
     elif (path := table.file("file")).is_dir():
-        log = read_album(path).fixes()
+        log = read_photo_folder(path).fixes()
     else:
         log = read_fixes(path)
     geodetic = log if isinstance(log, GeodeticFixes) else None
@@ -93,10 +98,8 @@ def _fill_heights(times: Floats, points: Floats, sigmas: Floats, place: object) 
 
 
 def fixes(table: SourceTable, log: FixLog) -> list[Measurement]:
-    lever, parts = (
-        table.pose().translation(),
-        zip(log.times.tolist(), log.points, log.sigmas, strict=True),
-    )
+    lever = table.pose().translation()
+    parts = zip(log.times.tolist(), log.points, log.sigmas, strict=True)
     return [Measurement.fix(*each, lever=lever) for each in parts]
 
 

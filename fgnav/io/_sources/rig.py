@@ -19,11 +19,12 @@ from fgnav.io._sources.cameras import Channel, read_channels, read_depth
 from fgnav.io._sources.tables import SourceTable
 
 # How far apart stamps may be, in periods of the first camera. Colour and depth often run freely.
+# The last is the limit for both, in seconds.
 _STEREO_SLACK, _DEPTH_SLACK, _MOST_SLACK = 0.1, 0.6, 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Rig:
+class RigRecording:
     """The first camera's frames, with the others' beside them.
 
     Attributes:
@@ -38,7 +39,7 @@ class Rig:
     nominal: bool
 
 
-def read_rig(tables: Sequence[SourceTable], warnings: list[str]) -> Rig:
+def read_rig(tables: Sequence[SourceTable], warnings: list[str]) -> RigRecording:
     """`warnings` grows while the images are read."""
     first, *others = channels = read_channels(tables)
     kept = first.table.thinned(first.times)
@@ -67,7 +68,7 @@ def read_rig(tables: Sequence[SourceTable], warnings: list[str]) -> Rig:
     else:
         seen = tuple(compress(first.content.frames(first.times), kept))
     sigma = first.table.positive("pixel_sigma", 1.0)
-    return Rig(cameras, first.numbers[kept], first.times[kept], seen, sigma, first.nominal)
+    return RigRecording(cameras, first.numbers[kept], first.times[kept], seen, sigma, first.nominal)
 
 
 def nearest_stamps(times: Floats, stamps: Floats, slack: float = _STEREO_SLACK) -> Ints:

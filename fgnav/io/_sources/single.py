@@ -24,10 +24,8 @@ def sources_of(
             for time, image in zip(times.tolist(), recording.images(), strict=True):
                 yield Shot(time, [image])
 
-        frames, warnings = (
-            RecordedFrames(times, shots, recording.odometry, detections, rig),
-            recording.warnings,
-        )
+        frames = RecordedFrames(times, shots, recording.odometry, detections, rig)
+        warnings = recording.warnings
     start = None if recording.start is None else (recording.start, np.full(6, 1e-6))
     return Sources(
         times,

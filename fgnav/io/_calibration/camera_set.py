@@ -12,7 +12,7 @@ from fgnav.factors import Camera
 
 
 @dataclass(frozen=True)
-class Calibration:
+class CameraSet:
     """The cameras of one file, in its order.
 
     Attributes:

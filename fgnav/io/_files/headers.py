@@ -17,7 +17,7 @@ _LONGEST_NAME = 200
 
 
 @dataclass(frozen=True)
-class Heading:
+class HeaderLine:
     """One line, split into cells. A comment may be prose; a proper row of full width is not."""
 
     cells: tuple[str, ...]
@@ -40,11 +40,11 @@ class Heading:
         found = {name: self.find(name, aliases) for name, aliases in wanted.items()}
         return {name: places[0][0] for name, places in found.items() if places}
 
-    def alignments(self, width: int) -> Iterator["Heading"]:
+    def alignments(self, width: int) -> Iterator["HeaderLine"]:
         """The ways to lay the cells over `width` columns: a comment may have words around them."""
         spare = len(self.cells) - width if self.comment else 0
         for start in range(min(max(spare, 0), 20) + 1):
-            yield Heading(self.cells[start : start + width], True) if spare > 0 else self
+            yield HeaderLine(self.cells[start : start + width], True) if spare > 0 else self
 
     def unit_at(self, position: int) -> str:
         """The unit in a cell whose name is not known."""
