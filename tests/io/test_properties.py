@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from calibration_files import FISHEYE, RADTAN, STEREO
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from log_files import GPX, NMEA, RTKLIB, TABLE
 from worlds import path
@@ -75,6 +75,57 @@ def test_a_table_reads_back(tmp_path, rows):
     write_csv(tmp_path / "t", ["x", "name", "y"], [(x, name, 0) for x, name in rows])
     table = read_table(tmp_path / "t").select({"x": (), "name": ()})
     assert list(zip(table.numbers("x").tolist(), table.labels("name"), strict=True)) == rows
+
+
+@st.composite
+def wheel_logs(draw):
+    """Rows of time, speed and turn rate in SI, and a file that holds them in one of many ways."""
+    rates = st.integers(-500, 500).map(lambda hundredths: hundredths / 100)
+    ticks = sorted(draw(st.sets(st.integers(0, 30), min_size=2, max_size=6)))
+    rows = [(tick / 10, draw(rates), draw(rates)) for tick in ticks]
+    spellings = (
+        {"time": 1, "Timestamp [ms]": 1e3, "t_ns": 1e9},
+        {"speed": 1, "v (km/h)": 3.6, "Velocity [mm/s]": 1e3},
+        {"omega": 1, "yaw_rate [deg/s]": 180 / np.pi},
+    )
+    columns = [draw(st.sampled_from(list(each.items()))) for each in spellings]
+    order, delimiter = draw(st.permutations(range(3))), draw(st.sampled_from(",;\t"))
+    mark = "." if delimiter == "," else draw(st.sampled_from(".,"))
+    lines = [
+        delimiter.join(f"{row[at] * columns[at][1]:.9f}".replace(".", mark) for at in order)
+        for row in draw(st.permutations(rows))
+    ]
+    for remark in draw(st.lists(st.sampled_from(["", "# restarted"]), max_size=2)):
+        lines.insert(draw(st.integers(1, len(lines))), remark)
+    header = draw(st.sampled_from(["", "# "])) + delimiter.join(columns[at][0] for at in order)
+    title = draw(st.sampled_from([[], ["Wheel log"]]))
+    text = draw(st.sampled_from(["\n", "\r\n"])).join([*title, header, *lines, ""])
+    return rows, text.encode(draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16"])))
+
+
+@settings(max_examples=100)
+@given(wheel_logs())
+def test_a_log_reads_the_same_in_any_layout_unit_and_encoding(file, log):
+    rows, content = log
+    np.testing.assert_allclose(np.column_stack(read_wheels(file(content))), rows, atol=1e-8)
+
+
+@given(
+    st.dictionaries(
+        st.tuples(st.integers(0, 5), st.sampled_from(["7", "12", "a", "tree 2"])),
+        st.tuples(st.floats(0, 9), st.floats(0, 9)),
+        min_size=1,
+    )
+)
+def test_any_set_of_observations_comes_back_in_its_frames(file, tmp_path, observations):
+    rows = [(*key, *pixel) for key, pixel in observations.items()]
+    write_csv(tmp_path / "t", ["frame", "track", "u", "v"], rows)
+    found = io.read_recording(tmp_path / "t", file("9 0 5\n0 9 5\n0 0 1"))
+    assert observations == {
+        (number, found.track_names[track]): tuple(pixel)
+        for number, frame in zip(found.frame_numbers, found.frames, strict=True)
+        for track, pixel in zip(frame.track_ids, frame.pixels, strict=True)
+    }
 
 
 def beside(folder, name, read):
