@@ -1,7 +1,5 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
-import atexit
-import gc
 import signal
 import sys
 from collections.abc import Sequence
@@ -22,6 +20,7 @@ from fgnav.cli import (
     _scenarios,
 )
 from fgnav.cli._common import on_interrupt
+from fgnav.cli._garbage import defer_collections
 from fgnav.errors import FgnavError, InputError
 
 __all__ = ["main"]
@@ -65,8 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             answer, and 130 when interrupted.
     """
     if arguments is None:
-        # Python's last collections would search all of Numba's objects, for half a second.
-        atexit.register(gc.freeze)
+        defer_collections()
     try:
         code = copy_context().run(_command, arguments)
     except FgnavError as error:

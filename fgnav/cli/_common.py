@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from fgnav.cli._garbage import resume_collections
 from fgnav.errors import InputError, NoAnswerError
 
 if TYPE_CHECKING:
@@ -103,6 +104,7 @@ class Output:
                 raise KeyboardInterrupt
             self.interrupted = True
 
+        resume_collections()
         with on_interrupt(interrupt), _progress_bar(label, total) as advance:
             for item in items:
                 yield item

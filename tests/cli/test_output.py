@@ -1,5 +1,6 @@
 """An output folder that is used again, and a run that is stopped."""
 
+import gc
 import json
 import os
 import shutil
@@ -11,6 +12,7 @@ import pytest
 import typer
 
 from fgnav.cli._common import Output
+from fgnav.cli._garbage import defer_collections
 from fgnav.io.internal import write_atomically, write_observer
 
 
@@ -74,3 +76,11 @@ def test_poses_are_on_disk_at_once_and_a_signal_keeps_the_results(command, tmp_p
         output.finish({}, [], None)
     assert (step, stop.value.exit_code) == (2, 130)
     assert command("plan")[0] == set()
+
+
+def test_garbage_is_collected_as_usual_once_the_loop_has_begun(tmp_path):
+    usual, output = gc.get_threshold(), Output(tmp_path, "test", {}, no_report=True)
+    defer_collections()
+    assert gc.get_threshold() > usual
+    assert [gc.get_threshold() for _ in output.progress([0], 1, "")] == [usual]
+    gc.unfreeze()
