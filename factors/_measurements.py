@@ -168,7 +168,7 @@ class Trajectory:
 
     @property
     def positions(self) -> Floats:
-        """(n, 3) in the world frame."""
+        """(n, 3) in the world frame; in metres, if the path is metric."""
         return self.poses[:, :3, 3]
 
     def at(self, times: ArrayLike, *, max_gap: float | None = None) -> "Trajectory":
@@ -199,7 +199,7 @@ class Trajectory:
         return Trajectory(wanted, poses)
 
     def covers(self, times: ArrayLike, *, max_gap: float | None = None) -> Bools:
-        """Which times lie in this trajectory's span and in none of its dropouts.
+        """Which of the times (m,) lie in this trajectory's span and in none of its dropouts.
 
         A dropout is a step of more than `max_gap` seconds; by default, one well beyond the usual.
         """

@@ -150,7 +150,7 @@ class Move:
 
     @property
     def covariance(self) -> Floats:
-        """(3, 3), of `mean`."""
+        """(3, 3), of `mean`, in metres and radians."""
         x, y, _ = self.mean
         direction = self._turn.mean + self._bend.mean / 2
         c, s = math.cos(direction), math.sin(direction)

@@ -56,7 +56,7 @@ class HeldOut:
 
     @property
     def errors(self) -> Floats:
-        """The distances (n,) from the true positions."""
+        """The distances (n,) from the true positions, in their unit."""
         return np.asarray(np.linalg.norm(self.estimates - self.positions, axis=1))
 
     @property

@@ -23,6 +23,9 @@ class Atlas:
 
     Attributes:
         warnings: What training found wrong.
+
+    Raises:
+        InputError: Two regions have the same name.
     """
 
     def __init__(

@@ -24,7 +24,7 @@ def place_trajectory(
     robust to a minority of wrong fixes. The camera ends up at its mounting's height.
 
     Args:
-        poses: (n, 4, 4), camera to world, in any frame and at any scale.
+        poses: (n, 4, 4), camera to world, in any frame and any unit of length.
         fixes: By index into `poses`. Refused ones are ignored.
         camera: Its mounting says how the camera is tilted; by default it is level.
 

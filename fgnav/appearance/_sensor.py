@@ -68,6 +68,7 @@ class AppearanceSensor(SensorModel):
         Args:
             time: In seconds. The smoother must have committed a pose at that time or later;
                 its path since the last image is the odometry for the sequence.
+            image: Grey (rows, columns) or BGR (rows, columns, 3).
 
         Raises:
             InputError: It is not an image, or the time is not among those of the graph's poses.

@@ -76,7 +76,7 @@ class Map:
         """The inside of one or several shapely polygons; their holes are obstacles.
 
         Routes keep to the exact outline. `resolution` is that of the costs alone, by default
-        1/256 of the longer side.
+        1/256 of the longer side. All lengths are in the polygons' unit.
 
         Raises:
             InputError: If a polygon is not valid, or the area is empty.
@@ -148,7 +148,7 @@ class Map:
         return blocked
 
     def centres(self) -> Floats:
-        """The x and y of each cell's centre, (rows, columns, 2)."""
+        """The x and y of each cell's centre, (rows, columns, 2), in the map's unit."""
         y, x = np.indices(self.shape) + 0.5
         return self._to_world(np.stack([x, y], axis=-1))
 

@@ -75,7 +75,7 @@ class Path:
 
     Attributes:
         segments: In the order driven. One ends at each waypoint.
-        cost: By the map's costs, without the weights on reversing and on changing gear.
+        cost: In the map's unit of length, without the weights on reversing and on changing gear.
     """
 
     segments: tuple[Segment, ...]
@@ -95,7 +95,8 @@ class Path:
         """Rows (n, 5) of x, y, heading, curvature and direction, at most `step` apart.
 
         Both ends and every joint are among them. A row's curvature and direction hold until the
-        next row. Headings lie between -pi and pi, and change by at most `max_turn` a row.
+        next row. Lengths are in the map's unit. Headings lie between -pi and pi, and change by at
+        most `max_turn` radians a row.
 
         Raises:
             InputError: If `step` is not positive, or gives more than 50 million rows.

@@ -139,7 +139,7 @@ class Localizer(RegionTracker):
 
     @property
     def covariance(self) -> Floats:
-        """(3, 3): of `pose`, on the world's axes."""
+        """(3, 3): of `pose`, on the world's axes, in metres and radians."""
         self._sync()
         return self._covariance.copy()
 

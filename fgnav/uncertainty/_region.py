@@ -97,7 +97,7 @@ class Region:
 
     @property
     def headings(self) -> tuple[float, float]:
-        """The wedge's limits, below and above the likely heading; they may pass -pi or pi."""
+        """The wedge's limits in radians, round the likely heading; they may pass -pi or pi."""
         return self._low, self._high
 
     def __repr__(self) -> str:
@@ -193,7 +193,11 @@ class Region:
     def factor(
         self, key: int, *, position_sigma: float = 1e-3, heading_sigma: float = 1e-3
     ) -> RegionFactor:
-        """The constraint that the pose `key` lies in this region; see `RegionFactor`."""
+        """The constraint that the pose `key` lies in this region; see `RegionFactor`.
+
+        Raises:
+            InputError: A sigma, in metres or radians, is not positive.
+        """
         return RegionFactor(
             key,
             self.polygon,

@@ -90,7 +90,9 @@ class RegionTracker:
         return self._steps[-1].lost
 
     def move(self, time: float, move: Move) -> list[Sighting]:
-        """Add the move that ended at `time`. Returns as `observe`, for sightings that waited.
+        """Add the move that ended at `time`, in seconds.
+
+        Returns the sightings that had waited for it and were accepted.
 
         Raises:
             InputError: The time is not after the last move's.

@@ -56,7 +56,7 @@ class Footage:
 
     @property
     def frame_numbers(self) -> Ints:
-        """The numbers in the images' names, or else 0, 1, 2 and so on."""
+        """(n,): the numbers in the images' names, or else 0, 1, 2 and so on."""
         return np.arange(len(self.times)) if self._numbers is None else self._numbers
 
     def images(self) -> Iterator[Image | None]:
