@@ -167,3 +167,10 @@ def test_the_other_machines_from_files(fgnav, blank_images, tmp_path, machine):
 def test_a_wrong_known_value_is_named(fgnav, tmp_path, option, code, message):
     found, _, errors = fgnav("calibrate", SAMPLE, *option, "--out", tmp_path, "--no-report")
     assert (found, message in errors.splitlines()[-1]) == (code, True)
+
+
+def test_an_edge_with_an_empty_sigma_gets_the_default(folder):
+    edges = folder / "edges.csv"
+    edges.write_text(edges.read_text().replace(",0.05\n", ",\n", 1))
+    sigmas = read_calibration_run(edges, pixel_sigma=0.3).measured[0].sigmas
+    assert sigmas[:2].tolist() == [[0.3, 0.3], [0.05, 0.05]]

@@ -5,7 +5,7 @@ import pytest
 
 from fgnav.calibration import I4, LINEAR_DELTA, RodEdges, calibrate, printer_settings
 from fgnav.calibration.internal import aligned_error
-from fgnav.errors import InputError
+from fgnav.errors import InputError, InputWarning
 from fgnav.io import read_calibration_run, read_printer_settings, read_summary
 from fgnav.io._machines.cells import write_machine_cell
 from fgnav.scenarios import machine_cell
@@ -167,3 +167,9 @@ def test_wrong_settings_are_named(tmp_path, text, message):
     (tmp_path / "settings").write_text(text)
     with pytest.raises(InputError, match=message):
         read_printer_settings(tmp_path / "settings")
+
+
+def test_an_include_that_is_not_there_is_named(files):
+    (files / "printer.cfg").write_text("[include angles.cfg]" + KLIPPER)
+    with pytest.warns(InputWarning, match="includes angles.cfg, which is not there"):
+        assert read_printer_settings(files / "printer.cfg").arm_lengths[2] == pytest.approx(0.3004)

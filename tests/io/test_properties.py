@@ -20,6 +20,7 @@ from fgnav.io._camera.targets import write_detections
 from fgnav.io._files.table import read_table, write_csv
 from fgnav.io._logs.imu import read_imu
 from fgnav.io._logs.wheels import read_wheels
+from fgnav.io._machines.machine import read_machine
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::fgnav.errors.InputWarning", "ignore::RuntimeWarning"
@@ -149,6 +150,29 @@ def vehicle(setup):
     return io.inspect_recording(setup), io.read_sources(setup)
 
 
+def with_image(read):
+    def run(damaged):
+        (damaged.parent / "a.pgm").write_text("P2 2 1 255 0 254\n")
+        return read(damaged)
+
+    return run
+
+
+KLIPPER = """[include more.cfg]
+[printer]
+delta_radius: 140
+[stepper_a]
+arm_length: 300
+position_endstop: 250
+angle: 210.2
+"""
+ROS_MAP = """image: a.pgm
+mode: scale
+resolution: 0.05
+origin: [1, 2, 0]
+occupied_thresh: 0.65
+free_thresh: 0.196
+"""
 VEHICLE = """[fixes]
 file = "gps"
 sigma = 2
@@ -179,6 +203,13 @@ READERS = {
     "wheels": (read_wheels, "time,speed,omega\n0,1,0\n0.1,1,0.2\n"),
     "sources": (vehicle, VEHICLE),
     "summary": (io.read_summary, (SAMPLES / "summary-v1.json").read_text()),
+    "klipper": (io.read_printer_settings, KLIPPER),
+    "marlin": (io.read_printer_settings, "M92 X80 Y80 Z80\nM666 Y-0.6\nM665 L300 R140 H250 X0.2\n"),
+    "machine": (read_machine, (SAMPLES / "calibration-v2" / "machine.toml").read_text()),
+    "ros map": (with_image(io.read_map), ROS_MAP),
+    "positions": (with_image(io.read_positions), "file,x,y,heading,region\na.pgm,1,2,0.1,hall\n"),
+    "board": beside("calibration-v1", "board.csv", io.read_calibration_run),
+    "edges": beside("calibration-v1", "edges.csv", io.read_calibration_run),
     "motion": beside("uncertainty-v1", "motion.csv", robot_log),
     "sightings": beside("uncertainty-v1", "sightings.csv", robot_log),
     **{

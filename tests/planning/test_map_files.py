@@ -73,6 +73,7 @@ def test_every_kind_of_image_gives_the_same_ros_map(ros, name, pixels):
 
 
 def test_negate_thresholds_modes_and_yaw(ros):
+    assert read_map(ros(mode="")).blocked.tolist() == BLOCKED
     assert read_map(ros(255 - GREYS, negate="true")).blocked.tolist() == BLOCKED
     with pytest.warns(InputWarning, match="1 cell is grey 205.*free_thresh 0.25"):
         assert read_map(ros(free_thresh=0.25)).blocked.tolist() == [[0, 0, 0], [1, 1, 0]]

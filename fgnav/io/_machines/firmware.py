@@ -1,5 +1,6 @@
 """A delta printer's geometry from Klipper's `printer.cfg`, or from what Marlin's `M503` prints."""
 
+import glob
 import re
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 from fgnav.calibration import PrinterSettings
 from fgnav.calibration.internal import TOWER_ANGLES
 from fgnav.errors import InputError
+from fgnav.io._files.notes import note
 from fgnav.io._files.text import PathLike, located, read_text
 
 _MAX_INCLUDES = 10
@@ -51,12 +53,19 @@ def _klipper_options(path: Path, depth: int) -> dict[tuple[str, str], str]:
         if header := re.match(r"\[(.+)\]", content):
             section = header[1].strip()
             if section.startswith("include "):
-                pattern = path.parent / section.removeprefix("include ").strip()
-                for other in sorted(pattern.parent.glob(pattern.name)):
+                for other in _included(path, section.removeprefix("include ").strip()):
                     stated |= _klipper_options(other, depth - 1)
         elif option := re.match(r"(\w+)\s*[:=]\s*(.*)", content):
             options[section, option[1].lower()] = option[2]
     return saved | stated
+
+
+def _included(path: Path, pattern: str) -> list[Path]:
+    """Klipper refuses to start without such a file, but a copy of printer.cfg often lacks it."""
+    names = sorted(glob.glob(pattern, root_dir=path.parent))  # noqa: PTH207
+    if not names:
+        note(f"{path}: it includes {pattern[:100]}, which is not there; no value is read from it")
+    return [path.parent / name for name in names]
 
 
 def _klipper(options: dict[tuple[str, str], str]) -> PrinterSettings:

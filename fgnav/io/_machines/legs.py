@@ -254,7 +254,7 @@ def _rods(table: Table, mechanism: Mechanism) -> Ints:
 def _sigmas(table: Table, column: str, default: float) -> Floats:
     if column not in table:
         return np.full(len(table), default)
-    sigmas = table.numbers(column)
+    sigmas = table.numbers(column, empty=default)
     for row in np.flatnonzero(~((sigmas > 1e-12) & (sigmas < 1e6))).tolist():
         raise table.error(row, f"{column} must be between 1e-12 and 1e6, but is {sigmas[row]}")
     return sigmas

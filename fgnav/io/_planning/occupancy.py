@@ -27,7 +27,7 @@ def read_occupancy(path: PathLike, *, mask: bool = False) -> tuple[NDArray[np.in
     document = parse_yaml(_as_yaml_cpp_reads(read_text(path)), path)
     if not isinstance(document, dict):
         raise InputError(f"{path}: this is not the YAML file of a ROS map")
-    mode = str(document.get("mode", "trinary")).lower()
+    mode = str(document.get("mode") or "trinary").lower()
     if mode not in ("trinary", "scale", "raw"):
         raise InputError(f"{path}: mode must be trinary, scale or raw, not {mode!r}")
     if mode == "raw":  # it has no use for them
