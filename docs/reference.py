@@ -26,11 +26,13 @@ def public_modules():
 def short_annotation(annotation, *more, spell_out=inspect.formatannotation):
     """NumPy's aliases by their names; spelt out, each fills several lines."""
     text = spell_out(annotation, *more)
+    text = re.sub(r"\b(typing|collections\.abc)\.", "", text)
     text = text.replace(spell_out(ArrayLike).removeprefix("Union[").removesuffix("]"), "ArrayLike")
     text = re.sub(
         r"numpy\.ndarray\[tuple\[[^]]*\], numpy\.dtype\[numpy\.(\w+)\]\]", r"NDArray[\1]", text
     )
-    return text.replace("Union[ArrayLike]", "ArrayLike").replace("collections.abc.", "")
+    text = re.sub(r"Union\[([\w, ]+)\]", lambda union: union[1].replace(", ", " | "), text)
+    return text.replace("NoneType", "None")
 
 
 if __name__ == "__main__":
