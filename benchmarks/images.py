@@ -3,6 +3,7 @@
 `speed` needs `pip install pycolmap`.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -42,43 +43,49 @@ def ate(poses, folder, numbers=None):
 
 
 def colmap(folder):
-    """Sequential matching and incremental mapping, with the given camera as its start."""
+    """Its CPU seconds, its ATE, and its number of poses, by sequential matching and mapping.
+
+    It starts from the given camera and may refine what `refine_lens` does: one focal length, the
+    principal point, and two radial terms.
+    """
     import pycolmap
 
-    camera, start = io.read_camera(folder / "K.txt"), time.perf_counter()
+    camera, start = io.read_camera(folder / "K.txt"), time.process_time()
     pycolmap.logging.minloglevel = 2
     reader = pycolmap.ImageReaderOptions()
-    reader.camera_params = f"{camera.fx},{camera.fy},{camera.cx + 0.5},{camera.cy + 0.5}"
-    reader.camera_model = "PINHOLE"
+    reader.camera_params = f"{camera.fx},{camera.cx + 0.5},{camera.cy + 0.5},0,0"
+    reader.camera_model = "RADIAL"
+    options = pycolmap.IncrementalPipelineOptions()
+    options.ba_refine_focal_length = options.ba_refine_extra_params = True
+    options.ba_refine_principal_point = True
     with tempfile.TemporaryDirectory() as work:
         database, images = Path(work, "database.db"), folder / "images"
         pycolmap.extract_features(database, images, camera_mode="SINGLE", reader_options=reader)
         pycolmap.match_sequential(database)
-        models = pycolmap.incremental_mapping(database, images, work)
-    seconds = time.perf_counter() - start
+        models = pycolmap.incremental_mapping(database, images, work, options)
+    seconds = time.process_time() - start
     model = max(models.values(), key=lambda model: model.num_reg_images())
     found = sorted((int(Path(i.name).stem), i) for i in model.images.values() if i.has_pose)
     poses = np.tile(np.eye(4), (len(found), 1, 1))
     poses[:, :3] = [image.cam_from_world().inverse().matrix() for _, image in found]
-    return seconds, ate(poses, folder, [float(number) for number, _ in found])
+    return seconds, ate(poses, folder, [float(number) for number, _ in found]), len(found)
+
+
+def children_seconds():
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def speed():
-    runs = [run(KITTI / "images", KITTI / "K.txt") for _ in range(3)]
-    ours, (theirs, their_ate) = min(seconds for seconds, _, _ in runs), colmap(KITTI)
+    for _ in range(2):  # the first run may compile
+        start = children_seconds()
+        poses = run(KITTI / "images", KITTI / "K.txt")[1]
+    ours, (theirs, their_ate, count) = children_seconds() - start, colmap(KITTI)
     rows = [
-        ["fgnav", f"{ours:.1f}", f"{151 / ours:.1f}", "1.0", f"{ate(runs[0][1], KITTI):.3f}"],
-        [
-            "pycolmap",
-            f"{theirs:.0f}",
-            f"{151 / theirs:.2f}",
-            f"{theirs / ours:.1f}",
-            f"{their_ate:.3f}",
-        ],
+        ["fgnav", len(poses), f"{ours:.1f}", "1.0", f"{ate(poses, KITTI):.3f}"],
+        ["pycolmap", count, f"{theirs:.0f}", f"{theirs / ours:.1f}", f"{their_ate:.3f}"],
     ]
-    print_table(
-        "kitti00-images", ["", "Seconds", "Frames a second", "Time / fgnav", "ATE (m)"], rows
-    )
+    print_table("kitti00-images", ["", "Poses", "CPU seconds", "Time / fgnav", "ATE (m)"], rows)
 
 
 def accuracy():
