@@ -56,6 +56,7 @@ class Site:
         survey_images, survey_positions: Small images of the bay, all looking along x.
         bump_sigmas: Of the body's roll, pitch and height on the floor.
         vehicle_radius, vehicle_acceleration: Of the other vehicle.
+        step_seconds: How long the robot takes for a command.
     """
 
     hall: shapely.Polygon
@@ -72,6 +73,7 @@ class Site:
     bump_sigmas: tuple[float, float, float] = (5e-4, 5e-4, 1e-3)
     vehicle_radius: float = 0.6
     vehicle_acceleration: float = 0.02
+    step_seconds: float = field(default=_SECONDS, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
