@@ -26,8 +26,9 @@ class RodEdges:
         pixels: (n, 2, 2, 2): for each rod and edge, two pixels on it, still distorted.
             The order of the edges and of their pixels does not matter.
         sigmas: (n, 2): the noise of those pixels for each edge; one number serves for all.
-        bias_sigma: The error, in pixels, that edges share wherever they look alike, as shading
-            makes it. A calibration allows for at least this much, and for more if it finds more.
+        bias_sigma: The error, in pixels, that a typical edge keeps from pose to pose, as from its
+            shading or its background; one with a larger sigma has more. A calibration allows for
+            at least this much, and for more if it finds more.
         name: What messages call the pose; by default its position, from 1.
         unseen: For rods that were looked for in vain, the reason.
 

@@ -27,7 +27,7 @@ class Sights:
         outward: (m, 3) points from the axis towards the first edge.
         whitening: (m, 4, 4) for the rays' angles from their edge planes.
         pixel: (m, 4) the angle of one pixel across the edge; zero if no image is known.
-        lasting: (m,) `RodEdges.bias_sigma`.
+        lasting: (m,) `RodEdges.bias_sigma`, over the median sigma of that pose's edges.
         lens: (m, 4, 4) the miss from a unit error of the camera's focal length, principal point
             (x and y) and radial distortion, in focal lengths; zero if no image is known.
         approach: (m, legs) the sign of each actuator's last move; zero before its first.
@@ -49,6 +49,12 @@ class Sights:
 
     def __getitem__(self, which: Any) -> "Sights":
         return Sights(*(array[which] for array in vars(self).values()))
+
+    @property
+    def edge_sigmas(self) -> Floats:
+        """(m, 4): each ray's stated sigma, as an angle; zero if no image is known."""
+        stated = np.diagonal(self.whitening, axis1=1, axis2=2)
+        return np.divide(1, stated, out=np.zeros_like(stated), where=self.pixel > 0)
 
     def weighted(self, weights: Floats) -> "Sights":
         return replace(self, whitening=self.whitening * weights[:, None, None])
@@ -117,7 +123,7 @@ def sights_of_edges(view: RodEdges, camera: Camera) -> Sights:
     u, v = np.moveaxis(view.pixels.reshape(-1, 4, 2) - [camera.cx, camera.cy], 2, 0)
     radial, squared = by_u * u + by_v * v, (u / camera.fx) ** 2 + (v / camera.fy) ** 2
     lens = np.stack([radial, by_u * camera.fx, by_v * camera.fy, radial * squared], axis=2)
-    lasting = np.full(len(rays), view.bias_sigma)
+    lasting = np.full(len(rays), view.bias_sigma / np.median(view.sigmas) if len(rays) else 0.0)
     lens, still = SIDES[:, None] * lens, np.zeros((len(rays), len(view.encoders)))
     return Sights(*_labels(view), rays, outward, whitening, pixel, lasting, lens, still)
 

@@ -34,7 +34,6 @@ class EdgeFit:
         blur: In pixels.
         widening: The width found, over that of the track that the fit began with.
         share: Of the pieces, those that the fit explains.
-        cost: Twice the negative log of the fit's probability, to compare fits of the same pixels.
     """
 
     track: Track
@@ -42,7 +41,6 @@ class EdgeFit:
     blur: float
     widening: float
     share: float
-    cost: float
 
 
 class _Facets:
@@ -141,15 +139,12 @@ def fit_edges(track: Track, data: Profiles, blur: float) -> EdgeFit:
             break
         if round_ > 2:
             model.learn_roughness(state, covariance)
-    offsets = state - model.start
-    complexity = offsets @ prior @ offsets - np.linalg.slogdet(covariance @ prior)[1]
     return EdgeFit(
         replace(track, edges=state[:4].reshape(2, 2)),
         np.array([covariance[:2, :2], covariance[2:4, 2:4]]),
         float(np.exp(state[4:6].mean())),
         float(np.sum(state[2:4] - state[:2]) / np.ptp(track.edges, axis=0).sum()),
         float(np.mean(inliers * (sizes > 0))),
-        float(sizes @ np.log(np.maximum(misfits, 0.1)) + complexity),
     )
 
 

@@ -22,12 +22,14 @@ from fgnav.factors.internal import Mechanism, RodEdges
 
 # The images that give the background, and those of them on which the guess is corrected.
 _FIRST_IMAGES, _ALIGNED_IMAGES = 20, 8
+_CAMERA_IMAGES = 4  # of those, the ones that show the camera's curve and blur
 # How far a rod may be from where the corrected machine puts it, in radians.
 _REACH = 0.012
 # Shading shifts all pieces of an edge alike, so no edge is trusted beyond this many pixels.
 _LEAST_SIGMA = 0.01
-# The error that edges which look alike share, as a part of their sigma. Found on rendered images.
-_LASTING_SHARE = 0.45
+# The part of an edge's error that recurs in every pose, over the part that does not: the RMS of
+# that ratio over 32 runs of hard rendered images, from the edges' true errors.
+_LASTING_SHARE = 0.8
 _LARGEST_SIGMA = 0.5
 _LARGEST_BLUR = 4.0
 _HIDDEN = "hidden by another rod or the frame"
@@ -77,7 +79,7 @@ def _prepared(machines: list[Mechanism], guess: Scene, shots: list[_Shot]) -> "_
     scene = aligned(machines, guess, encoders[chosen], changes)
     masks = [_mask(scene.tracks(row, rough.shape)[0].values(), rough.shape, 6) for row in encoders]
     finder = _EdgeFinder(scene, background(images, masks))
-    finder.learn_camera([shots[at] for at in chosen[:2]])
+    finder.learn_camera([shots[at] for at in chosen[:_CAMERA_IMAGES]])
     return finder
 
 
@@ -137,17 +139,22 @@ class _EdgeFinder:
         self._curve, self._blur = response(srgb=False), 1.2
 
     def learn_camera(self, shots: list[_Shot]) -> None:
-        """Whether the grey levels are linear in the light or follow sRGB; the blur; the radius."""
+        """Whether the grey levels are linear in the light or follow sRGB; the blur; the radius.
+
+        The wrong curve moves each edge by an amount that depends on what is behind it. So the
+        right one is that under which the rods agree best on their radius.
+        """
         curves = [response(srgb=False), response(srgb=True)]
         fits = [[self._fits(row, image, curve)[0] for row, image, _ in shots] for curve in curves]
         pairs = [
             (a[rod], b[rod]) for a, b in zip(*fits, strict=True) for rod in a.keys() & b.keys()
         ]
         if pairs:
-            best = int(np.median([linear.cost - srgb.cost for linear, srgb in pairs]) > 0)
+            widths = np.array([[fit.widening for fit in pair] for pair in pairs])
+            best = int(np.median(np.abs(widths - np.median(widths, axis=0)), axis=0).argmin())
             self._curve = curves[best]
             self._blur = float(np.median([pair[best].blur for pair in pairs]))
-            widening = float(np.median([pair[best].widening for pair in pairs]))
+            widening = float(np.median(widths[:, best]))
             machine = self._scene.mechanism
             wider = replace(machine, rod_radius=machine.rod_radius * np.clip(widening, 0.5, 2))
             self._scene = replace(self._scene, mechanism=wider)

@@ -23,7 +23,7 @@ FIXED = 1e-10
 # Each error of the lens's calibration, and how large it may be: focal lengths are the unit.
 LENS = {"lens.focal": 0.03, "lens.centre_x": 0.03, "lens.centre_y": 0.03, "lens.distortion": 0.05}
 BACKLASH = ".backlash"
-_SHADING_WAVES = 48
+_SHADING_WAVES = 96
 
 
 class State(NamedTuple):
@@ -42,7 +42,7 @@ class Noise:
     Attributes:
         white: Of each ray by itself, in its stated sigmas.
         shared: Of a whole edge in one pose, whose two pixels err alike; in the same unit.
-        lasting: Of a smooth function of how an edge faces the camera, in all poses; in pixels.
+        lasting: Of a smooth function of an edge's place and facing, in all poses; in that unit too.
         play: By how much an actuator stands off its encoder value, in metres or radians.
     """
 
@@ -189,18 +189,28 @@ _cached_length = lru_cache(maxsize=4)(leg_length)
 
 @cache
 def _waves() -> Floats:
-    """(6, waves): frequencies for correlations that reach from 0.2 to 0.8 rad."""
-    directions = np.random.default_rng(0).normal(size=(6, _SHADING_WAVES))
-    return directions / np.geomspace(0.2, 0.8, _SHADING_WAVES)
+    """(7, waves): frequencies along an edge's normal, the ray to it, and the rod's number.
+
+    Half of the waves are the light, which all rods share: correlations reach from 0.2 to 0.8 rad.
+    The others are what lies behind one rod, or its defocus: they reach from 0.06 to 0.2 rad of the
+    ray, and neither to the rod's other edge nor to another rod.
+    """
+    half = _SHADING_WAVES // 2
+    light, behind = np.geomspace(0.2, 0.8, half), np.geomspace(0.06, 0.2, half)
+    by_normal, by_ray = np.append(light, np.full(half, 0.8)), np.append(light, behind)
+    by_rod = np.repeat([np.inf, 0.1], half)
+    lengths = np.array([*[by_normal] * 3, *[by_ray] * 3, by_rod])
+    return np.asarray(np.random.default_rng(0).normal(size=lengths.shape) / lengths)
 
 
 def _shading_terms(sights: Sights) -> Floats:
     """(m, 4, 2 waves): a Gaussian process of unit variance, in random Fourier features.
 
-    How the rim of a rod is lit, and so how far its edge seems shifted, depends on the rim's
-    normal and on the ray to it. The shift is outwards, in pixels.
+    It is the outward shift of an edge, in that edge's stated sigmas: what makes an edge hard to
+    place in one image also biases it in all.
     """
     normals = SIDES[:, None] * sights.outward[:, None]
-    phases = np.concatenate([normals, sights.rays], axis=2) @ _waves()
+    rods = np.broadcast_to(sights.rods[:, None, None], (len(sights), 4, 1))
+    phases = np.concatenate([normals, sights.rays, rods], axis=2) @ _waves()
     features = np.concatenate([np.cos(phases), np.sin(phases)], axis=2) / _SHADING_WAVES**0.5
-    return np.asarray((SIDES * sights.pixel)[..., None] * features)
+    return np.asarray((SIDES * sights.edge_sigmas)[..., None] * features)

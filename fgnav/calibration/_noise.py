@@ -98,22 +98,17 @@ def estimate_noise(model: Model, sights: Sights, state: State) -> Noise:
     is shading taken for granted, and the white part allowed to be smaller than stated.
     """
     lines = sights.pixel.any(axis=1)
-    least, stated = 0.0, 1.0
-    if lines.any():
-        least = float(np.median(sights.lasting[lines]))
-        stated = float(
-            np.median(1 / (sights.pixel * np.diagonal(sights.whitening, 0, 1, 2))[lines])
-        )
+    least = float(np.median(sights.lasting[lines])) if lines.any() else 0.0
     if not least:
         plain = replace(model, noise=Noise())
         squares, freedom = LinearSystem(plain, sights, plain.adopt(state, model)).misfit()
         if squares < chdtri(freedom, 1e-3):
             return Noise()
-    shaded = replace(model, noise=Noise(lasting=stated * lines.any()))
+    shaded = replace(model, noise=Noise(lasting=float(lines.any())))
     system = LinearSystem(shaded, sights, shaded.adopt(state, model))
     squares, freedom = system.misfit()
     scale = max(squares / freedom, 1e-2) ** 0.5
-    units = scale * np.array([1, 1, stated, system.unit_play])
+    units = scale * np.array([1, 1, 1, system.unit_play])
     floors = np.array([0.1 if least else 1.0, 0, least, 0])
 
     def best(start: Floats, parts: list[int]) -> tuple[Floats, float]:
@@ -142,8 +137,7 @@ def estimate_noise(model: Model, sights: Sights, state: State) -> Noise:
         without, worse = best(found, fewer)
         if worse < deviance + _EVIDENCE:
             parts, found, deviance = fewer, without, worse
-    # What is stated to last is a share of the stated noise, and grows with it. Where the edges are
-    # worse than they claim, that share grows too: what looks like geometry leaves no residual.
-    excess = float(np.hypot(*found[:2]))
-    found[2] = max(found[2], least * excess * np.clip(excess, 1, 2))
+    # Much of what lasts looks like geometry and leaves no residual. So it is at least its stated
+    # share of the noise that does show.
+    found[2] = max(found[2], least * float(np.hypot(*found[:2])))
     return Noise(*found.tolist())

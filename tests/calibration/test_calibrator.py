@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from fgnav.calibration import (
     I4,
     LINEAR_DELTA,
+    STEWART,
     Calibrator,
     RodEdges,
     calibrate,
@@ -17,7 +18,7 @@ from fgnav.calibration import (
 )
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors._rods import rod_name
-from fgnav.scenarios import i4_cell
+from fgnav.scenarios import i4_cell, machine_cell
 from fgnav.scenarios._cylinders import edge_pixels, in_camera
 from fgnav.scenarios._i4 import _assemble
 from fgnav.solvers import Estimator
@@ -257,3 +258,19 @@ def test_a_refused_pose_changes_nothing_and_a_degenerate_rod_is_named():
     assert after.set_aside == dict.fromkeys([("7", "1a"), ("7", "1b")], "no cylinder looks so")
     with pytest.raises(InputError, match="need the camera"):
         calibrate(I4, CELL.edges)
+
+
+def test_a_bias_that_each_edge_keeps_in_all_poses_is_within_the_sigmas():
+    """Each end of each edge stays in front of its own piece of the background."""
+    scores = []
+    for seed in range(3):
+        cell = machine_cell("stewart", seed, pixel_sigma=0.03)
+        shifts = np.random.default_rng(seed).normal(0, 0.02, (12, 2, 2, 2))
+        views = [
+            RodEdges(v.encoders, v.rods, v.pixels + shifts[v.rods], sigmas=0.03, bias_sigma=0.024)
+            for v in cell.edges
+        ]
+        result = calibrate(STEWART, views, camera=cell.camera)
+        errors = [result.parameters[name] - cell.parameters[name] for name in result.parameters]
+        scores.append(errors @ np.linalg.pinv(result.covariance) @ errors)
+    assert np.mean(scores) < 18  # of 10 parameters

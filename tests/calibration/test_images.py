@@ -4,12 +4,21 @@ import gtsam
 import numpy as np
 import pytest
 
-from fgnav.calibration import I4, LINEAR_DELTA, STEWART, calibrate, displacement_gaps, find_edges
+from fgnav.calibration import (
+    I4,
+    LINEAR_DELTA,
+    ROTARY_DELTA,
+    STEWART,
+    calibrate,
+    displacement_gaps,
+    find_edges,
+)
 from fgnav.calibration._observations import Observations
 from fgnav.calibration.internal import aligned_error
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors._legs import RodModel
 from fgnav.factors._rods import rod_name
+from fgnav.factors._silhouette import SIDES, misses
 from fgnav.scenarios import Workshop, i4_cell, machine_cell
 from fgnav.scenarios._cylinders import in_camera
 from fgnav.scenarios._rod_images import Renderer
@@ -109,3 +118,14 @@ def test_a_refusal_names_its_cause(images):
     noise = np.random.default_rng(0).integers(0, 255, (5, 768, 1024), np.uint8)
     refused("the camera and the light must stay fixed", noise)
     refused("the encoders count the other way", encoders=-CELL.encoders[:5])
+
+
+def test_a_coarse_jpeg_is_not_taken_for_linear_light():
+    cell = machine_cell("rotary-delta", 23, poses=8, workshop=Workshop.hard(23))
+    views = find_edges(
+        ROTARY_DELTA, cell.camera, cell.encoders, cell.images(), base_T_camera=cell.guess
+    )
+    sights = Observations(ROTARY_DELTA, cell.camera).extended(views).sights
+    ends = in_camera(cell.base_T_camera, cell.rod_ends[sights.views, sights.rods])
+    outwards = SIDES * misses(ends, np.float64(cell.rod_radius), sights) / sights.pixel
+    assert abs(np.median(outwards)) < 0.1  # pixels; the other curve gives 0.3
