@@ -160,6 +160,8 @@ class FrontEnd:
         tracks = matching.continued(scene, view)
         sigmas = np.repeat([odometry.rotation_sigma, odometry.position_sigma], 3)
         fix = matching.locate(scene, tracks, guess, sigmas)
+        if matching.is_chance(scene, fix):
+            fix = fix._replace(pose=guess, chi_squares=np.full(len(tracks.rows), np.inf))
         scene.set_pose(view.frame, fix.pose)
         placement = self._settle(view, time, matching.admit(scene, view, tracks, fix.chi_squares))
         if placement.inliers < matching.LEAST_POINTS:

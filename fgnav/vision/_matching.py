@@ -20,6 +20,8 @@ GATE = 4.0**2
 _LEAST_SPREAD = 0.2**2
 # A chain this many frames old outweighs a second camera or a depth that contradicts it.
 _CONFIRMED = 3
+# A pose has six freedoms, and a track without a depth fits anywhere on its epipolar line.
+_CHANCE_SHARE, _MOST_BY_CHANCE = 0.15, 2 * LEAST_POINTS
 
 
 class Continued(NamedTuple):
@@ -75,6 +77,12 @@ def locate(scene: Scene, tracks: Continued, guess: Floats, guess_sigmas: Floats)
         if start is not None and (other := fix_from(start)).support > fix.support:
             return other
     return fix
+
+
+def is_chance(scene: Scene, fix: Fix) -> bool:
+    """Whether no more tracks fit than a pose can be bent to among so many wrong matches."""
+    fitting = np.sum(fix.chi_squares < gate(scene))
+    return bool(fitting < min(_CHANCE_SHARE * len(fix.chi_squares), _MOST_BY_CHANCE))
 
 
 def admit(scene: Scene, view: View, tracks: Continued, chi_squares: Floats) -> int:

@@ -19,7 +19,7 @@ def test_the_mission_goes_on_through_four_faults_and_names_each(fgnav, tmp_path)
     assert summary["verdict"] != "failed" and (tmp_path / "covariances.csv").exists()
     assert summary["least_gap"] > 0
     assert summary["inside"] >= 0.99
-    assert summary["camera_rmse"] < 0.03
+    assert summary["camera_rmse"] < 0.01  # chance matches would bend it by centimetres
     assert summary["calibration_error"] < 0.003
     assert set(summary["parameters"]) == {"L", "H", "D", "S", "q02", "q03", "q04"}
     for fault in ("blackout", "wrong matches", "wrong appearance fix", "altimeter(x45) raised"):
