@@ -52,6 +52,7 @@ def localize(
     from fgnav import io, uncertainty
     from fgnav.core.timing import stopwatch
     from fgnav.evaluation.internal import score, true_poses
+    from fgnav.uncertainty.internal import unit_warnings
 
     settings = {
         "log": log,
@@ -120,6 +121,8 @@ def localize(
             io.write_robot(output.path(name), result.learnt)
             results["learnt_robot"] = name
             table.append(("learnt robot", out / name))
+    if described is None and result.robot:
+        results["warnings"] += unit_warnings(result.robot)
     if described is None and result.robot and result.robot.origin_sigma > _OPEN_MOUNTING:
         results["warnings"].append(
             f"the log shows where the sensor sits only to {result.robot.origin_sigma:.2f} m, which "

@@ -7,6 +7,7 @@ import numpy as np
 from fgnav.core.arrays import Bools, Floats
 from fgnav.factors import Sighting
 from fgnav.solvers import Reason
+from fgnav.uncertainty._log import Robot
 from fgnav.uncertainty._odometry import AHEAD, RANGES, TURN
 from fgnav.uncertainty._smoothed_log import WORST_TURN_SIGMA, SmoothedLog
 
@@ -20,6 +21,7 @@ _WORST_SLIP = 0.5  # a second's error as a share of the usual motion
 _OPEN_POSITION, _OPEN_HEADING = 3.0, 0.6  # sigmas, in metres and radians
 _MOVED, _MOVED_RANGES = 1.5, 4.0  # in sigmas of one sighting, and of one range
 _SURVEY_ERROR = 0.1  # metres
+_OTHER_UNIT = 5.0  # feet, km/h and mph are within this factor of metres and m/s
 _UNITS = "check the units of the log and the map"
 # What is still plausible for a robot whose log is right: the usual value, the reach, and advice.
 _PLAUSIBLE = {
@@ -73,12 +75,34 @@ def learning_reasons(path: SmoothedLog) -> Iterator[Reason]:
             "and uncertain",
             "learn the robot from a longer log, or describe it",
         )
-    for name, (usual, reach, advice) in _PLAUSIBLE.items():
-        if abs((value := path.value(name)) - usual) > reach + path.sigma(name):
-            finding = f"the log fits best with {name} = {value:.3g}"
-            yield Reason(
-                "failed" if usual and value < 0.1 else "doubtful", "robot", finding, advice
-            )
+    odd = [
+        name
+        for name, (usual, reach, _) in _PLAUSIBLE.items()
+        if abs(path.value(name) - usual) > reach + path.sigma(name)
+    ]
+    for name in [] if _is_one_other_unit(path, odd) else odd:
+        (usual, _, advice), value = _PLAUSIBLE[name], path.value(name)
+        finding = f"the log fits best with {name} = {value:.3g}"
+        yield Reason("failed" if usual and value < 0.1 else "doubtful", "robot", finding, advice)
+
+
+def _is_one_other_unit(path: SmoothedLog, odd: list[str]) -> bool:
+    """Whether only speeds or only ranges are off. The other then confirms the map's unit."""
+    has_ranges = any(sighting.range is not None for sighting in path.sightings)
+    if not has_ranges or odd not in (["v_scale"], ["range_scale"]):
+        return False
+    return 1 / _OTHER_UNIT < path.value(odd[0]) < _OTHER_UNIT
+
+
+def unit_warnings(robot: Robot) -> Iterator[str]:
+    """For a learnt robot's scales that look like another unit."""
+    scales = {"range_scale": robot.sensor.range_scale} if robot.sensor else {}
+    if robot.velocity_noise is not None:
+        scales["v_scale"] = robot.velocity_noise.v_scale
+    for name, value in scales.items():
+        usual, reach, advice = _PLAUSIBLE[name]
+        if abs(value - usual) > reach:
+            yield f"the robot was learnt with {name} = {value:.3g}, which corrects it; {advice}"
 
 
 def _poor_fit(path: SmoothedLog) -> Iterator[Reason]:

@@ -18,6 +18,7 @@ from fgnav.io.internal import campus_log, campus_map, write_csv
 from fgnav.scenarios import campus
 from fgnav.uncertainty import MeadowMap, Region, Robot, RobotLog, learn_robot, localize
 from fgnav.uncertainty._chain import solve_chain
+from fgnav.uncertainty._evidence import unit_warnings
 from fgnav.uncertainty._smoothing import _LogSmoother
 
 PLACES = [6 + 1j, 1 + 7j, -5 + 2j, -2 - 6j, 5 - 5j]
@@ -183,8 +184,9 @@ def mirrored(log):
         ({}, replace(RIGHT, sensor=replace(RIGHT.sensor, x=0)), "Try x = 0.3"),
         ({}, replace(RIGHT, sensor=replace(RIGHT.sensor, bearing_sigma=0.003)), "bearing bound"),
         ({"delay": 1.5}, None, "one clock"),
-        ({"scales": (0.3048, 1, 1)}, None, "units"),
+        ({"scales": (0.3048, 1, 1.3)}, None, "units"),
         ({"scales": (1, 1, 3.28), "parts": "r"}, None, "units"),
+        ({"scales": (0.3048, 1, 1), "parts": "b"}, None, "units"),
         ({"scales": (1, 1, 100)}, None, "units"),
         ({"scales": (1, 1 / 57.3, 1)}, None, "omega"),
         ({"map": moved}, None, "landmark 0"),
@@ -242,3 +244,11 @@ def test_robot_version_2_opens_and_is_written_whole(tmp_path):
     assert again.body_T_camera.equals(stored.body_T_camera, 1e-12)
     assert not again.body_T_camera.equals(gtsam.Pose3(), 0.1)
     assert replace(again, body_T_camera=None) == replace(stored, body_T_camera=None)
+
+
+@pytest.mark.parametrize("scales", [(0.3048, 1, 1), (1, 1, 1.3)])
+def test_one_sensor_in_another_unit_is_corrected_with_a_warning(scales):
+    log, truth = drive(30, scales=scales)
+    result = localize(log, MAP)
+    assert result.verdict.level == "sound" and score(result, truth)["inside"] > 0.98
+    assert ["units" in text for text in unit_warnings(result.robot)] == [True]
