@@ -53,6 +53,7 @@ class Inbox:
         self.positions: list[Timed] = []
         self.used: Counter[str] = Counter()
         self.set_aside: Counter[str] = Counter()
+        self._early: Counter[str] = Counter()
         self._made: tuple[Timed, Transaction] | None = None
 
     def add(self, measurement: Timed) -> None:
@@ -197,6 +198,9 @@ class Inbox:
         made, self._made = self._made, None
         while made is None and self.is_due():
             measurement = self.waiting.pop(0)
+            if measurement.time < self._timeline.times[0] - SAME_TIME:
+                self._count_early(measurement.source)
+                continue
             try:
                 factor = measurement.factor(*self._timeline.nearest(measurement.time))
             except (InputError, NoAnswerError) as error:
@@ -215,6 +219,15 @@ class Inbox:
             if key in timeline.staged or key in self._estimator:
                 values.insert(key, timeline.pose(key))
         return values
+
+    def _count_early(self, source: str) -> None:
+        """A sensor that starts before the others gets one warning, which is kept up to date."""
+        text = f"{source}: measurements older than the poses are set aside: "
+        with suppress(ValueError):  # it is the first, or the user has emptied the list
+            self._warnings.remove(f"{text}{self._early[source]}")
+        self._early[source] += 1
+        self.set_aside[source] += 1
+        self._warnings.append(f"{text}{self._early[source]}")
 
     def _count(self, measurement: Timed, refusal: object) -> None:
         (self.used if refusal is None else self.set_aside)[measurement.source] += 1

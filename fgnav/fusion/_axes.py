@@ -7,7 +7,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Trajectory
-from fgnav.fusion._sources import ImuLog
+from fgnav.fusion._sources import ImuLog, integrals
 from fgnav.fusion._wheels import WheelLog
 
 _GRAVITY = 9.80665
@@ -20,9 +20,7 @@ _CLIMB_STRETCH, _TREND_STRETCH = 300.0, 1000.0  # metres
 
 def _means(times: Floats, readings: Floats, edges: Floats) -> Floats:
     """The mean reading from each edge to the next."""
-    areas = (readings[1:] + readings[:-1]) / 2 * np.diff(times)[:, None]
-    totals = np.vstack([np.zeros(3), np.cumsum(areas, axis=0)])
-    at_edges = np.column_stack([np.interp(edges, times, total) for total in totals.T])
+    at_edges = integrals(times, readings, edges)
     return np.asarray(np.diff(at_edges, axis=0) / np.diff(edges)[:, None])
 
 

@@ -14,11 +14,13 @@ from fgnav.errors import NoAnswerError
 from fgnav.factors import Camera, Frame, Trajectory
 from fgnav.fusion._axes import axes_from_turns
 from fgnav.fusion._clock import OFFSET_SIGMA, ClockOffset
+from fgnav.fusion._clock_check import ClockCheck
 from fgnav.fusion._frames import RecordedFrames
 from fgnav.fusion._measurement import Measurement
 from fgnav.fusion._placing import Fixes
 from fgnav.fusion._sources import ImuLog, Seen, Sources
 from fgnav.fusion._survey import Survey, is_survey, lay_out
+from fgnav.fusion._turn_check import TurnCheck
 from fgnav.fusion._wheels import WheelLog
 from fgnav.motion import ConstantVelocityModel, ImuModel, OdometryModel
 from fgnav.solvers import MotionModel, Smoother, Transaction
@@ -111,6 +113,7 @@ def fuse(
     run = _Run(sources, smoother, method=method, keyframes=keyframes, depth=depth, on_pose=on_pose)
     if not moves and not any(isinstance(model, MotionModel) for model in run.smoother.models):
         run.smoother.add(ConstantVelocityModel())
+    run.add_checks()
     if run.navigator is not None and on_navigator is not None:
         on_navigator(run.navigator)
     tracking = run.at_once(survey, sum(seconds)) if survey else run.through(frames.rest())
@@ -189,6 +192,7 @@ class _Run:
         }
         self._imu = next((each for each in smoother.models if isinstance(each, ImuModel)), None)
         self.imu_biases: list[Floats] = []
+        self._turn_check: TurnCheck | None = None
         self._has_wheels = any(isinstance(log, WheelLog) for log in sources.logs)
         self._odometry, self._frame_times = OdometryModel(), list[float]()
         self.navigator: VisualNavigator | None = None
@@ -204,7 +208,22 @@ class _Run:
                 smoother=smoother,
             )
 
+    def add_checks(self) -> None:
+        """The comparisons of sensors in pairs, for the verdict."""
+        sources, fixes = self._sources, Fixes.of(self._sources)
+
+        def has_stated_clocks(wheels: WheelLog) -> bool:
+            return not (self._clocks or wheels.options.get("estimate_time_offset"))
+
+        for log in sources.logs:
+            if isinstance(log, ImuLog) and sources.camera is not None and self._imu is not None:
+                self._turn_check = self.smoother.add(TurnCheck(sources.camera, log, self._imu))
+            elif isinstance(log, WheelLog) and fixes is not None and has_stated_clocks(log):
+                self.smoother.add(ClockCheck(fixes, log))
+
     def add_frame(self, frame: Frame) -> PoseEstimate:
+        if self._turn_check is not None:
+            self._turn_check.add(frame)
         for replay in self.replays:
             replay.feed(frame.time)
         self._measure(frame.time + SAME_TIME)

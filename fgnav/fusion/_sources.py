@@ -132,6 +132,13 @@ class ImuLog:
         return self.times[kept], self.gyro[kept], self.accel[kept]
 
 
+def integrals(times: Floats, readings: Floats, until: Floats) -> Floats:
+    """(..., 3): of readings (n, 3) from their first time, by the trapezium rule."""
+    areas = (readings[1:] + readings[:-1]) / 2 * np.diff(times)[:, None]
+    totals = np.vstack([np.zeros(3), np.cumsum(areas, axis=0)])
+    return np.stack([np.interp(until, times, total) for total in totals.T], axis=-1)
+
+
 def gap_warnings(
     source: str, gaps: Sequence[tuple[float, float]], times: Floats, smoother: Smoother
 ) -> list[str]:

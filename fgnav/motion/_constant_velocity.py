@@ -7,7 +7,7 @@ import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats, positive
-from fgnav.errors import InputError
+from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import ResidualFactor
 from fgnav.factors.internal import process_covariance
 from fgnav.solvers import MotionModel, Node, Smoother, Start, Transaction
@@ -33,10 +33,11 @@ class ConstantVelocityModel(MotionModel):
         self._acceleration = np.full(3, positive(acceleration_sigma, "acceleration_sigma"))
         self._turn_sigma = positive(turn_sigma, "turn_sigma")
         self._starting_values: dict[int, Any] = {}
+        self._has_begun = False
 
     def begin(self, smoother: Smoother, first: Node, start: Start) -> Transaction:
         key, noise = partner(first.key, "v"), gtsam.noiseModel.Isotropic.Sigma(3, _SPEED_SIGMA)
-        prior = gtsam.PriorFactorVector(key, np.zeros(3), noise)
+        prior, self._has_begun = gtsam.PriorFactorVector(key, np.zeros(3), noise), True
         return self._transaction(smoother, [prior], {key: np.zeros(3)})
 
     def misfit(self, factor: Any, values: Any) -> Floats | None:
@@ -81,6 +82,11 @@ class ConstantVelocityModel(MotionModel):
     def _value(self, smoother: Smoother, key: int) -> Any:
         if key in smoother.estimator:
             return smoother.estimator.estimate(key)
+        if key not in self._starting_values and self._has_begun:
+            raise NoAnswerError(
+                f"the last pose could not be joined to the one before by {self._source}, so the "
+                "velocity is lost; check the units and the mounting"
+            )
         if key not in self._starting_values:
             raise InputError(f"the {type(self).__name__} must be added before the first pose")
         return self._starting_values[key]

@@ -8,6 +8,7 @@ import numpy as np
 
 from fgnav.solvers import Reason, SensorModel, Smoother
 from fgnav.solvers.internal import Status
+from fgnav.vision._lens_evidence import lens_reasons
 from fgnav.vision._scene import Scene
 from fgnav.vision._stereo import overlap
 
@@ -60,6 +61,7 @@ class Evidence(SensorModel):
             yield from self._of_coasting()
             yield from self._of_fit()
         yield from self._of_further_sensors()
+        yield from lens_reasons(self.scene)
 
     def _nothing_measured(self) -> Reason:
         if "rotation-only" in self.statuses:
@@ -124,7 +126,9 @@ class Evidence(SensorModel):
             )
 
     def _of_fit(self) -> Iterator[Reason]:
-        tracked = [each for each in self.keyframes if self.statuses[each.number] == "tracking"]
+        # A camera that follows another sensor coasts where its tracks contradict that one.
+        judged = ("tracking", "coasting") if self.is_aided else ("tracking",)
+        tracked = [each for each in self.keyframes if self.statuses[each.number] in judged]
         _, expected, inliers, _, spreads = np.array(tracked).reshape(-1, 5).T
         if inliers.sum() < _LEAST_FITTING * expected.sum():
             finding = f"only {inliers.sum() / expected.sum():.0%} of the tracks fit the path"

@@ -1,0 +1,96 @@
+"""The verdict's comparisons of two sensors, and of a lens with its images."""
+
+from dataclasses import replace
+
+import drives
+import gtsam
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+from worlds import CAMERA, cloud, path, record
+
+from fgnav.factors import Trajectory
+from fgnav.fusion import Measurement, Sources, fuse
+from fgnav.fusion._clock_check import ClockCheck
+from fgnav.fusion._placing import Fixes
+from fgnav.fusion._turn_check import TurnCheck, camera_turns
+from fgnav.fusion.internal import ImuLog, WheelLog
+from fgnav.motion import ImuModel
+from fgnav.solvers import Smoother
+from fgnav.vision import VisualNavigator, navigate
+
+SAMPLES, TIMES = np.arange(-2, 12, 0.01), np.arange(0, 8, 0.13)
+AHEAD = gtsam.Pose3(gtsam.Rot3(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])), [1.5, 0, 1])
+MOUNTED = replace(CAMERA, body_T_camera=AHEAD)
+TRUTH = Trajectory(TIMES, [(drives.pose(t) * AHEAD).matrix() for t in TIMES])
+FRAMES = record(TRUTH, cloud(700, 0, (-70, -40, 0), (20, 70, 8)), camera=MOUNTED)
+GYRO, ACCEL = drives.imu_readings(SAMPLES)
+
+
+def test_two_views_give_the_turn_despite_some_wrong_matches():
+    random = np.random.default_rng(0)
+    turns, steps = random.normal(0, 0.05, (20, 3)), random.normal(0, 0.3, (20, 1, 3))
+    points = random.uniform([-5, -4, 4], [5, 4, 15], (20, 30, 3))
+    later = (points - steps) @ Rotation.from_rotvec(turns).as_matrix()
+    later[:, 0] += random.normal(0, 0.1, (20, 3))
+    rays = (each / np.linalg.norm(each, axis=2, keepdims=True) for each in (points, later))
+    found, _ = camera_turns(*rays, turns + random.normal(0, 0.01, (20, 3)))
+    assert np.median(np.linalg.norm(found - turns, axis=1)) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("times", "gyro", "words"),
+    [
+        (SAMPLES, GYRO + 0.05, None),
+        (SAMPLES + 0.35, GYRO, "best if -0.3"),
+        (SAMPLES, GYRO @ gtsam.Rot3.Rx(0.3).matrix(), "by 30%"),
+        (SAMPLES, -GYRO, "by 200%"),
+        (SAMPLES + 100, GYRO, None),
+    ],
+)
+def test_a_gyro_is_compared_with_the_cameras_turns(times, gyro, words):
+    check = TurnCheck(MOUNTED, ImuLog(times, gyro, ACCEL, {}), ImuModel())
+    for frame in FRAMES:
+        check.add(frame)
+    findings = [reason.finding for reason in check.reasons(Smoother())]
+    assert [words in text for text in findings] == [True] * bool(words)
+
+
+def test_fuse_names_a_late_imu():
+    seen, log = [(frame, ()) for frame in FRAMES[:32]], ImuLog(SAMPLES + 0.7, GYRO, ACCEL, {})
+    sources = Sources(TIMES[:32], np.arange(32), lambda: seen, camera=MOUNTED, logs=[log])
+    assert "add that to its time_offset" in str(fuse(sources).tracking.navigation.verdict).lower()
+
+
+@pytest.mark.parametrize(
+    ("late", "changes", "count"), [(0, 1, 0), (0.05, 1, 0), (1, 1, 1), (1, 0, 0)]
+)
+def test_late_fixes_on_a_straight_road_show_only_if_the_speed_changes(late, changes, count):
+    def travelled(t):
+        return 15 * t + changes * 12 * np.sin(0.3 * t)
+
+    times, rolled = np.arange(0, 60, 0.5), np.arange(0, 60, 0.1)
+    points = np.outer(travelled(times), [0.6, 0.8, 0])
+    points += np.random.default_rng(0).normal(0, 0.5, points.shape)
+    wheels = WheelLog(rolled, np.outer(np.diff(travelled(rolled)), [1.03, 0]), {})
+    fixes = Fixes(times + late, points, 0 * points, np.full(len(times), 0.5))
+    findings = [reason.finding for reason in ClockCheck(fixes, wheels).reasons(Smoother())]
+    assert len(findings) == count
+    assert all(float(text.split()[7]) == pytest.approx(-1, abs=0.15) for text in findings)
+
+
+@pytest.mark.parametrize(("scale", "doubted"), [(0.5, True), (1.1, False), (2, True)])
+def test_a_calibration_for_images_of_another_size_is_noticed(scale, doubted):
+    frames = record(path([[0, 0, 0, 0, 0, 0.5]] * 5), cloud())
+    camera = replace(CAMERA, cx=scale * CAMERA.cx, cy=scale * CAMERA.cy, size=None)
+    assert ("principal point" in str(navigate(VisualNavigator(camera), frames).verdict)) == doubted
+
+
+def test_fixes_from_before_the_first_pose_get_one_warning():
+    smoother = Smoother(start=gtsam.Pose3())
+    for time in range(5):
+        smoother.measure(Measurement.fix(time, [0, 0, 0], 1))
+    smoother.add_pose(4)
+    smoother.commit()
+    assert smoother.warnings == ["fixes: measurements older than the poses are set aside: 4"]
+    assert (smoother.used["fixes"], smoother.set_aside["fixes"]) == (1, 4)
