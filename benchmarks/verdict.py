@@ -1,4 +1,5 @@
 """Does the verdict tell bad runs from good ones? [ground] [vehicles] [cameras] [scenarios]
+[machines]
 
 Each recording runs as it is, and spoilt in the ways that apply to it. A run is bad if its RMS
 position error exceeds five times its stated sigma, or three times the unspoilt run's error.
@@ -13,10 +14,13 @@ from typing import NamedTuple
 import gtsam
 import numpy as np
 import pymap3d
+from calibration import cell_of, tool_error
 from common import DATA, main, print_table
 from ground_logs import NAMES, excerpt, load
 
 from fgnav import io, scenarios
+from fgnav.calibration import RodEdges, calibrate
+from fgnav.calibration.internal import MECHANISMS
 from fgnav.errors import FgnavError
 from fgnav.evaluation import compare
 from fgnav.factors import Frame, Trajectory
@@ -305,6 +309,45 @@ def simulated():
         try_all(f"depot {seed}", driven, scenarios.depot(seed), faults)
 
 
+def views_with(change):
+    """`change` takes a pose's number and all views, and gives that view's new arguments."""
+
+    def spoil(cell):
+        views = [
+            {name: getattr(view, name) for name in ("encoders", "rods", "pixels", "sigmas")}
+            for view in cell.edges
+        ]
+        edges = [RodEdges(**view | change(i, views)) for i, view in enumerate(views)]
+        return replace(cell, edges=tuple(edges))
+
+    return spoil
+
+
+def lens_with(change):
+    return lambda cell: replace(cell, camera=replace(cell.camera, **change(cell.camera)))
+
+
+MACHINE_FAULTS = {
+    "focal length 30% long": lens_with(lambda c: {"fx": 1.3 * c.fx, "fy": 1.3 * c.fy}),
+    "image's centre for half the size": lens_with(lambda c: {"cx": c.cx / 2, "cy": c.cy / 2}),
+    "pixel sigma a tenth": views_with(lambda i, v: {"sigmas": v[i]["sigmas"] / 10}),
+    "encoders 10% long": views_with(lambda i, v: {"encoders": 1.1 * v[i]["encoders"]}),
+    "encoders one pose late": views_with(lambda i, v: {"encoders": v[i - 1]["encoders"]}),
+    "camera knocked by 2 px": views_with(lambda i, v: {"pixels": v[i]["pixels"] + 2 * (i > 9)}),
+}
+
+
+def calibrated(cell):
+    result = calibrate(MECHANISMS[cell.machine], cell.edges, camera=cell.camera)
+    return tool_error(cell, result.mechanism), result.tool_sigma, result.verdict
+
+
+def machines():
+    """From simulated edge lines. The position is that of the tool."""
+    for machine in MECHANISMS:
+        try_all(machine, calibrated, cell_of(machine, 0), MACHINE_FAULTS)
+
+
 def summary():
     groups = {
         "Bad": [run for run in RUNS if run.bad],
@@ -323,5 +366,6 @@ def summary():
 
 
 if __name__ == "__main__":
-    main({"ground": ground, "vehicles": vehicles, "cameras": cameras, "scenarios": simulated})
+    parts = {"ground": ground, "vehicles": vehicles, "cameras": cameras}
+    main(parts | {"scenarios": simulated, "machines": machines})
     summary()

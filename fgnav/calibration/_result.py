@@ -13,13 +13,15 @@ from fgnav.calibration._observations import DOES_NOT_FIT, OUT_OF_VIEW
 from fgnav.calibration._zeros import common_motion
 from fgnav.core.arrays import Floats
 from fgnav.errors import NoAnswerError
-from fgnav.factors.internal import COMMON_SCALE, Mechanism, deviation_names
+from fgnav.factors.internal import COMMON_SCALE, Mechanism, deviation_names, driven
 from fgnav.solvers import Reason, Verdict
 
 # A correction makes the machine worse only if its own error is more than half its size.
 _CLEAR_GAIN = 4.0
 # Residuals this many times their stated sigmas are more than a wrong guess of the noise.
 _NOISY = 6.0
+# No machine is built this far from its drawing, in two unrelated sizes alike.
+_OTHER_UNIT = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,12 +163,28 @@ def reasons(result: Calibration, found: Identification, *, shaded: bool) -> Iter
         finding = f"{poses} poses are too few to test the machine for faults"
         yield Reason("doubtful", "poses", finding, "take twenty or more")
     yield from _losses(result)
+    if COMMON_SCALE not in result.deviations:
+        yield from _other_unit(result)
     if not result.tool_change > _CLEAR_GAIN * result.tool_sigma:
         finding = (
             f"the result moves the tool by {1e3 * result.tool_change:.3f} mm and is itself "
             f"uncertain by {1e3 * result.tool_sigma:.3f} mm, so it may be no improvement"
         )
         yield Reason("doubtful", "poses", finding, "keep the nominal values, or add sharper poses")
+
+
+def _other_unit(result: Calibration) -> Iterator[Reason]:
+    """A wrong scale of the encoders leaves no residual: it scales the whole machine alike."""
+    start = starting_machine(result)
+    zero = np.zeros((1, len(start.workspace)))
+    found, nominal = (driven(m._geometry(), zero)[1] for m in (fitted_machine(result), start))
+    legs = float(np.linalg.norm(found)) / max(float(np.linalg.norm(nominal)), start.rod_radius) - 1
+    rods = result.rod_radius / start.rod_radius - 1
+    if abs(legs) > _OTHER_UNIT and abs(rods - legs) < abs(legs) / 3:
+        size = "larger" if legs > 0 else "smaller"
+        finding = f"the legs' length and rods' radius are both {abs(legs):.0%} {size} than nominal"
+        advice = "check the encoders' unit and steps, and give one measured length"
+        yield Reason("doubtful", "machine", finding, advice)
 
 
 def _losses(result: Calibration) -> Iterator[Reason]:

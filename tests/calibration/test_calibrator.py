@@ -274,3 +274,12 @@ def test_a_bias_that_each_edge_keeps_in_all_poses_is_within_the_sigmas():
         errors = [result.parameters[name] - cell.parameters[name] for name in result.parameters]
         scores.append(errors @ np.linalg.pinv(result.covariance) @ errors)
     assert np.mean(scores) < 18  # of 10 parameters
+
+
+@pytest.mark.parametrize(
+    ("name", "machine"), [("linear-delta", LINEAR_DELTA), ("stewart", STEWART)]
+)
+def test_encoders_in_another_unit_show_in_the_size_of_the_whole_machine(name, machine):
+    cell = machine_cell(name, 0, poses=8)
+    views = [RodEdges(1.1 * v.encoders, v.rods, v.pixels, sigmas=0.05) for v in cell.edges]
+    assert "larger than nominal" in str(calibrate(machine, views, camera=cell.camera).verdict)
