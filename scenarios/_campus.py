@@ -195,12 +195,12 @@ def drive(
     bias: float,
     slip_at: Callable[[float, float], tuple[tuple[float, float], ...]] = _slip_at,
 ) -> tuple[float, float, float]:
-    """One command. Its luck is drawn once, and meets whatever ground is under the wheels."""
-    luck = (random.standard_normal(4) + np.array([bias, 0, bias, 0])).tolist()
+    """One command. Its noise is drawn once, and scaled by whatever ground is under the wheels."""
+    draws = (random.standard_normal(4) + np.array([bias, 0, bias, 0])).tolist()
     side, slide = float(random.choice([-1, 1])), random.uniform(0, math.tau)
 
     def errors() -> list[float]:
-        return [mean + draw * sd for (mean, sd), draw in zip(slip_at(x, y), luck, strict=True)]
+        return [mean + draw * sd for (mean, sd), draw in zip(slip_at(x, y), draws, strict=True)]
 
     _, _, turn_loss, skitter = errors()
     slid = skitter * abs(math.degrees(turn)) * _FOOT

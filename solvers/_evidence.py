@@ -17,11 +17,13 @@ from fgnav.solvers._timeline import Timeline
 from fgnav.solvers._transaction import Transaction
 from fgnav.solvers._verdict import Reason
 
-_WINDOW = 20  # measurements, or links
-_NOISE, _LOCAL_NOISE, _BIAS, _LINK_NOISE = 2.5, 3.5, 2.5, 2.0  # in sigmas
-_HOPELESS = 30.0
-_SET_ASIDE = 0.25
-_OPEN_HEADING = 0.5  # radians
+_WINDOW = 20  # measurements or links; their RMS is then known to about a sixth
+# RMS residuals in sigmas. Stated sigmas are seldom right to better than a factor of two, and the
+# worst of many windows exceeds the whole run's.
+_NOISE, _LOCAL_NOISE, _BIAS, _LINK_NOISE = 2.5, 3.5, 2.5, 2.0
+_FAILING_NOISE = 30.0  # no guess of a sigma is this far off; a unit or a sign is wrong
+_SET_ASIDE, _FAILING_SET_ASIDE = 0.25, 0.75  # shares of a source's measurements
+_OPEN_HEADING = 0.5  # radians, beyond which a Gaussian no longer describes a heading
 _ADVICE = "check its units, mounting and time offset, and the other sensors' sigmas"
 
 
@@ -70,7 +72,7 @@ class SourceRecord:
         refused, total = len(self.refused), len(self.refused) + len(self.times)
         if refused > max(_SET_ASIDE * total, 2):
             yield Reason(
-                "failed" if refused > 0.75 * total else "doubtful",
+                "failed" if refused > _FAILING_SET_ASIDE * total else "doubtful",
                 source,
                 f"{refused} of {total} contradict the estimate",
                 _ADVICE,
@@ -148,7 +150,7 @@ class LinkResiduals:
             if found := _worst(times, _window_means(squares), _LINK_NOISE**2):
                 finding = f"it is {found[0] ** 0.5:.1f} times its noise off the other sensors"
                 advice = f"widen its noise, or {_ADVICE}"
-                fails = found[0] > _HOPELESS**2
+                fails = found[0] > _FAILING_NOISE**2
                 yield Reason(
                     "failed" if fails else "doubtful", source, finding, advice, times=found[1]
                 )

@@ -25,7 +25,7 @@ _MOST_KEPT = 1000  # measurements of a run, and of those before it that it may o
 
 @cache
 def limit(rows: int) -> float:
-    """The chi-square of 99.9%, with the sigmas doubled: real errors exceed their covariances."""
+    """A chi-square gate at 99.9%, with the sigmas doubled, as real errors have long tails."""
     from scipy.special import chdtri
 
     return 4 * float(chdtri(rows, 1e-3))

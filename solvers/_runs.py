@@ -7,11 +7,14 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.solvers._transaction import Transaction
 
-LEAST_RUN = 6
+LEAST_RUN = 6  # enough to tell a lasting offset from single outliers
 _JUMP_SECONDS = 60.0  # for which fixes must keep a sudden offset before they are believed
 _SCALES = 1 / 3, 3.0  # between which the estimate's own motion may be wrong
 _SHAPE = 0.2  # the share of a path's size by which its shape may be
 _SIGMAS, _MANY_SIGMAS = 3.0, 10.0
+_OUTAGE = 3.0  # a gap of so many of the source's usual intervals
+# An offset has grown gradually if its trend, back at the last good fix, is below this share of it.
+_GRADUAL = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +66,11 @@ def estimate_has_drifted(run: list[Innovation], last_used: float, interval: floa
     if not all(each.fix for each in first):
         return True
     times, offsets = np.array([e.time for e in first]), np.array([e.offset for e in first])
-    if times[0] - last_used > _SIGMAS * interval and first[0].distance < _MANY_SIGMAS**2:
+    if times[0] - last_used > _OUTAGE * interval and first[0].distance < _MANY_SIGMAS**2:
         return True
     line = np.column_stack([np.ones(len(times)), times - last_used])
     at_last_used = np.linalg.lstsq(line, offsets, rcond=None)[0][0]
-    return bool(np.linalg.norm(at_last_used) < 0.7 * np.linalg.norm(offsets[-1]))
+    return bool(np.linalg.norm(at_last_used) < _GRADUAL * np.linalg.norm(offsets[-1]))
 
 
 def has_lasted(run: list[Innovation]) -> bool:

@@ -186,12 +186,14 @@ def _cause(guess: Scene, machine: Mechanism, encoders: Floats, foregrounds: Sequ
             "the whole scene changes from image to image: the camera and the light must stay fixed"
         )
     tried = [np.eye(encoders.shape[1])]
-    for words, mend, _ in mix_ups(guess.mechanism):
-        if "rods" not in words and not any(np.array_equal(mend, other) for other in tried):
-            tried.append(mend)
-            for mended in unreachable(guess.mechanism, encoders @ mend)[0][:1]:
+    for words, correction, _ in mix_ups(guess.mechanism):
+        if "rods" not in words and not any(np.array_equal(correction, other) for other in tried):
+            tried.append(correction)
+            for corrected in unreachable(guess.mechanism, encoders @ correction)[0][:1]:
                 with suppress(NoAnswerError):
-                    if _attempt(next(_starts([mended], guess)), encoders @ mend, foregrounds):
+                    if _attempt(
+                        next(_starts([corrected], guess)), encoders @ correction, foregrounds
+                    ):
                         return f"the rods would be where the encoders put them if {words}"
     return (
         "the first images show no rods near the guess of the camera's pose: check that guess, "

@@ -119,7 +119,7 @@ def _unmeasured(mechanism: Mechanism) -> Mechanism:
 
 
 def mix_ups(mechanism: Mechanism) -> Iterator[tuple[str, Floats, Ints]]:
-    """Common mistakes: the words, the matrix that mends the encoders, and the rods' numbers."""
+    """Common mistakes: the words, the matrix that corrects the encoders, and the rods' numbers."""
     legs = len(mechanism.workspace)
     same, rods = np.eye(legs), np.arange(2 * legs)
     backwards = rods.reshape(-1, 2)[::-1].ravel()
@@ -141,11 +141,11 @@ def mix_ups(mechanism: Mechanism) -> Iterator[tuple[str, Floats, Ints]]:
 def explained(error: MisfitError, mechanism: Mechanism, sights: Sights) -> NoAnswerError:
     """The refusal, with the mistake whose undoing makes the rods fit, if there is one."""
     few = sights[np.isin(sights.views, np.unique(sights.views)[:12])]
-    for words, mend, rods in mix_ups(mechanism):
-        mended = replace(few, encoders=few.encoders @ mend, rods=rods[few.rods])
-        for machine in unreachable(_unmeasured(mechanism), mended.encoders)[0][:1]:
+    for words, correction, rods in mix_ups(mechanism):
+        corrected = replace(few, encoders=few.encoders @ correction, rods=rods[few.rods])
+        for machine in unreachable(_unmeasured(mechanism), corrected.encoders)[0][:1]:
             with suppress(NoAnswerError), np.errstate(all="ignore"):
-                state, _ = screen(machine, mended)
-                if typical_miss(Model(machine), mended, state) < MISFIT and state.sizes[0] > 0:
+                state, _ = screen(machine, corrected)
+                if typical_miss(Model(machine), corrected, state) < MISFIT and state.sizes[0] > 0:
                     return misfit(error.miss, f"they would fit if {words}")
     return misfit(error.miss)

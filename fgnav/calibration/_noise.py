@@ -94,8 +94,8 @@ class LinearSystem:
 def estimate_noise(model: Model, sights: Sights, state: State) -> Noise:
     """The stated noise, unless the residuals contradict it: then that of greatest likelihood.
 
-    Each part beyond white noise must earn its place. Only where the edges state a lasting error
-    is shading taken for granted, and the white part allowed to be smaller than stated.
+    Each part beyond white noise must pass a likelihood-ratio test. Only where the edges state a
+    lasting error is shading assumed, and the white part allowed to be smaller than stated.
     """
     lines = sights.pixel.any(axis=1)
     least = float(np.median(sights.lasting[lines])) if lines.any() else 0.0

@@ -55,7 +55,7 @@ class ClockOffset(SensorModel):
 
     def after_update(self, smoother: Smoother) -> Transaction | None:
         if self._renewed_all:
-            # That update buried the newest pose in the Bayes tree, where its covariance is slow.
+            # That update put the newest pose deep in the Bayes tree, where its covariance is slow.
             self._renewed_all = False
             return self._renew(max(len(self._made) - 1, 0))
         return self.refine(smoother) if len(self._made) >= 2 * self._renewed_at else None

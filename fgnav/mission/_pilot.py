@@ -18,6 +18,9 @@ LONGEST_RUN, SHARPEST_TURN = 0.4, 0.3
 _MARGIN = 0.1
 _ARRIVED_METRES, _ARRIVED_RADIANS = 0.08, 0.03
 _HORIZON = 25.0  # seconds of the vehicle's future to keep clear of
+# That path is only a guide for the planner, and must leave it room: its margin in metres, and how
+# fast it widens in m/s.
+_WIDEST_MARGIN, _WIDENING = 0.5, 0.02
 # The steps over which a collision's chance is judged: enough to turn about and to run 3 m.
 _STEPS_AHEAD = 18
 # A route may have the first chance of a collision. Escapes below the second count as equally safe.
@@ -107,7 +110,7 @@ class Pilot:
         if is_blind and refuge is not None and math.dist(refuge, pose[:2]) > LONGEST_RUN / 2:
             self._refuge = refuge
             return np.array([pose[:2], refuge])
-        # To run from a vehicle turns the camera away from it, so a vague estimate is mended first.
+        # To run from a vehicle turns the camera away from it, so a vague estimate is renewed first.
         if any(map(_is_vague, vehicles)) or waiting < _ACCEPTED_RISK:
             return _NO_ROUTE
         ways = [_NO_ROUTE, *self._escapes(pose)]
@@ -131,9 +134,9 @@ class Pilot:
     def _swept(self, vehicle: TargetEstimate, seconds: float) -> Any:
         reach = self._site.vehicle_radius + 2 * _MARGIN
         ends = [vehicle.position[:2] + t * vehicle.velocity[:2] for t in (0, seconds)]
-        margin = min(2 * _least_sigma(vehicle), 0.5)
+        margin = min(2 * _least_sigma(vehicle), _WIDEST_MARGIN)
         discs = [
-            shapely.Point(end).buffer(reach + margin + 0.02 * t, 4)
+            shapely.Point(end).buffer(reach + margin + _WIDENING * t, 4)
             for end, t in zip(ends, (0, seconds), strict=True)
         ]
         return shapely.union_all(discs).convex_hull

@@ -84,8 +84,8 @@ class ConstantVelocityModel(MotionModel):
             return smoother.estimator.estimate(key)
         if key not in self._starting_values and self._has_begun:
             raise NoAnswerError(
-                f"the last pose could not be joined to the one before by {self._source}, so the "
-                "velocity is lost; check the units and the mounting"
+                f"{self._source}: its last step could not be solved, so the velocity is lost; "
+                "check its units and its mounting"
             )
         if key not in self._starting_values:
             raise InputError(f"the {type(self).__name__} must be added before the first pose")

@@ -21,8 +21,8 @@ from fgnav.solvers.internal import Extrapolation, Link, with_thresholds
 
 _GRAVITY = 9.80665
 # The biases of an uncalibrated unit when it is switched on, in m/s^2 and rad/s.
-_IMPLAUSIBLE_BIAS = 3.0  # of these sigmas
 _BIAS_SIGMAS = np.repeat([0.2, 0.05], 3)
+_IMPLAUSIBLE_BIAS = 3.0  # of these sigmas
 # Gravity's direction as one short stretch of samples gives it, while the body may accelerate.
 _TILT_SIGMA = 0.5
 # Until the heading is found: the gyro's drift in a second, which its unknown bias dominates; how

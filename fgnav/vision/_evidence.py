@@ -149,5 +149,5 @@ class Evidence(SensorModel):
             yield Reason("failed" if is_wrong else "doubtful", "camera", finding, advice)
         elif fitting < _LEAST_FITTING * seen:
             finding = f"only {fitting / seen:.0%} of the stereo matches and depths fit their tracks"
-            hopeless = fitting < _LEAST_FITTING / 2 * seen
-            yield Reason("failed" if hopeless else "doubtful", "camera", finding, advice)
+            is_wrong = fitting < _LEAST_FITTING / 2 * seen
+            yield Reason("failed" if is_wrong else "doubtful", "camera", finding, advice)
