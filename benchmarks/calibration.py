@@ -203,11 +203,11 @@ def from_images(cell):
     return result.verdict.level, before, after, result.tool_sigma, nees(cell, result), seconds
 
 
-def rendered(title, workshop):
+def rendered(title, workshop, first=0):
     rows, everything = [], []
     for number, machine in enumerate(MECHANISMS):
         options = {"locked_poses": 0} if machine == "i4" else {}
-        seeds = number * IMAGE_RUNS + np.arange(IMAGE_RUNS)
+        seeds = first + number * IMAGE_RUNS + np.arange(IMAGE_RUNS)
         cells = [cell_of(machine, s, workshop=workshop(s), **options) for s in seeds.tolist()]
         runs = [from_images(cell) for cell in cells]
         rows.append(summary(machine, runs, len(free_names(cells[0]))))
@@ -243,6 +243,7 @@ def i4():
 
 def hard():
     rendered("Twenty hard images a run: the tool's error (mm)", Workshop.hard)
+    rendered("The same on seeds that the noise model was not made with", Workshop.hard, first=200)
 
 
 if __name__ == "__main__":
