@@ -36,7 +36,7 @@ class SourceRecord:
             each degree of freedom, and the whitened residual after the update.
         runs: The first and last time, and the length, of each long run that was set aside.
         refused: The times of those that contradict the estimate.
-        concessions: The first and last time of each run that the estimate gave way to, its
+        accepted_runs: The first and last time of each run that the estimate gave way to, its
             length, and its offset in words.
         fixes: x, y and the sigma of the first positions.
     """
@@ -46,7 +46,7 @@ class SourceRecord:
     residuals: list[Floats] = field(default_factory=list)
     runs: list[tuple[float, float, int]] = field(default_factory=list)
     refused: list[float] = field(default_factory=list)
-    concessions: list[tuple[float, float, int, str]] = field(default_factory=list)
+    accepted_runs: list[tuple[float, float, int, str]] = field(default_factory=list)
     fixes: list[tuple[float, float, float]] = field(default_factory=list)
 
     def note_used(self, time: float, before: Floats, after: Floats) -> None:
@@ -87,16 +87,16 @@ class SourceRecord:
             finding = f"{count} in a row were set aside{others}; the path there rests on the rest"
             advice = "look for a fault of this sensor there"
             yield Reason("doubtful", source, finding, advice, times=(first, last))
-        if self.concessions:
-            first, _, count, offset = self.concessions[0]
-            again = len(self.concessions) - 1
+        if self.accepted_runs:
+            first, _, count, offset = self.accepted_runs[0]
+            again = len(self.accepted_runs) - 1
             yield Reason(
                 "doubtful",
                 source,
                 f"the estimate gave way to {count} in a row that lay {offset} off, as they agree "
                 "with each other and the motion" + (f", and {again} more times" if again else ""),
                 "look for a jump in them, or a slip or too small sigmas in the other sensors",
-                times=(first, self.concessions[-1][1]),
+                times=(first, self.accepted_runs[-1][1]),
             )
 
     def _of_noise(self, source: str) -> Iterator[Reason]:

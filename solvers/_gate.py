@@ -62,11 +62,11 @@ def mahalanobis(factor: Factor, estimator: Estimator) -> tuple[Floats, Floats, f
 
 
 @dataclass(frozen=True, eq=False)
-class Concession:
-    """The estimate gives way to a run, and the `outvoted` factors from before it are taken out."""
+class AcceptedRun:
+    """A run that the estimate gives way to. The `outnumbered` earlier factors are taken out."""
 
     run: list[Innovation]
-    outvoted: list[Transaction]
+    outnumbered: list[Transaction]
     drifted: bool
 
 
@@ -92,7 +92,7 @@ class Gate:
             self._used.append(transaction)
         self.run = []
 
-    def judge(self, new: Innovation) -> bool | Concession:
+    def judge(self, new: Innovation) -> bool | AcceptedRun:
         """Whether it is used by itself, is refused, or ends a run to which the estimate gives way.
 
         A covariance that has grown during a run would let the next of that run pass.
@@ -105,14 +105,14 @@ class Gate:
         if len(self.run) < LEAST_RUN or not (tail := consistent_tail(self.run)):
             return False
         if not self._used:
-            return Concession(tail, [], drifted=False)
+            return AcceptedRun(tail, [], drifted=False)
         if len(tail) == len(self.run) and estimate_has_drifted(
             tail, self._last_used, self._interval
         ):
-            return Concession(tail, [], drifted=True)
+            return AcceptedRun(tail, [], drifted=True)
         if len(tail) > 2 * len(self._used):
-            outvoted, self._used = self._used, []
-            return Concession(tail, outvoted, drifted=False)
+            outnumbered, self._used = self._used, []
+            return AcceptedRun(tail, outnumbered, drifted=False)
         if fits or new.fix is None or has_lasted(tail):
-            return Concession(tail, [], drifted=False)
+            return AcceptedRun(tail, [], drifted=False)
         return False

@@ -15,7 +15,7 @@ from fgnav.core.arrays import Floats
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.solvers._estimator import Estimator
 from fgnav.solvers._evidence import SourceRecord
-from fgnav.solvers._gate import Concession, Gate, limit, mahalanobis, whitened
+from fgnav.solvers._gate import AcceptedRun, Gate, limit, mahalanobis, whitened
 from fgnav.solvers._runs import LEAST_RUN, Innovation
 from fgnav.solvers._timeline import SAME_TIME, Timeline, in_space
 from fgnav.solvers._transaction import Outcome, Transaction
@@ -39,9 +39,11 @@ class Timed(Protocol):
 
 
 class Inbox:
-    """Attributes:
-    waiting: In order of time.
-    positions: The measurements of a position that were used, while their poses are in the graph.
+    """The measurements of all sources, with each source's gate and record.
+
+    Attributes:
+        waiting: In order of time.
+        positions: Those of a position that were used, while their poses are in the graph.
     """
 
     def __init__(self, timeline: Timeline, estimator: Estimator, warnings: list[str]) -> None:
@@ -116,31 +118,31 @@ class Inbox:
             earlier = self._refused[source] | {transaction: measurement}
             run = (each.transaction for each in self._gates[source].run)
             self._refused[source] = {own: earlier[own] for own in run}
-            if isinstance(decision, Concession):
-                yield from self._concede(source, decision, outcome)
+            if isinstance(decision, AcceptedRun):
+                yield from self._accept_run(source, decision, outcome)
 
-    def _concede(
-        self, source: str, concession: Concession, outcome: Outcome
+    def _accept_run(
+        self, source: str, accepted: AcceptedRun, outcome: Outcome
     ) -> Iterator[Transaction]:
         """The run goes into the graph after all, as far as its poses are still there."""
         present = [
             each.transaction
-            for each in concession.run
+            for each in accepted.run
             if all(k in self._estimator for f in each.transaction.factors for k in f.keys())
         ]
         whole = Transaction(
             [f for own in present for f in own.factors], source=source, iterations=5
         )
-        whole.removed = [factor for own in concession.outvoted for factor in own.factors]
-        whole.batch = not concession.drifted
+        whole.removed = [factor for own in accepted.outnumbered for factor in own.factors]
+        whole.batch = not accepted.drifted
         yield whole
         if whole in outcome.errors:
             return
-        record, first, last = self._records[source], concession.run[0], concession.run[-1]
-        if concession.outvoted:
+        record, first, last = self._records[source], accepted.run[0], accepted.run[-1]
+        if accepted.outnumbered:
             self.positions[:] = [each for each in self.positions if each.source != source]
-            self.used[source] -= len(concession.outvoted)
-            self.set_aside[source] += len(concession.outvoted)
+            self.used[source] -= len(accepted.outnumbered)
+            self.set_aside[source] += len(accepted.outnumbered)
         for own in present:
             measurement = self._refused[source][own]
             self.set_aside[source] -= 1
@@ -150,7 +152,7 @@ class Inbox:
             self._count(measurement, None)
             self._gates[source].note_used(measurement.time, own)
         size = f"{np.linalg.norm(last.offset):.3g} m" if last.fix else f"{last.distance:.0f} sigmas"
-        record.concessions.append((first.time, last.time, len(concession.run), size))
+        record.accepted_runs.append((first.time, last.time, len(accepted.run), size))
         self._warnings.append(f"{source} at {last.time:.3f} s: the estimate gives way by {size}")
 
     def _innovation(self, measurement: Timed, transaction: Transaction) -> Innovation | None:

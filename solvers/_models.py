@@ -25,6 +25,7 @@ class Node(NamedTuple):
     """A pose of the smoother.
 
     Attributes:
+        time: In seconds.
         pose: `world_T_body`: the estimate or, until it is committed, the starting value. While
             a new pose is being linked, it may be None.
         step: The motion that led to it, if a motion model predicted that.
@@ -38,7 +39,11 @@ class Node(NamedTuple):
 
 @dataclass
 class Start:
-    """The prior on the first pose. Unless the user has `given` it, a model may change it."""
+    """The prior on the first pose. Unless the user has `given` it, a model may change it.
+
+    `covariance` is (6, 6) for a `Pose3`, in radians and then metres; for a `Pose2` it is (3, 3),
+    in metres and then radians.
+    """
 
     pose: Any
     covariance: Floats
@@ -84,7 +89,7 @@ class MotionModel(SensorModel):
         return None
 
     def misfit(self, factor: Any, values: Any) -> Floats | None:
-        """For the verdict: the residual of one of its links' factors at `values`, in sigmas.
+        """For the verdict: the residual (m,) of one of its links' factors at `values`, in sigmas.
 
         None if the factor is only an assumption, which no other sensor can contradict.
         """

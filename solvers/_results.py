@@ -20,7 +20,7 @@ class PoseEstimate:
 
     Attributes:
         key: The pose's key in the navigator's estimator.
-        covariance: (6, 6), rotation then position, in the body frame.
+        covariance: (6, 6), rotation in radians and then position, in the body frame.
         status: `tracking`; `rotation-only` where the tracks show no parallax; `coasting` where
             they show nothing, and odometry or the motion prior carries the pose.
         inliers: How many observations agree with the pose.
@@ -51,9 +51,9 @@ class Navigation:
     Attributes:
         smoothed: Each pose given all frames.
         online: Each pose as known at its own time, with its covariance.
-        frame_seconds: The time that each frame took. Compiling is left out, here and in `seconds`.
+        frame_seconds: (n,): each frame's time. Compiling is left out, here and in `seconds`.
         seconds: The time for all frames and the final smoothing.
-        breaks: The first frame of each stretch in which the navigator coasted.
+        breaks: The first frame of each stretch whose status is `coasting`.
         verdict: Whether the result can be trusted, judged without truth.
     """
 

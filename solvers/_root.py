@@ -36,9 +36,11 @@ def newest_of(kinds: dict[int, str], former: dict[int, str]) -> dict[int, str]:
 
 
 class Root:
-    """Attributes:
-    keys: The variables in it, besides the spare ones.
-    slots: Where iSAM2 keeps the factors that tie them.
+    """The root clique of the Bayes tree.
+
+    Attributes:
+        keys: The variables in it, besides the spare ones.
+        slots: Where iSAM2 keeps the factors that tie them.
     """
 
     def __init__(self) -> None:

@@ -38,12 +38,16 @@ class Smoother:
             Older poses are marginalised, and `trajectory` gives them as they were then.
         start: The first pose, `world_T_body`; a `Pose2` makes all poses planar. By default a
             position that is measured before the first pose places it, and else it is the origin.
-        start_sigmas: In the order of the pose's tangent. By default it is as good as exact.
+        start_sigmas: (6,) in radians and then metres; for a `Pose2`, (3,) of x, y and heading. By
+            default the start is as good as exact.
         estimator: An empty one, if its thresholds are to be your own.
 
     Attributes:
         used, set_aside: How many measurements of each source.
         warnings: All that was set aside or went wrong so far.
+
+    Raises:
+        InputError: The lag or a sigma is not positive, or the estimator has another smoother.
     """
 
     def __init__(
@@ -77,7 +81,7 @@ class Smoother:
         self._links: dict[tuple[MotionModel, int], Transaction] = {}
 
     def add(self, model: _Model) -> _Model:
-        """Register a sensor or a motion model, and return it."""
+        """Register a sensor or a motion model, and return it. A second time raises `InputError`."""
         if not isinstance(model, SensorModel) or model in self._models:
             raise InputError(f"expected a new SensorModel or MotionModel, not {model!r}")
         self._models.append(model)
@@ -90,7 +94,7 @@ class Smoother:
 
     @property
     def times(self) -> Sequence[float]:
-        """Of all poses, in order."""
+        """Of all poses, in seconds and in order."""
         return self._timeline.times
 
     @property
@@ -128,6 +132,9 @@ class Smoother:
 
         Every motion model links it to its neighbours. It starts at `guess`, or else at the surest
         prediction; a transaction that names it among its variables overrides both.
+
+        Raises:
+            InputError: The time, in seconds, is not finite, or is older than the graph's poses.
         """
         timeline = self._timeline
         index, exact = timeline.find(float(finite_array(time, "time", ())))

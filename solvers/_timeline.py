@@ -17,9 +17,11 @@ _FIRST_KEY = int(gtsam.symbol("x", 0))
 
 
 class Timeline:
-    """Attributes:
-    staged: The starting values of the poses that are not in the estimator yet.
-    retired: The last estimates of those that have left it, which are the oldest.
+    """The smoother's poses, in order of time.
+
+    Attributes:
+        staged: The starting values of the poses that are not in the estimator yet.
+        retired: The last estimates of those that have left it, which are the oldest.
     """
 
     def __init__(self, estimator: Estimator) -> None:

@@ -12,8 +12,9 @@ from fgnav.fusion._wheels import WheelLog
 
 _GRAVITY = 9.80665
 _WINDOW = 0.5  # seconds over which vibration averages out
-_SQUARE = 0.17  # radians: within this, a sensor is taken to be mounted square to the body
-_LEAST_SIGNIFICANCE = 2.5
+_ALIGNED_ANGLE = 0.17  # radians: within this, a sensor is taken to be mounted square to the body
+_LEAST_SIGNIFICANCE = 2.5  # sigmas by which a correlation must exceed what noise would give
+_SIGMA_PER_MAD = 1.48  # a Gaussian's sigma over its median absolute deviation
 _CAMERA_WINDOW, _MOST_AXES_SIGMA = 0.2, 0.015  # seconds, radians
 _CLIMB_STRETCH, _TREND_STRETCH = 300.0, 1000.0  # metres
 
@@ -49,7 +50,7 @@ def axes_on_vehicle(imu: ImuLog, wheels: WheelLog | None) -> tuple[ImuLog, str]:
         heading = _heading(imu, wheels, level_R_imu)
     axes = gtsam.Rot3.Rz(-(heading or 0.0)).matrix() @ level_R_imu
     square = np.round(axes)
-    if np.abs(axes - square).max() < _SQUARE:
+    if np.abs(axes - square).max() < _ALIGNED_ANGLE:
         axes = square
     on_body = (wheels.options.get("body_T_wheels") if wheels else None) or gtsam.Pose3()
     ahead = "the motion shows that" if heading is not None else "it is assumed that"
@@ -75,7 +76,7 @@ def _heading(imu: ImuLog, wheels: WheelLog, level_R_imu: Floats) -> float | None
     if not abs(product) > _LEAST_SIGNIFICANCE * scale:
         return None
     angle = float(np.angle(product))
-    is_upright = np.abs(level_R_imu[2]).max() > np.cos(_SQUARE)
+    is_upright = np.abs(level_R_imu[2]).max() > np.cos(_ALIGNED_ANGLE)
     square = round(angle / (np.pi / 2)) * np.pi / 2
     return square if abs(angle - square) < 1.5 * scale / abs(product) and is_upright else angle
 
@@ -83,7 +84,7 @@ def _heading(imu: ImuLog, wheels: WheelLog, level_R_imu: Floats) -> float | None
 def axis_name(direction: Floats) -> str:
     """As `+y` or, if it is no axis, as a vector."""
     axis = int(np.abs(direction).argmax())
-    if abs(direction[axis]) > np.cos(_SQUARE) * np.linalg.norm(direction):
+    if abs(direction[axis]) > np.cos(_ALIGNED_ANGLE) * np.linalg.norm(direction):
         return "+-"[int(direction[axis] < 0)] + "xyz"[axis]
     return "({:.2f}, {:.2f}, {:.2f})".format(*direction / (np.linalg.norm(direction) or 1))
 
@@ -106,13 +107,13 @@ def axes_from_turns(imu: ImuLog, path: Trajectory) -> ImuLog | None:
     if len(rows) < 10:
         return None
     edges, turns = path.times[rows], Rotation.from_matrix(path.poses[rows, :3, :3])
-    seen = (turns[:-1].inv() * turns[1:]).as_rotvec() / np.diff(edges)[:, None]
-    felt = _means(imu.times, imu.gyro, edges)
-    seen, felt = seen - seen.mean(axis=0), felt - felt.mean(axis=0)
-    rotation = gtsam.Rot3.ClosestTo(seen.T @ felt + 1e-12 * np.eye(3))
-    noise = np.sqrt(np.mean((seen - felt @ rotation.matrix().T) ** 2))
+    by_camera = (turns[:-1].inv() * turns[1:]).as_rotvec() / np.diff(edges)[:, None]
+    by_gyro = _means(imu.times, imu.gyro, edges)
+    by_camera, by_gyro = by_camera - by_camera.mean(axis=0), by_gyro - by_gyro.mean(axis=0)
+    rotation = gtsam.Rot3.ClosestTo(by_camera.T @ by_gyro + 1e-12 * np.eye(3))
+    noise = np.sqrt(np.mean((by_camera - by_gyro @ rotation.matrix().T) ** 2))
     # The turn about the main axis is known only from the turns about the other two.
-    weakest = np.linalg.norm(np.linalg.svd(felt, compute_uv=False)[1:])
+    weakest = np.linalg.norm(np.linalg.svd(by_gyro, compute_uv=False)[1:])
     return _turned(imu, rotation) if noise < _MOST_AXES_SIGMA * weakest else None
 
 
@@ -135,7 +136,7 @@ def height_misfit(imu: ImuLog, wheels: WheelLog, times: Floats, heights: Floats)
         own = rest[rows] - terms @ np.linalg.lstsq(terms, rest[rows])[0]
         misses += np.abs(own - np.median(own)).tolist()
     # The median ignores single wrong fixes, which the gate will take.
-    return 1.48 * float(np.median(misses))
+    return _SIGMA_PER_MAD * float(np.median(misses))
 
 
 def height_trend(wheels: WheelLog, times: Floats, heights: Floats) -> Floats:

@@ -23,7 +23,7 @@ class ClockOffset(SensorModel):
     """What must be added to one source's stamps.
 
     A measurement goes to its stamp plus the offset as estimated then, and its factor moves the
-    body on by the rest, at the estimated velocity. Both are renewed as the estimate matures.
+    body on by the rest, at the estimated velocity. Both are renewed as the estimate improves.
     """
 
     def __init__(self, smoother: Smoother) -> None:

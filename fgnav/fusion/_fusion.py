@@ -1,4 +1,4 @@
-"""The front that adds other sensors to a navigator."""
+"""Adds other sensors to a navigator."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
@@ -32,6 +32,7 @@ class Fusion:
         return cast(Sequence[Measurement], self.navigator.smoother.waiting)
 
     def add(self, measurement: Measurement) -> None:
+        """Put it on the pose nearest to its time. Raises `InputError` if that is not finite."""
         self.navigator.smoother.measure(measurement)
 
     def add_frame(self, frame: Frame, **options: Any) -> "PoseEstimate":

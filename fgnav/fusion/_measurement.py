@@ -22,14 +22,15 @@ from fgnav.factors.internal import Landmarks, appearance_measurement, noise_mode
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Something that a sensor said about the body at `time`.
+    """Something that a sensor measured of the body at `time`, in seconds.
 
     Attributes:
         source: The sensor's name, for warnings and counts.
         factor: Takes a pose's key and `pose_T_body`, the body's motion from that pose to `time`,
             and gives the factor, or a `Transaction` if it has variables of its own. The static
             methods make the usual ones.
-        position: If it says where a point of the body is: in the world, on the body, and a sigma.
+        position: If it says where a point of the body is: that point (3,) in the world, the same
+            (3,) on the body, and a sigma, all in metres.
     """
 
     time: float
@@ -41,9 +42,12 @@ class Measurement:
     def fix(
         time: float, position: ArrayLike, sigma: ArrayLike, *, lever: ArrayLike = (0, 0, 0)
     ) -> "Measurement":
-        """A position in the world of the point `lever` on the body, such as a GPS antenna.
+        """A position (3,) in the world of the point `lever` (3,) on the body, such as an antenna.
 
-        `sigma` is one number, or one for each of the world's axes.
+        `sigma` is one number, or one for each of the world's axes. All three are in metres.
+
+        Raises:
+            InputError: If a shape is wrong, a value is not finite, or a sigma is not positive.
         """
         point, arm = finite_array(position, "position", (3,)), finite_array(lever, "lever", (3,))
         sigmas = finite_array(np.full(3, sigma) if np.ndim(sigma) == 0 else sigma, "sigma", (3,))

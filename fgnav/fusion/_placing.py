@@ -18,7 +18,7 @@ _LEAST_FIXES, _LEAST_SPAN = 5, 50.0
 _LEAST_LEVEL_SPAN, _LEAST_BEND, _FRAMES_FOR_A_BEND = 20.0, 10.0, 30
 _MOST_FRAMES = 500
 _START_TURN = 0.3  # the sigma of the placed start's orientation
-_TOP_SPEED = 30.0
+_TOP_SPEED = 30.0  # m/s; bounds how far the first pose may lie from the first fixes
 
 
 class Fixes(NamedTuple):
@@ -47,10 +47,8 @@ class Fixes(NamedTuple):
             return True
         shifts = (self.points[:count] - self.points[0]) / np.median(self.sigmas)
         distances = np.linalg.norm(shifts[:, :2] if level else shifts, axis=1)
-        if (
-            np.count_nonzero(distances > (_LEAST_LEVEL_SPAN if level else _LEAST_SPAN))
-            < _LEAST_FIXES
-        ):
+        least_span = _LEAST_LEVEL_SPAN if level else _LEAST_SPAN
+        if np.count_nonzero(distances > least_span) < _LEAST_FIXES:
             return False
         if level or not 0 < frames < _FRAMES_FOR_A_BEND:
             return True
@@ -103,6 +101,7 @@ def _aligned(
 
 
 def _heading(own: Floats, measured: Floats) -> Floats:
+    """The turn about z by arg sum(conj(a) b), with both paths' x and y as complex numbers."""
     turn = np.vdot(own[:, 0] + 1j * own[:, 1], measured[:, 0] + 1j * measured[:, 1])
     return np.asarray(gtsam.Rot3.Rz(np.angle(turn)).matrix())
 

@@ -19,14 +19,18 @@ if TYPE_CHECKING:
 _LEAST_PERIOD = 0.4  # seconds; faster images are a video
 # A part of the survey is placed by at least so many fixes, which span so many of their sigmas.
 _LEAST_FIXES, _LEAST_SPAN = 3, 3.0
-_EVEN_GROUND = 0.2
-_UNTIED = "it shares no tracks with the largest part of the survey; its part rests on its own fixes"
+_EVEN_GROUND = 0.2  # the sigma of a step within a part, as a share of its length plus the depth
+_DISCONNECTED = (
+    "it shares no tracks with the largest part of the survey; its part rests on its own fixes"
+)
 _AMBIGUOUS = "the scene is flat and two motions explain it about equally well"
 
 
 class Survey(NamedTuple):
-    """Attributes:
-    spread: The tracks' variance, in units of the stated one.
+    """The starting poses of a survey's photographs, with their tracks.
+
+    Attributes:
+        spread: The tracks' variance, in units of the stated one.
     """
 
     placed: list["Placed"]
@@ -77,7 +81,9 @@ def lay_out(sources: Sources, frames: Sequence[Frame]) -> Survey | None:
     fits, warnings = np.zeros(len(ties.views), dtype=bool), dict[int, tuple[str, ...]]()
     for label, (part, (world, _, _)) in enumerate(found):
         poses[part.views], labels[part.views], fits[part.rows] = world, label, True
-        warnings[int(part.views[0])] = (_UNTIED,) * (label > 0) + (_AMBIGUOUS,) * part.ambiguous
+        warnings[int(part.views[0])] = (_DISCONNECTED,) * (label > 0) + (
+            _AMBIGUOUS,
+        ) * part.ambiguous
     largest, (_, start_sigmas, depth) = found[0]
     steps = _bridge(poses, times, labels, places, fixed, depth)
     placed = []

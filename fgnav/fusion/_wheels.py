@@ -16,10 +16,12 @@ _LOOK_AHEAD = 1.2  # seconds, for a time offset
 
 @dataclass(frozen=True, eq=False)
 class WheelLog:
-    """Attributes:
-    steps: From each time to the next: the distance, the side, and the turn if it is measured.
-        NaN in a dropout.
-    options: Those of `WheelModel`.
+    """Steps as `WheelModel.add` takes them.
+
+    Attributes:
+        steps: From each time to the next: the distance, the side, and the turn if it is measured.
+            NaN in a dropout.
+        options: Those of `WheelModel`.
     """
 
     times: Floats

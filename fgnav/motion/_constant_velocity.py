@@ -14,7 +14,8 @@ from fgnav.solvers import MotionModel, Node, Smoother, Start, Transaction
 from fgnav.solvers.internal import Extrapolation, Link
 
 _SPEED_SIGMA = 30.0  # m/s on each axis, before anything is measured
-_UNMEASURED = 1e6
+_UNMEASURED = 1e6  # a sigma in metres that leaves the translation of a BetweenFactor free
+_LETTER_SHIFT = 56  # GTSAM keeps a key's letter in its top byte
 
 
 class ConstantVelocityModel(MotionModel):
@@ -25,6 +26,9 @@ class ConstantVelocityModel(MotionModel):
     Args:
         acceleration_sigma: By how much the velocity wanders in one second, in m/s.
         turn_sigma: By how much the orientation wanders in one second, in radians.
+
+    Raises:
+        InputError: If a sigma is not positive, or the model is added after the first pose.
     """
 
     _source = "the motion model"
@@ -36,7 +40,10 @@ class ConstantVelocityModel(MotionModel):
         self._has_begun = False
 
     def begin(self, smoother: Smoother, first: Node, start: Start) -> Transaction:
-        key, noise = partner(first.key, "v"), gtsam.noiseModel.Isotropic.Sigma(3, _SPEED_SIGMA)
+        key, noise = (
+            companion_key(first.key, "v"),
+            gtsam.noiseModel.Isotropic.Sigma(3, _SPEED_SIGMA),
+        )
         prior, self._has_begun = gtsam.PriorFactorVector(key, np.zeros(3), noise), True
         return self._transaction(smoother, [prior], {key: np.zeros(3)})
 
@@ -53,18 +60,16 @@ class ConstantVelocityModel(MotionModel):
     def _coast(
         self, smoother: Smoother, before: Node, after: Node, turn: gtsam.Rot3, turn_sigma: float
     ) -> Link:
-        seconds, velocities = (
-            after.time - before.time,
-            [partner(n.key, "v") for n in (before, after)],
-        )
+        seconds = after.time - before.time
+        velocities = [companion_key(node.key, "v") for node in (before, after)]
         covariance = process_covariance(seconds, self._acceleration)
         turn_sigma *= seconds**0.5
         factors = [
             ResidualFactor(
-                partial(_departure, seconds),
+                partial(_velocity_residual, seconds),
                 [before.key, velocities[0], after.key, velocities[1]],
                 gtsam.noiseModel.Gaussian.Covariance(covariance),
-                jacobians=partial(_departure_jacobians, seconds),
+                jacobians=partial(_velocity_jacobians, seconds),
                 name="constant velocity",
             ),
             gtsam.BetweenFactorPose3(
@@ -100,12 +105,12 @@ class ConstantVelocityModel(MotionModel):
         return Transaction(factors, variables=new, source=self._source)
 
 
-def partner(pose: int, letter: str) -> int:
+def companion_key(pose: int, letter: str) -> int:
     """The key with another letter and the pose's number."""
-    return pose + ((ord(letter) - ord("x")) << 56)
+    return pose + ((ord(letter) - ord("x")) << _LETTER_SHIFT)
 
 
-def _departure(
+def _velocity_residual(
     seconds: float, before: gtsam.Pose3, velocity: Floats, after: gtsam.Pose3, later: Floats
 ) -> Floats:
     """(p' - p - dt v, v' - v)."""
@@ -113,7 +118,7 @@ def _departure(
     return np.concatenate([shift - seconds * velocity, later - velocity])
 
 
-def _departure_jacobians(
+def _velocity_jacobians(
     seconds: float, before: gtsam.Pose3, _velocity: Floats, after: gtsam.Pose3, _later: Floats
 ) -> list[Floats]:
     by_poses = np.zeros((2, 6, 6))

@@ -13,16 +13,17 @@ import gtsam
 import numpy as np
 from gtsam.symbol_shorthand import B, V, X
 
-from fgnav.motion._preintegration import Samples
+from fgnav.motion._preintegration import ImuSamples
 from fgnav.solvers.internal import Timed
 
 HEADING_SIGMA = 0.15  # radians: from here, iSAM2 converges
-_LEAST_FIXES, _LEAST_SPACING = 5, 0.9
+_LEAST_FIXES = 5
+_LEAST_SPACING = 0.9  # seconds between the fixes that are used, so that the graph stays small
 # A rival heading is ruled out if it costs this much more: a likelihood ratio of e^-5.
 _MARGIN = 5.0
 
 
-class Heading(NamedTuple):
+class FoundHeading(NamedTuple):
     """The body's orientation at `time`, and the IMU's bias."""
 
     time: float
@@ -31,8 +32,8 @@ class Heading(NamedTuple):
 
 
 def find_heading(
-    samples: Samples, measurements: Sequence[Timed], level: gtsam.Rot3, bias_noise: Any
-) -> Heading | None:
+    samples: ImuSamples, measurements: Sequence[Timed], level: gtsam.Rot3, bias_noise: Any
+) -> FoundHeading | None:
     """None while the fixes do not show it. `level` is the latest orientation, up to its heading."""
     fixes: list[Any] = []
     for each in reversed(measurements):
@@ -42,7 +43,8 @@ def find_heading(
         return None
     times, points, levers, sigmas = (np.array(column) for column in zip(*fixes, strict=True))
     slope, offset = np.polyfit(times - times[0], points, 1)
-    misses = np.linalg.norm((points - offset - np.outer(times - times[0], slope))[:, :2], axis=1)
+    at_constant_velocity = offset + np.outer(times - times[0], slope)
+    misses = np.linalg.norm((points - at_constant_velocity)[:, :2], axis=1)
     if np.quantile(misses / sigmas, 0.75) < 2:
         return None  # at rest, or at constant velocity
 
@@ -82,9 +84,10 @@ def find_heading(
         return None
     if not heading_sigma(rotation, covariance) < HEADING_SIGMA:
         return None
-    return Heading(times[-1], rotation, values.atConstantBias(B(last)))
+    return FoundHeading(times[-1], rotation, values.atConstantBias(B(last)))
 
 
 def heading_sigma(rotation: gtsam.Rot3, covariance: Any) -> float:
+    """sqrt(u' C u), with u the world's z on the body's axes and C the rotation's covariance."""
     up = rotation.matrix()[2]
     return float(np.sqrt(up @ covariance[:3, :3] @ up))

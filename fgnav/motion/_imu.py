@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.motion._constant_velocity import ConstantVelocityModel, partner
-from fgnav.motion._heading import HEADING_SIGMA, Heading, find_heading, heading_sigma
-from fgnav.motion._preintegration import Samples
+from fgnav.motion._constant_velocity import ConstantVelocityModel, companion_key
+from fgnav.motion._heading import HEADING_SIGMA, FoundHeading, find_heading, heading_sigma
+from fgnav.motion._preintegration import ImuSamples
 from fgnav.motion._time_offset import WIDEST_OFFSET, find_offset
 from fgnav.solvers import Node, Reason, Smoother, Start, Transaction
 from fgnav.solvers.internal import Extrapolation, Link, with_thresholds
@@ -49,6 +49,10 @@ class ImuModel(ConstantVelocityModel):
         estimate_time_offset: Whether to compare the gyro with the poses' turns, which a camera
             must measure, and to shift the samples' times by up to 0.2 s if that fits clearly
             better. Add samples that far ahead of the poses then.
+
+    Raises:
+        InputError: If a noise is not positive; or, at the first pose, if that is planar or no
+            sample has been added.
     """
 
     _source = "imu"
@@ -70,7 +74,7 @@ class ImuModel(ConstantVelocityModel):
         params.setBiasOmegaCovariance(positive(gyro_walk, "gyro_walk") ** 2 * np.eye(3))
         params.setBiasAccCovariance(positive(accel_walk, "accel_walk") ** 2 * np.eye(3))
         params.setBodyPSensor(body_T_imu or gtsam.Pose3())
-        self._samples = Samples(params)
+        self._samples = ImuSamples(params)
         self._bias_noise = gtsam.noiseModel.Diagonal.Sigmas(_BIAS_SIGMAS)
         self._started_at: float | None = None
         self._steps = deque[list[float]](maxlen=_MOST_STEPS) if estimate_time_offset else None
@@ -84,7 +88,7 @@ class ImuModel(ConstantVelocityModel):
 
     @property
     def gaps(self) -> Sequence[tuple[float, float]]:
-        """The start and the end of each stretch without samples."""
+        """The start and the end of each stretch without samples, in seconds."""
         return tuple(self._samples.gaps)
 
     @property
@@ -101,6 +105,9 @@ class ImuModel(ConstantVelocityModel):
             times: (n,) seconds, increasing.
             gyro: (n, 3) in rad/s.
             accel: (n, 3) specific force in m/s^2; at rest it points up.
+
+        Raises:
+            InputError: If a shape is wrong, a value is not finite, or the times do not increase.
         """
         stamps = finite_array(np.atleast_1d(times), "times", (None,))
         rates = finite_array(np.atleast_2d(gyro), "gyro", (len(stamps), 3))
@@ -109,14 +116,14 @@ class ImuModel(ConstantVelocityModel):
             self._samples.extend(stamps, rates, forces)
 
     def velocity(self, smoother: Smoother, pose: int) -> Floats:
-        """(3,) in the world frame, at the pose with this key."""
-        return np.asarray(smoother.estimator.estimate(partner(pose, "v")))
+        """(3,) in m/s in the world frame, at the pose with this key."""
+        return np.asarray(smoother.estimator.estimate(companion_key(pose, "v")))
 
     def bias(self, smoother: Smoother, pose: int) -> Any:
         """A `gtsam.imuBias.ConstantBias`; zero before the model has started."""
         if self._started_at is None:
             return gtsam.imuBias.ConstantBias()
-        return self._value(smoother, partner(pose, "b"))
+        return self._value(smoother, companion_key(pose, "b"))
 
     def begin(self, smoother: Smoother, first: Node, start: Start) -> Transaction:
         if not self._samples.times or not isinstance(start.pose, gtsam.Pose3):
@@ -144,7 +151,9 @@ class ImuModel(ConstantVelocityModel):
                 gtsam.AttitudeFactorPose3(after.key, gtsam.Unit3(_UP), noise, up)
             )
             return step, transaction
-        v0, v1, b0, b1 = (partner(node.key, letter) for letter in "vb" for node in (before, after))
+        v0, v1, b0, b1 = (
+            companion_key(node.key, letter) for letter in "vb" for node in (before, after)
+        )
         reached = summary.predict(gtsam.NavState(before.pose, self._value(smoother, v0)), bias)
         factor = gtsam.CombinedImuFactor(before.key, v0, after.key, v1, b0, b1, summary)
         step = Extrapolation(before.pose.between(reached.pose()), 0.5 * seconds, 0.05 * seconds)
@@ -160,14 +169,16 @@ class ImuModel(ConstantVelocityModel):
             return None
         self._searched_at, rotation = last.time, last.pose.rotation()
         if heading_sigma(rotation, smoother.estimator.covariance(last.key)) < HEADING_SIGMA:
-            found = Heading(last.time, rotation, gtsam.imuBias.ConstantBias())  # by another sensor
+            found = FoundHeading(
+                last.time, rotation, gtsam.imuBias.ConstantBias()
+            )  # by another sensor
             return self._align(smoother, found)
         recent = [each for each in smoother.positions if each.time > last.time - _SEARCHED]
         heading = find_heading(self._samples, recent, rotation, self._bias_noise)
         return None if heading is None else self._align(smoother, heading)
 
     def misfit(self, factor: Any, values: Any) -> Floats | None:
-        """The turn and the change of velocity. The position is stiffer than iSAM2 solves."""
+        """(6,) sigmas of turn and velocity. The position is stiffer than iSAM2 solves."""
         if not isinstance(factor, gtsam.CombinedImuFactor):
             return None
         residual = factor.unwhitenedError(values) / np.sqrt(
@@ -249,14 +260,14 @@ class ImuModel(ConstantVelocityModel):
         )
 
     def _start(self, transaction: Transaction, first: Node, bias: Any, time: float) -> None:
-        key, self._started_at = partner(first.key, "b"), time
+        key, self._started_at = companion_key(first.key, "b"), time
         transaction.variables[key] = self._starting_values[key] = bias
         transaction.leaves_with[key] = first.key
         transaction.factors.append(
             gtsam.PriorFactorConstantBias(key, gtsam.imuBias.ConstantBias(), self._bias_noise)
         )
 
-    def _align(self, smoother: Smoother, heading: Heading) -> Transaction:
+    def _align(self, smoother: Smoother, heading: FoundHeading) -> Transaction:
         """Turn all poses to the heading that was found, and give them the IMU's own factors."""
         nodes = smoother.nodes()
         then = nodes[min(bisect_left(nodes, heading.time, key=lambda n: n.time), len(nodes) - 1)]

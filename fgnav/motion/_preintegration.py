@@ -10,19 +10,22 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 
-# Samples that are this many periods apart have a gap between them.
+# ImuSamples that are this many periods apart have a gap between them.
 _GAP_PERIODS = 4.0
 # How far the true readings may be from those at a gap's ends, in m/s^2 and rad/s.
 _GAP_ACCELERATION, _GAP_TURN_RATE = 2.0, 0.3
 # No step is surer than this, in metres: a short one would be too stiff for Cholesky.
 _POSITION_FLOOR = 5e-4
+_PERIOD_GAIN = 0.02  # the usual period is a running mean over about 50 samples
 _IDENTITY = np.eye(3)
 
 
-class Samples:
-    """Attributes:
-    gaps: The start and the end of each stretch without samples.
-    offset: What is added to the samples' times, to give those of the poses.
+class ImuSamples:
+    """The readings so far, in order of time.
+
+    Attributes:
+        gaps: The start and the end of each stretch without samples.
+        offset: What is added to the samples' times, to give those of the poses.
     """
 
     def __init__(self, params: gtsam.PreintegrationCombinedParams) -> None:
@@ -47,7 +50,7 @@ class Samples:
             if period > _GAP_PERIODS * self._period:
                 self.gaps.append((start, start + period))
             usual = min(self._period, period) if len(self.times) < 2 else self._period
-            self._period = usual + 0.02 * (min(period, _GAP_PERIODS * usual) - usual)
+            self._period = usual + _PERIOD_GAIN * (min(period, _GAP_PERIODS * usual) - usual)
         rows[:-1] = (rows[:-1] + rows[1:]) / 2
         self.times[-1:], self._readings[-1:] = stamps, zip(rows[:, 0], rows[:, 1], strict=True)
 
@@ -66,9 +69,8 @@ class Samples:
         """The samples' own times, and the rate in the body's frame that holds from each on."""
         rows = slice(self._index(start), self._index(end) + 2)
         rates = np.array([rate for _, rate in self._readings[rows]])
-        return np.array(
-            self.times[rows]
-        ), rates @ self.params.getBodyPSensor().rotation().transpose()
+        imu_R_body = self.params.getBodyPSensor().rotation().transpose()
+        return np.array(self.times[rows]), rates @ imu_R_body
 
     def preintegrate(self, start: float, end: float, bias: Any) -> Any:
         start, end = start - self.offset, end - self.offset
@@ -89,7 +91,8 @@ class Samples:
 
     def _bridge(self, summary: Any, index: int, seconds: float, gap: float) -> None:
         """An error s that lasts through a gap of T seconds counts as a noise density s sqrt(T)."""
-        params, lasting = self.params, gap * (gap > _GAP_PERIODS * self._period) * _IDENTITY
+        params, is_gap = self.params, gap > _GAP_PERIODS * self._period
+        lasting = gap * is_gap * _IDENTITY
         accelerometer = np.array(params.getAccelerometerCovariance())
         gyroscope = np.array(params.getGyroscopeCovariance())
         params.setAccelerometerCovariance(accelerometer + _GAP_ACCELERATION**2 * lasting)

@@ -17,8 +17,8 @@ from fgnav.solvers import MotionModel, Node, Smoother, Start, Transaction
 from fgnav.solvers.internal import SAME_TIME, Link
 
 _Step = TypeVar("_Step")
-# Until its move arrives, a ground robot may stray by this much a second from its last velocity.
-_STRAY_METRES, _STRAY_RADIANS = 3.0, 2.0
+# Until its move arrives, these are the sigmas of a robot's last velocity, in m/s and rad/s.
+_UNMEASURED_SPEED, _UNMEASURED_TURN_RATE = 3.0, 2.0
 
 
 class _Steps(MotionModel, Generic[_Step]):
@@ -26,7 +26,11 @@ class _Steps(MotionModel, Generic[_Step]):
         self._steps: list[tuple[float, float, _Step]] = []
 
     def add(self, start: float, end: float, step: _Step) -> None:
-        """Take in the motion from the time `start` to `end`. Steps come in order of time."""
+        """Take in the motion from the time `start` to `end`, in seconds.
+
+        Raises:
+            InputError: If the step does not follow the last one in time.
+        """
         last = self._steps[-1][1] if self._steps else -math.inf
         if not last - SAME_TIME <= start < end < math.inf:
             raise InputError(f"a step from {start} to {end} cannot follow one that ends at {last}")
@@ -85,7 +89,7 @@ class GroundModel(_Steps[Move]):
         if parts is None:
             start, end, last = self._steps[-1] if self._steps else (0, 1, None)
             mean = np.multiply(last.mean if last else (0, 0, 0), seconds / (end - start))
-            sigmas = _STRAY_METRES * seconds, _STRAY_RADIANS * seconds
+            sigmas = _UNMEASURED_SPEED * seconds, _UNMEASURED_TURN_RATE * seconds
             step = Odometry(gtsam.Pose3(gtsam.Pose2(*mean)), *sigmas)
             return step, Transaction([between(before.key, after.key, step)], source="odometry")
         moves = [_cut(*part) for part in parts]
@@ -106,7 +110,14 @@ def _cut(move: Move, first: float, last: float) -> Move:
 
 
 class FloorModel(MotionModel):
-    """Keeps every pose on the plane z = 0, with these sigmas of roll, pitch and height."""
+    """Keeps every pose on the plane z = 0.
+
+    Args:
+        sigmas: (3,), of roll and pitch in radians, and of the height in metres.
+
+    Raises:
+        InputError: If those are not three positive numbers.
+    """
 
     def __init__(self, sigmas: ArrayLike = (0.01, 0.01, 0.01)) -> None:
         self._noise = noise_model(finite_array(sigmas, "the floor's sigmas", (3,)))

@@ -29,9 +29,8 @@ class Offset(NamedTuple):
 
 def find_offset(times: Floats, rates: Floats, steps: Floats, present: float) -> Offset | None:
     """`rates` hold from each of `times` on, in the body's frame; a step is `t0 t1 rx ry rz`."""
-    steps = steps[
-        (steps[:, 0] > times[0] + WIDEST_OFFSET) & (steps[:, 1] < times[-1] - WIDEST_OFFSET)
-    ]
+    earliest, latest = times[0] + WIDEST_OFFSET, times[-1] - WIDEST_OFFSET
+    steps = steps[(steps[:, 0] > earliest) & (steps[:, 1] < latest)]
     if len(steps) < _LEAST_STEPS:
         return None
     integral = np.vstack([np.zeros(3), np.cumsum(rates[:-1] * np.diff(times)[:, None], axis=0)])
@@ -47,6 +46,7 @@ def find_offset(times: Floats, rates: Floats, steps: Floats, present: float) -> 
         return None
     before, middle, after = costs[best - 1 : best + 2]
     spacing = _GRID[1] - _GRID[0]
+    # The vertex of the parabola through the three costs.
     value = _GRID[best] + spacing * (before - after) / (2 * (before + after - 2 * middle) + 1e-12)
     # A third of the reach of the offsets that are within three sigmas, rivals included.
     sigma = (np.abs(_GRID[costs < middle + 9] - value).max() + spacing / 2) / 3

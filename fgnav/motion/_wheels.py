@@ -45,6 +45,10 @@ class WheelModel(MotionModel):
         mounting_sigma: How well that is known, in radians, and ten times as many metres. Make it
             small if no other sensor defines the body's axes.
         estimate_time_offset: Whether to estimate what must be added to the wheels' times.
+
+    Raises:
+        InputError: If a noise is not positive, the poses are planar, or the model is added after
+            the first pose.
     """
 
     def __init__(
@@ -85,6 +89,9 @@ class WheelModel(MotionModel):
         Args:
             distance, side: Metres ahead and to the left, along the arc.
             turn: Radians to the left, if the wheels measure that.
+
+        Raises:
+            InputError: If a value is not finite, or the step does not follow the last one in time.
         """
         step = finite_array([distance, side, turn or 0.0], "a step of the wheels", (3,))
         self._travel.add(start, end, step)
@@ -94,7 +101,8 @@ class WheelModel(MotionModel):
         """The value and the sigma of each.
 
         `scale` and `turn_scale` multiply what the wheels read. `pitch` and `yaw` turn their frame
-        on the body, and `axle` moves it ahead. `time_offset` is added to their times.
+        on the body, in radians, and `axle` moves it ahead, in metres. `time_offset` is the seconds
+        that are added to their times.
         """
         values = smoother.estimator.estimate(self.key).tolist()
         sigmas = np.sqrt(smoother.estimator.covariance(self.key).diagonal()).tolist()
@@ -160,6 +168,7 @@ class WheelModel(MotionModel):
         self._travel.drop_before(time - 2)
 
     def _sigmas(self, read: Floats, seconds: float, unmeasured: float) -> Floats:
+        """Of roll, pitch, yaw, x, y and z. The variances grow with distance, turn and time."""
         length, turn = math.hypot(*read[:2]), abs(read[2])
         at_rest, gap = _CREEP**2 * seconds, (_ACCELERATION * unmeasured) ** 2
         tilt = _ROUGHNESS**2 * length + _ROCKING**2 * seconds
@@ -200,10 +209,8 @@ class _Travel:
     def total(self, time: float) -> Floats:
         """Beyond the ends, the speed there is held."""
         index = self._following(time)
-        (start, end), (before, after) = (
-            self.times[index - 1 : index + 1],
-            self._totals[index - 1 : index + 1],
-        )
+        start, end = self.times[index - 1 : index + 1]
+        before, after = self._totals[index - 1 : index + 1]
         return before + (after - before) * ((time - start) / (end - start))
 
     def rate(self, time: float) -> Floats:

@@ -1,4 +1,3 @@
 """What fgnav's other packages use of this one, beyond its public API."""
 
-from fgnav.motion._constant_velocity import partner
 from fgnav.motion._steps import between
