@@ -43,8 +43,8 @@ class CrankLeg:
     """An arm that a motor turns, and rods from its tip to the plate. Its encoder gives radians.
 
     Attributes:
-        origin, axis: The arm turns about this point and unit vector, by the right-hand rule.
-        arm: From `origin` to the tip at encoder zero, in metres, at a right angle to `axis`.
+        origin, axis: (3,) each. The arm turns about this point and unit vector, right-handedly.
+        arm: (3,), from `origin` to the tip at encoder zero, in metres, at a right angle to `axis`.
         ahead: Whether the arm has turned further than the direction to the plate's joint.
         joint, across, length, motion: As in `Leg`.
     """
@@ -64,7 +64,7 @@ class ExtendingLeg:
     """A strut from a fixed joint to the plate. Its encoder gives metres.
 
     Attributes:
-        origin: The joint on the base.
+        origin: (3,), the joint on the base.
         length: Between the two joints at encoder zero. It may be zero or less.
         joint, across, motion: As in `Leg`.
     """

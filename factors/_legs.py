@@ -225,6 +225,9 @@ class PointOnAxisFactor(ResidualFactor):
         near: A first guess of the centre, to which the noise is carried; by default `point`.
         weights: (k,), for a joint that moves. The variable is then a vector of k points p, and
             the centre is the sum of `weights[i] * p[i]`: (1, encoder) describes a rail.
+
+    Raises:
+        InputError: A shape is wrong, a value is not finite, or `direction` is zero.
     """
 
     def __init__(
@@ -237,10 +240,8 @@ class PointOnAxisFactor(ResidualFactor):
         near: ArrayLike | None = None,
         weights: ArrayLike = (1.0,),
     ) -> None:
-        origin, along = (
-            finite_array(point, "point", (3,)),
-            finite_array(direction, "direction", (3,)),
-        )
+        origin = finite_array(point, "point", (3,))
+        along = finite_array(direction, "direction", (3,))
         along /= positive(float(np.linalg.norm(along)), "the length of direction")
         reach = 0.0 if near is None else (finite_array(near, "near", (3,)) - origin) @ along
         across = np.linalg.svd(along[None])[2][1:]
@@ -264,6 +265,9 @@ class ScalarProductFactor(ResidualFactor):
         vectors: Gives from it the vectors (n, 3) in the machine's frame.
         measured: (n, 3), the same vectors in any other frame, such as the camera's.
         sigma: The noise of a scalar product, in square metres.
+
+    Raises:
+        InputError: `measured` has another shape, or `sigma` is not positive.
     """
 
     def __init__(
@@ -290,6 +294,9 @@ class DistanceInvarianceFactor(ResidualFactor):
         directions: (n, 3): the difference of the two legs' unit vectors, from there to the plate.
             Or (n, 3, k), with a column for each of k lengths, and then L is a vector.
         sigmas: (n,): the noise of each squared distance, in square metres.
+
+    Raises:
+        InputError: A shape is wrong, there is only one pose, or a sigma is not positive.
     """
 
     def __init__(

@@ -102,7 +102,10 @@ class Mechanism:
                 raise InputError(f"the sigma of {name} must be zero or more, not {sigma}")
 
     def with_parameters(self, changes: Mapping[str, float]) -> "Mechanism":
-        """The same machine with other values for some parameters. Raises `InputError`."""
+        """The same machine with other values, in metres or radians, for some parameters.
+
+        Raises `InputError` for an unknown name.
+        """
         if unknown := [name for name in changes if name not in self.parameters]:
             known = ", ".join(self.parameters)
             raise InputError(f"the mechanism has no parameter {unknown[0]!r}; it has {known}")
@@ -111,7 +114,8 @@ class Mechanism:
     def with_measured(self, name: str, value: float, *, sigma: float) -> "Mechanism":
         """The same machine, with a parameter, a deviation or a rod size known to `sigma`.
 
-        A sigma of zero fixes the value. Raises `InputError` for an unknown name.
+        Both numbers are in that quantity's unit, and a sigma of zero fixes the value. Raises
+        `InputError` for an unknown name.
         """
         change: dict[str, Any] = {name: value}
         if "." in name:
@@ -121,7 +125,10 @@ class Mechanism:
         return replace(self, sigmas={**self.sigmas, name: sigma}, **change)
 
     def inverse(self, poses: ArrayLike) -> Floats:
-        """The encoder values (n, legs) at poses (n, legs); NaN for a pose out of reach."""
+        """The encoder values (n, legs) at poses (n, legs); NaN for a pose out of reach.
+
+        Both are in metres or radians. Raises `InputError` for another shape.
+        """
         geometry = self._geometry()
         plate = self._plate(geometry, self._rows(poses, "poses"))[0]
         return encoders_for(geometry, self._branch, plate)
@@ -129,7 +136,8 @@ class Mechanism:
     def direct(self, encoders: ArrayLike) -> Floats:
         """The poses (n, legs) at encoder values (n, legs); NaN where the legs cannot close.
 
-        Of the ways to assemble the machine, this is the one of the workspace's centre.
+        Of the ways to assemble the machine, this is the one of the workspace's centre. Units and
+        errors are those of `inverse`.
         """
         readings, centre = self._rows(encoders, "encoder values"), self._bounds.mean(axis=1)
         poses = self._assembled(readings, np.tile(centre, (len(readings), 1)))

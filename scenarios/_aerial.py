@@ -126,6 +126,9 @@ def aerial_multi(
         ids: Whether detections name their target.
         miss_share: The share of detections that are lost.
         clutter: The mean number of false detections in a frame.
+
+    Raises:
+        InputError: If an argument is out of its range.
     """
     if not 0 <= miss_share <= 1 or not 0 <= clutter <= 100:
         raise InputError("miss_share must be 0 to 1, and clutter 0 to 100")

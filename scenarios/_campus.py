@@ -52,6 +52,8 @@ _STEP, _HALF_VIEW, _FARTHEST, _FARTHEST_STRIPE = 1.0, 0.56, 14.0, 7.0
 class Campus:
     """The map, what the robot was told and saw, and the truth. Row 0 is the start.
 
+    Lengths are in metres, angles in radians and times in seconds.
+
     Attributes:
         meadows: The corners (4, 2) of each terrain's plot, by its name.
         building: Its corners (4, 2).
@@ -101,6 +103,9 @@ def campus(
         bias: Shifts the losses by this many of their sigmas; unless zero, drift is always left.
         wrong_share: Of the sightings, which get the id of another landmark of their class.
         carried_at: Before this step the robot is carried to the far side, unless it is zero.
+
+    Raises:
+        InputError: If an argument is out of its range.
     """
     if not (steps >= 1 and 0 <= wrong_share <= 1 and 0 <= carried_at <= steps and abs(bias) < 100):
         raise InputError(

@@ -59,7 +59,7 @@ class MachineCell:
 
     @property
     def encoders(self) -> Floats:
-        """(poses, legs)."""
+        """(poses, legs), in metres or radians."""
         return np.array([view.encoders for view in self.edges])
 
     def images(self) -> Iterator[np.ndarray]:

@@ -78,7 +78,10 @@ class Site:
 
 @dataclass(frozen=True, eq=False)
 class Senses:
-    """One look. In a blackout the images are None, and there are no features or detections."""
+    """What the camera gives at `time`, in seconds. `pixels` is (n, 2), and `track_ids` (n,).
+
+    In a blackout the images are None, and there are no features or detections.
+    """
 
     time: float
     image: Image | None
@@ -88,7 +91,7 @@ class Senses:
     detections: tuple[Detection, ...]
 
 
-class _Hall(Room):
+class _HallRoom(Room):
     """The room's renderer, with the depot's walls and shelves."""
 
     def __init__(self) -> None:
@@ -97,7 +100,7 @@ class _Hall(Room):
         self._boxes = np.array([[[w, s, 0], [e, n, top]] for w, s, e, n, top in limits], float)
 
 
-def _site(hall: _Hall) -> Site:
+def _site(hall: _HallRoom) -> Site:
     marks = [Landmark(f"sign-{i}", *p, height=2.4, width=0.4) for i, p in enumerate(_SIGNS)]
     marks += [
         Landmark(f"pole-{i}", *p, kind="vertical", height=4.0, width=0.15)
@@ -126,8 +129,8 @@ def _site(hall: _Hall) -> Site:
 
 
 @cache
-def _building() -> tuple[_Hall, Site]:
-    hall = _Hall()
+def _building() -> tuple[_HallRoom, Site]:
+    hall = _HallRoom()
     return hall, _site(hall)
 
 
@@ -149,6 +152,9 @@ def depot(seed: int, *, faults: bool = False) -> Depot:
 
     Args:
         faults: Whether the camera gives a stale image, a blackout and a burst of wrong matches.
+
+    Raises:
+        InputError: If the seed is negative.
     """
     if seed < 0:
         raise InputError(f"the seed must be 0 or more, not {seed}")
@@ -190,7 +196,7 @@ class DepotRobot:
         self._record_pose()
 
     def drive(self, turn: float, run: float) -> None:
-        """Turn on the spot, then run straight; both slip."""
+        """Turn on the spot by `turn` radians, then run straight for `run` metres; both slip."""
         before, vehicle = self._pose, self._vehicle[:2].copy()
         self._pose = drive(*before, turn, run, self._slip, 0.0, _slip_at)
         self._time, self._runs = (

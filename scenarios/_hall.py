@@ -35,7 +35,7 @@ class Hall:
     Attributes:
         rig: Two cameras with distortion, which are not rectified.
         frames: The features of both. A track id is an index into `landmarks`.
-        truth, landmarks: The body's true poses, and the points (n, 3).
+        truth, landmarks: The body's true poses, and the points (n, 3) in metres.
         imu_times, gyro, accel: The IMU's samples, as `ImuModel.add` takes them.
         imu_noise: Its noise densities, by the names of `ImuModel`'s options.
     """
@@ -73,6 +73,9 @@ def hall(
         gyro_noise, accel_noise: White noise, in rad/s and m/s^2 per root hertz.
         sway: How much the drone swings and turns; with 0 its velocity is constant.
         rest: For how many seconds it first stands still.
+
+    Raises:
+        InputError: If an argument is out of its range.
     """
     if seed < 0 or not 0.2 <= seconds <= 600 or not 1 <= features <= 5000:
         raise InputError("seed must be 0 or more, seconds 0.2 to 600, and features 1 to 5000")

@@ -27,10 +27,11 @@ class Laboratory:
 
     Attributes:
         odometry: For each frame, the noisy step that leads to it.
-        box: Where a user would mark the target in the first image: left, top, width, height.
+        box: Where a user would mark the target in the first image: left, top, width and height,
+            in pixels.
         ground: The plane of the target's top.
-        truth, target, in_view: The true poses, the centre (n, 3) of the target's top, and whether
-            that is in the image.
+        truth, target, in_view: The true poses, the centre (n, 3) of the target's top in metres,
+            and whether that is in the image.
     """
 
     camera: Camera
@@ -81,6 +82,9 @@ def laboratory(
     Args:
         relief: The height of the floor's bumps in metres.
         tiles: Whether the floor's pattern repeats every 0.8 m, to tempt a false loop.
+
+    Raises:
+        InputError: If an argument is out of its range.
     """
     if seed < 0 or not 2 <= frames <= 100_000 or not 0 <= relief <= 0.14:
         raise InputError("seed must be 0 or more, frames 2 to 100000, and relief 0 to 0.14 m")

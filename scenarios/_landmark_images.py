@@ -37,10 +37,13 @@ def render_landmarks(
     One without is an edge or a corner of a dark board.
 
     Args:
-        ground: Polygons (n, 2) on the ground, each with its red, green and blue.
+        ground: Polygons (n, 2) on the ground in metres, each with its red, green and blue.
         walls: The outlines (n, 2) of buildings, which hide what is behind them.
         background: An image to draw on, instead of bare ground and sky.
         noise: Its standard deviation, in grey levels.
+
+    Raises:
+        InputError: If the camera has no size.
     """
     import cv2
 

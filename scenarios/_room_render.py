@@ -53,13 +53,16 @@ class Room:
         """The grey image of a pinhole camera whose principal point is the image's centre.
 
         Args:
-            x, y, height: Where the camera is. From outside, it sees through the nearer walls.
-            heading, tilt: Its optical axis, anticlockwise from x and up from level.
+            x, y, height: Where the camera is, in metres. From outside, it sees through near walls.
+            heading, tilt: Its optical axis, in radians anticlockwise from x and up from level.
             size: Width and height in pixels.
             focal: In pixels; by default the view is 60 degrees wide.
             light: From 0 to 1: how much the lamp's place, its power and the camera's gamma vary.
             noise: The sigma of a pixel, in grey levels.
             seed: Draws the light and the noise.
+
+        Raises:
+            InputError: If an argument is out of its range.
         """
         finite_array([x, y, height, heading, tilt], "the camera's pose", (5,))
         if min(size) < 1 or not 0 <= light <= 1 or not 0 <= noise < np.inf:
@@ -190,6 +193,11 @@ def _shade(
     faces: Floats,
     texture: NDArray[np.float32],
 ) -> float:
+    """The brightness a (0.4 + 8 max(n . l, 0) / (8 + d^2)) of the point that a ray hits.
+
+    The albedo a is trilinear in the texture's pyramid, n is the face's normal, and l and d are the
+    direction and the distance to the lamp.
+    """
     box, side = face // 6, face % 6
     axis = side // 2
     first, second = (1 if axis == 0 else 0), (1 if axis == 2 else 2)

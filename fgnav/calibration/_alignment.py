@@ -11,7 +11,7 @@ import numpy as np
 from fgnav.calibration._identification import mix_ups
 from fgnav.calibration._observations import Observations
 from fgnav.calibration._screening import screen
-from fgnav.calibration._tracks import THINNEST, TOO_THIN, Track, candidates, tracks_of
+from fgnav.calibration._tracks import THINNEST, TOO_THIN, RodTrack, candidates, tracks_of
 from fgnav.calibration._zeros import common_motion, unreachable
 from fgnav.core.arrays import Floats
 from fgnav.errors import NoAnswerError
@@ -20,14 +20,16 @@ from fgnav.factors.internal import Mechanism, RodEdges, moved, unit
 
 # How far the guess may put a rod from its place, in radians.
 _REACH = 0.13
-_CANDIDATES = 4
-_HYPOTHESES = 1500
+# Each round's reach, and the pixels by which a rod may then miss its line. They narrow twice.
+_SEARCHES = [(_REACH, 8), (_REACH / 3, 6), (_REACH / 6, 3)] * 2
+_CANDIDATES = 4  # lines for each rod
+_HYPOTHESES = 1500  # of RANSAC
 # A line with a lower score is noise: see `candidates`.
 FAINTEST = 0.35
 
 
 @dataclass(frozen=True)
-class Scene:
+class MachineInView:
     """A machine before a camera."""
 
     mechanism: Mechanism
@@ -36,14 +38,17 @@ class Scene:
 
     def tracks(
         self, encoders: Floats, shape: tuple[int, ...]
-    ) -> tuple[dict[int, Track], dict[int, str]]:
+    ) -> tuple[dict[int, RodTrack], dict[int, str]]:
         ends = moved(self.camera_T_base, self.mechanism.rod_ends([encoders])[0])
         return tracks_of(self.camera, ends, self.mechanism.rod_radius, shape)
 
 
 def aligned(
-    machines: Sequence[Mechanism], guess: Scene, encoders: Floats, foregrounds: Sequence[Any]
-) -> Scene:
+    machines: Sequence[Mechanism],
+    guess: MachineInView,
+    encoders: Floats,
+    foregrounds: Sequence[Any],
+) -> MachineInView:
     """The scene that shows the rods where the images have them, from the first machine that does.
 
     Raises:
@@ -55,7 +60,7 @@ def aligned(
     raise NoAnswerError(_cause(guess, machines[0], encoders, foregrounds))
 
 
-def _starts(machines: Sequence[Mechanism], guess: Scene) -> Iterator[Scene]:
+def _starts(machines: Sequence[Mechanism], guess: MachineInView) -> Iterator[MachineInView]:
     """If the encoders count from elsewhere, the guess holds for the nominal workspace."""
     for machine in machines:
         motion = common_motion(machine)
@@ -66,15 +71,15 @@ def _starts(machines: Sequence[Mechanism], guess: Scene) -> Iterator[Scene]:
             shifts = [shift, shift + span, shift - span] + shifts * bool(shift.any())
         for offset in shifts:
             pose = guess.camera_T_base.compose(gtsam.Pose3(gtsam.Rot3(), -offset))
-            yield Scene(machine, guess.camera, pose)
+            yield MachineInView(machine, guess.camera, pose)
 
 
-def _attempt(scene: Scene, encoders: Floats, foregrounds: Sequence[Any]) -> Scene | None:
+def _attempt(
+    scene: MachineInView, encoders: Floats, foregrounds: Sequence[Any]
+) -> MachineInView | None:
     """Search widely and move the camera; then search narrowly and fit the machine too."""
     nominal = replace(scene.mechanism, sigmas=dict.fromkeys(scene.mechanism.parameters, 0.02))
-    for round_, (reach, tolerance) in enumerate(
-        [(_REACH, 8), (_REACH / 3, 6), (_REACH / 6, 3)] * 2
-    ):
+    for round_, (reach, tolerance) in enumerate(_SEARCHES):
         found = [
             (
                 view,
@@ -110,7 +115,7 @@ def _attempt(scene: Scene, encoders: Floats, foregrounds: Sequence[Any]) -> Scen
         machine = replace(nominal, parameters=values, rod_spacing=float(state.sizes[0]))
         if np.isnan(machine.direct(encoders)).any():
             return None
-        scene = Scene(machine, scene.camera, state.camera_T_base)
+        scene = MachineInView(machine, scene.camera, state.camera_T_base)
         # A rod that is always taken for its twin fits well, but leaves one of the two without.
         twins = set(np.array(rods)[choices >= 0].tolist()) == set(rods)
         if tolerance == 3 and share > (0.5 if twins else 0.7):
@@ -119,7 +124,7 @@ def _attempt(scene: Scene, encoders: Floats, foregrounds: Sequence[Any]) -> Scen
 
 
 def _consensus(
-    tracks: list[Track], shifts: Floats, scores: Floats, tolerance: float
+    tracks: list[RodTrack], shifts: Floats, scores: Floats, tolerance: float
 ) -> tuple[Floats, Any]:
     """The step (w, t) of the camera that lays most rods on one of their candidates, by RANSAC.
 
@@ -136,23 +141,21 @@ def _consensus(
     ends = np.array([track.ends for track in tracks])[:, None]
     distances = np.linalg.norm(ends, axis=3, keepdims=True)
     slopes = tracks[0].camera.fx * normals / distances
-    rows, misses = (
-        np.concatenate([np.cross(ends, slopes), slopes], axis=3),
-        np.sum(slopes * ends, 3),
-    )
+    rows = np.concatenate([np.cross(ends, slopes), slopes], axis=3)
+    misses = np.sum(slopes * ends, 3)
     prior = np.diag((tolerance / _REACH / np.repeat([1, distances.mean()], 3)) ** 2)
     weights = np.where(
         scores > FAINTEST, np.sqrt(scores.clip(0) / scores.max(1).clip(1e-6)[:, None]), 0
     )
     if not weights.any():
         return np.zeros(6), np.full(len(tracks), -1)
-    grams = (rows.mT @ rows).reshape(-1, 36)
-    pulls = np.einsum("rcei,rce->rci", rows, misses).reshape(-1, 6)
+    hessians = (rows.mT @ rows).reshape(-1, 36)
+    gradients = np.einsum("rcei,rce->rci", rows, misses).reshape(-1, 6)
 
     def solved(shares: Floats) -> Floats:
         flat = shares.reshape(len(shares), -1)
-        information = (flat @ grams).reshape(-1, 6, 6) + prior
-        return np.asarray(-np.linalg.solve(information, (flat @ pulls)[..., None])[..., 0])
+        information = (flat @ hessians).reshape(-1, 6, 6) + prior
+        return np.asarray(-np.linalg.solve(information, (flat @ gradients)[..., None])[..., 0])
 
     def agreement(steps: Floats) -> Floats:
         after = misses + (steps @ rows.reshape(-1, 6).T).reshape(len(steps), *misses.shape)
@@ -171,7 +174,9 @@ def _consensus(
     return steps[best], np.where(fits[best].max(axis=1) > 0.25, fits[best].argmax(axis=1), -1)
 
 
-def _cause(guess: Scene, machine: Mechanism, encoders: Floats, foregrounds: Sequence[Any]) -> str:
+def _cause(
+    guess: MachineInView, machine: Mechanism, encoders: Floats, foregrounds: Sequence[Any]
+) -> str:
     start = next(_starts([machine], guess))
     expected = [start.tracks(readings, foregrounds[0].shape) for readings in encoders]
     if sum(list(unseen.values()).count(TOO_THIN) - len(tracks) for tracks, unseen in expected) > 0:

@@ -10,7 +10,7 @@ import gtsam
 import numpy as np
 
 from fgnav.calibration._faults import described
-from fgnav.calibration._identifiability import Design
+from fgnav.calibration._identifiability import PoseInformation
 from fgnav.calibration._identification import Identification, MisfitError, explained, identify
 from fgnav.calibration._model import Model, State
 from fgnav.calibration._noise import LinearSystem, inverse
@@ -57,7 +57,7 @@ class Calibrator:
             `body_T_camera`. The machine's pose is then `world_T_base`, not `camera_T_base`.
 
     Attributes:
-        parameters_key: Of the vector of parameters, in the mechanism's order.
+        parameters_key: Of the parameters (n,), in the mechanism's order, in metres or radians.
         base_key: Of the machine's pose. Both are in the estimator once `identified`.
 
     Raises:
@@ -133,7 +133,7 @@ class Calibrator:
     def _calibration(self, found: Identification) -> Calibration:
         model, state, kept, selection = found
         machine, sights = model.mechanism, self._seen.sights[kept]
-        design = Design(model, self._seen.camera, sights, state)
+        design = PoseInformation(model, self._seen.camera, sights, state)
         names = [*machine.parameters, *model.names]
         if self.identified:
             joint = self.estimator.joint_covariance([self.parameters_key, *self._extras])
@@ -211,7 +211,7 @@ class Calibrator:
         else:
             machines = closing(self._mechanism, seen.encoders, seen.names)
             found = identify(machines, seen.sights, self._start)
-        design = Design(found.model, None, seen.sights[found.kept], found.state)
+        design = PoseInformation(found.model, None, seen.sights[found.kept], found.state)
         if self.identified or not design.free.any():
             self._enter(found)
         self._found = found
@@ -326,8 +326,8 @@ def calibrate(
 ) -> Calibration:
     """The joint estimate from all views at once. The other arguments are `Calibrator`'s.
 
-    `start` holds first values, such as those of `four_steps`. Without it, or if it leads nowhere,
-    the nominal ones serve.
+    `start` holds first values in metres or radians, such as those of `four_steps`. Without it, or
+    if no fit is found from it, the nominal ones serve.
 
     Raises:
         InputError: A view does not suit the mechanism.

@@ -19,7 +19,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from fgnav.calibration._profiles import Profiles
-from fgnav.calibration._tracks import Track
+from fgnav.calibration._tracks import RodTrack
 from fgnav.core.arrays import Floats
 
 _ROUNDS = 12
@@ -36,7 +36,7 @@ class EdgeFit:
         share: Of the pieces, those that the fit explains.
     """
 
-    track: Track
+    track: RodTrack
     covariances: Floats
     blur: float
     widening: float
@@ -50,7 +50,7 @@ class _Facets:
     background's change on either side; and the facets' brightness as a quadratic along the rod.
     """
 
-    def __init__(self, track: Track, data: Profiles, blur: float) -> None:
+    def __init__(self, track: RodTrack, data: Profiles, blur: float) -> None:
         shares = data.along / track.stations[-1]
         self._data, self._trends = data, np.polynomial.legendre.legvander(shares, 2)
         self._ends = np.column_stack([1 - shares, 1 + shares]) / 2
@@ -115,7 +115,7 @@ class _Facets:
         self._roughness = 0.9 * local + 0.1 * np.median(local) + (0.002 * self.contrast) ** 2
 
 
-def fit_edges(track: Track, data: Profiles, blur: float) -> EdgeFit:
+def fit_edges(track: RodTrack, data: Profiles, blur: float) -> EdgeFit:
     """Gauss-Newton from `track` and `blur`, with a robust weight for each side of each piece."""
     model = _Facets(track, data, blur)
     sizes = np.bincount(model.sides, minlength=2 * len(track.stations))

@@ -53,7 +53,8 @@ class PrinterSettings:
     def encoders(self, positions: ArrayLike) -> Floats:
         """(n, 3): the carriages' heights that the firmware sets for nozzle positions (n, 3).
 
-        They are NaN out of reach.
+        Both are in metres, and the heights are NaN out of reach. Raises `InputError` for another
+        shape.
         """
         nozzle = finite_array(positions, "positions", (None, 3))
         apart = np.abs(self.radius * np.exp(1j * self.angles) - nozzle[:, :1] - 1j * nozzle[:, 1:2])

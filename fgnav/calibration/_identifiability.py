@@ -16,7 +16,7 @@ LARGEST_SIGMA = 0.01
 _SEEN = np.array([[0.55], [0.9]])
 
 
-class Design:
+class PoseInformation:
     """What the sights tell about the parameters, and what further poses would add."""
 
     def __init__(self, model: Model, camera: Camera | None, sights: Sights, state: State) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.calibration._model import Model, Noise, State, plausible_size
+from fgnav.calibration._model import Model, SightNoise, State, plausible_size
 from fgnav.calibration._noise import LinearSystem, estimate_noise
 from fgnav.calibration._screening import (
     MISFIT,
@@ -27,6 +27,8 @@ from fgnav.factors.internal import COMMON_SCALE, Mechanism, Sights
 # With fewer poses, a wrong sight can pass for a fault.
 POSES_FOR_TESTS = 6
 _ROUNDS = 4
+# A deviation beyond so many of its prior's sigmas is no fault of this machine, but another machine.
+_MOST_SIGMAS = 10
 
 
 class Identification(NamedTuple):
@@ -61,13 +63,13 @@ def identify(
             try:
                 with np.errstate(all="ignore"):  # a wrong machine may fall apart on the way
                     screened = screen(_unmeasured(mechanism), sights, start=values)
-                    return _grown(mechanism, sights, *screened)
+                    return _with_faults(mechanism, sights, *screened)
             except MisfitError as error:
                 misses.append(error.miss)
     raise MisfitError(min(misses))
 
 
-def _grown(mechanism: Mechanism, sights: Sights, state: State, kept: Bools) -> Identification:
+def _with_faults(mechanism: Mechanism, sights: Sights, state: State, kept: Bools) -> Identification:
     """The noise is judged with every candidate free, so that no fault can hide in it."""
     model, selection = Model(mechanism), Selection([])
     miss = typical_miss(model, sights, state)
@@ -97,7 +99,8 @@ def _grown(mechanism: Mechanism, sights: Sights, state: State, kept: Bools) -> I
                 break
         kept = used
         values = zip(model.names, state.extras, strict=False)
-        if any(abs(x) > 10 * plausible_size(mechanism, n) for n, x in values if n not in given):
+        found = [(name, abs(value)) for name, value in values if name not in given]
+        if any(size > _MOST_SIGMAS * plausible_size(mechanism, name) for name, size in found):
             raise MisfitError(max(miss, MISFIT))
         if set(selection.names) == set(before.names):
             break
@@ -109,9 +112,9 @@ def _grown(mechanism: Mechanism, sights: Sights, state: State, kept: Bools) -> I
     return Identification(final, final.adopt(state, model), kept, selection)
 
 
-def _for_tests(noise: Noise, sights: Sights) -> Noise:
+def _for_tests(noise: SightNoise, sights: Sights) -> SightNoise:
     """Errors from shading have heavy tails, so a fault must stand out of them more clearly."""
-    return Noise(*(1.5 * np.array(astuple(noise)))) if sights.lasting.any() else noise
+    return SightNoise(*(1.5 * np.array(astuple(noise)))) if sights.lasting.any() else noise
 
 
 def _unmeasured(mechanism: Mechanism) -> Mechanism:

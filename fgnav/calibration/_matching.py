@@ -9,11 +9,11 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fgnav.calibration._alignment import FAINTEST, Scene, aligned
+from fgnav.calibration._alignment import FAINTEST, MachineInView, aligned
 from fgnav.calibration._background import background, exposure, foreground, well_exposed
 from fgnav.calibration._edges import EdgeFit, fit_edges
 from fgnav.calibration._profiles import profiles, response
-from fgnav.calibration._tracks import Track, candidates
+from fgnav.calibration._tracks import RodTrack, candidates
 from fgnav.calibration._zeros import closing
 from fgnav.core.arrays import Floats, Image, finite_array
 from fgnav.errors import InputError
@@ -66,12 +66,12 @@ def find_edges(
     if not first:
         return
     usable = [first[at] for at in well_exposed([image for _, image, _ in first])]
-    finder = _prepared(machines, Scene(mechanism, camera, base_T_camera.inverse()), usable)
+    finder = _prepared(machines, MachineInView(mechanism, camera, base_T_camera.inverse()), usable)
     for shot in chain(first, shots):
         yield finder.edges(*shot)
 
 
-def _prepared(machines: list[Mechanism], guess: Scene, shots: list[_Shot]) -> "_EdgeFinder":
+def _prepared(machines: list[Mechanism], guess: MachineInView, shots: list[_Shot]) -> "_EdgeFinder":
     """A first background shows the rods. Once they are found, a second leaves them out."""
     encoders, images = np.array([row for row, _, _ in shots]), [image for _, image, _ in shots]
     rough, chosen = background(images), _far_apart(encoders, _ALIGNED_IMAGES)
@@ -116,14 +116,14 @@ def _far_apart(encoders: Floats, count: int) -> list[int]:
     return chosen
 
 
-def _mask(tracks: Iterable[Track], shape: tuple[int, ...], margin: float) -> Image:
+def _mask(tracks: Iterable[RodTrack], shape: tuple[int, ...], margin: float) -> Image:
     mask = np.zeros(shape, np.uint8)
     for track in tracks:
         track.draw(mask, margin)
     return mask
 
 
-def _overlapped(tracks: dict[int, Track], rod: int, shape: tuple[int, ...]) -> bool:
+def _overlapped(tracks: dict[int, RodTrack], rod: int, shape: tuple[int, ...]) -> bool:
     """Whether most of one of the rod's edges lies on other rods."""
     track, others = tracks[rod], _mask((t for r, t in tracks.items() if r != rod), shape, 1)
     pixels = np.nan_to_num(track.pixels(track.stations, track.at_stations(track.edges)))
@@ -134,7 +134,7 @@ def _overlapped(tracks: dict[int, Track], rod: int, shape: tuple[int, ...]) -> b
 class _EdgeFinder:
     """Measures rods near where a corrected scene puts them."""
 
-    def __init__(self, scene: Scene, behind: Any) -> None:
+    def __init__(self, scene: MachineInView, behind: Any) -> None:
         self._scene, self._behind = scene, behind
         self._curve, self._blur = response(srgb=False), 1.2
 

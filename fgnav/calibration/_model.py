@@ -36,7 +36,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Noise:
+class SightNoise:
     """The sigmas of the sights' errors.
 
     Attributes:
@@ -63,7 +63,7 @@ class Model:
     freed: tuple[str, ...] = ()
     backlash: tuple[str, ...] = ()
     lens: tuple[str, ...] = ()
-    noise: Noise = Noise()
+    noise: SightNoise = SightNoise()
 
     @property
     def names(self) -> tuple[str, ...]:

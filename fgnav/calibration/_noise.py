@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import chdtri
 
-from fgnav.calibration._model import Model, Noise, State
+from fgnav.calibration._model import Model, SightNoise, State
 from fgnav.core.arrays import Floats
 from fgnav.factors.internal import Sights
 
@@ -49,7 +49,7 @@ class LinearSystem:
         # The play that leaves residuals of one stated sigma.
         self.unit_play = float(np.mean(local[..., -legs:] ** 2) * legs) ** -0.5
 
-    def information(self, noise: Noise) -> tuple[Floats, float]:
+    def information(self, noise: SightNoise) -> tuple[Floats, float]:
         """A' V^-1 A, and log |V|."""
         scales = np.repeat([noise.shared, noise.play], self._counts) / noise.white
         gram, log_size = self._gram, 2 * self.rows * np.log(noise.white)
@@ -61,7 +61,7 @@ class LinearSystem:
             log_size += 2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum()
         return gram / noise.white**2, float(log_size)
 
-    def normal(self, noise: Noise) -> tuple[Floats, float]:
+    def normal(self, noise: SightNoise) -> tuple[Floats, float]:
         """The same with the priors' precisions on the diagonal, and their variances in the log."""
         information, log_size = self.information(noise)
         sigmas = self._sigmas.copy()
@@ -69,7 +69,7 @@ class LinearSystem:
         priors = np.diag(np.append(sigmas**-2, 0))
         return information + priors, float(log_size + 2 * np.log(sigmas).sum())
 
-    def deviance(self, noise: Noise) -> float:
+    def deviance(self, noise: SightNoise) -> float:
         """-2 log of the likelihood, with all unknowns integrated out.
 
         The last pivot of the augmented matrix is the least sum of squares, and the others'
@@ -85,13 +85,13 @@ class LinearSystem:
 
     def misfit(self) -> tuple[float, float]:
         """The least sum of squares under the stated noise, and its degrees of freedom."""
-        matrix, _ = self.normal(Noise())
+        matrix, _ = self.normal(SightNoise())
         covariance, pull = inverse(matrix[:-1, :-1]), matrix[:-1, -1]
         fitted = np.sum(covariance * self._gram[:-1, :-1])
         return float(matrix[-1, -1] - pull @ covariance @ pull), max(self.rows - float(fitted), 1.0)
 
 
-def estimate_noise(model: Model, sights: Sights, state: State) -> Noise:
+def estimate_noise(model: Model, sights: Sights, state: State) -> SightNoise:
     """The stated noise, unless the residuals contradict it: then that of greatest likelihood.
 
     Each part beyond white noise must pass a likelihood-ratio test. Only where the edges state a
@@ -100,11 +100,11 @@ def estimate_noise(model: Model, sights: Sights, state: State) -> Noise:
     lines = sights.pixel.any(axis=1)
     least = float(np.median(sights.lasting[lines])) if lines.any() else 0.0
     if not least:
-        plain = replace(model, noise=Noise())
+        plain = replace(model, noise=SightNoise())
         squares, freedom = LinearSystem(plain, sights, plain.adopt(state, model)).misfit()
         if squares < chdtri(freedom, 1e-3):
-            return Noise()
-    shaded = replace(model, noise=Noise(lasting=float(lines.any())))
+            return SightNoise()
+    shaded = replace(model, noise=SightNoise(lasting=float(lines.any())))
     system = LinearSystem(shaded, sights, shaded.adopt(state, model))
     squares, freedom = system.misfit()
     scale = max(squares / freedom, 1e-2) ** 0.5
@@ -122,7 +122,7 @@ def estimate_noise(model: Model, sights: Sights, state: State) -> Noise:
         first = np.log(start[parts]).clip(*bounds.T)
         options = {"ftol": 1e-6, "gtol": 0.1, "eps": 1e-3, "maxiter": 25}
         fit = minimize(
-            lambda logs: system.deviance(Noise(*sigmas(logs))),
+            lambda logs: system.deviance(SightNoise(*sigmas(logs))),
             first,
             bounds=bounds,
             options=options,
@@ -140,4 +140,4 @@ def estimate_noise(model: Model, sights: Sights, state: State) -> Noise:
     # Much of what lasts looks like geometry and leaves no residual. So it is at least its stated
     # share of the noise that does show.
     found[2] = max(found[2], least * float(np.hypot(*found[:2])))
-    return Noise(*found.tolist())
+    return SightNoise(*found.tolist())

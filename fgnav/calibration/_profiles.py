@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fgnav.calibration._tracks import PIECE, Track
+from fgnav.calibration._tracks import PIECE, RodTrack
 from fgnav.core.arrays import Floats, Image, Ints
 
 # The pixels outside and inside each edge that are taken in, and the width of their bins.
@@ -38,7 +38,7 @@ class Profiles(NamedTuple):
     stretch: Floats
 
 
-def _window(track: Track) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+def _window(track: RodTrack) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """The pixels near a track, (pieces, k, l): rows, columns, and places from their piece's middle.
 
     Those are along the track and across it. Last come the track's units for one pixel, (pieces,).
@@ -71,7 +71,7 @@ def _window(track: Track) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     return rows, columns, along, across, np.linalg.norm(to_track[:, 1], axis=1)
 
 
-def profiles(track: Track, image: Image, behind: Any, blocked: Image, curve: Floats) -> Profiles:
+def profiles(track: RodTrack, image: Image, behind: Any, blocked: Image, curve: Floats) -> Profiles:
     """`behind` is the background in grey levels. Pixels that are `blocked` are left out."""
     low, high = track.at_stations(track.edges)
     middles, halves = (low + high) / 2, (high - low) / 2

@@ -14,8 +14,8 @@ from fgnav.factors.internal import Mechanism, Sights, SightsFactor, dot, lines_o
 
 # A sound sight is set aside once in a million.
 _GATE = float(chdtri(4, 1e-6))
-_MEDIAN = float(chdtri(4, 0.5))
-_TRIALS = 24
+_MEDIAN = float(chdtri(4, 0.5))  # of a sound sight's chi-square
+_TRIALS = 24  # pairs of rods by which the camera is placed
 # The sigma that holds the parameters which the poses leave free, outside the graph only.
 _WEAK_PRIOR = 0.05
 # A typical miss, in radians, that no detector explains.

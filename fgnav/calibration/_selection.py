@@ -7,7 +7,7 @@ from itertools import combinations, product
 import numpy as np
 from scipy.special import chdtrc
 
-from fgnav.calibration._model import BACKLASH, LENS, Noise
+from fgnav.calibration._model import BACKLASH, LENS, SightNoise
 from fgnav.calibration._noise import LinearSystem, inverse
 from fgnav.factors.internal import AXES, COMMON_SCALE, Mechanism, deviation_names
 
@@ -54,7 +54,7 @@ class Selection:
 class _Tests:
     """The system of a model that frees every candidate, reduced to those candidates."""
 
-    def __init__(self, system: LinearSystem, noise: Noise) -> None:
+    def __init__(self, system: LinearSystem, noise: SightNoise) -> None:
         model = system.model
         self._matrix, _ = system.normal(noise)
         self._from_sights = np.diag(system.information(noise)[0])
@@ -109,7 +109,7 @@ def always_free(mechanism: Mechanism) -> list[str]:
     ]
 
 
-def select(system: LinearSystem, noise: Noise, groups: dict[str, list[str]]) -> Selection:
+def select(system: LinearSystem, noise: SightNoise, groups: dict[str, list[str]]) -> Selection:
     """Add the clearest fault until none is left, and drop those that later ones explain."""
     tests, mechanism = _Tests(system, noise), system.model.mechanism
     given = always_free(mechanism)

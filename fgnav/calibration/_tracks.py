@@ -20,7 +20,7 @@ TOO_THIN = f"thinner than {THINNEST:.0f} pixels"
 
 
 @dataclass(frozen=True)
-class Track:
+class RodTrack:
     """A rod in the image plane of an ideal camera that looks at its middle.
 
     There, lines are straight. A place has the coordinates `along` and `across`, in pixels.
@@ -55,7 +55,7 @@ class Track:
         rays = self.rays(along, across)
         return self.camera.project(rays.reshape(-1, 3)).reshape(*rays.shape[:-1], 2)
 
-    def shifted(self, shifts: Floats) -> "Track":
+    def shifted(self, shifts: Floats) -> "RodTrack":
         """Moved across by `shifts` (2,) at the first and the last station."""
         return replace(self, edges=self.edges + shifts)
 
@@ -74,7 +74,7 @@ class Track:
 
 def tracks_of(
     camera: Camera, ends: Floats, radius: float, shape: tuple[int, ...]
-) -> tuple[dict[int, Track], dict[int, str]]:
+) -> tuple[dict[int, RodTrack], dict[int, str]]:
     """Of rods (n, 2, 3) in the optical frame, NaN for none; and why the others have no track."""
     rods = np.flatnonzero(np.isfinite(ends[:, 0, 0]))
     starts, spans = ends[rods, 0], ends[rods, 1] - ends[rods, 0]
@@ -103,13 +103,13 @@ def tracks_of(
             continue
         stations = np.linspace(-reach, reach, int(2 * reach / PIECE) + 1)
         frame = axes / [[1], [camera.fx], [camera.fx]]
-        tracks[rod] = Track(camera, frame, stations, edges, axis[[first, last]])
+        tracks[rod] = RodTrack(camera, frame, stations, edges, axis[[first, last]])
         del unseen[rod]
     return tracks, unseen
 
 
 def candidates(
-    foreground: Any, track: Track, reach: float, count: int, *, step: int = 1
+    foreground: Any, track: RodTrack, reach: float, count: int, *, step: int = 1
 ) -> tuple[Floats, Floats]:
     """The `count` best shifts (count, 2) of the track within `reach`, and their scores (count,).
 

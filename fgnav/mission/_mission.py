@@ -1,4 +1,4 @@
-"""The mission: wake, find the place, drive to the goal past a vehicle, and calibrate a machine."""
+"""The mission: find the place, drive to the goal past a vehicle, and calibrate a machine."""
 
 import math
 from collections.abc import Callable, Collection, Iterable
@@ -27,12 +27,18 @@ from fgnav.uncertainty import (
 )
 
 SOURCES = ("vision", "odometry", "landmarks", "polygons", "appearance")
-_WAKING_TURN, MOST_STEPS = math.radians(6), 300
+_SEARCH_TURN, MOST_STEPS = math.radians(6), 300
 
 
 @dataclass(frozen=True, eq=False)
 class MissionStep:
-    """What the robot knew and planned at one time. `keep_out` is the vehicle's predicted path."""
+    """What the robot knew and planned at one time, in seconds.
+
+    Attributes:
+        covariance: (6, 6), rotation in radians and then position in metres, in the body frame.
+        route: (n, 2) in metres; empty if there is none.
+        keep_out: The vehicle's predicted path, as a Shapely geometry.
+    """
 
     time: float
     world_T_body: gtsam.Pose3
@@ -100,11 +106,11 @@ def run_mission(
 
     Raises:
         InputError: A source is unknown.
-        NoAnswerError: The robot recognises nothing when it wakes.
+        NoAnswerError: The robot recognises no view at its start.
     """
     if unknown := set(sources) - set(SOURCES):
         raise InputError(f"there is no source {min(unknown)!r}; choose from {', '.join(SOURCES)}")
-    senses, fix = _wake(robot, _atlas(site))
+    senses, fix = _first_fix(robot, _atlas(site))
     sensors, pilot = MissionSensors(site, _atlas(site), sources, senses.time, fix), Pilot(site)
     smoother, regions = sensors.smoother, sensors.regions
     done: list[MissionStep] = []
@@ -165,11 +171,11 @@ def _atlas(site: Site) -> Atlas:
     )
 
 
-def _wake(robot: MissionRobot, atlas: Atlas) -> tuple[Senses, AppearanceFix]:
+def _first_fix(robot: MissionRobot, atlas: Atlas) -> tuple[Senses, AppearanceFix]:
     """Turn on the spot until the view is a familiar one."""
-    for _ in range(round(2 * math.tau / _WAKING_TURN)):
+    for _ in range(round(2 * math.tau / _SEARCH_TURN)):
         senses = robot.sense()
         if senses.small_image is not None and (fix := atlas.locate(senses.small_image)).accepted:
             return senses, fix
-        robot.drive(_WAKING_TURN, 0.0)
+        robot.drive(_SEARCH_TURN, 0.0)
     raise NoAnswerError("the robot turned twice round and recognised nothing")

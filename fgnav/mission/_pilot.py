@@ -32,7 +32,10 @@ _NO_ROUTE = np.zeros((0, 2))
 
 
 class Command(NamedTuple):
-    """`route` is empty if there is none; `keep_out` is the vehicle's predicted path."""
+    """A turn on the spot in radians, and then a straight run in metres.
+
+    `route` (n, 2) is empty if there is none; `keep_out` is the vehicle's predicted path.
+    """
 
     turn: float
     run: float
