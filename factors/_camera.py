@@ -24,6 +24,10 @@ class Camera:
             `k1 k2 k3 k4` for `fisheye` (equidistant).
         size: Width and height of the image, if known.
         body_T_camera: The mounting.
+
+    Raises:
+        InputError: If a focal length is not positive, a value is not finite, or the model is
+            unknown or has another number of coefficients.
     """
 
     fx: float
@@ -52,17 +56,23 @@ class Camera:
 
     @property
     def matrix(self) -> Floats:
-        """The 3x3 pinhole matrix."""
+        """The pinhole matrix (3, 3), in pixels."""
         return np.array([[self.fx, self.skew, self.cx], [0, self.fy, self.cy], [0, 0, 1.0]])
 
     def project(self, points: ArrayLike) -> Floats:
-        """Pixels (n, 2) of points (n, 3) in the optical frame; NaN for those behind it."""
+        """Pixels (n, 2) of points (n, 3) in the optical frame; NaN for those behind it.
+
+        Raises `InputError` for another shape, or a value that is not finite.
+        """
         xyz = finite_array(points, "points", (None, 3))
         rays = xyz[:, :2] / np.where(xyz[:, 2:] > 0, xyz[:, 2:], np.nan)
         return self._through_lens(_distort_all, rays) @ self.matrix[:2, :2].T + self.matrix[:2, 2]
 
     def normalize(self, pixels: ArrayLike) -> Floats:
-        """Undistorted coordinates (x/z, y/z) of pixels (n, 2); NaN where the lens has no ray."""
+        """Undistorted coordinates (x/z, y/z) of pixels (n, 2); NaN where the lens has no ray.
+
+        Raises `InputError` for another shape, or a value that is not finite.
+        """
         target = finite_array(pixels, "pixels", (None, 2))
         target[:, 1] = (target[:, 1] - self.cy) / self.fy
         target[:, 0] = (target[:, 0] - self.cx - self.skew * target[:, 1]) / self.fx

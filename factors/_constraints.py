@@ -134,6 +134,7 @@ def sampson_rows(poses: Floats, rays: Floats, weights: Floats) -> tuple[Floats, 
 
 @kernel
 def _has_parallax(poses: Floats, views: Ints, shortest: float) -> bool:
+    """Whether each baseline between successive views is longer than `shortest`."""
     for v in range(1, len(views)):
         x, y, z = _baseline(poses, views[v - 1], views[v])
         if x * x + y * y + z * z <= shortest**2:

@@ -143,6 +143,12 @@ def _chain_rule(
     scale_free: bool,
     jacobian: Floats,
 ) -> None:
+    """Fills `jacobian` (views, 6, rows) with the root times the offsets' derivatives by the views.
+
+    A view (R, t) with the reference (R0, t0) has the offset (Log(R0' R), R0' (zoom t - t0)). If
+    `scale_free`, zoom follows the spread: d(zoom t) = zoom (dt - t sum(t . dt) / sum(|t|^2)).
+    View 0 moves all others the opposite way.
+    """
     views, rows = len(relative), len(root)
     squared_spread = (views - 1) * extent(relative) ** 2
     by_centre, by_turn = np.zeros((views, 3)), np.empty(3)

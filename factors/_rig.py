@@ -21,11 +21,13 @@ _KNOTS, _LEAST_MAGNIFICATION = 64, 0.01
 
 
 class Rig(NamedTuple):
-    """Attributes:
-    mounts: (n, 4, 4) matrices `first_T_camera`.
-    adjoints: (n, 6, 6), which turn a step of the first camera into each camera's own.
-    weights: (2 n, 2), which turn each sensor's residual into sigmas. A depth's second is zero.
-    lenses: (n, knots, 2), each lens's `_magnifications`; without knots if none distorts.
+    """The cameras, as arrays for the kernels.
+
+    Attributes:
+        mounts: (n, 4, 4) matrices `first_T_camera`.
+        adjoints: (n, 6, 6), which turn a step of the first camera into each camera's own.
+        weights: (2 n, 2), which turn each sensor's residual into sigmas. A depth's second is zero.
+        lenses: (n, knots, 2), each lens's `_magnifications`; without knots if none distorts.
     """
 
     mounts: Floats

@@ -35,7 +35,9 @@ class _Baseline:
         self._used: Bools = np.zeros(0, dtype=bool)
         self._started: Bools = np.zeros(0, dtype=bool)
 
-    def _news(self, gathered: Gathered) -> Iterator[tuple[int, Floats | None, list[_Observation]]]:
+    def _new_observations(
+        self, gathered: Gathered
+    ) -> Iterator[tuple[int, Floats | None, list[_Observation]]]:
         """For each chain with observations to add: its name, its point, and those.
 
         The point is None if the track has lost its depth, and is on its way to infinity.
@@ -80,7 +82,7 @@ class Projection(_Baseline):
     def extend(self, changes: Transaction, first: int, gathered: Gathered, chosen: Bools) -> None:
         # No robust loss: the front end has removed the wrong matches, and iSAM2 would weigh the
         # rest by their residuals at its lagging linearisation point, which costs accuracy.
-        for chain, point, observations in self._news(gathered):
+        for chain, point, observations in self._new_observations(gathered):
             key = _LANDMARK_ZERO + chain
             if key in self._dropped:
                 continue
@@ -123,7 +125,7 @@ class Smart(_Baseline):
         self._tracks: dict[int, tuple[Any, list[_Observation]]] = {}
 
     def extend(self, changes: Transaction, first: int, gathered: Gathered, chosen: Bools) -> None:
-        for chain, _, new in self._news(gathered):
+        for chain, _, new in self._new_observations(gathered):
             factor, observations = self._tracks.get(chain, (None, []))
             if len({pose for pose, _, _ in observations}) >= _SMART_VIEWS:
                 self._tracks[-len(self._tracks)] = factor, observations  # a finished piece

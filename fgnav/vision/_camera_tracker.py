@@ -25,10 +25,10 @@ _KEYFRAME_LOSS, _KEYFRAME_PARALLAX = 0.25, 0.03
 # The share of a remembered view's corners that are still followed.
 _SAME_PLACE, _SAME_PLACE_IN_LOOP = 0.5, 0.65
 # For so many frames after flow fails, the last good image is tried again: blur passes.
-_PATIENCE = 4
+_RETRY_FRAMES = 4
 
 
-class _Sighted(NamedTuple):
+class _TrackedImage(NamedTuple):
     """Corners in a picture, with its number and the camera's orientation by the measured turns."""
 
     corners: Corners
@@ -60,8 +60,10 @@ class CameraTracker:
         self._frame, self._rotation = 0, np.eye(3)
         self._flowing, self._matching = mode != "sift", mode != "flow"
         self._corners = Corners()
-        self._last = _Sighted(self._corners, picture_of(np.zeros((0, 0), np.uint8)), 0, np.eye(3))
-        self._stalled: _Sighted | None = None
+        self._last = _TrackedImage(
+            self._corners, picture_of(np.zeros((0, 0), np.uint8)), 0, np.eye(3)
+        )
+        self._last_good: _TrackedImage | None = None
         self._keyframe = self._corners.ids, self._corners.pixels  # ids and rays
         self._recent: list[Described] = []
         self.matched: Described | None = None
@@ -87,7 +89,7 @@ class CameraTracker:
         ids = np.concatenate([source.ids for source in sources])
         return ids, np.vstack([source.pixels for source in sources]), links
 
-    def _followed(self, earlier: _Sighted, picture: Picture) -> Corners:
+    def _followed(self, earlier: _TrackedImage, picture: Picture) -> Corners:
         pixels = turned = earlier.corners.pixels
         if not len(pixels):
             return Corners()
@@ -102,24 +104,24 @@ class CameraTracker:
         """Follow the corners; on a keyframe, add new ones, and describe a new place."""
         before, image = self._last, picture.full
         self._corners = self._followed(before, picture)
-        if (stalled := self._stalled) is not None:
-            resumed = self._followed(stalled, picture)
-            if len(resumed.ids) > 0.3 * len(stalled.corners.ids):
-                self._corners, before = resumed, stalled
-            if before is stalled or self._frame - stalled.frame > _PATIENCE:
-                self._stalled = None
+        if (last_good := self._last_good) is not None:
+            resumed = self._followed(last_good, picture)
+            if len(resumed.ids) > 0.3 * len(last_good.corners.ids):
+                self._corners, before = resumed, last_good
+            if before is last_good or self._frame - last_good.frame > _RETRY_FRAMES:
+                self._last_good = None
         had = len(before.corners.ids)
         survived = len(self._corners.ids) / max(had, 1)
-        if had and survived < 0.3 and self._stalled is None:
-            self._stalled = before
-        self._last = _Sighted(self._corners, picture, self._frame, self._rotation)
+        if had and survived < 0.3 and self._last_good is None:
+            self._last_good = before
+        self._last = _TrackedImage(self._corners, picture, self._frame, self._rotation)
         if self._mode == "auto" and had >= _LEAST_MATCHES:
             undecided = self._matching
             self._matching = survived < (0.5 if undecided else 0.15)
             self._flowing = not (undecided and self._matching) or not self._recent[-1].ids.size
             self._recent = self._recent * undecided
             if not self._flowing:
-                self._corners, self._stalled = Corners(), None
+                self._corners, self._last_good = Corners(), None
                 self._last = self._last._replace(corners=self._corners)
                 return []
         if allowed is not None:

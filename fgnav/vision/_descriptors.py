@@ -9,9 +9,9 @@ import numpy as np
 from fgnav.core.arrays import Floats, Image, Ints, inlined, kernel
 from fgnav.factors import Camera
 
-_RATIO = 0.8
-_MOST_BY_SIZE = 0.75
-_RADIUS = 15
+_RATIO = 0.8  # Lowe's: a match's distance is below this share of the second nearest
+_MOST_BY_SIZE = 0.75  # the largest share of the keypoints that is chosen by size
+_RADIUS = 15  # of ORB's patch, in pixels
 _INLIER_PIXELS = 1.5
 
 
@@ -36,7 +36,7 @@ def sift(image: Image, allowed: Image | None, count: int, *, wide: bool = False)
     )
     keypoints, descriptors = detector.detectAndCompute(image, allowed)
     if wide and len(keypoints) > count:
-        kept = _lasting(keypoints, count)
+        kept = _repeatable(keypoints, count)
         keypoints, descriptors = [keypoints[row] for row in kept.tolist()], descriptors[kept]
     if not len(keypoints):
         return Described(np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros((0, 128), np.uint8))
@@ -54,7 +54,7 @@ def sift(image: Image, allowed: Image | None, count: int, *, wide: bool = False)
     )
 
 
-def _lasting(keypoints: Any, count: int) -> Ints:
+def _repeatable(keypoints: Any, count: int) -> Ints:
     """The strongest keypoints. In foliage those are specks that no other view shows alike, so the
     more there are to choose from, the more places go to the largest."""
     sizes, responses = np.transpose([(each.size, each.response) for each in keypoints])
@@ -78,7 +78,7 @@ def describe(image: Image, ids: Ints, pixels: Floats) -> Described:
 
 @kernel
 def _orientations(image: Image, pixels: Floats) -> Floats:
-    """Towards the centroid of brightness, in degrees; OpenCV omits this for given points."""
+    """atan2(sum(y I), sum(x I)) over a disc, in degrees; OpenCV omits this for given points."""
     angles = np.zeros(len(pixels))
     for n in range(len(pixels)):
         u, v, right, down = round(pixels[n, 0]), round(pixels[n, 1]), 0.0, 0.0
@@ -131,6 +131,7 @@ def _all_hamming(first: Any, second: Any) -> Any:
 
 @kernel
 def _mutual(distances: Any, ratio: float) -> tuple[Ints, Ints]:
+    """The rows and columns that are each other's least, and pass the ratio test along the row."""
     rows, columns = distances.shape
     choice, least, chosen_by = np.full(rows, -1), np.full(columns, np.inf), np.full(columns, -1)
     for row in range(rows):

@@ -14,7 +14,7 @@ _CANDIDATES = 10  # for each feature, by their descriptors
 _TURNS, _TURN_TOLERANCE = np.radians(np.arange(0, 360, 4)), 0.25
 _HYPOTHESES, _PASSES = 6, 4
 # As shares of the image's width: how well one turn and shift fit, and how well a homography does.
-_ROUGHLY, _CLOSELY = 0.03, 0.0025
+_SHIFT_TOLERANCE, _HOMOGRAPHY_TOLERANCE = 0.03, 0.0025
 _LEAST_SEEDS = 6
 
 
@@ -28,18 +28,17 @@ def faint_matches(first: Described, second: Described, least: int) -> tuple[Ints
     ):
         return none[0], none[1]
     # RootSIFT descriptors are all of one length.
-    likeness = first.descriptors.astype(np.float32) @ second.descriptors.T.astype(np.float32)
-    nearest = np.argpartition(-likeness, _CANDIDATES, axis=1)[:, :_CANDIDATES]
-    nearest = np.take_along_axis(
-        nearest, np.argsort(-np.take_along_axis(likeness, nearest, 1), axis=1), 1
-    )
+    similarity = first.descriptors.astype(np.float32) @ second.descriptors.T.astype(np.float32)
+    nearest = np.argpartition(-similarity, _CANDIDATES, axis=1)[:, :_CANDIDATES]
+    best_first = np.argsort(-np.take_along_axis(similarity, nearest, 1), axis=1)
+    nearest = np.take_along_axis(nearest, best_first, 1)
     pairs = np.array([np.tile(np.arange(len(nearest)), _CANDIDATES), nearest.T.ravel()])
     here, there = first.pixels[pairs[0]], second.pixels[pairs[1]]
     turns, width = second.angles[pairs[1]] - first.angles[pairs[0]], np.ptp(here, axis=0).max()
     top = slice(len(nearest))
-    for turn, rows in _clusters(here[top], there[top], turns[top], _ROUGHLY * width):
+    for turn, rows in _clusters(here[top], there[top], turns[top], _SHIFT_TOLERANCE * width):
         agrees = np.cos(turns - turn) > np.cos(2 * _TURN_TOLERANCE)
-        found = _grown(here, there, agrees, rows, _CLOSELY * width)
+        found = _grown(here, there, agrees, rows, _HOMOGRAPHY_TOLERANCE * width)
         for side in pairs:
             found = np.sort(found[np.unique(side[found], return_index=True)[1]])
         if len(found) >= max(least, best.shape[1]):

@@ -42,13 +42,16 @@ class FeatureTracker:
             `auto` takes flow wherever it works.
         features: How many corners to follow. The default is lowered for images under 160,000
             pixels. SIFT finds up to nine times as many keypoints.
-        mask: An image that is zero where no feature of the first camera may lie.
+        mask: (rows, columns), zero where no feature of the first camera may lie.
         loops: Whether to recognise places, and link their tracks in `Frame.links`.
 
     Attributes:
         keyframes: The numbers of the frames, from 0, in which features were detected.
         recognized: Pairs of a frame and an earlier one that it looks like; the navigator checks
             them.
+
+    Raises:
+        InputError: If the mode is unknown, or `features` is not from 20 to 5000.
     """
 
     def __init__(

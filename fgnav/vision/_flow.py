@@ -65,6 +65,7 @@ def corners(image: Image, allowed: Image, taken: Floats, wanted: int, spacing: f
 
 @kernel
 def _blank(mask: Image, pixels: Floats, radius: int) -> None:
+    """Zero the mask in a square about each pixel."""
     for i in range(len(pixels)):
         x, y = int(pixels[i, 0]), int(pixels[i, 1])
         for row in range(max(y - radius, 0), min(y + radius + 1, mask.shape[0])):

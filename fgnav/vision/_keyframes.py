@@ -22,7 +22,7 @@ _WEAK_SUPPORT, _WEAK_SHARE = 20, 0.35
 _MOST_WAITED = 3
 
 
-class Between(NamedTuple):
+class SkippedFrame(NamedTuple):
     """A frame between keyframes: the camera's pose relative to the one before, as it was then."""
 
     time: float
@@ -38,15 +38,17 @@ class Located(NamedTuple):
 
 
 class Keyframes:
-    """Attributes:
-    between: By the frame's number among all frames.
-    last: The latest frame, if it stayed out. It can still become a keyframe.
+    """Chooses the keyframes, and keeps the poses of the other frames.
+
+    Attributes:
+        between: By the frame's number among all frames.
+        last: The latest frame, if it stayed out. It can still become a keyframe.
     """
 
     def __init__(self, scene: Scene) -> None:
         self._scene = scene
         self._motion = Motion()
-        self.between: dict[int, Between] = {}
+        self.between: dict[int, SkippedFrame] = {}
         self.last: tuple[int, Frame] | None = None
         self._steps: dict[int, Floats] = {}  # to the next keyframe, as the frames between saw it
         self._previous: tuple[float, Floats] = (0.0, np.eye(4))
@@ -78,7 +80,7 @@ class Keyframes:
         """Gives the body's covariance, from the last keyframe's and the resection's own."""
         scene, keyframe = self._scene, len(self._scene.keys) - 1
         relative = np.asarray(np.linalg.solve(scene.pose(keyframe), fix.pose))
-        self.between[number] = Between(frame.time, keyframe, relative)
+        self.between[number] = SkippedFrame(frame.time, keyframe, relative)
         self.last, self._count = (number, frame), self._count + 1
         self._follow(frame.time, relative)
         carry = scene.body(fix.pose).between(scene.body(scene.pose(keyframe))).AdjointMap()

@@ -19,13 +19,17 @@ _MOST_VIEWS, _MOST_OBSERVATIONS, _VIEWS_A_POINT = 75, 5000, 6
 _LEAST_GAIN = 0.02
 
 # A point, the keys of the poses that see it, and its pixels there.
-Sighted = tuple[Floats, list[int], Floats]
+PointObservation = tuple[Floats, list[int], Floats]
 
 
 def refine_lens(camera: Camera, frames: Iterable[Frame], *, pixel_sigma: float = 1.0) -> Camera:
     """The camera with the focal length, centre and radial distortion that fit the frames best.
 
-    `camera` itself is returned unless the fit gets clearly better. It must have no distortion yet.
+    `camera` itself is returned unless the fit gets clearly better. `pixel_sigma` is the noise of a
+    feature on each axis, in pixels.
+
+    Raises:
+        InputError: If the camera is a fisheye, or has distortion already.
     """
     if camera.model != "radtan" or any(camera.distortion):
         raise InputError("only a camera without distortion can be refined")
@@ -45,7 +49,11 @@ def refine_lens(camera: Camera, frames: Iterable[Frame], *, pixel_sigma: float =
 
 
 def bundle(
-    camera: Camera, poses: dict[int, Floats], depth: float, sigma: float, seen: Iterable[Sighted]
+    camera: Camera,
+    poses: dict[int, Floats],
+    depth: float,
+    sigma: float,
+    seen: Iterable[PointObservation],
 ) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
     """A bundle adjustment of the cameras' `poses`, by their keys, and of the lens."""
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()

@@ -17,10 +17,16 @@ _LEAST_POINTS = 10
 _DETOUR, _LEAST_WAY, _SAMPLED_POSES = 1.5, 0.1, 12
 # Real drift exceeds the covariance, so the limit for six degrees of freedom is taken at three
 # times the sigmas. A look-alike place, such as the next floor tile, lies far beyond even that.
-_BELIEVABLE = 9 * 22.5
+_DRIFT_GATE = 9 * 22.5
 # Beyond a way of so many scene depths, drift may also be these shares of the way, with one camera
 # alone or with a measured scale, and this turn in radians. It then takes more points to believe.
-_LONG_WAY, _FREE_DRIFT, _METRIC_DRIFT, _MOST_TURN, _FIRM = 10.0, 0.3, 0.03, 0.5, 20
+_LONG_WAY, _FREE_DRIFT, _METRIC_DRIFT, _MOST_TURN, _LEAST_POINTS_FOR_DRIFT = (
+    10.0,
+    0.3,
+    0.03,
+    0.5,
+    20,
+)
 _ITERATIONS, _FROM_SPREAD = 8, 3
 
 
@@ -35,7 +41,7 @@ def is_loop(scene: Scene, last_seen: Ints) -> bool:
     return bool(way > _DETOUR * np.linalg.norm(places[-1] - places[0]) + _LEAST_WAY)
 
 
-class _Return(NamedTuple):
+class _Revisit(NamedTuple):
     """A temporary factor that pulls a view to the camera pose at which the old points want it.
 
     Attributes:
@@ -59,19 +65,19 @@ def loop_closure(scene: Scene, view: View, rows: Ints, *, free_scale: bool) -> T
     if len(rows) < _LEAST_POINTS:
         return None
     share = _FREE_DRIFT if free_scale else _METRIC_DRIFT
-    if (found := _return_of(scene, view.subset(rows), share)) is None:
+    if (found := _revisit_of(scene, view.subset(rows), share)) is None:
         return None
     changes = Transaction([found.factor], source="a loop", iterations=_ITERATIONS)
-    if (older := _older_view(scene, view, rows)) and (other := _return_of(scene, older, share)):
+    if (older := _older_view(scene, view, rows)) and (other := _revisit_of(scene, older, share)):
         changes.factors.append(other.factor)
     if free_scale and not found.is_near:
         if len(changes.factors) == 1:
             return None  # a later frame will have both
-        changes.resets, changes.iterations = _spread(scene, found, view.frame), _FROM_SPREAD
+        changes.resets, changes.iterations = _spread_error(scene, found, view.frame), _FROM_SPREAD
     return changes
 
 
-def _spread(scene: Scene, found: _Return, frame: int) -> dict[int, gtsam.Pose3]:
+def _spread_error(scene: Scene, found: _Revisit, frame: int) -> dict[int, gtsam.Pose3]:
     """Starting values that share a similarity's error out evenly over the loop's steps."""
     frames = list(range(found.earlier, frame + 1))
     poses, shares = scene.poses(frames), np.linspace(0, 1, len(frames))
@@ -103,7 +109,7 @@ def _older_view(scene: Scene, view: View, rows: Ints) -> View | None:
     return View(int(recent.frames[oldest]), *seen)
 
 
-def _return_of(scene: Scene, view: View, share: float) -> _Return | None:
+def _revisit_of(scene: Scene, view: View, share: float) -> _Revisit | None:
     former = scene.store.former[view.slots]
     tracks = matching.with_points(scene, view, np.arange(len(former)), former)
     depth = tracks.seen.points.has_depth()
@@ -126,18 +132,19 @@ def _return_of(scene: Scene, view: View, share: float) -> _Return | None:
         values.insert(key, scene.estimator.estimate(key))
     rows, miss = factor.linearize(values).jacobian()
     expected = rows @ scene.estimator.joint_covariance(keys) @ rows.T + np.eye(6)
-    is_near = bool(miss @ np.linalg.solve(expected, miss) < _BELIEVABLE)
+    is_near = bool(miss @ np.linalg.solve(expected, miss) < _DRIFT_GATE)
     if not is_near and not (
-        fix.support >= _FIRM and _could_drift(scene, earlier, view, fix.pose, share)
+        fix.support >= _LEAST_POINTS_FOR_DRIFT
+        and _could_drift(scene, earlier, view, fix.pose, share)
     ):
         return None
     now = scene.points(scene.store.active[view.slots])
     both = agree & now.has_depth()
     if both.sum() < matching.LEAST_POINTS:
-        return _Return(factor, earlier, fix.pose, 1.0, is_near) if is_near else None
+        return _Revisit(factor, earlier, fix.pose, 1.0, is_near) if is_near else None
     then = np.linalg.norm(tracks.seen.points.subset(both).in_world() - fix.pose[:3, 3], axis=1)
     ranges = np.linalg.norm(now.subset(both).in_world() - scene.pose(view.frame)[:3, 3], axis=1)
-    return _Return(factor, earlier, fix.pose, float(np.median(then / ranges)), is_near)
+    return _Revisit(factor, earlier, fix.pose, float(np.median(then / ranges)), is_near)
 
 
 def _could_drift(scene: Scene, earlier: int, view: View, pose: Floats, share: float) -> bool:

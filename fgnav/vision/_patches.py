@@ -103,6 +103,7 @@ def _set_columns(patch: Image, columns: Any) -> Any:
 
 @kernel
 def _factorize(columns: Any, system: Floats) -> None:
+    """Cholesky, L L' = C C' + damping, with C the eight `columns` and L in `system`."""
     for i in range(8):
         for j in range(i + 1):
             product = np.float32(0.0)

@@ -13,7 +13,7 @@ from fgnav.vision._descriptors import Described, hamming
 from fgnav.vision._store import grown
 
 _PIECES = 16
-_NEAR_BITS = 56
+_NEAR_BITS = 56  # the Hamming distance below which an entry may get a vote
 # A piece that more entries share says little, and would take long to look through.
 _LARGEST_BUCKET = 48
 _LEAST_VOTES = 8
@@ -45,7 +45,7 @@ class Places:
         self._codes, self._next = grown(self._codes, self._size), grown(self._next, self._size)
         self._owners, new = grown(self._owners, self._size), slice(start, self._size)
         self._codes[new], self._owners[new] = _codes(view), len(self.views)
-        _file(self._codes, start, self._size, self._buckets, self._next)
+        _insert(self._codes, start, self._size, self._buckets, self._next)
         self.views.append(view)
 
     def candidates(self, view: Described, live: set[int], count: int) -> list[int]:
@@ -74,7 +74,7 @@ class Places:
 
 
 @kernel
-def _file(codes: Any, start: int, stop: int, buckets: Any, following: Any) -> None:
+def _insert(codes: Any, start: int, stop: int, buckets: Any, following: Any) -> None:
     for entry in range(start, stop):
         for piece in range(_PIECES):
             bucket = buckets[piece, codes[entry, piece]]

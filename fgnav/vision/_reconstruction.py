@@ -57,16 +57,16 @@ def reconstruct(
     """
     found, free = list[tuple[Part, Camera]](), np.ones(len(fixes), dtype=bool)
     while True:
-        growing = _Growing(ties, fixes, free.copy(), camera, pixel_sigma, refine_lens)
-        if (part := growing.grow()) is None:
+        builder = _PartBuilder(ties, fixes, free.copy(), camera, pixel_sigma, refine_lens)
+        if (part := builder.grow()) is None:
             break
-        found.append((part, growing.camera))
+        found.append((part, builder.camera))
         free[part.views] = False
     found.sort(key=lambda entry: -len(entry[0].views))
     return [part for part, _ in found], found[0][1] if found else camera
 
 
-class _Growing:
+class _PartBuilder:
     def __init__(
         self,
         ties: Ties,
@@ -193,9 +193,9 @@ class _Growing:
             return
         # A view that was misplaced gets another turn, when more is known around it.
         support = views[rows[np.repeat(np.isin(np.arange(len(ends)), good), lengths)]]
-        firm = np.bincount(support, minlength=len(self._free)) >= _LEAST_TIES / 2
-        if not np.array_equal(firm, self._placed):
-            self._placed = firm
+        supported = np.bincount(support, minlength=len(self._free)) >= _LEAST_TIES / 2
+        if not np.array_equal(supported, self._placed):
+            self._placed = supported
             self._adjust(tracks_a_pair)
             return
         self._depth = 1 / float(np.median(points.points[good, 2]))
@@ -262,11 +262,13 @@ class _Growing:
             spread = _spread(misfits[tied], lengths[tied])
             fits = tied & (misfits < max(spread, 0.25) * (GATE + 2 * freedom))
             rows = rows[np.repeat(fits & (points.points[:, 2] > 0), lengths)]
-            firm = np.bincount(self._ties.views[rows], minlength=len(self._free)) >= _LEAST_TIES
-            if np.array_equal(firm, self._placed):
-                views = np.flatnonzero(firm)
+            supported = (
+                np.bincount(self._ties.views[rows], minlength=len(self._free)) >= _LEAST_TIES
+            )
+            if np.array_equal(supported, self._placed):
+                views = np.flatnonzero(supported)
                 return Part(views, self._poses[views], self._depth, rows, spread, self._ambiguous)
-            self._placed = firm
+            self._placed = supported
         return None
 
 

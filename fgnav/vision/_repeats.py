@@ -14,9 +14,7 @@ _LEAST_FLOW = 1.0  # pixels a frame; a slower camera may really have stopped
 
 
 class Repeats:
-    """Attributes:
-    frames: The numbers of the frames that repeated.
-    """
+    """Checks each frame in turn. `frames` has the numbers of those that repeated."""
 
     def __init__(self) -> None:
         self.frames: list[int] = []

@@ -25,9 +25,9 @@ from fgnav.factors.internal import (
 # A depth counts as known when its sigma is below this share of it.
 _KNOWN_DEPTH = 0.25
 # More tracks than this do not give a better starting value.
-_ENOUGH = 150
-_FAR_OFF = 1e6
-_PASSES = 3
+_MOST_TRACKS = 150
+_OUTLIER_CHI_SQUARE = 1e6  # of an observation that cannot be evaluated
+_PASSES = 3  # of the iterated update
 
 
 class Points(NamedTuple):
@@ -70,11 +70,11 @@ class Sightings(NamedTuple):
 
 def resect(seen: Sightings, rig: Rig, guess: Floats, guess_sigmas: Floats) -> tuple[Floats, Floats]:
     """The first camera's pose (4, 4) and its information, by robust Gauss-Newton from `guess`."""
-    if len(seen.rays) > 2 * _ENOUGH:
+    if len(seen.rays) > 2 * _MOST_TRACKS:
         depth = seen.points.has_depth()
         groups = np.flatnonzero(depth), np.flatnonzero(~depth)
-        seen = seen.subset(np.concatenate([own[:: len(own) // _ENOUGH + 1] for own in groups]))
-    return _descend(seen, rig, guess, 1 / guess_sigmas**2)
+        seen = seen.subset(np.concatenate([own[:: len(own) // _MOST_TRACKS + 1] for own in groups]))
+    return _gauss_newton(seen, rig, guess, 1 / guess_sigmas**2)
 
 
 def search(seen: Sightings, rig: Rig) -> Floats | None:
@@ -133,18 +133,14 @@ def _measure(seen: Sightings, rig: Rig, pose: Floats, moved: Floats, whitened: F
     points, rays, placed = seen.points, seen.rays, camera_poses(pose.reshape(1, 4, 4), rig)
     chi_squares, rows, gain = np.empty(len(rays)), np.empty((2, WIDTH)), np.empty((2, 4))
     for t in range(len(rays)):
-        host, prior, f, point = (
-            points.poses[points.hosts[t]],
-            points.points[t],
-            points.factors[t],
-            moved[t],
-        )
-        chi_squares[t] = _FAR_OFF
+        host, point = points.poses[points.hosts[t]], moved[t]
+        prior, f = points.points[t], points.factors[t]  # f is L
+        chi_squares[t] = _OUTLIER_CHI_SQUARE
         sensor = seen.sensors[t]
         camera = placed[camera_of(rig, sensor)]
         for _ in range(_PASSES if f[0, 0] > 0 else 0):
             if not linearize(host, point, camera, rays[t], rig.weights[sensor], rows):
-                chi_squares[t] = _FAR_OFF
+                chi_squares[t] = _OUTLIER_CHI_SQUARE
                 point[2] *= 0.5
                 continue
             to_first_camera(rig, sensor, rows)
@@ -175,16 +171,20 @@ def _measure(seen: Sightings, rig: Rig, pose: Floats, moved: Floats, whitened: F
             chi_squares[t] = whitened[t, 0, 6] ** 2 + whitened[t, 1, 6] ** 2 + behind
             if change**2 * slope < 4:
                 break
-        if not chi_squares[t] < _FAR_OFF:
-            chi_squares[t] = _FAR_OFF
+        if not chi_squares[t] < _OUTLIER_CHI_SQUARE:
+            chi_squares[t] = _OUTLIER_CHI_SQUARE
             point[0], point[1], point[2] = prior[0], prior[1], 0.0
     return chi_squares
 
 
 @kernel
-def _descend(
+def _gauss_newton(
     seen: Sightings, rig: Rig, guess: Floats, guess_weights: Floats
 ) -> tuple[Floats, Floats]:
+    """Steps d = -H^-1 g, with [H g] = sum(w F' [F e]) plus the guess's prior.
+
+    An observation's weight is w = (1 + chi^2 / width)^-3.
+    """
     points, rays, pose, travelled = seen.points, seen.rays, guess.copy(), np.zeros(6)
     moved, whitened = _first_points(points), np.zeros((len(rays), 2, 7))
     information = np.zeros((6, 6))
@@ -195,7 +195,7 @@ def _descend(
         width = max(4 * np.sort(chi_squares)[len(rays) // 2], 2.0)
         system = np.zeros((6, 7))
         for t in range(len(rays)):
-            if chi_squares[t] < _FAR_OFF:
+            if chi_squares[t] < _OUTLIER_CHI_SQUARE:
                 weight, x, y = (1 + chi_squares[t] / width) ** -3, whitened[t, 0], whitened[t, 1]
                 for i in range(6):
                     for j in range(7):

@@ -26,9 +26,11 @@ _SHORT = 4  # the index of a fifth of the period
 
 
 class Shutter:
-    """Attributes:
-    readout: As a share of the frame period; 0 until the residuals show a rolling shutter.
-    is_ruled_out: Whether even a short readout fits clearly worse than none. The search then ends.
+    """Estimates the readout, and gives each ray's shift.
+
+    Attributes:
+        readout: As a share of the frame period; 0 until the residuals show a rolling shutter.
+        is_ruled_out: Whether even a short readout fits clearly worse than none. The search ends.
     """
 
     def __init__(self, cameras: Sequence[Camera]) -> None:
@@ -44,10 +46,8 @@ class Shutter:
         names = len(self._heights) * frame.track_ids + frame.cameras
         if not self._frames or frame.time > self._frames[-1][0]:
             self._frames = [*self._frames[-3:], (frame.time, names, rays)]
-        earlier, shifts = (
-            [each for each in self._frames if each[0] < frame.time],
-            np.zeros_like(rays),
-        )
+        earlier = [each for each in self._frames if each[0] < frame.time]
+        shifts = np.zeros_like(rays)
         if not earlier or self._heights.min() <= 0:
             return shifts
         time, known, before = earlier[-1]

@@ -19,7 +19,7 @@ _WIDEST_ANGLE = np.radians(45)
 _WIDEST_RAY = 2.0  # tangent; a rectified image cannot show half of the sphere
 # Disparities are searched up to this angle, in radians: a point 3.3 baselines away.
 _NEAREST = 0.3
-_RADIUS = 3
+_RADIUS = 3  # of the window that is correlated, in pixels
 _LEAST_CORRELATION = 0.7
 # Another peak along the row must be this many times further from a perfect match.
 _UNIQUE = 1.5
@@ -155,6 +155,6 @@ def _best_column(
     if best in (0, count - 1):
         return float(first + best)
     before, after = products[best - 1], products[best + 1]
-    return float(
-        first + best + (after - before) / (2 * (2 * products[best] - before - after) + 1e-9)
-    )
+    # The vertex of the parabola through the three scores.
+    curvature = 2 * products[best] - before - after
+    return float(first + best + (after - before) / (2 * curvature + 1e-9))
