@@ -6,7 +6,7 @@ position error exceeds five times its stated sigma, or three times the unspoilt 
 """
 
 import math
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -234,7 +234,8 @@ def frames_with(applies, change):
         frames = [frame for frame, _ in sources.frames()]
         if not applies(frames[0]):
             return None
-        seen = [(Frame(**vars(frame) | change(frame)), ()) for frame in frames]
+        names = [each.name for each in fields(Frame)]
+        seen = [(Frame(**{n: getattr(f, n) for n in names} | change(f)), ()) for f in frames]
         return replace(sources, frames=lambda: seen)
 
     return spoil
