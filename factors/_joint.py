@@ -13,7 +13,7 @@ With the whitened rows [F E e] by the poses, by the point, and the residual, and
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints, inlined, kernel
-from fgnav.factors._noise import Noise, is_as_stated, whiten
+from fgnav.factors._noise import Noise, is_as_stated, local_variance, own_precision, whiten
 from fgnav.factors._points import (
     PARENT,
     POINT,
@@ -24,7 +24,6 @@ from fgnav.factors._points import (
     factorize,
     fit_point,
     freedom_of,
-    longest,
     misfit,
     point_system,
     robust_weight,
@@ -41,29 +40,25 @@ def joint_normal_equations(
     Only what a track says beyond its `given` observations counts. `typical` is the scene's
     inverse depth, or 0.
     """
-    size, most, cameras = 6 * len(poses), longest(tracks.offsets), len(rig.mounts)
+    size, cameras = 6 * len(poses), len(rig.mounts)
     hessian, gradient, cost = np.zeros((size, size)), np.zeros(size), 0.0
-    rows, point, parents = np.empty((most, 2, WIDTH)), np.empty(3), np.full(most, -1)
-    whole, earlier, coupling = np.zeros((4, 4)), np.zeros((4, 4)), np.zeros((6, size))
-    placed, spread = camera_poses(poses, rig), noise.spread
-    for t in range(len(tracks.given)):
-        first, end = tracks.offsets[t], tracks.offsets[t + 1]
-        views, sensors = tracks.views[first:end], tracks.sensors[first:end]
+    earlier, coupling, spread = np.zeros((4, 4)), np.zeros((6, size)), noise.spread
+    all_rows, all_parents, points, systems, priors = fit_tracks(poses, tracks, rig, typical, noise)
+    is_learnt = spread < np.inf and not is_as_stated(noise.model)
+    variance = local_variance(tracks, cameras, systems, priors) if is_learnt else 1.0
+    for t in range(len(priors)):
+        first, end, point, whole = tracks.offsets[t], tracks.offsets[t + 1], points[t], systems[t]
+        views, rows, parents = tracks.views[first:end], all_rows[first:end], all_parents[first:end]
         if views[0] == views[-1]:
             continue
-        freedom = freedom_of(sensors, cameras)
-        prior = fit_point(placed, tracks, t, rig, typical, point, rows, whole)
+        freedom, prior = freedom_of(tracks.sensors[first:end], cameras), priors[t]
         if prior < 0:
             cost += robust_weight(1e12, freedom, min(spread, 1e6))[1]
             continue
-        for i in range(len(views) if cameras > 1 else 0):
-            to_first_camera(rig, sensors[i], rows[i])
-        if not is_as_stated(noise.model):
-            whiten(rows, views, sensors, cameras, noise.model, noise.frames, parents)
-            point_system(rows, len(views), whole)
-            prior = factorize(whole, point[2], typical, -1.0)
         chi_square = misfit(point, whole) if spread < np.inf else whole[3, 3]
-        weight, track_cost = robust_weight(chi_square, freedom, spread)
+        weight, track_cost = robust_weight(chi_square / variance, freedom, spread)
+        if is_learnt:
+            weight *= own_precision(chi_square / variance, freedom) / variance
         # The observations from a single pose say nothing about it, so none was counted.
         given = tracks.given[t]
         given = given if given and views[given - 1] != views[0] else 0
@@ -83,6 +78,37 @@ def joint_normal_equations(
         _eliminate_point(views, given, whole, earlier, weight, coupling, hessian, gradient)
         cost += track_cost
     return hessian, gradient, cost
+
+
+@kernel
+def fit_tracks(
+    poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise
+) -> tuple[Floats, Ints, Floats, Floats, Floats]:
+    """Each observation's whitened rows and parent; each track's point, system and prior's weight.
+
+    The last is negative for a track that has no point, or only one pose.
+    """
+    count, cameras, placed = len(tracks.given), len(rig.mounts), camera_poses(poses, rig)
+    all_rows, parents = np.empty((len(tracks.views), 2, WIDTH)), np.full(len(tracks.views), -1)
+    points, systems, priors = np.empty((count, 3)), np.zeros((count, 4, 4)), np.full(count, -1.0)
+    for t in range(count):
+        first, end = tracks.offsets[t], tracks.offsets[t + 1]
+        views, sensors, rows = (
+            tracks.views[first:end],
+            tracks.sensors[first:end],
+            all_rows[first:end],
+        )
+        if views[0] != views[-1]:
+            priors[t] = fit_point(placed, tracks, t, rig, typical, points[t], rows, systems[t])
+        if priors[t] < 0:
+            continue
+        for i in range(len(views) if cameras > 1 else 0):
+            to_first_camera(rig, sensors[i], rows[i])
+        if not is_as_stated(noise.model):
+            whiten(rows, views, sensors, cameras, noise.model, noise.frames, parents[first:end])
+            point_system(rows, len(views), systems[t])
+            priors[t] = factorize(systems[t], points[t, 2], typical, -1.0)
+    return all_rows, parents, points, systems, priors
 
 
 @inlined

@@ -31,6 +31,8 @@ from fgnav.factors._rig import Rig, camera_poses
 # The entries of a noise model. The first two multiply the stated sigmas.
 PIXEL, DEPTH, DRIFT, STEREO = range(4)
 AS_STATED = np.array([1.0, 1.0, 0.0, 0.0])
+# Real features differ in quality, about as much as variances measured from so many samples do.
+_PRIOR_FREEDOM = 8.0
 
 
 class Noise(NamedTuple):
@@ -52,6 +54,25 @@ def stated_noise(spread: float) -> Noise:
 @inlined
 def is_as_stated(model: Floats) -> bool:
     return bool(model[PIXEL] == model[DEPTH] == 1 and model[DRIFT] == model[STEREO] == 0)
+
+
+@inlined
+def own_precision(chi_square: float, freedom: int) -> float:
+    """A track's inverse variance by its own residuals, as a multiple of the model's (Student's t)."""
+    return (_PRIOR_FREEDOM + freedom) / (_PRIOR_FREEDOM + chi_square)
+
+
+@kernel
+def local_variance(tracks: Tracks, cameras: int, systems: Floats, priors: Floats) -> float:
+    """The median track's variance as a multiple of the model's, if it is larger.
+
+    In a blurred or fast stretch all tracks are worse, and a fixed gate would reject most of them.
+    """
+    ratios = np.zeros(len(priors))
+    for t in np.flatnonzero(priors >= 0):
+        freedom = freedom_of(tracks.sensors[tracks.offsets[t] : tracks.offsets[t + 1]], cameras)
+        ratios[t] = systems[t, 3, 3] / (freedom * (1 - 2 / (9 * freedom)) ** 3)
+    return max(float(np.sort(ratios)[-(np.sum(priors >= 0) + 1) // 2]), 1.0) if len(ratios) else 1.0
 
 
 @kernel

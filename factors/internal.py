@@ -67,6 +67,7 @@ from fgnav.factors._silhouette import (
     sights_of_edges,
     unit,
 )
+from fgnav.factors._step import ScaleFreeStepFactor
 from fgnav.factors._targets import (
     BodyFrameFactor,
     LogRangeFactor,

@@ -54,23 +54,22 @@ class Estimator:
         self._staged = Changes()
         self._tree = Tree(thresholds_for(self._threshold, gtsam.Values()), Elimination.CHOLESKY)
         self._newest: dict[int, str] = {}
-        self._threshold_changed = False
         self._damping: dict[int, Factor] = {}  # by key; see `_hold`
         self.relinearize_skip, self._skipped = 1, 0
         self.relinearize_budget: int | None = None
         self._converged, self._version = True, 0
-        self._qr_updates, self._qr_patience = 0, _QR_PATIENCE
+        self._qr_updates, self._qr_patience, self._left_qr_at = 0, _QR_PATIENCE, -(_QR_PATIENCE**2)
         self._smoother: Any = None
 
     @property
     def relinearize_threshold(self) -> Threshold:
-        """Setting it makes the next update rebuild the Bayes tree."""
+        """As the constructor takes it. A new one holds from the next update on."""
         return self._threshold
 
     @relinearize_threshold.setter
     def relinearize_threshold(self, threshold: Threshold) -> None:
         self._threshold = checked_threshold(threshold)
-        self._threshold_changed = True
+        self._tree.set_thresholds(thresholds_for(self._threshold, self._record.values))
 
     def __contains__(self, key: int) -> bool:
         """Whether the variable has an estimate."""
@@ -86,7 +85,7 @@ class Estimator:
             self._staged.names[key] = name
 
     def reset_variable(self, key: int, value: Any) -> None:
-        """Stage a new starting value for a variable. The next update rebuilds the Bayes tree."""
+        """Stage a new starting value for a variable."""
         fresh = gtsam.Values()
         kind = kind_of(_insert(fresh, key, value))
         if kind != self._kind(key) or fresh.dim() != self._record.values.extract([key]).dim():
@@ -302,11 +301,12 @@ class Estimator:
         self._newest = newest_of(changes.kinds, self._newest)
         try:
             if had == Elimination.QR and self._cholesky_is_due():
-                applied = self._try_cholesky(changes, iterations)
+                self._tree.leave_qr()
+                had = Elimination.OWN_ROOT
             # A long chain becomes too stiff for Cholesky, though it is sound.
             tried = changes
             for elimination in list(Elimination)[max(had, at_least) :]:
-                if applied := applied or self._attempt(tried, iterations, elimination):
+                if applied := self._attempt(tried, iterations, elimination):
                     break
                 tried = replace(changes, keeps_rank=True)
             assert applied is not None
@@ -319,34 +319,32 @@ class Estimator:
             raise
 
     def _cholesky_is_due(self) -> bool:
-        """A fix or a loop may have ended the stiffness. Each try costs two rebuilds at worst."""
+        """The stiff part may have left the top of the tree. If not, a try costs a rebuild."""
         self._qr_updates += 1
-        return self._qr_updates > self._qr_patience + len(self._record.kinds) / 20
-
-    def _try_cholesky(self, changes: Changes, iterations: int) -> _Applied | None:
-        try:
-            applied: _Applied | None = self._rebuild(changes, iterations, Elimination.OWN_ROOT)
-            applied = None if self._root_may_be_free(changes) else applied
-        except Exception:
-            applied = None
-        self._qr_updates = 0
-        self._qr_patience = _QR_PATIENCE if applied else 2 * self._qr_patience
-        return applied
+        if self._qr_updates <= self._qr_patience:
+            return False
+        failed_soon = self._version - self._left_qr_at < 2 * self._qr_patience
+        self._qr_patience = 2 * self._qr_patience if failed_soon else _QR_PATIENCE
+        self._qr_updates, self._left_qr_at = 0, self._version
+        return True
 
     def _attempt(
         self, changes: Changes, iterations: int, elimination: Elimination
     ) -> _Applied | None:
         """None if Cholesky gave up on a system in which nothing is wrong."""
         tree, use_qr = self._tree, elimination == Elimination.QR
-        stale = self._threshold_changed or changes.resets.size() or elimination != tree.elimination
+        is_local = changes.resets.size() <= min(_LOCAL, len(self._record.kinds) // 2)
+        stale = not is_local or elimination != tree.elimination
         try:
             if stale or not tree.accepts(changes.values):
                 applied = self._rebuild(changes, iterations, elimination)
             else:
                 due = iterations > 1 or self._check_is_due()
                 self._skipped = 0 if due else self._skipped + 1
-                applied = tree.apply(changes, iterations, self._newest, relinearize=due)
-            if self._root_may_be_free(changes):
+                applied = tree.apply(
+                    self._with_reset_factors(changes), iterations, self._newest, relinearize=due
+                )
+            if not use_qr and self._root_may_be_free(changes):
                 raise RuntimeError("the newest variables are free, or too stiff for Cholesky")
         except Exception as error:
             self._raise_diagnosis(changes)
@@ -360,8 +358,15 @@ class Estimator:
             and (changes.resets.size() or self._tree.may_be_free(changes, self._record.values))
         ):
             self._raise_diagnosis(changes)
-        self._threshold_changed = False
         return applied
+
+    def _with_reset_factors(self, changes: Changes) -> Changes:
+        """The factors on a variable that is reset must be linearised anew."""
+        if not changes.resets.size():
+            return changes
+        touched = (i for key in changes.resets.keys() for i in self._tree.factors_on(key))
+        again = {i: self._record.factors[i] for i in touched if i not in changes.removed}
+        return replace(changes, added=changes.added | again, removed=changes.removed | again)
 
     def _check_is_due(self) -> bool:
         owed = (self._tree.relinearized - _LOCAL) / (self.relinearize_budget or np.inf)

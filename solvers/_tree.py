@@ -55,6 +55,22 @@ class Elimination(IntEnum):
     QR = 2
 
 
+def _set_thresholds(params: gtsam.ISAM2Params, thresholds: dict[str, Floats] | float) -> None:
+    if isinstance(thresholds, dict):
+        by_letter = gtsam.ISAM2ThresholdMap()
+        for entry in {chr(SPARES[0] >> 56): np.ones(1), **thresholds}.items():
+            by_letter.insert(entry)
+        params.setRelinearizeThreshold(by_letter)
+        smallest = min((vector.min() for vector in thresholds.values()), default=0.0)
+    else:
+        params.setRelinearizeThreshold(thresholds)
+        smallest = thresholds
+    # iSAM2 leaves a subtree stale while its parents move by less than this.
+    newton = gtsam.ISAM2GaussNewtonParams()
+    newton.setWildfireThreshold(min(1e-3, 0.01 * smallest))
+    params.setOptimizationParams(newton)
+
+
 class Tree:
     """Attributes:
     relinearized: How many variables the last update that checked the thresholds has marked.
@@ -65,28 +81,27 @@ class Tree:
         params.relinearizeSkip = 2**30  # `apply` decides
         params.findUnusedFactorSlots = True
         params.setFactorization("QR" if elimination == Elimination.QR else "CHOLESKY")
-        newton = gtsam.ISAM2GaussNewtonParams()
-        if isinstance(thresholds, dict):
-            by_letter = gtsam.ISAM2ThresholdMap()
-            for entry in {chr(SPARES[0] >> 56): np.ones(1), **thresholds}.items():
-                by_letter.insert(entry)
-            params.setRelinearizeThreshold(by_letter)
-            smallest = min((vector.min() for vector in thresholds.values()), default=0.0)
-        else:
-            params.setRelinearizeThreshold(thresholds)
-            smallest = thresholds
-        # iSAM2 leaves a subtree stale while its parents move by less than this.
-        newton.setWildfireThreshold(min(1e-3, 0.01 * smallest))
-        params.setOptimizationParams(newton)
+        _set_thresholds(params, thresholds)
         self.isam = gtsam.ISAM2(params)
         # GTSAM copies all values for each call of a Python factor, unless Python holds them.
         self.linearization_point = self.isam.getLinearizationPoint()
         self.elimination, self.relinearized = elimination, 0
-        self.root = Root() if elimination == Elimination.OWN_ROOT else None
+        self.root = None if elimination == Elimination.CHOLESKY else Root()
         self._thresholds = thresholds
         self._slots: dict[int, int] = {}
         self._occupants: dict[int, int] = {}
+        self._root_groups: dict[int, int] = {}
         self._recent: deque[list[int]] = deque(maxlen=2)
+
+    def set_thresholds(self, thresholds: dict[str, Floats] | float) -> None:
+        """iSAM2 hands out its own parameters, and reads them anew in each update."""
+        _set_thresholds(self.isam.params(), thresholds)
+        self._thresholds = thresholds
+
+    def leave_qr(self) -> None:
+        """Go on with Cholesky. What QR has eliminated stays, with the stiff part that needed it."""
+        self.isam.params().setFactorization("CHOLESKY")
+        self.elimination = Elimination.OWN_ROOT
 
     def accepts(self, values: gtsam.Values) -> bool:
         """Whether iSAM2 has a threshold for each of these variables."""
@@ -111,14 +126,17 @@ class Tree:
             values, slots = self._move_root(self.root, graph, values, slots, newest)
             on_top = dict.fromkeys(self.root.keys, 2) | dict.fromkeys(SPARES, 3)
             groups = (groups or dict.fromkeys(self._recent[-1], 1)) | on_top
+        caught_up = self._reset(changes.resets) if changes.resets.size() else set()
+        relinearize &= not caught_up
         result = self.isam.update(graph, values, slots, _ordered(groups), None, None, relinearize)
+        self._root_groups = groups
         filled = list(result.getNewFactorsIndices())
         if self.root is not None:
             filled, self.root.slots = filled[: len(changes.added)], filled[len(changes.added) :]
         self._slots.update(zip(changes.added, filled, strict=True))
         self._occupants.update(zip(filled, changes.added, strict=True))
         unused = list(result.getUnusedKeys())
-        marked = set(result.getMarkedKeys()).union(changes.values.keys())
+        marked = set(result.getMarkedKeys()).union(changes.values.keys(), caught_up)
         marked.difference_update(unused)
         for _ in range(iterations - 1):
             self._require_finite(marked)
@@ -132,6 +150,16 @@ class Tree:
         marked.difference_update(SPARES)
         self.relinearized = len(marked) if relinearize else self.relinearized
         return self.linearization_point.extract(list(marked)), unused
+
+    def _reset(self, resets: gtsam.Values) -> set[int]:
+        """Move these linearisation points, after all others have caught up with their estimates.
+
+        The next update must replace their factors, and must not relinearise. Gives all that moved.
+        """
+        order = None if self.root is None else _ordered(self._root_groups)
+        result = self.isam.update(constrainedKeys=order, force_relinearize=True)
+        self.linearization_point.update(resets)
+        return set(result.getMarkedKeys()).union(resets.keys())
 
     def _move_root(
         self,

@@ -48,6 +48,7 @@ def pure_rotation(first: Floats, second: Floats) -> tuple[Floats, Floats]:
 def find_start(earlier: list[View], views: list[View], rig: Rig) -> Start | None:
     """The motion through all views, if the first and the last of `views` have enough parallax.
 
+    It begins with as many of the last `earlier` views as those two's points can locate.
     Only the first camera is used: the others' mountings are in metres, and this unit is not.
     """
     earlier, views = ([view.of_first_camera() for view in own] for own in (earlier, views))
@@ -85,7 +86,9 @@ def find_start(earlier: list[View], views: list[View], rig: Rig) -> Start | None
     for view in views[1:-1]:
         path.append(problem.locate(view, best, path[-1]))
     for view in reversed(earlier):
-        path.insert(0, problem.locate(view, best, path[0]))
+        if (pose := problem.locate(view, best, path[0])) is path[0]:
+            break
+        path.insert(0, pose)
     points = problem.points(best)
     depth = 1 / float(np.median(points.points[points.has_depth(), 2]))
     poses = np.linalg.inv(path[0]) @ np.array([*path, best[-1]])
@@ -153,7 +156,7 @@ class _Problem:
         return points_of(poses, self._tracks, self._rig, points, factors)
 
     def locate(self, view: View, poses: Floats, guess: Floats) -> Floats:
-        """The pose of another view among the points that `poses` give."""
+        """The pose of another view among the points that `poses` give; else `guess` itself."""
         points = self.points(poses)
         good = np.flatnonzero(points.has_depth())
         _, known, seen = np.intersect1d(self._slots[good], view.slots, True, return_indices=True)

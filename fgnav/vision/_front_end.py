@@ -6,7 +6,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from fgnav.core.arrays import Floats
+from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Odometry
 from fgnav.solvers import Transaction
 from fgnav.solvers.internal import Extrapolation, Status
@@ -14,7 +14,7 @@ from fgnav.vision import _matching as matching
 from fgnav.vision._bootstrap import LEAST_MATCHES, Start, find_start, matches, pure_rotation
 from fgnav.vision._motion import Motion
 from fgnav.vision._resection import innovations
-from fgnav.vision._scale import GUESSED, length_prior, ratio_prior
+from fgnav.vision._scale import GUESSED, length_prior, step_prior
 from fgnav.vision._scene import Scene
 from fgnav.vision._view import View
 
@@ -28,7 +28,6 @@ _MOST_WAITING = 300
 # With fewer points of known depth than the first number, the last velocity helps to hold a frame.
 # With fewer than the second, it overrules them if they differ from it by so many sigmas.
 _FIRM_SUPPORT, _SURE_SUPPORT, _SPEED_GATE = 60, 30, 4.0
-_FEWEST_SUPPORT = 15
 # A step of this much parallax, in sigmas at the scene's depth, shows that the camera is under way.
 _UNDER_WAY = 4.0
 _ITERATIONS = 3  # where the starting values are poor
@@ -80,6 +79,13 @@ class FrontEnd:
         """The views that a later start may still need."""
         return [entry.view for entry in self._waiting]
 
+    def end_tracks(self, track_ids: Ints) -> None:
+        """From now on these tracks show other points."""
+        slots = self._scene.store.end_chains(track_ids)
+        for entry in self._waiting if slots else ():
+            if (kept := ~np.isin(entry.view.slots, slots)).sum() < len(kept):
+                entry.view = entry.view.subset(kept)
+
     def begin(self, view: View, time: float, world_T_camera: Floats) -> Placement:
         self._scene.set_pose(view.frame, world_T_camera)
         placement = self._settle(view, time, self._admit_at_its_pose(view))
@@ -99,8 +105,8 @@ class FrontEnd:
         if odometry is None:
             if self._waiting[-1].stored and (stretch := self._stretch_to(view.frame - 1)):
                 way = np.diff(scene.poses(list(range(stretch[0], view.frame)))[:, :3, 3], axis=0)
-                seconds = scene.times[stretch[1]] - scene.times[stretch[0]]
-                self._motion.set_speed(float(np.linalg.norm(way, axis=1).sum()) / seconds)
+                seconds = np.diff(scene.times[stretch[0] : view.frame])
+                self._motion.set_speed(np.linalg.norm(way, axis=1), seconds)
             guess = before @ self._motion.predict(time - self._waiting[-1].time)
         else:
             body = scene.body(before) * odometry.previous_T_current
@@ -128,12 +134,22 @@ class FrontEnd:
     def _step(self, frame: int) -> Floats:
         return np.asarray(np.linalg.solve(*self._scene.poses([frame - 1, frame])))
 
-    def _between(self, frame: int, sigmas: Floats) -> Any:
-        """A factor that holds the step to `frame` as it now stands."""
-        before, after = (self._scene.body(pose) for pose in self._scene.poses([frame - 1, frame]))
+    def _between(self, frame: int, sigmas: Floats, pose: Floats | None = None) -> Any:
+        """A factor that holds the step to `frame`: as it now stands, or to the camera's `pose`."""
+        scene = self._scene
+        before, after = self._pose(frame - 1), self._pose(frame) if pose is None else pose
+        step = scene.body(before).between(scene.body(after))
         noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas)
-        keys = self._scene.keys[frame - 1], self._scene.keys[frame]
-        return gtsam.BetweenFactorPose3(*keys, before.between(after), noise)
+        return gtsam.BetweenFactorPose3(scene.keys[frame - 1], scene.keys[frame], step, noise)
+
+    def _prior(self, frame: int, sigmas: Floats, pose: Floats | None = None) -> Any:
+        """As `_between`, but for one camera in units of the last steps that were measured."""
+        scene, pose = self._scene, self._pose(frame) if pose is None else pose
+        measured = self._waiting[0].view.frame
+        stretch = self._stretch_to(measured) if self.has_scale and not scene.further[1] else None
+        if stretch is None:
+            return self._between(frame, sigmas, pose)
+        return step_prior(scene, (frame - 1, frame, *stretch), pose, (sigmas[0], sigmas[3], np.inf))
 
     def _loose(self) -> Floats:
         """Sigmas too wide to add information, which only keep a pose from being free."""
@@ -184,10 +200,8 @@ class FrontEnd:
                 scene.set_pose(view.frame, fix.pose)
                 inliers = matching.admit(scene, view, tracks, fix.chi_squares)
                 if len(self._waiting) > 1 or not self._waiting[0].stored:
-                    seconds = time - self._waiting[-1].time
-                    self._hold_to_prediction(
-                        changes, view, self._motion.coast(seconds, scene.depth)
-                    )
+                    sigmas = self._motion.coast(time - self._waiting[-1].time, scene.depth)
+                    changes.factors.append(self._prior(view.frame, sigmas, self._predicted))
                     self._waiting = []
                 else:
                     self._hold_velocity(changes, view, time, min(fix.support, inliers))
@@ -216,8 +230,7 @@ class FrontEnd:
         found, expected = (pose[:3, 3] - origin for pose in (fix.pose, self._predicted))
         if found @ expected <= 0:
             return None
-        fix.pose[:3, 3] = origin + found * np.linalg.norm(expected) / np.linalg.norm(found)
-        scene.set_pose(view.frame, fix.pose)
+        scene.set_pose(view.frame, self._at_predicted_speed(view.frame, fix.pose))
         inliers = matching.admit(scene, view, tracks, fix.chi_squares)
         self._hold_velocity(changes, view, time, 0)
         return self._settle(view, time, inliers)
@@ -243,18 +256,22 @@ class FrontEnd:
         before = self._stretch_to(frame - 1) if is_weak and self._is_under_way(frame) else None
         changes.iterations = _ITERATIONS if support < _SURE_SUPPORT else 1
         if is_weak and support < _SURE_SUPPORT and scene.further[1]:
-            self._hold_to_prediction(changes, view, sigmas)
-            return
-        held = self._loose()
-        if before and support < _FEWEST_SUPPORT:
-            # A few far points hardly give the direction, and a step sideways would have no bound.
-            held[3:] = np.linalg.norm(self._step(frame)[:3, 3]) / 3
-        changes.factors.append(self._between(frame, held))
-        if before and not scene.further[1]:
-            found = self._pose(frame)
-            scene.set_pose(frame, self._predicted)
-            changes.factors.append(ratio_prior(scene, (*before, frame), self._motion.speed_sigma))
-            scene.set_pose(frame, found)
+            changes.factors.append(self._between(frame, sigmas, self._predicted))
+        elif before and not scene.further[1]:
+            length = float(np.linalg.norm(self._predicted[:3, 3] - self._pose(frame - 1)[:3, 3]))
+            # A few points hardly tell a turn from a step sideways.
+            held = 3 * sigmas[0], length / 3, length * self._motion.speed_sigma
+            changes.factors.append(
+                step_prior(scene, (frame - 1, frame, *before), self._predicted, held)
+            )
+        else:
+            changes.factors.append(self._between(frame, self._loose()))
+
+    def _at_predicted_speed(self, frame: int, pose: Floats) -> Floats:
+        origin, pose = self._pose(frame - 1)[:3, 3], pose.copy()
+        found, expected = (each[:3, 3] - origin for each in (pose, self._predicted))
+        pose[:3, 3] = origin + found * np.linalg.norm(expected) / (np.linalg.norm(found) + 1e-300)
+        return pose
 
     def _stretch_to(self, frame: int) -> tuple[int, int] | None:
         """The last few steps up to `frame`, if they are in the graph and have a length."""
@@ -273,12 +290,6 @@ class FrontEnd:
         self._coast(changes, view, time)
         self._waiting, self.has_scale = [_Waiting(view, time, stored=True)], True
         return Placement("coasting", [view], self._admit_at_its_pose(view))
-
-    def _hold_to_prediction(self, changes: Transaction, view: View, sigmas: Floats) -> None:
-        found = self._pose(view.frame)
-        self._scene.set_pose(view.frame, self._predicted)
-        changes.factors.append(self._between(view.frame, sigmas))
-        self._scene.set_pose(view.frame, found)
 
     def _wait(self, changes: Transaction, view: View, time: float) -> Placement:
         """No depth is known: start afresh if there is parallax, or else hold the pose."""
@@ -331,10 +342,11 @@ class FrontEnd:
     def _hold(self, changes: Transaction, view: View, time: float, sigmas: Floats | None) -> None:
         self._waiting.append(_Waiting(view, time))
         if sigmas is not None:
-            self._waiting[-1].factor = self._between(view.frame, sigmas)
+            self._waiting[-1].factor = self._prior(view.frame, sigmas)
             changes.factors.append(self._waiting[-1].factor)
 
     def _restart(self, changes: Transaction, view: View, time: float, start: Start) -> Placement:
+        del self._waiting[: 1 - len(start.poses)]
         scene, waiting = self._scene, self._waiting
         reference = waiting[0].view.frame
         origin = self._pose(reference)
@@ -353,8 +365,9 @@ class FrontEnd:
         distance = scene.body(origin).range(scene.body(self._pose(view.frame)))
         keys = self._scene.keys[reference], self._scene.keys[view.frame]
         before = self._stretch_to(reference) if self.has_scale else None
+        held = np.inf, np.inf, sigma * distance
         changes.factors.append(
-            ratio_prior(scene, (*before, view.frame), sigma)
+            step_prior(scene, (reference, view.frame, *before), self._pose(view.frame), held)
             if before
             else length_prior(keys, distance, sigma)
         )

@@ -38,6 +38,10 @@ EARLIER_VIEWS = 14
 # blocks come before that, and are given the result afterwards.
 _NOISE_SAMPLE, _NOISE_PERIOD, _EARLY_BLOCKS, _MOST_UNSETTLED = 1500, 4, 8, 20
 _STALE_ZOOM = 0.2
+_LEARNT_SPREAD = 2.0  # the gate's; within it, a track is weighed by its own variance
+# Blocks that were fitted at different poses disagree less the smaller the path is. Where few
+# tracks hold the scale, that would shrink it, so a complete block is fitted again at its solution.
+_FEW_TRACKS = 200
 _DAMPING = 1e-5  # for the frame and the scale, which a block alone leaves free
 _READOUT_STEP = 0.15  # a larger change is worth visiting the last blocks again
 
@@ -167,6 +171,8 @@ class Light:
             changes.removed.append(self._blocks.pop().factor)
         elif self._blocks:
             self._learn(changes, self._blocks[-1])
+            if len(given) < _FEW_TRACKS:
+                self._revisit(changes, self._blocks[-2:])
         frames, observations = gathered.frames[order], gathered.observations[rows]
         tracks = Tracks(offsets, given, views, store.rays[observations], store.sensor[observations])
         # iSAM2 evaluates at its linearisation point, which lags. So the features are visited
@@ -185,7 +191,7 @@ class Light:
 
     def _noise(self, frames: Ints) -> Noise:
         model = AS_STATED if self.noise is None else self.noise.model
-        return Noise(self._scene.spread if model is AS_STATED else 1.0, model, frames)
+        return Noise(self._scene.spread if model is AS_STATED else _LEARNT_SPREAD, model, frames)
 
     def _learn(self, changes: Transaction, block: _Block) -> None:
         """From a block that is complete, and whose poses have been solved."""
@@ -209,6 +215,7 @@ class Light:
                 self._revisit(changes, self._blocks[-_MOST_UNSETTLED:])
         if not is_early and self._unsettled:
             self._revisit(changes, self._unsettled)
+            self._unsettled = []
 
     def _own_poses(self, poses: Floats, tracks: Tracks, typical: float, frames: Ints) -> Floats:
         """The poses that these tracks prefer. Another sensor's quarrel with them is not noise."""
@@ -265,8 +272,6 @@ class Light:
                 model.visit(scene.poses(block.frames))
                 changes.removed.append(block.factor)
                 changes.factors.append(block.factor)
-        if self._count > _EARLY_BLOCKS:
-            self._unsettled = [block for block in self._unsettled if block not in blocks]
 
     def forget(self, keys: Collection[int]) -> None:
         """The factors on these variables are about to be marginalised."""

@@ -1,12 +1,17 @@
 """The motion prior: the camera keeps its velocity, with an uncertainty that grows while unseen."""
 
+from collections import deque
+from statistics import median
+
 import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats
 
 _MEMORY = 10  # steps
+# Of a predicted speed, as a share of it.
 _LEAST_MISS, _USUAL_MISS, _LARGEST_MISS = 0.02, 0.1, 0.15
+_SPEED_MEMORY = 30  # steps
 
 
 class Motion:
@@ -15,7 +20,7 @@ class Motion:
     def __init__(self) -> None:
         self._twist: Floats = np.zeros(6)
         self._unseen = 0
-        self._speed_miss = _USUAL_MISS**2  # the mean square, as a share of the speed
+        self._speed_misses = deque([_USUAL_MISS], maxlen=_SPEED_MEMORY)
         self._misses: Floats | None = None  # mean squares of the predictions' turn and shift
 
     def predict(self, seconds: float) -> Floats:
@@ -27,21 +32,24 @@ class Motion:
         if self._twist.any() and not self._unseen:
             squares = np.sum((twist - self._twist).reshape(2, 3) ** 2, axis=1)
             before = squares if self._misses is None else self._misses
-            speeds = np.linalg.norm([twist[3:], self._twist[3:]], axis=1)
-            miss = min(np.ptp(speeds) / (speeds.max() + 1e-300), _LARGEST_MISS)
-            self._speed_miss += (miss**2 - self._speed_miss) / _MEMORY
             self._misses = before + (squares - before) / _MEMORY
         self._twist, self._unseen = twist, 0
 
-    def set_speed(self, speed: float) -> None:
-        """The graph knows it better than the last resection did."""
+    def set_speed(self, lengths: Floats, seconds: Floats) -> None:
+        """From the last steps in the graph, which knows them better than the resections did."""
         if (own := np.linalg.norm(self._twist[3:])) > 0:
-            self._twist[3:] *= speed / own
+            self._twist[3:] *= lengths.sum() / seconds.sum() / own
+        speeds = (lengths / seconds).tolist()
+        if len(speeds) > 1:
+            self._speed_misses.append(abs(speeds[1] - speeds[0]) / (max(speeds[:2]) + 1e-300))
 
     @property
     def speed_sigma(self) -> float:
-        """That of the next prediction's speed, as a share of it."""
-        return float(2 * max(np.sqrt(self._speed_miss), _LEAST_MISS))
+        """That of the next prediction's speed, as a share of it.
+
+        A median, so that a slide of the scale does not widen the prior that should stop it.
+        """
+        return 2 * min(max(1.5 * median(self._speed_misses), _LEAST_MISS), _LARGEST_MISS)
 
     def sigmas(self, seconds: float, depth: float) -> Floats:
         """The six sigmas of the next prediction, by how far the last ones were off."""

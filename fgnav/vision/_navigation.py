@@ -49,7 +49,7 @@ def conclude(
             if status == "coasting":
                 breaks.append(first)
     warnings += [
-        f"frames {first} to {last}: the motion was found anew, and the scale holds to {sigma:.0%}"
+        f"frames {first} to {last}: no track carries the scale, which holds to {sigma:.0%}"
         for first, last, sigma in record.restarts
     ]
     if (shutter := record.scene.shutter) is not None and shutter.readout:

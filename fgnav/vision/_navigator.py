@@ -168,7 +168,7 @@ class VisualNavigator:
         self._check(frame)
         factors, warnings = list(factors), list[str]()
         frame, slipped = self._repeats.check(len(self._times), frame)
-        self._scene.store.end_chains(slipped)
+        self._front_end.end_tracks(slipped)
         view = self._view(frame, warnings)
         if frame.odometry is not None and odometry_factor and self._times:
             self._odometry.add(self._times[-1], frame.time, frame.odometry)

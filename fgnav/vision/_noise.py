@@ -22,7 +22,9 @@ from fgnav.factors.internal import (
     noise_evidence,
 )
 
-_CORRELATIONS = np.array([0.0, 0.3, 0.55, 0.72, 0.84, 0.91, 0.95, 0.975, 0.99])
+# The likelihood often asks for more, as for a random walk. Only differences between neighbouring
+# frames would then count, and on real tracks the path gets worse.
+_CORRELATIONS = np.array([0.0, 0.3, 0.55, 0.72, 0.84, 0.91])
 _GRIDS = {DRIFT: _CORRELATIONS, STEREO: _CORRELATIONS, DEPTH: 2.0 ** np.arange(-3, 6)}
 # The stated noise stands until -2 log L is this much lower for another value.
 _SIGNIFICANT = 25.0

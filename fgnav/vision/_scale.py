@@ -1,6 +1,7 @@
 """The scale of a path that begins in units of its own, until other sensors have measured it."""
 
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import gtsam
@@ -8,16 +9,18 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import ResidualFactor
+from fgnav.factors.internal import ScaleFreeStepFactor
 from fgnav.solvers import Transaction
 from fgnav.solvers.internal import estimates_of
 from fgnav.vision._scene import Scene
 
 # A guessed scene depth is right to a factor of e^1.5. The scale is known once its sigma is 10%.
 GUESSED, KNOWN = 1.5, 0.1
-_SPAN, _ANCHOR_PERIOD = 10, 25  # keyframes
+_SPAN, _ANCHOR_PERIOD, _SETTLED = 10, 25, 40  # keyframes
 _LINEAR = 0.5
 # No one frame changes the length of the last few steps by this factor, if they have this parallax.
 _STRAY, _LEAST_PARALLAX = 1.5, 0.02
+HELD, _HELD_TURN = 0.2, 0.02  # the sigmas of each such step afterwards: a share of it, and radians
 
 
 def length_prior(keys: tuple[int, int], length: float, sigma: float) -> Any:
@@ -33,38 +36,21 @@ def length_prior(keys: tuple[int, int], length: float, sigma: float) -> Any:
     return ResidualFactor(residual, keys, sigma, jacobians=jacobians, name="the scale's prior")
 
 
-def ratio_prior(scene: Scene, frames: tuple[int, int, int], sigma: float) -> Any:
-    """Holds the way from the second frame to the third, as a share of that from the first to the
-    second, as it stands, to within `sigma` of itself.
+def step_prior(
+    scene: Scene,
+    frames: tuple[int, int, int, int],
+    pose: Floats,
+    sigmas: tuple[float, float, float],
+) -> Any:
+    """Holds the second frame's camera at `pose` beside the first, in units of the way from the
+    third to the fourth. `sigmas` are as for `ScaleFreeStepFactor`.
 
-    Unlike a prior on a length, it lets the scale's uncertainty add up, and a loop correct it.
+    A prior in absolute units would measure the scale. Each later correction of the step would then
+    stretch the whole path, and iSAM2 would have to linearise all of it anew.
     """
-    first, middle, last = (scene.body(pose) for pose in scene.poses(list(frames)))
-    lengths = first.range(middle), middle.range(last)
-    residual, keys = partial(_ratio_residual, *lengths), [scene.keys[frame] for frame in frames]
-    jacobians = partial(_ratio_jacobians, *lengths)
-    return ResidualFactor(residual, keys, sigma, jacobians=jacobians, name="the scale's continuity")
-
-
-def _ratio_residual(before: float, after: float, first: Any, middle: Any, last: Any) -> float:
-    """With the two ways as they stood, A and B, and as they are, a and b:
-
-        r = (b / B - a / A) (A + B) / (a + b)
-
-    Near zero that is the logarithm of the ratio's change, but it stays finite where b vanishes.
-    """
-    a, b = first.range(middle), middle.range(last)
-    return float((b / after - a / before) * (before + after) / (a + b))
-
-
-def _ratio_jacobians(
-    before: float, after: float, first: Any, middle: Any, last: Any
-) -> list[Floats]:
-    """dr = (a db - b da) (A + B)^2 / (A B (a + b)^2), and da = a d log a."""
-    a, b = first.range(middle), middle.range(last)
-    gain = a * b * (before + after) ** 2 / (before * after * (a + b) ** 2)
-    by_a, by_b = _log_jacobians(first, middle), _log_jacobians(middle, last)
-    return [-gain * by_a[0], gain * (by_b[0] - by_a[1]), gain * by_b[1]]
+    poses = scene.poses(list(frames))
+    poses[1] = pose
+    return ScaleFreeStepFactor([scene.keys[i] for i in frames], poses, scene.camera, sigmas)
 
 
 def _log_ratio(length: float, first: gtsam.Pose3, second: gtsam.Pose3) -> float:
@@ -82,18 +68,20 @@ def _log_jacobians(first: gtsam.Pose3, second: gtsam.Pose3) -> list[Floats]:
 
 
 def anchor(scene: Scene) -> list[Any]:
-    """Now and then, a loose prior on the length of the last steps, as it stands.
+    """Now and then, a loose prior on the length of a few steps that have settled, as it stands.
 
     Over kilometres a lone camera's scale would else become so uncertain, beside the precision of
     one step, that neither Cholesky nor Gauss-Newton could work with both.
     """
     count = len(scene.keys)
-    if count % _ANCHOR_PERIOD or scene.keys[-_SPAN] not in scene.estimator:
+    if count % _ANCHOR_PERIOD:
         return []
-    first, last = (scene.body(pose) for pose in scene.poses([count - _SPAN, count - 2]))
+    held = [i for i in range(max(count - _SETTLED, 0), count) if scene.keys[i] in scene.estimator]
+    frames = [held[0], held[:_SPAN][-1]]
+    first, last = (scene.body(pose) for pose in scene.poses(frames))
     if (length := first.range(last)) < _LEAST_PARALLAX * scene.depth:
         return []
-    return [length_prior((scene.keys[-_SPAN], scene.keys[-2]), length, _LINEAR)]
+    return [length_prior((scene.keys[frames[0]], scene.keys[frames[1]]), length, _LINEAR)]
 
 
 def scale_sigma(scene: Scene) -> float:
@@ -110,16 +98,19 @@ class ScaleGuard:
     """Notes the last poses before an update. Gauss-Newton can overshoot where scale is weak."""
 
     def __init__(self, scene: Scene, *, whole: bool) -> None:
-        """Several steps can carry an error through the `whole` path, which is then noted too."""
+        """Other sensors can carry an error through the `whole` path, which is then noted too."""
         count = len(scene.keys)
         self._all = estimates_of(scene.estimator) if whole else gtsam.Values()
         self._scene, recent = scene, range(max(count - _SPAN, 0), count)
-        self._frames = [i for i in recent if i == count - 1 or scene.keys[i] in scene.estimator]
-        self._poses = scene.poses(self._frames)
+        self.frames = [i for i in recent if i == count - 1 or scene.keys[i] in scene.estimator]
+        self._poses = scene.poses(self.frames)
 
     def undoing(self, *, holds: bool) -> Transaction | None:
-        """If the update has stretched them, a batch solve from there; it `holds` their length."""
-        scene, frames = self._scene, self._frames
+        """If the update has stretched those poses, a return to them.
+
+        It either `holds` their steps as they were, or solves in batch from there.
+        """
+        scene, frames = self._scene, self.frames
         before, now = (
             np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).sum()
             for poses in (self._poses, scene.poses(frames))
@@ -132,9 +123,12 @@ class ScaleGuard:
         bodies = {
             scene.keys[i]: scene.body(pose) for i, pose in zip(frames, self._poses, strict=True)
         }
-        ends = scene.keys[frames[0]], scene.keys[frames[-1]]
-        length = bodies[ends[0]].range(bodies[ends[1]])
-        held = [length_prior(ends, length, _STRAY - 1)] if holds and length > before / 2 > 0 else []
+        shift = HELD * max(before, _LEAST_PARALLAX * scene.depth) / len(frames)
+        noise = gtsam.noiseModel.Diagonal.Sigmas(np.repeat([_HELD_TURN, shift], 3))
+        held = [
+            gtsam.BetweenFactorPose3(a, b, bodies[a].between(bodies[b]), noise)
+            for a, b in pairwise(bodies if holds else ())
+        ]
         older = {key: self._all.atPose3(key) for key in filter(self._all.exists, scene.keys)}
         resets = {key: body for key, body in (older | bodies).items() if key in scene.estimator}
-        return Transaction(held, resets=resets, batch=True, source="the camera")
+        return Transaction(held, resets=resets, batch=not holds, source="the camera")

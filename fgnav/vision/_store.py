@@ -109,10 +109,11 @@ class Store:
             self._heirs[source] = slot
             self._heirs.pop(slot, None)
 
-    def end_chains(self, track_ids: Ints) -> None:
-        """From now on these tracks show other points."""
+    def end_chains(self, track_ids: Ints) -> list[int]:
+        """From now on these tracks show other points. Gives their slots."""
         slots = [self._slots[track] for track in track_ids.tolist() if track in self._slots]
         self.active[slots] = self.former[slots] = NONE
+        return slots
 
     def last_frame(self, chains: Ints) -> Ints:
         return self.frame[self.last[chains]]

@@ -20,7 +20,7 @@ from fgnav.vision._evidence import Evidence
 from fgnav.vision._front_end import Placement
 from fgnav.vision._light import Light
 from fgnav.vision._matching import LEAST_POINTS
-from fgnav.vision._scale import GUESSED, KNOWN, ScaleGuard, anchor, scale_sigma
+from fgnav.vision._scale import GUESSED, HELD, KNOWN, ScaleGuard, anchor, scale_sigma
 
 # Of a pose's turn, in radians, and of its shift, as a share of the scene's depth. The error of a
 # linearisation grows with its square; drifting tracks and gyros measure each step more finely.
@@ -81,10 +81,13 @@ class Updates:
             if self._light and changes.iterations == 1 and not changes.resets:
                 self._start_beside_neighbour(changes)
             if self._has_weak_scale:
-                guard = ScaleGuard(scene, whole=changes.iterations > 1)
+                guard = ScaleGuard(scene, whole=record.is_aided and changes.iterations > 1)
         self.commit(changes, warnings)
         if guard is not None and (undoing := guard.undoing(holds=not record.is_aided)):
             self.commit(undoing, warnings)
+            if undoing.factors:
+                first, last = (record.keyframes[guard.frames[i]].number for i in (0, -1))
+                record.restarts.append((first, last, HELD))
         if record.scale_is_open and self._scale_is_known(changes, warnings):
             record.metric, record.scale_is_open = True, False
 
@@ -118,12 +121,12 @@ class Updates:
             changes.variables[keys[-1]] = advanced(linearized_at(estimator, keys[-2]), step)
 
     def tune_thresholds(self) -> None:
-        """Each change rebuilds the Bayes tree."""
+        """They follow the scene's depth."""
         depth, estimator, thresholds = self._scene.depth, self._scene.estimator, self._thresholds
         noise = self._light and self._light.noise
         if self._is_inertial or (noise and noise.model[DRIFT]):
             thresholds = _FINE_THRESHOLDS
-        if thresholds == self._thresholds and depth / 3 < self._tuned_depth < 3 * depth:
+        if thresholds == self._thresholds and depth / 2 < self._tuned_depth < 2 * depth:
             return
         self._tuned_depth, self._thresholds, estimator.relinearize_skip = depth, thresholds, 1
         if self._light:  # the baselines' own factors need every check

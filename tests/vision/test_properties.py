@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cache
-from types import SimpleNamespace
 
 import gtsam
 import numpy as np
@@ -12,10 +11,11 @@ from hypothesis import strategies as st
 from worlds import only
 
 from fgnav.evaluation import nees, pose_errors
-from fgnav.factors import Trajectory, check_jacobians
+from fgnav.factors import Camera, Trajectory, check_jacobians
+from fgnav.factors.internal import ScaleFreeStepFactor
 from fgnav.scenarios import hall
 from fgnav.vision import VisualNavigator, navigate
-from fgnav.vision._scale import GUESSED, length_prior, ratio_prior
+from fgnav.vision._scale import GUESSED, length_prior
 
 seeds = st.integers(0, 2**32 - 1)
 set_ups = st.tuples(st.sampled_from([1, 2]), st.booleans())  # cameras, and keyframes or not
@@ -104,12 +104,14 @@ def test_a_length_prior_has_its_sigma_as_a_share_and_right_jacobians(seed, sigma
     assert check_jacobians(factor, poses(seed + 1))
 
 
-@given(seed=seeds, scale=st.floats(0.1, 10))
-def test_a_ratio_prior_is_blind_to_scale_and_has_right_jacobians(seed, scale):
+@given(seed=seeds, scale=st.floats(0.1, 10), keys=st.sampled_from([(1, 2, 0, 1), (0, 2, 0, 1)]))
+def test_a_step_prior_is_blind_to_scale_and_has_right_jacobians(seed, scale, keys):
     values, scaled = poses(seed), gtsam.Values()
-    matrices = [values.atPose3(key).matrix() for key in range(3)]
-    scene = SimpleNamespace(keys=range(3), body=gtsam.Pose3, poses=lambda _: matrices)
-    factor = ratio_prior(scene, (0, 1, 2), 0.1)
+    matrices = np.array([values.atPose3(key).matrix() for key in keys])
+    camera, sigmas = Camera(1, 1, 0, 0), (0.1, 0.3, 0.2)
+    factor = ScaleFreeStepFactor(keys, matrices, camera, sigmas)
+    mounted = replace(camera, body_T_camera=values.atPose3(0))
+    assert check_jacobians(ScaleFreeStepFactor(keys, matrices, mounted, sigmas), poses(seed + 1))
     for key in range(3):
         pose = values.atPose3(key)
         scaled.insert(key, gtsam.Pose3(pose.rotation(), scale * pose.translation()))
