@@ -104,9 +104,8 @@ class FrontEnd:
         scene, before = self._scene, self._pose(view.frame - 1)
         if odometry is None:
             if self._waiting[-1].stored and (stretch := self._stretch_to(view.frame - 1)):
-                way = np.diff(scene.poses(list(range(stretch[0], view.frame)))[:, :3, 3], axis=0)
                 seconds = np.diff(scene.times[stretch[0] : view.frame])
-                self._motion.set_speed(np.linalg.norm(way, axis=1), seconds)
+                self._motion.follow(scene.poses(list(range(stretch[0], view.frame))), seconds)
             guess = before @ self._motion.predict(time - self._waiting[-1].time)
         else:
             body = scene.body(before) * odometry.previous_T_current
@@ -258,12 +257,13 @@ class FrontEnd:
         if is_weak and support < _SURE_SUPPORT and scene.further[1]:
             changes.factors.append(self._between(frame, sigmas, self._predicted))
         elif before and not scene.further[1]:
-            length = float(np.linalg.norm(self._predicted[:3, 3] - self._pose(frame - 1)[:3, 3]))
-            # A few points hardly tell a turn from a step sideways.
-            held = 3 * sigmas[0], length / 3, length * self._motion.speed_sigma
-            changes.factors.append(
-                step_prior(scene, (frame - 1, frame, *before), self._predicted, held)
-            )
+            step = np.linalg.solve(self._pose(frame - 1), self._predicted)
+            length = float(np.linalg.norm(step[:3, 3]))
+            direction, sigma = self._motion.direction(step[:3, 3] / length)
+            step[:3, 3] = length * direction
+            held = 3 * sigmas[0], length * sigma, length * self._motion.speed_sigma
+            pose = self._pose(frame - 1) @ step
+            changes.factors.append(step_prior(scene, (frame - 1, frame, *before), pose, held))
         else:
             changes.factors.append(self._between(frame, self._loose()))
 
