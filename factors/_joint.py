@@ -13,8 +13,10 @@ With the whitened rows [F E e] by the poses, by the point, and the residual, and
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints, inlined, kernel
+from fgnav.factors._lens import couple_lens
 from fgnav.factors._noise import Noise, is_as_stated, local_variance, own_precision, whiten
 from fgnav.factors._points import (
+    LENS,
     PARENT,
     POINT,
     POSE,
@@ -31,7 +33,6 @@ from fgnav.factors._points import (
 from fgnav.factors._rig import Rig, camera_poses, to_first_camera
 
 
-@kernel
 def joint_normal_equations(
     poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise
 ) -> tuple[Floats, Floats, float]:
@@ -40,10 +41,26 @@ def joint_normal_equations(
     Only what a track says beyond its `given` observations counts. `typical` is the scene's
     inverse depth, or 0.
     """
-    size, cameras = 6 * len(poses), len(rig.mounts)
+    return _normal_equations(poses, tracks, rig, typical, noise, False)
+
+
+def normal_equations_with_lens(
+    poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise
+) -> tuple[Floats, Floats, float]:
+    """The same, with the calibration's error as six more unknowns after the poses'."""
+    return _normal_equations(poses, tracks, rig, typical, noise, True)
+
+
+@kernel
+def _normal_equations(
+    poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise, has_lens: bool
+) -> tuple[Floats, Floats, float]:
+    size, cameras, lens = 6 * (len(poses) + has_lens), len(rig.mounts), len(poses)
     hessian, gradient, cost = np.zeros((size, size)), np.zeros(size), 0.0
     earlier, coupling, spread = np.zeros((4, 4)), np.zeros((6, size)), noise.spread
-    all_rows, all_parents, points, systems, priors = fit_tracks(poses, tracks, rig, typical, noise)
+    all_rows, all_parents, points, systems, priors = _fit_tracks(
+        poses, tracks, rig, typical, noise, has_lens
+    )
     is_learnt = spread < np.inf and not is_as_stated(noise.model)
     variance = local_variance(tracks, cameras, systems, priors) if is_learnt else 1.0
     for t in range(len(priors)):
@@ -69,27 +86,40 @@ def joint_normal_equations(
                 _add_product(rows[i], PARENT, parents[i], PARENT, parents[i], weight, hessian)
                 _add_product(rows[i], PARENT, parents[i], POSE, views[i], weight, hessian)
                 _add_pull(rows[i], PARENT, parents[i], weight, gradient)
+            if has_lens:
+                _add_product(rows[i], POSE, views[i], LENS, lens, weight, hessian)
+                _add_product(rows[i], LENS, lens, LENS, lens, weight, hessian)
+                _add_pull(rows[i], LENS, lens, weight, gradient)
+                if parents[i] >= 0:
+                    _add_product(rows[i], PARENT, parents[i], LENS, lens, weight, hessian)
         _couple(rows, views, parents, whole, coupling, 0)
         if given:
             point_system(rows, given, earlier)
             factorize(earlier, point[2], typical, prior)
             _couple(rows, views[:given], parents, earlier, coupling, 3)
             track_cost *= max(1 - earlier[3, 3] / max(chi_square, 1e-30), 0.0)
+        if has_lens:
+            couple_lens(rows, len(views), whole, coupling, 0)
+            couple_lens(rows, given, earlier if given else whole, coupling, 3)
+            _eliminate_at_lens(views, whole, earlier, weight, coupling, hessian, gradient)
         _eliminate_point(views, given, whole, earlier, weight, coupling, hessian, gradient)
         cost += track_cost
     return hessian, gradient, cost
 
 
 @kernel
-def fit_tracks(
-    poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise
+def _fit_tracks(
+    poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise, has_lens: bool
 ) -> tuple[Floats, Ints, Floats, Floats, Floats]:
     """Each observation's whitened rows and parent; each track's point, system and prior's weight.
 
     The last is negative for a track that has no point, or only one pose.
     """
     count, cameras, placed = len(tracks.given), len(rig.mounts), camera_poses(poses, rig)
-    all_rows, parents = np.empty((len(tracks.views), 2, WIDTH)), np.full(len(tracks.views), -1)
+    all_rows, parents = (
+        np.empty((len(tracks.views), 2, WIDTH + 6 * has_lens)),
+        np.full(len(tracks.views), -1),
+    )
     points, systems, priors = np.empty((count, 3)), np.zeros((count, 4, 4)), np.full(count, -1.0)
     for t in range(count):
         first, end = tracks.offsets[t], tracks.offsets[t + 1]
@@ -190,3 +220,28 @@ def _eliminate_point(
     for view in views:
         for i in range(6 * view, 6 * view + 6):
             z0[i] = z1[i] = z2[i] = y0[i] = y1[i] = y2[i] = 0.0
+
+
+@inlined
+def _eliminate_at_lens(
+    views: Ints,
+    whole: Floats,
+    earlier: Floats,
+    weight: float,
+    coupling: Floats,
+    hessian: Floats,
+    gradient: Floats,
+) -> None:
+    """The same in the last six columns."""
+    first = len(gradient) - 6
+    for k in range(len(views) + 1):
+        if 0 < k < len(views) and views[k] == views[k - 1]:
+            continue
+        start = first if k == len(views) else 6 * views[k]
+        for i in range(start, start + 6):
+            for m in range(6):
+                share = (weight if m >= 3 else -weight) * coupling[m, i]
+                for j in range(np.uint64(first), np.uint64(first + 6)):
+                    hessian[i, j] += share * coupling[m, j]
+                if i >= first:
+                    gradient[i] += share * (earlier[3, m - 3] if m >= 3 else whole[3, m])

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors._camera import Camera, cameras_of
-from fgnav.factors._joint import joint_normal_equations
+from fgnav.factors._joint import joint_normal_equations, normal_equations_with_lens
+from fgnav.factors._lens import LensError, corrected, without_lens
 from fgnav.factors._measurements import checked_sensors
 from fgnav.factors._noise import Noise, stated_noise
 from fgnav.factors._points import Tracks, tracks_of
@@ -34,6 +35,7 @@ class TrackModel:
         stays_linear: For one camera beside an IMU. A model that normalises the scale is free along
             iSAM2's linearisation points, which lag unevenly, and an IMU would take that for
             accelerations that show the scale. This one is free along the poses of its last visit.
+        lens: The calibration's error, unless it is taken to be none.
     """
 
     views: Views
@@ -44,6 +46,7 @@ class TrackModel:
     tolerance: float
     normal_equations: NormalEquations = joint_normal_equations
     stays_linear: bool = False
+    lens: LensError | None = None
     _is_scale_free: bool = False
     _fit: tuple[Floats, Floats, bool] | None = None
 
@@ -53,9 +56,7 @@ class TrackModel:
         if self._fit is not None and self._is_scale_free and extent(reference) > 0:
             self.typical_inverse_depth *= extent(self._fit[0]) / extent(reference)
         typical = self.typical_inverse_depth
-        hessian, gradient, cost = self.normal_equations(
-            poses, self.tracks, self.rig, typical, self.noise
-        )
+        hessian, gradient, cost = self._equations(poses)
         parallax = extent(reference) * (typical or 1e100) * self.rig.weights[0, 0]
         # Only the first camera's own pixels are blind to scale.
         self._is_scale_free = bool(parallax > _LEAST_PARALLAX and not self.tracks.sensors.any())
@@ -64,6 +65,13 @@ class TrackModel:
         root = square_root(hessian, gradient, cost)
         self._fit = reference, root, self._is_scale_free and not self.stays_linear
         return self._fit
+
+    def _equations(self, poses: Floats) -> tuple[Floats, Floats, float]:
+        rest = self.rig, self.typical_inverse_depth, self.noise
+        if self.lens is None:
+            return self.normal_equations(poses, self.tracks, *rest)
+        tracks = corrected(self.tracks, len(self.rig.mounts), self.lens.mean)
+        return without_lens(*normal_equations_with_lens(poses, tracks, *rest), self.lens)
 
     def zoom(self, poses: Floats) -> float:
         """The logarithm of how far these poses are scaled from those of the last visit."""

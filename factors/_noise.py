@@ -16,6 +16,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, Ints, inlined, kernel
 from fgnav.factors._points import (
+    LENS,
     PARENT,
     POINT,
     WIDTH,
@@ -114,6 +115,8 @@ def whiten(
                     if apart and j < POINT:
                         rows[i, axis, PARENT + j], share = share, 0.0
                     rows[i, axis, j] = own * rows[i, axis, j] + share
+                for j in range(LENS, rows.shape[2]):
+                    rows[i, axis, j] = own * rows[i, axis, j] + inherited * rows[parent, axis, j]
         last = first - 1
     return log_determinant
 

@@ -41,6 +41,7 @@ def tracks_of(lengths: Ints, views: Ints, rays: Floats, sensors: Ints | None = N
 # The columns of a linearised observation, which has two rows: by the step of its pose, by the
 # point, the residual, and, once it is whitened, by the step of its parent's pose.
 POSE, POINT, RESIDUAL, PARENT, WIDTH = 0, 6, 9, 10, 16
+LENS = WIDTH  # six more, where the calibration's error is a variable
 
 
 @inlined
@@ -92,6 +93,24 @@ def linearize(
         rows[axis, POINT + 2] = mx * tx + my * ty + mz * tz
         rows[axis, RESIDUAL] = weights[axis] * (seen - ray[axis])
     return True
+
+
+@inlined
+def _lens_columns(ray: Floats, sensor: int, weights: Floats, rows: Floats) -> None:
+    """Fill the LENS columns of a linearised observation with -B, in sigmas; see `LensError`.
+
+    B is taken at the predicted ray. At the measured one, a smaller image would seem to fit better.
+    """
+    for j in range(PARENT, LENS + 6):
+        rows[0, j] = rows[1, j] = 0.0
+    if weights[1] > 0:
+        x, y = ray[0] + rows[0, RESIDUAL] / weights[0], ray[1] + rows[1, RESIDUAL] / weights[1]
+        s = 1 - 1 / (1 + x * x + y * y)
+        for axis in range(2):
+            radial = -weights[axis] * (y if axis else x)
+            rows[axis, LENS], rows[axis, LENS + 1 + axis] = radial, -weights[axis]
+            rows[axis, LENS + 3] = radial * s
+            rows[axis, LENS + 4 + axis] = -weights[axis] if sensor else 0.0
 
 
 @inlined
@@ -197,14 +216,17 @@ def fit_point(
     host = placed[_camera_index(tracks, rig, last)]
     point[0], point[1] = tracks.rays[last, 0], tracks.rays[last, 1]
     point[2] = _first_inverse_depth(placed, tracks, first, last, rig, typical)
-    prior = -1.0
+    prior, has_lens = -1.0, rows.shape[2] > LENS
+    columns = rows.shape[2] if has_lens else PARENT
     for attempt in range(8):
         for i in range(first, last + 1):
             pose, weights = placed[_camera_index(tracks, rig, i)], rig.weights[tracks.sensors[i]]
             if not linearize(host, point, pose, tracks.rays[i], weights, rows[i - first]):
                 return -1.0
+            if has_lens:
+                _lens_columns(tracks.rays[i], tracks.sensors[i], weights, rows[i - first])
             if rig.lenses.shape[1] and tracks.sensors[i] < len(rig.mounts):
-                through_lens(rig, tracks.sensors[i], tracks.rays[i], rows[i - first], PARENT)
+                through_lens(rig, tracks.sensors[i], tracks.rays[i], rows[i - first], columns)
         point_system(rows, last + 1 - first, system)
         prior = factorize(system, point[2], typical, -1.0)
         s = system

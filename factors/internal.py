@@ -4,7 +4,7 @@ from fgnav.factors._appearance import appearance_measurement, camera_place, moun
 from fgnav.factors._camera import cameras_of
 from fgnav.factors._constraints import independent_normal_equations
 from fgnav.factors._deviations import AXES, COMMON_SCALE, deviation_names, leg_axes
-from fgnav.factors._joint import joint_normal_equations
+from fgnav.factors._joint import joint_normal_equations, normal_equations_with_lens
 from fgnav.factors._landmarks import (
     BEARING,
     BEARING_BOUND,
@@ -27,6 +27,7 @@ from fgnav.factors._landmarks import (
 )
 from fgnav.factors._leg_kinds import CrankLeg, ExtendingLeg, Leg, driven
 from fgnav.factors._legs import RodModel, SightsFactor, moved
+from fgnav.factors._lens import LensError, corrected
 from fgnav.factors._measurements import checked_frame
 from fgnav.factors._mechanism import ROD_SIZES, Mechanism
 from fgnav.factors._move import SIGMAS, between, chord_share, compose
@@ -68,6 +69,7 @@ from fgnav.factors._silhouette import (
     unit,
 )
 from fgnav.factors._step import ScaleFreeStepFactor
+from fgnav.factors._summary import ScaledSummaryFactor
 from fgnav.factors._targets import (
     BodyFrameFactor,
     LogRangeFactor,

@@ -5,6 +5,7 @@ from typing import Any
 import gtsam
 
 from fgnav.solvers._estimator import Estimator
+from fgnav.solvers._tree import Summarize
 
 
 def estimates_of(estimator: Estimator) -> gtsam.Values:
@@ -26,3 +27,8 @@ def linearized_at(estimator: Estimator, key: int) -> Any:
     if estimator._check_is_due():
         return estimator.estimate(key)
     return getattr(estimator._record.values, f"at{estimator._kind(key)}")(key)
+
+
+def summarize_with(estimator: Estimator, summarize: Summarize) -> None:
+    """Choose the factor that holds what marginalised variables leave behind."""
+    estimator._summarize = summarize

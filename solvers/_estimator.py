@@ -17,6 +17,7 @@ from fgnav.solvers._root import newest_of
 from fgnav.solvers._tree import (
     DEFAULT_THRESHOLD,
     Elimination,
+    Summarize,
     Threshold,
     Tree,
     checked_threshold,
@@ -60,6 +61,7 @@ class Estimator:
         self._converged, self._version = True, 0
         self._qr_updates, self._qr_patience, self._left_qr_at = 0, _QR_PATIENCE, -(_QR_PATIENCE**2)
         self._smoother: Any = None
+        self._summarize: Summarize = gtsam.LinearContainerFactor
 
     @property
     def relinearize_threshold(self) -> Threshold:
@@ -236,7 +238,7 @@ class Estimator:
         involved = graph_of(removed.values()).keyVector()
         values = self._record.values.extract(involved).retract(self._tree.isam.getDelta())
         try:
-            summaries = marginal_factors(list(removed.values()), values, leaving)
+            summaries = marginal_factors(list(removed.values()), values, leaving, self._summarize)
         except Exception as error:
             raise faulty_factor(list(removed.values()), values) or error from error
         return Changes(added={id(f): f for f in summaries}, removed=removed, keeps_rank=True)

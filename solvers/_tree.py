@@ -1,7 +1,7 @@
 """One iSAM2 instance. It has no rollback: after an exception it must be thrown away."""
 
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from enum import IntEnum
 from typing import Any
 
@@ -18,6 +18,8 @@ DEFAULT_THRESHOLD = 0.01
 _SMALL_UPDATE = 64
 # As a share of its column. Round-off leaves a free direction a pivot far smaller, but not zero.
 _LEAST_PIVOT = 1e-8
+# Makes a factor of a Jacobian factor and the values at which that was linearised.
+Summarize = Callable[[Any, gtsam.Values], Factor]
 Threshold = float | Mapping[str, ArrayLike]
 
 
@@ -264,13 +266,15 @@ def _ordered(groups: dict[int, int]) -> gtsam.KeyGroupMap | None:
     return ordered if groups else None
 
 
-def marginal_factors(factors: list[Factor], values: gtsam.Values, keys: list[int]) -> list[Factor]:
+def marginal_factors(
+    factors: list[Factor], values: gtsam.Values, keys: list[int], summarize: Summarize
+) -> list[Factor]:
     """What `factors` say about their other variables once `keys` are integrated out."""
     linear = graph_of(factors).linearize(values)
     _, remaining = linear.eliminatePartialSequential(keys, gtsam.EliminateQR)
     summaries = [remaining.at(i) for i in range(remaining.size()) if remaining.exists(i)]
     return [
-        gtsam.LinearContainerFactor(summary, values)
+        summarize(summary, values)
         for summary in summaries
         if summary.size() and summary.jacobian()[1].size
     ]

@@ -1,6 +1,6 @@
 """What fgnav's other packages use of this one, beyond its public API."""
 
-from fgnav.solvers._access import estimates_of, is_damped, linearized_at
+from fgnav.solvers._access import estimates_of, is_damped, linearized_at, summarize_with
 from fgnav.solvers._evidence import SourceRecord
 from fgnav.solvers._gate import mahalanobis
 from fgnav.solvers._inbox import Timed

@@ -9,7 +9,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import ResidualFactor
-from fgnav.factors.internal import ScaleFreeStepFactor
+from fgnav.factors.internal import ScaledSummaryFactor, ScaleFreeStepFactor
 from fgnav.solvers import Transaction
 from fgnav.solvers.internal import estimates_of
 from fgnav.vision._scene import Scene
@@ -82,6 +82,16 @@ def anchor(scene: Scene) -> list[Any]:
     if (length := first.range(last)) < _LEAST_PARALLAX * scene.depth:
         return []
     return [length_prior((scene.keys[frames[0]], scene.keys[frames[1]]), length, _LINEAR)]
+
+
+def summary(scene: Scene, linear: Any, values: gtsam.Values) -> Any:
+    """The factor that stands for marginalised ones, while one camera alone holds the scale."""
+    keys, is_alone = linear.keys(), not scene.further[1] and scene.smoother.node(-1).step is None
+    if is_alone and set(keys) <= set(scene.keys[-len(scene.smoother.nodes()) :]):
+        places = [(values.atPose3(key) * scene.camera.body_T_camera).translation() for key in keys]
+        if np.ptp(places, axis=0).max() > _LEAST_PARALLAX * scene.depth:
+            return ScaledSummaryFactor(linear, values, scene.camera)
+    return gtsam.LinearContainerFactor(linear, values)
 
 
 def scale_sigma(scene: Scene) -> float:

@@ -13,6 +13,7 @@ from fgnav.solvers.internal import (
     advanced,
     is_damped,
     linearized_at,
+    summarize_with,
     with_thresholds,
 )
 from fgnav.vision._blocks import Blocks
@@ -20,7 +21,7 @@ from fgnav.vision._evidence import Evidence
 from fgnav.vision._front_end import Placement
 from fgnav.vision._light import Light
 from fgnav.vision._matching import LEAST_POINTS
-from fgnav.vision._scale import GUESSED, HELD, KNOWN, ScaleGuard, anchor, scale_sigma
+from fgnav.vision._scale import GUESSED, HELD, KNOWN, ScaleGuard, anchor, scale_sigma, summary
 
 # Of a pose's turn, in radians, and of its shift, as a share of the scene's depth. The error of a
 # linearisation grows with its square; drifting tracks and gyros measure each step more finely.
@@ -40,6 +41,7 @@ class Updates:
         self._guessed_at = 0  # the keyframe from which the scale is a guess
         self._tuned_depth = self._next_check = 0.0
         self._thresholds = _THRESHOLDS
+        summarize_with(self._scene.estimator, partial(summary, self._scene))
 
     @property
     def is_finding_scale(self) -> bool:
