@@ -4,15 +4,15 @@ With a ray (x, y) and s = r^2 / (1 + r^2), the true ray is (x, y) + B k, where
 
     B k = (x, y) (k0 + k3 s) + (k1, k2), plus (k4, k5) for a rig's further cameras
 
-These are the focal length, the principal point, the radial distortion, and a stereo pair's alignment.
+These are the focal length, the principal point, radial distortion, and a stereo pair's alignment.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.core.arrays import Floats, Ints, inlined, kernel
-from fgnav.factors._points import LENS, PARENT, POINT, POSE, RESIDUAL, Tracks
+from fgnav.core.arrays import Floats, inlined, kernel
+from fgnav.factors._points import LENS, POINT, Tracks
 
 
 class LensError(NamedTuple):
@@ -62,7 +62,8 @@ def without_lens(
     upper: Floats, gradient: Floats, cost: float, error: LensError
 ) -> tuple[Floats, Floats, float]:
     """Integrate k, the last six unknowns, out of normal equations."""
-    upper, gradient, cost = (part / error.design_effect for part in (upper, gradient, cost))
+    share = 1 / error.design_effect
+    upper, gradient, cost = share * upper, share * gradient, share * cost
     own = np.triu(upper[-6:, -6:])
     coupling = np.vstack([upper[:-6, -6:], gradient[-6:]])
     gain = coupling @ np.linalg.solve(own + np.triu(own, 1).T + error.information, coupling.T)

@@ -59,7 +59,7 @@ def is_as_stated(model: Floats) -> bool:
 
 @inlined
 def own_precision(chi_square: float, freedom: int) -> float:
-    """A track's inverse variance by its own residuals, as a multiple of the model's (Student's t)."""
+    """Student's t: a track's inverse variance by its residuals, as a multiple of the model's."""
     return (_PRIOR_FREEDOM + freedom) / (_PRIOR_FREEDOM + chi_square)
 
 

@@ -57,7 +57,7 @@ class _Summary:
 
 
 class ScaledSummaryFactor(PythonFactor):
-    """Equals the Jacobian factor `linear` near `values`, whose poses must not all be in one place."""
+    """Equals the Jacobian factor `linear` near `values`, whose poses must not all coincide."""
 
     def __init__(self, linear: Any, values: gtsam.Values, camera: Camera) -> None:
         summary = _Summary(linear, values, camera)

@@ -31,7 +31,8 @@ def read_input(settings: dict[str, Any]) -> tuple[Sources, io.Recording | io.Foo
         sources = io.read_sources(source, use=names_in(settings["use"]), camera=camera)
         sigma = sources.pixel_sigma if settings["pixel_sigma"] == 1 else settings["pixel_sigma"]
         refine = sources.refine_lens and settings["refine_lens"]
-        return replace(sources, pixel_sigma=sigma, refine_lens=refine), None
+        correct = sources.correct_lens and settings["refine_lens"]
+        return replace(sources, pixel_sigma=sigma, refine_lens=refine, correct_lens=correct), None
     if settings["use"] is not None:
         raise InputError("--use chooses among a recording's sensors, and --camera means just one")
     read = io.read_footage if is_footage(source) else io.read_recording
@@ -53,6 +54,7 @@ def single_camera(recording: io.Recording | io.Footage, settings: dict[str, Any]
         pixel_sigma=settings["pixel_sigma"],
         # Movers are found with the navigator's poses, so frames cannot be looked at beforehand.
         refine_lens=is_bare and settings["refine_lens"] and not settings["find_movers"],
+        correct_lens=settings["refine_lens"],
         targets={"acceleration_sigma": acceleration, "ground": _ground(settings)},
     )
 

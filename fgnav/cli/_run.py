@@ -88,7 +88,7 @@ def run(
     ] = None,
     loops: Annotated[bool, typer.Option(help="Images: recognise places seen before.")] = True,
     refine_lens: Annotated[
-        bool, typer.Option(help="Images: correct a camera that is a bare matrix.")
+        bool, typer.Option(help="Correct the calibration where the tracks contradict it.")
     ] = True,
     keyframes: Annotated[
         bool, typer.Option(help="Keep only the frames that add something in the graph.")

@@ -203,6 +203,7 @@ class _Run:
                 sources.rig or sources.camera,
                 method=method,
                 pixel_sigma=sources.pixel_sigma,
+                correct_lens=sources.correct_lens,
                 keyframes=keyframes,
                 scene_depth=depth,
                 smoother=smoother,

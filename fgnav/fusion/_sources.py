@@ -51,6 +51,7 @@ class Sources:
         frames: Gives each pose's frame with its detections. Without a camera they have no features.
         rig: All cameras, where there are several. `camera` is then the first.
         refine_lens: Whether the one camera's calibration is a guess for the frames to correct.
+        correct_lens: As for a `VisualNavigator`: small corrections of any calibration.
         measurements: Each with the time at which it arrived.
         estimated_offsets: The sources of measurements whose clock's offset is to be estimated.
         logs: Of the sensors that have a model of their own, such as an IMU.
@@ -67,6 +68,7 @@ class Sources:
     rig: Sequence[Camera] = ()
     pixel_sigma: float = 1.0
     refine_lens: bool = False
+    correct_lens: bool = True
     measurements: Sequence[tuple[float, Measurement]] = ()
     estimated_offsets: Sequence[str] = ()
     logs: Sequence[SensorLog] = ()

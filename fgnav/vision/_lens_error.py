@@ -17,22 +17,25 @@ The scatter and D are those on a grid with the highest likelihood.
 import numpy as np
 
 from fgnav.core.arrays import Floats
-from fgnav.factors.internal import LensError
+from fgnav.factors import Camera
+from fgnav.factors.internal import LensError, Rig, Tracks, corrected, tracks_of
 
-# What a calibration is usually off by: the focal length as a share, the rest in radians.
+# What a calibration is usually off by: the focal length as a share, the rest in radians. A tracker
+# that lags behind its features looks like a shorter focal length, so that has little freedom.
 _USUAL = np.array([0.005, 0.01, 0.01, 0.03, 0.001, 0.001])
 _SCATTERS, _EFFECTS = np.reshape(
     np.meshgrid([0.0, 0.06, 0.12, 0.25, 0.5, 1.0], [1.0, 2.0, 3.0, 5.0, 8.0]), (2, -1)
 )
-_UNMEASURED = 1e-3  # an eigenvalue
 # The calibration stands as exact until -2 log L is this much lower without that.
 _SIGNIFICANT = 40.0
 # With a larger scatter it is the tracks that are at fault, and their mean is no property of a lens.
 _MOST_SCATTER = 0.3
-# A factor takes its k for independent of the others', though the errors last for many blocks.
-_LASTING_BLOCKS = 12
-_WIDEST = 0.2
+# A tracker's biases do not average out, so all blocks together count as no more than so many.
 _AVERAGED_BLOCKS = 4
+# A factor takes its k for independent of the others', though the errors last for many blocks. So
+# its variance is multiplied by their number. Its sigma is bounded, or it would follow the biases.
+_LASTING_BLOCKS, _WIDEST = 12, 0.2
+_UNMEASURED = 1e-3  # an eigenvalue
 _DAMPING = 1e-9  # for the frame and the scale, which a block alone leaves free
 _I = np.eye(6)
 
@@ -40,13 +43,31 @@ _I = np.eye(6)
 class LensModel:
     """Attributes:
     error: For the factors; None while the calibration is exact for all that the tracks show.
+        corrects: If false, the error's mean stays zero.
     """
 
     def __init__(self) -> None:
+        self.corrects = True
+        self.forget()
+
+    def forget(self) -> None:
+        """What was learnt so far has had another cause."""
         self.error: LensError | None = None
         self._count = 0
         self._information = np.zeros((len(_SCATTERS), 6, 6))
         self._pull, self._costs = np.zeros((len(_SCATTERS), 6)), np.zeros(len(_SCATTERS))
+
+    def corrected(self, tracks: Tracks, rig: Rig) -> Tracks:
+        return tracks if self.error is None else corrected(tracks, len(rig.mounts), self.error.mean)
+
+    def largest_shift(self, camera: Camera) -> float:
+        """That of the correction, in pixels, at the corners of an image with this centre."""
+        if self.error is None:
+            return 0.0
+        half = np.abs([camera.cx / camera.fx, camera.cy / camera.fy])
+        rays, first = half * [[1, 1], [1, -1], [-1, 1], [-1, -1]], np.zeros(4, np.int64)
+        moved = corrected(tracks_of(first + 1, first, rays), 1, self.error.mean).rays
+        return float(camera.fx * np.linalg.norm(moved - rays, axis=1).max())
 
     def learn(self, upper: Floats, gradient: Floats) -> None:
         """From a block's normal equations with the lens, at the rays as they were measured."""
@@ -71,7 +92,8 @@ class LensModel:
             return
         share = min(_AVERAGED_BLOCKS / self._count, 1.0)
         covariance = np.linalg.inv(share * self._information[best] + _I)
-        mean = covariance @ (share * self._pull[best]) * (_SCATTERS[best] <= _MOST_SCATTER)
+        applies = self.corrects and _SCATTERS[best] <= _MOST_SCATTER
+        mean = covariance @ (share * self._pull[best]) if applies else np.zeros(6)
         covariance = _LASTING_BLOCKS * (covariance + _SCATTERS[best] ** 2 * _I)
         information = np.linalg.inv(covariance) + _I / _WIDEST**2
         self.error = LensError(

@@ -20,14 +20,12 @@ from fgnav.factors.internal import (
     TrackModel,
     Tracks,
     Views,
-    corrected,
     joint_normal_equations,
     least_cost,
     normal_equations_with_lens,
     tracks_of,
 )
 from fgnav.solvers import Transaction
-from fgnav.vision._lens_error import LensModel
 from fgnav.vision._noise import NoiseModel
 from fgnav.vision._scene import Scene
 from fgnav.vision._shutter import Shutter
@@ -159,7 +157,6 @@ class Light:
         self._scene = scene
         self._normal_equations = normal_equations
         self.noise = NoiseModel() if learns else None
-        self.lens = LensModel()
         self._blocks: list[_Block] = []
         self._unsettled: list[_Block] = []
         self._open_block, self._count = -1, 0
@@ -186,7 +183,7 @@ class Light:
             *(tracks, scene.rig, 1 / scene.depth, self._noise(frames), np.inf),
             self._normal_equations,
             scene.has_inertial_scale,
-            self.lens.error,
+            scene.lens.error,
         )
         model.visit(scene.poses(frames))
         shifts = store.shifts[observations]
@@ -213,16 +210,18 @@ class Light:
             typical, readout = block.factor._model.typical_inverse_depth, scene.store.readout
             if scene.smoother.node(-1).step is not None:
                 poses = self._own_poses(poses, tracks, typical, block.frames)
-            error = self.lens.error
-            true = tracks if error is None else corrected(tracks, len(scene.cameras), error.mean)
-            noise.learn(poses, true, scene.rig, typical, block.frames)
-            if noise.is_measured:
-                rest = scene.rig, typical, self._noise(block.frames)
-                self.lens.learn(*normal_equations_with_lens(poses, tracks, *rest)[:2])
+            noise.learn(
+                poses, scene.lens.corrected(tracks, scene.rig), scene.rig, typical, block.frames
+            )
             if scene.shutter is not None and not scene.shutter.is_ruled_out and shifts.any():
                 self._learn_shutter(scene.shutter, block, tracks, shifts)
             if abs(scene.store.readout - readout) > _READOUT_STEP:
+                scene.lens.forget()
                 self._revisit(changes, self._blocks[-_MOST_UNSETTLED:])
+            # A rolling shutter's first image is never corrected, and would pass for a lens's error.
+            elif noise.is_measured and not (readout and 0 in block.frames):
+                rest = scene.rig, typical, self._noise(block.frames)
+                scene.lens.learn(*normal_equations_with_lens(poses, tracks, *rest)[:2])
         if not is_early and self._unsettled:
             self._revisit(changes, self._unsettled)
             self._unsettled = []
@@ -274,7 +273,7 @@ class Light:
         for block in blocks:
             if scene.estimator.has_factor(block.factor) and id(block.factor) not in staged:
                 model = block.factor._model
-                model.stays_linear, model.lens = scene.has_inertial_scale, self.lens.error
+                model.stays_linear, model.lens = scene.has_inertial_scale, scene.lens.error
                 if block in self._unsettled:
                     model.noise = self._noise(block.frames)
                 model.tracks.rays[:] -= (scene.store.readout - block.readout) * block.shifts

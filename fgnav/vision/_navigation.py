@@ -11,6 +11,7 @@ from fgnav.factors import Frame
 from fgnav.solvers.internal import Navigation, PoseEstimate, online_trajectory
 from fgnav.vision._navigator import VisualNavigator
 
+_NOTABLE_SHIFT = 0.1  # pixels
 _STRETCHES = {
     "coasting": "no tracks link to earlier frames; the pose coasts and its covariance widens",
     "rotation-only": "no parallax; only the rotation is measured, and translation is unobservable",
@@ -56,6 +57,11 @@ def conclude(
         warnings.append(
             f"the tracks show a rolling shutter of {shutter.readout:.0%} of a frame period; "
             "they were corrected for it, and each pose is that of its image's middle row"
+        )
+    if (shift := record.scene.lens.largest_shift(record.scene.camera)) > _NOTABLE_SHIFT:
+        warnings.append(
+            f"the tracks show the calibration to be off by up to {shift:.1f} px, and were "
+            "corrected for that"
         )
     if repeated:
         warnings.append(

@@ -69,6 +69,8 @@ class VisualNavigator:
         learn_noise: Whether `lba` measures the noise in its residuals, with the drift of the
             tracks, and takes that in place of the stated sigmas where they differ. It then also
             looks for a rolling shutter, and corrects for one that it finds.
+        correct_lens: With `learn_noise`, whether a small error of the calibration that the tracks
+            show is corrected. Either way, the covariance allows for it.
         keyframes: Keep only the frames that add something in the graph. The others are placed
             relative to the keyframe before them, and their estimates have that one's key.
         start: The first pose, `world_T_body`, which fixes the world frame.
@@ -90,6 +92,7 @@ class VisualNavigator:
         pixel_sigma: float = 1.0,
         depth_sigma: float = DEPTH_SIGMA,
         learn_noise: bool = True,
+        correct_lens: bool = True,
         keyframes: bool = False,
         start: gtsam.Pose3 | None = None,
         start_sigmas: ArrayLike | None = None,
@@ -112,6 +115,7 @@ class VisualNavigator:
         self._front_end = FrontEnd(self._scene, 1e-3 if scene_depth is None else 0.3)
         if learn_noise and method == "lba":
             self._scene.shutter = Shutter(self._scene.cameras)
+        self._scene.lens.corrects = correct_lens
         self._method = method
         self._blocks = smoother.add(
             Blocks(self._scene, self._front_end, _METHODS[method](self._scene, learn_noise))

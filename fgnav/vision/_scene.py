@@ -9,6 +9,7 @@ from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Camera
 from fgnav.factors.internal import Tracks, rig_of, triangulate
 from fgnav.solvers import Smoother
+from fgnav.vision._lens_error import LensModel
 from fgnav.vision._resection import Points, points_of
 from fgnav.vision._shutter import Shutter
 from fgnav.vision._store import NONE, Gathered, Store, grown
@@ -41,6 +42,7 @@ class Scene:
         self.times: list[float] = []
         self.store = Store()
         self.shutter: Shutter | None = None
+        self.lens = LensModel()
         self.depth = NOMINAL_DEPTH
         self.depth_is_measured = False
         self.spread, self.has_inertial_scale = 1.0, False

@@ -21,7 +21,8 @@ def triangulate_all(scene: Scene) -> Structure:
     observations = np.argsort(store.chain[: store.size], kind="stable")
     chains, lengths = np.unique(store.chain[: store.size], return_counts=True)
     gathered = store.tracks_of(np.concatenate([[0], np.cumsum(lengths)]), observations)
-    points, misfits = scene.fit(scene.poses(gathered.frames), gathered.tracks, 0.0)
+    tracks = scene.lens.corrected(gathered.tracks, scene.rig)
+    points, misfits = scene.fit(scene.poses(gathered.frames), tracks, 0.0)
     good = np.flatnonzero(points.has_depth() & (misfits < 9 * (2 * lengths - 3) * scene.spread))
     # A track that jumped has several chains; the longest stands for it.
     good = good[np.argsort(-lengths[good], kind="stable")]

@@ -11,7 +11,7 @@ import gtsam
 import numpy as np
 
 from fgnav.factors import Camera
-from fgnav.factors.internal import independent_normal_equations, joint_normal_equations
+from fgnav.factors.internal import corrected, independent_normal_equations, joint_normal_equations
 from fgnav.solvers import Smoother, Transaction
 from fgnav.vision import _light as light
 from fgnav.vision._corners import Corners, picture_of
@@ -69,6 +69,7 @@ def _use_geometry(*, classic: bool) -> None:
     changes.factors[0].linearize(values)
     poses = scene.poses(gathered.frames)
     NoiseModel().learn(poses, gathered.tracks, scene.rig, 1.0, gathered.frames)
+    corrected(gathered.tracks, 1, np.zeros(6))
     store.forget(gathered, chosen[gathered.tracks.views], light.EARLIER_VIEWS)
     store.join(slots[:0])
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from fgnav.errors import InputError
 from fgnav.factors import Camera, MultiViewFactor, check_jacobians
-from fgnav.factors._joint import joint_normal_equations
+from fgnav.factors._joint import joint_normal_equations, normal_equations_with_lens
+from fgnav.factors._lens import corrected
 from fgnav.factors._noise import Noise, noise_evidence
 from fgnav.factors._points import tracks_of
 from fgnav.factors._rig import rig_of
@@ -284,3 +285,20 @@ def test_earlier_and_later_rows_add_up_under_drift(seed, model, given_views):
     assert_close(earlier[0] + later[0], whole[0], 2e-3)
     assert_close(earlier[1] + later[1], whole[1], 1e-2)
     assert earlier[2] + later[2] == pytest.approx(whole[2], rel=1e-2)
+
+
+@given(seed=seeds, drift=st.sampled_from([0.0, 0.8]), given_views=st.integers(0, 2))
+def test_the_lens_columns_are_those_of_corrected_rays(seed, drift, given_views):
+    scene = Scene(seed, views=4, noise=0.0, depth_share=0.3)
+    model = scene.factor()._model
+    poses, tracks = model.views.poses(scene.values), model.tracks
+    earlier = np.add.reduceat(tracks.views < given_views, tracks.offsets[:-1], dtype=np.int64)
+    tracks = tracks._replace(given=earlier)
+    rest = model.rig, 0.0, Noise(np.inf, np.array([1.0, 1.0, drift, drift / 2]), np.arange(4))
+    upper = np.triu(normal_equations_with_lens(poses, tracks, *rest)[0])
+    hessian, k = upper + np.triu(upper, 1).T, np.random.default_rng(seed).normal(0, 1e-7, 6)
+    gradient = normal_equations_with_lens(poses, corrected(tracks, len(RIG), k), *rest)[1]
+    assert gradient == pytest.approx(hessian[:, -6:] @ k, abs=1e-3 * np.abs(gradient).max())
+    assert upper[:-6, :-6] == pytest.approx(
+        np.triu(joint_normal_equations(poses, tracks, *rest)[0])
+    )

@@ -12,7 +12,7 @@ from worlds import only
 
 from fgnav.evaluation import nees, pose_errors
 from fgnav.factors import Camera, Trajectory, check_jacobians
-from fgnav.factors.internal import ScaleFreeStepFactor
+from fgnav.factors.internal import ScaledSummaryFactor, ScaleFreeStepFactor
 from fgnav.scenarios import hall
 from fgnav.vision import VisualNavigator, navigate
 from fgnav.vision._scale import GUESSED, length_prior
@@ -117,3 +117,22 @@ def test_a_step_prior_is_blind_to_scale_and_has_right_jacobians(seed, scale, key
         scaled.insert(key, gtsam.Pose3(pose.rotation(), scale * pose.translation()))
     assert factor.error(scaled) < 1e-20
     assert check_jacobians(factor, poses(seed + 1))
+
+
+@given(seed=seeds)
+def test_a_scaled_summary_equals_its_linear_factor_to_first_order(seed):
+    values, rng = poses(seed), np.random.default_rng(seed)
+    a, b, c = rng.normal(size=(3, 10, 6))
+    linear = gtsam.JacobianFactor(
+        0, a, 1, b, 2, c, rng.normal(size=10), gtsam.noiseModel.Unit.Create(10)
+    )
+    factor = ScaledSummaryFactor(
+        linear, values, Camera(1, 1, 0, 0, body_T_camera=poses(seed + 1).atPose3(0))
+    )
+    assert factor.linearize(values).augmentedJacobian() == pytest.approx(
+        linear.augmentedJacobian(), abs=1e-6
+    )
+    moved = gtsam.Values()
+    for key in range(3):
+        moved.insert(key, values.atPose3(key).retract(rng.normal(0, 0.1, 6)))
+    assert check_jacobians(factor, moved)

@@ -99,6 +99,7 @@ def _assemble(every: Sequence[SourceTable], path: Path, warnings: list[str]) -> 
         rig=lenses,
         pixel_sigma=rig.pixel_sigma if rig else 1.0,
         refine_lens=rig.nominal if rig else False,
+        correct_lens=not (rig and rig.exact),
         measurements=measured,
         estimated_offsets=estimated,
         logs=[log for log in (moving.imu, moving.wheels) if log is not None],

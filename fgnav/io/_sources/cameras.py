@@ -43,6 +43,7 @@ class Channel:
         cameras: Mounted on the body. Stereo tracks have two.
         calibration, index: Where the first of them came from.
         nominal: Whether its lens is only a guess, to be refined.
+        exact: Whether the file forbids any correction of it.
     """
 
     table: SourceTable
@@ -53,6 +54,7 @@ class Channel:
     calibration: CameraSet
     index: int
     nominal: bool = False
+    exact: bool = False
 
 
 def read_channels(tables: Sequence[SourceTable]) -> list[Channel]:
@@ -95,8 +97,9 @@ def read_channel(table: SourceTable, earlier: Sequence[Channel] = ()) -> Channel
         require_fit(cameras[0], stream.size, table.place)
         cameras, content, numbers, times = cameras[:1], stream, stream.numbers, stream.times
     nominal = table.flag("refine_lens", own is not None and not bag)
+    exact = "refine_lens" in table and not nominal
     times = times + table.time_offset()
-    return Channel(table, cameras, numbers, times, content, calibration, index, nominal)
+    return Channel(table, cameras, numbers, times, content, calibration, index, nominal, exact)
 
 
 def _file_stream(source: Path, times: Path | None) -> Stream:

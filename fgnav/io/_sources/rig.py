@@ -37,6 +37,7 @@ class RigRecording:
     seen: Sequence[Frame] | Callable[[], Iterator[Shot]]
     pixel_sigma: float
     nominal: bool
+    exact: bool
 
 
 def read_rig(tables: Sequence[SourceTable], warnings: list[str]) -> RigRecording:
@@ -68,7 +69,9 @@ def read_rig(tables: Sequence[SourceTable], warnings: list[str]) -> RigRecording
     else:
         seen = tuple(compress(first.content.frames(first.times), kept))
     sigma = first.table.positive("pixel_sigma", 1.0)
-    return RigRecording(cameras, first.numbers[kept], first.times[kept], seen, sigma, first.nominal)
+    return RigRecording(
+        cameras, first.numbers[kept], first.times[kept], seen, sigma, first.nominal, first.exact
+    )
 
 
 def nearest_stamps(times: Floats, stamps: Floats, slack: float = _STEREO_SLACK) -> Ints:
