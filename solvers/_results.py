@@ -55,6 +55,7 @@ class Navigation:
         seconds: The time for all frames and the final smoothing.
         breaks: The first frame of each stretch whose status is `coasting`.
         verdict: Whether the result can be trusted, judged without truth.
+        lens_correction: The most by which the calibration was corrected, in pixels.
     """
 
     smoothed: Trajectory
@@ -66,6 +67,7 @@ class Navigation:
     breaks: tuple[int, ...]
     warnings: tuple[str, ...]
     verdict: Verdict = field(default_factory=Verdict, kw_only=True)
+    lens_correction: float = field(default=0.0, kw_only=True)
 
 
 def online_trajectory(estimates: Sequence[PoseEstimate]) -> Trajectory:

@@ -50,6 +50,9 @@ def summarize(
         "warnings": list(fused.warnings),
     }
     table: Table = [("frames" if sources.camera else "poses", count)]
+    if result.lens_correction:
+        results["lens_correction"] = result.lens_correction
+        table.append(("lens corrected by", f"up to {result.lens_correction:.1f} px"))
     if isinstance(sources.frames, RecordedFrames) and (seen := sources.frames.seen) is not None:
         counts = (
             images.counts if images else [] if callable(seen) else [len(f.track_ids) for f in seen]

@@ -11,7 +11,7 @@ from fgnav.factors import Frame
 from fgnav.solvers.internal import Navigation, PoseEstimate, online_trajectory
 from fgnav.vision._navigator import VisualNavigator
 
-_NOTABLE_SHIFT = 0.1  # pixels
+_NOTABLE_SHIFT = 0.02  # radians; smaller corrections are usual
 _STRETCHES = {
     "coasting": "no tracks link to earlier frames; the pose coasts and its covariance widens",
     "rotation-only": "no parallax; only the rotation is measured, and translation is unobservable",
@@ -58,7 +58,8 @@ def conclude(
             f"the tracks show a rolling shutter of {shutter.readout:.0%} of a frame period; "
             "they were corrected for it, and each pose is that of its image's middle row"
         )
-    if (shift := record.scene.lens.largest_shift(record.scene.camera)) > _NOTABLE_SHIFT:
+    shift = record.scene.lens.largest_shift(record.scene.camera)
+    if shift > _NOTABLE_SHIFT * record.scene.camera.fx:
         warnings.append(
             f"the tracks show the calibration to be off by up to {shift:.1f} px, and were "
             "corrected for that"
@@ -86,4 +87,5 @@ def conclude(
         tuple(breaks),
         tuple(warnings),
         verdict=navigator.smoother.verdict(),
+        lens_correction=shift,
     )

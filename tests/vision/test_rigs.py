@@ -218,12 +218,12 @@ def test_a_lens_that_distorts_more_than_stated_is_corrected(k1):
     frames = record_rig(WORLD, [replace(each, distortion=(k1, 0, 0, 0)) for each in WORLD.rig])
     navigator = navigator_in(WORLD)
     result = navigate(navigator, frames)
-    assert any("calibration to be off" in text for text in result.warnings) == bool(k1)
+    assert (result.lens_correction > 1) == bool(k1)
     if not k1:
         assert navigator._scene.lens.error is None
         return
     # Its term is in r^2 / (1 + r^2), whose slope falls to about half at the rim.
     assert -k1 < navigator._scene.lens.error.mean[3] < -2 * k1
     as_stated = run(WORLD, frames, correct_lens=False)
-    assert not any("calibration to be off" in text for text in as_stated.warnings)
+    assert as_stated.lens_correction == 0
     assert error(result, WORLD) < error(as_stated, WORLD)
