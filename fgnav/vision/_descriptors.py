@@ -13,6 +13,7 @@ _RATIO = 0.8  # Lowe's: a match's distance is below this share of the second nea
 _MOST_BY_SIZE = 0.75  # the largest share of the keypoints that is chosen by size
 _RADIUS = 15  # of ORB's patch, in pixels
 _INLIER_PIXELS = 1.5
+_CONFIDENCE, _SPARE_DRAWS, _MOST_DRAWS = 0.99, 5, 300  # of RANSAC
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,14 +162,16 @@ def verified_matches(
     usable = np.isfinite(rays).all(axis=1)
     a, b, rays = a[usable], b[usable], rays[usable]
     if len(a) >= least:
+        # A draw of five inliers has the chance w^5, and a share w below `least` is of no use.
+        draws = np.log(1 - _CONFIDENCE) / np.log(1 - (least / (len(a) + 1)) ** 5)
         essential, fits = cv2.findEssentialMat(
             rays[:, :2].copy(),
             rays[:, 2:].copy(),
             np.eye(3),
             cv2.USAC_DEFAULT,
-            0.99,
+            _CONFIDENCE,
             pixels / camera.fx,
-            300,
+            int(min(draws + _SPARE_DRAWS, _MOST_DRAWS)),
         )
         if essential is not None and fits.sum() >= max(least, 0.25 * len(a)):
             return a[fits.ravel() > 0], b[fits.ravel() > 0]

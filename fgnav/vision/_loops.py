@@ -28,6 +28,8 @@ _LONG_WAY, _FREE_DRIFT, _METRIC_DRIFT, _MOST_TURN, _LEAST_POINTS_FOR_DRIFT = (
     20,
 )
 _ITERATIONS, _FROM_SPREAD = 8, 3
+# One linear step takes out a drift below this, in radians and scene depths.
+_SMALL_DRIFT = 0.1
 
 
 def is_loop(scene: Scene, last_seen: Ints) -> bool:
@@ -67,10 +69,14 @@ def loop_closure(scene: Scene, view: View, rows: Ints, *, free_scale: bool) -> T
     share = _FREE_DRIFT if free_scale else _METRIC_DRIFT
     if (found := _revisit_of(scene, view.subset(rows), share)) is None:
         return None
-    changes = Transaction([found.factor], source="a loop", iterations=_ITERATIONS)
+    miss = np.linalg.solve(scene.pose(view.frame), found.pose) - np.eye(4)
+    is_small = np.abs(miss / [1, 1, 1, scene.depth]).max() < _SMALL_DRIFT
+    changes = Transaction(
+        [found.factor], source="a loop", iterations=1 if is_small else _ITERATIONS
+    )
     if (older := _older_view(scene, view, rows)) and (other := _revisit_of(scene, older, share)):
         changes.factors.append(other.factor)
-    if free_scale and not found.is_near:
+    if free_scale and not (found.is_near or is_small):
         if len(changes.factors) == 1:
             return None  # a later frame will have both
         changes.resets, changes.iterations = _spread_error(scene, found, view.frame), _FROM_SPREAD

@@ -14,8 +14,9 @@ from fgnav.vision._store import grown
 
 _PIECES = 16
 _NEAR_BITS = 56  # the Hamming distance below which an entry may get a vote
-# A piece that more entries share says little, and would take long to look through.
-_LARGEST_BUCKET = 48
+# With its count, a bucket fills one cache line. Of more entries it keeps a random sample: a piece
+# that many share says little.
+_BUCKET = 15
 _LEAST_VOTES = 8
 # The latest keyframes look like the present anyway, and so have a vote of their own.
 _LATEST = 12
@@ -37,15 +38,14 @@ class Places:
         self._size = 0
         self._codes: Any = np.zeros((0, _PIECES), np.uint16)
         self._owners: Any = np.zeros(0, np.int32)
-        self._next: Any = np.zeros((0, _PIECES), np.int32)
-        self._buckets = np.zeros((_PIECES, 1 << 16, 2), np.int32)  # the size, and the last entry
+        self._buckets = np.zeros((_PIECES, 1 << 16, 1 + _BUCKET), np.int32)  # a count, and entries
 
     def add(self, view: Described) -> None:
         start, self._size = self._size, self._size + len(view.ids)
-        self._codes, self._next = grown(self._codes, self._size), grown(self._next, self._size)
+        self._codes = grown(self._codes, self._size)
         self._owners, new = grown(self._owners, self._size), slice(start, self._size)
         self._codes[new], self._owners[new] = _codes(view), len(self.views)
-        _insert(self._codes, start, self._size, self._buckets, self._next)
+        _insert(self._codes, start, self._size, self._buckets)
         self.views.append(view)
 
     def candidates(self, view: Described, live: set[int], count: int) -> list[int]:
@@ -55,7 +55,7 @@ class Places:
         for index in range(max(total - _LATEST, 0), total):
             shared = len(live.intersection(self.views[index].ids.tolist()))
             groups[index] = -1 if shared >= _LEAST_VOTES * 3 else 1
-        entries = self._codes.view(np.uint64), self._owners, self._buckets, self._next
+        entries = self._codes.view(np.uint64), self._owners, self._buckets
         votes = _vote(codes, codes.view(np.uint64), *entries, groups)
         # A point that several keyframes in a row show splits its votes between them.
         around = np.convolve(np.pad(votes, 1), [0.5, 1.0, 0.5], "valid") if total else votes
@@ -74,31 +74,35 @@ class Places:
 
 
 @kernel
-def _insert(codes: Any, start: int, stop: int, buckets: Any, following: Any) -> None:
+def _insert(codes: Any, start: int, stop: int, buckets: Any) -> None:
     for entry in range(start, stop):
         for piece in range(_PIECES):
             bucket = buckets[piece, codes[entry, piece]]
-            following[entry, piece] = bucket[1]
-            bucket[0], bucket[1] = bucket[0] + 1, entry
+            bucket[0] += 1
+            # Reservoir sampling, with a hash for its random number.
+            place = bucket[0] if bucket[0] <= _BUCKET else 1 + (entry * 40503 + piece) % bucket[0]
+            if place <= _BUCKET:
+                bucket[place] = entry
 
 
 @kernel
-def _vote(
-    pieces: Any, queries: Any, codes: Any, owners: Any, buckets: Any, following: Any, groups: Ints
-) -> Ints:
+def _vote(pieces: Any, queries: Any, codes: Any, owners: Any, buckets: Any, groups: Ints) -> Ints:
     """Each query votes once in group 0 and once in group 1; keyframes of group -1 get none."""
     votes, nearest, chosen = np.zeros(len(groups), np.int64), np.empty(2), np.empty(2, np.int64)
+    met = np.empty(_PIECES * _BUCKET, np.int64)
     for query in range(len(queries)):
         nearest[0] = nearest[1] = _NEAR_BITS
+        count = 0
         for piece in range(_PIECES):
-            size, entry = buckets[piece, pieces[query, piece]]
-            for _ in range(size if size <= _LARGEST_BUCKET else 0):
-                distance = hamming(codes, entry, queries, query)
-                if distance < _NEAR_BITS:
-                    group = groups[owners[entry]]
-                    if group >= 0 and distance < nearest[group]:
-                        nearest[group], chosen[group] = distance, owners[entry]
-                entry = following[entry, piece]
+            bucket = buckets[piece, pieces[query, piece]]
+            for place in range(min(bucket[0], _BUCKET)):
+                met[count], count = bucket[1 + place], count + 1
+        for entry in met[:count]:
+            distance = hamming(codes, entry, queries, query)
+            if distance < _NEAR_BITS:
+                group = groups[owners[entry]]
+                if group >= 0 and distance < nearest[group]:
+                    nearest[group], chosen[group] = distance, owners[entry]
         for group in range(2):
             if nearest[group] < _NEAR_BITS:
                 votes[chosen[group]] += 1
