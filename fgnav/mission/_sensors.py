@@ -18,6 +18,7 @@ from fgnav.factors import (
     LandmarkFactor,
     Move,
     Odometry,
+    RegionFactor,
     Terrain,
 )
 from fgnav.factors.internal import camera_place
@@ -47,6 +48,7 @@ _COMMAND_SIGMAS = (0.3, 0.2)
 # the navigator's own threshold, a tenth of a metre here, they together claim to know the scale.
 _POSE_THRESHOLDS = np.repeat([0.002, 0.005], 3)
 _OUTLIER_SIGMAS = 3.0
+_LEAST_WIDTH = 1e-3  # of a region, in metres and radians; it keeps the sigmas positive
 
 
 class MissionSensors:
@@ -108,7 +110,7 @@ class MissionSensors:
         if senses.small_image is not None and "appearance" in self._sources:
             factors += self._appearance(senses, key, move, warnings)
         if "polygons" in self._sources and not self.regions.lost:
-            self._region_factors.add(self.regions.region.factor(key))
+            self._region_factors.add(_region_factor(self.regions.region, key))
         theirs = [
             Transaction([f], source="a user's factor") for f in (own(number, key) if own else ())
         ]
@@ -182,6 +184,17 @@ class MissionSensors:
         self._records["appearance"].refused.append(senses.time)
         warnings.append("a wrong appearance fix, outside the polygon, was set aside")
         return []
+
+
+def _region_factor(region: Region, key: int) -> RegionFactor:
+    """Its walls have the sigmas of a uniform distribution across the region, width / sqrt(12).
+
+    A stiff wall that the estimate touches would count as a measurement that the robot stands on it.
+    """
+    west, south, east, north = region.polygon.bounds
+    low, high = region.headings
+    widths = np.maximum([max(east - west, north - south), high - low], _LEAST_WIDTH) / math.sqrt(12)
+    return region.factor(key, position_sigma=widths[0], heading_sigma=widths[1])
 
 
 def _body_at(fix: AppearanceFix, site: Site) -> gtsam.Pose2:

@@ -45,8 +45,13 @@ def test_no_measurement_counts_twice(monkeypatch):
     assert (names.count("MoveFactor"), names.count("BetweenFactorPose3")) == (5, 0)
 
 
-@pytest.mark.parametrize(("seed", "without", "steps"), [(4, "appearance", 14), (5, "odometry", 24)])
-def test_neither_landmarks_in_line_nor_a_loose_scale_make_it_overconfident(seed, without, steps):
+@pytest.mark.parametrize(
+    ("seed", "without", "steps"),
+    [(4, "appearance", 14), (5, "odometry", 24), (14, "appearance", 12)],
+)
+def test_landmarks_in_line_a_loose_scale_or_a_regions_wall_leave_it_consistent(
+    seed, without, steps
+):
     sources = set(SOURCES) - {without}
     mission, score = drive(depot(seed), sources, steps=range(steps))
     assert score.nees.max() < 30
