@@ -1,6 +1,6 @@
 """Rigs, depth, an IMU and long runs, beside ORB-SLAM3 and GTSAM's baselines.
 
-python benchmarks/rigs.py [accuracy] [orb] [loop] [orb_loop] [stereo] [bare] [relative]
+python benchmarks/rigs.py [accuracy] [orb] [loop] [orb_loop] [stereo] [bare]
 
 `orb` and `orb_loop` need `pip install pyorbslam3`. Times are CPU seconds of all threads.
 """
@@ -21,7 +21,7 @@ from fgnav.evaluation import compare
 from fgnav.factors import Trajectory
 from fgnav.fusion import fuse
 from fgnav.io.internal import demo_sources
-from fgnav.scenarios import aerial_large, laboratory
+from fgnav.scenarios import aerial_large
 from fgnav.vision import FeatureTracker, VisualNavigator, navigate
 
 EUROC_TRUTH = "mav0/state_groundtruth_estimate0/data.csv"
@@ -210,58 +210,5 @@ def bare():
     _methods("aerial-large", flight.camera, flight.frames, flight.truth, "similarity", **options)
 
 
-def relative_nees(camera, frames, truth, **options):
-    """The median NEES a degree of freedom of the camera's relative poses over 1, 10 and 50 frames.
-
-    Without a scale, the direction of travel is left out, and the truth is scaled to the estimate.
-    """
-    navigator = VisualNavigator(camera, **options)
-    result = navigate(navigator, frames)
-    mounting = np.ravel([camera])[0].body_T_camera
-    true = [gtsam.Pose3(pose) for pose in truth.at(result.smoothed.times).poses]
-    poses, medians = [gtsam.Pose3(pose) * mounting for pose in result.smoothed.poses], []
-    for span in (1, 10, 50):
-        squares = []
-        for i in range(15, len(poses) - span, 7):
-            step, actual = poses[i].between(poses[i + span]), true[i].between(true[i + span])
-            rows = np.hstack([-step.inverse().AdjointMap(), np.eye(6)])
-            rows = rows @ np.kron(np.eye(2), mounting.inverse().AdjointMap())
-            keys = [result.estimates[j].key for j in (i, i + span)]
-            covariance = rows @ navigator.estimator.joint_covariance(keys) @ rows.T
-            kept = np.eye(6)
-            if not result.metric:
-                zoom = np.linalg.norm(step.translation()) / np.linalg.norm(actual.translation())
-                actual = gtsam.Pose3(actual.rotation(), zoom * actual.translation())
-                along = np.append(np.zeros(3), step.rotation().unrotate(step.translation()))
-                kept = np.linalg.svd(along[None])[2][1:]
-            error = kept @ step.localCoordinates(actual)
-            squares.append(error @ np.linalg.solve(kept @ covariance @ kept.T, error) / len(error))
-        medians.append(f"{np.median(squares):.2g}")
-    return medians
-
-
-def relative():
-    world, rows = laboratory(0), []
-    tracker = FeatureTracker(world.camera, loops=False)
-    shots = zip(world.truth.times[:150], world.images(), strict=False)
-    frames = [tracker.add_image(*shot) for shot in shots]
-    seen_from = Trajectory(
-        world.truth.times, world.truth.poses @ world.camera.body_T_camera.matrix()
-    )
-    cases = [("laboratory", world.camera, frames, seen_from)]
-    for name, file, use, truth in (RUNS[1], (*_LOOP, ["camera"], "poses.txt")):
-        sources = io.read_sources(DATA / name / file, use=use)
-        truth = true_cameras(name, truth, sources)
-        frames = [frame for (frame, _), _ in zip(sources.frames(), range(320), strict=False)]
-        covered = truth.covers([frame.time for frame in frames])
-        cases.append(
-            (name, sources.rig, [f for f, c in zip(frames, covered, strict=True) if c], truth)
-        )
-    for name, *case in cases:
-        rows.append([name, *relative_nees(*case), *relative_nees(*case, learn_noise=False)])
-    header = ["Recording", "1", "10", "50", "As stated: 1", "10", "50"]
-    print_table("Median NEES a degree of freedom, over so many frames", header, rows)
-
-
 if __name__ == "__main__":
-    main({part.__name__: part for part in (accuracy, orb, loop, orb_loop, stereo, bare, relative)})
+    main({part.__name__: part for part in (accuracy, orb, loop, orb_loop, stereo, bare)})

@@ -1,0 +1,182 @@
+"""Whether the camera's covariance holds, for relative poses over 1, 10 and 50 frames.
+
+python benchmarks/covariance.py [truth] [halves]
+
+Each figure is a median NEES for one degree of freedom, and should be about 1. Without a scale, the
+distance travelled is left out.
+"""
+
+from functools import cache
+from itertools import islice
+
+import gtsam
+import numpy as np
+from common import DATA, main, print_table
+from rigs import EUROC_TRUTH, true_cameras
+from scipy.optimize import least_squares
+from scipy.spatial.transform import Rotation
+
+from fgnav import io
+from fgnav.factors import Frame, Trajectory
+from fgnav.scenarios import laboratory
+from fgnav.vision import FeatureTracker, VisualNavigator, navigate
+
+SPANS, FIRST, STRIDE = (1, 10, 50), 15, 5
+# The recording, its file, its cameras, its truth, and how many frames.
+REAL = [
+    ("euroc-mh01", "", ["cam0", "cam1"], EUROC_TRUTH, 320),
+    ("kitti00-loop", "sources.toml", ["camera"], "poses.txt", 700),
+]
+
+
+@cache
+def recordings():
+    """By name: the rig, its frames, the first camera's true poses, and the IMU's samples."""
+    world = laboratory(0)
+    tracker, mounting = FeatureTracker(world.camera, loops=False), world.camera.body_T_camera
+    frames = [
+        tracker.add_image(*shot)
+        for shot in islice(zip(world.truth.times, world.images(), strict=False), 150)
+    ]
+    true = Trajectory(world.truth.times, world.truth.poses @ mounting.matrix())
+    found = {"laboratory": ([world.camera], frames, true, None)}
+    for name, file, use, truth_file, count in REAL:
+        sources = io.read_sources(DATA / name / file, use=use)
+        true = true_cameras(name, truth_file, sources)
+        frames = [
+            frame for frame, _ in islice(sources.frames(), count) if true.covers([frame.time])[0]
+        ]
+        imu = io.read_sources(DATA / name / file).frames.imu
+        found[name] = sources.rig, frames, true, imu
+    return found
+
+
+def steps_of(rig, frames):
+    """Whether they are metric; and for each span, the camera's relative poses and covariances."""
+    navigator, mounting = VisualNavigator(rig), rig[0].body_T_camera
+    result, steps = navigate(navigator, frames), {span: [] for span in SPANS}
+    poses = [gtsam.Pose3(pose) * mounting for pose in result.smoothed.poses]
+    for span in SPANS:
+        for i in range(FIRST, len(poses) - span, STRIDE):
+            step = poses[i].between(poses[i + span])
+            rows = np.hstack([-step.inverse().AdjointMap(), np.eye(6)])
+            rows = rows @ np.kron(np.eye(2), mounting.inverse().AdjointMap())
+            keys = [result.estimates[j].key for j in (i, i + span)]
+            steps[span].append((step, rows @ navigator.estimator.joint_covariance(keys) @ rows.T))
+    return result.metric, steps
+
+
+def nees(step, covariance, other, its_covariance, *, metric, axes=6):
+    kept = np.eye(6)[:axes]
+    if not metric and axes == 6:
+        zoom = np.linalg.norm(step.translation()) / np.linalg.norm(other.translation())
+        other, units = (
+            gtsam.Pose3(other.rotation(), zoom * other.translation()),
+            np.repeat([1, zoom], 3),
+        )
+        its_covariance = its_covariance * np.outer(units, units)
+        along = np.append(np.zeros(3), step.rotation().unrotate(step.translation()))
+        kept = np.linalg.svd(along[None])[2][1:]
+    error = kept @ step.localCoordinates(other)
+    return (
+        error @ np.linalg.solve(kept @ (covariance + its_covariance) @ kept.T, error) / len(error)
+    )
+
+
+def truth_against_gyro(true, imu):
+    """For each span, the sigmas (3,) of the true turns about the gyro's. No camera enters.
+
+    The gyro's bias, matrix and clock are fitted to the truth. What is left is the error of both, so
+    this is an upper bound of the truth's own.
+    """
+    angles = np.vstack(
+        [np.zeros(3), np.cumsum((imu.gyro[1:] + imu.gyro[:-1]).T / 2 * np.diff(imu.times), 1).T]
+    )
+    count, turns = len(true.times), Rotation.from_matrix(true.poses[:, :3, :3])
+    fine = np.interp(np.arange(4 * count - 3) / 4, np.arange(count), true.times)
+
+    def increments(times):
+        return np.diff([np.interp(times, imu.times, axis) for axis in angles.T]).T
+
+    def misses(numbers, span):
+        steps = increments(fine + numbers[12]) @ numbers[:9].reshape(3, 3)
+        path = [np.eye(3)]
+        for step in Rotation.from_rotvec(
+            steps - np.outer(np.diff(fine), numbers[9:12])
+        ).as_matrix():
+            path.append(path[-1] @ step)
+        own = Rotation.from_matrix(path[::4])
+        return (own[span:].inv() * own[:-span] * turns[:-span].inv() * turns[span:]).as_rotvec()
+
+    measured = np.column_stack([increments(true.times), -np.diff(true.times)])
+    start = np.linalg.lstsq(measured, (turns[:-1].inv() * turns[1:]).as_rotvec(), rcond=None)[0]
+    fit = least_squares(
+        lambda x: 1e3 * misses(x, 10).ravel(),
+        np.append(start, 0.0),
+        loss="soft_l1",
+        x_scale=1e-2,
+        max_nfev=15,
+    )
+    return {span: 1.4826 * np.median(np.abs(misses(fit.x, span)), axis=0) for span in SPANS}
+
+
+def truth():
+    rows = []
+    for name, (rig, frames, true, imu) in recordings().items():
+        (metric, steps), true = steps_of(rig, frames), true.at([frame.time for frame in frames])
+        poses = list(map(gtsam.Pose3, true.poses))
+        cases = [("Whole pose, truth as exact", 6, dict.fromkeys(SPANS, np.zeros(3)))]
+        cases += [("Rotation, truth as exact", 3, cases[0][2])]
+        cases += (
+            [("Rotation, with the truth's error", 3, truth_against_gyro(true, imu))] if imu else []
+        )
+        for title, axes, sigmas in cases:
+            rows.append([name, title])
+            for span in SPANS:
+                own, starts = (
+                    np.diag(np.append(sigmas[span], np.zeros(3)) ** 2),
+                    range(FIRST, len(poses), STRIDE),
+                )
+                squares = [
+                    nees(*step, poses[i].between(poses[i + span]), own, metric=metric, axes=axes)
+                    for i, step in zip(starts, steps[span], strict=False)
+                ]
+                rows[-1].append(f"{np.median(squares):.3g}")
+    print_table("Against the truth", ["Recording", "Of", *map(str, SPANS)], rows)
+
+
+def split(frames, is_first):
+    """Two recordings that share no track; `is_first` decides by a track's id and first pixel."""
+    sides, parts = {}, ([], [])
+    for frame in frames:
+        pairs = zip(frame.track_ids.tolist(), frame.pixels, strict=True)
+        first = np.array(
+            [sides.setdefault(track, is_first(track, pixel)) for track, pixel in pairs]
+        )
+        for part, rows in zip(parts, (first, ~first), strict=True):
+            own = frame.track_ids[rows], frame.pixels[rows]
+            part.append(Frame(frame.time, *own, cameras=frame.cameras[rows]))
+    return parts
+
+
+def halves():
+    rows = []
+    for name, (rig, frames, _, imu) in recordings().items():
+        ways = {
+            "Odd and even tracks": lambda track, _: track % 2 == 0,
+            "Squares of 80 px": lambda _, pixel: (pixel // 80).sum() % 2 == 0,
+            "Left and right": lambda _, pixel, middle=rig[0].cx: pixel[0] < middle,
+        }
+        for title, is_first in ways.items() if imu else ():
+            (metric, one), (_, other) = (steps_of(rig, part) for part in split(frames, is_first))
+            rows.append([name, title])
+            for span in SPANS:
+                pairs = zip(one[span], other[span], strict=True)
+                rows[-1].append(f"{np.median([nees(*a, *b, metric=metric) for a, b in pairs]):.2g}")
+    print_table(
+        "One half of the tracks against the other", ["Recording", "Halves", *map(str, SPANS)], rows
+    )
+
+
+if __name__ == "__main__":
+    main({"truth": truth, "halves": halves})
