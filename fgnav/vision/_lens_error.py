@@ -35,6 +35,9 @@ _AVERAGED_BLOCKS = 4
 # A factor takes its k for independent of the others', though the errors last for many blocks. So
 # its variance is multiplied by their number. Its sigma is bounded, or it would follow the biases.
 _LASTING_BLOCKS, _WIDEST = 12, 0.2
+# The scatter shows only the errors that change between blocks. By halves of real recordings that
+# share no track, those that last are about as large again.
+_WITH_LASTING = 2.0
 _UNMEASURED = 1e-3  # an eigenvalue
 _DAMPING = 1e-9  # for the frame and the scale, which a block alone leaves free
 _I = np.eye(6)
@@ -96,9 +99,8 @@ class LensModel:
         mean = covariance @ (share * self._pull[best]) if applies else np.zeros(6)
         covariance = _LASTING_BLOCKS * (covariance + _SCATTERS[best] ** 2 * _I)
         information = np.linalg.inv(covariance) + _I / _WIDEST**2
-        self.error = LensError(
-            _USUAL * mean, information / np.outer(_USUAL, _USUAL), _EFFECTS[best]
-        )
+        effect = min(_WITH_LASTING * _EFFECTS[best], _EFFECTS.max())
+        self.error = LensError(_USUAL * mean, information / np.outer(_USUAL, _USUAL), effect)
 
 
 def _of_lens_alone(upper: Floats, gradient: Floats) -> tuple[Floats, Floats]:

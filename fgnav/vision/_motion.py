@@ -10,7 +10,7 @@ from fgnav.core.arrays import Floats
 
 _MEMORY = 10  # steps
 # Of a predicted speed, as a share of it.
-_LEAST_MISS, _USUAL_MISS, _LARGEST_MISS = 0.04, 0.1, 0.15
+_LEAST_MISS, _USUAL_MISS, _LARGEST_MISS = 0.06, 0.1, 0.15
 _SPEED_MEMORY = 30  # steps
 # A vehicle travels along one axis of its camera. That is taken from so many steps, if they scatter
 # by less than the larger of these sigmas, in radians.
