@@ -81,15 +81,15 @@ def _normal_equations(
         given = given if given and views[given - 1] != views[0] else 0
         for i in range(given, len(views)):
             _add_product(rows[i], POSE, views[i], POSE, views[i], weight, hessian)
-            _add_pull(rows[i], POSE, views[i], weight, gradient)
+            _add_gradient(rows[i], POSE, views[i], weight, gradient)
             if parents[i] >= 0:
                 _add_product(rows[i], PARENT, parents[i], PARENT, parents[i], weight, hessian)
                 _add_product(rows[i], PARENT, parents[i], POSE, views[i], weight, hessian)
-                _add_pull(rows[i], PARENT, parents[i], weight, gradient)
+                _add_gradient(rows[i], PARENT, parents[i], weight, gradient)
             if has_lens:
                 _add_product(rows[i], POSE, views[i], LENS, lens, weight, hessian)
                 _add_product(rows[i], LENS, lens, LENS, lens, weight, hessian)
-                _add_pull(rows[i], LENS, lens, weight, gradient)
+                _add_gradient(rows[i], LENS, lens, weight, gradient)
                 if parents[i] >= 0:
                     _add_product(rows[i], PARENT, parents[i], LENS, lens, weight, hessian)
         _couple(rows, views, parents, whole, coupling, 0)
@@ -156,7 +156,8 @@ def _add_product(
 
 
 @inlined
-def _add_pull(rows: Floats, columns: int, view: int, weight: float, gradient: Floats) -> None:
+def _add_gradient(rows: Floats, columns: int, view: int, weight: float, gradient: Floats) -> None:
+    """gradient[view] += weight F'e, with F the six columns from `columns` on."""
     x, y = weight * rows[0, RESIDUAL], weight * rows[1, RESIDUAL]
     for i in range(6):
         gradient[6 * view + i] += x * rows[0, columns + i] + y * rows[1, columns + i]

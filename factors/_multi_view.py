@@ -121,6 +121,10 @@ class MultiViewFactor(TrackFactor):
             views have no parallax, and has no effect where they have.
         tolerance: The relative motion, in radians and as a share of the baseline, after which
             the features are visited again.
+
+    Raises:
+        InputError: If the arrays differ in length, a pixel has no ray, or a track has two
+            observations from the same pose and camera.
     """
 
     def __init__(

@@ -37,10 +37,12 @@ _PRIOR_FREEDOM = 8.0
 
 
 class Noise(NamedTuple):
-    """Attributes:
-    spread: The inliers' variance in squared sigmas, for `robust_weight`; infinite for no loss.
-    model: As `AS_STATED`.
-    frames: The number of each view's frame.
+    """The tracks' noise, for the kernels.
+
+    Attributes:
+        spread: The inliers' variance in squared sigmas, for `robust_weight`; infinite for no loss.
+        model: As `AS_STATED`.
+        frames: The number of each view's frame.
     """
 
     spread: float

@@ -55,7 +55,7 @@ class Estimator:
         self._staged = Changes()
         self._tree = Tree(thresholds_for(self._threshold, gtsam.Values()), Elimination.CHOLESKY)
         self._newest: dict[int, str] = {}
-        self._damping: dict[int, Factor] = {}  # by key; see `_hold`
+        self._damping: dict[int, Factor] = {}  # by key; see `_damp_at_optimum`
         self.relinearize_skip, self._skipped = 1, 0
         self.relinearize_budget: int | None = None
         self._converged, self._version = True, 0
@@ -78,7 +78,11 @@ class Estimator:
         return key in self._record.kinds
 
     def add_variable(self, key: int, initial: Any, *, name: str | None = None) -> None:
-        """Stage a variable: a GTSAM type, a vector or a number. Messages call it `name`."""
+        """Stage a variable: a GTSAM type, a vector or a number. Messages call it `name`.
+
+        Raises:
+            InputError: The key exists already, or `initial` is no such value.
+        """
         if key in self or key in self._staged.kinds:
             raise InputError(f"variable {key_name(key)} exists already")
         initial = _insert(self._staged.values, key, initial)
@@ -87,7 +91,11 @@ class Estimator:
             self._staged.names[key] = name
 
     def reset_variable(self, key: int, value: Any) -> None:
-        """Stage a new starting value for a variable."""
+        """Stage a new starting value for a variable.
+
+        Raises:
+            InputError: The variable has no estimate, or `value` has another type or size.
+        """
         fresh = gtsam.Values()
         kind = kind_of(_insert(fresh, key, value))
         if kind != self._kind(key) or fresh.dim() != self._record.values.extract([key]).dim():
@@ -108,7 +116,11 @@ class Estimator:
         staged.added = {i: f for i, f in staged.added.items() if key not in f.keys()}
 
     def add_factor(self, factor: Factor) -> None:
-        """Stage a factor: one of fgnav's, a user's or any of GTSAM's own."""
+        """Stage a factor: one of fgnav's, a user's or any of GTSAM's own.
+
+        Raises:
+            InputError: It is no GTSAM factor, or is in the graph already.
+        """
         if not isinstance(factor, gtsam.NonlinearFactor):
             raise InputError(f"expected a GTSAM factor, not {type(factor).__name__}")
         identity, staged = id(factor), self._staged
@@ -122,6 +134,9 @@ class Estimator:
         """Stage the removal of a factor. A variable that loses all its factors goes too.
 
         To have a factor linearised again, remove it and add it in the same update.
+
+        Raises:
+            InputError: It is not in the graph.
         """
         if self._staged.added.pop(id(factor), None) is not None:
             return
@@ -189,12 +204,24 @@ class Estimator:
         return self._tree.estimate(key, self._kind(key))
 
     def covariance(self, key: int) -> Floats:
-        """The marginal covariance in the variable's tangent space."""
+        """The marginal covariance (d, d) in the variable's tangent space of dimension d.
+
+        That of a `Pose3` has rotation in radians before position, both on the pose's own axes.
+
+        Raises:
+            InputError: The variable has no estimate.
+        """
         self._kind(key)
         return self._covariance([key])
 
     def joint_covariance(self, keys: Sequence[int]) -> Floats:
-        """The covariance of several variables together, with blocks in the order of `keys`."""
+        """The covariance of several variables together, with blocks in the order of `keys`.
+
+        Its size is the sum of their dimensions, and its units are those of `covariance`.
+
+        Raises:
+            InputError: There is no key, one is repeated, or one has no estimate.
+        """
         for key in keys:
             self._kind(key)
         if len(set(keys)) != len(keys) or not len(keys):
@@ -262,9 +289,9 @@ class Estimator:
             raise faulty_factor(factors, start) or FactorError(reason) from cause
         self._apply(replace(changes, resets=solution), 1)
         self._converged = result.converged
-        return replace(result, cost=self._hold(graph, result.cost))
+        return replace(result, cost=self._damp_at_optimum(graph, result.cost))
 
-    def _hold(self, graph: gtsam.NonlinearFactorGraph, cost: float) -> float:
+    def _damp_at_optimum(self, graph: gtsam.NonlinearFactorGraph, cost: float) -> float:
         """Damp the variables whose Gauss-Newton step leaves the optimum; gives the cost then.
 
         iSAM2's estimate is always one such step from the linearisation point. Where J'J is far

@@ -74,8 +74,10 @@ def _set_thresholds(params: gtsam.ISAM2Params, thresholds: dict[str, Floats] | f
 
 
 class Tree:
-    """Attributes:
-    relinearized: How many variables the last update that checked the thresholds has marked.
+    """iSAM2's Bayes tree.
+
+    Attributes:
+        relinearized: How many variables the last update that checked the thresholds has marked.
     """
 
     def __init__(self, thresholds: dict[str, Floats] | float, elimination: Elimination) -> None:

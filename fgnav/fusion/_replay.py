@@ -19,7 +19,7 @@ from fgnav.fusion._frames import RecordedFrames
 from fgnav.fusion._measurement import Measurement
 from fgnav.fusion._placing import Fixes
 from fgnav.fusion._sources import ImuLog, Seen, Sources
-from fgnav.fusion._survey import Survey, is_survey, lay_out
+from fgnav.fusion._survey import SurveyLayout, is_survey, lay_out
 from fgnav.fusion._turn_check import TurnCheck
 from fgnav.fusion._wheels import WheelLog
 from fgnav.motion import ConstantVelocityModel, ImuModel, OdometryModel
@@ -80,8 +80,8 @@ def fuse(
     """Replay the sources through one graph.
 
     Args:
-        lag: As the smoother's. By default there is none, but for a long recording of an IMU or
-            wheels without a camera.
+        lag: As the smoother's, in seconds. By default there is none, but for a long recording of
+            an IMU or wheels without a camera.
         progress: May wrap the frames, to watch or stop.
         method: The camera's, one of `fgnav.vision.METHODS`.
         keyframes: Whether only the camera's keyframes enter the graph. By default they do for
@@ -95,9 +95,8 @@ def fuse(
     frames, recorded = _Preview(progress(sources.frames())), sources
     moves, sources = _measures_motion(sources, frames), _with_image_sigma(sources)
     if sources.camera is not None:
-        _Run(
-            replace(sources, logs=()), Smoother(lag=lag), method=method
-        )  # refuses bad options early
+        # Refuses bad options before any frame is read.
+        _Run(replace(sources, logs=()), Smoother(lag=lag), method=method)
     survey, seconds, assumptions = None, list[float](), list[str]()
     if lag is None and is_survey(sources, frames) and not frames.has_detections():
         with stopwatch(seconds.append):
@@ -270,7 +269,7 @@ class _Run:
         navigation = Navigation(*paths, tuple(estimates), *timing, True, (), (), verdict=verdict)
         return Tracking(navigation, (TargetUpdate((), (), ()),) * len(estimates), (), ())
 
-    def at_once(self, survey: Survey, spent: float) -> Tracking:
+    def at_once(self, survey: SurveyLayout, spent: float) -> Tracking:
         """A survey, whose starting poses took `spent` seconds."""
         from fgnav.vision.internal import add_placed, conclude
 
@@ -349,7 +348,7 @@ def _lag_of_long_run(sources: Sources) -> float | None:
     return _LONG_RUN_LAG + float(np.diff(times).max(initial=0))
 
 
-def _scout(sources: Sources, *, with_logs: bool) -> _Run:
+def _trial_run(sources: Sources, *, with_logs: bool) -> _Run:
     """A run over the first frames, in a world of its own."""
     logs = sources.logs if with_logs else ()
     return _Run(replace(sources, measurements=(), estimated_offsets=(), logs=logs), Smoother())
@@ -379,11 +378,11 @@ def _with_imu_axes(sources: Sources, frames: _Preview) -> tuple[Sources, list[st
     imu = next((log for log in sources.logs if isinstance(log, ImuLog) and not log.has_axes), None)
     if imu is None:
         return sources, []
-    scout, turned = _scout(sources, with_logs=False), None
+    trial, turned = _trial_run(sources, with_logs=False), None
     for count, frame in enumerate(islice(frames, _CALIBRATION_FRAMES), 1):
-        scout.add_frame(frame)
+        trial.add_frame(frame)
         due = count % (_CALIBRATION_FRAMES // 3) == 0 or count == len(sources.times)
-        if due and (turned := axes_from_turns(imu, scout.path())):
+        if due and (turned := axes_from_turns(imu, trial.path())):
             break
     logs = [kept for log in sources.logs if (kept := turned if log is imu else log) is not None]
     found = "it is left out, as the first frames do not turn about two axes; give its transform"
@@ -403,14 +402,14 @@ def _place(
         return given, None
     if not moves:
         return dict(zip(names, fixes.rough_start(float(sources.times[0])), strict=True)), None
-    scout, level = _scout(sources, with_logs=True), bool(sources.logs)
-    camera = scout.navigator
+    trial, level = _trial_run(sources, with_logs=True), bool(sources.logs)
+    camera = trial.navigator
     for count, frame in enumerate(frames, 1):
-        scout.add_frame(frame)
+        trial.add_frame(frame)
         if fixes.are_enough(frame.time, count if camera else 0, level=level):
             break
     metric = camera is None or camera.metric
-    start, sigmas, scale = fixes.place(scout.path(), metric=metric, level=level)
+    start, sigmas, scale = fixes.place(trial.path(), metric=metric, level=level)
     if metric:
         return given or dict(zip(names, (start, sigmas), strict=True)), None
     from fgnav.vision.internal import NOMINAL_DEPTH

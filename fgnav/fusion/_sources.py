@@ -47,7 +47,7 @@ class Sources:
     """All that one robot recorded; `fgnav.io.read_sources` makes it from a TOML file.
 
     Attributes:
-        times: Of the poses.
+        times, frame_numbers: (n,), of the poses; the times are in seconds.
         frames: Gives each pose's frame with its detections. Without a camera they have no features.
         rig: All cameras, where there are several. `camera` is then the first.
         refine_lens: Whether the one camera's calibration is a guess for the frames to correct.
@@ -55,9 +55,11 @@ class Sources:
         measurements: Each with the time at which it arrived.
         estimated_offsets: The sources of measurements whose clock's offset is to be estimated.
         logs: Of the sensors that have a model of their own, such as an IMU.
-        start: The first pose with its six sigmas. By default position measurements find it.
+        start: The first pose with its six sigmas, in radians and then metres. By default position
+            measurements find it.
         targets: The options of a `TargetTracker`.
-        origin: The latitude, longitude and height from which the world is east, north and up.
+        origin: The latitude and longitude in degrees, and the height in metres, from which the
+            world is east, north and up.
     """
 
     times: Floats
@@ -125,7 +127,8 @@ class ImuLog:
 
     def _measured(self) -> tuple[Floats, Floats, Floats]:
         """Without the samples that a straight line has put into a gap, which have no noise."""
-        bends = np.abs(np.diff(np.hstack([self.gyro, self.accel]), 2, axis=0)).max(axis=1)
+        second_differences = np.diff(np.hstack([self.gyro, self.accel]), 2, axis=0)
+        bends = np.abs(second_differences).max(axis=1)
         kept = np.ones(len(self.times), dtype=bool)
         if len(bends) > _LEAST_FILLED:
             straight, run = bends < _STRAIGHT * np.median(bends), np.ones(_LEAST_FILLED)

@@ -26,7 +26,7 @@ _DISCONNECTED = (
 _AMBIGUOUS = "the scene is flat and two motions explain it about equally well"
 
 
-class Survey(NamedTuple):
+class SurveyLayout(NamedTuple):
     """The starting poses of a survey's photographs, with their tracks.
 
     Attributes:
@@ -60,7 +60,7 @@ def is_survey(sources: Sources, frames: Iterable[Frame]) -> bool:
     return is_bare and any(isinstance(each, DescribedFrame) for each in head)
 
 
-def lay_out(sources: Sources, frames: Sequence[Frame]) -> Survey | None:
+def lay_out(sources: Sources, frames: Sequence[Frame]) -> SurveyLayout | None:
     """Each photograph's starting pose in the world; None if the fixes place no part of them."""
     from fgnav.vision.internal import Placed, reconstruct, tie
 
@@ -93,7 +93,7 @@ def lay_out(sources: Sources, frames: Sequence[Frame]) -> Survey | None:
         frame = Frame(time, ties.tracks[rows] * len(found) + labels[view], ties.pixels[rows])
         pose, count = gtsam.Pose3(poses[view]), int(matched.sum())
         placed.append(Placed(frame, pose, steps[view], count, warnings.get(view, ())))
-    return Survey(placed, camera, start_sigmas, depth, largest.spread)
+    return SurveyLayout(placed, camera, start_sigmas, depth, largest.spread)
 
 
 def _in_world(

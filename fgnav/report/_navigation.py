@@ -130,9 +130,7 @@ def _plot_bounds(
     sigmas = np.sqrt(np.diagonal(online.covariances, axis1=1, axis2=2))
     text = "The 3-sigma bounds of each pose as known at its own time, on its own axes."
     if any(estimate.inliers for estimate in navigation.estimates):
-        text += (
-            " They take the camera's calibration for exact; real errors can be many times larger."
-        )
+        text += " They allow for a few pixels of error in the camera's calibration, and no more."
     errors, frames = None, np.arange(len(online))
     outline = np.append(frames, frames[::-1])
     if comparison is not None:

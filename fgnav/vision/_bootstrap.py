@@ -14,9 +14,9 @@ from fgnav.vision._view import View
 LEAST_MATCHES = 8
 _MOST_MATCHES = 300
 _INLIER_SIGMAS = 3.0
-_DIRECTION_SIGMA = 0.06
-_LOST = 10.0**2  # a median chi-square
-_LOOSE = np.array([1.0, 1, 1, 10, 10, 10])
+_DIRECTION_SIGMA = 0.06  # radians: how well the direction of travel must be known to start
+_FAILED_RESECTION = 10.0**2  # a median chi-square
+_GUESS_SIGMAS = np.array([1.0, 1, 1, 10, 10, 10])
 
 
 class Start(NamedTuple):
@@ -33,7 +33,11 @@ def matches(first: View, second: View) -> tuple[Ints, Floats, Floats]:
 
 
 def pure_rotation(first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    """The `first_R_second` that best explains the matches, and the angle that each has left."""
+    """The `first_R_second` that best explains the matches, and the angle that each has left.
+
+    With sum(w a b') = U S V' over the unit rays, R = U diag(1, 1, det(U V')) V'. The weights w are
+    Geman and McClure's, at the median angle.
+    """
     a, b = (np.column_stack([rays, np.ones(len(rays))]) for rays in (first, second))
     a, b = (rays / np.linalg.norm(rays, axis=1, keepdims=True) for rays in (a, b))
     weight = np.ones(len(a))
@@ -60,7 +64,7 @@ def find_start(earlier: list[View], views: list[View], rig: Rig) -> Start | None
     plausible = np.flatnonzero(angles <= 8 * np.quantile(angles, 0.65))
     thin = plausible[:: len(plausible) // _MOST_MATCHES + 1]
     ends = [View(0, slots, rays, np.zeros_like(slots)).subset(thin) for rays in (first, last)]
-    problem = _Problem(ends, rig)
+    problem = _SharedTracks(ends, rig)
     threshold = _INLIER_SIGMAS / rig.weights[0, 0]
     options = problem.distinct(
         [
@@ -73,7 +77,7 @@ def find_start(earlier: list[View], views: list[View], rig: Rig) -> Start | None
     if len(views) > 2:
         # Two views of a plane have two explanations; a third view tells them apart.
         middle, pair = views[len(views) // 2], problem
-        problem = _Problem([views[0], middle, views[-1]], rig)
+        problem = _SharedTracks([views[0], middle, views[-1]], rig)
         options = problem.distinct(
             [
                 np.array([poses[0], pair.locate(middle, poses, poses[0]), poses[1]])
@@ -95,7 +99,7 @@ def find_start(earlier: list[View], views: list[View], rig: Rig) -> Start | None
     return Start(poses, depth, problem.is_ambiguous(options))
 
 
-class _Problem:
+class _SharedTracks:
     """The tracks that at least two of a few views share."""
 
     def __init__(self, views: list[View], rig: Rig) -> None:
@@ -163,11 +167,11 @@ class _Problem:
         if len(known) < 4:
             return guess
         sightings = Sightings(points.subset(good[known]), view.rays[seen], view.sensors[seen])
-        pose = resect(sightings, self._rig, guess, _LOOSE)[0]
+        pose = resect(sightings, self._rig, guess, _GUESS_SIGMAS)[0]
         # A photograph of the next strip is turned by half a circle from the guess.
-        is_lost = np.median(innovations(sightings, self._rig, pose)) > _LOST
+        is_lost = np.median(innovations(sightings, self._rig, pose)) > _FAILED_RESECTION
         if is_lost and (start := search(sightings, self._rig)) is not None:
-            return resect(sightings, self._rig, start, _LOOSE)[0]
+            return resect(sightings, self._rig, start, _GUESS_SIGMAS)[0]
         return pose
 
     def _fit(self, poses: Floats) -> tuple[Floats, Floats, Floats]:

@@ -82,6 +82,10 @@ class VisualNavigator:
             scale is then left loose, for metric factors of your own to fix.
         smoother: One to share with other sensors. It then owns `start` and `lag`, and its motion
             models predict each frame's pose and give the scale.
+
+    Raises:
+        InputError: If the method is unknown, a sigma is not positive, or `start`, its sigmas or
+            `lag` are given beside a `smoother`.
     """
 
     def __init__(

@@ -33,13 +33,11 @@ _HALF_LIFE = 20_000
 _LEAST_FREEDOM, _SETTLED_FREEDOM = 150, 3000
 # A measured sigma this near to the stated one confirms it. One far below is of exact data.
 _CONFIRMING, _EXACT = 1.15, 0.01
-_CLOSEST = 1e-9
+_LEAST_CHI_SQUARE = 1e-9
 
 
 class NoiseModel:
-    """Attributes:
-    model: As `AS_STATED`. It is replaced, never changed.
-    """
+    """The noise so far. `model` is laid out as `AS_STATED`, and is replaced, never changed."""
 
     def __init__(self) -> None:
         self.model: Floats = AS_STATED
@@ -66,7 +64,10 @@ class NoiseModel:
             )
             if not (usable := (freedoms > 0) & np.isfinite(logs + chi_squares).all(axis=0)).any():
                 return
-            chi_squares, freedoms = np.maximum(chi_squares[:, usable], _CLOSEST), freedoms[usable]
+            chi_squares, freedoms = (
+                np.maximum(chi_squares[:, usable], _LEAST_CHI_SQUARE),
+                freedoms[usable],
+            )
             kept = 0.5 ** (freedoms.sum() / _HALF_LIFE)
             costs = self._costs[entry]
             costs *= kept

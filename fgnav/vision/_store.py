@@ -176,6 +176,7 @@ def _link_up(
     previous: Ints,
     chain: Ints,
 ) -> None:
+    """Append the observations from `start` on to their tracks' chains, or begin new chains."""
     for i, slot in enumerate(slots):
         new, old = start + i, active[slot]
         if continues[i] or (old != NONE and last[old] >= start):
@@ -191,6 +192,7 @@ def _link_up(
 
 @kernel
 def _join(slots: Ints, active: Ints, former: Ints, last: Ints, previous: Ints, chain: Ints) -> None:
+    """Append each of these tracks' active chain to its former one."""
     for slot in slots:
         old, observation = former[slot], last[active[slot]]
         while previous[observation] != NONE:
@@ -203,6 +205,7 @@ def _join(slots: Ints, active: Ints, former: Ints, last: Ints, previous: Ints, c
 
 @kernel
 def _newest(start: int, stop: int, previous: Ints) -> Ints:
+    """The last observation of each chain among those from `start` to `stop`."""
     is_newest = np.ones(stop - start, np.bool_)
     for observation in range(start, stop):
         if previous[observation] >= start:
@@ -212,6 +215,7 @@ def _newest(start: int, stop: int, previous: Ints) -> Ints:
 
 @kernel
 def _walk(newest: Ints, earlier: Ints, previous: Ints) -> tuple[Ints, Ints]:
+    """The offsets and the observations, oldest first, of each `earlier` chain and its `newest`."""
     offsets = np.zeros(len(newest) + 1, np.int64)
     for t in range(len(newest)):
         offsets[t + 1] = offsets[t]

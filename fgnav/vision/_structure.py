@@ -10,7 +10,7 @@ from fgnav.vision._scene import Scene
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Points (n, 3) in the world frame, and the track that each comes from."""
+    """Points (n, 3) in the world frame and the path's unit, and the track (n,) of each."""
 
     track_ids: Ints
     points: Floats
