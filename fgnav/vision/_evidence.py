@@ -15,6 +15,10 @@ from fgnav.vision._stereo import overlap
 _WINDOW = 10  # keyframes
 # Speed and depth that both change by this factor within two windows are a jump in scale.
 _SCALE_JUMP = 2.5
+# A vehicle has this share of its steps within the first angle of one axis, in radians. Even in its
+# tightest turn a camera stays within the second. More tracks than these would tell for themselves.
+_ON_AXIS_SHARE, _ON_AXIS, _OFF_AXIS, _FEW_TRACKS = 0.4, 0.06, 0.4, 100
+_AXIS_CANDIDATES, _LEAST_STEP = 100, 0.005  # the latter in scene depths
 # A camera alone may coast for this many seconds on its last velocity.
 _LONGEST_COAST = 1.0
 _LEAST_FITTING, _MOST_NOISE = 0.6, 2.5  # a share of the tracks; sigmas
@@ -89,11 +93,41 @@ class Evidence(SensorModel):
             )
             finding = f"no track carries the scale, which is assumed to hold to {sigma:.0%}{more}"
             yield Reason("doubtful", "camera", finding, advice, frames=(first, last))
+        if frames := self._off_axis():
+            finding = "with few tracks, the path leaves the axis of the camera's usual travel"
+            finding += ": a turn may have been taken for a step sideways"
+            yield Reason("doubtful", "camera", finding, advice, frames=frames)
         if jump := self._scale_jump():
             finding = f"the speed and the scene's depth both change by a factor of {jump[0]:.2g}"
             yield Reason(
                 "doubtful", "camera", f"{finding}: the scale jumps", advice, frames=jump[1]
             )
+
+    def _off_axis(self) -> tuple[int, int] | None:
+        """The first and last frame of such stretches, for a camera that travels as on a vehicle."""
+        count = min(len(self.keyframes), len(self.scene.keys))
+        if count <= 3 * _WINDOW:
+            return None
+        self.scene.forget_poses()
+        poses, (numbers, _, inliers, depths, _) = (
+            self.scene.poses(list(range(count))),
+            np.transpose(self.keyframes[1:count]),
+        )
+        steps = np.einsum("nk,nki->ni", np.diff(poses[:, :3, 3], axis=0), poses[:-1, :3, :3])
+        lengths = np.linalg.norm(steps, axis=1)
+        if (moving := lengths > _LEAST_STEP * depths).sum() <= 3 * _WINDOW:
+            return None
+        directions, numbers = steps[moving] / lengths[moving, None], numbers[moving]
+        sample = directions[:: len(directions) // _AXIS_CANDIDATES + 1]
+        sines = np.sqrt(1 - np.minimum((sample @ directions.T) ** 2, 1))
+        sines = sines[np.quantile(sines, _ON_AXIS_SHARE, axis=1).argmin()]
+        if np.quantile(sines, _ON_AXIS_SHARE) > _ON_AXIS:
+            return None
+        is_off = (sines > _OFF_AXIS) & (inliers[moving] < _FEW_TRACKS)
+        starts = np.flatnonzero(np.convolve(is_off, np.ones(_WINDOW), "valid") > 0.7 * _WINDOW)
+        if not len(starts):
+            return None
+        return int(numbers[starts[0]]), int(numbers[starts[-1] + _WINDOW - 1])
 
     def _scale_jump(self) -> tuple[float, tuple[int, int]] | None:
         count = min(len(self.keyframes), len(self.scene.keys))

@@ -88,7 +88,7 @@ class Updates:
         if guard is not None and (undoing := guard.undoing(holds=not record.is_aided)):
             self.commit(undoing, warnings)
             if undoing.factors:
-                first, last = (record.keyframes[guard.frames[i]].number for i in (0, -1))
+                first, last = (record.keyframes[-n].number for n in (len(guard.frames), 1))
                 record.restarts.append((first, last, HELD))
         if record.scale_is_open and self._scale_is_known(changes, warnings):
             record.metric, record.scale_is_open = True, False

@@ -402,3 +402,26 @@ def test_python_factors_are_handed_values_that_are_not_copies():
     estimator.update()
     assert len(handed) >= 3
     assert len(set(map(id, handed))) == 1
+
+
+@pytest.mark.parametrize("chain", [long_chain, stiff_chain])
+def test_a_reset_and_a_new_threshold_keep_the_bayes_tree(chain):
+    estimator, _ = chain()
+    tree, before = estimator._tree, estimator.estimate(X(58))
+    estimator.relinearize_threshold = 1e-4
+    estimator.reset_variable(X(58), before.retract(np.array([3.0, -2.0, 0.3])))
+    estimator.update()
+    assert tree.linearization_point.atPose2(X(58)).theta() == pytest.approx(0.3)
+    estimator.update(iterations=8)
+    assert estimator._tree is tree
+    assert estimator.estimate(X(58)).equals(before, 1e-3)
+
+
+def test_qr_gives_way_to_cholesky_in_the_same_tree():
+    (estimator, _), (plain, _) = stiff_chain(), long_chain()
+    tree, noise = estimator._tree, gtsam.noiseModel.Unit.Create(3)
+    for index in range(60, 75):
+        for each in (estimator, plain):
+            extend(each, index, gtsam.Pose2(100, 0, 0), noise)
+    assert (estimator._tree, tree.elimination) == (tree, Elimination.OWN_ROOT)
+    assert estimator.covariance(X(74)) == pytest.approx(plain.covariance(X(74)), rel=1e-4, abs=1e-3)
