@@ -28,8 +28,8 @@ _SCATTERS, _EFFECTS = np.reshape(
 )
 # The calibration stands as exact until -2 log L is this much lower without that.
 _SIGNIFICANT = 40.0
-# With a larger scatter it is the tracks that are at fault, and their mean is no property of a lens.
-_MOST_SCATTER = 0.3
+# With a larger scatter or change of focal length, the tracks are at fault rather than the lens.
+_MOST_SCATTER, _MOST_FOCAL = 0.3, 1.5
 # A tracker's biases do not average out, so all blocks together count as no more than so many.
 _AVERAGED_BLOCKS = 4
 # A factor takes its k for independent of the others', though the errors last for many blocks. So
@@ -95,8 +95,9 @@ class LensModel:
             return
         share = min(_AVERAGED_BLOCKS / self._count, 1.0)
         covariance = np.linalg.inv(share * self._information[best] + _I)
-        applies = self.corrects and _SCATTERS[best] <= _MOST_SCATTER
-        mean = covariance @ (share * self._pull[best]) if applies else np.zeros(6)
+        mean = covariance @ (share * self._pull[best])
+        if not self.corrects or _SCATTERS[best] > _MOST_SCATTER or abs(mean[0]) > _MOST_FOCAL:
+            mean = np.zeros(6)
         covariance = _LASTING_BLOCKS * (covariance + _SCATTERS[best] ** 2 * _I)
         information = np.linalg.inv(covariance) + _I / _WIDEST**2
         effect = min(_WITH_LASTING * _EFFECTS[best], _EFFECTS.max())

@@ -208,11 +208,10 @@ class Light:
         if is_early or self._count % period == 0:
             (tracks, shifts), poses = block.sample(), scene.poses(block.frames)
             typical, readout = block.factor._model.typical_inverse_depth, scene.store.readout
+            corrected = scene.lens.corrected(tracks, scene.rig)
             if scene.smoother.node(-1).step is not None:
-                poses = self._own_poses(poses, tracks, typical, block.frames)
-            noise.learn(
-                poses, scene.lens.corrected(tracks, scene.rig), scene.rig, typical, block.frames
-            )
+                poses = self._own_poses(poses, corrected, typical, block.frames)
+            noise.learn(poses, corrected, scene.rig, typical, block.frames)
             if scene.shutter is not None and not scene.shutter.is_ruled_out and shifts.any():
                 self._learn_shutter(scene.shutter, block, tracks, shifts)
             if abs(scene.store.readout - readout) > _READOUT_STEP:
