@@ -1,5 +1,8 @@
 """What `fgnav run`, `fgnav fuse` and `fgnav demo` do with their sources."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +12,15 @@ import numpy as np
 from fgnav import fusion, io
 from fgnav.cli._common import Output
 from fgnav.cli._results import Table, on_sensor, read_true_poses, run_report, score, summarize
-from fgnav.errors import InputError
-from fgnav.fusion.internal import RecordedFrames
+from fgnav.errors import InputError, NoAnswerError
+from fgnav.fusion.internal import RecordedFrames, check_gyro_unit
 
 if TYPE_CHECKING:
     from fgnav.cli._images import ImageSource
     from fgnav.vision import VisualNavigator
 
 _NEED_IMAGES = ("follow", "find_movers", "mask", "save_tracks")
+_SHOWN_CAUSES = 10
 
 
 def flags_given(settings: dict[str, Any], *names: str) -> list[str]:
@@ -47,15 +51,18 @@ def estimate(
     paths = {name: output.path(name) for name in ("trajectory.tum", "online.tum", "targets.csv")}
     navigators: list[VisualNavigator] = [] if images is None else images.navigators
     write_pose = output.online()
-    fused = fusion.fuse(
-        sources if images is None else replace(sources, frames=images.frames),
-        lag=settings.get("lag"),
-        progress=lambda frames: output.progress(frames, len(sources.times), "poses"),
-        method=settings.get("method", "lba"),
-        keyframes=_keeps_keyframes(sources, settings),
-        on_navigator=navigators.append,
-        on_pose=lambda pose: write_pose(pose.time, pose.world_T_body * mounting),
-    )
+    with _warnings_on_failure(sources):
+        if images is not None:  # `fuse` cannot track their frames anew without the gyro
+            check_gyro_unit(sources)
+        fused = fusion.fuse(
+            sources if images is None else replace(sources, frames=images.frames),
+            lag=settings.get("lag"),
+            progress=lambda frames: output.progress(frames, len(sources.times), "poses"),
+            method=settings.get("method", "lba"),
+            keyframes=_keeps_keyframes(sources, settings),
+            on_navigator=navigators.append,
+            on_pose=lambda pose: write_pose(pose.time, pose.world_T_body * mounting),
+        )
 
     result = fused.tracking.navigation
     result = replace(
@@ -93,6 +100,17 @@ def estimate(
         lambda: run_report(fused, comparison, table, results, images, navigator),
         verdict=result.verdict,
     )
+
+
+@contextmanager
+def _warnings_on_failure(sources: fusion.Sources) -> Iterator[None]:
+    """What was left out or assumed is often the cause, and no summary will hold it."""
+    try:
+        yield
+    except NoAnswerError:
+        for warning in sources.warnings[:_SHOWN_CAUSES]:
+            print(f"warning: {warning}", file=sys.stderr)
+        raise
 
 
 def _keeps_keyframes(sources: fusion.Sources, settings: dict[str, Any]) -> bool:

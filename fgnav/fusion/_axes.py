@@ -1,6 +1,7 @@
 """How an IMU is turned on its body, from gravity and the motion; and what it says of heights."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import gtsam
 import numpy as np
@@ -16,6 +17,7 @@ _ALIGNED_ANGLE = 0.17  # radians: within this, a sensor is taken to be mounted s
 _LEAST_SIGNIFICANCE = 2.5  # sigmas by which a correlation must exceed what noise would give
 _SIGMA_PER_MAD = 1.48  # a Gaussian's sigma over its median absolute deviation
 _CAMERA_WINDOW, _MOST_AXES_SIGMA = 0.2, 0.015  # seconds, radians
+_LEAST_WINDOWS = 10
 _CLIMB_STRETCH, _TREND_STRETCH = 300.0, 1000.0  # metres
 
 
@@ -95,26 +97,74 @@ def _turned(imu: ImuLog, rotation: gtsam.Rot3) -> ImuLog:
     return replace(imu, options=options, has_axes=True)
 
 
-def axes_from_turns(imu: ImuLog, path: Trajectory) -> ImuLog | None:
-    """The log, turned so that its gyro matches a path's turns. None unless they show all axes.
+class TurnRates(NamedTuple):
+    """Another sensor's turn rates (n, 3) and a gyro's, with the rotation that matches them best."""
 
-    The means are taken off both, which removes the gyro's bias.
-    """
+    other: Floats
+    gyro: Floats
+    rotation: gtsam.Rot3
+
+    @staticmethod
+    def of(imu: ImuLog, edges: Floats, turns: Floats) -> "TurnRates":
+        """From the other's turns between edges. Taking off the means removes the gyro's bias."""
+        other, gyro = turns / np.diff(edges)[:, None], _means(imu.times, imu.gyro, edges)
+        other, gyro = other - other.mean(axis=0), gyro - gyro.mean(axis=0)
+        return TurnRates(other, gyro, gtsam.Rot3.ClosestTo(other.T @ gyro + 1e-12 * np.eye(3)))
+
+    @property
+    def misses(self) -> Floats:
+        return np.asarray(self.other - self.gyro @ self.rotation.matrix().T)
+
+    @property
+    def ratio(self) -> float:
+        return float(np.linalg.norm(self.gyro) / (np.linalg.norm(self.other) + 1e-12))
+
+    def show_axes(self, noise: float) -> bool:
+        """The turn about the main axis is known only from the turns about the other two."""
+        weakest = np.linalg.norm(np.linalg.svd(self.gyro, compute_uv=False)[1:])
+        return bool(noise < _MOST_AXES_SIGMA * weakest)
+
+    def are_degrees(self) -> bool:
+        """Whether the gyro's, read as deg/s, explain most of the other's."""
+        misses = self._replace(gyro=np.radians(self.gyro)).misses
+        return bool(np.linalg.norm(misses) < 0.5 * np.linalg.norm(self.other))
+
+
+def rates_beside_path(imu: ImuLog, path: Trajectory) -> TurnRates | None:
+    """None if the log covers too little of the path."""
     from scipy.spatial.transform import Rotation
 
     inside = np.flatnonzero((path.times >= imu.times[0]) & (path.times <= imu.times[-1]))
     rows = inside[np.unique((path.times[inside] - path.times[0]) // _CAMERA_WINDOW, True)[1]]
-    if len(rows) < 10:
+    if len(rows) < _LEAST_WINDOWS:
         return None
-    edges, turns = path.times[rows], Rotation.from_matrix(path.poses[rows, :3, :3])
-    by_camera = (turns[:-1].inv() * turns[1:]).as_rotvec() / np.diff(edges)[:, None]
-    by_gyro = _means(imu.times, imu.gyro, edges)
-    by_camera, by_gyro = by_camera - by_camera.mean(axis=0), by_gyro - by_gyro.mean(axis=0)
-    rotation = gtsam.Rot3.ClosestTo(by_camera.T @ by_gyro + 1e-12 * np.eye(3))
-    noise = np.sqrt(np.mean((by_camera - by_gyro @ rotation.matrix().T) ** 2))
-    # The turn about the main axis is known only from the turns about the other two.
-    weakest = np.linalg.norm(np.linalg.svd(by_gyro, compute_uv=False)[1:])
-    return _turned(imu, rotation) if noise < _MOST_AXES_SIGMA * weakest else None
+    turns = Rotation.from_matrix(path.poses[rows, :3, :3])
+    return TurnRates.of(imu, path.times[rows], (turns[:-1].inv() * turns[1:]).as_rotvec())
+
+
+def rates_beside_wheels(imu: ImuLog, wheels: WheelLog) -> TurnRates | None:
+    """None if the wheels measure no turns, or the logs share too little time."""
+    if not wheels.measures_turns or len(edges := _on_road(imu, wheels)[0]) < _LEAST_WINDOWS:
+        return None
+    headings = np.interp(edges, wheels.times, np.append(0, np.nancumsum(wheels.steps[:, 2])))
+    return TurnRates.of(imu, edges, np.outer(np.diff(headings), [0, 0, 1]))
+
+
+def sustained_rate(imu: ImuLog) -> float:
+    """The turn rate that a tenth of the windows exceed; 0 for a log that is too short."""
+    count = int(min(np.ptp(imu.times) / _WINDOW, len(imu.times)))
+    if count < 2:
+        return 0.0
+    rates = _means(imu.times, imu.gyro, np.linspace(imu.times[0], imu.times[-1], count + 1))
+    return float(np.quantile(np.linalg.norm(rates, axis=1), 0.9))
+
+
+def axes_from_turns(imu: ImuLog, path: Trajectory) -> ImuLog | None:
+    """The log, turned so that its gyro matches a path's turns. None unless they show all axes."""
+    rates = rates_beside_path(imu, path)
+    if rates is None or not rates.show_axes(float(np.sqrt(np.mean(rates.misses**2)))):
+        return None
+    return _turned(imu, rates.rotation)
 
 
 def height_misfit(imu: ImuLog, wheels: WheelLog, times: Floats, heights: Floats) -> float:

@@ -12,18 +12,25 @@ from fgnav.core.arrays import Floats
 from fgnav.core.timing import stopwatch
 from fgnav.errors import NoAnswerError
 from fgnav.factors import Camera, Frame, Trajectory
-from fgnav.fusion._axes import axes_from_turns
+from fgnav.fusion._axes import rates_beside_path, rates_beside_wheels
 from fgnav.fusion._clock import OFFSET_SIGMA, ClockOffset
 from fgnav.fusion._clock_check import ClockCheck
 from fgnav.fusion._frames import RecordedFrames
 from fgnav.fusion._measurement import Measurement
 from fgnav.fusion._placing import Fixes
+from fgnav.fusion._setup_check import (
+    Findings,
+    baseline_reasons,
+    find_axes,
+    may_be_degrees,
+    refuse_degrees,
+)
 from fgnav.fusion._sources import ImuLog, Seen, Sources
 from fgnav.fusion._survey import SurveyLayout, is_survey, lay_out
 from fgnav.fusion._turn_check import TurnCheck
 from fgnav.fusion._wheels import WheelLog
 from fgnav.motion import ConstantVelocityModel, ImuModel, OdometryModel
-from fgnav.solvers import MotionModel, Smoother, Transaction
+from fgnav.solvers import MotionModel, Reason, Smoother, Transaction
 from fgnav.solvers.internal import (
     SAME_TIME,
     Navigation,
@@ -98,11 +105,13 @@ def fuse(
         # Refuses bad options before any frame is read.
         _Run(replace(sources, logs=()), Smoother(lag=lag), method=method)
     survey, seconds, assumptions = None, list[float](), list[str]()
+    doubts = list[Reason]()
     if lag is None and is_survey(sources, frames) and not frames.has_detections():
         with stopwatch(seconds.append):
             survey = lay_out(sources, list(frames))
     if survey is None:
-        sources, assumptions = _with_imu_axes(_with_lens(sources, frames), frames)
+        check_gyro_unit(sources, frames)
+        sources, assumptions, doubts = _with_imu_axes(_with_lens(sources, frames), frames)
     else:
         sources, keyframes = replace(sources, camera=survey.camera, rig=(survey.camera,)), False
     if lag is None and (lag := _lag_of_long_run(sources)):
@@ -113,6 +122,7 @@ def fuse(
     if not moves and not any(isinstance(model, MotionModel) for model in run.smoother.models):
         run.smoother.add(ConstantVelocityModel())
     run.add_checks()
+    smoother.add(Findings([*baseline_reasons(sources.rig), *doubts]))
     if run.navigator is not None and on_navigator is not None:
         on_navigator(run.navigator)
     tracking = run.at_once(survey, sum(seconds)) if survey else run.through(frames.rest())
@@ -327,7 +337,9 @@ def _measures_motion(sources: Sources, frames: _Preview) -> bool:
         return True
     if not sources.measurements and len(sources.logs) == 1:
         if not wheels:
-            raise NoAnswerError("one such sensor alone drifts without bound; add fixes or a camera")
+            raise NoAnswerError(
+                "one such sensor alone drifts without bound; add fixes or a calibrated camera"
+            )
         if not wheels[0].measures_turns:
             raise NoAnswerError(
                 "speed alone gives no heading; add omega, an IMU, fixes or a camera"
@@ -373,23 +385,36 @@ def _with_lens(sources: Sources, frames: _Preview) -> Sources:
     return replace(sources, camera=camera, rig=(camera,))
 
 
-def _with_imu_axes(sources: Sources, frames: _Preview) -> tuple[Sources, list[str]]:
+def _first_paths(sources: Sources, frames: _Preview) -> Iterator[Trajectory]:
+    """The camera's own path over ever more of the first frames."""
+    trial = _trial_run(sources, with_logs=False)
+    for count, frame in enumerate(islice(frames, _CALIBRATION_FRAMES), 1):
+        trial.add_frame(frame)
+        if count % (_CALIBRATION_FRAMES // 3) == 0 or count == len(sources.times):
+            yield trial.path()
+
+
+def check_gyro_unit(sources: Sources, frames: _Preview | None = None) -> None:
+    """A gyro in deg/s would wreck the graph. Only another sensor tells it from a fast robot."""
+    imu = next((log for log in sources.logs if isinstance(log, ImuLog) and log.has_axes), None)
+    if imu is None or not may_be_degrees(imu):
+        return
+    for wheels in (log for log in sources.logs if isinstance(log, WheelLog)):
+        refuse_degrees(rates_beside_wheels(imu, wheels), "wheels")
+    if isinstance(own := sources.frames, RecordedFrames):  # such a gyro misleads the tracker too
+        frames = _Preview(replace(own, imu=None)())
+    for path in _first_paths(sources, frames) if sources.camera and frames else ():
+        refuse_degrees(rates_beside_path(imu, path), "camera")
+
+
+def _with_imu_axes(sources: Sources, frames: _Preview) -> tuple[Sources, list[str], list[Reason]]:
     """An IMU whose mounting is not known is turned to match the camera, or else left out."""
     imu = next((log for log in sources.logs if isinstance(log, ImuLog) and not log.has_axes), None)
     if imu is None:
-        return sources, []
-    trial, turned = _trial_run(sources, with_logs=False), None
-    for count, frame in enumerate(islice(frames, _CALIBRATION_FRAMES), 1):
-        trial.add_frame(frame)
-        due = count % (_CALIBRATION_FRAMES // 3) == 0 or count == len(sources.times)
-        if due and (turned := axes_from_turns(imu, trial.path())):
-            break
+        return sources, [], []
+    turned, found, doubts = find_axes(imu, _first_paths(sources, frames))
     logs = [kept for log in sources.logs if (kept := turned if log is imu else log) is not None]
-    found = "it is left out, as the first frames do not turn about two axes; give its transform"
-    if turned is not None:
-        angles = ", ".join(f"{a:.3f}" for a in turned.options["body_T_imu"].rotation().rpy())
-        found = f"the camera's turns show the angles [{angles}]; its position is not estimated"
-    return replace(sources, logs=logs), [f"imu: its mounting is not stated; {found}"]
+    return replace(sources, logs=logs), [f"imu: its mounting is not stated; {found}"], doubts
 
 
 def _place(

@@ -9,10 +9,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 from worlds import CAMERA, cloud, path, record
 
+from fgnav.errors import InputError
 from fgnav.factors import Trajectory
 from fgnav.fusion import Measurement, Sources, fuse
 from fgnav.fusion._clock_check import ClockCheck
 from fgnav.fusion._placing import Fixes
+from fgnav.fusion._setup_check import find_axes
 from fgnav.fusion._turn_check import TurnCheck, camera_turns
 from fgnav.fusion.internal import ImuLog, WheelLog
 from fgnav.motion import ImuModel
@@ -94,3 +96,46 @@ def test_fixes_from_before_the_first_pose_get_one_warning():
     smoother.commit()
     assert smoother.warnings == ["fixes: measurements older than the poses are set aside: 4"]
     assert (smoother.used["fixes"], smoother.set_aside["fixes"]) == (1, 4)
+
+
+@pytest.mark.parametrize(
+    ("axes", "gain", "late", "words"),
+    [
+        ([1, 1, 1], 1, 0, None),
+        ([0, 0, 1], 1, 0, None),
+        ([1, 1, 1], 1.3, 0, "1.30 times"),
+        ([0, 0, 1], 1.3, 0, "1.30 times"),
+        ([1, 1, 1], 1, 0.3, "the clocks"),
+        ([1, 1, 1], [1, 1, -1], 0, "the signs"),
+        ([1, 1, 1], 57.3, 0, "deg/s"),
+    ],
+)
+def test_a_failed_search_for_the_axes_tells_disagreement_from_few_turns(axes, gain, late, words):
+    rates = np.sin(np.outer(SAMPLES, [1, 1.7, 2.3])) * axes * 0.3
+    poses = [gtsam.Pose3()]
+    for rate in (rates[1:] + rates[:-1]) / 2:
+        poses.append(poses[-1] * gtsam.Pose3.Expmap([*0.01 * rate, 0, 0, 0]))
+    seen = Trajectory(SAMPLES, [pose.matrix() for pose in poses])
+    _, found, reasons = find_axes(ImuLog(SAMPLES + late, rates * gain, ACCEL, {}), [seen])
+    assert [words in str(reason) for reason in reasons] == [True] * bool(words)
+    assert ("disagree" in found) == bool(words)
+
+
+def test_a_gyro_in_degrees_is_refused_or_doubted():
+    seen, log = [(frame, ()) for frame in FRAMES[:24]], ImuLog(SAMPLES, np.degrees(GYRO), ACCEL, {})
+    sources = Sources(TIMES[:24], np.arange(24), lambda: seen, camera=MOUNTED, logs=[log])
+    with pytest.raises(InputError, match=r"look like deg/s.* of the camera"):
+        fuse(sources)
+    wheels = WheelLog(SAMPLES, np.c_[0.05 + 0 * GYRO[1:, :2], 0.01 * GYRO[1:, 2]], {})
+    with pytest.raises(InputError, match="57 times those of the wheels"):
+        fuse(replace(sources, logs=[log, wheels]))
+    fused = fuse(replace(sources, logs=[replace(log, has_axes=False)]))
+    assert "look like deg/s" in str(fused.tracking.navigation.verdict)
+
+
+@pytest.mark.parametrize(("baseline", "doubted"), [(0.5, False), (150, True)])
+def test_a_baseline_in_millimetres_is_doubted(baseline, doubted):
+    right = replace(MOUNTED, body_T_camera=AHEAD * gtsam.Pose3(gtsam.Rot3(), [baseline, 0, 0]))
+    seen = [(frame, ()) for frame in FRAMES[:4]]
+    sources = Sources(TIMES[:4], np.arange(4), lambda: seen, camera=MOUNTED, rig=(MOUNTED, right))
+    assert ("baseline of 150 m" in str(fuse(sources).tracking.navigation.verdict)) == doubted

@@ -193,7 +193,7 @@ def test_a_split_bag_is_joined_but_a_folder_of_images_stays_one(bag, file, tmp_p
 def test_inspect_lists_and_keeps_an_edited_file(fgnav, bag, tmp_path):
     path, out = bag(*rig()), tmp_path / "out"
     code, table, _ = fgnav("inspect", path, "--out", out)
-    assert (code, "missing: fixes" in table) == (0, True)
+    assert (code, "missing" in table, "baseline" in table) == (0, False, True)
     listed = {each["name"]: each for each in io.read_summary(out / "summary.json")["sensors"]}
     assert listed["/imu"]["rate"] == pytest.approx(100, rel=1e-3)
     assert [listed[f"/{name}/image_raw"]["used"] for name in ("b_left", "rear")] == [True, False]

@@ -41,5 +41,7 @@ def imu_samples(times: Floats, rates: Floats, forces: Floats, place: object) -> 
             f"{place}: the accelerations are about {usual:.3g}; they must be in m/s^2, with gravity"
         )
     if (fast := float(np.quantile(np.abs(rates).max(axis=1), 0.99))) > _FASTEST_TURN:
-        raise InputError(f"{place}: the turn rates reach {fast:.3g}; they must be in rad/s")
+        raise InputError(
+            f"{place}: the turn rates reach {fast:.3g} and look like deg/s; they must be in rad/s"
+        )
     return ImuSamples(times, rates, forces)

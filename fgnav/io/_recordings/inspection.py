@@ -8,7 +8,7 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.core.sampling import dropouts
 from fgnav.errors import InputError
-from fgnav.fusion.internal import axis_name
+from fgnav.fusion.internal import axis_name, baseline_reasons, baselines
 from fgnav.io._camera.footage import Stream, size_text
 from fgnav.io._files.notes import collected_notes
 from fgnav.io._files.text import PathLike
@@ -84,9 +84,14 @@ def inspect_recording(
     missing = _missing({each.kind for each in chosen}, sum(e.kind == "camera" for e in chosen))
     if chosen:
         try:
-            assemble(document, description.path, warnings)
+            rig = assemble(document, description.path, warnings).rig
         except InputError as error:
             missing.insert(0, f"these sensors cannot be used together as they are: {error}")
+        else:
+            cameras = [each for each in chosen if each.kind == "camera"]
+            for each, baseline in zip(cameras[1:], baselines(rig), strict=False):
+                each.what += f", baseline {baseline:.4g} m"
+            warnings += [f"{each.finding}; {each.advice}" for each in baseline_reasons(rig)]
     heading = [f"The sensors of {description.path}, for fgnav fuse.", *remarks]
     return Inspection(
         description.layout,
@@ -160,7 +165,5 @@ def _missing(kinds: set[str], cameras: int) -> list[str]:
             kinds == {"camera"} and cameras == 1
         ),
         "a camera, an IMU or odometry: the orientation is unknown": kinds == {"fixes"},
-        "fixes: the path is not placed on the Earth": bool(kinds - {"imu"})
-        and "fixes" not in kinds,
     }
     return [text for text, holds in lacks.items() if holds]

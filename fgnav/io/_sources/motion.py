@@ -9,7 +9,7 @@ import numpy as np
 from fgnav.core.arrays import Floats, Ints
 from fgnav.core.sampling import dropouts
 from fgnav.factors import Odometry
-from fgnav.fusion.internal import ImuLog, WheelLog
+from fgnav.fusion.internal import DEGREES_ADVICE, ImuLog, WheelLog, may_be_degrees
 from fgnav.io._bags import logs as in_bag
 from fgnav.io._camera.frames import at_frames
 from fgnav.io._files.notes import counted, note
@@ -32,9 +32,10 @@ def imu_log(table: SourceTable) -> ImuLog:
         times, *readings = read_imu(table.file("file"))
     noises = {name: table.positive(name) for name in IMU_NOISES if name in table}
     rates, forces = readings
-    return ImuLog(
-        times + table.time_offset(), rates, forces, {**noises, "body_T_imu": table.pose()}
-    )
+    log = ImuLog(times + table.time_offset(), rates, forces, {**noises, "body_T_imu": table.pose()})
+    if may_be_degrees(log):
+        note(f"imu: the turn rates look like deg/s; unless the robot does spin, {DEGREES_ADVICE}")
+    return log
 
 
 def wheel_log(table: SourceTable) -> WheelLog:
