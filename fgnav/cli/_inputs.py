@@ -3,7 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fgnav import io
 from fgnav.cli._common import names_in
@@ -12,7 +15,7 @@ from fgnav.core.arrays import positive
 from fgnav.errors import InputError
 from fgnav.factors import Detection, Ground, TargetSize
 from fgnav.fusion import Sources
-from fgnav.io.internal import is_bag, is_footage, sources_of
+from fgnav.io.internal import is_bag, is_footage, note, note_unused, sources_of
 
 _IN_METRES = ("target_height", "ground", "camera_height")
 _OF_ONE_CAMERA = ("times", "odometry", "odometry_sigma", "targets", "follow", "find_movers")
@@ -22,7 +25,7 @@ def read_input(settings: dict[str, Any]) -> tuple[Sources, io.Recording | io.Foo
     """The sources; and with `--camera`, the recording that they were made from."""
     source, camera = settings["input"], settings["camera"]
     positive(settings["pixel_sigma"], "pixel_sigma")
-    if camera is None or is_bag(source):
+    if camera is None or is_bag(source) or (settings["use"] is not None and source.is_dir()):
         if flags := flags_given(settings, *_OF_ONE_CAMERA, *_IN_METRES):
             raise InputError(
                 f"{flags[0]} is for one camera's files with --camera; for a whole recording, edit "
@@ -38,7 +41,17 @@ def read_input(settings: dict[str, Any]) -> tuple[Sources, io.Recording | io.Foo
     read = io.read_footage if is_footage(source) else io.read_recording
     options = {name: settings[name] for name in ("times", "odometry", "odometry_sigma")}
     recording = read(source, camera, **options)
+    if isinstance(recording, io.Footage) and source.is_dir():
+        note_unused(source, camera, [recording.files[0], *filter(None, [settings["odometry"]])])
+        _note_unused_times(recording, settings["times"])
     return single_camera(recording, settings), recording
+
+
+def _note_unused_times(footage: io.Footage, given: Path | None) -> None:
+    beside = footage.files[0].resolve().parent.parent / "times.txt"
+    counted = np.array_equal(footage.times, np.arange(len(footage.times)))
+    if given is None and counted and beside.is_file():
+        note(f"the frames' times are taken to be 0, 1, 2 and so on; --times {beside} reads those")
 
 
 def single_camera(recording: io.Recording | io.Footage, settings: dict[str, Any]) -> Sources:

@@ -22,7 +22,7 @@ def inspect(
     ],
     out: Out = DEFAULT_OUT,
     use: Use = None,
-    camera: Annotated[Path | None, option("FILE", "For a bag: its cameras' calibration.")] = None,
+    camera: Annotated[Path | None, option("FILE", "The cameras' calibration.")] = None,
     no_report: NoReport = False,
 ) -> None:
     """List a recording's sensors, and write the sources.toml that run would use."""

@@ -1,6 +1,7 @@
 """Folders that describe themselves, and the cameras of a sources file."""
 
 import io as memory
+from collections import defaultdict
 
 import cv2
 import gtsam
@@ -9,7 +10,9 @@ import pytest
 from PIL import Image
 
 from fgnav import io
+from fgnav.cli._inputs import read_input
 from fgnav.errors import InputError
+from fgnav.io.internal import collected_notes
 
 MATRIX = "40 0 16\n0 40 12\n0 0 1\n"
 KITTI = "".join(f"P{i}: 40 0 16 {-20 * i} 0 40 12 0 0 0 1 0\n" for i in range(4))
@@ -150,3 +153,47 @@ def test_odometry_with_a_dropout_gives_no_step_there(file):
     steps = [frame.odometry for frame, _ in sources.frames()]
     assert [step is not None for step in steps] == [0, 1, 1, 1, 0, 0, 0, 1, 1]
     assert steps[1].previous_T_current.equals(gtsam.Pose3(gtsam.Rot3(), [1, 0, 0.1]), 1e-9)
+
+
+@pytest.fixture
+def rig_folder(file, tmp_path):
+    """A pair and an IMU, whose calibration is outside the folder."""
+    file([[0.0], [0.1]], "rec/times.txt")
+    file([[0.01 * row, 0, 0, 0, 0, 0, 9.8] for row in range(12)], "rec/imu.csv")
+    for name in ("left/0", "left/1", "right/0", "right/1"):
+        file(png(0), f"rec/{name}.png")
+    return tmp_path / "rec", file(KITTI, "lens.txt")
+
+
+def test_a_folder_takes_a_calibration_from_elsewhere(fgnav, rig_folder, tmp_path):
+    (folder, lens), out = rig_folder, ("--out", tmp_path / "out", "--no-report")
+    code, _, errors = fgnav("run", folder, *out)
+    assert (code, "left is not used: there is no calibration" in errors) == (3, True)
+    code, table, _ = fgnav("inspect", folder, "--camera", lens, *out)
+    assert (code, "baseline 0.5 m" in table, "not read" in table) == (0, True, False)
+    assert baseline(io.read_sources(tmp_path / "out" / "sources.toml")) == [0.5, 0, 0]
+
+
+def test_one_camera_of_a_folder_names_what_it_leaves_out(rig_folder):
+    folder, lens = rig_folder
+    settings = defaultdict(lambda: None, input=folder, camera=lens, pixel_sigma=1.0)
+    with collected_notes() as notes:
+        read_input(settings)
+    assert "not right, imu.csv; to use them all, add --use left,right,imu.csv" in notes[0]
+    assert f"--times {folder / 'times.txt'}" in notes[1]
+    sources, _ = read_input(settings | {"use": "left,right,imu.csv"})
+    assert (len(sources.rig), len(sources.logs), sources.times[1]) == (2, 1, 0.1)
+    with collected_notes() as notes:
+        read_input(settings | {"input": folder / "left", "times": folder / "times.txt"})
+    assert not notes
+
+
+def test_files_with_other_names_are_listed(file, rig_folder):
+    folder, lens = rig_folder
+    (folder / "imu.csv").rename(folder / "imu_data.csv")
+    for name in ("simulation.txt", *(f"{scan}.pcd" for scan in range(9))):
+        file("", f"rec/{name}")
+    unused = [e.name for e in io.inspect_recording(folder, camera=lens).sensors if not e.used]
+    assert unused == ["imu_data.csv", "9 of *.pcd", "simulation.txt"]
+    assert "imu_data.csv is not used" in io.read_sources(folder, camera=lens).warnings[0]
+    assert io.read_sources(folder, camera=lens, use=["left", "imu_data.csv"]).logs

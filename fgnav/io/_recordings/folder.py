@@ -1,6 +1,8 @@
 """A folder whose files are known by their names: KITTI's layout, TUM's, or a plain one."""
 
 import re
+from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -34,11 +36,16 @@ _LOGS = {
     "odometry": r"odom(etry)?\.(csv|txt|tum)",
     "fixes": r"(gnss|gps|fixes).*\.(csv|txt)|.*\.(pos|gpx|nmea)",
 }
+# A table with such a word in its name is offered, but not taken unasked.
+_LOG_WORDS = {"imu": "imu", "wheels": "wheel", "odometry": "odom", "fixes": "gnss|gps"}
+_MOST_LISTED = 5  # unread files of one suffix; more make one row
 _NOT_READ = {
     r"(poses|groundtruth|truth)\.(txt|csv|tum)": "true poses, for --truth",
     r"oxts|velodyne.*|accelerometer\.txt": "another sensor",
 }
-_NO_CALIBRATION = "there is no calibration; give --camera, or put a camera.yaml beside it"
+_NO_CALIBRATION = (
+    "there is no calibration; put a camera.yaml beside it, or give --camera (to run, with --use)"
+)
 _TUM_DEPTH = 1 / 5000
 # The colour cameras of the TUM RGB-D benchmark, as published: fx, fy, cx, cy and distortion.
 _FREIBURG = {
@@ -48,14 +55,15 @@ _FREIBURG = {
 }
 
 
-def describe(path: Path) -> Description | None:
+def describe(path: Path, given: Path | None = None) -> Description | None:
+    """A `given` calibration takes the place of the folder's own."""
     if not path.is_dir():
         return None
     entries = sorted(path.glob("*"))
     files = [file for file in entries if _CALIBRATION.fullmatch(file.name.lower())]
     files = files or list(filter(is_file, [path.resolve().parent / "calib_cam_to_cam.txt"]))
     # A bare matrix is the poorest of them.
-    file = min(files, key=lambda each: each.stem.lower() == "k", default=None)
+    file = given or min(files, key=lambda each: each.stem.lower() == "k", default=None)
     calibration = read_calibration(file) if file else None
     lens = {} if file is None or calibration is None else _lens(file, calibration)
     layout, found = (
@@ -65,14 +73,37 @@ def describe(path: Path) -> Description | None:
         or ("a folder", [])
     )
     cameras = [each for each in found if each.kind == "camera" and each.usable]
-    if len(files) > 1 and cameras and file:
+    if len(files) > 1 and cameras and file and not given:
         cameras[0].assumed.append(f"of {', '.join(f.name for f in files)}, {file.name} is taken")
     found += _logs(entries, unplaced=bool(cameras) and not (calibration and calibration.on_body))
     for pattern, what in _NOT_READ.items():
         found += [
             FoundSensor(e.name, "", what=what) for e in entries if re.fullmatch(pattern, e.name)
         ]
-    return Description(path, layout, found)
+    read = [file, *path.glob("dist*.txt")] if file and lens["calibration"] != file else [file]
+    return Description(path, layout, found + _unread(path, entries, found, read))
+
+
+def _unread(
+    path: Path, entries: list[Path], found: list[FoundSensor], read: Sequence[Path | None]
+) -> list[FoundSensor]:
+    """The entries that belong to no sensor, nor to the files that were `read`."""
+    used = [v for each in found for v in (*each.keys.values(), *read) if isinstance(v, Path)]
+    if path in used:
+        used += image_files(path, [])
+    # TUM's `rgb.txt` lists the images in `rgb`.
+    used += [file.with_suffix("") for file in used if file.name in ("rgb.txt", "depth.txt")]
+    inside = (file.relative_to(path).parts for file in used if file.is_relative_to(path))
+    known = {parts[0] for parts in inside if parts} | {each.name for each in found}
+    by_suffix = defaultdict(list)
+    for entry in entries:
+        if entry.name not in known and not entry.name.startswith("."):
+            by_suffix[entry.suffix].append(entry.name)
+    return [
+        FoundSensor(name, "", what="not read")
+        for suffix, names in by_suffix.items()
+        for name in (names if len(names) <= _MOST_LISTED else [f"{len(names)} of *{suffix}"])
+    ]
 
 
 def _lens(file: Path, calibration: CameraSet) -> Keys:
@@ -174,11 +205,18 @@ def _photographs(path: Path, camera: FoundSensor) -> tuple[str, list[FoundSensor
 def _logs(entries: list[Path], *, unplaced: bool) -> list[FoundSensor]:
     """`unplaced` says that there is a camera, and nothing about its place on the body."""
     found = []
+    taken = {e for e in entries if re.fullmatch("|".join(_LOGS.values()), e.name.lower())}
     for kind, pattern in _LOGS.items():
         files = [entry for entry in entries if re.fullmatch(pattern, entry.name.lower())]
-        for file in files:
+        word = rf"(.*[^a-z])?({_LOG_WORDS[kind]}).*\.(csv|txt)"
+        others = [e for e in entries if re.fullmatch(word, e.name.lower()) and e not in taken]
+        for file in files + others:
+            taken.add(file)
             found.append(log := FoundSensor(file.name, kind, {"name": file.name, "file": file}))
-            log.passed_over = "" if file is files[0] else f"the default is {files[0].name}"
+            if not files:
+                log.passed_over = f"by default only a name such as {kind}.csv is read"
+            elif file is not files[0]:
+                log.passed_over = f"the default is {files[0].name}"
             if unplaced and kind == "imu":
                 log.keys["angles"] = ESTIMATE
             elif unplaced and kind != "fixes":

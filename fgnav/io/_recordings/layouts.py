@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.fusion import Sources
-from fgnav.io._files.notes import collected_notes
+from fgnav.io._files.notes import collected_notes, note
 from fgnav.io._files.text import PathLike, opened, read_head, require_present
 from fgnav.io._logs.fixes import is_geodetic
 from fgnav.io._recordings import bag, euroc, folder, sources_file
@@ -36,7 +36,13 @@ def describe(path: Path, camera: PathLike | None = None) -> Description:
     if camera is not None:
         if found := bag.describe(path, Path(camera)):
             return found
-        raise InputError(f"{path}: only a bag takes a calibration beside it")
+        has_own = sources_file.describe(path) or euroc.describe(path)
+        if not has_own and (found := folder.describe(path, Path(camera))):
+            return found
+        raise InputError(
+            f"{path}: only a bag, or a folder without a sources file or EuRoC's layout, takes a "
+            "calibration beside it"
+        )
     for layout in _LAYOUTS:
         if found := layout(path):
             return found
@@ -50,6 +56,27 @@ def describe(path: Path, camera: PathLike | None = None) -> Description:
     )
 
 
+def note_unused(path: Path, camera: Path, used: Sequence[Path]) -> None:
+    """For a folder of which only one camera's files are `used`: name its other sensors."""
+    files = [file.resolve() for file in used]
+    for given, advice in ((None, "leave out --camera"), (camera, "add --use {}")):
+        with suppress(InputError), collected_notes():
+            chosen = describe(path, given).choose(None)
+            if any(each.kind == "camera" for each in chosen):
+                advice = advice.format(",".join(each.name for each in chosen))
+                break
+    else:
+        return
+    places = {each.name: each.keys.get("input") or each.keys.get("file") for each in chosen}
+    others = [
+        name
+        for name, place in places.items()
+        if not (isinstance(place, Path) and any(f.is_relative_to(place.resolve()) for f in files))
+    ]
+    if others:
+        note(f"--camera reads one camera, and not {', '.join(others)}; to use them all, {advice}")
+
+
 def read_sources(
     path: PathLike, *, use: Sequence[str] | None = None, camera: PathLike | None = None
 ) -> Sources:
@@ -60,7 +87,7 @@ def read_sources(
 
     Args:
         use: The sensors to use, by the names or kinds that `inspect_recording` lists.
-        camera: For a bag, a calibration that takes the place of its `CameraInfo`.
+        camera: A calibration that takes the place of a bag's `CameraInfo`, or a folder's own.
 
     Raises:
         InputError: A file is missing or bad, a key or a sensor's name is unknown, or the sensors'
