@@ -84,7 +84,10 @@ class SourceRecord:
         elif self.runs:
             first, last, count = max(self.runs, key=lambda each: each[2])
             others = f", as were {len(self.runs) - 1} shorter runs" if self.runs[1:] else ""
-            finding = f"{count} in a row were set aside{others}; the path there rests on the rest"
+            finding = (
+                f"{count} in a row were set aside{others}; only the other sensors support the "
+                "path there"
+            )
             advice = "look for a fault of this sensor there"
             yield Reason("doubtful", source, finding, advice, times=(first, last))
         if self.accepted_runs:

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from operator import attrgetter
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import gtsam
 import numpy as np
@@ -21,7 +21,6 @@ from fgnav.solvers._timeline import SAME_TIME, Timeline, in_space
 from fgnav.solvers._transaction import Outcome, Transaction
 from fgnav.solvers._verdict import Reason
 
-_CONTRADICTS = "it contradicts the estimate"
 _FIRST_FIXES = 200  # enough to tell their unit
 
 
@@ -38,6 +37,23 @@ class Timed(Protocol):
     def position(self) -> tuple[Floats, Floats, float] | None: ...
 
 
+class _Miss(NamedTuple):
+    """How far a measurement lay from the estimate: in metres for a position, else in sigmas."""
+
+    size: float
+    unit: str
+    time: float
+
+    @staticmethod
+    def of(innovation: Innovation) -> "_Miss":
+        if innovation.fix is None:
+            return _Miss(innovation.distance, "sigmas", innovation.time)
+        return _Miss(float(np.linalg.norm(innovation.offset)), "m", innovation.time)
+
+    def __str__(self) -> str:
+        return f"{self.size:.3g} {self.unit}" if self.size < 100 else f"{self.size:.0f} {self.unit}"
+
+
 class Inbox:
     """The measurements of all sources, with each source's gate and record.
 
@@ -51,6 +67,7 @@ class Inbox:
         self._gates: defaultdict[str, Gate] = defaultdict(Gate)
         self._records: defaultdict[str, SourceRecord] = defaultdict(SourceRecord)
         self._refused: defaultdict[str, dict[Transaction, Timed]] = defaultdict(dict)
+        self._misses: defaultdict[str, list[_Miss]] = defaultdict(list)  # of the present run
         self.waiting: list[Timed] = []
         self.positions: list[Timed] = []
         self.used: Counter[str] = Counter()
@@ -108,12 +125,15 @@ class Inbox:
             source, transaction.iterations = measurement.source, max(transaction.iterations, 2)
             innovation = self._innovation(measurement, transaction)
             decision = innovation is None or self._gates[source].judge(innovation)
-            if decision is True:
+            if innovation is None or decision is True:
                 residuals = self._residuals(transaction)
                 yield transaction
                 self._conclude(measurement, transaction, residuals, outcome)
                 continue
-            self._count(measurement, _CONTRADICTS)
+            self.set_aside[source] += 1
+            if len(self._gates[source].run) == 1:
+                self._misses[source] = []
+            self._restate(source, [*self._misses[source], _Miss.of(innovation)])
             self._records[source].refused.append(measurement.time)
             earlier = self._refused[source] | {transaction: measurement}
             run = (each.transaction for each in self._gates[source].run)
@@ -146,14 +166,23 @@ class Inbox:
         for own in present:
             measurement = self._refused[source][own]
             self.set_aside[source] -= 1
-            with suppress(ValueError):  # the list is the user's to empty
-                self._warnings.remove(_warning(measurement, _CONTRADICTS))
             record.refused.remove(measurement.time)
             self._count(measurement, None)
             self._gates[source].note_used(measurement.time, own)
-        size = f"{np.linalg.norm(last.offset):.3g} m" if last.fix else f"{last.distance:.0f} sigmas"
+        used = {self._refused[source][own].time for own in present}
+        self._restate(source, [miss for miss in self._misses[source] if miss.time not in used])
+        size = str(_Miss.of(last))
         record.accepted_runs.append((first.time, last.time, len(accepted.run), size))
         self._warnings.append(f"{source} at {last.time:.3f} s: the estimate gives way by {size}")
+
+    def _restate(self, source: str, misses: list[_Miss]) -> None:
+        """A run of refusals gets one warning, which is kept up to date."""
+        if earlier := self._misses[source]:
+            with suppress(ValueError):  # the list is the user's to empty
+                self._warnings.remove(_contradiction(source, earlier))
+        self._misses[source] = misses
+        if misses:
+            self._warnings.append(_contradiction(source, misses))
 
     def _innovation(self, measurement: Timed, transaction: Transaction) -> Innovation | None:
         """That of the transaction's least plausible factor; None if none can be judged."""
@@ -234,10 +263,16 @@ class Inbox:
     def _count(self, measurement: Timed, refusal: object) -> None:
         (self.used if refusal is None else self.set_aside)[measurement.source] += 1
         if refusal is not None:
-            self._warnings.append(_warning(measurement, refusal))
+            self._warnings.append(f"{measurement.source} at {measurement.time:.3f} s: {refusal}")
         elif measurement.position is not None:
             insort(self.positions, measurement, key=attrgetter("time"))
 
 
-def _warning(measurement: Timed, refusal: object) -> str:
-    return f"{measurement.source} at {measurement.time:.3f} s: {refusal}"
+def _contradiction(source: str, misses: list[_Miss]) -> str:
+    start = f"{source} at {misses[0].time:.3f} s: it"
+    if len(misses) == 1:
+        return f"{start} contradicts the estimate by {misses[0]}"
+    return (
+        f"{start} and {len(misses) - 1} more in a row, until {misses[-1].time:.3f} s, contradict "
+        f"the estimate by up to {max(misses)}"
+    )

@@ -97,7 +97,7 @@ def estimate(
     output.finish(
         results,
         table,
-        lambda: run_report(fused, comparison, table, results, images, navigator),
+        lambda: run_report(sources, fused, comparison, table, results, images, navigator),
         verdict=result.verdict,
     )
 

@@ -140,6 +140,7 @@ def score(
 
 
 def run_report(
+    sources: Sources,
     fused: Fused,
     comparison: Comparison | None,
     table: Table,
@@ -157,6 +158,7 @@ def run_report(
         loops=results.get("loops", ()),
         points=None if navigator is None else navigator.triangulate().points,
         residuals=fused.residuals,
+        fixes=np.reshape([m.position[0] for _, m in sources.measurements if m.position], (-1, 3)),
     )
     add_biases(report, fused.imu_biases, fused.calibration)
     if "targets" in results:

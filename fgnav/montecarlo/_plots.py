@@ -49,7 +49,12 @@ def _panels(figure: Any, by_method: dict[str, dict[str, MetricSamples]]) -> dict
 def _plot_metrics(
     report: Report, title: str, by_method: dict[str, dict[str, MetricSamples]]
 ) -> None:
-    text = "Grey bands are the 95% bounds of an average NEES; coloured ones the range of times."
+    curves = [m for own in by_method.values() for m in own.values() if m.values.shape[1] > 1]
+    bands = {
+        "Grey bands are the 95% bounds of an average NEES.": any(m.freedom for m in curves),
+        "Coloured bands are the range of times.": any(m.unit == "s" for m in curves),
+    }
+    text = " ".join(sentence for sentence, is_drawn in bands.items() if is_drawn)
     with report.figure(title, text) as figure:
         for name, axes in _panels(figure, by_method).items():
             for index, (method, metrics) in enumerate(by_method.items()):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fgnav.scenarios import Flight
 
 _MOST_POINTS = 12_000
-_POINT_COLOUR, _DOUBTFUL_COLOUR = "#9aa5b1", "#f2a0a0"
+_POINT_COLOUR, _DOUBTFUL_COLOUR, _FIX_COLOUR = "#9aa5b1", "#f2a0a0", "#2e7d32"
 
 
 def navigation_report(
@@ -28,6 +28,7 @@ def navigation_report(
     loops: Sequence[tuple[int, int]] = (),
     points: Floats | None = None,
     residuals: Mapping[str, Floats] | None = None,
+    fixes: Floats | None = None,
 ) -> Report:
     """The verdict, the path, the residuals, the 3-sigma bounds, and each frame's time and inliers.
 
@@ -37,12 +38,13 @@ def navigation_report(
         loops: Pairs of frames, counted from 0, to be joined by a line.
         points: (n, 3) in the world frame, to be drawn under the path.
         residuals: For each sensor but the camera, rows of a time and a residual in sigmas.
+        fixes: (n, 3), measured positions in the world frame, to be drawn beside the path.
     """
     has_camera = any(estimate.pixel_noise for estimate in navigation.estimates)
     report = Report("Camera motion" if has_camera else "The robot's path")
     report.verdict(navigation.verdict)
     unit = "m" if navigation.metric or comparison else "arbitrary units"
-    _plot_path(report, navigation, comparison, unit, loops, points)
+    _plot_path(report, navigation, comparison, unit, loops, points, fixes)
     report.section("Summary")
     report.table(table)
     report.warnings(navigation.warnings)
@@ -74,11 +76,14 @@ def _plot_path(
     unit: str,
     loops: Sequence[tuple[int, int]],
     points: Floats | None,
+    fixes: Floats | None,
 ) -> None:
     times, positions = navigation.smoothed.times, navigation.smoothed.positions
     points = np.zeros((0, 3)) if points is None else points[:: len(points) // _MOST_POINTS + 1]
+    fixes = np.zeros((0, 3)) if fixes is None else fixes[:: len(fixes) // _MOST_POINTS + 1]
     if comparison is not None:
-        positions, points = (_aligned(each, navigation, comparison) for each in (positions, points))
+        drawn = positions, points, fixes
+        positions, points, fixes = (_aligned(each, navigation, comparison) for each in drawn)
     # The points settle the plane of a straight path; the farthest would only shrink the map.
     bulk = np.quantile(points, [0.05, 0.95], axis=0) if len(points) else points
     plane = widest_axes(np.vstack([positions, bulk[: 2 * _is_straight(positions)]]))
@@ -91,6 +96,11 @@ def _plot_path(
             first, last = np.searchsorted(times, stretch).clip(0, len(times) - 1)
             chart.plot(path[:, first : last + 1], _DOUBTFUL_COLOUR, width=11, label="in doubt")
     chart.plot(path, ESTIMATE, width=2.5, label="estimate")
+    # A fix that is far astray would shrink the path to a dot.
+    near = np.abs(fixes - positions.mean(axis=0))[:, plane].max(axis=1) < 2 * np.ptp(path, 1).max()
+    chart.plot(fixes[near][:, plane].T, "none")
+    dots = fixes[:, plane].T
+    chart.plot(dots, _FIX_COLOUR, style="dots", width=4, label="fixes", sets_limits=False)
     if comparison is not None:
         chart.plot(comparison.truth.positions[:, plane].T, TRUTH, style="dashed", label="truth")
     for pair in loops:
@@ -103,9 +113,9 @@ def _plot_path(
         text += " The verdict puts all of it in doubt."
     add_charts(report, "Path", text, [chart], height=480)
     if comparison is not None:
-        chart, aligned = Chart("frame", "position error (m)", from_zero=True), comparison.aligned
+        chart, aligned = Chart("time (s)", "position error (m)", from_zero=True), comparison.aligned
         errors = np.linalg.norm(aligned.positions - comparison.truth.positions, axis=1)
-        chart.plot((np.searchsorted(times, aligned.times), errors), ESTIMATE)
+        chart.plot((aligned.times - times[0], errors), ESTIMATE)
         add_charts(report, "Error against the truth", "", [chart], height=200)
 
 
@@ -131,8 +141,8 @@ def _plot_bounds(
     text = "The 3-sigma bounds of each pose as known at its own time, on its own axes."
     if any(estimate.inliers for estimate in navigation.estimates):
         text += " They allow for a few pixels of error in the camera's calibration, and no more."
-    errors, frames = None, np.arange(len(online))
-    outline = np.append(frames, frames[::-1])
+    errors, times = None, online.times - online.times[0]
+    outline = np.append(times, times[::-1])
     if comparison is not None:
         frames = np.searchsorted(online.times, comparison.truth.times)
         poses, truth = online.poses[frames], comparison.truth.poses
@@ -143,11 +153,11 @@ def _plot_bounds(
     charts = []
     for column in (3, 4, 5, 0, 1, 2):
         axis, gain = "xyz"[column % 3], 1.0 if column >= 3 else np.degrees(1.0)
-        chart = Chart("frame", f"{axis} ({unit})" if column >= 3 else f"about {axis} (degrees)")
+        chart = Chart("time (s)", f"{axis} ({unit})" if column >= 3 else f"about {axis} (degrees)")
         bound = 3 * gain * sigmas[:, column]
         chart.plot((outline, np.append(bound, -bound[::-1])), ESTIMATE, style="area")
         if errors is not None:
-            chart.plot((frames, gain * errors[:, column]), ESTIMATE)
+            chart.plot((times[frames], gain * errors[:, column]), ESTIMATE)
         charts.append(chart)
     add_charts(report, "Uncertainty", text, charts, columns=3, height=220)
 

@@ -139,3 +139,15 @@ def test_a_baseline_in_millimetres_is_doubted(baseline, doubted):
     seen = [(frame, ()) for frame in FRAMES[:4]]
     sources = Sources(TIMES[:4], np.arange(4), lambda: seen, camera=MOUNTED, rig=(MOUNTED, right))
     assert ("baseline of 150 m" in str(fuse(sources).tracking.navigation.verdict)) == doubted
+
+
+def test_each_run_of_refused_fixes_gets_one_warning_with_its_distance():
+    smoother = Smoother(start=gtsam.Pose3())
+    smoother.add_pose(0)
+    for x in (0, 15, 17, 16, 0, 20, 0):
+        smoother.measure(Measurement.fix(0, [x, 0, 0], 0.1))
+        smoother.commit()
+    assert [text.partition(" s: ")[2] for text in smoother.warnings] == [
+        "it and 2 more in a row, until 0.000 s, contradict the estimate by up to 17 m",
+        "it contradicts the estimate by 20 m",
+    ]

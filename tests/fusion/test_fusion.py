@@ -120,9 +120,8 @@ def test_any_mix_of_sources_gives_the_path_in_the_world(
     assert compare(*antennas, alignment="none").ate < limit
     summary = io.read_summary(tmp_path / "summary.json")
     assert summary["metric"]
-    assert ("fixes at 2.500 s: it contradicts the estimate" in summary["warnings"]) == (
-        "[fixes]" in setup
-    )
+    refusal = "fixes at 2.500 s: it contradicts the estimate by "
+    assert any(text.startswith(refusal) for text in summary["warnings"]) == ("[fixes]" in setup)
     assert summary.get("targets", 0) == ("[targets]" in setup)
 
 

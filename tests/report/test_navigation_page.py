@@ -16,7 +16,7 @@ from fgnav.evaluation import compare
 from fgnav.factors import Trajectory
 from fgnav.report import navigation_report
 from fgnav.report._chart import Chart
-from fgnav.report._navigation import _DOUBTFUL_COLOUR, _POINT_COLOUR
+from fgnav.report._navigation import _DOUBTFUL_COLOUR, _FIX_COLOUR, _POINT_COLOUR
 from fgnav.report._page import ESTIMATE, SECOND
 from fgnav.solvers import Reason, Verdict
 from fgnav.solvers.internal import Navigation, PoseEstimate, online_trajectory
@@ -86,3 +86,12 @@ def test_any_series_gives_a_valid_chart(points, equal, from_zero):
 def test_a_runs_report_needs_no_matplotlib():
     code = "import sys, fgnav.report._navigation; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_fixes_are_drawn_and_the_bounds_go_by_time(tmp_path):
+    navigation = arc()
+    navigation_report(navigation, fixes=navigation.smoothed.positions[:7]).write(tmp_path / "page")
+    found = pictures(tmp_path / "page")
+    dots = next(each for each in found["Path"].iter() if each.get("stroke") == _FIX_COLOUR)
+    assert dots.get("d").count("M") == 7
+    assert "time (s)" in found["Uncertainty"].itertext()
