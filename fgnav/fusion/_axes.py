@@ -18,6 +18,7 @@ _LEAST_SIGNIFICANCE = 2.5  # sigmas by which a correlation must exceed what nois
 _SIGMA_PER_MAD = 1.48  # a Gaussian's sigma over its median absolute deviation
 _CAMERA_WINDOW, _MOST_AXES_SIGMA = 0.2, 0.015  # seconds, radians
 _LEAST_WINDOWS = 10
+_JUMP = 5.0  # times the fast turns, plus 1 rad/s: the path then jumps, as where tracking restarts
 _CLIMB_STRETCH, _TREND_STRETCH = 300.0, 1000.0  # metres
 
 
@@ -108,6 +109,9 @@ class TurnRates(NamedTuple):
     def of(imu: ImuLog, edges: Floats, turns: Floats) -> "TurnRates":
         """From the other's turns between edges. Taking off the means removes the gyro's bias."""
         other, gyro = turns / np.diff(edges)[:, None], _means(imu.times, imu.gyro, edges)
+        sizes = np.linalg.norm(other, axis=1)
+        smooth = sizes <= _JUMP * np.quantile(sizes, 0.9) + 1.0
+        other, gyro = other[smooth], gyro[smooth]
         other, gyro = other - other.mean(axis=0), gyro - gyro.mean(axis=0)
         return TurnRates(other, gyro, gtsam.Rot3.ClosestTo(other.T @ gyro + 1e-12 * np.eye(3)))
 

@@ -67,18 +67,18 @@ def find_axes(imu: ImuLog, paths: Iterable[Trajectory]) -> tuple[ImuLog | None, 
         return None, "it is left out, as it covers too few first frames; give its transform", []
     if reasons := list(_disagreement(rates)):
         return None, "it is left out, as its turns disagree with the camera's", reasons
-    found = "it is left out, as the first frames do not turn about two axes; give its transform"
-    return None, found, []
+    cause = "the first frames do not turn about two axes by enough for their noise"
+    return None, f"it is left out, as {cause}; give its transform", []
 
 
 def _disagreement(rates: TurnRates) -> Iterator[Reason]:
-    """For rates that did not show the axes. The medians ignore a few frames that were lost."""
+    """For rates that did not show the axes. The medians ignore a few poor frames."""
     miss, turn = (np.median(np.linalg.norm(each, axis=1)) for each in (rates.misses, rates.other))
     if rates.are_degrees():
         finding = f"the turn rates look like deg/s: they are {rates.ratio:.0f} times the camera's"
         yield Reason("doubtful", "imu", finding, DEGREES_ADVICE)
     elif miss > max(_LEAST_MISS, _LEAST_SHARE * turn) or (
-        miss > _CAMERA_NOISE and rates.show_axes(_CAMERA_NOISE)
+        miss > 2 * _CAMERA_NOISE and rates.show_axes(_CAMERA_NOISE)
     ):
         finding = (
             f"no mounting makes its turns match the camera's: they are {rates.ratio:.2f} times as "

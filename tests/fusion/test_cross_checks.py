@@ -115,6 +115,8 @@ def test_a_failed_search_for_the_axes_tells_disagreement_from_few_turns(axes, ga
     poses = [gtsam.Pose3()]
     for rate in (rates[1:] + rates[:-1]) / 2:
         poses.append(poses[-1] * gtsam.Pose3.Expmap([*0.01 * rate, 0, 0, 0]))
+    # Tracking restarts half way, which is no fault of the gyro.
+    poses[700:] = [gtsam.Pose3(gtsam.Rot3.Rx(2), [0, 0, 0]) * pose for pose in poses[700:]]
     seen = Trajectory(SAMPLES, [pose.matrix() for pose in poses])
     _, found, reasons = find_axes(ImuLog(SAMPLES + late, rates * gain, ACCEL, {}), [seen])
     assert [words in str(reason) for reason in reasons] == [True] * bool(words)

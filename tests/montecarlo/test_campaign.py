@@ -129,7 +129,9 @@ def test_a_sweep_from_the_command_line(fgnav, tmp_path):
     first, second = io.read_summary(tmp_path / "summary.json")["sweep"]
     assert (code, "sigma=3.0" in out, second["parameters"]) == (0, True, {"sigma": 3.0})
     assert rmse(second)["mean"] == pytest.approx(3 * rmse(first)["mean"])
-    assert "Paired differences" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "Paired differences" in page
+    assert ("Grey bands" in page, "Coloured bands" in page) == (True, False)
 
 
 @pytest.mark.parametrize(
