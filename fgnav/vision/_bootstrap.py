@@ -13,6 +13,7 @@ from fgnav.vision._view import View
 
 LEAST_MATCHES = 8
 _MOST_MATCHES = 300
+_MOST_TURN = 0.5  # radians from its neighbour, for a view that only a handful of points locate
 _INLIER_SIGMAS = 3.0
 _DIRECTION_SIGMA = 0.06  # radians: how well the direction of travel must be known to start
 _FAILED_RESECTION = 10.0**2  # a median chi-square
@@ -168,6 +169,9 @@ class _SharedTracks:
             return guess
         sightings = Sightings(points.subset(good[known]), view.rays[seen], view.sensors[seen])
         pose = resect(sightings, self._rig, guess, _GUESS_SIGMAS)[0]
+        turn = np.trace(guess[:3, :3].T @ pose[:3, :3])  # 1 + 2 cos(angle)
+        if len(known) < LEAST_MATCHES and turn < 1 + 2 * np.cos(_MOST_TURN):
+            return guess
         # A photograph of the next strip is turned by half a circle from the guess.
         is_lost = np.median(innovations(sightings, self._rig, pose)) > _FAILED_RESECTION
         if is_lost and (start := search(sightings, self._rig)) is not None:
