@@ -20,16 +20,34 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
+def cached(function: _Function, **options: Any) -> _Function:
+    """`numba.njit`, with a cache on disk that survives an upgrade.
+
+    Numba unpickles a cache's argument types before it sees that the source has changed, and fails
+    if one of them has been renamed since.
+    """
+    compiled = numba.njit(cache=True, **options)(function)
+    file = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    if file is not None and (load := getattr(file, "_load_index", None)):
+
+        def load_or_forget() -> Any:
+            try:
+                return load()
+            except (AttributeError, ImportError, TypeError):
+                return {}
+
+        file._load_index = load_or_forget
+    return cast(_Function, compiled)
+
+
 def kernel(function: _Function) -> _Function:
     """Compile a hot loop on first use and keep the machine code on disk."""
-    compile_function = numba.njit(cache=True, error_model="numpy", fastmath=_FAST_MATH, nogil=True)
-    return cast(_Function, compile_function(function))
+    return cached(function, error_model="numpy", fastmath=_FAST_MATH, nogil=True)
 
 
 def inlined(function: _Function) -> _Function:
     """As `kernel`, for a small function that is called once for each observation."""
-    options = {"error_model": "numpy", "fastmath": _FAST_MATH, "forceinline": True}
-    return cast(_Function, numba.njit(cache=True, **options)(function))
+    return cached(function, error_model="numpy", fastmath=_FAST_MATH, forceinline=True)
 
 
 def finite_array(value: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Floats:

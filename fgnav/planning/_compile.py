@@ -5,6 +5,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from fgnav.core.arrays import cached
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Numba counts references to each array of a tuple at each call, which costs more than the
@@ -14,7 +16,7 @@ _OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_n
 
 def borrowing(function: _Function) -> _Function:
     """As `kernel`, for a function that neither makes nor returns an array."""
-    return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    return cached(function, **_OPTIONS)
 
 
 def subroutine(function: _Function) -> _Function:
