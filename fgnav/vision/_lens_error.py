@@ -44,8 +44,10 @@ _I = np.eye(6)
 
 
 class LensModel:
-    """Attributes:
-    error: For the factors; None while the calibration is exact for all that the tracks show.
+    """The evidence so far.
+
+    Attributes:
+        error: For the factors; None while the calibration is exact for all that the tracks show.
         corrects: If false, the error's mean stays zero.
     """
 
