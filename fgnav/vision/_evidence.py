@@ -88,9 +88,8 @@ class Evidence(SensorModel):
         advice = "track more features, or add a second camera, an IMU or odometry"
         if self.restarts:
             first, last, sigma = self.restarts[0]
-            more = f"; {len(self.restarts) - 1} more such stretches follow" * (
-                len(self.restarts) > 1
-            )
+            count = len(self.restarts)
+            more = f"; this is the first of {count} such stretches" if count > 1 else ""
             finding = f"no track carries the scale, which is assumed to hold to {sigma:.0%}{more}"
             yield Reason("doubtful", "camera", finding, advice, frames=(first, last))
         if frames := self._off_axis():
