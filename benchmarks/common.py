@@ -5,6 +5,7 @@ import os
 import platform
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from itertools import chain
 from pathlib import Path
 
 DATA = Path(os.environ.get("FGNAV_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -13,7 +14,7 @@ DATA = Path(os.environ.get("FGNAV_DATA", Path(__file__).parents[2] / "shared" / 
 def print_table(title, header, rows):
     """A Markdown table, as it stands in the docs."""
     print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in chain((header, ["---"] * len(header)), rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
