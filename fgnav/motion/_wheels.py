@@ -16,11 +16,12 @@ from fgnav.motion._imu import ImuModel
 from fgnav.solvers import MotionModel, Node, Smoother, Start, Transaction
 from fgnav.solvers.internal import SAME_TIME, Link, with_thresholds
 
-PARAMETERS = ("scale", "turn_scale", "pitch", "yaw", "axle", "time_offset")
-_NOMINAL = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0])
+PARAMETERS = ("scale", "turn_scale", "pitch", "yaw", "axle", "time_offset", "side_scale")
+_NOMINAL = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 1.0])
 _SCALE_SIGMAS, _OFFSET_SIGMA, _FIXED = (0.05, 0.2), 0.5, 1e-4
+_SIDE_SCALE_SIGMA = 0.1  # the rollers of mecanum wheels slip more across than along
 _AXLE_PER_RADIAN = 10.0  # a mounting known to 0.1 rad is taken to be known to 1 m
-_THRESHOLDS = np.array([0.02, 1.0, 0.02, 0.02, 1.0, 1.0])  # it is nearly linear in the others
+_THRESHOLDS = np.array([0.02, 1.0, 0.02, 0.02, 1.0, 1.0, 1.0])  # nearly linear in the others
 # Errors after a metre, and after a second at rest: of roll and pitch; and off the line of travel.
 _ROUGHNESS, _ROCKING, _SLIP, _CREEP = 0.03, 0.02, 0.03, 0.005
 _UNMEASURED_TURN = 0.5  # radians after a second
@@ -33,7 +34,7 @@ _UP = np.array([0.0, 0.0, 1.0])
 
 
 class WheelModel(MotionModel):
-    """A vehicle that rolls along the x of its wheels' frame, whose z is the ground's normal.
+    """A vehicle that rolls in the x-y plane of its wheels' frame: along x, or also sideways.
 
     One vector, `key`, holds what is estimated of the wheels; see `parameters`. Without an IMU, the
     ground is also taken to be level on the whole.
@@ -67,9 +68,9 @@ class WheelModel(MotionModel):
         angle, self._shifts = positive(mounting_sigma, "mounting_sigma"), estimate_time_offset
         offset = _OFFSET_SIGMA if estimate_time_offset else _FIXED
         self._prior_sigmas = np.array(
-            [*_SCALE_SIGMAS, angle, angle, _AXLE_PER_RADIAN * angle, offset]
+            [*_SCALE_SIGMAS, angle, angle, _AXLE_PER_RADIAN * angle, offset, _SIDE_SCALE_SIGMA]
         )
-        self._travel, self._turns = _Travel(), False
+        self._travel, self._turns, self._sideways = _Travel(), False, False
         self._up: Floats | None = None
         self.key = 0
 
@@ -96,17 +97,20 @@ class WheelModel(MotionModel):
         step = finite_array([distance, side, turn or 0.0], "a step of the wheels", (3,))
         self._travel.add(start, end, step)
         self._turns = turn is not None
+        self._sideways |= abs(side) > abs(distance) + _CREEP * (end - start)
 
     def parameters(self, smoother: Smoother) -> dict[str, tuple[float, float]]:
         """The value and the sigma of each.
 
         `scale` and `turn_scale` multiply what the wheels read. `pitch` and `yaw` turn their frame
         on the body, in radians, and `axle` moves it ahead, in metres. `time_offset` is the seconds
-        that are added to their times.
+        that are added to their times. `side_scale` multiplies the motion to the side once more,
+        and is given if the vehicle has moved sideways.
         """
         values = smoother.estimator.estimate(self.key).tolist()
         sigmas = np.sqrt(smoother.estimator.covariance(self.key).diagonal()).tolist()
         unused = {"turn_scale": not self._turns, "time_offset": not self._shifts}
+        unused["side_scale"] = not self._sideways
         found = zip(PARAMETERS, values, sigmas, strict=True)
         return {name: (value, sigma) for name, value, sigma in found if not unused.get(name)}
 
@@ -154,7 +158,7 @@ class WheelModel(MotionModel):
             )
         ]
         if self._up is not None:
-            length = abs(read[0]) + 0.1 * (end - start)
+            length = math.hypot(*read[:2]) + 0.1 * (end - start)
             level = gtsam.noiseModel.Isotropic.Sigma(2, _SLOPE * (_SLOPE_LENGTH / length) ** 0.5)
             normal = gtsam.Unit3(self._mounting.rotation().rotate(_UP))
             factors.append(
@@ -246,15 +250,15 @@ class Reading(NamedTuple):
     change: Floats
 
     def twist(self, parameters: Floats) -> Floats:
-        """m = (0, 0, k turn, distance, side, 0), of the step less `offset` times its change."""
+        """m = (0, 0, k turn, distance, s side, 0), of the step less `offset` times its change."""
         distance, side, turn = (self.step - parameters[5] * self.change).tolist()
-        return np.array([0, 0, parameters[1] * turn, distance, side, 0])
+        return np.array([0, 0, parameters[1] * turn, distance, parameters[6] * side, 0])
 
     def adjoint(self, parameters: Floats) -> Floats:
         """S A: A takes the body's twist to the frame `wheels Rz(yaw) Ry(pitch) Tx(axle)`, and S
         divides its lengths by the scale. Were the reading multiplied instead, a smaller world
         would have smaller residuals, and one camera's path would shrink."""
-        scale, _, pitch, yaw, axle, _ = parameters.tolist()
+        scale, _, pitch, yaw, axle, *_ = parameters.tolist()
         adjoint = _adjustment(pitch, yaw, axle)[0] @ self.to_wheels
         adjoint[3:] /= scale
         return np.asarray(adjoint)
@@ -270,13 +274,14 @@ class Reading(NamedTuple):
         """A parameter that moves the frame by the twist g changes x = A Log(.) by ad(x) g."""
         step = before.between(after)
         by_after = self.adjoint(parameters) @ gtsam.Pose3.LogmapDerivative(step)
-        scale, turn_scale, pitch, yaw, axle, offset = parameters.tolist()
+        scale, turn_scale, pitch, yaw, axle, offset, side_scale = parameters.tolist()
         adjustment, moves = _adjustment(pitch, yaw, axle)
-        moved, own = adjustment @ (self.to_wheels @ gtsam.Pose3.Logmap(step)), np.zeros((6, 6))
+        moved, own = adjustment @ (self.to_wheels @ gtsam.Pose3.Logmap(step)), np.zeros((6, 7))
         own[3:, 0], own[2, 1] = -moved[3:] / scale, offset * self.change[2] - self.step[2]
         own[:, 2:5] = gtsam.Pose3.adjointMap(moved) @ moves
         own[3:] /= scale
-        own[3:5, 5], own[2, 5] = self.change[:2], turn_scale * self.change[2]
+        own[[3, 4, 2], 5] = self.change * [1, side_scale, turn_scale]
+        own[4, 6] = offset * self.change[1] - self.step[1]
         return [-by_after @ step.inverse().AdjointMap(), by_after, own]
 
 

@@ -98,5 +98,5 @@ def test_rtklibs_rows_without_their_header_are_not_taken_for_metres(file):
 
 
 def test_wheels(file):
-    log = read_wheels(file("t;yaw_rate (deg/s);v (km/h)\n0;90;36\n0,1;0;-3,6\n"))
-    np.testing.assert_allclose(log, [[0, 0.1], [10, -1], [np.pi / 2, 0]])
+    log = read_wheels(file("t;yaw_rate (deg/s);v (km/h);vy\n0;90;36;0\n0,1;0;-3,6;2\n"))
+    np.testing.assert_allclose(log, [[0, 0.1], [10, -1], [np.pi / 2, 0], [0, 2]])

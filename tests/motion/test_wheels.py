@@ -31,7 +31,7 @@ def test_jacobians(seed):
     rng = np.random.default_rng(seed)
     before, after, mounting = (gtsam.Pose3.Expmap(rng.normal(0, 0.4, 6)) for _ in range(3))
     reading = Reading(mounting.AdjointMap(), *rng.normal(size=(2, 3)))
-    assert_jacobians(reading, before, after, rng.uniform(0.5, 1.5, 6))
+    assert_jacobians(reading, before, after, rng.uniform(0.5, 1.5, 7))
     fix = Measurement.fix(0, rng.normal(size=3), [0.5, 1, 2], lever=rng.normal(size=3))
     shifted = Shifted(fix.factor(7, mounting), 0.1, *rng.normal(size=(2, 3)))
     assert_jacobians(shifted, before, rng.normal(size=1))
@@ -66,6 +66,22 @@ def test_fixes_show_the_scale_and_the_time_offset(lag):
     found = wheels.parameters(smoother)
     assert found["scale"][0] == pytest.approx(1 / 0.95, abs=0.002)
     assert found["time_offset"][0] == pytest.approx(-0.15, abs=0.02)
+    assert not smoother.warnings
+
+
+def test_fixes_show_by_how_much_mecanum_wheels_slip_sideways():
+    smoother, place = Smoother(start=gtsam.Pose3()), np.zeros(3)
+    wheels = smoother.add(WheelModel(mounting_sigma=1e-3))
+    for time in range(24):
+        ahead, left = (1.0, 0.0) if time % 8 < 4 else (0.0, 1.0)
+        wheels.add(time, time + 1, ahead, turn=0.0, side=left / 0.85)
+        smoother.add_pose(time)
+        smoother.commit()
+        smoother.measure(Measurement.fix(time, place, 0.03))
+        place = np.add(place, [ahead, left, 0])
+    smoother.smooth()
+    found = wheels.parameters(smoother)
+    assert (found["scale"][0], found["side_scale"][0]) == pytest.approx((1, 0.85), abs=0.01)
     assert not smoother.warnings
 
 

@@ -46,7 +46,7 @@ def poses_of(topic: Topic) -> PoseLog:
 
 def speeds_of(topic: Topic) -> Speeds:
     """A turn rate that is always zero is one that the driver does not set."""
-    times, rows = topic.times, topic.rows[:, -2:]
+    times, rows = topic.times, topic.rows[:, -3:]
     kept = in_order(times, topic.place, valid=np.abs(rows).max(axis=1) < 1e6)
-    speeds, turn_rates = rows[kept].T
-    return Speeds(times[kept], speeds, turn_rates if turn_rates.any() else None)
+    speeds, side_speeds, turn_rates = rows[kept].T
+    return Speeds(times[kept], speeds, turn_rates if turn_rates.any() else None, side_speeds)

@@ -43,16 +43,17 @@ def _fix(message: Any) -> Sequence[float]:
 
 
 def _odometry(message: Any) -> Sequence[float]:
-    """The pose as TUM has it, the speed and the turn rate."""
+    """The pose as TUM has it, and the speeds."""
     pose, twist = message.pose.pose, message.twist.twist
     row = pose_row(pose.position, pose.orientation)
-    speeds = _speeds(twist) if message.twist.covariance[0] != -1 else (_NAN, _NAN)
+    speeds = _speeds(twist) if message.twist.covariance[0] != -1 else (_NAN,) * 3
     known = message.pose.covariance[0] != -1
     return *(row if known else (_NAN,) * 7), *speeds
 
 
-def _speeds(twist: Any) -> tuple[float, float]:
-    return twist.linear.x, twist.angular.z
+def _speeds(twist: Any) -> tuple[float, float, float]:
+    """Ahead, to the left, and the turn rate."""
+    return twist.linear.x, twist.linear.y, twist.angular.z
 
 
 ROWS: dict[str, Callable[[Any], Sequence[float]]] = {

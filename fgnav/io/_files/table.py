@@ -72,6 +72,10 @@ class Table:
                     return aligned
         return None
 
+    def named(self, wanted: Wanted) -> dict[str, Sequence[str]]:
+        """Those of these columns that the header has: for ones that have no place in the order."""
+        return {name: others for name, others in wanted.items() if self.header_with({name: others})}
+
     def select(
         self, required: Wanted, optional: Wanted | None = None, *, unused: Sequence[str] = ()
     ) -> "Table":

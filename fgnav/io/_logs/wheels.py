@@ -1,4 +1,4 @@
-"""A vehicle's speed from its wheels, and perhaps its turn rate."""
+"""A vehicle's speed from its wheels, and perhaps its turn rate and its speed to the side."""
 
 from typing import NamedTuple
 
@@ -11,22 +11,29 @@ from fgnav.io._files.text import PathLike, read_text
 
 _SPEED = {"speed": ("v", "velocity", "vx", "wheel_speed", "twist.twist.linear.x", "twist.linear.x")}
 _OMEGA = {"omega": ("yaw_rate", "w", "wz", "turn_rate", "twist.twist.angular.z", "twist.angular.z")}
+_SIDE = {"side": ("vy", "side_speed", "lateral_speed", "twist.twist.linear.y", "twist.linear.y")}
+_UNITS = {"speed": "m/s", "omega": "rad/s", "side": "m/s"}
 
 
 class Speeds(NamedTuple):
-    """Samples in order of time, in m/s ahead and rad/s to the left."""
+    """Samples in order of time, in m/s ahead, and in rad/s and m/s to the left."""
 
     times: Floats
     speeds: Floats
     turn_rates: Floats | None
+    side_speeds: Floats
 
 
 def read_wheels(path: PathLike) -> Speeds:
-    table = parse_log(read_text(path), path).select({**TIME_COLUMN, **_SPEED}, _OMEGA)
-    units = {name: unit for name, unit in (("speed", "m/s"), ("omega", "rad/s")) if name in table}
-    columns = [
-        table.numbers(name, unit=unit, empty=np.nan, nan=True) for name, unit in units.items()
-    ]
+    table = parse_log(read_text(path), path)
+    table.select({**TIME_COLUMN, **_SPEED}, _OMEGA | table.named(_SIDE))
+    columns = {
+        name: table.numbers(name, unit=unit, empty=np.nan, nan=True)
+        for name, unit in _UNITS.items()
+        if name in table
+    }
     times = seconds_of(table, of_log=True, longest_step=4.0)
-    rows = in_order(times, path, valid=np.isfinite(np.sum(columns, axis=0)))
-    return Speeds(times[rows], columns[0][rows], columns[1][rows] if "omega" in table else None)
+    rows = in_order(times, path, valid=np.isfinite(sum(columns.values())))
+    kept = {name: column[rows] for name, column in columns.items()}
+    side = kept.get("side", np.zeros(len(rows)))
+    return Speeds(times[rows], kept["speed"], kept.get("omega"), side)

@@ -88,7 +88,7 @@ def _fixes(found: FoundSensor, topic: Topic) -> None:
 
 def _odometry(found: FoundSensor, topic: Topic) -> None:
     rows = np.nan_to_num(topic.rows)
-    if not np.ptp(rows[:, :7], axis=0).any() and rows[:, 7].any():  # it has only a twist
+    if not np.ptp(rows[:, :7], axis=0).any() and rows[:, 7:9].any():  # it has only a twist
         found.kind = "wheels"
         return
     log = logs.poses_of(topic)

@@ -127,7 +127,7 @@ def _measure(found: FoundSensor, description: Description) -> None:
         times, facts = imu.times, f"{axis_name(imu.accel.mean(axis=0))} is up"
     elif kind == "wheels":
         wheels = motion.wheel_log(table)
-        times, facts = wheels.times, f"{np.nansum(np.abs(wheels.steps[:, 0])):.1f} m"
+        times, facts = wheels.times, f"{np.nansum(np.hypot(*wheels.steps[:, :2].T)):.1f} m"
     elif kind == "odometry":
         log = motion.odometry_log(table)
         steps = np.linalg.norm(np.diff(log.poses[:, :3, 3], axis=0), axis=1)

@@ -45,7 +45,7 @@ def wheel_log(table: SourceTable) -> WheelLog:
         log = read_wheels(table.file("file"))
     if len(log.times) < 2:
         raise table.error("it has only one sample")
-    columns = [log.speeds, 0 * log.speeds, *([] if log.turn_rates is None else [log.turn_rates])]
+    columns = [log.speeds, log.side_speeds, *([] if log.turn_rates is None else [log.turn_rates])]
     rates = np.column_stack(columns)
     steps = (rates[1:] + rates[:-1]) / 2 * np.diff(log.times)[:, None]
     steps[dropouts(log.times)] = np.nan
