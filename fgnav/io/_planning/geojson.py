@@ -34,6 +34,8 @@ def read_geojson(path: PathLike) -> Map:
         place = f"{path}, feature {number}"
         polygons, properties = _feature(feature, place)
         obstacle, cost = properties.get("obstacle"), properties.get("cost")
+        if obstacle is None and properties.get("kind") == "obstacle":  # as in a meadow map
+            obstacle = True
         if obstacle not in (None, True, False):
             raise InputError(f"{place}: obstacle must be true or false, not {obstacle!r}")
         if any(polygon.has_z for polygon in polygons):
