@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from fgnav.core.arrays import Floats
@@ -29,13 +30,18 @@ class Forecast:
         variances, self._axes = np.linalg.eigh(covariances)
         self._sigmas = np.sqrt(variances)
 
-    def risks(self, paths: Floats, reach: float) -> Floats:
-        """For each path (k, n, 2), the greatest chance at any time of a vehicle within `reach`.
+    def risks(self, paths: Floats, reach: ArrayLike) -> Floats:
+        """For each path (k, n, 2), the greatest chance at any time of a vehicle within `reach`."""
+        return np.asarray(self.chances(paths, reach).sum(axis=1).max(axis=1))
+
+    def chances(self, paths: Floats, reach: ArrayLike) -> Floats:
+        """(k, vehicles, n): that of each vehicle at each time. Each may have its own `reach`.
 
         The disc is bounded by a square on the covariance's axes, where the chance is a product:
 
             prod_i Phi((reach - d_i) / s_i) - Phi((-reach - d_i) / s_i).
         """
+        reach = np.reshape(reach, (-1, 1, 1))
         d = np.abs(np.einsum("kvni,vnij->kvnj", paths[:, None] - self._means, self._axes))
         within = ndtr((reach - d) / self._sigmas) - ndtr((-reach - d) / self._sigmas)
-        return np.asarray(within.prod(axis=3).sum(axis=1).max(axis=1))
+        return np.asarray(within.prod(axis=3))

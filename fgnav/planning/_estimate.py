@@ -132,11 +132,19 @@ def plan_from_estimate(
             turn = min(sigma * float(ndtri((1 + probability) / 2)), math.pi)
             clearance += 2 * math.sin(turn / 2) * np.hypot(*as_footprint(footprint).T).max()
     if squeeze:
-        gap = min(_gap(area, end, footprint, clearance) for end in (pose, goal))
-        if gap < clearance:
-            options["preferred_clearance"] = max(clearance, options.get("preferred_clearance", 0))
-            clearance = max(SQUEEZE_SHARES[0] * gap, robot_radius)
+        return plan_squeezed(area, pose, goal, clearance, robot_radius, **options)
     return plan(area, pose, goal, clearance=clearance, **options)
+
+
+def plan_squeezed(
+    area: Map, start: PoseLike, goal: PoseLike, clearance: float, least: float, **options: Any
+) -> Plan:
+    """With the room that start and goal have, down to `least`; `clearance` is then preferred."""
+    gap = min(_gap(area, end, options.get("footprint"), clearance) for end in (start, goal))
+    if gap < clearance:
+        options["preferred_clearance"] = max(clearance, options.get("preferred_clearance", 0))
+        clearance = max(SQUEEZE_SHARES[0] * gap, least)
+    return plan(area, start, goal, clearance=clearance, **options)
 
 
 def _gap(area: Map, pose: PoseLike, footprint: Any, enough: float) -> float:

@@ -27,6 +27,7 @@ class TargetEstimate:
             or a guessed range, which the graph's own marginal does not.
         seen: Whether a detection was made at this time.
         range_observed: Whether the range at the last detection was known to 30% or better.
+        radius: Half its width in metres, if its boxes have shown that.
     """
 
     target: str
@@ -37,6 +38,7 @@ class TargetEstimate:
     covariance: Floats
     seen: bool
     range_observed: bool
+    radius: float | None = field(default=None, kw_only=True)
 
 
 @dataclass

@@ -2,9 +2,11 @@ import gtsam
 import numpy as np
 import pytest
 
+from fgnav.errors import InputError
 from fgnav.factors import Detection, Ground, TargetSize
 from fgnav.mission import Pilot
 from fgnav.mission._collisions import Forecast
+from fgnav.planning import Map
 from fgnav.scenarios import depot
 from fgnav.solvers import Estimator, Smoother, Transaction
 from fgnav.tracking import TargetEstimate, TargetTracker
@@ -75,3 +77,42 @@ def test_a_vehicle_that_veers_towards_the_robot_does_not_hit_it(seed):
             break
         robot.drive(command.turn, command.run)
     assert passed and robot.truth.least_gap > 0
+
+
+def _moving(name, position, velocity, radius=None):
+    state = np.append(position, 0.9), np.append(velocity, 0.0)
+    covariance = np.diag(np.repeat([0.05, 0.02], 3) ** 2)
+    return TargetEstimate(name, 0.0, None, *state, covariance, True, True, radius=radius)
+
+
+def test_on_any_map_it_lets_targets_of_any_size_pass_and_arrives():
+    cells = np.zeros((100, 160), dtype=bool)
+    cells[:35, 75:80] = cells[65:, 75:80] = True
+    area = Map(cells, resolution=0.1, origin=(-3, 1, 0))
+    pilot = Pilot(area, (11, 6), robot_radius=0.25, step_seconds=0.5, sharpest_turn=0.5)
+    pose, gaps, waits = np.array([-1.0, 6, 0]), [], 0
+    for step in range(120):
+        targets = [
+            _moving("lorry", [2.5, -1 + 0.35 * step], [0, 0.7], radius=1.2),
+            _moving("walker", [8, 17 - 0.2 * step], [0, -0.4]),
+        ]
+        gaps += [np.hypot(*t.position[:2] - pose[:2]) - (t.radius or 0.6) for t in targets]
+        gaps.append(area.distance(pose[:2]))
+        command = pilot.steer(pose, 1e-4 * np.eye(3), targets)
+        if command.arrived:
+            break
+        waits += not command.run
+        pose[2] += command.turn
+        pose[:2] += command.run * np.array([np.cos(pose[2]), np.sin(pose[2])])
+    assert command.arrived and waits and min(gaps) > 0.25
+
+
+def test_a_vague_target_far_away_does_not_stop_an_escape():
+    pilot = Pilot(Map(np.zeros((12, 30), dtype=bool)), (27, 6))
+    coming, far = _moving("near", [11, 6], [-0.4, 0]), vehicle_at([90, 40], [0, 0], [2, 0.5])
+    assert abs(pilot.steer((6, 6, 0), 1e-4 * np.eye(3), [far, coming]).route[-1, 1] - 6) > 2
+
+
+def test_a_map_needs_a_goal():
+    with pytest.raises(InputError, match="needs a goal"):
+        Pilot(Map([[0]]))
