@@ -13,11 +13,14 @@ from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, option
 from fgnav.errors import InputError, NoAnswerError
 
 if TYPE_CHECKING:
-    from fgnav.planning import Map
+    from fgnav.cli._plan_regions import Forecaster
+    from fgnav.planning import Map, Plan
 
 _DRAWN_ROUTES = 200
 _SAMPLED_TURN = 0.02  # radians from row to row, for a footprint
 _NEGLIGIBLE_MISS = 1e-5
+_WANT_POLYGONS = ("robot", "landmarks", "camera", "field_of_view", "localization_weight")
+_OF_POLYGONS = (*_WANT_POLYGONS, "start_bound", "step", "speed", "robot_radius")
 
 
 def plan(
@@ -59,8 +62,30 @@ def plan(
     climb_weight: Annotated[float, option("W", "The cost of a metre climbed.")] = 1.0,
     closeness_weight: Annotated[float, option("W", "The extra cost of a metre at a wall.")] = 1.0,
     no_report: NoReport = False,
+    robot: Annotated[
+        Path | None, option("FILE", "The robot's errors: also write the polygons to expect.")
+    ] = None,
+    landmarks: Annotated[
+        Path | None, option("FILE", "Polygons: the landmarks and terrains.")
+    ] = None,
+    camera: Annotated[
+        Path | None, option("FILE", "Polygons: the camera that sights the landmarks.")
+    ] = None,
+    field_of_view: Annotated[
+        float | None, option("RAD", "Polygons: that of the robot's sensor; by default 60 degrees.")
+    ] = None,
+    start_bound: Annotated[
+        tuple[float, float], option("M RAD", "Polygons: how wrong the start may be.")
+    ] = (0.2, 0.2),
+    step: Annotated[float, option("M", "Polygons: the longest run between two looks.")] = 1.0,
+    speed: Annotated[float, option("M/S", "Polygons: how fast the robot drives.")] = 0.5,
+    robot_radius: Annotated[float, option("M", "Polygons: of the body that must not touch.")] = 0.0,
+    localization_weight: Annotated[
+        float, option("W", "The extra cost of a metre with no landmark in view; try 3.")
+    ] = 0.0,
 ) -> None:
     """Plan a route across a map, and with a turn radius or a footprint a drivable path."""
+    outlook = {name: value for name, value in locals().items() if name in _OF_POLYGONS}
     from fgnav.io import read_map
     from fgnav.planning import Costs
 
@@ -95,11 +120,21 @@ def plan(
     }
     asked = dict(zip(("start", "goal"), ends, strict=True)) if ends else {"queries": queries}
     settings = {"map": source, **asked, **options, **layers, **weights}
+    wants_polygons = any(outlook[name] for name in _WANT_POLYGONS)
+    settings |= outlook if wants_polygons else {}
     output = Output(out, "plan", settings, no_report=no_report)
     options["costs"] = Costs(**weights)
-    job = _Job(source, read_map(source, **layers), options, output)
+    area, forecaster = read_map(source, **layers), None
+    if wants_polygons:
+        from fgnav.cli._plan_regions import Forecaster
+
+        forecaster = Forecaster(outlook)
+        if queries is not None and not localization_weight:
+            raise InputError("polygons are for one plan: give --start and --goal")
+        area = forecaster.weighted(area)
+    job = _Job(source, area, options, output)
     if queries is None:
-        job.one(*ends)
+        job.one(ends[0], ends[1], forecaster)
     else:
         job.many(queries)
 
@@ -132,6 +167,7 @@ class _QueryResult(NamedTuple):
     path: Any
     warnings: list[str]
     failure: NoAnswerError | None = None
+    plan: "Plan | None" = None
 
 
 class _Job:
@@ -139,17 +175,24 @@ class _Job:
         self._source, self._area, self._options, self._output = source, area, options, output
         self._drives = options["turn_radius"] is not None or options["footprint"] is not None
 
-    def one(self, start: list[float], goal: list[float]) -> None:
+    def one(self, start: list[float], goal: list[float], forecaster: "Forecaster | None") -> None:
         from fgnav.io.internal import write_path, write_route
 
-        figures, route, path, warnings, failure = self._answer(start, goal)
+        figures, route, path, warnings, failure, found = self._answer(start, goal)
         stops = [start, *self._options["via"], goal]
         warnings[:0] = self._unused(stops)
         if route is not None:
             write_route(self._output.path("route.csv"), route)
         if path is not None:
             write_path(self._output.path("path.csv"), self._samples(path))
-        for name, made in (("route.csv", route), ("path.csv", path)):
+        forecast = None
+        if forecaster is not None and found is not None:
+            from fgnav.io import write_regions
+
+            forecast, expected, remarks = forecaster.along(self._area, found)
+            write_regions(self._output.path("regions.geojson"), forecast)
+            figures, warnings = figures | expected, warnings + remarks
+        for name, made in (("route.csv", route), ("path.csv", path), ("regions.geojson", forecast)):
             if made is None and (self._output.folder / name).exists():
                 warnings.append(f"{name} in the folder is from an earlier run")
         table = [
@@ -165,6 +208,8 @@ class _Job:
                 [] if route is None else [route],
                 paths=[] if path is None else [path],
                 stops=stops,
+                forecast=forecast,
+                landmarks=forecaster.landmarks.landmarks.values() if forecaster else (),
                 table=table,
                 warnings=[str(failure)] * bool(failure) + results["warnings"],
             ),
@@ -249,7 +294,7 @@ class _Job:
             )
         if found.timed_out:
             warnings.append("the time limit passed; a shorter path may exist")
-        return _QueryResult(figures, found.route, path, warnings)
+        return _QueryResult(figures, found.route, path, warnings, plan=found)
 
     def _samples(self, path: Any) -> Any:
         cell = min(self._area.resolution, self._options["cell_size"] or math.inf)

@@ -25,6 +25,7 @@ PoseLike: TypeAlias = ArrayLike | gtsam.Pose2 | gtsam.Pose3
 
 _AROUND = np.array([(math.cos(a), math.sin(a)) for a in (np.arange(16) + 2) * math.tau / 16])
 _LEAST_GAP = 1e-5  # in cells; less is contact
+_LEAST_UPRIGHT = math.cos(math.radians(45))  # no robot drives on a steeper slope
 ANY_DIRECTION = np.arange(32) * math.tau / 32
 ANY_HEADING = np.arange(720) * math.tau / 720
 
@@ -40,6 +41,11 @@ class Stop(NamedTuple):
 
 def as_pose(pose: Any, name: str) -> tuple[Floats, float | None]:
     """The position, and the heading if there is one."""
+    if isinstance(pose, gtsam.Pose3) and pose.rotation().matrix()[2, 2] < _LEAST_UPRIGHT:
+        raise InputError(
+            f"{name} must be a pose with z up and x ahead, in a world with z up. Is it a camera's? "
+            "Then give the camera its body_T_camera, or plan from (x, y, heading)"
+        )
     if isinstance(pose, gtsam.Pose2 | gtsam.Pose3):
         pose = planar(pose)[0]
     values = finite_array(pose, name, (None,))

@@ -1,7 +1,7 @@
 """A map with its costs, routes and path."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from matplotlib.path import Path as Outline
 from matplotlib.transforms import Affine2D
 
 from fgnav.core.arrays import Floats
-from fgnav.planning import Costs, Map, Path
+from fgnav.factors import Landmark
+from fgnav.planning import Costs, Map, Path, RegionForecast
 from fgnav.planning.internal import block_maxima, factors_in, make_body, placed
-from fgnav.report._page import ESTIMATE, TRUTH, WARNING, Report
+from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report
 
 _OBSTACLE, _START = "#555b63", "#1b8a3a"
 _CURVE_SAMPLES = 2000
@@ -34,6 +35,8 @@ def planning_report(
     clearances: tuple[float, float] = (0.0, 0.0),
     costs: Costs | None = None,
     y_down: bool = False,
+    forecast: RegionForecast | None = None,
+    landmarks: Collection[Landmark] = (),
     table: Sequence[Sequence[object]] = (),
     warnings: Sequence[str] = (),
 ) -> Report:
@@ -60,6 +63,8 @@ def planning_report(
             _draw_map(axes, area, costs or Costs(), np.add(clearances, inradius), shown)
             if path is not None and footprint is not None:
                 _draw_bodies(axes, path, footprint)
+            if forecast is not None:
+                _draw_forecast(axes, forecast, landmarks)
             _draw_ways(axes, routes, paths)
             _draw_stops(axes, stops, footprint, 0.04 * max(right - left, high - low))
             axes.set(xlim=(left, right), ylim=(high, low) if y_down else (low, high))
@@ -72,7 +77,30 @@ def planning_report(
             axes = figure.subplots()
             axes.stairs([s.curvature for s in path.segments], edges, baseline=None, color=WARNING)
             axes.set(xlabel="distance", ylabel="curvature, left positive")
+    if forecast is not None:
+        with report.figure("The polygons' area along the plan", height=2.2) as figure:
+            axes, areas = figure.subplots(), np.array([r.area for r in forecast.regions])
+            axes.plot(forecast.distances, areas, color=ESTIMATE)
+            seen = np.array([bool(names) for names in forecast.sighted])
+            axes.plot(forecast.distances[seen], areas[seen], ".", color=_START, label="sightings")
+            axes.set(xlabel="distance", ylabel="area", ylim=(0, None))
+            axes.legend(frameon=False)
     return report
+
+
+def _draw_forecast(axes: Any, forecast: RegionForecast, landmarks: Collection[Landmark]) -> None:
+    lost, touches = forecast.lost, forecast.touches & ~forecast.lost
+    kinds = {"polygon": (~lost & ~touches, ESTIMATE), "may touch": (touches, SECOND)}
+    for label, (steps, colour) in (kinds | {"lost": (lost, WARNING)}).items():
+        corners = [shapely.get_coordinates(forecast.regions[i].polygon) for i in steps.nonzero()[0]]
+        if corners:
+            fill = (*to_rgb(colour), 0.1)
+            axes.add_collection(
+                PolyCollection(corners, facecolor=fill, edgecolor=colour, lw=0.6, label=label)
+            )
+    for index, mark in enumerate(landmarks):
+        points = np.transpose([(mark.x, mark.y), mark.end or (mark.x, mark.y)])
+        axes.plot(*points, "^-", color=_START, markersize=4, label="_" if index else "landmark")
 
 
 def _samples(path: Path) -> Floats:

@@ -1,5 +1,7 @@
 """The regions of a run, as GeoJSON."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from fgnav.core.arrays import Bools, Floats, finite_array
@@ -8,11 +10,14 @@ from fgnav.io._files.text import PathLike, located
 from fgnav.io._ground.meadows import read_features, write_features
 from fgnav.uncertainty import Localization, Region
 
+if TYPE_CHECKING:
+    from fgnav.planning import RegionForecast
+
 REGIONS_VERSION = 1
 _KEYS = ("time", "heading_min", "heading_max", "lost", "likely")
 
 
-def write_regions(path: PathLike, result: Localization) -> None:
+def write_regions(path: PathLike, result: "Localization | RegionForecast") -> None:
     """Write a Polygon feature for each step, in metres, with its headings in radians.
 
     Raises:
