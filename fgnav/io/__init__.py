@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from fgnav.io._logs.trajectories import read_trajectory, write_trajectory
     from fgnav.io._machines.firmware import read_printer_settings
     from fgnav.io._machines.legs import CalibrationRun, read_calibration_run
+    from fgnav.io._planning.floor import write_floor_map
     from fgnav.io._planning.maps import read_map
     from fgnav.io._planning.queries import read_queries
     from fgnav.io._recordings.inspection import Inspection, Listing, inspect_recording
@@ -69,6 +70,7 @@ __all__ = [
     "write_atlas",
     "write_camera",
     "write_covariances",
+    "write_floor_map",
     "write_geojson_track",
     "write_meadow_map",
     "write_ply",

@@ -1,4 +1,4 @@
-"""From a recording to a plan: [polygons]."""
+"""Polygons along a plan, against the regions met in driving it."""
 
 import math
 
