@@ -79,13 +79,13 @@ def bench(
         float | None, typer.Option(metavar="S", help="Fail a method that takes longer on a run.")
     ] = None,
     list_: Annotated[
-        bool, typer.Option("--list", help="Name the scenarios, or one's methods and parameters.")
+        bool, typer.Option("--list", help="Name the scenarios, or describe one.")
     ] = False,
     no_report: NoReport = False,
 ) -> None:
     """Compare methods by Monte Carlo. The same command resumes an unfinished campaign."""
     from fgnav.montecarlo import Campaign, find_scenario, scenario_names
-    from fgnav.montecarlo.internal import table
+    from fgnav.montecarlo.internal import text_table
 
     if list_ and not scenario:
         return print_table(list(scenario_names().items()))
@@ -93,7 +93,11 @@ def bench(
         raise InputError("name a scenario; 'fgnav bench --list' shows them")
     found = find_scenario(scenario)
     if list_:
-        return print_table([("methods", ", ".join(found.methods)), *found.parameters().items()])
+        print_table([("methods", ", ".join(found.methods)), *found.parameters().items()])
+        metrics = {**found.metrics}
+        metrics.setdefault("seconds", ("s", "The method's time"))
+        print()
+        return print_table([(n, *m) for n, m in metrics.items()], ("metric", "unit", "meaning"))
     parameters = parse_settings(changes)
     swept = {name: values.split(",") for name, values in parse_settings(sweep).items()}
     chosen = [name.strip() for name in methods.split(",") if name.strip()]
@@ -124,5 +128,5 @@ def bench(
         for _ in output.progress(finished, campaign.remaining, "runs"):
             pass
     summary = campaign.summary()
-    header, rows = table(summary)
-    return output.finish(summary, rows, campaign.report, header=header)
+    campaign.write(out)
+    return output.finish(summary, [[text_table(summary)]], campaign.report)

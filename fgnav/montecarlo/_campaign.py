@@ -9,11 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 from fgnav.core.arrays import positive
 from fgnav.errors import InputError
-from fgnav.io.internal import PathLike, append_runs, plain, read_campaign
+from fgnav.io.internal import (
+    PathLike,
+    append_runs,
+    plain,
+    read_campaign,
+    write_atomically,
+    write_csv,
+)
 from fgnav.montecarlo._catalog import find_scenario
 from fgnav.montecarlo._cluster import on_cluster
 from fgnav.montecarlo._scenario import Scenario
 from fgnav.montecarlo._statistics import describe, summarize
+from fgnav.montecarlo._tables import csv_table, latex_table
 from fgnav.montecarlo._task import Record, Task, perform
 from fgnav.montecarlo._workers import available_cores, in_processes
 
@@ -168,10 +176,24 @@ class Campaign:
         return summary
 
     def report(self) -> "Report":
-        """Plots of every metric, step by step, and the paired differences."""
+        """The tables, and plots of every metric."""
         from fgnav.montecarlo._plots import campaign_report
 
         return campaign_report(self._settings["scenario"], self._records(), self.summary())
+
+    def write(self, folder: PathLike) -> None:
+        """Write what a paper takes: `table.csv`, `table.tex`, and a PDF for each plot in `plots`.
+
+        Raises:
+            InputError: A file cannot be written.
+        """
+        from fgnav.montecarlo._plots import write_plots
+
+        summary = self.summary()
+        write_csv(Path(folder, "table.csv"), *csv_table(summary))
+        latex = latex_table(summary, self._settings["scenario"])
+        write_atomically(Path(folder, "table.tex"), latex.encode(errors="replace"))
+        write_plots(Path(folder, "plots"), self._records(), summary)
 
     def _records(self) -> list[Record]:
         """In a fixed order, so that no sum depends on which worker ended first."""
@@ -182,8 +204,10 @@ class Campaign:
         tasks, kept = [], self._done.keys() - self._retry
         for seed, point in product(self._seeds, self._points):
             if missing := [m for m in self._methods if _key(seed, point, m) not in kept]:
-                parameters = self._parameters | point
-                tasks.append(Task(self._scenario, seed, parameters, point, tuple(missing)))
+                # They take turns to be first, which pays for cold caches.
+                first = seed % len(missing)
+                methods = (*missing[first:], *missing[:first])
+                tasks.append(Task(self._scenario, seed, self._parameters | point, point, methods))
         return tasks
 
 

@@ -1,6 +1,7 @@
 """The simulated flights, as scenarios for `simulate` and `bench`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from fgnav.core.arrays import Floats
 from fgnav.evaluation import nees, pose_errors
 from fgnav.factors import Trajectory
 from fgnav.io.internal import write_flight
-from fgnav.montecarlo._scenario import Metric, Scenario
+from fgnav.montecarlo._scenario import Metric, Scenario, not_scored
 from fgnav.scenarios import Flight, Mover, aerial, aerial_large, aerial_multi
 from fgnav.tracking import TargetTracker, Tracking, track
 from fgnav.vision import METHODS, Navigation, VisualNavigator
@@ -20,7 +21,21 @@ if TYPE_CHECKING:
     from fgnav.report import Report
 
 
-def _fly(method: str, flight: Flight) -> dict[str, Metric]:
+CAMERA_METRICS = {
+    "camera_rmse": ("m", "The online position's error"),
+    "orientation_rmse": ("rad", "The online orientation's error"),
+    "camera_nees": ("", "The online pose's NEES; 6 is consistent"),
+    "frame_seconds": ("s", "The time of each frame"),
+}
+_TARGET_METRICS = {
+    "target_rmse": ("m", "The online error of the targets' positions"),
+    "target_nees": ("", "The NEES of their positions and velocities; 6 is consistent"),
+    "right_target": ("", "With several targets: the share of detections that go to the right one"),
+    "unseen_in_3_sigma": ("", "The share of an unseen target's errors within three sigmas"),
+}
+
+
+def _fly(method: str, flight: Flight) -> Tracking:
     navigator = VisualNavigator(
         flight.camera,
         method=method,
@@ -37,27 +52,49 @@ def _fly(method: str, flight: Flight) -> dict[str, Metric]:
     for mover in flight.targets:
         if mover.prior is not None:
             tracker.set_prior(mover.name, mover.prior, mover.prior_sigmas)
-    result = track(navigator, tracker, zip(flight.frames, flight.detections, strict=True))
-    metrics = camera_metrics(result.navigation, flight.truth)
-    return metrics | (target_metrics(result, flight.targets) if flight.targets else {})
+    return track(navigator, tracker, zip(flight.frames, flight.detections, strict=True))
 
 
-def camera_metrics(result: Navigation, truth: Trajectory) -> dict[str, Metric]:
-    errors = pose_errors(result.online, truth)
+def _score(flight: Flight, estimate: Tracking | Navigation | Trajectory) -> dict[str, Metric]:
+    metrics = camera_metrics(estimate, flight.truth)
+    if isinstance(estimate, Tracking) and flight.targets:
+        metrics |= _target_metrics(estimate, flight.targets)
+    return metrics
+
+
+def online_path(estimate: Tracking | Navigation | Trajectory, truth: Trajectory) -> Trajectory:
+    """It must be whole, or a method would gain by leaving out its worst poses."""
+    navigation = estimate.navigation if isinstance(estimate, Tracking) else estimate
+    path = navigation.online if isinstance(navigation, Navigation) else navigation
+    if not isinstance(path, Trajectory) or len(path) != len(truth):
+        wanted = f"a Trajectory, Navigation or Tracking with all {len(truth)} poses"
+        raise not_scored(estimate, wanted)
+    return path
+
+
+def camera_metrics(
+    estimate: Tracking | Navigation | Trajectory, truth: Trajectory
+) -> dict[str, Metric]:
+    path = online_path(estimate, truth)
+    errors = pose_errors(path, truth)
     errors[0] = np.nan  # the first pose is given
-    assert result.online.covariances is not None
-    return {
+    metrics = {
         "camera_rmse": Metric(np.linalg.norm(errors[:, 3:], axis=1), average="rms", unit="m"),
         "orientation_rmse": Metric(
             np.linalg.norm(errors[:, :3], axis=1), average="rms", unit="rad"
         ),
-        "camera_nees": Metric(nees(errors, result.online.covariances), freedom=6),
-        "frame_seconds": Metric(result.frame_seconds, unit="s"),
-        "seconds": Metric(result.seconds, unit="s"),
     }
+    if path.covariances is not None:
+        later = nees(errors[1:], path.covariances[1:])
+        metrics["camera_nees"] = Metric(np.append(np.nan, later), freedom=6)
+    navigation = estimate.navigation if isinstance(estimate, Tracking) else estimate
+    if isinstance(navigation, Navigation):
+        metrics["frame_seconds"] = Metric(navigation.frame_seconds, unit="s")
+        metrics["seconds"] = Metric(navigation.seconds, unit="s")
+    return metrics
 
 
-def target_metrics(result: Tracking, movers: Sequence[Mover]) -> dict[str, Metric]:
+def _target_metrics(result: Tracking, movers: Sequence[Mover]) -> dict[str, Metric]:
     """Each true target is paired with the estimated one that has most of its detections."""
     given = [
         [
@@ -106,10 +143,10 @@ def _picture(flight: Flight) -> "Report":
 
 
 def _scenario(world: Callable[..., Flight], *default_methods: str) -> Scenario:
+    metrics = CAMERA_METRICS | _TARGET_METRICS
+    bare = Scenario(world, {}, score=_score, metrics=metrics, write=write_flight, picture=_picture)
     methods = {method: partial(_fly, method) for method in METHODS}
-    return Scenario(
-        world, methods, default_methods=default_methods, write=write_flight, picture=_picture
-    )
+    return replace(bare.with_methods(methods), default_methods=default_methods)
 
 
 AERIAL = _scenario(aerial, "lba", "lba-classic", "ba")

@@ -1,19 +1,20 @@
 """The hall, as a scenario for `simulate` and `bench`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 import gtsam
 
-from fgnav.factors import Camera, Frame
+from fgnav.factors import Camera, Frame, Trajectory
 from fgnav.io.internal import first_camera, write_hall
-from fgnav.montecarlo._flights import camera_metrics
+from fgnav.montecarlo._flights import CAMERA_METRICS, camera_metrics
 from fgnav.montecarlo._scenario import Metric, Scenario
 from fgnav.motion import ImuModel
 from fgnav.scenarios import Hall, hall
 from fgnav.solvers import Smoother
-from fgnav.vision import VisualNavigator, navigate
+from fgnav.vision import Navigation, VisualNavigator, navigate
 
 if TYPE_CHECKING:
     from fgnav.report import Report
@@ -26,7 +27,7 @@ def _fly(
     keyframes: bool = False,
     imu: bool = True,
     stereo: bool = True,
-) -> dict[str, Metric]:
+) -> Navigation:
     smoother = Smoother(start=gtsam.Pose3(world.truth.poses[0]))
     if imu:
         model = ImuModel(estimate_time_offset=False, **world.imu_noise, body_T_imu=None)
@@ -36,7 +37,11 @@ def _fly(
     navigator = VisualNavigator(
         rig, method=method, pixel_sigma=world.pixel_sigma, keyframes=keyframes, smoother=smoother
     )
-    return camera_metrics(navigate(navigator, frames), world.truth)
+    return navigate(navigator, frames)
+
+
+def _score(world: Hall, estimate: Navigation | Trajectory) -> dict[str, Metric]:
+    return camera_metrics(estimate, world.truth)
 
 
 def _picture(world: Hall) -> "Report":
@@ -57,7 +62,7 @@ def _picture(world: Hall) -> "Report":
     return report
 
 
-_METHODS: dict[str, Callable[[Hall], dict[str, Metric]]] = {
+_METHODS: dict[str, Callable[[Hall], Navigation]] = {
     "lba": _fly,
     "lba-keyframes": partial(_fly, keyframes=True),
     "ba": partial(_fly, method="ba"),
@@ -65,6 +70,5 @@ _METHODS: dict[str, Callable[[Hall], dict[str, Metric]]] = {
     "no-imu": partial(_fly, imu=False),
     "one-camera": partial(_fly, stereo=False),
 }
-HALL = Scenario(
-    hall, _METHODS, default_methods=("lba", "lba-keyframes"), write=write_hall, picture=_picture
-)
+_BARE = Scenario(hall, {}, score=_score, metrics=CAMERA_METRICS, write=write_hall, picture=_picture)
+HALL = replace(_BARE.with_methods(_METHODS), default_methods=("lba", "lba-keyframes"))

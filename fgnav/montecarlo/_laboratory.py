@@ -7,17 +7,28 @@ import gtsam
 import numpy as np
 
 from fgnav.evaluation import pose_errors
+from fgnav.factors import Trajectory
 from fgnav.io.internal import write_laboratory
+from fgnav.montecarlo._flights import online_path
 from fgnav.montecarlo._scenario import Metric, Scenario
 from fgnav.scenarios import Laboratory, laboratory
-from fgnav.tracking import TargetEstimate, TargetFinder, TargetTracker, track, watch
-from fgnav.vision import FeatureTracker, VisualNavigator
+from fgnav.tracking import TargetEstimate, TargetFinder, TargetTracker, Tracking, track, watch
+from fgnav.vision import FeatureTracker, Navigation, VisualNavigator
 
 if TYPE_CHECKING:
     from fgnav.report import Report
 
 
-def _from_pixels(unaided: bool, lab: Laboratory) -> dict[str, Metric]:
+_METRICS = {
+    "camera_error": ("m", "The online position's mean error"),
+    "target_error": ("m", "The same for the worst target of each frame"),
+    "smoothed_target_error": ("m", "That error after smoothing"),
+    "targets": ("count", "How many targets were found; there is one"),
+    "returned_tracks": ("count", "How many tracks came back and closed a loop"),
+}
+
+
+def _from_pixels(unaided: bool, lab: Laboratory) -> Tracking:
     navigator = VisualNavigator(lab.camera, start=gtsam.Pose3(lab.truth.poses[0]))
     tracker = TargetTracker(navigator.estimator, lab.camera, ground=lab.ground)
     frames = watch(
@@ -27,7 +38,14 @@ def _from_pixels(unaided: bool, lab: Laboratory) -> dict[str, Metric]:
         boxes={} if unaided else {"target": (0, lab.box)},
         movers_for=navigator if unaided else None,
     )
-    result = track(navigator, tracker, frames)
+    return track(navigator, tracker, frames)
+
+
+def _score(lab: Laboratory, result: Tracking | Navigation | Trajectory) -> dict[str, Metric]:
+    errors = pose_errors(online_path(result, lab.truth), lab.truth)
+    metrics = {"camera_error": Metric(np.linalg.norm(errors[:, 3:], axis=1), unit="m")}
+    if not isinstance(result, Tracking):
+        return metrics
 
     def target_errors(estimates: list[TargetEstimate]) -> Metric:
         """Of the worst target in each frame, so that a false mover shows."""
@@ -39,13 +57,12 @@ def _from_pixels(unaided: bool, lab: Laboratory) -> dict[str, Metric]:
             )
         return Metric(errors, unit="m")
 
-    errors = np.linalg.norm(pose_errors(result.navigation.online, lab.truth)[:, 3:], axis=1)
-    return {
-        "camera_error": Metric(errors, unit="m"),
+    returned = sum(estimate.returned for estimate in result.navigation.estimates)
+    return metrics | {
         "target_error": target_errors([e for update in result.updates for e in update.estimates]),
         "smoothed_target_error": target_errors(list(result.smoothed)),
-        "targets": Metric(len({estimate.target for estimate in result.smoothed})),
-        "returned_tracks": Metric(sum(e.returned for e in result.navigation.estimates)),
+        "targets": Metric(len({estimate.target for estimate in result.smoothed}), unit="count"),
+        "returned_tracks": Metric(returned, unit="count"),
     }
 
 
@@ -65,8 +82,5 @@ def _picture(lab: Laboratory) -> "Report":
 
 
 LABORATORY = Scenario(
-    laboratory,
-    {"box": partial(_from_pixels, False), "unaided": partial(_from_pixels, True)},
-    write=write_laboratory,
-    picture=_picture,
-)
+    laboratory, {}, score=_score, metrics=_METRICS, write=write_laboratory, picture=_picture
+).with_methods({"box": partial(_from_pixels, False), "unaided": partial(_from_pixels, True)})

@@ -1,6 +1,7 @@
 """The parallel machines, as scenarios for `simulate` and `bench`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,11 +19,21 @@ from fgnav.calibration.internal import MECHANISMS, aligned_error, starting_machi
 from fgnav.core.arrays import Floats
 from fgnav.core.timing import stopwatch
 from fgnav.io.internal import write_machine_cell
-from fgnav.montecarlo._scenario import Metric, Scenario
+from fgnav.montecarlo._scenario import Metric, Scenario, not_scored
 from fgnav.scenarios import MachineCell, Workshop, i4_cell, machine_cell
 
 if TYPE_CHECKING:
     from fgnav.report import Report
+
+_METRICS = {
+    "parameter_rmse": ("m", "The error of the parameters, with angles in radians"),
+    "parameter_worst": ("m", "The largest of those errors"),
+    "gap_rms": ("m", "The gaps between the tool's true and predicted displacements"),
+    "tool_error": ("m", "The tool's RMS error in fresh poses, after the best rigid motion"),
+    "tool_error_before": ("m", "The same before the calibration"),
+    "parameter_nees": ("", "The NEES of the free parameters; their number is consistent"),
+    "sound": ("", "The share of runs whose verdict is sound"),
+}
 
 
 def _i4(
@@ -98,7 +109,11 @@ def _accuracy(cell: MachineCell, machine: Mechanism) -> dict[str, Metric]:
     }
 
 
-def _calibration_metrics(cell: MachineCell, result: Calibration) -> dict[str, Metric]:
+def _score(cell: MachineCell, result: Calibration | Mechanism) -> dict[str, Metric]:
+    if isinstance(result, Mechanism):
+        return _accuracy(cell, result)
+    if not isinstance(result, Calibration):
+        raise not_scored(result, "a Calibration or a Mechanism")
     free = np.diag(result.covariance) > 0
     errors = _errors(cell, result.mechanism)[free]
     covariance = result.covariance[np.ix_(free, free)]
@@ -110,31 +125,30 @@ def _calibration_metrics(cell: MachineCell, result: Calibration) -> dict[str, Me
     }
 
 
-def _joint(cell: MachineCell) -> dict[str, Metric]:
-    return _calibration_metrics(
-        cell, calibrate(MECHANISMS[cell.machine], cell.edges, camera=cell.camera)
-    )
+def _joint(cell: MachineCell) -> Calibration:
+    return calibrate(MECHANISMS[cell.machine], cell.edges, camera=cell.camera)
 
 
-def _four_steps(cell: MachineCell) -> dict[str, Metric]:
+def _four_steps(cell: MachineCell) -> Mechanism:
     nominal = MECHANISMS[cell.machine]
     steps = four_steps(nominal, cell.edges, camera=cell.camera)
-    return _accuracy(cell, nominal.with_parameters(steps.parameters))
+    return nominal.with_parameters(steps.parameters)
 
 
-def _online(cell: MachineCell) -> dict[str, Metric]:
+def _online(cell: MachineCell) -> Calibration:
     calibrator = Calibrator(MECHANISMS[cell.machine], camera=cell.camera)
     for view in cell.edges:
         calibrator.add(view)
-    return _calibration_metrics(cell, calibrator.result())
+    return calibrator.result()
 
 
 def _images(cell: MachineCell) -> dict[str, Metric]:
+    """It times itself, to leave out the rendering."""
     nominal, images, seconds = MECHANISMS[cell.machine], list(cell.images()), list[float]()
     with stopwatch(seconds.append):
         views = find_edges(nominal, cell.camera, cell.encoders, images, base_T_camera=cell.guess)
         result = calibrate(nominal, views, camera=cell.camera)
-    return {**_calibration_metrics(cell, result), "seconds": Metric(seconds[0], unit="s")}
+    return {**_score(cell, result), "seconds": Metric(seconds[0], unit="s")}
 
 
 def _picture(cell: MachineCell) -> "Report":
@@ -143,13 +157,14 @@ def _picture(cell: MachineCell) -> "Report":
     return machine_cell_report(cell)
 
 
-I4_CELL, LINEAR_DELTA_CELL, ROTARY_DELTA_CELL, STEWART_CELL = (
-    Scenario(
-        world,
-        {"joint": _joint, "four-steps": _four_steps, "online": _online, "images": _images},
-        default_methods=("joint", "four-steps", "online"),
-        write=write_machine_cell,
-        picture=_picture,
-    )
-    for world in (_i4, *map(_world, ("linear-delta", "rotary-delta", "stewart")))
+def _scenario(world: Callable[..., MachineCell]) -> Scenario:
+    usual = Scenario(
+        world, {}, score=_score, metrics=_METRICS, write=write_machine_cell, picture=_picture
+    ).with_methods({"joint": _joint, "four-steps": _four_steps, "online": _online})
+    methods = {**usual.methods, "images": _images}
+    return replace(usual, methods=methods, default_methods=tuple(usual.methods))
+
+
+I4_CELL, LINEAR_DELTA_CELL, ROTARY_DELTA_CELL, STEWART_CELL = map(
+    _scenario, (_i4, *map(_world, ("linear-delta", "rotary-delta", "stewart")))
 )

@@ -1,9 +1,10 @@
 """The rendered room and corridor, as scenarios for `simulate` and `bench`, with two baselines."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import cv2
 import numpy as np
@@ -13,8 +14,9 @@ from fgnav.appearance.internal import INSIDE_95, KernelTrainer, Singles, relit, 
 from fgnav.core.arrays import Floats
 from fgnav.core.planar import wrap
 from fgnav.core.timing import stopwatch
+from fgnav.factors import AppearanceFix
 from fgnav.io.internal import write_survey
-from fgnav.montecarlo._scenario import Metric, Scenario
+from fgnav.montecarlo._scenario import Metric, Scenario, not_scored
 from fgnav.scenarios import Survey, corridor, room, room_pan_tilt
 from fgnav.scenarios.internal import Images
 
@@ -25,6 +27,18 @@ Baseline = Callable[[Images, Floats], Callable[[Images], Floats]]
 
 _COMPONENTS = 64  # principal ones, of the baseline `pca`
 _WRONG = 1.0  # metres along the corridor
+_INSIDE = {"inside_95": ("", "The share of accepted fixes with the truth in their 95% ellipse")}
+_ROOM_METRICS = _INSIDE | {
+    "accepted": ("", "The share of images that are accepted"),
+    "training_seconds": ("s", "The time to train an atlas"),
+    "query_seconds": ("s", "The time to locate one image"),
+    "heading_error": ("degrees", "The heading's error, from sweeps on the spot"),
+}
+_CORRIDOR_METRICS = _INSIDE | {
+    "error": ("m", "The mean error of the accepted fixes"),
+    "right": ("", f"The share of images that are accepted within {_WRONG:g} m"),
+    "wrong": ("", "The share that are accepted farther off"),
+}
 
 
 def nearest_image(images: Images, positions: Floats) -> Callable[[Images], Floats]:
@@ -53,13 +67,38 @@ def _pixels(image: Images | Singles) -> Singles:
     return np.asarray(small / (np.linalg.norm(small) + 1e-9))
 
 
-def _baseline(train: Baseline, unit: str, survey: Survey) -> dict[str, Metric]:
+def _baseline(train: Baseline, survey: Survey) -> Floats:
     locate = train(survey.images, survey.positions)
-    errors = np.array([locate(image) for image in survey.test_images]) - survey.test_positions
-    return {"error": Metric(np.linalg.norm(errors, axis=1).mean(), unit=unit)}
+    return np.array([locate(image) for image in survey.test_images])
+
+
+def _score(
+    unit: str, survey: Survey, estimate: Sequence[AppearanceFix] | Floats
+) -> dict[str, Metric]:
+    """In a room, refused images count towards the error too."""
+    fixes = [each for each in estimate if isinstance(each, AppearanceFix)]
+    positions = np.array([fix.position for fix in fixes] or estimate)
+    if positions.shape != survey.test_positions.shape:
+        raise not_scored(estimate, "an AppearanceFix or a position for each test image")
+    errors = positions - survey.test_positions
+    distances = np.linalg.norm(errors, axis=1)
+    metrics = {"error": Metric(distances.mean(), unit=unit)}
+    if not fixes:
+        return metrics
+    accepted = np.array([fix.accepted for fix in fixes])
+    if survey.headings is None:
+        metrics["accepted"] = Metric(accepted.mean())
+    else:
+        metrics["error"] = Metric(distances[accepted].mean(), unit=unit)
+        metrics["right"] = Metric(np.mean(accepted & (distances <= _WRONG)))
+        metrics["wrong"] = Metric(np.mean(accepted & (distances > _WRONG)))
+    covariances = np.array([fix.covariance[:2, :2] for fix in fixes])
+    inside = squared_sigmas(errors[accepted], covariances[accepted]) <= INSIDE_95
+    return metrics | {"inside_95": Metric(inside.mean())}
 
 
 def _localize(method: str, unit: str, survey: Survey, *, camera: bool = False) -> dict[str, Metric]:
+    """Beside the score, it gives what only an atlas has."""
     seconds: list[float] = []
     with stopwatch(seconds.append):
         lens = survey.camera if camera else None
@@ -68,14 +107,7 @@ def _localize(method: str, unit: str, survey: Survey, *, camera: bool = False) -
         )
     with stopwatch(seconds.append):
         fixes = [atlas.locate(image) for image in survey.test_images]
-    errors = np.array([fix.position for fix in fixes]) - survey.test_positions
-    accepted = np.array([fix.accepted for fix in fixes])
-    covariances = np.array([fix.covariance[:2, :2] for fix in fixes])
-    inside = squared_sigmas(errors[accepted], covariances[accepted]) <= INSIDE_95
-    metrics = {
-        "error": Metric(np.linalg.norm(errors, axis=1).mean(), unit=unit),
-        "inside_95": Metric(inside.mean()),
-        "accepted": Metric(accepted.mean()),
+    metrics = _score(unit, survey, fixes) | {
         "training_seconds": Metric(seconds[0], unit="s"),
         "query_seconds": Metric(seconds[1] / len(fixes), unit="s"),
     }
@@ -86,21 +118,11 @@ def _localize(method: str, unit: str, survey: Survey, *, camera: bool = False) -
     return metrics
 
 
-def _follow(survey: Survey, *, sequence: bool) -> dict[str, Metric]:
+def _follow(survey: Survey, *, sequence: bool) -> list[AppearanceFix]:
     assert survey.headings is not None
     atlas = train_atlas(survey.images, survey.positions, headings=survey.headings)
     locate = SequenceLocator(atlas).locate if sequence else atlas.locate
-    fixes = [locate(image) for image in survey.test_images]
-    errors = np.array([fix.position for fix in fixes]) - survey.test_positions
-    distances, accepted = np.linalg.norm(errors, axis=1), np.array([f.accepted for f in fixes])
-    covariances = np.array([fix.covariance for fix in fixes])
-    inside = squared_sigmas(errors[accepted], covariances[accepted]) <= INSIDE_95
-    return {
-        "error": Metric(distances[accepted].mean(), unit="m"),
-        "right": Metric(np.mean(accepted & (distances <= _WRONG))),
-        "wrong": Metric(np.mean(accepted & (distances > _WRONG))),
-        "inside_95": Metric(inside.mean()),
-    }
+    return [locate(image) for image in survey.test_images]
 
 
 def _picture(survey: Survey) -> "Report":
@@ -109,33 +131,30 @@ def _picture(survey: Survey) -> "Report":
     return survey_report(survey)
 
 
-def _scenario(
+def _bare(world: Callable[..., Survey], unit: str, metrics: dict[str, tuple[str, str]]) -> Scenario:
+    score = partial(_score, unit)
+    return Scenario(world, {}, score=score, metrics=metrics, write=write_survey, picture=_picture)
+
+
+def _room(
     world: Callable[..., Survey], unit: str, more: dict[str, Callable[[Survey], dict[str, Metric]]]
 ) -> Scenario:
-    methods = {
-        "kernel": partial(_localize, "kernel", unit),
-        "network": partial(_localize, "network", unit),
-        "nearest": partial(_baseline, nearest_image, unit),
-        "pca": partial(_baseline, principal_components, unit),
-    }
-    return Scenario(
-        world,
-        {**methods, **more},
-        default_methods=tuple(methods),
-        write=write_survey,
-        picture=_picture,
+    error = {"error": (unit, "The mean error of all test images")}
+    baselines = _bare(world, unit, error | _ROOM_METRICS).with_methods(
+        {"nearest": _NEAREST, "pca": partial(_baseline, principal_components)}
     )
+    atlases = {method: partial(_localize, method, unit) for method in ("kernel", "network")}
+    usual: dict[str, Any] = {**atlases, **baselines.methods}
+    return replace(baselines, methods={**usual, **more}, default_methods=tuple(usual))
 
 
-ROOM = _scenario(room, "m", {"kernel-camera": partial(_localize, "kernel", "m", camera=True)})
-ROOM_PAN_TILT = _scenario(room_pan_tilt, "rad", {})
-CORRIDOR = Scenario(
-    corridor,
+_NEAREST = partial(_baseline, nearest_image)
+ROOM = _room(room, "m", {"kernel-camera": partial(_localize, "kernel", "m", camera=True)})
+ROOM_PAN_TILT = _room(room_pan_tilt, "rad", {})
+CORRIDOR = _bare(corridor, "m", _CORRIDOR_METRICS).with_methods(
     {
         "single": partial(_follow, sequence=False),
         "sequence": partial(_follow, sequence=True),
-        "nearest": partial(_baseline, nearest_image, "m"),
-    },
-    write=write_survey,
-    picture=_picture,
+        "nearest": _NEAREST,
+    }
 )

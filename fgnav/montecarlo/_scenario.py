@@ -3,12 +3,13 @@
 import inspect
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
 
+from fgnav.core.timing import stopwatch
 from fgnav.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ class Metric:
 
     Attributes:
         values: A number, or (steps,).
-        unit: For the report's axes.
+        unit: For tables and axes. Values without one that are all 0 or 1 are a share.
         average: How steps and runs are combined. Give error lengths with `rms` for an RMSE.
         freedom: For a NEES, its degrees of freedom; it is then shown with chi-square bounds.
     """
@@ -32,6 +33,24 @@ class Metric:
     average: Average = field(default="mean", kw_only=True)
     unit: str = field(default="", kw_only=True)
     freedom: int | None = field(default=None, kw_only=True)
+
+
+Metrics = Mapping[str, Metric | ArrayLike]
+
+
+@dataclass(frozen=True)
+class _Scored:
+    """A method whose estimate is scored. The scoring is no part of its time."""
+
+    func: Callable[[Any], Any]
+    score: Callable[[Any, Any], Metrics]
+
+    def __call__(self, world: Any) -> Metrics:
+        seconds: list[float] = []
+        with stopwatch(seconds.append):
+            estimate = self.func(world)
+        metrics = self.score(world, estimate)
+        return {**metrics, "seconds": metrics.get("seconds", Metric(seconds[0], unit="s"))}
 
 
 @dataclass(frozen=True)
@@ -44,16 +63,37 @@ class Scenario:
             plain number or array stands for `Metric(values)`. The runner times the call as
             `seconds`, unless the method gives that itself.
         default_methods: Those that run if none are named; by default, all.
+        score: `score(world, estimate)` gives the metrics of an estimate; see `with_methods`.
+        metrics: Each metric's unit and meaning, for `fgnav bench --list`. A metric that is given
+            without a unit gets this one.
         write: Writes a world into a folder as input files with their truth, and returns the
             arguments of the `fgnav` command that takes them.
         picture: Makes the report that shows a world.
     """
 
     world: Callable[..., Any]
-    methods: Mapping[str, Callable[[Any], Mapping[str, Metric | ArrayLike]]]
+    methods: Mapping[str, Callable[[Any], Metrics]]
     default_methods: tuple[str, ...] = field(default=(), kw_only=True)
+    score: Callable[[Any, Any], Metrics] | None = field(default=None, kw_only=True)
+    metrics: Mapping[str, tuple[str, str]] = field(default_factory=dict, kw_only=True)
     write: Callable[[Path, Any], list[str]] | None = field(default=None, kw_only=True)
     picture: Callable[[Any], "Report"] | None = field(default=None, kw_only=True)
+
+    def with_methods(self, methods: Mapping[str, Callable[[Any], Any]]) -> "Scenario":
+        """This scenario with more methods, which join the default ones.
+
+        Each takes the world and returns an estimate, which `score` turns into metrics.
+
+        Raises:
+            InputError: The scenario has no `score`, or has a method of that name.
+        """
+        if (score := self.score) is None:
+            raise InputError("this scenario has no score; its methods return their own metrics")
+        if taken := [name for name in methods if name in self.methods]:
+            raise InputError(f"the scenario has a method {taken[0]!r} already")
+        scored = {name: _Scored(method, score) for name, method in methods.items()}
+        defaults = (*self.default_methods, *methods) if self.default_methods else ()
+        return replace(self, methods={**self.methods, **scored}, default_methods=defaults)
 
     def parameters(self, changes: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """All parameters, with `changes` applied. Text is converted to the default's type.
@@ -71,6 +111,10 @@ class Scenario:
                 _converted(name, value, values[name]) if isinstance(value, str) else value
             )
         return values
+
+
+def not_scored(estimate: Any, wanted: str) -> InputError:
+    return InputError(f"the scenario scores {wanted}, not this {type(estimate).__name__}")
 
 
 def _converted(name: str, text: str, default: Any) -> Any:

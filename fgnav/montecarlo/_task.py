@@ -55,7 +55,8 @@ def stages(task: Task) -> Iterator[list[Record]]:
             with stopwatch(seconds.append):
                 metrics = scenario.methods[method](world)
             metrics = {**metrics, "seconds": metrics.get("seconds", Metric(seconds[0], unit="s"))}
-            record = task.record(method, {k: _stored(k, v) for k, v in metrics.items()})
+            stored = {k: _stored(k, v, scenario) for k, v in metrics.items()}
+            record = task.record(method, stored)
         except Exception as error:
             record = task.record(method, {}, _describe(error))
         yield [record]
@@ -65,11 +66,12 @@ def _describe(error: Exception) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())
 
 
-def _stored(name: str, value: Any) -> Record:
+def _stored(name: str, value: Any, scenario: Scenario) -> Record:
     metric = value if isinstance(value, Metric) else Metric(value)
     values = np.asarray(metric.values, dtype=float)
     if values.ndim > 1 or metric.average not in get_args(Average):
         raise InputError(f"{name} must be a number or a series, with a known average")
     if np.isinf(values).any() or np.isnan(values).all():
         raise InputError(f"{name} is not finite")
-    return {**vars(metric), "values": plain(values)}
+    unit = metric.unit or scenario.metrics.get(name, ("", ""))[0]
+    return {**vars(metric), "values": plain(values), "unit": unit}

@@ -2,11 +2,12 @@
 
 import base64
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
 from typing import TYPE_CHECKING, Any
 
+from fgnav import __version__
 from fgnav.io.internal import PathLike, write_atomically
 from fgnav.solvers import Verdict
 
@@ -20,7 +21,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 60rem; marg
        padding: 0 1rem; }
 h2 { font-size: 1.15rem; margin-top: 2rem; }
 img { max-width: 100%; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+table { border-collapse: collapse; margin-bottom: 1rem; font-variant-numeric: tabular-nums; }
 td, th { padding: .2rem 1.5rem .2rem 0; text-align: left; border-bottom: 1px solid #ddd; }
 ul { background: #fff6e5; border-left: 4px solid #e08a00; padding: .6rem 2rem;
      max-height: 14rem; overflow: auto; }
@@ -113,11 +114,27 @@ class Report:
         write_atomically(path, page.encode(errors="replace"))
 
 
-def log_scale(axes: Any) -> None:
-    """A logarithmic y axis with plain labels; the usual ones need mathematical typesetting."""
+def write_pdf(path: PathLike, draw: Callable[[Any], None], inches: tuple[float, float]) -> None:
+    """One plot for a paper; `draw` is given its axes. Publishers refuse fonts of type 3."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    content = io.BytesIO()
+    with matplotlib.rc_context(_PLOTS | {"font.size": 8, "pdf.fonttype": 42}):
+        figure = Figure(figsize=inches, layout="constrained")
+        draw(figure.subplots())
+        about = {"Creator": f"fgnav {__version__}", "CreationDate": None}
+        figure.savefig(content, format="pdf", metadata=about)
+    write_atomically(path, content.getvalue())
+
+
+def log_scale(axes: Any, name: str = "y") -> None:
+    """A logarithmic axis with plain labels; the usual ones need mathematical typesetting."""
     from matplotlib.ticker import LogLocator
 
-    axes.set_yscale("log")
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter("")
+    axes.set(**{f"{name}scale": "log"})
+    axis = getattr(axes, f"{name}axis")
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low and name == "y" else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from fgnav.report._localization import campus_report
     from fgnav.report._mission import mission_report
     from fgnav.report._navigation import flight_report
-    from fgnav.report._page import log_scale
+    from fgnav.report._page import log_scale, write_pdf
     from fgnav.report._planning import planning_report
     from fgnav.report._sample import Sample
     from fgnav.report._sensors import add_biases

@@ -23,6 +23,7 @@ _RESULTS = (
     *("trajectory.tum", "online.tum", "covariances.csv", "track.geojson", "targets.csv"),
     *("structure.ply", "refined_camera.yaml", "regions.geojson", "report.html"),
     *("route.csv", "path.csv", "routes.jsonl", "residuals.csv", "online.csv", *_PRODUCTS),
+    *("table.csv", "table.tex"),
 )
 
 
