@@ -19,7 +19,7 @@ from fgnav.cli import (
     _run,
     _scenarios,
 )
-from fgnav.cli._common import on_interrupt
+from fgnav.cli._common import on_interrupt, typed_arguments
 from fgnav.cli._garbage import defer_collections
 from fgnav.errors import FgnavError, InputError
 
@@ -83,6 +83,7 @@ def _command(arguments: Sequence[str] | None) -> Any:
     """The readers' notes go into the results, and SIGTERM acts as Ctrl-C does."""
     from fgnav.io.internal import collected_notes
 
+    typed_arguments.set(sys.argv[1:] if arguments is None else arguments)
     with collected_notes(), on_interrupt(signal.default_int_handler):
         return _app(args=arguments, prog_name="fgnav", standalone_mode=False)
 

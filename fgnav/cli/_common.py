@@ -1,10 +1,12 @@
 """What every command shares: the output folder, progress, Ctrl-C, and the closing table."""
 
+import shlex
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
@@ -29,6 +31,7 @@ Use = Annotated[
     str | None, typer.Option(metavar="NAME,...", help="Use only these sensors; see fgnav inspect.")
 ]
 DEFAULT_OUT = Path("out")
+typed_arguments: ContextVar[Sequence[str]] = ContextVar("typed_arguments")
 
 _SHOWN_WARNINGS = 8
 _Item = TypeVar("_Item")
@@ -152,6 +155,9 @@ class Output:
         )
         if not self._no_report:
             page = report()
+            command = shlex.join(["fgnav", *typed_arguments.get([self._command])])
+            inputs = (path for path in self._inputs if path != self._settings.get("truth"))
+            page.origin(command, next(inputs, None))
             if verdict is not None:
                 page.verdict(verdict)
             page.write(self.path("report.html"))

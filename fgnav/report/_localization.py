@@ -33,7 +33,7 @@ def localization_report(
         table: Rows to show below the verdict.
     """
     report = Report("Localisation")
-    report.verdict(result.verdict)
+    report.verdict(result.verdict, times=result.times)
     report.warnings(warnings)
     report.table(table)
     shown = np.unique(np.linspace(0, len(result.times) - 1, _MOST_REGIONS).astype(int))

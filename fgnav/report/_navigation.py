@@ -9,14 +9,15 @@ from fgnav.core.arrays import Floats
 from fgnav.evaluation import Comparison
 from fgnav.evaluation.internal import errors_between
 from fgnav.report._chart import Chart, add_charts
-from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report
-from fgnav.report._sensors import add_residuals, stretch_of
+from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report, stretch_of
+from fgnav.report._sensors import add_residuals
 from fgnav.solvers.internal import Navigation
 
 if TYPE_CHECKING:
     from fgnav.scenarios import Flight
 
 _MOST_POINTS = 12_000
+_FIRST_SHARE, _SETTLED = 0.1, 3  # of a run's poses; and times the median bound
 _POINT_COLOUR, _DOUBTFUL_COLOUR, _FIX_COLOUR = "#9aa5b1", "#f2a0a0", "#2e7d32"
 
 
@@ -42,7 +43,7 @@ def navigation_report(
     """
     has_camera = any(estimate.pixel_noise for estimate in navigation.estimates)
     report = Report("Camera motion" if has_camera else "The robot's path")
-    report.verdict(navigation.verdict)
+    report.verdict(navigation.verdict, times=navigation.online.times)
     unit = "m" if navigation.metric or comparison else "arbitrary units"
     _plot_path(report, navigation, comparison, unit, loops, points, fixes)
     report.section("Summary")
@@ -145,21 +146,33 @@ def _plot_bounds(
     outline = np.append(times, times[::-1])
     if comparison is not None:
         frames = np.searchsorted(online.times, comparison.truth.times)
-        poses, truth = online.poses[frames], comparison.truth.poses
+        # The online first pose would not do: its tilt is a guess, and would turn all the others.
+        poses = np.linalg.solve(navigation.smoothed.poses[frames[0]], online.poses[frames])
         poses[:, :3, 3] *= comparison.scale
         sigmas[:, 3:] *= comparison.scale
-        errors = errors_between(np.linalg.solve(poses[0], poses), np.linalg.solve(truth[0], truth))
-        text += " The lines are the errors, with the first pose put on the truth."
+        errors = errors_between(comparison.truth.poses[0] @ poses, comparison.truth.poses)
+        text += " The lines are the errors, with the smoothed first pose put on the truth."
+    text += " The start may lie beyond the axes."
     charts = []
     for column in (3, 4, 5, 0, 1, 2):
         axis, gain = "xyz"[column % 3], 1.0 if column >= 3 else np.degrees(1.0)
         chart = Chart("time (s)", f"{axis} ({unit})" if column >= 3 else f"about {axis} (degrees)")
         bound = 3 * gain * sigmas[:, column]
-        chart.plot((outline, np.append(bound, -bound[::-1])), ESTIMATE, style="area")
+        area = outline, np.append(bound, -bound[::-1])
+        chart.plot(area, ESTIMATE, style="area", sets_limits=False)
+        reach = bound[(settled := _first_settled(bound)) :].max()
         if errors is not None:
-            chart.plot((times[frames], gain * errors[:, column]), ESTIMATE)
+            chart.plot((times[frames], gain * errors[:, column]), ESTIMATE, sets_limits=False)
+            reach = (gain * np.abs(errors[frames >= settled, column])).max(initial=reach)
+        chart.plot((times[[0, -1]], [-reach, reach]), "none")
         charts.append(chart)
     add_charts(report, "Uncertainty", text, charts, columns=3, height=220)
+
+
+def _first_settled(bound: Floats) -> int:
+    """The first pose after the start, at which little is known; that may last until it moves."""
+    first = int(_FIRST_SHARE * len(bound))
+    return first + int(np.argmax(bound[first:] <= _SETTLED * np.median(bound[first:])))
 
 
 def flight_report(flight: "Flight") -> Report:

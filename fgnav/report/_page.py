@@ -4,12 +4,17 @@ import base64
 import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from html import escape
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fgnav import __version__
+from fgnav.core.arrays import Floats
 from fgnav.io.internal import PathLike, write_atomically
-from fgnav.solvers import Verdict
+from fgnav.solvers import Reason, Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,6 +30,7 @@ table { border-collapse: collapse; margin-bottom: 1rem; font-variant-numeric: ta
 td, th { padding: .2rem 1.5rem .2rem 0; text-align: left; border-bottom: 1px solid #ddd; }
 ul { background: #fff6e5; border-left: 4px solid #e08a00; padding: .6rem 2rem;
      max-height: 14rem; overflow: auto; }
+.origin { color: #555; overflow-wrap: anywhere; }
 .verdict { border-left: 4px solid; padding: .1rem 1rem; margin-bottom: 1rem; }
 .verdict h2 { margin: .5rem 0; }
 .sound { background: #edf7ed; border-color: #2e7d32; }
@@ -50,12 +56,33 @@ class Report:
 
     def __init__(self, title: str) -> None:
         self._title = escape(title)
-        self._verdict = ""
+        self._origin, self._verdict = f"Made by fgnav {__version__}.", ""
+        self._times: Floats | None = None
         self._parts: list[str] = []
 
-    def verdict(self, verdict: Verdict) -> None:
-        """Put the verdict and its reasons at the head of the page, in place of an earlier one."""
-        texts = [*map(str, verdict.reasons)] or ["Nothing in the data contradicts this result."]
+    def origin(self, command: str, recording: Path | None = None) -> None:
+        """Name the command line that made the page, and its input, beside fgnav's version."""
+        self._origin = f"Made by fgnav {__version__} with <code>{escape(command)}</code>"
+        if recording is not None:
+            path = recording.resolve()
+            self._title += ": " + escape("/".join(path.parts[-1 if path.is_dir() else -2 :]))
+            self._origin += f" from <code>{escape(str(path))}</code>"
+
+    def verdict(self, verdict: Verdict, *, times: Floats | None = None) -> None:
+        """Put the verdict and its reasons at the head of the page, in place of an earlier one.
+
+        Args:
+            times: (n,): the frames' stamps, which the page keeps. The reasons' times then count
+                from the first, as on the plots.
+        """
+        times = self._times = self._times if times is None else times
+        texts = [str(r if times is None else _from_start(r, times)) for r in verdict.reasons]
+        texts = texts or ["Nothing in the data contradicts this result."]
+        if times is not None and times[0]:
+            texts.append(
+                f"Reasons and plots count time from the first pose, stamped {times[0]:.3f} s. "
+                "Warnings give stamps."
+            )
         body = "".join(f"<p>{escape(text)}</p>" for text in texts)
         level = verdict.level
         self._verdict = f'<div class="verdict {level}"><h2>Verdict: {level}</h2>{body}</div>'
@@ -107,11 +134,26 @@ class Report:
             InputError: The file cannot be written.
         """
         head = f'<meta charset="utf-8"><title>{self._title}</title><style>{_STYLE}</style>'
-        body = "\n".join([f"<h1>{self._title}</h1>", self._verdict, *self._parts])
+        top = f'<h1>{self._title}</h1><p class="origin">{self._origin}</p>'
+        body = "\n".join([top, self._verdict, *self._parts])
         page = (
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
         )
         write_atomically(path, page.encode(errors="replace"))
+
+
+def stretch_of(reason: Reason, times: Floats) -> tuple[float, float] | None:
+    """The first and last time that a reason concerns, unless that is the whole run."""
+    if reason.frames is None:
+        return reason.times
+    first, last = times[np.clip(reason.frames, 0, len(times) - 1)].tolist()
+    return first, last
+
+
+def _from_start(reason: Reason, times: Floats) -> Reason:
+    if (stretch := stretch_of(reason, times)) is None:
+        return reason
+    return replace(reason, times=(stretch[0] - times[0], stretch[1] - times[0]))
 
 
 def write_pdf(path: PathLike, draw: Callable[[Any], None], inches: tuple[float, float]) -> None:

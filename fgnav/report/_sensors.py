@@ -6,20 +6,11 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.report._chart import Chart, add_charts
-from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report
-from fgnav.solvers import Reason
+from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report, stretch_of
 from fgnav.solvers.internal import Navigation
 
 _AXIS_COLOURS = {"x": ESTIMATE, "y": SECOND, "z": "#2e7d32"}
 _UNITS = {"time_offset": "s", "pitch": "rad", "yaw": "rad", "axle": "m"}
-
-
-def stretch_of(reason: Reason, times: Floats) -> tuple[float, float] | None:
-    """The first and last time that a reason concerns, unless that is the whole run."""
-    if reason.frames is None:
-        return reason.times
-    first, last = times[np.clip(reason.frames, 0, len(times) - 1)].tolist()
-    return first, last
 
 
 def add_residuals(report: Report, navigation: Navigation, residuals: Mapping[str, Floats]) -> None:
@@ -55,9 +46,10 @@ def add_biases(
 ) -> None:
     """Both are as in `Fused`."""
     if imu_biases is not None:
-        times, charts = imu_biases[:, 0] - imu_biases[0, 0], []
+        start = imu_biases[0, 0] if report._times is None else report._times[0]
+        times, charts = imu_biases[:, 0] - start, []
         for name, first in (("accelerometer (m/s²)", 1), ("gyro (rad/s)", 4)):
-            charts.append(Chart("time since the IMU started (s)", name))
+            charts.append(Chart("time (s)", name))
             for column, (axis, colour) in enumerate(_AXIS_COLOURS.items(), first):
                 charts[-1].plot((times, imu_biases[:, column]), colour, label=axis)
         text = "As known at each time, on the IMU's own axes. They should settle."

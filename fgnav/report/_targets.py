@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fgnav.core.arrays import Floats
 from fgnav.report._navigation import widest_axes
 from fgnav.report._page import SECOND, TRUTH, WARNING, Report, log_scale
 from fgnav.report._sample import Sample
@@ -18,12 +19,15 @@ _SHOWN_PIXELS = 1400  # across a sample frame, at most
 def add_targets(report: Report, tracking: Tracking) -> None:
     """Add the targets' smoothed paths with their ellipses, and their uncertainty over time."""
     camera = tracking.navigation.smoothed
-    everything = np.vstack([camera.positions, *(e.position for e in tracking.smoothed)])
-    plane = widest_axes(everything)
+    shown = _near_the_drive(tracking)
+    plane = widest_axes(shown)
+    unit = "m" if tracking.navigation.metric else "arbitrary units"
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 40))
     text = "Smoothed paths with 3-sigma ellipses. Dotted ellipses mark a target that was not seen."
+    if beyond := len(camera) + len(tracking.smoothed) - len(shown):
+        text += f" {beyond} of their states are far from the drive, and may lie beyond the axes."
     with report.figure("Targets", text, height=5) as figure:
-        above, sigmas = figure.subplots(1, 2, width_ratios=(3, 2))
+        above, sigmas = figure.subplots(1, 2, width_ratios=(5, 4))
         above.plot(*camera.positions[:, plane].T, color=TRUTH, linewidth=1, label="camera")
         ordered = sorted(tracking.smoothed, key=lambda estimate: estimate.target)
         for index, (name, group) in enumerate(groupby(ordered, key=lambda e: e.target)):
@@ -34,24 +38,30 @@ def add_targets(report: Report, tracking: Tracking) -> None:
                 variances, axes = np.linalg.eigh(estimate.covariance[np.ix_(plane, plane)])
                 rim = axes * (3 * np.sqrt(variances.clip(0))) @ [circle.real, circle.imag]
                 rim += estimate.position[plane, None]
-                above.plot(
-                    *rim,
-                    "-" if estimate.seen else ":",
-                    color=colour,
-                    linewidth=0.6,
-                    scalex=False,
-                    scaley=False,
-                )
-            frames = np.searchsorted(camera.times, [e.time for e in own])
-            sigmas.plot(
-                frames, [np.sqrt(np.trace(e.covariance[:3, :3])) for e in own], color=colour
-            )
-        above.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]])
-        above.set_aspect("equal", adjustable="datalim")
+                above.plot(*rim, "-" if estimate.seen else ":", color=colour, linewidth=0.6)
+            times = [e.time - camera.times[0] for e in own]
+            sigmas.plot(times, [np.sqrt(np.trace(e.covariance[:3, :3])) for e in own], color=colour)
+        low, high = shown[:, plane].min(axis=0), shown[:, plane].max(axis=0)
+        reach = 0.58 * (high - low).max() or 1.0
+        xlim, ylim = np.add.outer((low + high) / 2, [-reach, reach])
+        x, y = (f"{'xyz'[axis]} ({unit})" for axis in plane)
+        above.set(xlabel=x, ylabel=y, xlim=xlim, ylim=ylim, aspect="equal")
         above.legend(fontsize=8)
-        sigmas.set(xlabel="frame", ylabel="sigma of the position")
+        sigmas.set(xlabel="time (s)", ylabel=f"sigma of the position ({unit})")
         if tracking.smoothed:
             log_scale(sigmas)
+
+
+def _near_the_drive(tracking: Tracking) -> Floats:
+    """The camera's positions and the targets' near them. One whose range is a guess can be far."""
+    camera, estimates = tracking.navigation.smoothed, tracking.smoothed
+    positions = np.reshape([e.position for e in estimates], (-1, 3))
+    frames = np.searchsorted(camera.times, [e.time for e in estimates]).clip(0, len(camera) - 1)
+    distances = np.linalg.norm(positions - camera.positions[frames], axis=1)
+    measured = distances[np.array([e.seen and e.range_observed for e in estimates], bool)]
+    usual = np.median(measured) if len(measured) else distances.min(initial=np.inf)
+    reach = max(2 * usual, np.ptp(camera.positions, axis=0).max() / 2)
+    return np.vstack([camera.positions, positions[distances <= reach]])
 
 
 def add_samples(report: Report, samples: Mapping[int, Sample]) -> None:

@@ -4,6 +4,7 @@ import base64
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import gtsam
@@ -14,12 +15,13 @@ from hypothesis import strategies as st
 
 from fgnav.evaluation import compare
 from fgnav.factors import Trajectory
-from fgnav.report import navigation_report
+from fgnav.report import Report, add_targets, navigation_report
 from fgnav.report._chart import Chart
 from fgnav.report._navigation import _DOUBTFUL_COLOUR, _FIX_COLOUR, _POINT_COLOUR
 from fgnav.report._page import ESTIMATE, SECOND
 from fgnav.solvers import Reason, Verdict
 from fgnav.solvers.internal import Navigation, PoseEstimate, online_trajectory
+from fgnav.tracking import TargetEstimate, Tracking
 
 
 def arc(*reasons):
@@ -95,3 +97,53 @@ def test_fixes_are_drawn_and_the_bounds_go_by_time(tmp_path):
     dots = next(each for each in found["Path"].iter() if each.get("stroke") == _FIX_COLOUR)
     assert dots.get("d").count("M") == 7
     assert "time (s)" in found["Uncertainty"].itertext()
+
+
+@pytest.mark.parametrize("where", [{"frames": (5, 8)}, {"times": (105.0, 108.0)}])
+def test_a_reasons_times_are_on_the_plots_axis(tmp_path, where):
+    navigation = arc(Reason("doubtful", "camera", "it slid", "look", **where))
+    report = navigation_report(navigation)
+    report.verdict(navigation.verdict)  # as the commands do
+    report.write(tmp_path / "page")
+    page = (tmp_path / "page").read_text()
+    assert " 5.00 to 8.00 s: it slid" in page and "stamped 100.000 s" in page
+
+
+def largest_ticks(navigation, page, **options):
+    """On the vertical axes of the six charts of uncertainty."""
+    navigation_report(navigation, **options).write(page)
+    charts = pictures(page)["Uncertainty"]
+    return [max(abs(float(t.text)) for t in c if t.get("text-anchor") == "end") for c in charts]
+
+
+@pytest.mark.parametrize("lasting", [1, 7])
+def test_the_start_does_not_set_an_axis_but_an_outage_does(tmp_path, lasting):
+    navigation = arc()
+    navigation.online.covariances[:lasting] *= 1e6
+    navigation.online.covariances[12, 4, 4] *= 100
+    x, y, *_ = largest_ticks(navigation, tmp_path / "page")
+    assert 2 <= x <= 3 and 20 <= y <= 30
+
+
+def test_a_wrong_first_tilt_is_no_error_of_the_later_poses(tmp_path):
+    navigation = arc()
+    truth, poses = navigation.smoothed, navigation.smoothed.poses.copy()
+    poses[0, :3, :3] = gtsam.Rot3.Rx(0.1).matrix()
+    online = Trajectory(truth.times, poses, covariances=1e-8 * truth.covariances)
+    navigation, comparison = replace(navigation, online=online), compare(truth, truth)
+    assert max(largest_ticks(navigation, tmp_path / "page", comparison=comparison)) < 0.02
+
+
+def test_a_targets_plot_keeps_to_the_drive(monkeypatch):
+    def state(name, time, x, variance):
+        position, covariance = np.array([x, 4.0, 0]), variance * np.eye(6)
+        return TargetEstimate(name, time, 0, position, position, covariance, True, variance < 9)
+
+    states = [state("van", 101.0, 8, 1), state("guess", 101.0, 3, 1e6)]
+    states += [state("guess", 102.0 + i, 900, 1e6) for i in range(3)]
+    figures = []
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda f, *_, **__: figures.append(f))
+    add_targets(Report(""), Tracking(arc(), (), tuple(states), ()))
+    figures[0].draw_without_rendering()
+    left, right = figures[0].axes[0].get_xlim()
+    assert -6 < left < -3 and 8 < right < 11
