@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: docs demo test lint
+.PHONY: docs demo test thorough lint
 
 demo: .venv/.installed
 	$(BIN)/fgnav demo --out out/demo
 
 test: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+thorough: .venv/.installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m hypothesis --hypothesis-profile thorough
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

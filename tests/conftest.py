@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.database import DirectoryBasedExampleDatabase
 
 settings.register_profile(
     "quick",
@@ -12,7 +13,26 @@ settings.register_profile(
     database=None,
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
+# `pytest --hypothesis-profile thorough` searches afresh each time, and remembers what failed.
+settings.register_profile(
+    "thorough",
+    settings.get_profile("quick"),
+    derandomize=False,
+    max_examples=500,
+    database=DirectoryBasedExampleDatabase(Path(__file__).parents[1] / ".hypothesis" / "examples"),
+    print_blob=True,
+)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """A test that states its own number of examples grows with the profile too."""
+    growth = settings().max_examples // settings.get_profile("quick").max_examples
+    for test in {getattr(item, "function", None) for item in items} if growth > 1 else ():
+        own = getattr(test, "_hypothesis_internal_use_settings", settings())
+        if own.max_examples != settings().max_examples:
+            more = settings(own, max_examples=growth * own.max_examples)
+            test._hypothesis_internal_use_settings = more
 
 
 @pytest.fixture(scope="session")

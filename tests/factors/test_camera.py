@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fgnav import testing
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Trajectory
 
@@ -17,9 +18,11 @@ LENSES = [
 ]
 
 
-@given(seed=st.integers(0, 10_000), lens=st.sampled_from(LENSES))
-def test_projection_equals_opencv_and_normalize_undoes_it(seed, lens):
-    camera = Camera(460, 455, 367, 248, **lens)
+real_cameras = st.sampled_from([Camera(460, 455, 367, 248, **lens) for lens in LENSES])
+
+
+@given(seed=st.integers(0, 10_000), camera=real_cameras | testing.cameras())
+def test_projection_equals_opencv_and_normalize_undoes_it(seed, camera):
     points = np.random.default_rng(seed).uniform([-1.5, -1, 2], [1.5, 1, 4], (20, 3))
     project = cv2.fisheye.projectPoints if camera.model == "fisheye" else cv2.projectPoints
     distortion = np.array(camera.distortion or (0.0,) * 4)

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fgnav import testing
 from fgnav.errors import InputError
 from fgnav.factors import Camera, MultiViewFactor, ThreeViewFactor, TwoViewFactor, check_jacobians
 from fgnav.factors._constraints import independent_normal_equations
@@ -15,7 +16,6 @@ from fgnav.factors._rig import rig_of
 seeds = st.integers(0, 2**32 - 1)
 PLAIN = Camera(500, 520, 320, 240)
 MOUNT = gtsam.Pose3(gtsam.Rot3.RzRyRx(0.3, -0.2, 1.0), [0.2, -0.1, 0.4])
-MOUNTED = Camera(500, 520, 320, 240, distortion=(-0.1, 0.02, 1e-3, -1e-3), body_T_camera=MOUNT)
 RIG = rig_of([PLAIN], 1.0)
 
 
@@ -62,14 +62,15 @@ def one_track(values, pixels, given=0):
 
 
 @pytest.mark.parametrize(("kind", "views"), [(TwoViewFactor, 2), (ThreeViewFactor, 3)])
-@given(seed=seeds, points=st.sampled_from([1, 7]), camera=st.sampled_from([PLAIN, MOUNTED]))
-def test_constraints_vanish_on_exact_data_and_have_right_jacobians(
-    kind, views, seed, points, camera
+@given(seed=seeds, points=st.sampled_from([1, 7]), camera=testing.cameras(), motion=testing.poses())
+def test_constraints_vanish_on_exact_data_are_invariant_and_have_right_jacobians(
+    kind, views, seed, points, camera, motion
 ):
     values, _, pixels = scene(seed, views, points, camera, noise=0)
     factor = kind(range(views), pixels.squeeze(), camera)
     assert factor.error(values) < 1e-12
-    assert check_jacobians(factor, shaken(values, seed, 0.02))
+    testing.assert_jacobians(factor, shaken(values, seed, 0.02))
+    testing.assert_invariant(factor, shaken(values, seed, 0.02), motion)
 
 
 @pytest.mark.parametrize(("kind", "views"), [(TwoViewFactor, 2), (ThreeViewFactor, 3)])
@@ -79,12 +80,25 @@ def test_sampson_residuals_have_unit_variance(kind, views):
     assert residuals.std() == pytest.approx(1, abs=0.04)
 
 
-@given(seed=seeds, camera=st.sampled_from([PLAIN, MOUNTED]), views=st.integers(2, 5))
+@given(seed=seeds, camera=testing.cameras(), views=st.integers(2, 5))
 def test_multi_view_jacobians_at_and_away_from_the_last_visit(seed, camera, views):
     values, _, pixels = scene(seed, views, 12, camera)
     factor = multi_view(pixels, camera, tolerance=np.inf)
     assert check_jacobians(factor, values)
     assert check_jacobians(factor, shaken(values, seed, 0.1))
+
+
+@given(testing.tracks(frames=4, features=10), testing.poses())
+def test_multi_view_on_any_rig_and_motion(world, motion):
+    rows = [
+        (key * np.ones_like(f.cameras), f.track_ids, f.pixels, f.cameras)
+        for key, f in enumerate(world.frames)
+    ]
+    keys, tracks, pixels, cameras = map(np.concatenate, zip(*rows, strict=True))
+    factor = MultiViewFactor(keys, tracks, pixels, world.rig, cameras=cameras, tolerance=np.inf)
+    poses = [gtsam.Pose3(world.truth.poses[key]) for key in factor.keys()]
+    testing.assert_jacobians(factor, poses)
+    testing.assert_invariant(factor, poses, motion)
 
 
 @given(seed=seeds, views=st.integers(2, 5))

@@ -1,14 +1,14 @@
 import gtsam
 import numpy as np
 from hypothesis import given
-from hypothesis import strategies as st
 
+from fgnav import testing
 from fgnav.core.planar import planar, wrap
 
 
-@given(tangent=st.lists(st.floats(-0.8, 0.8), min_size=6, max_size=6), size=st.sampled_from([3, 6]))
-def test_the_derivative_equals_differences(tangent, size):
-    pose = (gtsam.Pose2 if size == 3 else gtsam.Pose3).Expmap(np.array(tangent[:size]))
+@given(testing.poses(angle=1.4) | testing.poses(angle=3, planar=True))
+def test_the_derivative_equals_differences(pose):
+    size = 3 if isinstance(pose, gtsam.Pose2) else 6
     steps = [planar(pose.retract(h))[0] - planar(pose.retract(-h))[0] for h in 1e-6 * np.eye(size)]
     np.testing.assert_allclose(planar(pose)[1], np.transpose(steps) / 2e-6, atol=1e-6)
 

@@ -6,13 +6,14 @@ import weakref
 import gtsam
 import numpy as np
 import pytest
+import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fgnav import testing
 from fgnav.errors import InputError
 from fgnav.factors import RegionFactor, ResidualFactor, check_jacobians
 
-tangents = st.lists(st.floats(-1, 1), min_size=6, max_size=6).map(np.array)
 NOISE = gtsam.noiseModel.Diagonal.Sigmas([0.1, 0.2, 0.3])
 ROBUST = gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Cauchy.Create(1.0), NOISE)
 
@@ -32,9 +33,9 @@ def position_jacobian(pose):
     return [np.hstack([np.zeros((3, 3)), pose.rotation().matrix()])]
 
 
-@given(tangent=tangents, noise=st.sampled_from([NOISE, ROBUST]), analytic=st.booleans())
-def test_it_equals_gtsams_own_factor(tangent, noise, analytic):
-    values = values_of(gtsam.Pose3.Expmap(tangent))
+@given(pose=testing.poses(), noise=st.sampled_from([NOISE, ROBUST]), analytic=st.booleans())
+def test_it_equals_gtsams_own_factor(pose, noise, analytic):
+    values = values_of(pose)
     ours = ResidualFactor(position, [0], noise, jacobians=position_jacobian if analytic else None)
     theirs = gtsam.GPSFactor(0, np.array([1.0, 2, 3]), noise)
     np.testing.assert_allclose(
@@ -52,6 +53,15 @@ def test_the_checker_catches_a_jacobian_in_the_wrong_frame(noise):
     check = check_jacobians(factor, values_of(gtsam.Pose3.Expmap(np.ones(6))))
     assert not check
     assert "DIFFER" in repr(check)
+
+
+@given(testing.polygons(reach=1), testing.poses(reach=2, angle=1.4), testing.poses(planar=True))
+def test_a_region_costs_only_outside_its_polygon_wherever_both_are(polygon, pose, motion):
+    cost = RegionFactor(0, polygon, position_sigma=1).error(values_of(pose))
+    assert (cost < 1e-20) == (polygon.distance(shapely.Point(pose.x(), pose.y())) < 1e-10)
+    corners = [motion.transformFrom(corner) for corner in polygon.exterior.coords]
+    moved = RegionFactor(0, corners, position_sigma=1)
+    assert moved.error(values_of(gtsam.Pose3(motion) * pose)) == pytest.approx(cost, abs=1e-9)
 
 
 def test_one_function_serves_planar_and_spatial_poses():

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fgnav import testing
 from fgnav.errors import InputError
 from fgnav.factors import Camera, MultiViewFactor, check_jacobians
 from fgnav.factors._joint import joint_normal_equations, normal_equations_with_lens
@@ -40,7 +41,7 @@ class Scene:
         for key in range(views):
             turn = gtsam.Rot3.Expmap(rng.normal(0, 0.05, 3))
             pose = gtsam.Pose3(turn, rng.normal([key, 0, 0], 0.3))
-            self.values.insert(key, pose * MOUNT.inverse())
+            self.values.insert(key, pose * rig[0].body_T_camera.inverse())
         scores = rng.random((views, points, len(rig)))
         self.keys, self.tracks, self.cameras = np.nonzero(scores >= 0.5 * scores.max(2)[..., None])
         rows = list(zip(self.keys, self.tracks, self.cameras, strict=True))
@@ -82,7 +83,7 @@ def assert_close(actual, expected, share):
 
 @given(
     seed=seeds,
-    rig=st.sampled_from([RIG[:1], (RIG[0], FISHEYE), RIG]),
+    rig=st.sampled_from([(RIG[0], FISHEYE), RIG]) | testing.rigs(),
     depth_share=st.sampled_from([0.0, 0.5]),
 )
 def test_jacobians_at_and_away_from_the_last_visit(seed, rig, depth_share):
@@ -92,10 +93,10 @@ def test_jacobians_at_and_away_from_the_last_visit(seed, rig, depth_share):
     assert check_jacobians(factor, mapped(scene.values, lambda p: p.retract(rng.normal(0, 0.1, 6))))
 
 
-@given(seed=seeds, motion=st.tuples(*[st.floats(-3, 3)] * 6))
+@given(seed=seeds, motion=testing.poses())
 def test_a_rigid_motion_changes_nothing(seed, motion):
     scene = Scene(seed, depth_share=0.3)
-    moved = mapped(scene.values, gtsam.Pose3.Expmap(np.array(motion)).compose)
+    moved = mapped(scene.values, motion.compose)
     before, after = scene.factor(), scene.factor()
     assert after.error(moved) == pytest.approx(before.error(scene.values), rel=1e-6)
     for ours, expected in zip(

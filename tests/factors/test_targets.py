@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fgnav import testing
 from fgnav.factors import (
     Camera,
     CameraHeightFactor,
@@ -14,7 +15,6 @@ from fgnav.factors import (
     TargetProjectionFactor,
     TargetSize,
     TargetSizeFactor,
-    check_jacobians,
 )
 from fgnav.tracking._cues import guess_cue, range_correction_factor
 
@@ -23,12 +23,14 @@ MOUNT = gtsam.Pose3(gtsam.Rot3.RzRyRx(0.3, -0.2, 1.0), [0.2, -0.1, 0.4])
 CAMERA = Camera(500, 520, 320, 240, body_T_camera=MOUNT)
 
 
-def scene(seed):
+def scene(seed, camera=CAMERA):
     """Values with a body at 0 and a target's states at 1 and 2, and the first in the camera."""
     rng, values = np.random.default_rng(seed), gtsam.Values()
     body, local = gtsam.Pose3.Expmap(rng.normal(size=6)), rng.uniform([-3, -2, 8], [3, 2, 20])
     values.insert(0, body)
-    values.insert(1, np.append((body * MOUNT).transformFrom(local), rng.normal(size=3)))
+    values.insert(
+        1, np.append((body * camera.body_T_camera).transformFrom(local), rng.normal(size=3))
+    )
     values.insert(2, rng.normal(size=6))
     return values, local
 
@@ -51,19 +53,21 @@ def test_constant_velocity_equals_gtsams_white_noise_acceleration(seed, seconds,
     )
 
 
-@given(seed=seeds)
-def test_all_jacobians(seed):
+@given(seed=seeds, camera=testing.cameras(), motion=testing.poses())
+def test_all_jacobians_and_that_only_a_mapped_ground_ties_to_the_world(seed, camera, motion):
     box = Detection((300, 200), box_height=50, size=TargetSize(1.5, thickness=2))
+    values, local = scene(seed, camera)
+    testing.assert_jacobians(GroundFactor(1, Ground((1, 2, 3), 4), height=1), values)
     for factor in (
         ConstantVelocityFactor(1, 2, 0.5, 2.0),
-        TargetProjectionFactor(0, 1, box, CAMERA),
-        TargetSizeFactor(0, 1, box, CAMERA),
-        GroundFactor(1, Ground((1, 2, 3), 4), height=1),
+        TargetProjectionFactor(0, 1, box, camera),
+        TargetSizeFactor(0, 1, box, camera),
         CameraHeightFactor(0, 1, Ground((0, -1, 0), -1.6, on_body=True)),
-        guess_cue(0, 1, CAMERA, 10).factor,
-        range_correction_factor(0, 1, CAMERA, 1.05 * np.linalg.norm(scene(seed)[1]), 2),
+        guess_cue(0, 1, camera, 10).factor,
+        range_correction_factor(0, 1, camera, 1.05 * np.linalg.norm(local), 2),
     ):
-        assert check_jacobians(factor, scene(seed)[0])
+        testing.assert_jacobians(factor, values)
+        testing.assert_invariant(factor, values, motion)
 
 
 @given(seed=seeds)

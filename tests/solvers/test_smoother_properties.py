@@ -1,61 +1,73 @@
-"""The smoother against batch least squares, for any schedule of poses, fixes and failures."""
+"""The smoother against GTSAM's batch solution, for any path and schedule of fixes and failures."""
+
+from itertools import pairwise
 
 import gtsam
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fgnav import testing
+from fgnav.evaluation import nees
 from fgnav.factors import Odometry, ResidualFactor
 from fgnav.fusion import Measurement
 from fgnav.motion import OdometryModel
 from fgnav.solvers import Smoother, Transaction
 
-START_SIGMA, STEP_SIGMA, MOST_DELAY = 0.5, 0.1, 3
+START_SIGMAS, STEP_SIGMAS, MOST_DELAY = np.repeat([0.005, 0.5], 3), (0.1, 0.005), 3
+LEVER = np.array([0.3, -0.2, 1.0])
 
 
 @st.composite
 def drives(draw):
-    """Steps along x; fixes as (pose, error, sigma, delay); and poses at which a sensor fails."""
-    steps = draw(st.lists(st.floats(-1, 2), min_size=1, max_size=14))
-    poses = st.integers(0, len(steps))
-    fix = st.tuples(poses, st.floats(-0.1, 0.1), st.floats(0.1, 1), st.integers(-2, MOST_DELAY))
-    return steps, draw(st.lists(fix, max_size=8)), draw(st.sets(poses, max_size=2))
+    """Poses; fixes as (pose, position, sigma, delay); and poses at which a sensor fails."""
+    path = draw(testing.trajectories(count=draw(st.integers(2, 15)), period=1.0))
+    poses, indices = list(map(gtsam.Pose3, path.poses)), st.integers(0, len(path) - 1)
+    errors = testing.poses(reach=0.1, angle=0).map(gtsam.Pose3.translation)
+    fix = st.tuples(indices, errors, st.floats(0.1, 1), st.integers(-2, MOST_DELAY))
+    drawn = draw(st.lists(fix, max_size=8))
+    fixes = [(i, poses[i].transformFrom(LEVER) + error, *rest) for i, error, *rest in drawn]
+    return poses, fixes, draw(st.sets(indices, max_size=2))
 
 
-def least_squares(steps, fixes):
-    """Each pose's x and its variance. On a straight line the problem is linear."""
-    size, reckoned = len(steps) + 1, np.append(0, np.cumsum(steps))
-    rows = [np.eye(size)[0] / START_SIGMA, *np.diff(np.eye(size), axis=0) / STEP_SIGMA]
-    rows += [np.eye(size)[pose] / sigma for pose, _, sigma, _ in fixes]
-    errors = [0] * size + [error / sigma for _, error, sigma, _ in fixes]
-    covariance = np.linalg.inv(np.transpose(rows) @ rows)
-    return reckoned + covariance @ np.transpose(rows) @ errors, covariance.diagonal()
+def batch(poses, fixes):
+    graph, values, noise = gtsam.NonlinearFactorGraph(), gtsam.Values(), gtsam.noiseModel.Diagonal
+    graph.addPriorPose3(0, poses[0], noise.Sigmas(START_SIGMAS))
+    for key, pose in enumerate(poses):
+        values.insert(key, pose)
+    for key, (before, after) in enumerate(pairwise(poses)):
+        sigmas = noise.Sigmas(np.repeat(STEP_SIGMAS[::-1], 3))
+        graph.add(gtsam.BetweenFactorPose3(key, key + 1, before.between(after), sigmas))
+    for key, position, sigma, _ in fixes:
+        graph.add(gtsam.GPSFactorArm(key, position, LEVER, noise.Sigmas([sigma] * 3)))
+    values = gtsam.GaussNewtonOptimizer(graph, values).optimize()
+    return values, gtsam.Marginals(graph, values)
 
 
 @given(drives(), st.sampled_from([None, MOST_DELAY + 1]))
 def test_late_fixes_failures_and_a_lag_leave_the_batch_solution(drive, lag):
-    steps, fixes, failures = drive
-    reckoned = np.append(0, np.cumsum(steps))
-    sigmas = np.repeat([1e-4, START_SIGMA], 3)
-    smoother = Smoother(lag=lag, start=gtsam.Pose3(), start_sigmas=sigmas)
+    poses, fixes, failures = drive
+    smoother = Smoother(lag=lag, start=poses[0], start_sigmas=START_SIGMAS)
     odometry = smoother.add(OdometryModel())
-    for time, step in enumerate(steps):
-        move = gtsam.Pose3(gtsam.Rot3(), [step, 0, 0])
-        odometry.add(time, time + 1, Odometry(move, STEP_SIGMA, 1e-4))
-    for time in range(len(reckoned)):
+    for time, (before, after) in enumerate(pairwise(poses)):
+        odometry.add(time, time + 1, Odometry(before.between(after), *STEP_SIGMAS))
+    for time in range(len(poses)):
         key = smoother.add_pose(time).key
         broken = [Transaction([ResidualFactor(lambda _: 1 / 0, [key], 1)])] * (time in failures)
         assert list(smoother.commit(*broken).errors) == broken
-        for pose, error, sigma, delay in fixes:
-            if np.clip(pose + delay, 0, len(steps)) == time:
-                smoother.measure(Measurement.fix(pose, [reckoned[pose] + error, 0, 0], sigma))
+        for index, position, sigma, delay in fixes:
+            if np.clip(index + delay, 0, len(poses) - 1) == time:
+                smoother.measure(Measurement.fix(index, position, sigma, lever=LEVER))
 
-    x, variances = least_squares(steps, fixes)
+    values, marginals = batch(poses, fixes)
     assert smoother.used.get("fixes", 0) == len(fixes)
     assert len(smoother.warnings) == len(failures)
     smoother.smooth()
     for node in smoother.nodes():
-        assert node.pose.x() == pytest.approx(x[round(node.time)], abs=1e-5)
-        variance = smoother.estimator.covariance(node.key)[3, 3]
-        assert variance == pytest.approx(variances[round(node.time)], rel=1e-4)
+        # A marginal is fixed at the estimate of its time, so the two agree to first order only.
+        expected = marginals.marginalCovariance(key := round(node.time))
+        assert nees(node.pose.localCoordinates(values.atPose3(key)), expected) < 0.02**2
+        ratios = np.linalg.eigvals(
+            np.linalg.solve(expected, smoother.estimator.covariance(node.key))
+        )
+        np.testing.assert_allclose(ratios.real, 1, atol=0.02)

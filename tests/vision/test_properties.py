@@ -1,7 +1,6 @@
 """What must hold for any tracks, and the Jacobians of the priors on scale."""
 
 from dataclasses import replace
-from functools import cache
 
 import gtsam
 import numpy as np
@@ -10,28 +9,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from worlds import only
 
-from fgnav.evaluation import nees, pose_errors
+from fgnav import testing
+from fgnav.evaluation import compare, nees, pose_errors
 from fgnav.factors import Camera, Trajectory, check_jacobians
 from fgnav.factors.internal import ScaledSummaryFactor, ScaleFreeStepFactor
-from fgnav.scenarios import hall
 from fgnav.vision import VisualNavigator, navigate
 from fgnav.vision._scale import GUESSED, length_prior
 
 seeds = st.integers(0, 2**32 - 1)
-set_ups = st.tuples(st.sampled_from([1, 2]), st.booleans())  # cameras, and keyframes or not
-WORLD = hall(3, seconds=2.4, features=60)
 
 
-def run(frames, cameras, keyframes, start=None):
-    navigator = VisualNavigator(
-        WORLD.rig[:cameras], pixel_sigma=0.5, keyframes=keyframes, start=start
-    )
-    return navigate(navigator, [only(frame, frame.cameras < cameras) for frame in frames])
+def worlds(frames):
+    return testing.tracks(rig=testing.rigs(most=2), frames=frames, features=60)
 
 
-@cache
-def usual(set_up):
-    return run(WORLD.frames[:14], *set_up).online
+def run(world, keyframes, frames=None, start=None):
+    navigator = VisualNavigator(world.rig, pixel_sigma=0.5, keyframes=keyframes, start=start)
+    return navigate(navigator, frames or world.frames)
 
 
 def assert_same(path, expected):
@@ -42,23 +36,36 @@ def assert_same(path, expected):
 
 
 @settings(max_examples=8)
-@given(seed=seeds, set_up=set_ups)
-def test_renamed_tracks_change_nothing(seed, set_up):
+@given(world=worlds(14), keyframes=st.booleans())
+def test_a_path_is_as_good_as_it_says_unless_the_verdict_doubts_it(world, keyframes):
+    result = run(world, keyframes, start=gtsam.Pose3(world.truth.poses[0]))
+    if result.verdict.level != "sound":
+        return
+    errors, covariances = pose_errors(result.online, world.truth), result.online.covariances
+    size = 6 if result.metric else 3  # one camera's lengths are arbitrary
+    assert nees(errors[1:, :size], covariances[1:, :size, :size]).mean() < 9 * size
+    to_camera = world.rig[0].body_T_camera.matrix()
+    paths = (Trajectory(p.times, p.poses @ to_camera) for p in (result.smoothed, world.truth))
+    assert compare(*paths).ate < 0.1
+
+
+@settings(max_examples=6)
+@given(seed=seeds, world=worlds(14), keyframes=st.booleans())
+def test_renamed_tracks_change_nothing(seed, world, keyframes):
     rng = np.random.default_rng(seed)
-    names = rng.choice(2**40, len(WORLD.landmarks), replace=False) - 2**39
-    frames = [replace(frame, track_ids=names[frame.track_ids]) for frame in WORLD.frames[:14]]
-    if set_up[0] == 2:  # one camera starts by RANSAC, which draws by the rows' order
+    names = rng.choice(2**40, len(world.points), replace=False) - 2**39
+    frames = [replace(frame, track_ids=names[frame.track_ids]) for frame in world.frames]
+    if len(world.rig) == 2:  # one camera starts by RANSAC, which draws by the rows' order
         frames = [only(frame, rng.permutation(len(frame.pixels))) for frame in frames]
-    assert_same(run(frames, *set_up).online, usual(set_up))
+    assert_same(run(world, keyframes, frames).online, run(world, keyframes).online)
 
 
-@settings(max_examples=8)
-@given(seed=seeds, set_up=set_ups)
-def test_a_moved_world_moves_the_path_with_it(seed, set_up):
-    start = gtsam.Pose3.Expmap(np.random.default_rng(seed).normal(0, np.repeat([1, 1000], 3)))
-    path = run(WORLD.frames[:14], *set_up, start).online
+@settings(max_examples=6)
+@given(start=testing.poses(reach=3000), world=worlds(14), keyframes=st.booleans())
+def test_a_moved_world_moves_the_path_with_it(start, world, keyframes):
+    path, usual = run(world, keyframes, start=start).online, run(world, keyframes).online
     poses = start.inverse().matrix() @ path.poses
-    assert_same(Trajectory(path.times, poses, covariances=path.covariances), usual(set_up))
+    assert_same(Trajectory(path.times, poses, covariances=path.covariances), usual)
 
 
 dropouts = st.tuples(
@@ -66,11 +73,11 @@ dropouts = st.tuples(
 )
 
 
-@given(seed=seeds, set_up=set_ups, gaps=st.lists(dropouts, min_size=1, max_size=3))
-def test_any_dropout_leaves_the_path_finite_and_its_scale_bounded(seed, set_up, gaps):
+@given(seeds, worlds(25), st.booleans(), st.lists(dropouts, min_size=1, max_size=3))
+def test_any_dropout_leaves_the_path_finite_and_its_scale_bounded(seed, world, keyframes, gaps):
     """Each gap has a first frame, a length, a share that stays, and may rename the rest."""
-    rng, frames = np.random.default_rng(seed), list(WORLD.frames)
-    names = np.arange(len(WORLD.landmarks))
+    rng, frames = np.random.default_rng(seed), list(world.frames)
+    names = np.arange(len(world.points))
     shown, renamed = np.ones((len(frames), len(names)), bool), np.tile(names, (len(frames), 1))
     for number, (first, length, share, renames) in enumerate(gaps):
         lost = rng.random(len(names)) >= share
@@ -79,12 +86,12 @@ def test_any_dropout_leaves_the_path_finite_and_its_scale_bounded(seed, set_up, 
     for i, frame in enumerate(frames):
         ids = frame.track_ids
         frames[i] = only(replace(frame, track_ids=renamed[i, ids]), shown[i, ids])
-    result = run(frames, *set_up)
+    result = run(world, keyframes, frames)
     assert np.isfinite(result.online.covariances).all()
     assert np.linalg.eigvalsh(result.online.covariances).min() > 0
-    # One camera's unit is a tenth of the scene's depth, which is about 4 m.
-    length = np.linalg.norm(np.diff(WORLD.truth.positions, axis=0), axis=1).sum()
-    length *= 1.0 if result.metric else 2.5
+    length = np.linalg.norm(np.diff(world.truth.positions, axis=0), axis=1).sum()
+    depth = np.median(np.linalg.norm(world.points - world.truth.positions[0], axis=1))
+    length *= 1.0 if result.metric else 10 / depth  # one camera's unit is a tenth of the depth
     for path in (result.online, result.smoothed):
         assert np.linalg.norm(path.positions, axis=1).max() < 3 * length
 
