@@ -19,9 +19,10 @@ from fgnav.io.internal import (
 )
 from fgnav.montecarlo._catalog import find_scenario
 from fgnav.montecarlo._cluster import on_cluster
+from fgnav.montecarlo._latex import latex_table
 from fgnav.montecarlo._scenario import Scenario
 from fgnav.montecarlo._statistics import describe, summarize
-from fgnav.montecarlo._tables import csv_table, latex_table
+from fgnav.montecarlo._tables import csv_table
 from fgnav.montecarlo._task import Record, Task, perform
 from fgnav.montecarlo._workers import available_cores, in_processes
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fgnav.montecarlo._statistics import MetricSamples, comparable, describe, samples
-from fgnav.montecarlo._tables import tables
+from fgnav.montecarlo._tables import in_words, tables
 from fgnav.montecarlo._task import Record
 from fgnav.report import Report
 from fgnav.report.internal import log_scale, write_pdf
@@ -93,8 +93,7 @@ def _sections(records: Sequence[Record], summary: dict[str, Any]) -> Iterator[_S
 
 
 def _label(name: str, unit: str) -> str:
-    words = (w.upper() if w in ("rmse", "rms", "nees", "ate") else w for w in name.split("_"))
-    return _wrapped(" ".join(words) + (f" ({unit})" if unit else ""))
+    return _wrapped(in_words(name) + (f" ({unit})" if unit else ""))
 
 
 def _wrapped(text: str) -> str:
@@ -106,7 +105,7 @@ def _legend(axes: Any) -> None:
     """Above the axes, where it hides nothing. Matplotlib would drop a name that begins with _."""
     drawn = axes.containers or axes.lines
     names = [_wrapped(each.get_label()) for each in drawn]
-    columns = max(1, 44 // (max(map(len, names)) + 4))
+    columns = max(1, 46 * len(names) // sum(len(name) + 7 for name in names))
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
     axes.legend(drawn, names, ncols=columns, frameon=False, columnspacing=1, fontsize=8, **place)
 

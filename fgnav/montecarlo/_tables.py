@@ -1,33 +1,19 @@
-"""A campaign's figures as tables: for the eye, for LaTeX and for a spreadsheet."""
+"""A campaign's figures as tables: for the eye and for a spreadsheet."""
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
-
-from fgnav import __version__
 
 Cell = tuple[str, str]  # a figure and its interval, or a metric and its unit
 
 _COUNTS = ("runs", "failures", "failed")
 _TITLES = {
+    "common": "On the runs that every method finished, with 95% intervals",
     "own": "Over all runs, with 95% intervals",
-    "common": "On the runs that every method finished",
     "difference": "Paired differences, on the same seeds",
 }
 _OWN_BESIDE_COMMON = "On the runs that each method finished"
-# What fits the 345 pt of LaTeX's `article` in \small, and one of its pages.
-_LATEX_LETTERS, _LATEX_ROWS = 72, 42
-_LATEX_ESCAPES = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # after a row's end, these two would be its arguments
-    "*": "{*}",
-}
 
 
 class _Figure(NamedTuple):
@@ -44,7 +30,7 @@ class _Figure(NamedTuple):
 
 
 class Table(NamedTuple):
-    """The first `labels` columns name a row."""
+    """The first `labels` columns name a row. A metric has a column in a sweep, and else a row."""
 
     title: str
     labels: int
@@ -53,8 +39,12 @@ class Table(NamedTuple):
 
     def as_text(self) -> list[list[str]]:
         """The header, and then the rows."""
-        header = [f"{name} ({unit})" if unit else name for name, unit in self.header]
-        return [header, *([" ".join(filter(None, cell)) for cell in row] for row in self.rows)]
+        return [[" ".join(filter(None, c)) for c in row] for row in (self.header, *self.rows)]
+
+
+def in_words(metric: str) -> str:
+    words = metric.split("_")
+    return " ".join(w.upper() if w in ("rmse", "rms", "nees", "ate") else w for w in words)
 
 
 def _figures(part: dict[str, Any]) -> Iterator[_Figure]:
@@ -86,37 +76,44 @@ def csv_table(summary: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
     return [*(f"swept_{n}" if n in _Figure._fields else n for n in swept), *_Figure._fields], rows
 
 
+def _inline_width(cell: Cell) -> float:
+    return len(" ".join(cell)) + 2
+
+
 def tables(
-    summary: dict[str, Any], letters: int, width: Callable[[Cell], float] | None = None
+    summary: dict[str, Any],
+    letters: int,
+    width: Callable[[Cell], float] = _inline_width,
+    spelt: Callable[[str], str] = str,
 ) -> Iterator[Table]:
-    """A row for each point and method, and as many metrics side by side as fit in `letters`."""
-    width = width or (lambda cell: len(" ".join(cell)) + 2)
+    """Each has as many columns as fit in `letters`. `spelt` gives a metric's name."""
     parts = summary.get("sweep") or [summary]
     swept = list(parts[0].get("parameters", ()))
-    # A column that says the same in every row of a long table is no use.
     named = not swept or len(summary["methods"]) > 1
     found = [(part.get("parameters", {}), figure) for part in parts for figure in _figures(part)]
     has_common = any("common" in part for part in parts)
-    for kind in ("common", "own", "difference"):
-        title = _OWN_BESIDE_COMMON if kind == "own" and has_common else _TITLES[kind]
+    for kind, title in _TITLES.items():
         cells: dict[Cell, dict[tuple[str, ...], Cell]] = {}
         runs: dict[tuple[str, ...], int] = {}
         for point, figure in (each for each in found if each[1].kind == kind):
             row = (*map(str, point.values()), *[figure.method] * named)
-            cells.setdefault((figure.metric, figure.unit), {})[row] = _rounded(figure)
+            head = spelt(figure.metric), figure.unit and f"({figure.unit})"
+            cells.setdefault(head, {})[row] = _rounded(figure)
             runs[row] = max(runs.get(row, 0), figure.runs * (figure.metric != "failure_rate"))
-        names = [*swept, *["method"] * named]
-        labels = [[(name, ""), *((row[i], "") for row in runs)] for i, name in enumerate(names)]
-        columns = [[("runs", ""), *((str(count), "") for count in runs.values())]]
+        names = [*swept, *["method"] * named] if swept else [""]
+        columns = [[(name, ""), *((row[i], "") for row in runs)] for i, name in enumerate(names)]
+        columns.append([("runs", ""), *((str(count), "") for count in runs.values())])
         for head, own in cells.items():
             columns.append([head, *(own.get(row, ("", "")) for row in runs)])
-        groups: list[list[list[Cell]]] = []
-        for column in columns if runs else ():
+        if not swept:
+            columns = list(map(list, zip(*columns, strict=True)))
+        labels, groups = columns[: len(names)], list[list[list[Cell]]]()
+        for column in columns[len(names) :] if runs else ():
             beside = [*labels, *(groups[-1] if groups else ()), column]
-            too_wide = sum(max(map(width, each)) for each in beside) > letters
-            if not groups or (too_wide and groups[-1] != columns[:1]):
+            if not groups or sum(max(map(width, each)) for each in beside) > letters:
                 groups.append([])
             groups[-1].append(column)
+        title = _OWN_BESIDE_COMMON if kind == "own" and has_common else title
         for index, group in enumerate(groups):
             header, *rows = map(list, zip(*labels, *group, strict=True))
             yield Table("" if index else title, len(labels), header, rows)
@@ -138,7 +135,7 @@ def _digits(number: float, digits: int) -> str:
     return re.sub(r"e\+?(-?)0*", r"e\1", f"{number:#.{digits}g}").removesuffix(".")
 
 
-def text_table(summary: dict[str, Any], letters: int = 100) -> str:
+def text_table(summary: dict[str, Any], letters: int = 112) -> str:
     lines = []
     for table in tables(summary, letters):
         lines += ["", *filter(None, [table.title])]
@@ -151,46 +148,3 @@ def text_table(summary: dict[str, Any], letters: int = 100) -> str:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join(lines[1:])
-
-
-def latex_table(summary: dict[str, Any], scenario: str) -> str:
-    """Plain `tabular`s that need no package. Each fits a page, which may break between them."""
-
-    def width(cell: Cell) -> float:
-        is_figure = cell[1].startswith("[")
-        return 2.4 + (len(cell[0]) + 0.8 * len(cell[1]) if is_figure else max(map(len, cell)))
-
-    lines = [f"% fgnav {__version__}: {' '.join(scenario.split())}", r"\begingroup\small\centering"]
-    for table in tables(summary, _LATEX_LETTERS, width):
-        count = len(table.header)
-        title = rf"\multicolumn{{{count}}}{{l}}{{\rlap{{\emph{{{_escaped(table.title)}}}}}}}"
-        head = [_row([_escaped(name) for name, _ in table.header])]
-        if any(units := [_latex_unit(unit) for _, unit in table.header]):
-            head.append(_row(units))
-        for first in range(0, len(table.rows), _LATEX_ROWS):
-            lines.append(rf"\begin{{tabular}}{{{'l' * count}}}")
-            lines += [_row([title])] * bool(table.title and not first)
-            lines += [r"\hline", *head, r"\hline"]
-            for row in table.rows[first : first + _LATEX_ROWS]:
-                names = [_escaped(name) for name, _ in row[: table.labels]]
-                lines.append(_row([*names, *map(_latex_figure, row[table.labels :])]))
-            lines += [r"\hline", r"\end{tabular}\par\medskip"]
-    return "\n".join([*lines, r"\endgroup", ""])
-
-
-def _row(cells: Sequence[str]) -> str:
-    return " & ".join(cells) + r" \\"
-
-
-def _escaped(text: str) -> str:
-    return "".join(_LATEX_ESCAPES.get(letter, letter) for letter in " ".join(text.split()))
-
-
-def _latex_unit(unit: str) -> str:
-    """`m2` is an area."""
-    return re.sub(r"(?<=[a-z])([23])\b", r"$^\1$", f"({_escaped(unit)})") if unit else ""
-
-
-def _latex_figure(cell: Cell) -> str:
-    value, interval = (re.sub(r"e(-?\d+)", r"{\\cdot}10^{\1}", text) for text in cell)
-    return f"${value}$" * bool(value) + rf" {{\scriptsize${interval}$}}" * bool(interval)

@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 from toy_scenario import TOY
 
 from fgnav.montecarlo import Campaign, Metric, Scenario
+from fgnav.montecarlo._latex import latex_table
 from fgnav.montecarlo._plots import _draw_sweep
-from fgnav.montecarlo._tables import _Figure, _rounded, latex_table, tables
+from fgnav.montecarlo._tables import _Figure, _rounded, tables
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 NASTY = "=[*a_b] 50% #1 & $\\oops{x}^~<|>/é"
