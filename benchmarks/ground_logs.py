@@ -10,7 +10,7 @@ from fgnav import io
 from fgnav.factors import Landmark, Sensor, Sighting, VelocityNoise
 from fgnav.uncertainty import MeadowMap, Robot, RobotLog
 
-NAMES = ("woods", "mrclam", "mrclam7", "plaza")
+NAMES = ("woods", "mrclam", "mrclam6", "mrclam7", "plaza")
 LONGEST_GAP = 0.35  # seconds between two true poses
 
 

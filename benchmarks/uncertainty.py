@@ -1,4 +1,4 @@
-"""Uncertainty polygons on four real logs and on campus. JOBS limits the workers."""
+"""Uncertainty polygons on five real logs and on campus. JOBS limits the workers."""
 
 import os
 import time
@@ -84,25 +84,54 @@ def figures(regions, lost, truth):
     return [f"{inside:.2%}", f"{np.median([r.area for r in regions]):.3f}", f"{np.mean(lost):.2%}"]
 
 
+def smoothed_figures(result, truth):
+    return figures(result.smoothed_regions, result.smoothed_lost, truth)[:2]
+
+
+SMOOTHED = ["Smoothed: inside", "Area (m2)"]
 HEADER = ["Truth inside", "Median area (m2)", "Steps lost"]
 
 
 def learnt():
     """No robot, no start and no truth reach `localize`."""
-    rows = []
+    rows, paths = [], []
     for name in NAMES:
         log, meadows, truth_at = load(name)
         began = time.process_time()
         result = localize(log, meadows)
         seconds, truth = time.process_time() - began, truth_at(result.times)
         scores = score(result, truth)
-        row = [name, *figures(result.regions, result.lost, truth), f"{scores['in_ellipse']:.2%}"]
+        row = [
+            name,
+            f"{result.robot.span_exponent:.2f}",
+            *figures(result.regions, result.lost, truth),
+        ]
+        rows.append([*row, *smoothed_figures(result, truth)])
+        row = [name, f"{scores['in_ellipse']:.2%}"]
         row += [f"{scores[key]:.3f}" for key in ("online_rmse", "rmse")]
-        rows.append([*row, result.verdict.level, f"{seconds:.0f}"])
+        paths.append([*row, result.verdict.level, f"{seconds:.0f}"])
         if name == "woods":
             compare_with_ekf(log, meadows, result, truth)
     header = ["In the ellipse", "RMS online (m)", "RMS smoothed (m)", "Verdict", "CPU s"]
-    print_table("Learnt from each log itself", ["Log", *HEADER, *header], rows)
+    print_table("Learnt from each log itself", ["Log", "Exponent", *HEADER, *SMOOTHED], rows)
+    print_table("The graph", ["Log", *header], paths)
+
+
+def sparse():
+    """Stretches of 300 s in which the robot is blind for half the time, in turns of 5 to 60 s."""
+    rows = []
+    for name, begins in (("mrclam", (0, 270, 540, 810, 1080)), ("woods", (0, 450, 900))):
+        whole, meadows, truth_at = load(name)
+        for begin in begins:
+            log = excerpt(whole, begin, begin + 300)
+            turns = log.times[0] + np.random.default_rng(begin).uniform(5, 60, 60).cumsum()
+            seen = [s for s in log.sightings if np.searchsorted(turns, s.time) % 2 == 0]
+            result = localize(replace(log, sightings=seen), meadows)
+            truth = truth_at(result.times)
+            row = [f"{name}, from {begin} s", f"{result.robot.span_exponent:.2f}"]
+            row += [*figures(result.regions, result.lost, truth), *smoothed_figures(result, truth)]
+            rows.append(row)
+    print_table("Blind for half the time", ["Log", "Exponent", *HEADER, *SMOOTHED], rows)
 
 
 def compare_with_ekf(log, meadows, result, truth):
@@ -289,5 +318,5 @@ def constraint():
 
 
 if __name__ == "__main__":
-    parts = learnt, held_out, wrong, carried, campus, constraint
+    parts = learnt, sparse, held_out, wrong, carried, campus, constraint
     main({part.__name__: part for part in parts})

@@ -94,6 +94,7 @@ def localize(
     io.write_trajectory(paths[1], result.online_trajectory)
     io.write_covariances(output.path("covariances.csv"), result.online_trajectory)
     io.write_regions(paths[2], result)
+    io.write_regions(output.path("smoothed-regions.geojson"), result, smoothed=True)
 
     results: dict[str, Any] = {
         "steps": len(result.times),
@@ -101,13 +102,17 @@ def localize(
         "set_aside": len(result.set_aside),
         "lost_steps": int(result.lost.sum()),
         "median_area": float(np.median([region.area for region in result.regions])),
+        "smoothed_median_area": float(np.median([r.area for r in result.smoothed_regions or ()])),
         "estimation_seconds": seconds[0],
         "warnings": [*recorded.warnings, *_lost_periods(result)],
     }
     table: list[tuple[str, object]] = [
         ("steps", f"{results['steps']}, {results['lost_steps']} of them lost"),
         ("sightings", f"{results['accepted']} accepted, {results['set_aside']} set aside"),
-        ("median area", f"{results['median_area']:.4f} m2"),
+        (
+            "median area",
+            "{median_area:.4f} m2, {smoothed_median_area:.4f} smoothed".format(**results),
+        ),
         ("estimation", f"{seconds[0]:.2f} s"),
     ]
     if start is None:
@@ -132,7 +137,12 @@ def localize(
     if reference is not None and reference.covers(result.times).any():
         poses = true_poses(reference, result.times)
         results |= score(result, poses)
-        table.append(("truth inside", f"{results['inside']:.2%} of the steps"))
+        table.append(
+            (
+                "truth inside",
+                "{inside:.2%} of the steps, {smoothed_inside:.2%} smoothed".format(**results),
+            )
+        )
         table.append(("in the 99% ellipse", f"{results['in_ellipse']:.2%} of the steps"))
         table.append(("RMS error", f"{results['rmse']:.4f} m, {results['online_rmse']:.4f} online"))
 

@@ -27,6 +27,8 @@ def score(result: Localization, truth: Floats) -> dict[str, float]:
     inside = [result.regions[step].contains(truth[step]) for step in known]
     errors = {"rmse": result.smoothed - truth, "online_rmse": result.online - truth}
     shares = {"inside": float(np.mean(inside))}
+    if (smoothed := result.smoothed_regions) is not None:
+        shares["smoothed_inside"] = float(np.mean([smoothed[i].contains(truth[i]) for i in known]))
     if result.covariances is not None:
         off = errors["online_rmse"][known, :2, None]
         squares = np.sum(off * np.linalg.solve(result.covariances[known, :2, :2], off), axis=1)

@@ -50,7 +50,10 @@ def localization_report(
             axes.add_collection(polygons, autolim=not lost)
         axes.autoscale_view()
         figure.legend(loc="outside lower center", ncols=6, frameon=False)
-    text = "The polygon, and the wedge at the estimate. The truth, if known, is black."
+    text = (
+        "The polygon, and the wedge at the estimate. The outline is the smoothed polygon, which "
+        "later sightings have cut too. The truth, if known, is black."
+    )
     with report.figure("Close up", text, height=2.7) as figure:
         steps = np.linspace(0, len(result.times) - 1, _CLOSE_UPS + 1).astype(int)[1:]
         for axes, step in zip(figure.subplots(1, _CLOSE_UPS), steps, strict=True):
@@ -90,6 +93,8 @@ def _draw_step(axes: Any, result: Localization, step: int, truth: Floats | None)
     region, colour = result.regions[step], WARNING if result.lost[step] else ESTIMATE
     size = 0.6 * float(np.ptp(region._corners, axis=0).max())
     axes.fill(*region._corners.T, color=colour, alpha=0.25)
+    if result.smoothed_regions:
+        axes.fill(*result.smoothed_regions[step]._corners.T, fill=False, ec=_PATH, lw=0.8)
     x, y, _ = result.online[step]
     low, high = np.degrees(region.headings)
     axes.add_patch(Wedge((x, y), size, low, high, color=SECOND, alpha=0.6))
@@ -105,13 +110,17 @@ def _draw_step(axes: Any, result: Localization, step: int, truth: Floats | None)
 
 def _draw_series(rows: Any, result: Localization, truth: Floats | None) -> None:
     times = result.times - result.times[0]
-    rows[0].plot(times, [region.area for region in result.regions], color=ESTIMATE, lw=0.8)
+    kinds = ("online", result.regions, ESTIMATE), ("smoothed", result.smoothed_regions, _PATH)
+    for label, regions, colour in kinds:
+        if regions:
+            rows[0].plot(times, [r.area for r in regions], color=colour, lw=0.8, label=label)
+            widths = np.ptp([region.headings for region in regions], axis=1)
+            rows[1].plot(times, widths, color=colour, lw=0.8)
+    rows[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     rows[0].set_ylabel("area (m²)")
     log_scale(rows[0])
     if np.divide(*rows[0].get_ylim()) < 1e-2:
         rows[0].yaxis.get_major_locator().set_params(subs=(1,))
-    widths = np.ptp([region.headings for region in result.regions], axis=1)
-    rows[1].plot(times, widths, color=ESTIMATE, lw=0.8)
     rows[1].set(ylabel="wedge (rad)", ylim=(0, None))
     if truth is not None:
         errors = np.hypot(*(result.smoothed - truth)[:, :2].T)

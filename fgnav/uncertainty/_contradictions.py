@@ -117,7 +117,7 @@ def _of_regions(path: SmoothedLog, sensor: Sensor, result: Localization) -> Iter
             "failed" if share > 0.5 else "doubtful",
             "regions",
             f"the path that fits the whole log best lies outside {share:.0%} of them",
-            "widen the robot's bounds, or leave the robot out to have it learnt",
+            "widen the robot's bounds and span_exponent, or leave the robot out to have it learnt",
             times=(float(result.times[ends[0]]), float(result.times[ends[1]])),
             frames=ends,
         )

@@ -19,9 +19,10 @@ from fgnav.uncertainty._odometry import AHEAD, BEARINGS, DRIFT, RANGES, SIDEWAYS
 from fgnav.uncertainty._region import Region
 from fgnav.uncertainty._smoothed_log import PARAMETERS, SmoothedLog
 from fgnav.uncertainty._smoothing import smooth_log, usable_sightings
+from fgnav.uncertainty._spans import Odometer
 
-# The share of errors that a bound holds. Odometry's is lower, since its bounds add up from second
-# to second, and its errors do not.
+# The share of errors that a bound holds. Odometry's is lower: where it passes its bound, the
+# region that it started from mostly has room to spare.
 _SIGHTINGS_HELD, _MOTION_HELD = 0.999, 0.99
 SIGNIFICANT_SIGMAS = 4.0  # by which a learnt value must differ from another
 _LEAST_SAMPLES = 4.0  # degrees of freedom; Student's quantile explodes with fewer
@@ -29,8 +30,8 @@ _SKEW = 0.15  # radians by which wheels may run askew of the body
 _START_SIGMAS, _LEAST_START = 5.0, 0.2  # the first region's size; the second in metres and radians
 # Readings are taken for rest if they stay below this share of the usual top speed for so long.
 _SLOW_SHARE, _REST_SECONDS = 0.15, 3.0
-# A knee in the ranges' errors needs so many of them, and this gain in twice the log-likelihood.
-_KNEE_SAMPLES, _KNEE_GAIN = 30, 20
+_SPANS = 4, 8, 16, 32, 64  # in seconds, or in rows if those are longer
+_LEAST_SPANS = 8  # of the shortest; less motion than that says nothing of how errors add up
 _CARRIED_SIGMAS = 20  # an error of odometry beyond this is a robot that was carried, and no noise
 
 
@@ -118,17 +119,15 @@ def _bound(errors: Floats, sigma: float, samples: float, bias_sigma: float, held
 def _sensor(path: SmoothedLog) -> Sensor:
     options: dict[str, Any] = {name: path.value(name) for name in ("x", "y")}
 
-    def sigma_and_bound(
-        errors: Floats, source: int, bias: float, least: float
-    ) -> tuple[float, float]:
-        sigma = max(math.sqrt(errors @ errors / max(len(errors), 1)), least)
+    def sigma_and_bound(errors: Floats, source: int, bias: float) -> tuple[float, float]:
+        sigma = max(math.sqrt(errors @ errors / max(len(errors), 1)), float(path.sigmas[source]))
         samples = float(path.samples[source]) * path.independent_share
         return sigma, _bound(errors, sigma, samples, bias, _SIGHTINGS_HELD)
 
     has_bearings, has_ranges = (np.isfinite(own).any() for own in path.errors.T)
     if has_bearings:
         errors = path.errors[path.inliers[:, BEARINGS], BEARINGS]
-        sigma, bound = sigma_and_bound(errors, BEARINGS, 0.0, path.sigmas[BEARINGS])
+        sigma, bound = sigma_and_bound(errors, BEARINGS, 0.0)
         yaw = math.remainder(path.value("yaw"), math.tau)
         options |= {"yaw": yaw, "bearing_sigma": sigma, "bearing_bound": min(bound, 1.0)}
     if has_ranges:
@@ -136,27 +135,13 @@ def _sensor(path: SmoothedLog) -> Sensor:
         ranges = np.array([s.range for s in path.sightings], dtype=float)
         errors, usual = path.errors[used, RANGES], np.array([1, np.nanmedian(ranges)])
         bias = math.sqrt(usual @ path.parameter_covariance[7:, 7:] @ usual)
-        if knee := _knee(ranges[used], errors, path.independent_share):
+        if knee := path.range_knee:
             errors = errors / np.maximum(ranges[used] / knee, 1)
             bias /= max(usual[1] / knee, 1)
-        sigma, bound = sigma_and_bound(errors, RANGES, bias, 0.0 if knee else path.sigmas[RANGES])
+        sigma, bound = sigma_and_bound(errors, RANGES, bias)
         options |= {"range_offset": path.value("range_offset"), "range_scale": scale}
         options |= {"range_sigma": sigma / scale, "range_bound": bound / scale, "range_knee": knee}
     return Sensor(correlation_time=path.correlation_time, **options)
-
-
-def _knee(ranges: Floats, errors: Floats, independent_share: float) -> float | None:
-    """The range beyond which errors grow in proportion, if that is much likelier than none.
-
-    With g = max(range / knee, 1), the cost of each error is log(mean (e / g)^2) + 2 mean log g.
-    """
-    if len(ranges) < _KNEE_SAMPLES or ranges.min() <= 0 or not errors.any():
-        return None
-    knees = np.quantile(ranges, [1, 0.9, 0.75, 0.5, 0.25, 0.1])
-    growth = np.maximum(ranges / knees[:, None], 1)
-    costs = np.log(np.mean((errors / growth) ** 2, axis=1)) + 2 * np.log(growth).mean(axis=1)
-    gain = (costs[0] - costs.min()) * len(ranges) * independent_share
-    return float(knees[costs.argmin()]) if gain > _KNEE_GAIN else None
 
 
 def _frame_sigmas(path: SmoothedLog, sensor: Sensor) -> tuple[float, float]:
@@ -198,7 +183,38 @@ def _velocity_noise(path: SmoothedLog, log: RobotLog) -> dict[str, Any]:
         )
     noise_at_rest = 2 * path.sigmas[[AHEAD, TURN]] + [0, abs(options["omega_offset"])]
     rest = _rest_readings(path, log.times, log.velocities, noise_at_rest)
-    return {"velocity_noise": VelocityNoise(correlation_time=usual, **options, **rest)}
+    noise = VelocityNoise(correlation_time=usual, **options, **rest)
+    return {"velocity_noise": noise, "span_exponent": _span_exponent(path, noise)}
+
+
+def _span_exponent(path: SmoothedLog, noise: VelocityNoise) -> float:
+    """The least exponent whose bounds hold the path's errors, over spans of each length.
+
+    A span of T seconds whose error is the share s of its summed bounds needs 1 + log s / log T.
+    It is never less than that of independent errors, since a smoothed path hides part of them.
+    """
+    ends = np.unique(np.floor(path.times - path.times[0]), return_index=True)[1]
+    times, poses = path.times[ends], path.poses[ends]
+    bounds = math.hypot(noise.v_bound or 0, noise.side_bound or 0), noise.omega_bound or 0
+    readings, steps = [Odometer()], path.odometry.steps(times, path.parameters[:4])
+    for (ahead, left, turn), seconds in zip(steps.tolist(), np.diff(times).tolist(), strict=True):
+        moving = seconds * (
+            abs(ahead) > noise.rest_v * seconds or abs(turn) > noise.rest_omega * seconds
+        )
+        readings.append(
+            readings[-1].after((ahead, left, turn), moving * bounds[0], moving * bounds[1], seconds)
+        )
+    if readings[-1].seconds < _LEAST_SPANS * _SPANS[0]:
+        return 1.0
+    exponent, known = 0.5, list(zip(readings, poses.tolist(), strict=True))
+    for length in _SPANS:
+        needed = [
+            1 + math.log(start.share_used(end, first, last) + 1e-9) / math.log(seconds)
+            for (start, first), (end, last) in zip(known, known[length:], strict=False)
+            if (seconds := end.seconds - start.seconds) > max(length / 2, _SPANS[0] - 1)
+        ]
+        exponent = max(exponent, float(np.quantile(needed or [0], _MOTION_HELD)))
+    return min(exponent, 1.0)
 
 
 def _rest_readings(

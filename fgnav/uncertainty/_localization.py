@@ -29,6 +29,7 @@ class Localization:
         verdict: Whether the result can be trusted, judged without truth.
         robot: The one that `localize` was given, or else the one that it learnt.
         learnt: The robot that fits the log best, if `localize` has studied that.
+        smoothed_regions, smoothed_lost: As `regions` and `lost`, with all later sightings too.
     """
 
     times: Floats
@@ -43,6 +44,8 @@ class Localization:
     verdict: Verdict = field(default_factory=Verdict)
     robot: Robot | None = None
     learnt: Robot | None = None
+    smoothed_regions: list[Region] | None = None
+    smoothed_lost: Bools | None = None
 
     @property
     def trajectory(self) -> Trajectory:

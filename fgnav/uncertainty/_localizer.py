@@ -17,6 +17,7 @@ from fgnav.motion import GroundModel
 from fgnav.solvers import Estimator, Node, Reason, Smoother, Start, Transaction
 from fgnav.solvers.internal import SAME_TIME, Link, like
 from fgnav.uncertainty._evidence import run_reasons
+from fgnav.uncertainty._hindsight import smoothed_regions
 from fgnav.uncertainty._hinges import ActiveSet
 from fgnav.uncertainty._localization import PLANAR_AXES, Localization
 from fgnav.uncertainty._region import Pose, Region
@@ -278,6 +279,11 @@ class Localizer(RegionTracker):
             poses += self._poses_until(node, following)
         steps = [step for step in self._history if not step.inserted]
         online, covariances = zip(*(self._online[step.time] for step in steps), strict=True)
+        pairs = zip(self._history, smoothed_regions(self._history, self._exponent), strict=True)
+        regions = [region for step, region in pairs if not step.inserted]
+        lost = [
+            self._is_lost(region, step.search) for step, region in zip(steps, regions, strict=True)
+        ]
         return Localization(
             np.array([step.time for step in steps]),
             np.array(poses)[[not step.inserted for step in self._history]],
@@ -287,6 +293,8 @@ class Localizer(RegionTracker):
             *_accepted_and_rejected(self._history),
             covariances=np.array(covariances),
             verdict=self._smoother.verdict(),
+            smoothed_regions=regions,
+            smoothed_lost=np.array(lost),
         )
 
     def _poses_until(self, node: _PoseVariable, following: _PoseVariable | None) -> list[Pose]:

@@ -12,6 +12,7 @@ from fgnav.factors import Sensor, Sighting, Terrain, VelocityNoise
 from fgnav.factors.internal import SIGMAS
 from fgnav.solvers.internal import SAME_TIME
 from fgnav.uncertainty._finders import Image
+from fgnav.uncertainty._spans import require_exponent
 
 FRAME_SIGMAS = 2.0  # by which a region widens for a value that was learnt
 
@@ -25,14 +26,15 @@ class Robot:
         velocity_noise: For a log of velocities. Without it they count as commands on a terrain.
         terrain: The ground wherever neither the log nor the map names one.
         sigmas: A terrain's bounds, in standard deviations.
-        patience, lost_area: As in `RegionTracker`.
+        patience, lost_area, span_exponent: As in `RegionTracker`.
         body_T_camera, pixel_bound: For the `Expecter`, if there are images.
         origin_sigma, heading_sigma: How well the body's frame is known from the sensor, in metres
             and radians. No number of sightings averages that out, so `localize` adds it to each
             covariance, and twice as much to each region.
 
     Raises:
-        InputError: A number is not positive, or one of these two sigmas is negative.
+        InputError: A number is not positive, one of these two sigmas is negative, or the
+            exponent is above 1.
     """
 
     sensor: Sensor | None = None
@@ -45,12 +47,14 @@ class Robot:
     pixel_bound: float = 2.0
     origin_sigma: float = 0.0
     heading_sigma: float = 0.0
+    span_exponent: float = 1.0
 
     def __post_init__(self) -> None:
         for name in ("sigmas", "patience", "lost_area", "pixel_bound"):
             positive(getattr(self, name), name)
         for name in ("origin_sigma", "heading_sigma"):
             positive(getattr(self, name) or 1.0, name)
+        require_exponent(self.span_exponent)
 
 
 @dataclass(frozen=True, eq=False)

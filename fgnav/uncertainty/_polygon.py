@@ -7,7 +7,6 @@ a curve nor a dropped edge nor a rounded normal can cut into the set.
 import math
 
 import numpy as np
-import shapely
 
 from fgnav.core.arrays import Floats, kernel
 from fgnav.factors.internal import wrapped
@@ -15,6 +14,7 @@ from fgnav.factors.internal import wrapped
 _PADDING = 1e-9  # metres by which each line is moved outwards, against rounding
 _TOLERANCE = 1e-8  # metres by which a corner must cross a line to be cut off
 _SAME_DIRECTION = 1e-4  # radians; lines that are more parallel meet too inexactly
+_SLANT = 1 / math.e
 _EXTRA_NORMALS = 16  # evenly spaced tangents, which enclose the arcs of a sweep
 
 
@@ -182,10 +182,26 @@ def intersection(polygon: Floats, other: Floats) -> Floats:
     return polygon
 
 
+@kernel
 def outline(points: Floats) -> Floats:
-    """The corners of the points' convex hull, which may be only one or two."""
-    hull = shapely.convex_hull(shapely.linestrings(np.vstack([points, points[:1]])))
-    return np.array(shapely.get_coordinates(hull)[::-1], order="C")
+    """The corners of the points' convex hull, which may be only one or two: Andrew's chain.
+
+    They are sorted along a slant, across which no border happens to lie.
+    """
+    along = (points[:, 0] - points[0, 0]) + _SLANT * (points[:, 1] - points[0, 1])
+    order, hull, count = np.argsort(along), np.empty((2 * len(points), 2)), 0
+    for way in (order, order[::-1].copy()):
+        begun = count
+        for i in way:
+            x, y = points[i, 0], points[i, 1]
+            while count > begun + 1:
+                ax, ay = hull[count - 2, 0] - x, hull[count - 2, 1] - y
+                if ax * (hull[count - 1, 1] - y) > ay * (hull[count - 1, 0] - x):
+                    break
+                count -= 1
+            hull[count, 0], hull[count, 1], count = x, y, count + 1
+        count -= 1  # the other way begins there
+    return hull[: max(count, 1)]
 
 
 def padded(polygon: Floats, distance: float, most: int) -> Floats:

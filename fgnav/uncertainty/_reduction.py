@@ -126,7 +126,7 @@ def _by_line(
 
 
 @kernel
-def _slice(polygon: Floats, rows: Floats, low: float, high: float) -> Floats:
+def within_slice(polygon: Floats, rows: Floats, low: float, high: float) -> Floats:
     """Where the robot can be if its heading is between `low` and `high`."""
     heading, half = (low + high) / 2, (high - low) / 2
     c, s = math.cos(heading), math.sin(heading)
@@ -150,13 +150,13 @@ def _tightened_end(polygon: Floats, rows: Floats, end: float, inward: float) -> 
     """An end of the wedge, moved past the parts of its slice that are impossible."""
     for _ in range(_HALVINGS):
         inward /= 2
-        if not len(_slice(polygon, rows, min(end, end + inward), max(end, end + inward))):
+        if not len(within_slice(polygon, rows, min(end, end + inward), max(end, end + inward))):
             end += inward
     return end
 
 
 @kernel
-def _span(nonempty: Floats, circular: bool) -> tuple[int, int]:
+def occupied_run(nonempty: Floats, circular: bool) -> tuple[int, int]:
     """The first and last slice of the shortest run that has all those that are not empty."""
     count, first, last = len(nonempty), -1, -1
     gap, gap_end = 0, 0
@@ -183,7 +183,7 @@ def agreeing(
         count = _SLICES if high - low < 1 else _WIDE_SLICES
         width, nonempty, largest, used = (high - low) / count, np.zeros(count), -1.0, 0
         for i in range(count):
-            part = _slice(polygon, rows, low + i * width, low + (i + 1) * width)
+            part = within_slice(polygon, rows, low + i * width, low + (i + 1) * width)
             if used + len(part) > len(points):
                 part, used = polygon, 0  # no room: the whole polygon holds every slice
             nonempty[i], x, y = len(part), 0.0, 0.0
@@ -195,7 +195,7 @@ def agreeing(
                 pose[0], pose[1], pose[2] = x / len(part), y / len(part), low + (i + 0.5) * width
         if not used:
             break
-        first, last = _span(nonempty, high - low > math.tau - 1e-9)
+        first, last = occupied_run(nonempty, high - low > math.tau - 1e-9)
         low, high = low + first * width, low + (last + 1) * width
         if 2 * (last + 1 - first) > count or attempt == _PASSES - 1:
             low = _tightened_end(polygon, rows, low, width)

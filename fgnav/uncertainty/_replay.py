@@ -92,8 +92,12 @@ def localize(
     )
     if any(margins) and result.covariances is not None:
         frame = np.diag([used.origin_sigma, used.origin_sigma, used.heading_sigma]) ** 2
-        regions = [region.widen(*margins) for region in result.regions]
-        result = replace(result, regions=regions, covariances=result.covariances + frame)
+        result = replace(
+            result,
+            regions=[region.widen(*margins) for region in result.regions],
+            smoothed_regions=[region.widen(*margins) for region in result.smoothed_regions or ()],
+            covariances=result.covariances + frame,
+        )
     if robot is not None and path is not None and fit is not None and check:
         verdict += Verdict([*contradictions(path, robot, fit.robot, result), *misfits(path)])
     learnt = fit.robot if fit else None
@@ -133,6 +137,7 @@ def _run(
         memory=max(5.0, 5 * float(np.median(np.diff(log.times, prepend=begin)))),
         patience=robot.patience,
         lost_area=robot.lost_area,
+        span_exponent=robot.span_exponent,
         constrain=options["constrain"],
         gate=options["gate"],
     )

@@ -29,7 +29,7 @@ class SmoothedLog:
             none. They are enlarged by the share of each error that the path has absorbed.
         shifts: For the landmarks that fit worst: how far their sightings would move them, in
             metres and in the sigmas of one sighting.
-        correlation_time: As in `Sensor`.
+        correlation_time, range_knee: As in `Sensor`. The ranges' sigma holds up to the knee.
         independent_share: How many independent sightings one is worth.
     """
 
@@ -48,6 +48,7 @@ class SmoothedLog:
     shifts: dict[str, tuple[float, float]]
     correlation_time: float
     independent_share: float
+    range_knee: float | None
 
     @property
     def outliers(self) -> Bools:

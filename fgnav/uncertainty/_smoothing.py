@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fgnav.core.arrays import Floats, Ints
+from fgnav.core.arrays import Bools, Floats, Ints
 from fgnav.core.planar import wrap_all
 from fgnav.factors import Sensor, Sighting
 from fgnav.factors.internal import (
@@ -23,7 +23,7 @@ from fgnav.solvers.internal import SAME_TIME
 from fgnav.uncertainty._chain import ChainSolution, solve_chain
 from fgnav.uncertainty._first_path import first_path
 from fgnav.uncertainty._log import RobotLog
-from fgnav.uncertainty._odometry import TURN, LogOdometry
+from fgnav.uncertainty._odometry import RANGES, TURN, LogOdometry
 from fgnav.uncertainty._region import Region
 from fgnav.uncertainty._smoothed_log import PARAMETERS, WORST_TURN_SIGMA, SmoothedLog
 
@@ -44,6 +44,8 @@ _INLIER_WEIGHT = 0.2  # a row with less is an outlier
 _MOST_ITERATIONS = 25
 _SUSPECTS = 2  # the worst-fitting landmarks that are tested for having moved; a solve each
 _BLOCK_SECONDS = 10.0  # over which a landmark's residuals are summed, to show their correlation
+# A knee in the ranges' errors needs so many of them, and this gain in twice the log-likelihood.
+_KNEE_SAMPLES, _KNEE_GAIN = 30, 20
 _SCORE_BLOCKS = 12  # parts of the log that count as independent in the sandwich covariance
 
 
@@ -61,12 +63,12 @@ def smooth_log(log: RobotLog, landmarks: Landmarks, start: Region | None) -> Smo
     if (second := problem.restarted()) is not None:
         second.solve()
         problem = min(problem, second, key=_LogSmoother.log_noise)
-    absorbed = problem.leverages
+    problem.absorbed = problem.leverages
     # The path absorbs correlated errors. With less weight on them, more shows in the residuals.
     for _ in range(2):
-        if problem.learn_correlation():
+        if problem.learn_correlation() | problem.learn_knee():
             problem.converge(_CUTOFF, tolerance=0.03)
-    return problem.result(absorbed)
+    return problem.result()
 
 
 def correlation_inflation(gaps: Floats, correlation_time: float) -> Floats:
@@ -104,7 +106,8 @@ class _LogSmoother:
             self._prior_sigmas[2:4] = 1e-9
         self._begin(_PRIOR_MEANS)
         self._samples, self._correlation_time = np.zeros(6), 0.0
-        self.leverages = np.zeros(2 * len(self._rows) + 3 * len(self._times))
+        self._knee: float | None = None
+        self.leverages = self.absorbed = np.zeros(2 * len(self._rows) + 3 * len(self._times))
         self._solution: ChainSolution
 
     def _begin(self, parameters: Floats) -> None:
@@ -216,6 +219,35 @@ class _LogSmoother:
         self._correlation_time = brentq(excess, 0, longest) if excess(longest) > 0 else longest
         return True
 
+    def learn_knee(self) -> bool:
+        """The range beyond which errors grow in proportion, if that is much likelier than none.
+
+        With g = max(range / knee, 1), an error costs log(mean (e / g)^2) + 2 mean log g.
+        """
+        errors, inliers = self._errors()
+        ranges, errors = self._rows[inliers[:, RANGES], RANGE], errors[inliers[:, RANGES], RANGES]
+        if len(ranges) < _KNEE_SAMPLES or ranges.min() <= 0 or not errors.any():
+            return False
+        knees = np.quantile(ranges, [1, 0.9, 0.75, 0.5, 0.25, 0.1])
+        growth = np.maximum(ranges / knees[:, None], 1)
+        variances = np.mean((errors / growth) ** 2, axis=1)
+        costs = np.log(variances) + 2 * np.log(growth).mean(axis=1)
+        if (costs[0] - costs.min()) * len(ranges) * self._independent_share() <= _KNEE_GAIN:
+            return False
+        self._knee = float(knees[costs.argmin()])
+        self._variances[RANGES] = variances[costs.argmin()]
+        return True
+
+    def _independent_share(self) -> float:
+        return float(np.mean(1 / correlation_inflation(self._gaps, self._correlation_time)))
+
+    def _errors(self) -> tuple[Floats, Bools]:
+        """The sightings' errors and inliers, as in `SmoothedLog`."""
+        count = 2 * len(self._rows)
+        errors = (self._residuals / np.sqrt(1 - self.absorbed.clip(max=0.9)))[:count]
+        fitting = self._weights[:count].reshape(-1, 2) > _INLIER_WEIGHT
+        return np.where(self._measured, errors.reshape(-1, 2), np.nan), self._measured & fitting
+
     def _linearize(self) -> tuple[Ints, Floats, Floats, Floats, Floats, Floats]:
         """Each row's pose, derivatives by poses and parameters, residual, and variance's parts."""
         parts: Any = self._sighting_rows(), self._step_rows(), self._start_rows()
@@ -242,6 +274,7 @@ class _LogSmoother:
             lines.reshape(-1, 4) * used,
             np.tile(np.eye(2, 6), (len(rows), 1)) * used,
         )
+        variance_factors[1::2, RANGES] *= np.maximum(ranges / (self._knee or math.inf), 1) ** 2
         A, fixed = np.pad(lines[:, 1:], ((0, 0), (0, 3))), 1.0 - used[:, 0]
         return (
             self._nodes.repeat(2),
@@ -318,20 +351,18 @@ class _LogSmoother:
             shifts[self._sightings[own[0] // 2].landmark] = float(np.hypot(*shift)), size
         return shifts
 
-    def result(self, absorbed: Floats) -> SmoothedLog:
+    def result(self) -> SmoothedLog:
         """The parameters' covariance is C + C (sum of g g') C, with each stretch's gradient g.
-
 
         The second term is a block sandwich estimate. It takes in errors that stay correlated for
         longer than the model knows.
         """
-        step, count = self._solution, 2 * len(self._rows)
+        step = self._solution
         scores = np.zeros((_SCORE_BLOCKS, len(PARAMETERS)))
         np.add.at(scores, self._row_nodes * _SCORE_BLOCKS // len(self._times), step.scores)
         spread = (scores - scores.mean(axis=0)) @ step.parameter_covariance
         covariance = step.parameter_covariance + spread.T @ spread
         by_parameters = step.sensitivities @ covariance @ step.sensitivities.transpose(0, 2, 1)
-        errors = (self._residuals / np.sqrt(1 - absorbed.clip(max=0.9)))[:count].reshape(-1, 2)
         return SmoothedLog(
             self._odometry,
             self._times,
@@ -343,9 +374,9 @@ class _LogSmoother:
             self._samples,
             self._sightings,
             self._nodes,
-            np.where(self._measured, errors, np.nan),
-            self._measured & (self._weights[:count].reshape(-1, 2) > _INLIER_WEIGHT),
+            *self._errors(),
             self._shifts(),
             self._correlation_time,
-            float(np.mean(1 / correlation_inflation(self._gaps, self._correlation_time))),
+            self._independent_share(),
+            self._knee,
         )

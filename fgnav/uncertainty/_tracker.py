@@ -11,13 +11,16 @@ from fgnav.errors import InputError
 from fgnav.factors import Move, Sensor, Sighting
 from fgnav.factors.internal import Landmarks, by_id, pack
 from fgnav.solvers.internal import SAME_TIME
-from fgnav.uncertainty._ranges import after_move, with_new
+from fgnav.uncertainty._anchors import NO_ROWS, Anchor, anchored, with_new
 from fgnav.uncertainty._region import Region
 from fgnav.uncertainty._search import Relocalization, consensus
+from fgnav.uncertainty._spans import Odometer, require_exponent
 
 _LANDMARKS_TO_RELOCALIZE = (
     5  # landmarks that fit a search area, where no step's sightings fix the pose
 )
+_LONGEST_UNANCHORED = 1.0  # seconds of motion for which a region only grows move by move
+_AT_START = Odometer()
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +38,8 @@ class Step:
     search: Relocalization | None = None
     widened: bool = False
     lost: bool = False
-    ranges: Floats | None = None  # earlier sightings without a bearing, as seen from here
+    odometer: Odometer = _AT_START
+    anchors: tuple[Anchor, ...] = ()  # in order of time; none while the robot is searched for
 
 
 class RegionTracker:
@@ -49,9 +53,12 @@ class RegionTracker:
         patience: The robot is lost once its misses lead its hits by this many. It is found
             again after as many hits in a row, once they fix its pose.
         lost_area: It is also lost while its polygon is larger than this, in square metres.
+        span_exponent: Over T seconds of motion, odometry's errors add up to at most T to this
+            power times the bound of one second. At 1 they may all be at their worst together,
+            and at 0.5 they are as if independent. `learn_robot` finds it.
 
     Raises:
-        InputError: The time is not finite, an option is not positive, or two landmarks share an id.
+        InputError: The time is not finite, an option is out of range, or two landmarks share an id.
     """
 
     def __init__(
@@ -64,12 +71,14 @@ class RegionTracker:
         memory: float = 5.0,
         patience: int = 3,
         lost_area: float = 25.0,
+        span_exponent: float = 1.0,
     ) -> None:
         if not math.isfinite(time):
             raise InputError(f"the time must be finite, not {time}")
         self._landmarks, self._sensor = by_id(landmarks), sensor
         self._memory, self._patience = positive(memory, "memory"), positive(patience, "patience")
         self._lost_area = positive(lost_area, "lost_area")
+        self._exponent = require_exponent(span_exponent)
         self._before = Step(time, None, start)
         self._steps = [self._follow(self._before, self._before)]
         self._early: list[Sighting] = []
@@ -165,10 +174,12 @@ class RegionTracker:
 
     def _follow(self, before: Step, step: Step) -> Step:
         region, misses, search, widened = before.region, before.misses, before.search, False
-        ranges = before.ranges
+        odometer, rows = before.odometer, NO_ROWS
         if step.move:
             region, search = region.grow(step.move), search and search.moved(step.move)
-            ranges = after_move(ranges, step.move)
+            odometer = odometer.after(
+                step.move.mean, *step.move._largest_errors(), step.time - before.time
+            )
         kept: list[int] = []
         if step.sightings or step.missed:
             rows = pack(step.sightings, self._landmarks, self._sensor)
@@ -190,10 +201,11 @@ class RegionTracker:
                     _LANDMARKS_TO_RELOCALIZE, len(self._landmarks)
                 ):
                     search = None
-            if (ranges := with_new(None if search else ranges, rows[kept])) is not None:
-                reduced_by_all = region._reduce(ranges)
-                region, ranges = (reduced_by_all, ranges) if reduced_by_all else (region, None)
-        lost = search is not None or region.area > self._lost_area
+        anchors = () if search or widened else before.anchors
+        if not search:
+            region, anchors = self._anchor(
+                region, rows[kept] if kept else NO_ROWS, odometer, anchors
+            )
         return Step(
             step.time,
             step.move,
@@ -205,9 +217,27 @@ class RegionTracker:
             misses=misses,
             search=search,
             widened=widened,
-            lost=lost,
-            ranges=ranges,
+            lost=self._is_lost(region, search),
+            odometer=odometer,
+            anchors=anchors,
         )
+
+    def _is_lost(self, region: Region, search: Relocalization | None) -> bool:
+        return search is not None or region.area > self._lost_area
+
+    def _anchor(
+        self, region: Region, rows: Floats, odometer: Odometer, anchors: tuple[Anchor, ...]
+    ) -> tuple[Region, tuple[Anchor, ...]]:
+        """At a sighting, and once a second, the anchors cut the region, and it becomes one.
+
+        Anchors that leave nothing are forgotten: some span has broken its bound.
+        """
+        age = odometer.seconds - anchors[-1].odometer.seconds if anchors else math.inf
+        if not len(rows) and age < _LONGEST_UNANCHORED:
+            return region, anchors
+        if found := anchored(region, rows, odometer, anchors, self._exponent):
+            return found[0], with_new(anchors, found[1])
+        return region, ()
 
 
 def _enter(steps: list[Step], sightings: Sequence[Sighting]) -> int:

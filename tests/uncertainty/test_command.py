@@ -47,6 +47,11 @@ def test_the_sample_log(localize, log, landmarks):
     polygon, last = shapely.geometry.shape(features[-1]["geometry"]), features[-1]["properties"]
     assert polygon.contains(shapely.Point(1, 0)) and polygon.exterior.is_ccw
     assert last["heading_min"] < 0 < last["heading_max"] and last["lost"] is False
+    online, smoothed = (
+        io.read_regions(log / f"out/{name}regions.geojson")[1] for name in ("", "smoothed-")
+    )
+    assert all(r.contains((x, 0, 0)) for r, x in zip(smoothed, [-1, -0.5, 0, 0.5, 1], strict=True))
+    assert sum(r.area for r in smoothed) < sum(r.area for r in online)
 
 
 def test_version_1_opens(tmp_path):

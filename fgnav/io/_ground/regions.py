@@ -17,13 +17,24 @@ REGIONS_VERSION = 1
 _KEYS = ("time", "heading_min", "heading_max", "lost", "likely")
 
 
-def write_regions(path: PathLike, result: "Localization | RegionForecast") -> None:
+def write_regions(
+    path: PathLike, result: "Localization | RegionForecast", *, smoothed: bool = False
+) -> None:
     """Write a Polygon feature for each step, in metres, with its headings in radians.
 
+    Args:
+        smoothed: Write the regions that later sightings have cut too.
+
     Raises:
-        InputError: The file cannot be written.
+        InputError: The file cannot be written, or the result has no such regions.
     """
-    steps = zip(result.times.tolist(), result.regions, result.lost.tolist(), strict=True)
+    regions, flags = result.regions, result.lost
+    if smoothed:
+        regions = getattr(result, "smoothed_regions", None) or []
+        flags = getattr(result, "smoothed_lost", flags)
+        if not regions or flags is None:
+            raise InputError(f"{path}: the result has no smoothed regions")
+    steps = zip(result.times.tolist(), regions, flags.tolist(), strict=True)
     features = [
         (
             region.polygon,

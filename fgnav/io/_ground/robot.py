@@ -19,10 +19,10 @@ from fgnav.io._ground.meadows import (
 )
 from fgnav.uncertainty import Robot
 
-ROBOT_VERSION = 2
+ROBOT_VERSION = 3  # it adds span_exponent
 _TABLES = ("sensor", "motion", "camera", "lost", "body")
 _MOUNTING = ("x", "y", "z", "yaw", "pitch", "roll")
-_OWN_KEYS = {"motion": ("terrain", "sigmas"), "camera": ("pixel_bound",)}
+_OWN_KEYS = {"motion": ("terrain", "sigmas", "span_exponent"), "camera": ("pixel_bound",)}
 _LEVEL_T_OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])
 
 
@@ -81,6 +81,8 @@ def write_robot(path: PathLike, robot: Robot) -> None:
     }
     if robot.terrain or robot.sigmas != Robot().sigmas:
         tables["motion"]["sigmas"] = robot.sigmas
+    if robot.span_exponent != 1:
+        tables["motion"]["span_exponent"] = robot.span_exponent
     if (mount := robot.body_T_camera) is not None:
         level = mount.rotation().compose(gtsam.Rot3(_LEVEL_T_OPTICAL.T))
         numbers = [*mount.translation().tolist(), *level.ypr().tolist()]

@@ -22,6 +22,7 @@ _PRODUCTS = ("model.npz", "calibrated.toml", "robot.toml", "sources.toml")
 _RESULTS = (
     *("trajectory.tum", "online.tum", "covariances.csv", "track.geojson", "targets.csv"),
     *("structure.ply", "refined_camera.yaml", "regions.geojson", "report.html"),
+    "smoothed-regions.geojson",
     *("route.csv", "path.csv", "routes.jsonl", "residuals.csv", "online.csv", *_PRODUCTS),
     *("table.csv", "table.tex"),
 )
