@@ -2,6 +2,7 @@
 
 import shlex
 from contextlib import closing
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -78,15 +79,21 @@ def bench(
     timeout: Annotated[
         float | None, typer.Option(metavar="S", help="Fail a method that takes longer on a run.")
     ] = None,
+    recordings: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Study its real recordings; each run is one start."),
+    ] = None,
     list_: Annotated[
         bool, typer.Option("--list", help="Name the scenarios, or describe one.")
     ] = False,
     no_report: NoReport = False,
 ) -> None:
     """Compare methods by Monte Carlo. The same command resumes an unfinished campaign."""
-    from fgnav.montecarlo import Campaign, find_scenario, scenario_names
+    from fgnav.montecarlo import Campaign, find_recordings, find_scenario, scenario_names
     from fgnav.montecarlo.internal import text_table
 
+    if recordings is not None:
+        scenario = scenario or "recordings"
     if list_ and not scenario:
         return print_table(list(scenario_names().items()))
     if not scenario:
@@ -100,6 +107,12 @@ def bench(
         return print_table([(n, *m) for n, m in metrics.items()], ("metric", "unit", "meaning"))
     parameters = parse_settings(changes)
     swept = {name: values.split(",") for name, values in parse_settings(sweep).items()}
+    if recordings is not None:
+        if not {"folder", "recording"} <= found.parameters().keys():
+            raise InputError(f"--recordings is for the scenario 'recordings', not for {scenario}")
+        parameters["folder"] = str(recordings.resolve())
+        if "recording" not in parameters | swept:
+            swept = {"recording": find_recordings(recordings), **swept}
     chosen = [name.strip() for name in methods.split(",") if name.strip()]
     settings = {
         "scenario": scenario,
@@ -109,7 +122,8 @@ def bench(
         "sweep": swept,
         "timeout": timeout,
     }
-    output = Output(out, "bench", settings, no_report=no_report, seed=seed)
+    inputs = [recordings] if recordings else []
+    output = Output(out, "bench", settings, no_report=no_report, seed=seed, inputs=inputs)
     campaign = Campaign(
         scenario,
         runs=runs,

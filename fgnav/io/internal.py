@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fgnav.io._files.table import write_csv
     from fgnav.io._files.text import PathLike, write_atomically, write_observer
     from fgnav.io._logs.trajectories import GrowingTrajectory, read_poses
+    from fgnav.io._logs.truth import read_true_path, truth_in
     from fgnav.io._machines.cells import write_machine_cell
     from fgnav.io._machines.legs import write_views
     from fgnav.io._machines.machine import write_machine

@@ -1,10 +1,12 @@
-"""Scenarios by name. Each is imported only when it is asked for."""
+"""Scenarios and recordings by name. A scenario is imported only when it is asked for."""
 
 import importlib
 import sys
 from pathlib import Path
 
-from fgnav.errors import InputError
+from fgnav import io
+from fgnav.errors import FgnavError, InputError
+from fgnav.io.internal import PathLike, collected_notes, note, truth_in
 from fgnav.montecarlo._scenario import Scenario
 
 _BUILT_IN = {
@@ -23,6 +25,7 @@ _BUILT_IN = {
     "room-pan-tilt": ("_room:ROOM_PAN_TILT", "The same for a camera that pans and tilts"),
     "corridor": ("_room:CORRIDOR", "Position from appearance on a second pass round a corridor"),
     "depot": ("_depot:DEPOT", "The whole mission; each method switches off one source"),
+    "recordings": ("_recordings:RECORDINGS", "Real ones with their truth; see --recordings"),
 }
 
 
@@ -51,3 +54,33 @@ def find_scenario(name: str) -> Scenario:
     if not isinstance(scenario, Scenario):
         raise InputError(f"{name} is a {type(scenario).__name__}, not a fgnav.montecarlo.Scenario")
     return scenario
+
+
+def find_recordings(folder: PathLike) -> list[str]:
+    """The names of the folder's subfolders that are recordings with a truth; `.` if it is one.
+
+    Those that are left out are named in an `InputWarning`.
+
+    Raises:
+        InputError: It is no folder, or holds no such recording.
+    """
+    if not (root := Path(folder)).is_dir():
+        raise InputError(f"{root} is no folder")
+    if truth_in(root):
+        return ["."]
+    names, without = [], []
+    for path in sorted(path for path in root.iterdir() if path.name[0] != "."):
+        if path.is_dir() and truth_in(path):
+            try:
+                with collected_notes():
+                    io.read_sources(path)
+                names.append(path.name)
+            except FgnavError as error:
+                note(f"{path.name} is left out: {error}")
+        elif path.is_dir() or path.suffix in (".bag", ".mcap", ".db3"):
+            without.append(path.name)
+    if not names:
+        raise InputError(f"{root} has no usable recording with a truth, such as poses.txt, in it")
+    if without:
+        note(f"left out, as no truth lies in them: {', '.join(without)}")
+    return names

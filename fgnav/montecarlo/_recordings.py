@@ -1,0 +1,105 @@
+"""Real recordings as a scenario: a seed chooses where in a recording its run starts."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from fgnav import io
+from fgnav.errors import InputError, NoAnswerError
+from fgnav.evaluation import compare
+from fgnav.evaluation.internal import Alignment
+from fgnav.factors import Trajectory
+from fgnav.fusion import Fused, Sources, fuse
+from fgnav.io.internal import at_frames, collected_notes, read_true_path, truth_in
+from fgnav.montecarlo._scenario import Metric, Scenario, not_scored
+from fgnav.vision import METHODS, Navigation
+
+_LATEST_START = 0.5  # as a share of the recording's time
+_ALIGNMENTS: dict[int, Alignment] = {0: "none", 6: "rigid", 7: "similarity"}
+_METRICS = {
+    "error": ("m", "The RMS error of the smoothed positions"),
+    "online_error": ("m", "The same for the online positions"),
+    "alignment": ("dof", "7 for a similarity, 6 if rigid, 0 for none and the horizontal error"),
+    "sound": ("", "The share of runs whose verdict is sound"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _Excerpt:
+    """`truth` is the first camera's if there is one; `is_placed` if it is in the fixes' world."""
+
+    sources: Sources
+    truth: Trajectory
+    is_placed: bool
+
+
+def _excerpt(seed: int, *, folder: str = "", recording: str = ".", use: str = "") -> _Excerpt:
+    """Seed 0 has it all. The other starts are random, and so independent for one recording."""
+    path = Path(folder, recording)
+    if not folder or (file := truth_in(path)) is None:
+        raise InputError(f"{path} is no recording with a truth; name a folder with --recordings")
+    try:
+        with collected_notes():
+            sources = io.read_sources(path, use=use.replace("+", ",").split(",") if use else None)
+            log, form = read_true_path(file, sources.origin)
+            truth = at_frames(file, log, sources.frame_numbers, sources.times)[0]
+        if seed:
+            share = np.random.default_rng(seed).uniform(0, _LATEST_START)
+            sources = _from(sources, share * float(np.ptp(sources.times)))
+    except InputError as error:  # one bad recording must not end the study of the others
+        raise NoAnswerError(str(error)) from error
+    has_fixes = any(measurement.source == "fixes" for _, measurement in sources.measurements)
+    is_placed = has_fixes and form == ("degrees" if sources.origin else "metres")
+    return _Excerpt(sources, _of_camera(truth, sources) if log.of_body else truth, is_placed)
+
+
+def _from(sources: Sources, seconds: float) -> Sources:
+    kept = sources.times >= sources.times[0] + seconds
+    first = sources.times[kept][0]
+    return replace(
+        sources,
+        times=sources.times[kept],
+        frame_numbers=sources.frame_numbers[kept],
+        frames=lambda: (seen for seen in sources.frames() if seen[0].time >= first),
+        measurements=[entry for entry in sources.measurements if entry[1].time >= first],
+        start=None,
+    )
+
+
+def _of_camera(path: Trajectory, sources: Sources) -> Trajectory:
+    if sources.camera is None:
+        return path
+    return Trajectory(path.times, path.poses @ sources.camera.body_T_camera.matrix())
+
+
+def _fuse(method: str, world: _Excerpt) -> Fused:
+    return fuse(world.sources, method=method)
+
+
+def _score(world: _Excerpt, estimate: Fused | Navigation) -> dict[str, Metric]:
+    result = estimate.tracking.navigation if isinstance(estimate, Fused) else estimate
+    if not isinstance(result, Navigation):
+        raise not_scored(estimate, "a Fused or a Navigation")
+    freedom = 0 if world.is_placed else 6 if result.metric else 7
+
+    def error(body: Trajectory) -> Metric:
+        path = _of_camera(body, world.sources)
+        found = compare(path, world.truth, alignment=_ALIGNMENTS[freedom])
+        offsets = (found.aligned.positions - found.truth.positions)[:, : 3 - world.is_placed]
+        return Metric(np.sqrt(np.sum(offsets**2) / len(offsets)), average="rms", unit="m")
+
+    return {
+        "error": error(result.smoothed),
+        "online_error": error(result.online),
+        "alignment": Metric(freedom, average="max", unit="dof"),
+        "sound": Metric(float(result.verdict.level == "sound")),
+    }
+
+
+_BARE = Scenario(_excerpt, {}, score=_score, metrics=_METRICS)
+RECORDINGS = replace(
+    _BARE.with_methods({method: partial(_fuse, method) for method in METHODS}),
+    default_methods=("lba",),
+)
