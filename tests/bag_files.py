@@ -1,6 +1,7 @@
 """Bags for the tests and benchmarks. A message is a tuple (topic, type, time in ns, fields)."""
 
 import heapq
+import struct
 from pathlib import Path
 
 import cv2
@@ -14,13 +15,23 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 FORMS = ("bag", "db3", "mcap")
 START = 1_700_000_000 * 10**9
 _STORES = {}
+_DEFINITIONS = {
+    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
+    "foxglove_msgs/msg/CompressedVideo": (
+        "builtin_interfaces/Time timestamp, string frame_id, uint8[] data, string format"
+    ),
+    "ffmpeg_image_transport_msgs/msg/FFMPEGPacket": (
+        "std_msgs/Header header, int32 width, int32 height, string encoding, uint64 pts, "
+        "uint8 flags, bool is_bigendian, uint8[] data"
+    ),
+}
 
 
 def _store(ros1):
     if ros1 not in _STORES:
         _STORES[ros1] = store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
-        if (name := "tf2_msgs/msg/TFMessage") not in store.fielddefs:
-            store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", name))
+        for name in _DEFINITIONS.keys() - store.fielddefs.keys():
+            store.register(get_types_from_msg(_DEFINITIONS[name].replace(", ", "\n"), name))
     return _STORES[ros1]
 
 
@@ -39,7 +50,7 @@ def _built(store, node, value):
     return np.ravel(np.zeros(length) if value is None else value).astype(inner[1][0])
 
 
-def write_bag(path, messages, form="bag"):
+def write_bag(path, messages, form="bag", compression=None):
     """Gives the bag's path. Each message is logged 30 ms after its stamp."""
     ros1, store, connections = form == "bag", _store(form == "bag"), {}
     if ros1:
@@ -47,6 +58,8 @@ def write_bag(path, messages, form="bag"):
     else:
         plugin = rosbag2.StoragePlugin.MCAP if form == "mcap" else rosbag2.StoragePlugin.SQLITE3
         writer = rosbag2.Writer(path, version=8, storage_plugin=plugin)
+        if compression:
+            writer.set_compression(compression, rosbag2.CompressionFormat.ZSTD)
     serialize = store.serialize_ros1 if ros1 else store.serialize_cdr
     with writer:
         for topic, kind, time, fields in messages:
@@ -58,6 +71,26 @@ def write_bag(path, messages, form="bag"):
             message = _built(store, (Nodetype.NAME, kind), {"header": header, **fields})
             writer.write(connections[topic], time + 30_000_000, serialize(message, kind))
     return Path(path)
+
+
+def as_mcap(path):
+    """The bytes of a ROS 1 bag as an MCAP of the profile `ros1`, without chunks."""
+
+    def record(code, numbers, *texts, rest=b""):
+        content = numbers + b"".join(struct.pack("<I", len(x)) + x.encode() for x in texts) + rest
+        return struct.pack("<BQ", code, len(content)) + content
+
+    records = [record(1, b"", "ros1", "tests")]
+    with rosbag1.Reader(path) as reader:
+        for each in reader.connections:
+            number, name = struct.pack("<H", each.id + 1), each.msgtype.replace("/msg/", "/")
+            records.append(record(3, number, name, "ros1msg", each.msgdef.data))
+            records.append(record(4, 2 * number, each.topic, "ros1", ""))
+        for each, time, raw in reader.messages():
+            records.append(record(5, struct.pack("<HIQQ", each.id + 1, 0, time, time), rest=raw))
+    return b"\x89MCAP0\r\n%b\x89MCAP0\r\n" % b"".join(
+        [*records, record(15, bytes(4)), record(2, bytes(20))]
+    )
 
 
 def in_order(*streams):

@@ -38,7 +38,7 @@ RADTAN = {
     "terms": f"K: {MATRIX}\ndate: 2023-25-05\nboard: !!python/tuple [9, 6]\ndistortion:\n"
     + lines(TERMS, "  "),
     "ost": "[image]\nwidth\n752\nheight\n480\n[cam]\ncamera matrix\n460 0 367\n0 455 248\n0 0 1\n"
-    "distortion\n-0.28 0.07 2e-4 2e-5\n",
+    "distortion\n-0.28 0.07 2e-4 2e-5 0\n",
     "orb-slam2": "%YAML:1.0\n" + lines(PINHOLE | TERMS, "Camera.") + "Viewer.PointSize:2\n",
     "orb-slam3": '%YAML:1.0\nCamera.type: "PinHole"\n' + lines(PINHOLE | TERMS, "Camera1."),
     "vins": "%YAML:1.0\nmodel_type: PINHOLE\nfisheye: 1\ndistortion_parameters:\n"

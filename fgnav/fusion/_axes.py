@@ -176,6 +176,8 @@ def height_misfit(imu: ImuLog, wheels: WheelLog, times: Floats, heights: Floats)
 
     Each stretch has a slope that is free, as the accelerometer's bias and mounting would give one.
     """
+    if not np.ptp(imu.accel, axis=0).any():  # a gyro alone, which shows no climb
+        return 0.0
     edges, speeds, speeding_up = _on_road(imu, wheels)
     if len(speeds) < 8 or (inside := (times > edges[0]) & (times < edges[-1])).sum() < 8:
         return 0.0

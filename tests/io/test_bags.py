@@ -161,7 +161,7 @@ def test_ross_conventions_for_what_is_unknown(bag):
     assert [each.position[2] for _, each in sources.measurements] == [3.0, 0.5]
     assert sources.logs[0].options["gyro_noise"] == pytest.approx(0.02)
     text = "\n".join(sources.warnings)
-    assert "/a is not used: it has no accelerations" in text
+    assert "/a is not used: the default is /b" in text
     assert "/b: 1 row is set aside for repeating an earlier time" in text
 
 

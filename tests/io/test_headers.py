@@ -111,7 +111,7 @@ def test_nanoseconds_since_boot_are_not_milliseconds_since_1970():
         "time [ms],x\n1500,0\n2500,0",
         "sec,nanosec,x\n1,500000000,0\n2,500000000,0",
         "time,x\n1970-01-01T00:00:01.5Z,0\n1970-01-01T01:00:02.5+01:00,0",
-        "1970/01/01 00:00:01.5 0\n1970/01/01 00:00:02.5 0",
+        "1970/01/01 00:00:01.5 UTC 0\n1970/01/01 00:00:02.5 UTC 0",
         "%time,field.header.stamp,field.x\n9,1.5,0\n10,2.5,0",
     ],
 )

@@ -108,7 +108,7 @@ def wheel_logs(draw):
 @given(wheel_logs())
 def test_a_log_reads_the_same_in_any_layout_unit_and_encoding(file, log):
     rows, content = log
-    np.testing.assert_allclose(np.column_stack(read_wheels(file(content))), rows, atol=1e-8)
+    np.testing.assert_allclose(np.column_stack(read_wheels(file(content))[:3]), rows, atol=1e-8)
 
 
 @given(

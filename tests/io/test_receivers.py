@@ -68,7 +68,7 @@ def test_an_imus_units_are_converted_and_bad_rows_counted(file):
         times, rates, forces = read_imu(file(header + rows))
     assert (times.tolist(), len(notes)) == ([0.01, 0.02], 2)
     np.testing.assert_allclose([rates[:, 2], forces[:, 2]], [[np.pi / 2, np.pi], [9.80665] * 2])
-    for row, cause in (("0 0 0 0 0 1", "m/s\\^2, with gravity"), ("0 0 90 0 0 9.8", "rad/s")):
+    for row, cause in (("0 0 0 0 0 16384", "must be in m/s\\^2"), ("0 0 90 0 0 9.8", "rad/s")):
         with pytest.raises(InputError, match=cause):
             read_imu(file(f"0 {row}\n0.01 {row}\n"))
 

@@ -1,6 +1,7 @@
 """Folders that describe themselves, and the cameras of a sources file."""
 
 import io as memory
+import struct
 from collections import defaultdict
 
 import cv2
@@ -119,7 +120,7 @@ def test_cameras_that_do_not_fit_together_are_named(file, more, message):
         io.read_sources(file(f'[[camera]]\ninput = "a"\ncalibration = "K.txt"\n{more}', "s.toml"))
 
 
-def photograph(second, north):
+def photograph(second, north, exif=(), gps=()):
     """Turned by its tag, and a tenth of the size that EXIF states."""
     tags, pixels, content = Image.Exif(), np.zeros((30, 40), np.uint8), memory.BytesIO()
     pixels[:8, :8], tags[0x0112] = 255, 6
@@ -130,6 +131,8 @@ def photograph(second, north):
     tags.get_ifd(0x8825).update(
         {1: "S", 2: (33.0, 30.0, 3.0 - north), 3: "W", 4: (70.0, 15.0, 0.0), 6: 90.0}
     )
+    tags.get_ifd(0x8769).update(exif)
+    tags.get_ifd(0x8825).update(gps)
     Image.fromarray(pixels).save(content, "JPEG", exif=tags)
     return content.getvalue()
 
@@ -143,6 +146,83 @@ def test_photographs_give_a_camera_to_refine_and_fixes(file, tmp_path):
     assert sources.origin == pytest.approx((-33.5 - 3 / 3600, -70.25, 90))
     assert sources.measurements[2][1].position[0] == pytest.approx([0, 61.6, 0], abs=0.1)
     assert next(sources.frames.seen()).images[0][2, 2] > 200
+
+
+@pytest.mark.parametrize(
+    "tags", [{"exif": {0x9011: "+02:00"}}, {"gps": {29: "2023:12:31", 7: (22.0, 0.0, 1.0)}}]
+)
+def test_a_photographs_time_zone(file, tmp_path, tags):
+    for second in range(3):
+        file(photograph(second, 0, **tags), f"{second}.jpg")
+    assert io.read_sources(tmp_path).times[0] == 1704067200 - 7200
+
+
+@pytest.mark.parametrize(("reference", "height"), [(1, -90), (2, 90), (3, -90)])
+def test_a_photographs_height(file, tmp_path, reference, height):
+    for second in range(3):
+        file(photograph(second, 0, gps={5: bytes([reference])}), f"{second}.jpg")
+    assert io.read_sources(tmp_path).origin[2] == height
+
+
+@pytest.mark.parametrize("kind", ["photographs", "video"])
+@pytest.mark.parametrize("size", ["", "resolution: [30, 40]"])
+def test_a_calibration_that_fits_only_upright_images_is_for_those(file, tmp_path, kind, size):
+    for second in range(3):
+        source = file(photograph(second, 0), f"images/{second}.jpg").parent
+    if kind == "video":
+        writer = cv2.VideoWriter(
+            str(tmp_path / "v.mp4"), cv2.VideoWriter.fourcc(*"mp4v"), 9, (40, 30)
+        )
+        for image in source.iterdir():
+            writer.write(cv2.imread(str(image), cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION))
+        writer.release()
+        video, one = bytearray((tmp_path / "v.mp4").read_bytes()), 1 << 16
+        struct.pack_into(">5i", video, video.index(b"tkhd") + 44, 0, one, 0, -one, 0)
+        source = file(bytes(video), "v.mp4")
+    upright = io.read_footage(source, file(f"K: [40, 40, 15, 20]\n{size}", "camera.yaml"))
+    assert (upright.size, next(upright.images())[2, -3] > 200) == ((30, 40), True)
+    assert "upright" in upright.warnings[0]
+    assert next(io.read_sources(tmp_path).frames.seen()).images[0][2, -3] > 200
+    stored = io.read_footage(source, file("K: [40, 40, 20, 15]", "camera.yaml"))
+    assert next(stored.images())[2, 2] > 200
+
+
+def test_a_shortened_list_selects_its_frames(file, tmp_path):
+    stamps = [1403636600000000000 + 50_000_000 * i for i in range(6)]
+    for index, stamp in enumerate(stamps):
+        file(png(index), f"mav0/cam0/data/{stamp}.png")
+    rows = "".join(f"{stamp},{stamp}.png\n" for stamp in stamps[2:])
+    file(f"#timestamp [ns],filename\n{rows[:-9]}", "mav0/cam0/data.csv")
+    lens = file("intrinsics: [40, 40, 16, 12]", "mav0/cam0/sensor.yaml")
+    assert values(io.read_sources(tmp_path)) == [[2], [3], [4]]
+    assert [image[0, 0] for image in io.read_footage(tmp_path, lens).images()] == [2, 3, 4]
+
+
+def test_kittis_oxts_with_its_chain_of_calibrations(file):
+    rectified = gtsam.Rot3.Rz(0.01).matrix()
+    lenses = KITTI.replace("P", "P_rect_0") + f"R_rect_00: {' '.join(map(str, rectified.ravel()))}"
+    file(lenses, "calib_cam_to_cam.txt")
+    file("R: 1 0 0 0 1 0 0 0 1\nT: -0.8 0.3 -0.8", "calib_imu_to_velo.txt")
+    file("R: 0 -1 0 0 0 -1 1 0 0\nT: 0 0 -0.25", "calib_velo_to_cam.txt")
+    for name in ("image_00", "image_01", "oxts"):
+        stamps = "".join(f"2011-09-26 13:04:32.{frame}00000000\n" for frame in range(3))
+        drive = file(stamps, f"drive/{name}/timestamps.txt").parents[1]
+    for frame in range(3):
+        row = np.zeros(30)
+        row[[0, 1, 2, 5, 13, 19, 23]] = 49 + 1e-5 * frame, 8, 110, np.pi / 2, 9.8, 0.1, 0.5
+        file([row], f"drive/oxts/data/{frame:010}.txt")
+        for name in ("image_00", "image_01"):
+            file(png(0), f"drive/{name}/data/{frame:010}.png")
+    sources = io.read_sources(drive)
+    mounting, (imu,) = sources.camera.body_T_camera, sources.logs
+    assert mounting.translation() == pytest.approx([1.05, -0.3, 0.8])
+    assert mounting.rotation().unrotate([0, -1, 0]) == pytest.approx(rectified[:, 0])
+    assert (imu.gyro[0, 2], imu.accel[0, 2], sources.origin) == (0.1, 9.8, (49, 8, 110))
+    assert baseline(sources) == pytest.approx([0.5, 0, 0])
+    assert sum("time zone" in text for text in sources.warnings) == 1
+    with collected_notes():
+        truth = io.read_trajectory(drive / "oxts")
+    assert truth.positions[2] == pytest.approx([0.3, 1.05 + 2.224, 0.8], abs=1e-3)
 
 
 def test_odometry_with_a_dropout_gives_no_step_there(file):

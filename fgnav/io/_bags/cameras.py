@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, compress, islice
 from typing import Any
 
 import gtsam
@@ -13,21 +13,24 @@ from numpy.typing import NDArray
 from fgnav.core.arrays import Floats, Image
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.io._bags.bag import Bag, Topic, fits
-from fgnav.io._bags.images import pixels_of
+from fgnav.io._bags.bag import INFO, Bag, Topic, fits
+from fgnav.io._bags.images import ImageDecoder, encoding_of
 from fgnav.io._bags.storage import open_bag
-from fgnav.io._calibration.documents import in_rectified_frame
-from fgnav.io._calibration.keyed import Fields, camera_from_fields
+from fgnav.io._bags.tf import frame_name
+from fgnav.io._bags.video import codec_of
+from fgnav.io._calibration.camera_set import CameraSet
+from fgnav.io._calibration.keyed import Rectified, camera_from_fields, rectified_camera
+from fgnav.io._files.fields import Fields
 from fgnav.io._files.images import eight_bit, full_scale_of
 from fgnav.io._files.notes import counted, note
 from fgnav.io._files.text import located
 
-_TRANSPORT = re.compile(r"/(compressed|compressedDepth)$")
+_TRANSPORT = re.compile(r"/(compressed|compressedDepth|foxglove|ffmpeg|h264|h265)$")
 
 
 def info_for(bag: Bag, topic: Topic) -> Topic | None:
     """The `CameraInfo` beside the images, as `image_transport` has it; else that of their frame."""
-    infos, name = bag.of_kind("sensor_msgs/CameraInfo"), _TRANSPORT.sub("", topic.name)
+    infos, name = bag.of_kind(INFO), _TRANSPORT.sub("", topic.name)
     for space in (name, name.rpartition("/")[0]):
         for info in infos:
             if info.name.rpartition("/")[0] == space:
@@ -45,69 +48,105 @@ def is_rectified(topic: Topic) -> bool:
     return re.search(r"[/_]rect(ified)?([/_]|$)", topic.name) is not None
 
 
-def _values(info: Topic) -> dict[str, Any]:
+def _fields(info: Topic) -> Fields:
     """ROS 1 has the matrices in capitals."""
     values = {name.lower(): value for name, value in vars(info.first).items()}
     plain = ("width", "height", "distortion_model", "binning_x", "binning_y")
-    return {
-        **{name: values[name] for name in plain},
-        **{name: values[name].tolist() for name in "kdrp"},
-        "roi": vars(values["roi"]),
-    }
+    matrices = {name: values[name].tolist() for name in "kdrp"}
+    return Fields.of(
+        {name: values[name] for name in plain} | matrices | {"roi": vars(values["roi"])}
+    )
 
 
 def camera_of(info: Topic, *, rectified: bool = False) -> Camera:
     """The lens of the raw images is `K` and `D`; that of the rectified ones is `P`."""
-    values = _values(info)
-    if not values["k"][0]:
+    if rectified and (ideal := rectification_of(info)):
+        return ideal.lens
+    if not (fields := _fields(info)).get("k")[0]:
         raise InputError(f"{info.place}: the camera is not calibrated, as its K is zero")
-    if rectified and values["p"][0]:
-        matrix = np.reshape(values["p"], (3, 4))[:, :3]
-        values |= {"k": matrix.tolist(), "d": [], "distortion_model": ""}
     with located(info.place):
-        camera = camera_from_fields(Fields(values), info.place)
+        camera = camera_from_fields(fields, info.place)
     return replace(camera, distortion=()) if rectified else camera
+
+
+def rectification_of(info: Topic) -> Rectified | None:
+    return rectified_camera(_fields(info), info.place)
 
 
 def place_in_pair(info: Topic, *, rectified: bool) -> gtsam.Pose3 | None:
     """Where `R` and `P` put the camera, in the rectified frame of its stereo pair."""
-    with located(info.place):
-        pose = in_rectified_frame(Fields(_values(info)))
-    return gtsam.Pose3(gtsam.Rot3(), pose.translation()) if pose and rectified else pose
+    if (ideal := rectification_of(info)) is None:
+        return None
+    return ideal.in_pair * ideal.camera_T_rectified if rectified else ideal.in_pair
+
+
+def calibration_for(bag: Bag, topic: Topic, calibration: CameraSet) -> CameraSet:
+    """A file's raw or rectified cameras, whichever the topic shows.
+
+    Some cameras rectify by themselves, and a file made from such a topic has it as the raw one. So
+    the bag's own `CameraInfo` decides, where there is one.
+    """
+    if not is_rectified(topic) or index_in(calibration, topic) is not None:
+        return calibration
+    if not calibration.rectified:
+        if any(any(camera.distortion) for camera in calibration.cameras):
+            note(
+                f"{topic.place}: it is named as rectified, but its calibration's distortion is used"
+            )
+        return calibration
+    fits_raw = "rect_raw" in topic.name
+    if (info := info_for(bag, topic)) and (own := rectification_of(info)):
+        raw, rectified = (
+            min(np.abs(camera.matrix - own.lens.matrix).sum() for camera in cameras)
+            for cameras in (calibration.cameras, calibration.rectified)
+        )
+        fits_raw = raw < rectified
+    form = "raw camera, K and D" if fits_raw else "rectified camera, R and P"
+    note(f"{topic.place}: it is taken for its calibration's {form}")
+    return calibration if fits_raw else replace(calibration, cameras=calibration.rectified)
+
+
+def index_in(calibration: CameraSet, topic: Topic) -> int | None:
+    """Of the camera for which a file names this topic, as Kalibr's does."""
+    names = [frame_name(_TRANSPORT.sub("", name)) for name in (topic.name, *calibration.topics)]
+    return names[1:].index(names[0]) if names[0] in names[1:] else None
 
 
 def image_size(topic: Topic) -> tuple[int, int]:
-    height, width = pixels_of(topic.first, topic.place).shape
-    return width, height
+    if not isinstance(topic.size, tuple):
+        raise InputError(str(topic.size or f"{topic.place}: it has no image"))
+    return topic.size
 
 
 def image_times(topic: Topic) -> Floats:
-    kept = _in_sequence(topic)
-    if late := int((~kept).sum()):
+    times, kept = _in_sequence(topic)
+    if topic.undecoded:
+        note(f"{topic.place}: {counted(topic.undecoded, 'first image')} set aside, as undecodable")
+    if late := int((~kept).sum()) - topic.undecoded:
         note(f"{topic.place}: {counted(late, 'image')} set aside for a stamp that is out of order")
-    return np.asarray(topic.times[kept])
+    return np.asarray(times[kept])
 
 
-def _in_sequence(topic: Topic) -> NDArray[np.bool_]:
-    """A stream cannot be sorted. One stamp far in the future must not cost all that follow."""
-    times = topic.times
+def _in_sequence(topic: Topic) -> tuple[Floats, NDArray[np.bool_]]:
+    """A stream cannot be sorted. One stamp far in the future must not cost all that follow.
+
+    A video's decoder does sort its frames.
+    """
+    times = np.sort(topic.times) if codec_of(encoding_of(topic.first)) else topic.times
     ahead = np.zeros(len(times), dtype=bool)
     ahead[:-2] = (times[:-2] > times[1:-1]) & (times[:-2] > times[2:])
+    ahead[: topic.undecoded] = True
     times[ahead] = -np.inf
-    return np.asarray(times > np.maximum.accumulate(np.concatenate([[-np.inf], times[:-1]])))
+    return times, times > np.maximum.accumulate(np.concatenate([[-np.inf], times[:-1]]))
 
 
 def decoded_images(bag: Bag, topic: Topic) -> Iterator[NDArray[Any] | InputError]:
     """One for each of `image_times`."""
-    kept = _in_sequence(topic)
+    kept, decoder = _in_sequence(topic)[1], ImageDecoder(topic.first, topic.place)
     with open_bag(bag.path) as source:
         intact = (m for _, _, m in source.messages([topic.name]) if fits(m, topic.kind))
-        for message, keep in zip(islice(intact, len(kept)), kept, strict=False):
-            try:
-                if keep:
-                    yield pixels_of(message, topic.place)
-            except InputError as error:
-                yield error
+        messages = chain(islice(intact, len(kept)), [None])
+        yield from compress(chain.from_iterable(map(decoder.decode, messages)), kept)
 
 
 def grey_images(bag: Bag, topic: Topic) -> Iterator[Image | InputError]:

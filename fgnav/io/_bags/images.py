@@ -1,5 +1,6 @@
-"""The pixels of `Image` and `CompressedImage`, as grey or as depth."""
+"""The pixels of a camera's messages, as grey or as depth."""
 
+import re
 import struct
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fgnav.errors import InputError
+from fgnav.io._bags.video import VideoDecoder, codec_of
 from fgnav.io._files.images import SENSOR_GREY, decode_bytes
 
 # Each encoding's type, its channels, and OpenCV's conversion to grey. OpenCV names a Bayer
@@ -35,17 +37,40 @@ def encoding_of(message: Any) -> str:
     return str(message.format if hasattr(message, "format") else message.encoding).strip()
 
 
-def is_depth(topic: str, message: Any) -> bool:
-    """By REP 118, depth is `16UC1` in millimetres or `32FC1` in metres."""
-    encoding, words = encoding_of(message).lower(), topic.lower().replace("_", "/").split("/")
+def is_depth(topic: str, message: Any) -> bool | None:
+    """By REP 118, depth is `16UC1` in millimetres or `32FC1` in metres. Cameras have 16 bits too,
+    so there the name decides; None if it says nothing of a `16UC1`."""
+    encoding = encoding_of(message).lower()
     if encoding.startswith("32fc1") or "compresseddepth" in encoding:
         return True
-    if any(word.startswith(("infra", "thermal")) or word in ("ir", "mono") for word in words):
+    if not encoding.startswith(("16uc1", "mono16")):
         return False
-    return encoding.startswith("16uc1") or (encoding.startswith("mono16") and "depth" in words)
+    own_name = re.sub(r"_to_[a-z0-9]+", "", topic.lower())  # less what it is aligned to
+    if words := re.findall(r"depth|infra|thermal|(?<![a-z])(?:ir|mono)(?![a-z])", own_name):
+        return bool(words[-1] == "depth")
+    return None if encoding.startswith("16uc1") else False
 
 
-def pixels_of(message: Any, place: object) -> NDArray[Any]:
+class ImageDecoder:
+    """One topic's messages to pixels, or to the reason why there are none: one result for each.
+
+    A video's results may come some messages late, and the last when None is given.
+    """
+
+    def __init__(self, first: Any, place: object) -> None:
+        codec, self._place = codec_of(encoding_of(first)), place
+        self._video = VideoDecoder(codec, place) if codec else None
+
+    def decode(self, message: Any | None) -> list[NDArray[Any] | InputError]:
+        if self._video is not None:
+            return self._video.decode(None if message is None else message.data)
+        try:
+            return [] if message is None else [_pixels(message, self._place)]
+        except InputError as error:
+            return [error]
+
+
+def _pixels(message: Any, place: object) -> NDArray[Any]:
     """One channel, in the message's own type."""
     encoding = encoding_of(message)
     if "compressedDepth" in encoding:

@@ -5,12 +5,34 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 _NAN = math.nan
+IMAGES = (
+    "sensor_msgs/Image",
+    "sensor_msgs/CompressedImage",
+    "foxglove_msgs/CompressedVideo",
+    "ffmpeg_image_transport_msgs/FFMPEGPacket",
+)
+DEFINITIONS = {
+    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
+    "foxglove_msgs/msg/CompressedVideo": (
+        "builtin_interfaces/Time timestamp\nstring frame_id\nuint8[] data\nstring format"
+    ),
+    "ffmpeg_image_transport_msgs/msg/FFMPEGPacket": (
+        "std_msgs/Header header\nint32 width\nint32 height\nstring encoding\nuint64 pts\n"
+        "uint8 flags\nbool is_bigendian\nuint8[] data"
+    ),
+}
+"""The kinds that are read, and that a store of standard types may lack."""
 
 
 def stamp_of(message: Any) -> float:
     """The header's time; 0 if the driver set none."""
-    stamp = message.header.stamp
+    stamp = message.header.stamp if hasattr(message, "header") else message.timestamp
     return float((stamp.sec * 10**9 + stamp.nanosec) / 1e9)
+
+
+def frame_of(message: Any) -> str:
+    """The frame of the sensor itself: odometry's is the one that moves."""
+    return str(getattr(message, "child_frame_id", getattr(message, "header", message).frame_id))
 
 
 def xyz(vector: Any) -> tuple[float, float, float]:
@@ -22,8 +44,8 @@ def pose_row(position: Any, rotation: Any) -> tuple[float, ...]:
 
 
 def _imu(message: Any) -> Sequence[float]:
-    """The turn rates, the specific forces, and a variance of each. By REP 145, a covariance that
-    begins with -1 means that there is no such measurement, and zeros that it is unknown."""
+    """The turn rates, the specific forces, a variance of each, and the orientation. By REP 145, a
+    covariance that begins with -1 means no such measurement, and zeros that it is unknown."""
     variances = message.angular_velocity_covariance[0], message.linear_acceleration_covariance[0]
     rates, forces = (
         (_NAN,) * 3 if variance == -1 else xyz(vector)
@@ -31,7 +53,8 @@ def _imu(message: Any) -> Sequence[float]:
             (message.angular_velocity, message.linear_acceleration), variances, strict=True
         )
     )
-    return *rates, *forces, *variances
+    turn, has_turn = message.orientation, message.orientation_covariance[0] != -1
+    return *rates, *forces, *variances, *((*xyz(turn), turn.w) if has_turn else (_NAN,) * 4)
 
 
 def _fix(message: Any) -> Sequence[float]:
@@ -64,7 +87,6 @@ ROWS: dict[str, Callable[[Any], Sequence[float]]] = {
     "geometry_msgs/TwistWithCovarianceStamped": lambda message: _speeds(message.twist.twist),
     "geometry_msgs/PoseStamped": lambda _: (),
     "geometry_msgs/PoseWithCovarianceStamped": lambda _: (),
-    "sensor_msgs/Image": lambda _: (),
-    "sensor_msgs/CompressedImage": lambda _: (),
+    **dict.fromkeys(IMAGES, lambda _: ()),
     "sensor_msgs/CameraInfo": lambda _: (),
 }

@@ -1,6 +1,8 @@
-"""A bag that was cut off before its index was written, read from its beginning to the cut."""
+"""Bags that `rosbags` refuses, read from their beginning: one that was cut off before its index
+was written, and an MCAP of another profile than ROS 2's."""
 
 import bz2
+import re
 import sqlite3
 import struct
 import sys
@@ -9,7 +11,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import closing, suppress
 from io import BytesIO
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from fgnav.io._files.text import MAX_TEXT_BYTES, opened
 
@@ -21,6 +23,7 @@ _Messages = Iterator[tuple[int, int, bytes]]
 
 # The codes of the records that are read, as the two formats' specifications give them.
 _ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\x02", b"\x05", b"\x07"
+_MCAP_FOOTER = b"\x02"
 _MCAP_SCHEMA, _MCAP_CHANNEL, _MCAP_MESSAGE, _MCAP_CHUNK = b"\x03", b"\x04", b"\x05", b"\x06"
 
 
@@ -31,14 +34,22 @@ class Connection(NamedTuple):
     msgcount: int
 
 
-class CutBag:
+class ScannedBag:
     """It has what `OpenBag` needs of a reader of `rosbags`."""
 
     def __init__(self, path: Path, form: str) -> None:
         self._path, self._scan = path, _SCANS[form]
+        self.is_ros1, self.is_cut, self._has_ended = form == ".bag", True, False
         topics: _Topics = {}
         counts = Counter(number for number, _, _ in self._whole(topics))
         self.connections = [Connection(n, *topics[n], counts[n]) for n in counts if n in topics]
+        if form == ".mcap" and self.connections:
+            with opened(path) as file:
+                magic, profile = file.read(8), file.read(17)[9:]
+                file.seek(-8, 2)
+                is_whole = self._has_ended and file.read() == magic
+            self.is_ros1, self.is_cut = profile == b"\4\0\0\0ros1", not is_whole
+            self.is_cut |= profile.endswith(b"ros2")  # or `rosbags` would have opened it
 
     def messages(
         self, connections: Collection[Connection]
@@ -49,6 +60,7 @@ class CutBag:
     def _whole(self, topics: _Topics) -> _Messages:
         with suppress(Exception):  # the cut, as a record, SQLite or a decompressor meets it
             yield from self._scan(self._path, topics)
+            self._has_ended = True
 
 
 def _take(file: BinaryIO, size: int) -> bytes:
@@ -66,18 +78,22 @@ def _sized(file: BinaryIO) -> bytes:
 
 
 def _unpacked(content: bytes, compression: str) -> bytes:
-    """As much as there is. The decompressors come with `rosbags`."""
+    """As much as there is."""
     if compression == "bz2":
         return bz2.BZ2Decompressor().decompress(content, MAX_TEXT_BYTES)
     if compression == "lz4":
         from lz4.frame import LZ4FrameDecompressor
 
         return bytes(LZ4FrameDecompressor().decompress(content, MAX_TEXT_BYTES))
+    return bytes(zstd().ZstdDecompressor().decompress(content, MAX_TEXT_BYTES))
+
+
+def zstd() -> Any:
     if sys.version_info >= (3, 14):
-        from compression.zstd import ZstdDecompressor
+        from compression import zstd as module
     else:
-        from backports.zstd import ZstdDecompressor
-    return bytes(ZstdDecompressor().decompress(content, MAX_TEXT_BYTES))
+        from backports import zstd as module
+    return module
 
 
 def _fields(content: bytes) -> dict[bytes, bytes]:
@@ -122,7 +138,7 @@ def _mcap(path: Path, topics: _Topics) -> _Messages:
 
 
 def _mcap_records(file: BinaryIO, topics: _Topics, schemas: dict[int, str]) -> _Messages:
-    while code := file.read(1):
+    while (code := file.read(1)) not in (b"", _MCAP_FOOTER):
         size = _number(file, 8)
         if code == _MCAP_CHUNK:  # its times, size and checksum, and then its records
             _take(file, 28)
@@ -134,7 +150,7 @@ def _mcap_records(file: BinaryIO, topics: _Topics, schemas: dict[int, str]) -> _
         record = BytesIO(_take(file, size))
         if code == _MCAP_SCHEMA:
             number = _number(record, 2)
-            schemas[number] = _sized(record).decode()
+            schemas[number] = re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", _sized(record).decode())
         elif code == _MCAP_CHANNEL:
             number, schema = _number(record, 2), _number(record, 2)
             topics[number] = _sized(record).decode(), schemas.get(schema, "")

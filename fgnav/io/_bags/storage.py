@@ -5,15 +5,18 @@ from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from fgnav.errors import InputError
-from fgnav.io._bags.recovery import CutBag
+from fgnav.io._bags.messages import DEFINITIONS
+from fgnav.io._bags.recovery import ScannedBag, zstd
 from fgnav.io._camera.folders import image_files
 from fgnav.io._files.documents import parse_yaml
-from fgnav.io._files.text import is_file, read_head, read_text
+from fgnav.io._files.text import MAX_TEXT_BYTES, is_file, read_head, read_text
 
 _SIGNATURES = {b"#ROSBAG": ".bag", b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3"}
+_ZSTD = b"\x28\xb5\x2f\xfd"
 _OLD_NAMES = {"tf/msg/tfMessage": "tf2_msgs/msg/TFMessage"}
 
 
@@ -25,7 +28,12 @@ def _form(file: Path) -> str | None:
     """The usual suffix of this kind of bag. A recorder that was killed leaves `.bag.active`."""
     head = read_head(file, 16)
     by_content = next((form for mark, form in _SIGNATURES.items() if head.startswith(mark)), None)
-    return by_content or (file.suffix if file.suffix in _SIGNATURES.values() else None)
+    return by_content or _form_by_name(file)
+
+
+def _form_by_name(file: Path) -> str | None:
+    suffix = Path(file.name.removesuffix(".zstd")).suffix
+    return suffix if suffix in _SIGNATURES.values() else None
 
 
 def _parts(path: Path) -> list[Path]:
@@ -42,9 +50,8 @@ def _parts(path: Path) -> list[Path]:
 
 
 def _storage_files(folder: Path) -> list[Path]:
-    files = [
-        file for file in folder.glob("*") if file.suffix in _SIGNATURES.values() and is_file(file)
-    ]
+    files = [file for file in folder.glob("*") if _form_by_name(file) and is_file(file)]
+    files = [file for file in files if file.suffix != ".zstd" or file.with_suffix("") not in files]
     return sorted(files, key=lambda file: [int(n) for n in re.findall(r"[0-9]+", file.name)])
 
 
@@ -54,8 +61,8 @@ def _types(ros1: bool) -> Any:
     from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
     store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.LATEST)
-    if (name := "tf2_msgs/msg/TFMessage") not in store.fielddefs:
-        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", name))
+    for name in DEFINITIONS.keys() - store.fielddefs.keys():
+        store.register(get_types_from_msg(DEFINITIONS[name], name))
     return store
 
 
@@ -69,7 +76,7 @@ class OpenBag:
 
     @property
     def is_cut(self) -> bool:
-        return any(isinstance(reader, CutBag) for reader, _ in self._readers)
+        return any(isinstance(reader, ScannedBag) and reader.is_cut for reader, _ in self._readers)
 
     def topics(self) -> dict[str, tuple[str, int]]:
         """Each topic's type, as `sensor_msgs/Imu`, and its count of messages."""
@@ -101,6 +108,10 @@ class OpenBag:
 
 def _decoded(decode: Any, raw: bytes, kind: str) -> Any:
     try:
+        # A recorder can compress each message, which only the folder's metadata would tell.
+        if raw[:4] == _ZSTD:
+            with suppress(zstd().ZstdError):
+                raw = zstd().ZstdDecompressor().decompress(raw, MAX_TEXT_BYTES)
         return decode(raw, kind)
     except Exception:
         return None
@@ -122,19 +133,34 @@ def _open(part: Path, stack: ExitStack) -> list[tuple[Any, bool]]:
 
     if part.is_dir():  # for the limits on YAML, which rosbags does not have
         parse_yaml(read_text(part / "metadata.yaml"), part / "metadata.yaml")
-    form = _form(part)
+    form, stored = _form(part), part
+    if read_head(part, 4) == _ZSTD:
+        stored = _unpacked(part, Path(stack.enter_context(TemporaryDirectory())) / f"part{form}")
     try:
-        reader = rosbag1.Reader(part) if form == ".bag" else rosbag2.Reader(part)
+        reader = rosbag1.Reader(stored) if form == ".bag" else rosbag2.Reader(stored)
         return [(stack.enter_context(reader), form == ".bag")]
     except Exception as error:
         if files := _storage_files(part):
             return [reader for file in files for reader in _open(file, stack)]
-        if form and (cut := CutBag(part, form)).connections:
-            return [(cut, form == ".bag")]
+        if form and (scanned := ScannedBag(stored, form)).connections:
+            return [(scanned, scanned.is_ros1)]
         raise InputError(
             f"{part}: the bag cannot be opened; it is cut off before its first message, or damaged "
             f"({_cause(error)})"
         ) from error
+
+
+def _unpacked(file: Path, target: Path) -> Path:
+    """As far as it is intact."""
+    try:
+        with zstd().open(file) as packed, target.open("wb") as unpacked:
+            while piece := packed.read1():
+                unpacked.write(piece)
+    except (EOFError, zstd().ZstdError):
+        pass
+    except OSError as error:
+        raise InputError(f"{file}: it cannot be decompressed: {error.strerror}") from error
+    return target
 
 
 def _cause(error: Exception) -> str:

@@ -19,11 +19,17 @@ class CameraSet:
         on_body: Whether the mountings are on a body or an IMU. Otherwise they are relative to the
             first camera.
         placed: Whether the file says where each further camera is.
+        rectified: The cameras of the rectified images, if the file has those too.
+        topics, time_shifts: For each camera, where the file states them: its ROS topic, and the
+            seconds by which the IMU's clock is ahead of its own.
     """
 
     cameras: tuple[Camera, ...]
     on_body: bool = False
     placed: bool = True
+    rectified: tuple[Camera, ...] = ()
+    topics: tuple[str, ...] = ()
+    time_shifts: tuple[float, ...] = ()
 
     def unmounted(self, index: int) -> tuple[Camera, gtsam.Pose3 | None]:
         """One camera at the origin, and apart from it its mounting on the body, if there is one."""

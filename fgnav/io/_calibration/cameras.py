@@ -21,11 +21,12 @@ from fgnav.io._calibration.camera_set import (
 )
 from fgnav.io._calibration.colmap import is_colmap, parse_colmap
 from fgnav.io._calibration.documents import parse_document
-from fgnav.io._calibration.keyed import Fields
 from fgnav.io._calibration.kitti import is_kitti, parse_kitti
 from fgnav.io._calibration.opencv import parse_any_yaml, parse_opencv_xml
 from fgnav.io._files.cells import is_number
 from fgnav.io._files.documents import parse_json, parse_toml
+from fgnav.io._files.fields import Fields
+from fgnav.io._files.notes import note
 from fgnav.io._files.table import Table, parse_table
 from fgnav.io._files.text import PathLike, decode_text, read_bytes, write_atomically
 
@@ -83,9 +84,9 @@ def read_calibration(path: PathLike, *, size: tuple[int, int] | None = None) -> 
 def _parse(text: str, path: PathLike, size: tuple[int, int] | None) -> CameraSet:
     start = text.lstrip()
     if is_kitti(text):
-        return parse_kitti(text, size)
+        return parse_kitti(text, size, path)
     if is_colmap(text):
-        return parse_colmap(text)
+        return parse_colmap(text, path)
     document: Any
     if start.startswith("<"):
         if "<opencv_storage" not in text:
@@ -95,9 +96,11 @@ def _parse(text: str, path: PathLike, size: tuple[int, int] | None) -> CameraSet
         document = parse_json(text, path) if '"' in text or "," in text else _printed(text)
         document = {"K": document} if isinstance(document, list) else document
     elif re.search(r"^camera matrix\s*$", text, re.MULTILINE):
-        document = _ost(text)
+        document = _ost(text, path)
     elif _YAML_KEY.search(text) and not _is_titled_matrix(text):
         document = parse_any_yaml(text, path)
+        if sum(bool(_YAML_KEY.search(part)) for part in re.split(r"(?m)^---", text)) > 1:
+            note(f"{path}: only the first of its YAML documents is read")
     elif _TOML_KEY.search(text) and not start.startswith("sep="):
         document = parse_toml(text, path)
     else:
@@ -144,7 +147,7 @@ def _arrays(data: bytes) -> dict[str, Any]:
     return arrays
 
 
-def _ost(text: str) -> dict[str, Any]:
+def _ost(text: str, path: PathLike) -> dict[str, Any]:
     """ROS's `ost.txt`: each name has its numbers on the lines below, and each camera a section."""
     cameras: list[dict[str, Any]] = [{}]
     values: list[str] = []
@@ -159,6 +162,10 @@ def _ost(text: str) -> dict[str, Any]:
         values = cameras[-1][line] = []
     for camera in cameras:
         camera.update({name: words[0] for name, words in camera.items() if len(words) == 1})
+        # Its writer names no model, and gives a pinhole lens five terms or more.
+        if len(camera.get("distortion", ())) == 4:
+            camera["distortion_model"] = "equidistant"
+            note(f"{path}: four terms of distortion are taken for a fisheye lens, as ROS writes it")
     return {"cameras": cameras}
 
 
@@ -183,7 +190,9 @@ def _named_values(table: Table) -> dict[str, Any] | None:
         return dict(zip(table.texts(0), table.numbers(1).tolist(), strict=True))
     for header_line in (h for each in table.header_lines for h in each.alignments(table.width)):
         names = [re.sub(r"\s*[(\[].*", "", cell) for cell in header_line.cells]
-        if len(names) == table.width and Fields(dict.fromkeys(names, 1)).has("fx", "fu", "f"):
+        if len(names) == table.width and Fields.of(dict.fromkeys(names, 1)).has("fx", "fu", "f"):
+            if len(table) > 1:
+                note(f"{table.path}: only the first of its {len(table)} rows is read")
             cells = [table.texts(at)[0] for at in range(table.width)]
             values = [cell.replace(",", ".") if is_number(cell) else cell for cell in cells]
             return dict(zip(names, values, strict=True))
@@ -210,6 +219,8 @@ def _from_numbers(numbers: Floats) -> CameraSet:
 def write_camera(path: PathLike, camera: Camera) -> None:
     """Write the calibration, without the mounting, as ROS `camera_info` YAML.
 
+    Rectifying by it only undistorts. A size that is not known is written as zeros.
+
     Raises:
         InputError: The file cannot be written.
     """
@@ -217,10 +228,18 @@ def write_camera(path: PathLike, camera: Camera) -> None:
     model = "rational_polynomial" if len(distortion) == 8 else "plumb_bob"
     if camera.model == "radtan" and len(distortion) == 4:
         distortion.append(0.0)
+
+    def matrix(values: Any) -> dict[str, Any]:
+        rows, cols = np.shape(values)
+        return {"rows": rows, "cols": cols, "data": np.ravel(values).tolist()}
+
     document = {
-        **dict(zip(("image_width", "image_height"), camera.size or (), strict=False)),
-        "camera_matrix": {"rows": 3, "cols": 3, "data": camera.matrix.ravel().tolist()},
+        **dict(zip(("image_width", "image_height"), camera.size or (0, 0), strict=True)),
+        "camera_name": "camera",
+        "camera_matrix": matrix(camera.matrix),
         "distortion_model": "equidistant" if camera.model == "fisheye" else model,
-        "distortion_coefficients": {"rows": 1, "cols": len(distortion), "data": distortion},
+        "distortion_coefficients": matrix([distortion]),
+        "rectification_matrix": matrix(np.eye(3)),
+        "projection_matrix": matrix(camera.matrix @ np.eye(3, 4)),
     }
     write_atomically(path, yaml.safe_dump(document, sort_keys=False, default_flow_style=None))

@@ -6,6 +6,7 @@ from fgnav.core.arrays import finite_array
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.io._calibration.camera_set import CameraSet, image_size
+from fgnav.io._files.notes import note
 
 _LINE = re.compile(r"^[ \t]*\d+[ \t]+([A-Z][A-Z_]+)[ \t]+(\d+[ \t]+\d+[ \t].*)$", re.MULTILINE)
 # Each model's count of focal lengths, and of distortion terms. Those are in OpenCV's order.
@@ -26,7 +27,10 @@ def is_colmap(text: str) -> bool:
     return _LINE.search(text) is not None
 
 
-def parse_colmap(text: str) -> CameraSet:
+def parse_colmap(text: str, place: object) -> CameraSet:
+    lines = (line.strip() for line in text.split("\n"))
+    if others := [x[:40] for x in lines if x and x[0] != "#" and not _LINE.match(x)]:
+        note(f"{place}: not read: {', '.join(others[:20])}")
     cameras = tuple(_camera(model, rest.split()) for model, rest in _LINE.findall(text))
     return CameraSet(cameras, placed=False)
 

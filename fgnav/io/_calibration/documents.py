@@ -10,31 +10,50 @@ import numpy as np
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.io._calibration.camera_set import CameraSet, mounted
-from fgnav.io._calibration.keyed import DISTORTION_KEYS, MATRIX_KEYS, Fields, camera_from_fields
+from fgnav.io._calibration.keyed import (
+    DISTORTION_KEYS,
+    MATRIX_KEYS,
+    camera_from_fields,
+    lens_fields,
+    rectified_camera,
+)
+from fgnav.io._files.fields import Entry, Fields, read_wholly
 from fgnav.io._files.headers import clean
 from fgnav.io._files.transforms import transform_from
 
 _BODY_T_CAMERA = ("tbs", "timucam", "bodytcam", "bodytcam0", "tbc", "tbc1", "imutbc1")
 _SIDES = (("1", "l", "left"), ("2", "r", "right"))
-_RECTIFICATION = ("rectificationmatrix", "rectification", "r")
-PROJECTION_KEYS = ("projectionmatrix", "projection", "p")
+# Kalibr's, VINS's and OpenVINS's names. In each, t_imu = t_camera + shift.
+_TIME_SHIFT = ("timeshiftcamimu", "td", "calibcamimudt")
+# ORB-SLAM writes `Camera1.fx`. Where it has `LEFT.K`, the images are not yet rectified.
+_PREFIXES = (("left.", "right."), ("camera1.", "camera2."), ("camera.", "camera2."))
+LABELS = (
+    *("cameraname", "comment", "sensortype", "ratehz", "camoverlaps", "header", "dorectify"),
+    "fileversion",
+)
 
 
 def parse_document(document: Any, place: object) -> CameraSet:
     if not isinstance(document, dict):
         raise InputError("expected a mapping with the camera's calibration")
-    sections = _sections(document)
-    if not sections:
-        raise InputError(
-            "expected camera_matrix, K, intrinsics or fx, and it has only "
-            + ", ".join(map(str, document))[:200]
-        )
-    top = Fields(document)
+    with read_wholly(document, place, remarks=LABELS) as top:
+        if not (sections := _sections(top.entries)):
+            raise InputError(
+                "expected camera_matrix, K, intrinsics or fx, and it has only "
+                + ", ".join(map(str, document))[:200]
+            )
+        return _cameras(sections, top, place)
+
+
+def _cameras(sections: list[Fields], top: Fields, place: object) -> CameraSet:
     mountings = [_on_body(section) for section in sections]
     mountings[0] = mountings[0] or _on_body(top)
     cameras, placed = [camera_from_fields(sections[0], place)], True
-    for section, mounting in zip(sections[1:], mountings[1:], strict=True):
-        step = _from_previous(section, sections[0], top)
+    ideal = [rectified_camera(section, place) for section in sections]
+    for section, mounting, own in zip(sections[1:], mountings[1:], ideal[1:], strict=True):
+        step = _from_previous(section, top)
+        if step is None and ideal[0] and own and own.in_pair.translation().any():
+            step = cameras[-1].body_T_camera.between(ideal[0].in_pair.between(own.in_pair))
         placed &= step is not None or None not in (mounting, mountings[0])
         pose = cameras[-1].body_T_camera * (step or gtsam.Pose3())
         cameras.append(replace(camera_from_fields(section, place), body_T_camera=pose))
@@ -44,44 +63,59 @@ def parse_document(document: Any, place: object) -> CameraSet:
     for index, mounting in enumerate(mountings):
         if mounting is not None and mountings[0] is not None:
             rig[index] = replace(rig[index], body_T_camera=mounting)
-    return CameraSet(tuple(rig), on_body=mountings[0] is not None, placed=placed)
+    shared_shift = top.number(*_TIME_SHIFT, default=0)
+    return CameraSet(
+        tuple(rig),
+        on_body=mountings[0] is not None,
+        placed=placed,
+        rectified=tuple(
+            replace(each.lens, body_T_camera=raw.body_T_camera * each.camera_T_rectified)
+            for raw, each in zip(rig, ideal, strict=False)
+            if each and all(ideal)
+        ),
+        topics=tuple(str(each.get("rostopic", "imagetopic") or "") for each in sections),
+        time_shifts=tuple(each.number(*_TIME_SHIFT, default=shared_shift) for each in sections),
+    )
 
 
-def _sections(document: dict[Any, Any], depth: int = 0) -> list[Fields]:
+def _sections(entries: dict[str, Entry], depth: int = 0) -> list[Fields]:
     """The named values of each camera."""
-    keys = {str(key): value for key, value in document.items()}
-    # ORB-SLAM writes `Camera1.fx`. Where it has `LEFT.K`, the images are not yet rectified.
-    for prefixes in (("left.", "right."), ("camera1.", "camera2."), ("camera.",)):
-        own = [_with_prefix(keys, prefix) for prefix in prefixes]
-        shared = {} if prefixes[0] == "left." else _with_prefix(keys, "camera.")
-        if Fields(own[0]).holds_camera:
-            return [Fields(shared | part) for part in own if Fields(part).holds_camera]
-    if (whole := Fields(keys)).holds_camera:
+    for prefixes in _PREFIXES:
+        own = [_with_prefix(entries, prefix) for prefix in prefixes]
+        shared = _with_prefix(entries, "camera.") if prefixes[0] != "left." else {}
+        shared = {k: v for k, v in shared.items() if clean(k) in ("type", "width", "height")}
+        if lens_fields(own[0]):
+            return [fields for part in own if (fields := lens_fields(shared | part))]
+    if whole := lens_fields(entries):
         return [whole]
-    if pair := _stereo_pair(keys):
+    if pair := _stereo_pair(entries):
         return pair
-    plain = {key: value for key, value in keys.items() if not isinstance(value, dict | list)}
-    groups = [v for value in keys.values() for v in (value if isinstance(value, list) else [value])]
-    children = [plain | group for group in groups if isinstance(group, dict) and depth < 3]
-    return [section for child in children for section in _sections(child, depth + 1)]
+    plain = {key: each for key, each in entries.items() if not isinstance(each.value, dict | list)}
+    groups = [
+        group
+        for each in entries.values()
+        for group in (each.parts.values() if isinstance(each.value, list) else [each])
+        if group.parts and depth < 3
+    ]
+    return [section for group in groups for section in _sections(plain | group.parts, depth + 1)]
 
 
-def _with_prefix(keys: dict[str, Any], prefix: str) -> dict[str, Any]:
-    return {key[len(prefix) :]: v for key, v in keys.items() if key.lower().startswith(prefix)}
+def _with_prefix(entries: dict[str, Entry], prefix: str) -> dict[str, Entry]:
+    return {key[len(prefix) :]: v for key, v in entries.items() if key.lower().startswith(prefix)}
 
 
-def _stereo_pair(keys: dict[str, Any]) -> list[Fields]:
+def _stereo_pair(entries: dict[str, Entry]) -> list[Fields]:
     """OpenCV's `M1, D1, M2, D2`, and the like with left and right."""
     names = "|".join((*MATRIX_KEYS, *DISTORTION_KEYS))
-    sides: list[dict[str, Any]] = [{}, {}]
-    shared = {key: value for key, value in keys.items() if not re.fullmatch(r"[RP][12]", key)}
-    for key, value in keys.items():
+    sides: list[dict[str, Entry]] = [{}, {}]
+    shared = {key: each for key, each in entries.items() if not re.fullmatch(r"[RP][12]", key)}
+    for key, entry in entries.items():
         for side, marks in zip(sides, _SIDES, strict=True):
             mark = "|".join(marks)
             if match := re.fullmatch(rf"({names})(?:{mark})|(?:{mark})({names})", clean(key)):
-                side[match[1] or match[2]] = value
+                side[match[1] or match[2]] = entry
                 shared.pop(key, None)
-    return [Fields(shared | side) for side in sides if Fields(side).holds_camera]
+    return [fields for side in sides if (fields := lens_fields(shared | side))]
 
 
 def _on_body(fields: Fields) -> gtsam.Pose3 | None:
@@ -94,7 +128,7 @@ def _on_body(fields: Fields) -> gtsam.Pose3 | None:
     return None
 
 
-def _from_previous(section: Fields, first: Fields, top: Fields) -> gtsam.Pose3 | None:
+def _from_previous(section: Fields, top: Fields) -> gtsam.Pose3 | None:
     """Where a camera is in the frame of the one before it."""
     if section.has("tcncnm1"):
         return transform_from(section.get("tcncnm1"), "T_cn_cnm1").inverse()
@@ -102,21 +136,7 @@ def _from_previous(section: Fields, first: Fields, top: Fields) -> gtsam.Pose3 |
         return transform_from(top.get("stereotc1c2", "tlr"), top.spelled("stereotc1c2", "tlr"))
     if top.has("r") and top.has("t"):
         return _pose(top, "r", "t").inverse()
-    left, right = in_rectified_frame(first), in_rectified_frame(section)
-    if left is None or right is None or not right.translation().any():
-        return None
-    return left.between(right)
-
-
-def in_rectified_frame(fields: Fields) -> gtsam.Pose3 | None:
-    """Where ROS's `R` and `P` put a camera of a stereo pair."""
-    if not fields.has(*_RECTIFICATION) or not fields.has(*PROJECTION_KEYS):
-        return None
-    turn, projection = fields.numbers(*_RECTIFICATION), fields.numbers(*PROJECTION_KEYS)
-    if len(turn) != 9 or len(projection) != 12 or not turn.any() or not projection[[0, 5]].all():
-        return None
-    place = [[-projection[3] / projection[0]], [-projection[7] / projection[5]], [0]]
-    return transform_from(np.hstack([turn.reshape(3, 3), place]).tolist(), "the rectification")
+    return None
 
 
 def _baseline(top: Fields, camera: Camera) -> float:

@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+import gtsam
 import numpy as np
 
-from fgnav.core.arrays import Floats, finite_array
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.io._calibration.camera_set import camera_from_matrix, image_size
+from fgnav.io._files.fields import Entry, Fields
 from fgnav.io._files.headers import clean
 from fgnav.io._files.notes import note
-from fgnav.io._files.transforms import flat_numbers
+from fgnav.io._files.transforms import transform_from
 
 MATRIX_KEYS = (
     "cameramatrix",
@@ -28,6 +30,9 @@ DISTORTION_KEYS = (
     *("distortion", "distortioncoefficients", "distortioncoeffs", "distortionparameters"),
     *("d", "dist", "distcoeffs", "distcoeff", "distcoefs", "distcoef", "distcoefficients"),
 )
+_LISTED = (*DISTORTION_KEYS, "coeffs")
+_RECTIFICATION = ("rectificationmatrix", "rectification", "r")
+_PROJECTION = ("projectionmatrix", "projection", "p")
 _FOCAL_KEYS = ("fx", "fu", "mu", "flx", "f", "focallength")
 _GROUPS = ("projectionparameters", "intrinsics", "intrinsic", *DISTORTION_KEYS)
 _RADTAN_TERMS = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
@@ -41,58 +46,64 @@ _MODELS = {
 _LENS_KEY = re.compile(r"dist(?!ance)|coef|radial|tangent|fisheye|^[kps]\d$|^xi$|^omega$")
 
 
-class Fields:
-    """Named values, whatever their case and punctuation. It remembers which were asked for."""
+class Rectified(NamedTuple):
+    """What ROS's `R` and `P` say of a camera.
 
-    def __init__(self, values: Mapping[Any, Any]) -> None:
-        self._items = {clean(str(key)): (str(key), value) for key, value in values.items()}
-        for group in _GROUPS:  # these may hold named terms, such as fx or k1
-            terms = self._items.get(group, ("", None))[1]
-            if isinstance(terms, dict) and "data" not in terms:
-                del self._items[group]
-                self._items |= {clean(str(key)): (str(key), term) for key, term in terms.items()}
-        self._asked: set[str] = set()
+    Attributes:
+        lens: That of its rectified images.
+        in_pair: The camera itself, in the rectified frame of the first of its pair.
+    """
 
-    def has(self, *names: str) -> bool:
-        return any(self._items.get(name, ("", None))[1] is not None for name in names)
-
-    def get(self, *names: str) -> Any:
-        """The value under the first of these names that is present."""
-        name = next(filter(self.has, names), None)
-        self._asked.add(name or "")
-        return None if name is None else self._items[name][1]
-
-    def spelled(self, *names: str) -> str:
-        return self._items[next(filter(self.has, names))][0]
-
-    def numbers(self, *names: str) -> Floats:
-        return flat_numbers(self.get(*names), self.spelled(*names))
-
-    def number(self, *names: str, default: float | None = None) -> float:
-        if not self.has(*names):
-            if default is None:
-                raise InputError(f"{names[0]} is missing")
-            return default
-        return float(finite_array(self.get(*names), self.spelled(*names), ()))
-
-    def left_over(self) -> dict[str, Any]:
-        return {key: value for name, (key, value) in self._items.items() if name not in self._asked}
+    lens: Camera
+    in_pair: gtsam.Pose3
 
     @property
-    def holds_camera(self) -> bool:
-        return self.has(*MATRIX_KEYS, *_FOCAL_KEYS)
+    def camera_T_rectified(self) -> gtsam.Pose3:
+        return gtsam.Pose3(self.in_pair.rotation().inverse(), np.zeros(3))
+
+
+def lens_fields(entries: Mapping[str, Entry]) -> Fields | None:
+    """None unless they hold a camera. Groups may have named terms, such as fx or k1."""
+    fields = Fields(entries).flattened(_GROUPS)
+    return fields if fields.has(*MATRIX_KEYS, *_FOCAL_KEYS) else None
 
 
 def camera_from_fields(fields: Fields, place: object) -> Camera:
     """The camera, unmounted. A key of the lens that is not understood is an error."""
     model, matrix = _model(fields), _matrix(fields)
-    distortion = _distortion(fields, model)
-    matrix, size = cropped(fields, matrix, _size(fields))
-    _require_understood(fields, bool(distortion), place)
-    return camera_from_matrix(matrix, model=model, distortion=distortion, size=size)
+    distortion = _distortion(fields, model or "radtan")
+    if model is None and fields.has(*_LISTED) and len(distortion) == 4 and any(distortion):
+        note(
+            f"{place}: four terms of distortion and no model are taken for k1, k2, p1 and p2; "
+            "for a fisheye lens, add distortion_model: equidistant"
+        )
+    matrix, size = _cropped(fields, matrix, _size(fields))
+    _require_understood(fields)
+    return camera_from_matrix(matrix, model=model or "radtan", distortion=distortion, size=size)
 
 
-def _model(fields: Fields) -> Literal["radtan", "fisheye"]:
+def rectified_camera(fields: Fields, place: object) -> Rectified | None:
+    """None if there is no `P`, or it is all zeros."""
+    if not fields.has(*_PROJECTION):
+        return None
+    try:
+        turn = fields.numbers(*_RECTIFICATION) if fields.has(*_RECTIFICATION) else np.zeros(9)
+        if not (projection := fields.numbers(*_PROJECTION)).any():
+            return None
+        if (len(turn), len(projection)) != (9, 12):
+            raise InputError("they must be 3x3 and 3x4")
+        matrix, size = _cropped(fields, projection.reshape(3, 4)[:, :3], _size(fields))
+        lens = camera_from_matrix(matrix, size=size)
+        shift = [-projection[3] / projection[0], -projection[7] / projection[5], 0]
+        pose = np.column_stack([turn.reshape(3, 3) if turn.any() else np.eye(3), shift])
+        return Rectified(lens, transform_from(pose.tolist(), "R"))
+    except InputError as error:
+        note(f"{place}: R and {fields.spelled(*_PROJECTION)} are not read: {error}")
+        return None
+
+
+def _model(fields: Fields) -> Literal["radtan", "fisheye"] | None:
+    """None if no model of distortion is named."""
     named = set()
     for key in filter(fields.has, _MODEL_KEYS):
         name = clean(str(fields.get(key)))
@@ -103,10 +114,13 @@ def _model(fields: Fields) -> Literal["radtan", "fisheye"]:
                 "pinhole with radial-tangential or equidistant distortion"
             )
         named.add(kind)
-    flags = [fields.get(key) for key in ("fisheyemodel", "fisheye", "isfisheye", "usefisheye")]
-    # In VINS, `fisheye` only switches a mask on.
-    flagged = any(flag in (1, "1", "true") for flag in flags) and not fields.has("modeltype")
-    return "fisheye" if flagged or "fisheye" in named else "radtan"
+    keys = filter(fields.has, ("fisheyemodel", "fisheye", "isfisheye", "usefisheye"))
+    flags = [fields.get(key) for key in keys]
+    if fields.has("modeltype"):  # in VINS, `fisheye` only switches a mask on
+        flags = []
+    if "fisheye" in named or any(flag in (1, "1", "true") for flag in flags):
+        return "fisheye"
+    return "radtan" if flags or "radtan" in named else None
 
 
 def _matrix(fields: Fields) -> Floats:
@@ -125,9 +139,8 @@ def _matrix(fields: Fields) -> Floats:
 
 
 def _distortion(fields: Fields, model: str) -> tuple[float, ...]:
-    listed = (*DISTORTION_KEYS, "coeffs")
-    if fields.has(*listed):
-        terms = fields.numbers(*listed).tolist()
+    if fields.has(*_LISTED):
+        terms = fields.numbers(*_LISTED).tolist()
     else:
         names: tuple[str, ...] = _RADTAN_TERMS
         if model == "fisheye":  # VINS counts from k2
@@ -141,7 +154,7 @@ def _distortion(fields: Fields, model: str) -> tuple[float, ...]:
 
 def _size(fields: Fields) -> tuple[int, int] | None:
     both = ("resolution", "imagesize", "imgsize", "framesize", "dim", "size")
-    if fields.has(*both) and isinstance(fields.get(*both), list):
+    if fields.has(*both) and isinstance(fields.entries[fields.spelled(*both)].value, list):
         return image_size(fields.numbers(*both))
     width, height = ("imagewidth", "width", "w", "cols"), ("imageheight", "height", "h", "rows")
     if not fields.has(*width, *height):
@@ -149,32 +162,27 @@ def _size(fields: Fields) -> tuple[int, int] | None:
     return image_size(np.array([fields.number(*width), fields.number(*height)]))
 
 
-def cropped(
+def _cropped(
     fields: Fields, matrix: Floats, size: tuple[int, int] | None
 ) -> tuple[Floats, tuple[int, int] | None]:
     """ROS calibrates the full sensor; its images are a region of interest, and binned."""
-    matrix, region = matrix.copy(), fields.get("roi")
-    if isinstance(region, dict) and region.get("width") and region.get("height"):
-        inner = Fields(region)
-        matrix[:2, 2] -= [inner.number(f"{axis}offset", default=0) for axis in "xy"]
-        size = image_size(np.array([inner.number("width"), inner.number("height")]))
+    matrix, region = matrix.copy(), fields.group("roi")
+    *corner, width, height = (
+        region.number(name, default=0) for name in ("xoffset", "yoffset", "width", "height")
+    )
+    if width and height:
+        matrix[:2, 2] -= corner
+        size = image_size(np.array([width, height]))
     binning = np.array([max(fields.number(f"binning{axis}", default=1), 1) for axis in "xy"])
     matrix[:2] /= binning[:, None]
     return matrix, size and image_size(np.array(size) // binning)
 
 
-def _require_understood(fields: Fields, has_distortion: bool, place: object) -> None:
-    unread = []
+def _require_understood(fields: Fields) -> None:
     for key, value in fields.left_over().items():
         harmless = re.search(r"err|std|dev|sigma|flag|^fix|^zero|^rms", clean(key))
-        if harmless or not _holds_numbers(value):
-            continue
-        if _LENS_KEY.search(clean(key)):
+        if _LENS_KEY.search(clean(key)) and not harmless and _holds_numbers(value):
             raise InputError(f"{key[:60]!r} seems to describe the lens, and is not understood")
-        if isinstance(value, list | dict) and not re.match(r"(r|p|t|rect.*|proj.*)$", clean(key)):
-            unread.append(key[:40])
-    if unread and not has_distortion:
-        note(f"{place}: it is read without distortion; not read: {', '.join(unread[:10])}")
 
 
 def _holds_numbers(value: Any) -> bool:

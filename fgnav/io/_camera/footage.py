@@ -17,12 +17,12 @@ from fgnav.factors import Camera, Odometry
 from fgnav.io._calibration.cameras import read_calibration
 from fgnav.io._camera.folders import camera_index, image_files, numbers_of, times_of
 from fgnav.io._camera.frames import frame_times, image_column, read_odometry, read_times
-from fgnav.io._camera.video import is_video, scan_video, video_frames
-from fgnav.io._files.images import SENSOR_GREY, decode_image, eight_bit, full_scale_of
-from fgnav.io._files.notes import collected_notes
-from fgnav.io._files.stamps import in_order
-from fgnav.io._files.table import parse_table
-from fgnav.io._files.text import PathLike, decode_text, is_file, read_head
+from fgnav.io._camera.video import is_video, scan_video, video_frames, video_turns
+from fgnav.io._files.damage import decode_log
+from fgnav.io._files.images import SENSOR_GREY, decode_image, eight_bit, full_scale_of, image_turns
+from fgnav.io._files.notes import collected_notes, counted, note
+from fgnav.io._files.table import parse_log
+from fgnav.io._files.text import PathLike, is_file, read_head
 
 Decoded = Iterator[NDArray[Any] | InputError]
 """Each image, or the reason why it cannot be read."""
@@ -53,6 +53,7 @@ class Footage:
     warnings: list[str]
     stated_mounting: gtsam.Pose3 | None = field(default=None, kw_only=True)
     _numbers: Ints | None = field(default=None, kw_only=True, repr=False)
+    _turns: int = field(default=0, kw_only=True, repr=False)
 
     @property
     def frame_numbers(self) -> Ints:
@@ -60,9 +61,10 @@ class Footage:
         return np.arange(len(self.times)) if self._numbers is None else self._numbers
 
     def images(self) -> Iterator[Image | None]:
-        """Each frame (rows, columns) in 8-bit grey as it is stored; None if it cannot be read."""
-        stream = Stream.of_files(self.files, self.frame_numbers, self.times, self.size)
-        return stream.images(self.warnings)
+        """Each frame (rows, columns) in 8-bit grey, as calibrated; None if it cannot be read."""
+        stored = _turned_size(self.size, self._turns)
+        stream = Stream.of_files(self.files, self.frame_numbers, self.times, stored)
+        return stream.turned(self._turns).images(self.warnings)
 
 
 class Stream(NamedTuple):
@@ -88,6 +90,15 @@ class Stream(NamedTuple):
 
         return Stream(numbers, times, size, decode, files)
 
+    def turned(self, turns: int) -> "Stream":
+        """By so many quarter turns clockwise."""
+
+        def decode() -> Decoded:
+            for image in self.decode():
+                yield image if isinstance(image, InputError) else np.rot90(image, -turns).copy()
+
+        return self._replace(size=_turned_size(self.size, turns), decode=decode) if turns else self
+
     def images(self, warnings: list[str]) -> Iterator[Any]:
         """None stands for one that cannot be read, and a warning says why."""
         for index, image in enumerate(self.decode()):
@@ -106,9 +117,9 @@ def is_footage(path: PathLike) -> bool:
 
 def _is_image_list(path: PathLike) -> bool:
     """A time and an image on each line. Tracks may name images too, but have more columns."""
-    with suppress(InputError):
-        head = decode_text(read_head(path, 4096), path)
-        table = parse_table(head[: head.rfind("\n")] if len(head) > 1000 else head, path)
+    with suppress(InputError), collected_notes():
+        head = decode_log(read_head(path, 4096), path)
+        table = parse_log(head[: head.rfind("\n")] if len(head) > 1000 else head, path)
         is_tracks = table.width == 4 and table.first_row[3][-1:].isdigit()
         return image_column(table) is not None and not is_tracks
     return False
@@ -134,9 +145,10 @@ def read_footage(
         files, numbers, stamps, size = find_frames(Path(source), times, warnings)
         calibration, index = read_calibration(camera, size=size), camera_index(files[0]) or 0
         lens, mounting = calibration.unmounted(index if index < len(calibration.cameras) else 0)
-        require_fit(lens, size, camera)
+        turns = turns_to_fit(lens, size, files[0], camera)
         start, steps = read_odometry(odometry, odometry_sigma, numbers, stamps, mounting)
-    extras: dict[str, Any] = {"stated_mounting": mounting, "_numbers": numbers}
+    extras: dict[str, Any] = {"stated_mounting": mounting, "_numbers": numbers, "_turns": turns}
+    size = _turned_size(size, turns)
     return Footage(lens, tuple(files), size, stamps, tuple(steps), start, warnings, **extras)
 
 
@@ -149,23 +161,36 @@ def find_frames(
         numbers = np.arange(len(stamps))
         return [path], numbers, stamps if times is None else frame_times(times, numbers), size
     if path.is_dir():
-        numbers = numbers_of(files := image_files(path, warnings))
+        numbers = numbers_of(files := _selected(image_files(path, warnings), times))
         own_times = partial(times_of, files, numbers)
     else:
         files, listed = _listed_images(path)
         numbers, own_times = numbers_of(files), partial(np.array, listed)
     stamps = own_times() if times is None else frame_times(times, numbers, files)
-    return files, numbers, stamps, _first_size(files)
+    return files, numbers, stamps, first_size(files)
+
+
+def _selected(files: list[Path], times: PathLike | None) -> list[Path]:
+    """A list that names images, as EuRoC's `data.csv` does, selects among a folder's."""
+    folder = files[0].parent
+    if times is None and folder.name == "data" and is_file(folder.parent / "data.csv"):
+        times = folder.parent / "data.csv"
+    names = None if times is None else read_times(times).names
+    stems = {Path(name).stem for name in names or ()}
+    listed = [file for file in files if file.stem in stems] or files
+    if others := len(files) - len(listed):
+        note(f"{folder}: {counted(others, 'image')} left out, which {times} does not list")
+    return listed
 
 
 def _listed_images(path: Path) -> tuple[list[Path], Floats]:
     """TUM's `rgb.txt`, or EuRoC's `data.csv`, whose images are in `data/` beside it."""
     listed = read_times(path)
-    rows, names = in_order(listed.times, path), listed.names or []
+    names = listed.names or []
     for folder in (path.parent, path.parent / "data", path.parent / "images"):
-        files = [folder / names[row] for row in rows]
+        files = [folder / name for name in names]
         if any(map(is_file, files)):
-            return files, listed.times[rows]
+            return files, listed.times
     raise InputError(f"{path}: none of its images, such as {names[0][:200]}, is beside it")
 
 
@@ -192,16 +217,39 @@ def size_text(size: tuple[int, ...]) -> str:
     return "x".join(map(str, size))
 
 
+def _turned_size(size: tuple[int, int], turns: int) -> tuple[int, int]:
+    return (size[1], size[0]) if turns % 2 else size
+
+
+def turns_to_fit(camera: Camera, size: tuple[int, int], file: Path, place: object) -> int:
+    """The quarter turns of the file's rotation tag, if the calibration fits only the upright
+    images. Otherwise it belongs to the sensor's pixels."""
+    turns = video_turns(file) if is_video(file) else image_turns(file)
+    upright = _turned_size(size, turns)
+    if camera.size is None:
+        is_upright = 2 * _off_centre(camera, upright) < _off_centre(camera, size)
+    else:
+        is_upright = size != camera.size == upright
+    if turns:
+        form = "upright images, as their rotation tag shows them"
+        form = form if is_upright else "images as they are stored, without their rotation tag"
+        note(f"{place}: the calibration is taken for the {form}")
+    require_fit(camera, upright if is_upright else size, place)
+    return turns * is_upright
+
+
+def _off_centre(camera: Camera, size: tuple[int, int]) -> float:
+    return float(np.abs(np.divide([camera.cx, camera.cy], size) - 0.5).max())
+
+
 def require_fit(camera: Camera, size: tuple[int, int], place: object) -> None:
     if camera.size is not None and camera.size != size:
-        is_turned = camera.size == size[::-1]
-        hint = "; calibrate them as stored, without their rotation tag" if is_turned else ""
+        hint = "; no rotation tag says which way they are turned" * (camera.size == size[::-1])
         raise InputError(
             f"{place}: the camera is for {size_text(camera.size)} pixels, the images are "
             f"{size_text(size)}{hint}"
         )
-    off_centre = np.abs(np.divide([camera.cx, camera.cy], size) - 0.5).max()
-    if camera.size is None and off_centre > _MOST_OFF_CENTRE:
+    if camera.size is None and _off_centre(camera, size) > _MOST_OFF_CENTRE:
         raise InputError(
             f"{place}: the principal point ({camera.cx:g}, {camera.cy:g}) is far from the centre "
             f"of the {size_text(size)} images; were they resized or turned? If not, state the size "
@@ -209,7 +257,7 @@ def require_fit(camera: Camera, size: tuple[int, int], place: object) -> None:
         )
 
 
-def _first_size(files: list[Path]) -> tuple[int, int]:
+def first_size(files: list[Path]) -> tuple[int, int]:
     sizes: list[tuple[int, int]] = []
     for image in decoded_files(files, SENSOR_GREY):
         if not isinstance(image, InputError):

@@ -18,9 +18,9 @@ from fgnav.errors import InputError
 from fgnav.factors import Odometry, Trajectory
 from fgnav.factors.internal import mounting_on_level_body
 from fgnav.io._files.images import IMAGE_SUFFIXES
-from fgnav.io._files.notes import counted, note
-from fgnav.io._files.stamps import TIME_COLUMN, require_overlap, seconds_of, span
-from fgnav.io._files.table import Table, read_table
+from fgnav.io._files.notes import collected_notes, counted, note
+from fgnav.io._files.stamps import TIME_COLUMN, in_order, require_overlap, seconds_of, span
+from fgnav.io._files.table import Table, read_log, read_table
 from fgnav.io._files.text import PathLike
 from fgnav.io._logs.trajectories import FRAME_COLUMN, PoseLog, read_poses
 
@@ -37,7 +37,8 @@ class TimedFrames(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class TimeList:
-    """Times in the file's order, with the frame numbers or image names that it gives them."""
+    """Times in the file's order, with the frame numbers that it gives them; or in order of time,
+    with their images' names."""
 
     times: Floats
     frames: Ints | None = None
@@ -46,12 +47,19 @@ class TimeList:
 
 def read_times(path: PathLike) -> TimeList:
     """One time a line, `frame time`, or a list of times and images in either order."""
-    table = read_table(path)
+    with collected_notes():
+        names_images = image_column(read_log(path)) is not None
+    # Where lines count the frames, none can be set aside.
+    table = read_log(path) if names_images else read_table(path)
     if (images := image_column(table)) is not None:
         names = [name.replace("\\", "/") for name in table.texts(images)]
         if table.header_with(TIME_COLUMN) is None and images == 0:
-            return TimeList(seconds_of(table.select({"file": (), **TIME_COLUMN})), names=names)
-        return TimeList(seconds_of(table.select(TIME_COLUMN)), names=names)
+            table.select({"file": (), **TIME_COLUMN})
+        else:
+            table.select(TIME_COLUMN)
+        whole = np.array([PurePosixPath(name).suffix.lower() in IMAGE_SUFFIXES for name in names])
+        rows = in_order(times := seconds_of(table), path, valid=whole)
+        return TimeList(times[rows], names=[names[row] for row in rows])
     numbered = {**FRAME_COLUMN, **TIME_COLUMN}
     if table.header_with(numbered) or not (
         table.width == 1 or table.header_with(TIME_COLUMN) or table.first_row[1][-1:].isalpha()

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -18,19 +18,22 @@ from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.io._camera.folders import image_files
 from fgnav.io._camera.footage import Stream, grey_frames
+from fgnav.io._files.dates import NO_ZONE, parse_date, zone_offset
 from fgnav.io._files.notes import counted, note
-from fgnav.io._files.stamps import parse_date
 from fgnav.io._logs.geodetic import GeodeticFixes
 
 # The numbers of EXIF's tags.
 _EXIF, _GPS = 0x8769, 0x8825
 _TAKEN, _SUBSECONDS, _CHANGED = 0x9003, 0x9291, 0x0132
+_ZONES = (0x9011, 0x9010)  # of the time when it was taken, and when it was changed
+_GPS_TIME, _GPS_DATE = 7, 29
 _FOCAL, _FOCAL_35 = 0x920A, 0xA405
 _WIDTH, _HEIGHT = 0xA002, 0xA003
 _DENSITY, _DENSITY_UNIT = 0xA20E, 0xA210  # the sensor's pixels in a unit of length, and that unit
 _LATITUDE, _LONGITUDE, _BELOW_SEA, _ALTITUDE, _STATUS, _POSITION_ERROR = 2, 4, 5, 6, 9, 31
 _MILLIMETRES = {2: 25.4, 3: 10.0, 4: 1.0, 5: 1e-3}  # in each such unit
 _DIAGONAL_35 = math.hypot(36, 24)  # of 35 mm film, in millimetres
+_ZONE_STEP = 900.0  # seconds
 _NO_POSITION = (math.nan,) * 3
 
 
@@ -44,6 +47,7 @@ class Photograph:
     focal: float = math.nan
     place: tuple[float, float, float] = _NO_POSITION
     sigma: float = math.nan
+    zone: float | None = None
 
 
 def read_tags(file: Path) -> Photograph:
@@ -56,7 +60,9 @@ def read_tags(file: Path) -> Photograph:
     except Exception:  # Pillow has no one error for a damaged file; the frame is then bridged
         return Photograph(file)
     sigma = _number(gps.get(_POSITION_ERROR))
-    return Photograph(file, size, _time(exif), _focal(exif, size), _place(gps), sigma)
+    time = _time(exif)
+    zone = _zone(exif, gps, time)
+    return Photograph(file, size, time, _focal(exif, size), _place(gps), sigma, zone)
 
 
 def _number(value: Any) -> float:
@@ -73,6 +79,20 @@ def _time(exif: dict[int, Any]) -> float:
         return parse_date(f"{date}.{fraction}" if fraction.isdigit() else date)
     except InputError:
         return math.nan
+
+
+def _zone(exif: dict[int, Any], gps: dict[int, Any], time: float) -> float | None:
+    """The seconds by which the camera's clock is ahead of UTC: as stated, or by the receiver's."""
+    for tag in _ZONES:
+        if (offset := zone_offset(str(exif.get(tag, "")).strip("\0 "))) is not None:
+            return offset
+    try:
+        utc = parse_date(str(gps[_GPS_DATE]).strip("\0 ").replace(":", "-"))
+        utc += sum(_number(part) * 60 ** (2 - at) for at, part in enumerate(gps[_GPS_TIME]))
+        offset = round((time - utc) / _ZONE_STEP) * _ZONE_STEP
+    except (KeyError, TypeError, ValueError, OverflowError, InputError):
+        return None
+    return offset if abs(offset) <= 14 * 3600 else None
 
 
 def _focal(exif: dict[int, Any], size: tuple[int, int]) -> float:
@@ -99,7 +119,7 @@ def _place(gps: dict[int, Any]) -> tuple[float, float, float]:
 
     if gps.get(_STATUS) == "V":  # the receiver had no fix
         return _NO_POSITION
-    sign = -1 if gps.get(_BELOW_SEA) in (1, b"\x01") else 1
+    sign = -1 if gps.get(_BELOW_SEA) in (1, 3, b"\x01", b"\x03") else 1
     return degrees(_LATITUDE, "S"), degrees(_LONGITUDE, "W"), sign * _number(gps.get(_ALTITUDE))
 
 
@@ -139,7 +159,7 @@ class PhotoFolder:
 
     def fixes(self) -> GeodeticFixes:
         places, sigmas = zip(*((each.place, each.sigma) for each in self.photographs), strict=True)
-        return GeodeticFixes(self.times, np.array(places), typical=np.array(sigmas))
+        return GeodeticFixes(self.times, np.array(places), typical=np.array(sigmas), above_sea=True)
 
 
 def read_photo_folder(folder: Path) -> PhotoFolder:
@@ -147,10 +167,16 @@ def read_photo_folder(folder: Path) -> PhotoFolder:
     photographs = [read_tags(file) for file in image_files(folder, left_out)]
     for text in left_out:
         note(text)
+    # One zone for all keeps their order, also where some lack the tags.
+    zones = [each.zone for each in photographs if each.zone is not None]
+    zone = Counter(zones).most_common(1)[0][0] if zones else 0.0
+    photographs = [replace(each, time=each.time - zone) for each in photographs]
     timed = sorted((p for p in photographs if not math.isnan(p.time)), key=lambda each: each.time)
     if len(timed) < 0.9 * len(photographs) or len({each.time for each in timed}) == 1 < len(timed):
         note(f"{folder}: EXIF has no times; the photographs are taken in order, a second apart")
         return PhotoFolder(folder, photographs, np.arange(len(photographs), dtype=float))
+    if not zones:
+        note(NO_ZONE)
     if untimed := len(photographs) - len(timed):
         note(f"{folder}: {counted(untimed, 'photograph')} set aside for having no time in EXIF")
     # EXIF counts whole seconds, and a burst has several photographs in one.

@@ -50,6 +50,12 @@ def scan_video(path: Path) -> tuple[tuple[int, int], Floats]:
     return (image.shape[1], image.shape[0]), np.array(stamps)
 
 
+def video_turns(path: Path) -> int:
+    """The quarter turns clockwise that its rotation tag asks for."""
+    with _opened(path) as video:
+        return round(float(video.get(cv2.CAP_PROP_ORIENTATION_META)) / 90) % 4
+
+
 def video_frames(path: Path, count: int) -> Iterator[Image | InputError]:
     with _opened(path) as video:
         for _ in range(count):

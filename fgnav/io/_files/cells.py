@@ -9,6 +9,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
+from fgnav.io._files.dates import WITH_SPACES, is_date
 from fgnav.io._files.headers import HeaderLine
 from fgnav.io._files.text import PathLike
 from fgnav.io._files.units import parse_unit
@@ -20,12 +21,12 @@ _COMMENT = re.compile(r'[\t"]*(#(?!N/A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//
 _NUMBER = re.compile(
     r"[-+\u2212]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE
 )
-_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d?:\d\d\S*( ?(UTC|[-+]\d\d:?\d\d))?)?")
 _LABEL = re.compile(r"^([\w ]{1,40}[:=]|(columns?|format|fields|header)\b)\s*", re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _BLOCK = 1 << 20  # characters of a long table that are parsed at once
 _HEAD = 1 << 16  # characters from which its delimiter and header are found
+_HEAD_LINES = 200
 _MOST_ODD_CELLS = 10_000  # with more cells that are no numbers, it is read as text
 
 
@@ -64,6 +65,22 @@ def split_cells(text: str, path: PathLike) -> Cells:
     _require_even_rows(cells, len(header), path)
     _require_no_total(cells.rows[-1], numbers[-1], path)
     return cells
+
+
+def first_data_line(lines: list[str], path: PathLike) -> tuple[int, str | None]:
+    """Its index and the delimiter, from the table's head."""
+    numbers, content = _content(lines[:_HEAD_LINES], 1, path)
+    delimiter = _delimiter(content)
+    first = _first_data_row([_split(line, delimiter) for line in content])
+    return [*numbers, len(lines) + 1][first] - 1, delimiter
+
+
+def row_of(line: str, delimiter: str | None) -> list[str]:
+    """No cells for a blank line or a comment."""
+    line = line.strip(" \xa0")[:MAX_LINE_LENGTH]
+    return (
+        [] if _is_blank(line) or _COMMENT.match(line) else _split(_without_remark(line), delimiter)
+    )
 
 
 def split_numbers(text: str, path: PathLike) -> Cells | None:
@@ -133,8 +150,8 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def is_date(cell: str) -> bool:
-    return _DATE.fullmatch(cell) is not None
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell)
 
 
 def to_number(cell: str, delimiter: str | None) -> float:
@@ -186,28 +203,22 @@ def _split(line: str, delimiter: str | None) -> list[str]:
         text = line if delimiter else line.replace("\t", " ")
         cells = next(csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True))
     elif delimiter is None:
-        cells = line.split()
+        cells = WITH_SPACES.findall(line) if ":" in line else line.split()
     else:
         cells = line.split(delimiter)
-    if delimiter is None and ":" in line and len(cells) > 1 and is_date(" ".join(cells[:2])):
-        cells[:2] = [" ".join(cells[:2])]
     return [cell.strip() for cell in cells] or [""]
-
-
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_date(cell)
 
 
 def _first_data_row(rows: list[list[str]]) -> int:
     """Titles and headers are the leading rows that have no number where most rows have one."""
     sample = rows[:: len(rows) // 50 + 1]
     sample = sample[len(sample) // 2 :]
-    counts = Counter(at for row in sample for at, cell in enumerate(row) if _is_value(cell))
+    counts = Counter(at for row in sample for at, cell in enumerate(row) if is_value(cell))
     numeric = [at for at, count in counts.items() if 2 * count >= len(sample)]
     for index, row in enumerate(rows):
-        hits = sum(at < len(row) and _is_value(row[at]) for at in numeric)
-        words = sum(bool(cell) and not _is_value(cell) for cell in row)
-        usual_words = sum(bool(cell) and not _is_value(cell) for cell in sample[-1])
+        hits = sum(at < len(row) and is_value(row[at]) for at in numeric)
+        words = sum(bool(cell) and not is_value(cell) for cell in row)
+        usual_words = sum(bool(cell) and not is_value(cell) for cell in sample[-1])
         if hits and (2 * hits > len(numeric) or words <= usual_words + 1):
             return index
     return len(rows)
@@ -244,6 +255,8 @@ def _header_line(line: str, delimiter: str | None, width: int) -> HeaderLine:
     else:  # a unit in brackets stays with its name
         words = re.findall(r'"[^"]*"|[^\s(\[]*(?: ?[(\[][^()\[\]]{0,40}[)\]])|\S+', text)
         cells = [word.strip('" ') for word in words]
+    if delimiter is None and len(cells) == width + 1:  # a date and its time are one cell
+        cells = [cell for cell in cells if cell.lower() != "date"]
     return HeaderLine(tuple(cells), comment)
 
 

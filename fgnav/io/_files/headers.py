@@ -14,6 +14,8 @@ _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 # What `rostopic echo -p` and `ros2 topic echo --csv` put before a field's own name.
 _MESSAGE_PATH = re.compile(r"^(field\.|/\S*?[/.](?=header|pose|twist|angular|linear))")
 _LONGEST_NAME = 200
+COUNTER = "timecounter"
+"""Stands for a column that is named only by its unit of time, as `millis()` is."""
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,10 @@ def _readings(cell: str) -> dict[str, str]:
     cell = _MESSAGE_PATH.sub("", cell)
     if brackets := _BRACKETS.search(cell):
         name = cell[: brackets.start()]
-        return dict.fromkeys(_readings(name), brackets[1].strip())
+        return {each: brackets[1].strip() or unit for each, unit in _readings(name).items()}
     readings = {clean(cell): ""}
+    if cell.lower() in ("millis", "micros", "milliseconds", "microseconds", "ms", "us"):
+        readings[COUNTER] = cell
     words = re.split(r"[\s_/]+|(?<=[a-z])(?=[A-Z])", cell)
     for count in range(1, min(len(words), 4)):
         unit = "/".join(word for word in words[-count:] if word != "per")

@@ -1,5 +1,6 @@
 """Single images. Python does the file access, so that any path works on any system."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fgnav.errors import InputError
-from fgnav.io._files.text import PathLike, read_bytes, write_atomically
+from fgnav.io._files.text import PathLike, read_bytes, read_head, write_atomically
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".webp"}
+_ORIENTATION = 0x0112
 _GREY = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH
 SENSOR_GREY = _GREY | cv2.IMREAD_IGNORE_ORIENTATION
 
@@ -45,6 +47,19 @@ def read_image(path: PathLike) -> NDArray[np.uint8]:
 def read_frame(path: PathLike) -> NDArray[np.uint8]:
     """As `read_image`, but as the sensor saw it: a calibration belongs to the sensor's pixels."""
     return eight_bit(decode_image(path, SENSOR_GREY))
+
+
+def image_turns(path: Path) -> int:
+    """The quarter turns clockwise that its EXIF tag asks for."""
+    if path.suffix.lower() not in IMAGE_SUFFIXES or b"Exif" not in read_head(path, 1 << 16):
+        return 0
+    from PIL import Image
+
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path) as image:
+            return {6: 1, 3: 2, 8: 3}.get(image.getexif().get(_ORIENTATION, 1), 0)
+    except Exception:  # Pillow has no one error for a damaged file
+        return 0
 
 
 def full_scale_of(image: NDArray[Any]) -> float:

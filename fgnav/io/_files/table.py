@@ -12,12 +12,16 @@ import numpy as np
 from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
 from fgnav.io._files.cells import Cells, is_number, split_cells, split_numbers, to_number
+from fgnav.io._files.damage import decode_log, intact_rows, is_rare
+from fgnav.io._files.dates import is_date, parts_of
 from fgnav.io._files.headers import HeaderLine, Wanted, clean
-from fgnav.io._files.notes import note
-from fgnav.io._files.text import PathLike, read_text, write_atomically
+from fgnav.io._files.notes import collected_notes, note
+from fgnav.io._files.text import PathLike, read_bytes, read_text, write_atomically
 from fgnav.io._files.units import parse_unit
 
+ANY_STEP = 1e4
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_NOT_FINITE = re.compile(r"[-+]?(nan|inf(inity)?|ovf)", re.IGNORECASE)  # `ovf` is Arduino's
 _LARGEST = 1e100  # its square is still finite
 _LARGEST_WHOLE = 2.0**53
 # What headers have in brackets that says nothing of a unit's size.
@@ -31,6 +35,8 @@ class Table:
         lines: The line of the file on which each row stands.
         columns: After `select`, the position of each column that was found.
         units: The unit that the header states for each of them, if any.
+        is_log, torn: Whether it came from `read_log`, and the lines that this set aside.
+        longest_step: The most seconds from row to row that are usual for its kind of sensor.
     """
 
     def __init__(self, path: PathLike, cells: Cells) -> None:
@@ -38,6 +44,7 @@ class Table:
         self.lines, self.header_lines = cells.lines, cells.header_lines
         self.columns: dict[str, int] = {}
         self.units: dict[str, str] = {}
+        self.is_log, self.torn, self.longest_step = False, list[int](), ANY_STEP
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -61,6 +68,11 @@ class Table:
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
+    def refuse(self, rows: Sequence[int], cause: str) -> None:
+        """Raise for the first of these bad rows, unless they are a log's occasional damage."""
+        if len(rows) and not (self.is_log and is_rare(len(rows), len(self))):
+            raise self.error(rows[0], cause)
+
     def header_with(self, wanted: Wanted) -> HeaderLine | None:
         """The header line that names all `wanted` columns, each by itself or by an alias."""
         for header_line in self.header_lines:
@@ -71,6 +83,11 @@ class Table:
                 if len(known) == len(wanted) and (len(aligned.cells) >= self.width or leading):
                     return aligned
         return None
+
+    def position_of(self, name: str, *aliases: str) -> int | None:
+        """Where the header has this column, selected or not."""
+        header_line = self.header_with({name: aliases})
+        return None if header_line is None else header_line.find(name, aliases)[0][0]
 
     def named(self, wanted: Wanted) -> dict[str, Sequence[str]]:
         """Those of these columns that the header has: for ones that have no place in the order."""
@@ -96,6 +113,7 @@ class Table:
             if found and found[0][0] not in self.columns.values():
                 self.columns[name], self.units[name] = found[0]
         taken = {*self.columns.values(), *header_line.known(dict.fromkeys(unused, ())).values()}
+        taken |= {at for at, cell in enumerate(self.first_row) if "time" in self and is_date(cell)}
         others = [cell for at, cell in enumerate(header_line.cells) if cell and at not in taken]
         if others and (missing := [name for name in wanted if name not in self]):
             note(
@@ -105,7 +123,8 @@ class Table:
         return self
 
     def _select_by_order(self, required: Wanted, wanted: Wanted) -> "Table":
-        self.columns = dict(zip(wanted, range(self.width), strict=False))
+        parted = [parts_of(cell) for cell in self.first_row[:2]] == [(True, False), (False, True)]
+        self.columns = dict(zip(wanted, range(parted, self.width), strict=False))
         for header_line in self.header_lines:
             if self._is_header(header_line, wanted):
                 self._accept_partial_header(header_line, required, wanted)
@@ -153,7 +172,8 @@ class Table:
     def texts(self, column: str | int) -> list[str]:
         """A column's cells, which may be empty."""
         if self._cells.values is not None:
-            self._cells = split_cells(read_text(self.path), self.path)
+            text = read_text(self.path) if not self.is_log else _intact_text(self.path)
+            self._cells = split_cells(text, self.path)
         at = self._position(column)
         return [row[at] if at < len(row) else "" for row in self._cells.rows]
 
@@ -203,7 +223,8 @@ class Table:
         Args:
             unit: The result's, and the file's if it states none. By default, any in SI.
             empty: What an empty cell stands for. By default it is an error.
-            nan: Whether a cell may be NaN, as a log writes for a missing measurement.
+            nan: Whether a cell may be NaN or infinite, as a log writes for a missing measurement,
+                or now and then be garbled in a log. All of these give NaN.
         """
         if (values := self._loaded(column)) is None:
             cells = self.texts(column)
@@ -212,18 +233,27 @@ class Table:
             except ValueError:
                 values = np.array([to_number(cell, self.delimiter) for cell in cells])
         odd = np.flatnonzero(~(np.abs(values) < _LARGEST)).tolist()
-        if (factor := self._factor(column, unit)) != 1 or odd:
+        if (factor := self.factor(column, unit)) != 1 or odd:
             # Dividing by 1e9 gives the nearest second; multiplying by 1e-9 may not.
             divisor = round(1 / factor)
             values = values / divisor if abs(divisor * factor - 1) < 1e-12 else values * factor
+        bad, at = [], self._position(column)
         for row in odd:
-            cell = self._cell(row, self._position(column))
-            if not cell and empty is not None:
-                values[row] = empty
-            elif not (nan and cell.lower().lstrip("+-") == "nan"):
-                found = repr(cell[:40]) if cell else "empty"
-                raise self.error(row, f"{_title(column)} must be a finite number, but is {found}")
+            cell = self._cell(row, at)
+            values[row] = np.nan if cell or empty is None else empty
+            if (cell or empty is None) and not (nan and _NOT_FINITE.fullmatch(cell)):
+                bad.append(row)
+        if bad:
+            found = repr(cell[:40]) if (cell := self._cell(bad[0], at)) else "empty"
+            cause = f"{_title(column)} must be a finite number, but is {found}"
+            if not nan:
+                raise self.error(bad[0], cause)
+            self.refuse(bad, cause)
         return values
+
+    def readings(self, column: str | int, unit: str | None = None) -> Floats:
+        """A sensor's `numbers`, with NaN where a row has none."""
+        return np.array(self.numbers(column, unit=unit, empty=np.nan, nan=True))
 
     def _cell(self, row: int, at: int) -> str:
         if (values := self._loaded(at)) is not None:
@@ -239,7 +269,8 @@ class Table:
             note(f"{self.path}: {text!r} after {column} is no known unit; nothing is converted")
         return None
 
-    def _factor(self, column: str | int, unit: str | None) -> float:
+    def factor(self, column: str | int, unit: str | None) -> float:
+        """What the column's numbers are multiplied by, to be in `unit`."""
         text = self.stated_unit(column)
         stated, wanted = parse_unit(text or ""), parse_unit(unit or "")
         if stated is None:
@@ -288,14 +319,21 @@ def read_table(path: PathLike) -> Table:
     return parse_table(read_text(path), path)
 
 
-def parse_log(text: str, path: PathLike) -> Table:
-    """As `parse_table`, less a last row that was cut short when the logger stopped."""
-    head, _, last = text.rpartition("\n")
-    lengths = [len(re.findall(r"[^\s,;]+", line)) for line in (last, head[head.rfind("\n") + 1 :])]
-    if re.match(r"\s*[-+\d]", last) and lengths[0] < lengths[1] and head.count("\n") > 1:
-        note(f"{path}: its last row is cut short, and is set aside")
-        return parse_table(head, path)
-    return parse_table(text, path)
+def read_log(path: PathLike, *, longest_step: float = ANY_STEP) -> Table:
+    """As `read_table`, for what a logger wrote row by row: damaged rows are set aside."""
+    return parse_log(decode_log(read_bytes(path), path), path, longest_step=longest_step)
+
+
+def parse_log(text: str, path: PathLike, *, longest_step: float = ANY_STEP) -> Table:
+    text, torn = intact_rows(text, path)
+    table = parse_table(text, path)
+    table.is_log, table.torn, table.longest_step = True, torn, longest_step
+    return table
+
+
+def _intact_text(path: PathLike) -> str:
+    with collected_notes():  # they were given when it was first read
+        return intact_rows(decode_log(read_bytes(path), path), path)[0]
 
 
 def parse_table(text: str, path: PathLike) -> Table:

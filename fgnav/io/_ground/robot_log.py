@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,12 @@ import numpy as np
 
 from fgnav.errors import InputError
 from fgnav.factors import Sighting, Terrain
+from fgnav.io._files.damage import decode_log
 from fgnav.io._files.images import decode_image
 from fgnav.io._files.notes import collected_notes, counted, note
 from fgnav.io._files.stamps import TIME_COLUMN, in_order, seconds_of
-from fgnav.io._files.table import Table, read_table
-from fgnav.io._files.text import PathLike, is_file, located, read_text
+from fgnav.io._files.table import Table, read_log
+from fgnav.io._files.text import PathLike, is_file, located, read_bytes
 from fgnav.uncertainty import MeadowMap, RobotLog
 
 _VELOCITIES = {"v": ("speed", "velocity", "linear"), "omega": ("om", "w", "yaw_rate", "angular")}
@@ -63,7 +65,7 @@ def _read_log(
         log, source, sightings = _mrclam(folder, files)
     else:
         own = [*(cell.terrain for cell in meadows.meadows.values()), *terrains]
-        log = _motion(read_table(named("motion.csv")), {t.name: t for t in own})
+        log = _motion(read_log(named("motion.csv")), {t.name: t for t in own})
         if images:
             listed = read_image_list(source := named("images.csv"))
             _, warnings = _overlap(source, log, [time for time, _ in listed], "images")
@@ -105,51 +107,60 @@ def _motion(table: Table, terrains: Mapping[str, Terrain]) -> RobotLog:
     times = seconds_of(table)
     if commanded:  # each row is a move of its own, and none may be dropped
         table.require_unique("time", times)
-    order, grounds = in_order(times, table.path), None
+    values = np.column_stack([table.numbers(n, unit=_UNITS[n], nan=not commanded) for n in columns])
+    order, grounds = in_order(times, table.path, valid=np.isfinite(values.sum(axis=1))), None
+    if commanded and (table.torn or len(order) < len(table)):
+        line = min([*table.torn, *np.delete(table.lines, order).tolist()])
+        raise InputError(
+            f"{table.path}, line {line}: this command is damaged, and none may be lost"
+        )
     if "terrain" in table:
         names, known = table.texts("terrain"), {"": None, **terrains}
         for name in sorted(set(names) - known.keys()):
             with located(f"{table.path}, line {table.lines[names.index(name)]}"):
                 known[name] = Terrain.named(name)
         grounds = [known[names[row]] for row in order]
-    values = np.column_stack([table.numbers(name, unit=_UNITS[name]) for name in columns])
     rows: Any = {"commands" if commanded else "velocities": values[order]}
     return RobotLog(times[order], terrains=grounds, **rows)
 
 
 def read_sightings(path: Path, meadows: MeadowMap) -> list[Sighting]:
-    lines = read_text(path).lower().split()
-    if not any(character.isdigit() for line in lines for character in line):
+    if not any(character.isdigit() for character in decode_log(read_bytes(path), path)):
         return []  # a header alone: nothing was seen
-    table = read_table(path)
+    table = read_log(path)
     if table.header_with(_SIGHTING | _RANGE) and not table.header_with(_SIGHTING | _BEARING):
         table.select(_SIGHTING | _RANGE, _BEARING)
     else:
         table.select(_SIGHTING | _BEARING, _RANGE)
     times, names = seconds_of(table), table.labels("landmark")
     bearings, ranges = (
-        table.numbers(name, unit=unit, empty=math.nan) if name in table else times * math.nan
+        table.readings(name, unit) if name in table else times * math.nan
         for name, unit in (("bearing", "rad"), ("range", "m"))
     )
-    for row in np.flatnonzero(np.isnan(bearings) & np.isnan(ranges)).tolist():
-        raise table.error(row, "a sighting needs a bearing or a range")
+    empty = np.isnan(times) | (np.isnan(bearings) & np.isnan(ranges))
+    table.refuse(
+        np.flatnonzero(empty).tolist(), "a sighting needs a bearing or a range, and a time"
+    )
+    if count := int(empty.sum()):
+        note(f"{path}: {counted(count, 'row')} set aside for holding no measurement")
     for row in np.flatnonzero(np.abs(bearings) > math.tau + 0.5).tolist():
         raise table.error(row, f"the bearing is {bearings[row]:g}; it must be in radians")
     for row in np.flatnonzero(ranges <= 0).tolist():
         if (mark := meadows.landmarks.get(names[row])) and mark.kind != "line":
             raise table.error(row, "a range must be positive; leave it empty if there is none")
     sightings = {}
-    for time, name, *measured in zip(times.tolist(), names, bearings, ranges, strict=True):
+    rows = zip(times.tolist(), names, bearings, ranges, strict=True)
+    for time, name, *measured in compress(rows, ~empty):
         bearing, distance = (None if math.isnan(value) else float(value) for value in measured)
         key = time, name, math.inf if bearing is None else bearing
         sightings[key] = Sighting(time, name, bearing, distance)
-    if repeats := len(table) - len(sightings):
+    if repeats := len(table) - count - len(sightings):
         note(f"{path}: {counted(repeats, 'row')} set aside for repeating an earlier sighting")
     return [sightings[key] for key in sorted(sightings)]
 
 
 def read_image_list(path: Path) -> list[tuple[float, Callable[[], Any]]]:
-    table = read_table(path).select({**TIME_COLUMN, "file": ("image", "filename", "path")})
+    table = read_log(path).select({**TIME_COLUMN, "file": ("image", "filename", "path")})
     times = seconds_of(table)
     files = [path.parent / name.replace("\\", "/") for name in table.texts("file")]
     for row, file in enumerate(files):
@@ -164,7 +175,7 @@ def _mrclam(folder: PathLike, files: Mapping[str, Path]) -> tuple[RobotLog, Path
         paths = [path for name, path in files.items() if name.endswith(ending.lower())]
         if len(paths) != 1:
             raise InputError(f"{folder}: expected one robot's {ending}, found {len(paths)}")
-        found = read_table(paths[0])
+        found = read_log(paths[0])
         if found.width != len(columns):
             raise found.error(0, f"expected the columns {' '.join(columns)}, found {found.width}")
         found.columns = {name: position for position, name in enumerate(columns)}

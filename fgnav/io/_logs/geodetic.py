@@ -25,6 +25,7 @@ class GeodeticFixes:
         sigmas: (n, 3) east, north and up, as the receiver stated them.
         typical: (n,) the horizontal sigma that is usual for each kind of fix.
         dated: False if the times are only seconds since some midnight.
+        above_sea: Whether the heights are above the geoid, and not the ellipsoid.
     """
 
     times: Floats
@@ -32,6 +33,7 @@ class GeodeticFixes:
     sigmas: Floats | None = None
     typical: Floats | None = None
     dated: bool = True
+    above_sea: bool = False
 
 
 def typical_sigmas(horizontal: Floats) -> Floats:

@@ -10,15 +10,14 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
+from fgnav.io._files.dates import DAY, parse_date
 from fgnav.io._files.notes import counted, note
-from fgnav.io._files.stamps import parse_date
 from fgnav.io._files.text import PathLike
 from fgnav.io._logs.geodetic import GeodeticFixes
 
 _SENTENCE = re.compile(
-    r"\$([A-OQ-Z][A-Z](GGA|GNS|RMC|GST|ZDA),([^$*\n]{0,200}))(?:\*([0-9A-Fa-f]{2}))?"
+    r"\$([A-OQ-Z][A-Z](GGA|GNS|RMC|GST|ZDA),([^$*\r\n\0]{0,200}))(?:\*([0-9A-Fa-f]{2}))?"
 )
-_DAY = 86400.0
 # The horizontal sigma at an HDOP of 1, by GGA's quality or the mode of GNS and RMC. The other
 # values, such as dead reckoning and simulation, are no fix.
 _SIGMAS = {"1": 2.0, "2": 1.0, "3": 2.0, "4": 0.03, "5": 0.4, "9": 1.0}
@@ -35,6 +34,7 @@ class _Epoch:
     place: tuple[float, float, float] | None = None
     typical: float = math.nan
     sigmas: tuple[float, float, float] = _UNKNOWN
+    above_sea: bool = False
 
 
 def is_nmea(text: str) -> bool:
@@ -64,19 +64,26 @@ def parse_nmea(text: str, path: PathLike) -> GeodeticFixes:
     times, dated = _times(epochs)
     places, sigmas = [e.place or _UNKNOWN for e in epochs], [e.sigmas for e in epochs]
     typical = np.array([epoch.typical for epoch in epochs])
-    return GeodeticFixes(times, np.array(places), np.array(sigmas), typical, dated)
+    above_sea = any(epoch.above_sea for epoch in epochs)
+    return GeodeticFixes(times, np.array(places), np.array(sigmas), typical, dated, above_sea)
 
 
 def _take(epoch: _Epoch, kind: str, fields: list[str]) -> None:
     if kind in ("GGA", "GNS"):
         sigma = min((_SIGMAS[mode] for mode in fields[5] if mode in _SIGMAS), default=None)
         height, geoid = fields[8], fields[10 if kind == "GGA" else 9]
-        epoch.place = _UNKNOWN
-        if sigma is not None:
+        if len(fields) < (12 if kind == "GGA" else 11):  # there may be no checksum to show it
+            raise ValueError("the sentence is cut")
+        # Sentences for single constellations follow a GNS, with no mode and no position.
+        if sigma is None and (fields[5] or epoch.place is None):
+            epoch.place = _UNKNOWN
+        elif sigma is not None:
+            epoch.above_sea = bool(height) and not geoid
             epoch.place = (*_position(fields[1:5]), _number(height) + float(geoid or 0))
             epoch.typical = sigma * max(float(fields[7] or 1), 1.0)
     elif kind == "RMC":
-        if date := fields[8]:
+        # Before its first fix, a receiver reports the date that it was built with.
+        if (date := fields[8]) and fields[1] == "A":
             century = "19" if date[4:] >= "80" else "20"
             epoch.midnight = parse_date(f"{century}{date[4:]}-{date[2:4]}-{date[:2]}")
         mode = fields[11] if len(fields) > 11 and fields[11] else "A"
@@ -118,7 +125,7 @@ def _times(epochs: list[_Epoch]) -> tuple[Floats, bool]:
     """An epoch without a date takes the last one stated, or the first, and passes midnight."""
     times = np.array([epoch.seconds for epoch in epochs])
     known = np.isfinite(times)
-    times[known] = np.unwrap(times[known], period=_DAY)
+    times[known] = np.unwrap(times[known], period=DAY)
     shifts = [
         epoch.midnight + epoch.seconds - time if epoch.midnight is not None else math.nan
         for epoch, time in zip(epochs, times.tolist(), strict=True)

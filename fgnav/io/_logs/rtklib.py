@@ -6,8 +6,9 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
-from fgnav.io._files.notes import counted, note
-from fgnav.io._files.stamps import parse_date
+from fgnav.io._files.damage import intact_rows
+from fgnav.io._files.dates import parse_date
+from fgnav.io._files.notes import note
 from fgnav.io._files.text import PathLike, located
 from fgnav.io._logs.geodetic import GeodeticFixes
 
@@ -28,14 +29,18 @@ def parse_rtklib(text: str, path: PathLike) -> GeodeticFixes:
     clock, form, sexagesimal = header[1], header[2], header[3].startswith("(d'")
     if form == "e-baseline":
         raise InputError(f"{path}: these are baselines; have RTKLIB write latitude and longitude")
-    # After the time: the position, Q, the count of satellites, and three sigmas.
-    times, rows = _rows(text, (7 if sexagesimal else 3) + 5, path)
+    datum = re.search(r"^%.*lat/lon/height=(\w+)/(\w+)", text, re.MULTILINE)
+    if datum and datum[1] != "WGS84":
+        raise InputError(f"{path}: its datum is {datum[1]}; have RTKLIB write WGS84")
+    # After the time: the position, Q, the count of satellites, three sigmas, and three roots.
+    first, correlated = 7 if sexagesimal else 3, "sdxy" in header[3]
+    times, rows = _rows(intact_rows(text, path)[0], first + (8 if correlated else 5), path)
     if clock == "GPST":
         note(
             f"{path}: its times are GPS time, 18 s ahead of UTC, and are taken as they stand; "
             "time_offset = -18 makes them UTC"
         )
-    places, quality, sigmas = rows[:, :-5], rows[:, -5], rows[:, -3:]
+    places, quality, sigmas = rows[:, :first], rows[:, first], rows[:, first + 2 :]
     if sexagesimal:
         places = np.column_stack([_degrees(places[:, :3]), _degrees(places[:, 3:6]), places[:, 6]])
     if form == "x-ecef":
@@ -43,7 +48,8 @@ def parse_rtklib(text: str, path: PathLike) -> GeodeticFixes:
     else:
         sigmas = sigmas[:, [1, 0, 2]]  # it has north first
     places[(quality < 1) | (quality > 6)] = np.nan  # no solution, or dead reckoning
-    return GeodeticFixes(times - (_JST if clock == "JST" else 0), places, sigmas)
+    above_sea = datum is not None and datum[2] == "geodetic"
+    return GeodeticFixes(times - _JST * (clock == "JST"), places, sigmas, above_sea=above_sea)
 
 
 def _rows(text: str, width: int, path: PathLike) -> tuple[Floats, Floats]:
@@ -52,9 +58,6 @@ def _rows(text: str, width: int, path: PathLike) -> tuple[Floats, Floats]:
     if not lines:
         raise InputError(f"{path}: the file has no data rows")
     cells = [re.split(r"[\s,;]+", line.strip()) for _, line in lines]
-    if len(cells) > 1 and len(cells[-1]) < len(cells[0]):
-        note(f"{path}: {counted(1, 'row')} set aside, the last, for being cut short")
-        del lines[-1], cells[-1]
     times, rows = np.empty(len(lines)), np.empty((len(lines), width))
     for index, ((number, _), words) in enumerate(zip(lines, cells, strict=True)):
         with located(f"{path}, line {number}"):
@@ -72,10 +75,13 @@ def _degrees(parts: Floats) -> Floats:
     return np.asarray(np.copysign(np.abs(parts) @ [1, 1 / 60, 1 / 3600], parts[:, 0]))
 
 
-def _from_ecef(points: Floats, sigmas: Floats) -> tuple[Floats, Floats]:
-    """The largest of the three sigmas serves for each local axis."""
+def _from_ecef(points: Floats, roots: Floats) -> tuple[Floats, Floats]:
+    """`roots` are the signed square roots of the covariance's xx, yy, zz, and xy, yz, zx."""
     import pymap3d
 
     places = np.column_stack(pymap3d.ecef2geodetic(*np.nan_to_num(points).clip(-1e9, 1e9).T))
     places[~np.isfinite(points).all(axis=1)] = np.nan
-    return places, np.repeat(sigmas.max(axis=1, keepdims=True), 3, axis=1)
+    terms = np.pad(roots * np.abs(roots), ((0, 0), (0, 6 - roots.shape[1])))
+    covariances = terms[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2]]]
+    axes = np.array([pymap3d.enu2uvw(*axis, *np.nan_to_num(places[:, :2]).T) for axis in np.eye(3)])
+    return places, np.sqrt(np.einsum("ain,nij,ajn->na", axes, covariances, axes).clip(0))

@@ -1,6 +1,7 @@
 """Trajectories: TUM, KITTI, EuRoC and VINS, planar poses, and tables that name their columns."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import gtsam
 import numpy as np
@@ -9,12 +10,14 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import Bools, Floats, Ints, finite_array
 from fgnav.errors import InputError
 from fgnav.factors import Trajectory
+from fgnav.io._calibration.kitti import chain_beside, imu_T_camera
 from fgnav.io._files.headers import Wanted
 from fgnav.io._files.notes import note
 from fgnav.io._files.stamps import TIME_COLUMN, in_order, seconds_of
-from fgnav.io._files.table import Table, read_table
+from fgnav.io._files.table import ANY_STEP, Table, read_log
 from fgnav.io._files.text import PathLike, append_text, write_atomically
 from fgnav.io._files.transforms import QUATERNION_TOLERANCE, is_rigid
+from fgnav.io._logs.oxts import is_oxts, read_oxts
 
 FRAME_COLUMN = {"frame": ("index", "frame_id", "frame_number", "image", "image_id")}
 _MESSAGE = ("", "pose.", "pose.pose.", "transform.")
@@ -26,7 +29,7 @@ _POSITION = {
     )
     for axis in "xyz"
 }
-_QUATERNION = {
+QUATERNION = {
     f"q{axis}": (
         *(f"{stem}{axis}" for stem in ("q_RS_", "quat", "quaternion", "ori", "rot")),
         *(f"{path}{stem}.{axis}" for path in _MESSAGE for stem in ("orientation", "rotation")),
@@ -37,7 +40,7 @@ _QUATERNION = {
 _YAW = {"yaw": ("theta", "th", "heading", "orientation", "psi")}
 _ANGLES: Wanted = {"roll": (), "pitch": (), **_YAW}
 _PLANAR = {"x": _POSITION["x"], "y": _POSITION["y"], **_YAW}
-_SCALAR_LAST = {**_POSITION, **_QUATERNION}
+_SCALAR_LAST = {**_POSITION, **QUATERNION}
 _SCALAR_FIRST = {name: _SCALAR_LAST[name] for name in (*"xyz", "qw", "qx", "qy", "qz")}
 # Columns that only the poses of a body or its IMU have, never a camera's.
 _OF_A_BODY = ("p_RS_R_x", "child_frame_id", "bwx")
@@ -79,8 +82,24 @@ def read_trajectory(path: PathLike, *, times: ArrayLike | None = None) -> Trajec
     return Trajectory(stamps, log.poses)
 
 
-def read_poses(path: PathLike) -> PoseLog:
-    table = read_table(path)
+def read_poses(path: PathLike, *, longest_step: float = ANY_STEP) -> PoseLog:
+    if is_oxts(Path(path)):
+        return _of_oxts(Path(path))
+    log = _poses(table := read_log(path, longest_step=longest_step))
+    if table.torn and log.times is None and log.frames is None:  # its lines count the frames
+        raise InputError(f"{path}, line {table.torn[0]}: the row is torn, and has no time")
+    return log
+
+
+def _of_oxts(folder: Path) -> PoseLog:
+    """The first camera's poses, as KITTI's others are, if the calibrations lie beside it."""
+    oxts, chain = read_oxts(folder), chain_beside(folder.resolve().parent)
+    mounting = imu_T_camera(chain).matrix() if chain else np.eye(4)
+    return PoseLog(oxts.poses() @ mounting, oxts.times, of_body=not chain)
+
+
+def _poses(table: Table) -> PoseLog:
+    path = table.path
     for columns in (_SCALAR_LAST, {**_POSITION, **_ANGLES}, _PLANAR):
         if table.header_with(columns):
             return _named(table, columns)
@@ -128,7 +147,7 @@ def _with_clock(table: Table, *, of_body: bool = False) -> PoseLog:
         return np.column_stack(parts)
 
     positions, as_quaternion = read(list("xyz"), "m"), "qw" in table
-    turns = read(list(_QUATERNION), None) if as_quaternion else read(list(_ANGLES), "rad")
+    turns = read(list(QUATERNION), None) if as_quaternion else read(list(_ANGLES), "rad")
     valid = np.isfinite(positions.sum(axis=1) + turns.sum(axis=1))
     if as_quaternion:
         valid &= turns.any(axis=1)

@@ -6,8 +6,8 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.io._files.stamps import TIME_COLUMN, in_order, seconds_of
-from fgnav.io._files.table import parse_log
-from fgnav.io._files.text import PathLike, read_text
+from fgnav.io._files.table import read_log
+from fgnav.io._files.text import PathLike
 
 _SPEED = {"speed": ("v", "velocity", "vx", "wheel_speed", "twist.twist.linear.x", "twist.linear.x")}
 _OMEGA = {"omega": ("yaw_rate", "w", "wz", "turn_rate", "twist.twist.angular.z", "twist.angular.z")}
@@ -25,14 +25,10 @@ class Speeds(NamedTuple):
 
 
 def read_wheels(path: PathLike) -> Speeds:
-    table = parse_log(read_text(path), path)
+    table = read_log(path, longest_step=4.0)
     table.select({**TIME_COLUMN, **_SPEED}, _OMEGA | table.named(_SIDE))
-    columns = {
-        name: table.numbers(name, unit=unit, empty=np.nan, nan=True)
-        for name, unit in _UNITS.items()
-        if name in table
-    }
-    times = seconds_of(table, of_log=True, longest_step=4.0)
+    columns = {name: table.readings(name, unit) for name, unit in _UNITS.items() if name in table}
+    times = seconds_of(table)
     rows = in_order(times, path, valid=np.isfinite(sum(columns.values())))
     kept = {name: column[rows] for name, column in columns.items()}
     side = kept.get("side", np.zeros(len(rows)))

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Callable
+from difflib import SequenceMatcher
 from pathlib import Path
 
 import numpy as np
 
 from fgnav.errors import InputError
 from fgnav.io._bags import logs
-from fgnav.io._bags.bag import TF, Topic, read_bag
+from fgnav.io._bags.bag import TF, Bag, Topic, read_bag
 from fgnav.io._bags.storage import is_bag
 from fgnav.io._calibration.cameras import read_calibration
 from fgnav.io._files.notes import collected_notes
@@ -27,9 +28,12 @@ _POSE_RATE = 10.0  # a second; much faster odometry is thinned to this
 
 def describe(path: Path, calibration: Path | None = None) -> Description | None:
     """`calibration` takes the place of the bag's `CameraInfo`."""
-    if not is_bag(path):
-        return None
-    bag = read_bag(path)
+    return describe_topics(read_bag(path), calibration) if is_bag(path) else None
+
+
+def describe_topics(bag: Bag, calibration: Path | None = None) -> Description:
+    """It reads no file of the bag's, so some seconds of live topics serve as well."""
+    path = bag.path
     by_name = {
         name: FoundSensor(name, "", what=topic.kind, count=topic.count)
         for name, topic in bag.topics.items()
@@ -43,9 +47,10 @@ def describe(path: Path, calibration: Path | None = None) -> Description | None:
             _try(describe_topic, found, topic)
         elif topic.kind == TF:
             found.what += f"; the bag has {len(bag.mountings.frames)} rigidly joined frames"
+    lacks = _imus(bag, by_name)
     for kinds in (("imu",), ("fixes",), ("odometry", "wheels")):
-        _pass_over([each for each in by_name.values() if each.kind in kinds])
-    sensors = [each for each in by_name.values() if each.usable]
+        _pass_over([each for each in by_name.values() if each.kind in kinds], lacks)
+    sensors = [each for each in by_name.values() if each.usable and not each.part_of]
     body = BodyFrame(
         bag, [(each.kind, bag.topics[each.name]) for each in sensors if not each.passed_over]
     )
@@ -72,12 +77,34 @@ def _try(
         found.passed_over = "its name says that it is the truth"
 
 
-def _imu(found: FoundSensor, topic: Topic) -> None:
-    for what, columns in (("turn rates", slice(3)), ("accelerations", slice(3, 6))):
-        if np.isnan(topic.rows[:, columns]).all():
-            raise InputError(f"it has no {what}, as its covariance begins with -1")
-    logs.imu_of(topic)
-    add_imu_noise(found, logs.imu_densities(topic))
+def _imus(bag: Bag, by_name: dict[str, FoundSensor]) -> list[FoundSensor]:
+    """Join each gyro to an accelerometer on a topic of its own. Gives the gyros that stay alone."""
+    topics = [topic for topic in bag.of_kind(logs.IMU) if by_name[topic.name].usable]
+    halves, alone = {topic: logs.imu_halves(topic) for topic in topics}, []
+    spare = [topic for topic in topics if halves[topic] == (False, True)]
+
+    def describe_imu(found: FoundSensor, topic: Topic) -> None:
+        if not halves[topic][0]:
+            raise InputError("it has no turn rates")
+        partner = None
+        if spare and not halves[topic][1]:  # the one in its frame, else with the likest name
+            likeness = {x: SequenceMatcher(None, x.name, topic.name).ratio() for x in spare}
+            partner = max(spare, key=lambda x: (x.frame == topic.frame, likeness[x]))
+        if logs.imu_of(topic, partner, bag.mountings).forces is None:
+            alone.append(found)
+        densities = logs.imu_densities(topic)
+        if partner is not None:
+            spare.remove(partner)
+            found.keys["accel_topic"], own = partner.name, by_name[partner.name]
+            own.part_of, own.passed_over = found, f"it is the accelerometer of {topic.name}"
+            found.assumed.append(f"it has no accelerations, and is joined to {partner.name}")
+            densities |= {k: v for k, v in logs.imu_densities(partner).items() if "accel" in k}
+        add_imu_noise(found, densities)
+
+    for topic in sorted(topics, key=lambda topic: not halves[topic][0]):
+        if not by_name[topic.name].part_of:
+            _try(describe_imu, by_name[topic.name], topic)
+    return alone
 
 
 def _fixes(found: FoundSensor, topic: Topic) -> None:
@@ -104,20 +131,22 @@ def _twist(found: FoundSensor, topic: Topic) -> None:
 
 
 _READERS: dict[str, tuple[str, Callable[[FoundSensor, Topic], None]]] = {
-    logs.IMU: ("imu", _imu),
+    logs.IMU: ("imu", lambda *_: None),
     logs.FIX: ("fixes", _fixes),
     logs.ODOMETRY: ("odometry", _odometry),
     **dict.fromkeys(logs.TWISTS, ("wheels", _twist)),
 }
 
 
-def _pass_over(rivals: list[FoundSensor]) -> None:
-    """All but one: a sensor's own before a filter's, wheels before the rest, then the fastest."""
+def _pass_over(rivals: list[FoundSensor], lacks: list[FoundSensor]) -> None:
+    """All but one: whole before those that lack a half, a sensor's own before a filter's, wheels
+    before the rest, then the fastest."""
 
-    def rank(each: FoundSensor) -> tuple[bool, bool, bool, int]:
+    def rank(each: FoundSensor) -> tuple[int, ...]:
         name = each.name.lower()
         derived = _DERIVED.search(re.sub("gps|gnss", "", name) if each.kind == "fixes" else name)
-        return bool(derived), each.kind == "wheels", not _OF_WHEELS.search(name), -(each.count or 0)
+        flaws = each in lacks, derived, each.kind == "wheels", not _OF_WHEELS.search(name)
+        return *map(bool, flaws), -(each.count or 0)
 
     ranked = sorted((each for each in rivals if each.usable and not each.passed_over), key=rank)
     for each in ranked[1:]:

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 
 import gtsam
+import numpy as np
 
-from fgnav.io._bags.bag import IMAGES, Bag, Topic
+from fgnav.io._bags.bag import Bag, Topic
+from fgnav.io._bags.messages import IMAGES
 
 _BASES = ("base_link", "base_footprint")
+_ALIGNED = 0.7  # the cosine of 45 degrees
 
 
 class BodyFrame:
@@ -53,6 +56,22 @@ class BodyFrame:
         if len(children := [name for name in self._tf.children(frame) if "optical" in name]) == 1:
             return children[0] if frame not in _BASES else ""
         return "" if frame in (self.frame, self.imu_frame, *_BASES) else frame
+
+    def is_link(self, frame: str) -> bool:
+        """Whether an image's frame has x ahead and z up, as simulators stamp them, and is not the
+        optical one that REP 103 asks for. Where it is mounted goes before its name."""
+        if not frame or "optical" in frame:
+            return False
+        for base in _BASES:
+            if (mounting := self._tf.between(base, frame)) is not None:
+                axes = mounting.rotation().matrix()
+                if axes[2, 1] < -_ALIGNED or min(axes[0, 0], axes[2, 2]) > _ALIGNED:
+                    return bool(axes[2, 2] > _ALIGNED)
+        for other in {topic.frame for topic in self._topics if topic.kind in IMAGES} - {frame}:
+            step = self._tf.between(frame, other)
+            if step and abs(step.x()) > _ALIGNED * np.linalg.norm(step.translation()):
+                return False  # cameras stand side by side, and not one behind the other
+        return "link" in frame and frame in self._tf.frames
 
     def has_others(self, topic: Topic) -> bool:
         return any(other.kind != topic.kind for other in self._topics)

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
-from fgnav.io._sources.tables import Document, Keys
+from fgnav.io._sources.cameras import stated_time_shift
+from fgnav.io._sources.tables import ESTIMATE, Document, Keys, SourceTable
 from fgnav.motion import ImuModel
 
 
@@ -23,6 +24,7 @@ class FoundSensor:
         assumed: What had to be assumed to use it.
         times, count: Where the layout knows them without its table being read.
         pair: For a half of stereo tracks, the keys of both halves together.
+        part_of: The sensor whose table names this one too, as a gyro's does its accelerometer.
     """
 
     name: str
@@ -37,6 +39,7 @@ class FoundSensor:
     count: int | None = None
     camera: "FoundSensor | None" = None
     pair: Keys | None = None
+    part_of: "FoundSensor | None" = None
 
     @property
     def usable(self) -> bool:
@@ -61,7 +64,8 @@ class Description:
         """The sensors with these names; by default all that are usable and not passed over."""
         if use is None:
             return [each for each in self.found if each.usable and not each.passed_over]
-        chosen = list(dict.fromkeys(each for name in use for each in self._named(name.strip())))
+        named = (each for name in use for each in self._named(name.strip()))
+        chosen = list(dict.fromkeys(each.part_of or each for each in named))
         for each in chosen:
             if not each.usable:
                 cause = each.problem or "fgnav does not read its kind"
@@ -103,16 +107,32 @@ class Description:
             else:
                 depth = next((other.keys for other in chosen if other.camera is each), {})
                 tables.append((each.kind, each.keys | depth))
+        tables = _with_time_shift(tables, self.path)
         has_camera = any(kind == "camera" for kind, _ in tables)
         return tables + [(k, keys) for k, keys in self.settings if has_camera or k != "targets"]
 
     def remarks(self, chosen: Sequence[FoundSensor], *, by_default: bool) -> list[str]:
         """What was assumed, and which sensors were left out without being told to."""
-        left_out = [each for each in self.found if by_default and each.kind and each not in chosen]
+        sensors = [each for each in self.found if each.kind and not each.part_of]
+        left_out = [each for each in sensors if by_default and each not in chosen]
         return [f"{each.name}: {text}" for each in chosen for text in each.assumed] + [
             f"{each.name} is not used: {each.problem or each.passed_over + '; --use can name it'}"
             for each in left_out
         ]
+
+
+def _with_time_shift(tables: Document, path: Path) -> Document:
+    """The IMU gets the shift that the camera's calibration states, unless a table has its own."""
+    timed = [keys for kind, keys in tables if kind in ("camera", "imu")]
+    camera, imu = (
+        next((keys for k, keys in tables if k == kind), None) for kind in ("camera", "imu")
+    )
+    if not (camera and imu) or any(keys.get("time_offset", ESTIMATE) != ESTIMATE for keys in timed):
+        return tables
+    shift = stated_time_shift(SourceTable(path, "camera", camera))
+    return [
+        (k, keys | {"time_offset": -shift} if shift and keys is imu else keys) for k, keys in tables
+    ]
 
 
 def stereo_halves(keys: Keys) -> list[FoundSensor]:

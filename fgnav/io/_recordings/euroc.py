@@ -4,8 +4,9 @@ import re
 from pathlib import Path
 
 from fgnav.errors import InputError
-from fgnav.io._calibration.keyed import Fields
+from fgnav.io._calibration.documents import LABELS
 from fgnav.io._calibration.opencv import parse_any_yaml
+from fgnav.io._files.fields import read_wholly
 from fgnav.io._files.text import is_file, located, read_text
 from fgnav.io._files.transforms import transform_from
 from fgnav.io._recordings.description import Description, FoundSensor, add_imu_noise
@@ -58,8 +59,7 @@ def _sensor(folder: Path, chain: Path | None) -> FoundSensor:
 def _describe_imu(imu: FoundSensor, path: Path) -> None:
     if not isinstance(document := parse_any_yaml(read_text(path), path), dict):
         raise InputError(f"{path}: expected a mapping with the IMU's T_BS and noise")
-    fields = Fields(document)
-    with located(path):
+    with located(path), read_wholly(document, path, remarks=LABELS) as fields:
         if fields.has("tbs"):
             imu.keys["transform"] = as_transform(transform_from(fields.get("tbs"), "T_BS"))
         add_imu_noise(imu, {key: fields.number(n) for key, n in _NOISES.items() if fields.has(n)})

@@ -12,14 +12,17 @@ import numpy as np
 from fgnav.errors import InputError
 from fgnav.io._calibration.camera_set import CameraSet
 from fgnav.io._calibration.cameras import read_calibration
+from fgnav.io._calibration.kitti import chain_beside, imu_T_camera
 from fgnav.io._camera.folders import camera_index, image_files, images_in
+from fgnav.io._camera.footage import first_size
 from fgnav.io._camera.photographs import read_photo_folder
 from fgnav.io._camera.tracks import is_stereo_tracks
 from fgnav.io._camera.video import is_video
 from fgnav.io._files.table import read_table
 from fgnav.io._files.text import is_file
+from fgnav.io._logs.oxts import is_oxts
 from fgnav.io._recordings.description import Description, FoundSensor, stereo_halves
-from fgnav.io._sources.tables import ESTIMATE, Keys
+from fgnav.io._sources.tables import ESTIMATE, Keys, as_transform
 
 _PAIRS = (
     *(("image_0", "image_1"), ("image_00/data", "image_01/data")),
@@ -41,7 +44,7 @@ _LOG_WORDS = {"imu": "imu", "wheels": "wheel", "odometry": "odom", "fixes": "gns
 _MOST_LISTED = 5  # unread files of one suffix; more make one row
 _NOT_READ = {
     r"(poses|groundtruth|truth)\.(txt|csv|tum)": "true poses, for --truth",
-    r"oxts|velodyne.*|accelerometer\.txt": "another sensor",
+    r"velodyne.*|accelerometer\.txt": "another sensor",
 }
 _NO_CALIBRATION = (
     "there is no calibration; put a camera.yaml beside it, or give --camera (to run, with --use)"
@@ -76,12 +79,15 @@ def describe(path: Path, given: Path | None = None) -> Description | None:
     if len(files) > 1 and cameras and file and not given:
         cameras[0].assumed.append(f"of {', '.join(f.name for f in files)}, {file.name} is taken")
     found += _logs(entries, unplaced=bool(cameras) and not (calibration and calibration.on_body))
+    chain = chain_beside(path) if is_oxts(path / "oxts") else []
+    if is_oxts(path / "oxts"):
+        found += _oxts(path / "oxts", cameras, chain if file in chain else [], found)
     for pattern, what in _NOT_READ.items():
         found += [
             FoundSensor(e.name, "", what=what) for e in entries if re.fullmatch(pattern, e.name)
         ]
     read = [file, *path.glob("dist*.txt")] if file and lens["calibration"] != file else [file]
-    return Description(path, layout, found + _unread(path, entries, found, read))
+    return Description(path, layout, found + _unread(path, entries, found, [*read, *chain]))
 
 
 def _unread(
@@ -200,6 +206,30 @@ def _photographs(path: Path, camera: FoundSensor) -> tuple[str, list[FoundSensor
     if (tagged := int(np.isfinite(photos.fixes().places[:, :2]).all(axis=1).sum())) < 3:
         fixes.problem = f"only {tagged} photographs have a position"
     return "photographs", [camera, fixes]
+
+
+def _oxts(
+    folder: Path, cameras: list[FoundSensor], chain: list[Path], others: list[FoundSensor]
+) -> list[FoundSensor]:
+    """KITTI's IMU, which is the body if the `chain` of calibrations places the cameras on it."""
+    imu, fixes = (
+        FoundSensor(f"oxts/{kind}", kind, {"name": f"oxts/{kind}", "file": folder})
+        for kind in ("imu", "fixes")
+    )
+    fixes.assumed.append(
+        "KITTI's true poses are made from these; to score against them, leave it out"
+    )
+    for each, rival in ((a, b) for a in (imu, fixes) for b in others if a.kind == b.kind):
+        each.passed_over = each.passed_over if rival.passed_over else f"the default is {rival.name}"
+    if cameras and not chain:
+        imu.keys["angles"] = ESTIMATE
+        fixes.assumed.append("without calib_imu_to_velo.txt, it is taken to be at the camera")
+    for camera in cameras if chain else ():
+        lens = read_calibration(chain[2], size=first_size(images_in(camera.keys["input"])))
+        own = lens.cameras[camera.keys["index"]]
+        first = imu_T_camera(chain, rectified=not any(own.distortion))
+        camera.keys["transform"] = as_transform(first * own.body_T_camera)
+    return [imu, fixes]
 
 
 def _logs(entries: list[Path], *, unplaced: bool) -> list[FoundSensor]:

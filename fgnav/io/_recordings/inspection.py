@@ -71,7 +71,7 @@ def inspect_recording(
     """
     with collected_notes() as warnings:
         description = describe(Path(path), camera)
-    for each in (each for each in description.found if each.usable):
+    for each in (each for each in description.found if each.usable and not each.part_of):
         try:
             with collected_notes():  # those of the sensors in use come below
                 _measure(each, description)
@@ -95,9 +95,9 @@ def inspect_recording(
     heading = [f"The sensors of {description.path}, for fgnav fuse.", *remarks]
     return Inspection(
         description.layout,
-        tuple(_listing(each, each in chosen) for each in description.found),
+        tuple(_listing(each, (each.part_of or each) in chosen) for each in description.found),
         tuple(missing),
-        (*remarks, *warnings),
+        tuple(dict.fromkeys([*remarks, *warnings])),
         document_text(document, heading) if chosen else None,
     )
 
@@ -124,7 +124,8 @@ def _measure(found: FoundSensor, description: Description) -> None:
         times, facts = stream.times, "" if found.what else size_text(stream.size)
     elif kind == "imu":
         imu = motion.imu_log(table)
-        times, facts = imu.times, f"{axis_name(imu.accel.mean(axis=0))} is up"
+        times, up = imu.times, axis_name(imu.accel.mean(axis=0))
+        facts = "a gyro alone" if isinstance(imu, motion.GyroLog) else f"{up} is up"
     elif kind == "wheels":
         wheels = motion.wheel_log(table)
         times, facts = wheels.times, f"{np.nansum(np.hypot(*wheels.steps[:, :2].T)):.1f} m"

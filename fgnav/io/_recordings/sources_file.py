@@ -8,7 +8,17 @@ from fgnav.io._files.text import is_file
 from fgnav.io._recordings.description import Description, FoundSensor, stereo_halves
 from fgnav.io._sources.tables import DEPTH_KEYS, Keys, SourceTable, document_of
 
-_FILES = ("input", "calibration", "times", "depth", "file", "map", "model", "images")
+_FILES = (
+    "input",
+    "calibration",
+    "times",
+    "depth",
+    "depth_calibration",
+    "file",
+    "map",
+    "model",
+    "images",
+)
 
 
 def describe(path: Path) -> Description | None:

@@ -119,6 +119,7 @@ def _motion(tables: _Tables) -> _MotionLogs:
     if found.odometry and not found.wheels:
         found.wheels = motion.as_wheels(tables["odometry"], found.odometry)
         found.odometry_is_wheels = found.wheels is not None
+    found.imu = found.imu and motion.beside_wheels(tables["imu"], found.imu, found.wheels)
     return found
 
 

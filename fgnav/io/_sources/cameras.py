@@ -1,6 +1,7 @@
 """The tables `[camera]`: each one's lens, its mounting, and its images or tracks."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +12,8 @@ from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
 from fgnav.factors import Camera
 from fgnav.io._bags import cameras as in_bag
-from fgnav.io._bags.bag import IMAGES, Bag, Topic
+from fgnav.io._bags.bag import Bag, Topic
+from fgnav.io._bags.messages import IMAGES
 from fgnav.io._calibration.camera_set import CameraSet
 from fgnav.io._calibration.cameras import read_calibration
 from fgnav.io._calibration.documents import parse_document
@@ -23,13 +25,15 @@ from fgnav.io._camera.footage import (
     find_frames,
     is_footage,
     require_fit,
+    turns_to_fit,
 )
 from fgnav.io._camera.frames import frame_times
 from fgnav.io._camera.photographs import read_photo_folder
 from fgnav.io._camera.tracks import TrackRows, is_stereo_tracks, read_tracks
 from fgnav.io._files.images import SENSOR_GREY
-from fgnav.io._files.notes import note
+from fgnav.io._files.notes import collected_notes, note
 from fgnav.io._files.text import located
+from fgnav.io._files.transforms import transform_from
 from fgnav.io._sources.tables import SourceTable
 
 _MILLIMETRE = 1e-3
@@ -70,9 +74,9 @@ def read_channels(tables: Sequence[SourceTable]) -> list[Channel]:
 
 def read_channel(table: SourceTable, earlier: Sequence[Channel] = ()) -> Channel:
     """`earlier` are the tables above it, with which it may share a calibration."""
-    source, stream, own = table.file("input"), None, None
+    source, stream, own, topic = table.file("input"), None, None, None
     if bag := table.bag("input"):
-        topic = bag.topic(table.text("topic"), *IMAGES)
+        topic = table.topic(bag, *IMAGES)
         stream = _bag_stream(bag, topic, partial(in_bag.grey_images, bag, topic))
         own = None if "calibration" in table else _bag_camera(bag, topic)
     elif "calibration" not in table and source.is_dir():
@@ -83,9 +87,13 @@ def read_channel(table: SourceTable, earlier: Sequence[Channel] = ()) -> Channel
     if stream is not None and "times" in table and (bag or own):
         stream = stream._replace(times=frame_times(table.file("times"), stream.numbers))
     calibration = CameraSet((own,)) if own else _calibration(table, stream)
+    named = camera_index(stream.files[0]) if stream else None
+    if bag and topic and not own:
+        calibration = in_bag.calibration_for(bag, topic, calibration)
+        named = in_bag.index_in(calibration, topic)
     name = table.values.get("calibration")
     sharing = [each for each in earlier if name and each.table.values.get("calibration") == name]
-    index = _index(table, calibration, stream, len(sharing))
+    index = _index(table, calibration, named, len(sharing))
     cameras = _mounted(table, calibration, index, sharing)
     content: Stream | TrackRows
     if stream is None:
@@ -94,7 +102,7 @@ def read_channel(table: SourceTable, earlier: Sequence[Channel] = ()) -> Channel
         numbers = content.frame_numbers
         times = frame_times(table.file("times") if "times" in table else None, numbers)
     else:
-        require_fit(cameras[0], stream.size, table.place)
+        stream = stream.turned(turns_to_fit(cameras[0], stream.size, stream.files[0], table.place))
         cameras, content, numbers, times = cameras[:1], stream, stream.numbers, stream.times
     nominal = table.flag("refine_lens", own is not None and not bag)
     exact = "refine_lens" in table and not nominal
@@ -121,15 +129,17 @@ def _bag_camera(bag: Bag, topic: Topic) -> Camera:
     return in_bag.camera_of(info, rectified=in_bag.is_rectified(topic))
 
 
-def _calibration(table: SourceTable, stream: Stream | None) -> CameraSet:
-    if isinstance(inline := table.values.get("calibration"), dict):
+def _calibration(
+    table: SourceTable, stream: Stream | None = None, key: str = "calibration"
+) -> CameraSet:
+    if isinstance(inline := table.values.get(key), dict):
         with located(table.place):
             return parse_document(inline, table.place)
-    return read_calibration(table.file("calibration"), size=stream.size if stream else None)
+    return read_calibration(table.file(key), size=stream.size if stream else None)
 
 
-def _index(table: SourceTable, calibration: CameraSet, stream: Stream | None, turn: int) -> int:
-    """Which camera of the calibration: as stated, as its folder is named, or else the next."""
+def _index(table: SourceTable, calibration: CameraSet, named: int | None, turn: int) -> int:
+    """Which camera of the calibration: as stated, by its folder or topic, or else the next."""
     count = len(calibration.cameras)
     if "index" in table:
         if (index := float(table.numbers("index", ()))) not in range(count):
@@ -137,7 +147,6 @@ def _index(table: SourceTable, calibration: CameraSet, stream: Stream | None, tu
                 f"index must be from 0 to {count - 1}, as the calibration has {count}"
             )
         return int(index)
-    named = camera_index(stream.files[0]) if stream else None
     return next(each for each in (named, turn, 0) if each is not None and each < count)
 
 
@@ -180,7 +189,7 @@ def read_depth(table: SourceTable) -> tuple[Stream, float | None]:
     """The depth images, and the metres for each of their units if the table states them."""
     scale = table.positive("depth_scale") if "depth_scale" in table else None
     if bag := table.bag("depth", "depth_topic"):
-        topic = bag.topic(table.text("depth_topic"), *IMAGES)
+        topic = table.topic(bag, *IMAGES, key="depth_topic")
         stream = _bag_stream(bag, topic, partial(in_bag.decoded_images, bag, topic))
     else:
         stream = _file_stream(table.file("depth"), None)
@@ -195,3 +204,25 @@ def read_depth(table: SourceTable) -> tuple[Stream, float | None]:
             )
         scale = _MILLIMETRE
     return stream._replace(times=stream.times + table.time_offset()), scale
+
+
+def depth_sensor(table: SourceTable, stream: Stream) -> Camera | None:
+    """The depth camera, mounted on the first camera. None if its images are registered to that."""
+    if "depth_transform" not in table and "depth_calibration" not in table:
+        return None
+    if "depth_calibration" not in table and (bag := table.bag("depth", "depth_topic")):
+        lens = _bag_camera(bag, table.topic(bag, *IMAGES, key="depth_topic"))
+    else:
+        lens = _calibration(table, stream, "depth_calibration").cameras[0]
+    require_fit(lens, stream.size, f"{table.place}, depth")
+    with located(table.place):
+        stated = table.values.get("depth_transform", np.eye(4).tolist())
+        return replace(lens, body_T_camera=transform_from(stated, "depth_transform"))
+
+
+def stated_time_shift(table: SourceTable) -> float:
+    """The seconds by which its calibration says that the IMU's clock is ahead of the camera's."""
+    with collected_notes(), suppress(InputError):  # they come when the camera is read
+        if "calibration" in table and any(shifts := _calibration(table).time_shifts):
+            return shifts[min(read_channel(table).index, len(shifts) - 1)]
+    return 0.0

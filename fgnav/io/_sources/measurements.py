@@ -11,13 +11,14 @@ from fgnav.factors import Camera, Sensor
 from fgnav.fusion import Measurement
 from fgnav.io._bags import logs as in_bag
 from fgnav.io._camera.photographs import read_photo_folder
+from fgnav.io._files.dates import DAY
 from fgnav.io._files.notes import counted, note
 from fgnav.io._files.stamps import in_order
 from fgnav.io._logs.fixes import LocalFixes, read_fixes
 from fgnav.io._logs.geodetic import GeodeticFixes, Origin, origin_of, to_local, typical_sigmas
+from fgnav.io._logs.oxts import is_oxts, read_oxts
 from fgnav.io._sources.tables import SourceTable
 
-_DAY = 86400.0
 _UNKNOWN_HEIGHT = 1000.0  # a sigma in metres
 _HEIGHT_CORRELATION_TIME = 10.0  # seconds
 
@@ -34,8 +35,8 @@ class FixLog:
 
     def on_the_day_of(self, time: float) -> "FixLog":
         """Times of day get the date of another sensor's `time`."""
-        days = 0 if self.dated else round((time - self.times[0]) / _DAY)
-        return replace(self, times=self.times + _DAY * days)
+        days = 0 if self.dated else round((time - self.times[0]) / DAY)
+        return replace(self, times=self.times + DAY * days)
 
     def with_heights(self, heights: Floats, error: float) -> "FixLog":
         """Heights whose `error` lasts, and so does not average out. The first keeps its sigma."""
@@ -54,9 +55,11 @@ def fix_log(table: SourceTable) -> FixLog:
     log: GeodeticFixes | LocalFixes
     place: object = table.file("file")
     if bag := table.bag("file"):
-        topic = bag.topic(table.text("topic"), in_bag.FIX)
+        topic = table.topic(bag, in_bag.FIX)
         log, place = in_bag.fixes_of(topic), topic.place
-    elif (path := table.file("file")).is_dir():
+    elif is_oxts(path := table.file("file")):
+        log = read_oxts(path).fixes()
+    elif path.is_dir():
         log = read_photo_folder(path).fixes()
     else:
         log = read_fixes(path)
@@ -70,7 +73,7 @@ def fix_log(table: SourceTable) -> FixLog:
     sigmas = np.full((len(rows), 3), np.nan) if log.sigmas is None else log.sigmas[rows]
     if not (stated := (sigmas > 0) & (sigmas < np.inf)).all():
         typical = None if geodetic is None or geodetic.typical is None else geodetic.typical[rows]
-        if "sigma" in table or not geodetic:
+        if "sigma" in table:
             assumed = np.full_like(sigmas, table.positive("sigma"))
         else:
             assumed = typical_sigmas(np.full(len(rows), np.nan) if typical is None else typical)
@@ -82,6 +85,11 @@ def fix_log(table: SourceTable) -> FixLog:
     _fill_heights(times, points, sigmas, place)
     if geodetic is None:
         return FixLog(times, points, sigmas)
+    if geodetic.above_sea and points[:, 2].any():
+        note(
+            f"{place}: its heights are above sea level, and are taken for heights above the "
+            "ellipsoid; the geoid between them is off by up to 100 m"
+        )
     origin = origin_of(points)
     return FixLog(times, to_local(points, origin), sigmas, origin, geodetic.dated)
 

@@ -13,6 +13,7 @@ from fgnav.fusion.internal import DEGREES_ADVICE, ImuLog, WheelLog, may_be_degre
 from fgnav.io._bags import logs as in_bag
 from fgnav.io._camera.frames import at_frames
 from fgnav.io._files.notes import counted, note
+from fgnav.io._files.units import STANDARD_GRAVITY
 from fgnav.io._logs.imu import read_imu
 from fgnav.io._logs.trajectories import PoseLog, read_poses
 from fgnav.io._logs.wheels import read_wheels
@@ -22,25 +23,65 @@ from fgnav.io._sources.tables import IMU_NOISES, WHEEL_NOISES, SourceTable
 _DRIFT, _DRIFT_AT_REST = 0.02, 0.003
 # Before the odometry begins, in m/s and rad/s.
 _UNKNOWN_SPEED, _UNKNOWN_TURN_RATE = 10.0, 1.0
+_LONGEST_STEP = 15.0  # seconds between two poses; longer steps are of milliseconds
+_ANY_ACCELERATION = 3.0  # m/s^2 per root hertz, as the constant velocity model has it
+_LEAST_TURN_RATE = 0.03  # rad/s, as an RMS; less is a vehicle's rocking
 _SIGMAS = ("position_sigma", "rotation_sigma")
+
+
+class GyroLog(ImuLog):
+    """A gyro alone. Gravity stands in for its specific forces, with a noise that allows for any
+    acceleration: the vehicle is upright on the whole, and no more is known."""
 
 
 def imu_log(table: SourceTable) -> ImuLog:
     if bag := table.bag("file"):
-        times, *readings = in_bag.imu_of(bag.topic(table.text("topic"), in_bag.IMU))
+        apart = table.topic(bag, in_bag.IMU, key="accel_topic") if "accel_topic" in table else None
+        times, rates, forces = in_bag.imu_of(table.topic(bag, in_bag.IMU), apart, bag.mountings)
     else:
-        times, *readings = read_imu(table.file("file"))
+        times, rates, forces = read_imu(table.file("file"))
+    times = times + table.time_offset()
     noises = {name: table.positive(name) for name in IMU_NOISES if name in table}
-    rates, forces = readings
-    log = ImuLog(times + table.time_offset(), rates, forces, {**noises, "body_T_imu": table.pose()})
+    options = {**noises, "body_T_imu": table.pose()}
+    if forces is None:
+        gravity = np.tile(STANDARD_GRAVITY * table.pose().rotation().matrix()[2], (len(times), 1))
+        log: ImuLog = GyroLog(times, rates, gravity, options | {"accel_noise": _ANY_ACCELERATION})
+    else:
+        log = ImuLog(times, rates, forces, options)
     if may_be_degrees(log):
         note(f"imu: the turn rates look like deg/s; unless the robot does spin, {DEGREES_ADVICE}")
     return log
 
 
+def beside_wheels(table: SourceTable, imu: ImuLog, wheels: WheelLog | None) -> ImuLog | None:
+    """A gyro alone gives wheels their heading, and adds little to any other sensor.
+
+    If its mounting is not stated, up is the axis about which it turns with the wheels.
+    """
+    if not isinstance(imu, GyroLog):
+        return imu
+    if wheels is None:
+        note(f"{table.place}: it is left out, as a gyro without accelerations serves only wheels")
+        return None
+    note(f"{table.place}: a gyro alone measures no tilt; the vehicle is taken to be upright")
+    if table.is_mounted and not table.estimates("angles"):
+        return imu
+    rates = imu.gyro - np.median(imu.gyro, axis=0)
+    if wheels.measures_turns:
+        middles, turns = wheels.times[1:], np.nan_to_num(wheels.steps[:, 2] / np.diff(wheels.times))
+        turns = np.interp(imu.times, middles, turns - np.median(turns))
+    else:  # only the axis shows, and not its sense
+        turns = rates[:, rates.std(axis=0).argmax()]
+    up = turns @ rates
+    if not np.linalg.norm(up) > _LEAST_TURN_RATE**2 * len(turns):
+        return imu
+    gravity = STANDARD_GRAVITY * up / np.linalg.norm(up)
+    return replace(imu, accel=np.tile(gravity, (len(turns), 1)))
+
+
 def wheel_log(table: SourceTable) -> WheelLog:
     if bag := table.bag("file"):
-        log = in_bag.speeds_of(bag.topic(table.text("topic"), in_bag.ODOMETRY, *in_bag.TWISTS))
+        log = in_bag.speeds_of(table.topic(bag, in_bag.ODOMETRY, *in_bag.TWISTS))
     else:
         log = read_wheels(table.file("file"))
     if len(log.times) < 2:
@@ -59,9 +100,9 @@ def _wheel_options(table: SourceTable) -> dict[str, object]:
 
 def odometry_log(table: SourceTable) -> PoseLog:
     if bag := table.bag("file"):
-        log = in_bag.poses_of(bag.topic(table.text("topic"), in_bag.ODOMETRY))
+        log = in_bag.poses_of(table.topic(bag, in_bag.ODOMETRY))
     else:
-        log = read_poses(table.file("file"))
+        log = read_poses(table.file("file"), longest_step=_LONGEST_STEP)
     return log if log.times is None else replace(log, times=log.times + table.time_offset())
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import compress, repeat
+from itertools import compress, islice, repeat
 from typing import Any
 
 import cv2
@@ -13,14 +13,19 @@ from fgnav.factors import Camera, Frame
 from fgnav.factors.internal import checked_frame
 from fgnav.fusion.internal import Shot
 from fgnav.io._camera.footage import Stream, size_text
+from fgnav.io._camera.registration import Registration
+from fgnav.io._camera.stereo_check import checked_pair
 from fgnav.io._camera.tracks import TrackRows
 from fgnav.io._files.notes import counted, note
-from fgnav.io._sources.cameras import Channel, read_channels, read_depth
-from fgnav.io._sources.tables import SourceTable
+from fgnav.io._sources.cameras import Channel, depth_sensor, read_channels, read_depth
+from fgnav.io._sources.tables import DEPTH_KEYS, SourceTable
 
+_Slack = tuple[float, float]
 # How far apart stamps may be, in periods of the first camera. Colour and depth often run freely.
-# The last is the limit for both, in seconds.
-_STEREO_SLACK, _DEPTH_SLACK, _MOST_SLACK = 0.1, 0.6, 0.02
+# Each also has a limit in seconds.
+_STEREO_SLACK, _DEPTH_SLACK = (0.3, 0.05), (0.6, 0.02)
+_SAME_STAMP = 0.002  # seconds
+_CHECKED_FRAMES = 20  # of the first, among which some must show how a pair is mounted
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +55,8 @@ def read_rig(tables: Sequence[SourceTable], warnings: list[str]) -> RigRecording
         for key in ("depth", "rate", "pixel_sigma"):
             if each.table.values.get(key) not in (None, first.table.values.get(key)):
                 raise each.table.error(f"{key} belongs to the first camera")
-    if "depth" not in first.table and "depth_scale" in first.table:
-        raise first.table.error("depth_scale needs depth")
+    for key in (key for key in DEPTH_KEYS if key in first.table and "depth" not in first.table):
+        raise first.table.error(f"{key} needs depth")
     partners = [np.flatnonzero(kept)] + [
         _partners(first.times, each.times, _STEREO_SLACK, each.table, "images")[kept]
         for each in others
@@ -62,6 +67,7 @@ def read_rig(tables: Sequence[SourceTable], warnings: list[str]) -> RigRecording
     seen: Any
     if isinstance(first.content, Stream):
         seen = _shots(channels, partners, warnings)
+        cameras = _checked(channels, partners) if len(channels) == 2 else cameras
     elif "depth" in first.table:
         raise first.table.error("depth needs images, and the input is tracks")
     elif others:
@@ -74,16 +80,16 @@ def read_rig(tables: Sequence[SourceTable], warnings: list[str]) -> RigRecording
     )
 
 
-def nearest_stamps(times: Floats, stamps: Floats, slack: float = _STEREO_SLACK) -> Ints:
+def nearest_stamps(times: Floats, stamps: Floats, slack: _Slack = _STEREO_SLACK) -> Ints:
     """For each of `times`, the index of the stamp that belongs to it, or -1."""
     period = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     nearest = np.searchsorted((stamps[1:] + stamps[:-1]) / 2, times)
     return np.where(
-        np.abs(stamps[nearest] - times) <= min(slack * period, _MOST_SLACK), nearest, -1
+        np.abs(stamps[nearest] - times) <= min(slack[0] * period, slack[1]), nearest, -1
     )
 
 
-def _partners(times: Floats, stamps: Floats, slack: float, table: SourceTable, what: str) -> Ints:
+def _partners(times: Floats, stamps: Floats, slack: _Slack, table: SourceTable, what: str) -> Ints:
     found = nearest_stamps(times, stamps, slack)
     missing = int((found < 0).sum())
     if len(times) - missing < 0.2 * min(len(times), len(stamps)):
@@ -93,7 +99,25 @@ def _partners(times: Floats, stamps: Floats, slack: float, table: SourceTable, w
         )
     if missing:
         note(f"{table.place}: {counted(missing, 'frame')} without one of its {what} at that time")
+    apart = np.median(stamps[found[found >= 0]] - times[found >= 0])
+    if slack is _STEREO_SLACK and abs(apart) > _SAME_STAMP:
+        note(
+            f"{table.place}: its images are stamped {1e3 * apart:+.0f} ms from the first camera's, "
+            "and are taken to be exposed with them"
+        )
     return found
+
+
+def _checked(pair: Sequence[Channel], partners: Sequence[Ints]) -> tuple[Camera, ...]:
+    streams = [each.content.images([]) for each in pair if isinstance(each.content, Stream)]
+    left, right = (
+        _picked(s, at[:_CHECKED_FRAMES]) for s, at in zip(streams, partners, strict=True)
+    )
+    images = islice(zip(left, right, strict=True), 0, None, 5)
+    first, second, finding = checked_pair(pair[0].cameras[0], pair[1].cameras[0], images)
+    if finding:
+        note(f"{pair[1].table.place}: the pair's images show that {finding}; that is corrected")
+    return first, second
 
 
 def _picked(items: Iterable[Any], indices: Ints) -> Iterator[Any]:
@@ -126,18 +150,22 @@ def _depths(
 ) -> Callable[[], Iterator[Floats | None]]:
     """One for each of the channel's frames, in metres and in the size of its images."""
     (stream, scale), table = read_depth(channel.table), channel.table
-    if abs(stream.size[0] * size[1] / (stream.size[1] * size[0]) - 1) > 0.005:
+    sensor = depth_sensor(table, stream)
+    register = sensor and Registration(sensor, stream.size, channel.cameras[0], size)
+    if not register and abs(stream.size[0] * size[1] / (stream.size[1] * size[0]) - 1) > 0.005:
         raise table.error(
             f"the depth images are {size_text(stream.size)}, the camera's {size_text(size)}; "
-            "depth must be registered to the camera"
+            "depth must be registered to the camera, or have its depth_calibration"
         )
     partners = _partners(channel.times, stream.times, _DEPTH_SLACK, table, "depth images")
 
     def in_metres(image: Any) -> Any:
-        if stream.size != size:
-            image = cv2.resize(image, size, interpolation=cv2.INTER_NEAREST_EXACT)
         metres = image.astype(np.float32) * np.float32(scale or 1)
-        return np.where((metres > 0) & (metres < np.inf), metres, np.float32(np.nan))
+        metres = np.where((metres > 0) & (metres < np.inf), metres, np.float32(np.nan))
+        metres = register(metres) if register else metres
+        if metres.shape[::-1] == size:
+            return metres
+        return cv2.resize(metres, size, interpolation=cv2.INTER_NEAREST_EXACT)
 
     return lambda: (
         None if image is None else in_metres(image)

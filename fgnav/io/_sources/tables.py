@@ -11,7 +11,7 @@ import numpy as np
 from fgnav.core.arrays import Bools, Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors.internal import mounting_on_level_body
-from fgnav.io._bags.bag import Bag, read_bag
+from fgnav.io._bags.bag import Bag, Topic, read_bag
 from fgnav.io._bags.storage import is_bag
 from fgnav.io._files.text import PathLike, located, require_present
 from fgnav.io._files.transforms import transform_from
@@ -24,14 +24,14 @@ WHEEL_NOISES = ("speed_noise", "turn_noise")
 _SENSOR = ("name", *MOUNTING, "rate", "time_offset")
 _LOG = ("file", "topic", *_SENSOR)
 _CAMERA = ("input", "topic", "calibration", "index", "refine_lens", "times", "pixel_sigma")
-DEPTH_KEYS = ("depth", "depth_topic", "depth_scale")
+DEPTH_KEYS = ("depth", "depth_topic", "depth_scale", "depth_transform", "depth_calibration")
 KEYS = {
     "start": ("position", "angles", "position_sigma", "rotation_sigma"),
     "camera": (*_CAMERA, *DEPTH_KEYS, *_SENSOR),
     "odometry": ("position_sigma", "rotation_sigma", *_LOG),
     "wheels": (*WHEEL_NOISES, *_LOG),
     "fixes": ("sigma", "delay", *(key for key in _LOG if key != "angles")),
-    "imu": (*IMU_NOISES, *_LOG),
+    "imu": (*IMU_NOISES, "accel_topic", *_LOG),
     "landmarks": ("file", "map", "bearing_sigma", "range_sigma", *_SENSOR, "delay"),
     "appearance": ("model", "images", *_SENSOR, "delay"),
     "targets": ("file", "acceleration_sigma", "height", "ground", "ground_sigma"),
@@ -75,6 +75,9 @@ class SourceTable:
         """The bag, if that is what the key names."""
         path = self.file(key)
         return read_bag(path) if topic in self or is_bag(path) else None
+
+    def topic(self, bag: Bag, *kinds: str, key: str = "topic") -> Topic:
+        return bag.topic(self.text(key), *kinds, offset=self.time_offset())
 
     def text(self, key: str) -> str | None:
         if not isinstance(value := self.values.get(key), str | None):
