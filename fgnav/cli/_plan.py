@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import statistics
 from collections import Counter
 from pathlib import Path
@@ -153,7 +154,9 @@ def _footprint(text: str) -> list[list[float]]:
     from fgnav.planning.internal import as_footprint
 
     try:
-        corners = json.loads(text.replace("\u2212", "-").translate(str.maketrans("()", "[]")))
+        plain = text.replace("\u2212", "-").translate(str.maketrans("()", "[]"))
+        # Nav2 reads numbers as C++ does, and so takes .2, 2. and +2.
+        corners = json.loads(re.sub(r"[^\[\],\s]+", lambda word: repr(float(word[0])), plain))
     except (ValueError, RecursionError) as error:
         raise InputError(f'--footprint must be "[[x,y],[x,y],...]", not {text[:80]!r}') from error
     return list(as_footprint(corners).tolist())

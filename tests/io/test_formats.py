@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 from worlds import path
 
 from fgnav import io
+from fgnav.cli._plan import _footprint
 from fgnav.errors import InputError
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -175,3 +176,9 @@ def test_a_stored_summary_opens_and_a_newer_one_is_refused(file):
     )
     with pytest.raises(InputError, match="newer fgnav"):
         io.read_summary(file('{"format_version": 99}'))
+
+
+def test_a_footprints_numbers_as_nav2_reads_them():
+    assert _footprint("[[.2, +.1], [.2, -.1], [-2.e-1, 0]]") == _footprint(
+        "[[0.2, 0.1], [0.2, -0.1], [-0.2, 0]]"
+    )
