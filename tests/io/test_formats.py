@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import cv2
@@ -181,4 +182,20 @@ def test_a_stored_summary_opens_and_a_newer_one_is_refused(file):
 def test_a_footprints_numbers_as_nav2_reads_them():
     assert _footprint("[[.2, +.1], [.2, -.1], [-2.e-1, 0]]") == _footprint(
         "[[0.2, 0.1], [0.2, -0.1], [-0.2, 0]]"
+    )
+
+
+def test_a_track_is_cut_at_the_antimeridian(file, tmp_path):
+    there_and_back = file([[t, x, 0, 0, 0, 0, 0, 1] for t, x in enumerate([0, 100, 0])])
+    track = tmp_path / "track.geojson"
+    io.write_geojson_track(track, io.read_trajectory(there_and_back), (0, 179.9995, 0))
+    written = json.loads(track.read_text())
+    (feature,) = written["features"]
+    longitudes = [[point[0] for point in line] for line in feature["geometry"]["coordinates"]]
+    assert longitudes == [[179.9995, 180], [-180, -179.999601685, -180], [180, 179.9995]]
+    assert feature["properties"]["times"][1] == pytest.approx([0.5566, 1, 1.4434], abs=1e-4)
+    sample = json.loads((SAMPLES / "track-v2.geojson").read_text())
+    assert (written["format_version"], feature["geometry"]) == (
+        2,
+        sample["features"][0]["geometry"],
     )
