@@ -183,3 +183,13 @@ def test_rtklibs_covariance_in_ecef_and_its_heights(file):
     for height, is_named in (("geodetic", True), ("ellipsoidal", False)):
         sources = io.read_sources(file(f"% (lat/lon/height=WGS84/{height},Q=1:fix)\n{RTKLIB}"))
         assert any("sea level" in text for text in sources.warnings) == is_named
+
+
+def test_a_robots_velocities_may_lose_a_row_but_its_commands_may_not(file):
+    rows = "".join(f"{time},{'nan' if time == 4 else 0.5},0.1\n" for time in range(9))
+    marks = io.read_meadow_map(file("id,x,y\na,1,1\n", "marks.csv"))
+    file("time,landmark,bearing\n1,a,0.1\n2,a,0.2\n3,a,0.3\n4,a", "sightings.csv")
+    log = io.read_robot_log(file(f"time,v,omega\n{rows}", "motion.csv").parent, marks)
+    assert (len(log.times), len(log.sightings), len(log.warnings)) == (8, 3, 2)
+    with pytest.raises(InputError, match="line 6: run must be a finite number"):
+        io.read_robot_log(file(f"time,run,turn\n{rows}", "motion.csv").parent, marks)

@@ -95,7 +95,6 @@ def test_motion_on_a_terrain(localize, log, motion):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("motion.csv", "2,0.5", "2,nan", "line 4: v must be a finite number"),
         ("sightings.csv", "0.6435", "36.87", "must be in radians"),
         ("sightings.csv", "0.6435,5.0", "0.6435,0", "leave it empty"),
         ("landmarks.csv", "2,4,-1", "1,4,-1", "the same id"),
