@@ -144,7 +144,7 @@ def test_depth_is_in_metres_and_paired_by_its_stamps(bag, form):
 def test_encodings(bag, encoding, pixels, grey):
     images = [bags.image(time, pixels, "/c/image", "c_optical", encoding) for time in TIMES]
     shot = next(io.read_sources(bag(camera("c")[:1], images)).frames.seen())
-    assert shot.images[0][10, 10] == grey
+    assert abs(int(shot.images[0][10, 10]) - grey) <= 1  # OpenCV's releases round differently
 
 
 def test_ross_conventions_for_what_is_unknown(bag):

@@ -246,18 +246,19 @@ def test_a_topics_kind(bag, topic, encoding, kind):
     assert next(each.kind for each in listed if each.name == topic) == kind
 
 
-def test_depth_is_registered_to_the_camera_beside_it(bag):
-    """A board at 1 m before a wall at 4 m, seen from 5 cm to the right with a wider lens."""
-    lens, depths = np.diag([0.6, 0.6, 1]) @ K, np.full((96, 144), 4000, np.uint16)
+@pytest.mark.parametrize(("frame", "disparity"), [("d_optical", 10), ("a_optical", 0)])
+def test_depth_is_registered_to_the_camera_beside_it(bag, frame, disparity):
+    """A board at 1 m before a wall at 4 m, seen by another lens, from 5 cm to the right or not."""
+    lens, depths = np.diag([0.6, 0.6, 1]) @ K, np.full((120, 144), 4000, np.uint16)
     depths[30:60, 60:90] = 1000
     streams = [
         [bags.tf(ns(0), ("a_optical", "d_optical", shift(0.05)))],
-        [bags.camera_info(ns(0), lens, (144, 96), "/depth/camera_info", "d_optical")],
-        [bags.image(time, depths, "/depth/image_raw", "d_optical", "16UC1") for time in TIMES],
+        [bags.camera_info(ns(0), lens, (144, 120), "/depth/camera_info", frame)],
+        [bags.image(time, depths, "/depth/image_raw", frame, "16UC1") for time in TIMES],
     ]
     depth = next(io.read_sources(bag(camera("a", "a_optical"), *streams)).frames.seen()).depth
     columns = np.flatnonzero(np.abs(depth[75] - 1) < 1e-6)
-    assert columns[[0, -1]] == pytest.approx([60 / 0.6 + 10, 89 / 0.6 + 10], abs=1.5)
+    assert columns[[0, -1]] == pytest.approx([60 / 0.6 + disparity, 89 / 0.6 + disparity], abs=1.5)
     assert np.all(depth[:45, 10:-10] == 4)
 
 

@@ -66,6 +66,8 @@ def test_a_doubt_about_a_date_is_named_unless_the_next_day_settles_it(file):
 def test_a_spreadsheets_days(file):
     rows = [[f"{45456 + (14 * 3600 + second) / 86400:.10f}", 0] for second in range(3)]
     times, notes = noted(times_in, file(rows))
+    parted = [["date time x"], *([45456, row[0][5:], 0] for row in rows)]
+    assert noted(times_in, file(parted))[0] == pytest.approx(times, abs=1e-4, rel=0)
     assert (times - AT_TWO, "spreadsheet" in notes) == (pytest.approx([0, 1, 2], abs=1e-4), True)
 
 
@@ -193,3 +195,10 @@ def test_a_robots_velocities_may_lose_a_row_but_its_commands_may_not(file):
     assert (len(log.times), len(log.sightings), len(log.warnings)) == (8, 3, 2)
     with pytest.raises(InputError, match="line 6: run must be a finite number"):
         io.read_robot_log(file(f"time,run,turn\n{rows}", "motion.csv").parent, marks)
+
+
+@pytest.mark.parametrize("tail", ["\0" * 64, "9 1 10.50 2\0\0", "9 1 10", "9 1 10.50 2"])
+def test_tracks_that_end_in_damage(file, tail):
+    rows = "".join(f"{frame} 1 10.50 20.50\n" for frame in range(9))
+    recording, notes = noted(io.read_recording, file(rows + tail), file("9 0 9 0 9 9 0 0 1", "K"))
+    assert (len(recording.frames), bool(notes)) == (9, True)

@@ -124,15 +124,10 @@ def photograph(second, north, exif=(), gps=()):
     """Turned by its tag, and a tenth of the size that EXIF states."""
     tags, pixels, content = Image.Exif(), np.zeros((30, 40), np.uint8), memory.BytesIO()
     pixels[:8, :8], tags[0x0112] = 255, 6
-    tags.get_ifd(0x8769).update(
-        {0x9003: f"2024:01:01 00:00:0{second}", 0x920A: 5.0, 0xA002: 400, 0xA003: 300}
-    )
-    tags.get_ifd(0x8769).update({0xA20E: 80.0, 0xA210: 4})
-    tags.get_ifd(0x8825).update(
-        {1: "S", 2: (33.0, 30.0, 3.0 - north), 3: "W", 4: (70.0, 15.0, 0.0), 6: 90.0}
-    )
-    tags.get_ifd(0x8769).update(exif)
-    tags.get_ifd(0x8825).update(gps)
+    taken = {0x9003: f"2024:01:01 00:00:0{second}", 0x920A: 5.0, 0xA002: 400, 0xA003: 300}
+    tags[0x8769] = taken | {0xA20E: 80.0, 0xA210: 4} | dict(exif)
+    place = {1: "S", 2: (33.0, 30.0, 3.0 - north), 3: "W", 4: (70.0, 15.0, 0.0), 6: 90.0}
+    tags[0x8825] = place | dict(gps)
     Image.fromarray(pixels).save(content, "JPEG", exif=tags)
     return content.getvalue()
 

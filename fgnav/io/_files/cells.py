@@ -23,6 +23,7 @@ _NUMBER = re.compile(
 )
 _LABEL = re.compile(r"^([\w ]{1,40}[:=]|(columns?|format|fields|header)\b)\s*", re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
+_FULL_WIDTH = {code + 0xFEE0: code for code in b"+,-."}
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _BLOCK = 1 << 20  # characters of a long table that are parsed at once
 _HEAD = 1 << 16  # characters from which its delimiter and header are found
@@ -156,7 +157,7 @@ def is_value(cell: str) -> bool:
 
 def to_number(cell: str, delimiter: str | None) -> float:
     """NaN for what is no number."""
-    if not is_number(cell):
+    if not is_number(cell := cell if cell.isascii() else cell.translate(_FULL_WIDTH)):
         return np.nan
     if delimiter == "," and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell):
         return np.nan  # a thousand and more, or one and a bit?

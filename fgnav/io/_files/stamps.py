@@ -1,5 +1,7 @@
 """Time stamps: the one place that finds their unit, and sets strays and repeats aside."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from fgnav.core.arrays import Bools, Floats, Ints
@@ -28,6 +30,10 @@ def is_recent(seconds: float) -> bool:
     return _RECENT[0] < seconds < _RECENT[1]
 
 
+def _are_days(number: float) -> bool:
+    return is_recent((number - _SPREADSHEET_1970) * DAY)
+
+
 def in_seconds(stamps: Floats, place: object, *, longest_step: float = ANY_STEP) -> Floats:
     """Stamps whose unit nothing states.
 
@@ -43,7 +49,7 @@ def in_seconds(stamps: Floats, place: object, *, longest_step: float = ANY_STEP)
     for per_second in _PER_SECOND.values():
         if is_recent(typical / per_second) and step / per_second < longest_dated:
             return stamps / per_second
-    if is_recent((typical - _SPREADSHEET_1970) * DAY) and 0 < step * DAY < 20:
+    if _are_days(typical) and 0 < step * DAY < 20:
         note(f"{place}: the times are taken to be a spreadsheet's dates, which count days")
         note(NO_ZONE)
         return np.round((stamps - _SPREADSHEET_1970) * DAY, 5)
@@ -74,6 +80,11 @@ def seconds_of(table: Table) -> Floats:
         table.refuse(bad, f"{cells[bad[0]][:40]!r} is not a valid date" if bad else "")
         return times
     stamps = table.readings("time", "s") if table.is_log else table.numbers("time", unit="s")
+    day = table.position_of("date")
+    if day not in (None, table.columns["time"]) and not np.any(stamps >= 1):
+        with suppress(InputError):  # a spreadsheet's day, and its share of a day
+            days = stamps + table.readings(day or 0)
+            stamps = days if _are_days(float(np.nanmedian(days))) else stamps
     nanoseconds = table.position_of("nsec", *_NANOSECONDS)
     if nanoseconds is not None and not np.any(stamps % 1 > 0):
         return stamps + table.numbers(nanoseconds, nan=table.is_log) / 1e9

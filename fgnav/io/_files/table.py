@@ -12,11 +12,11 @@ import numpy as np
 from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
 from fgnav.io._files.cells import Cells, is_number, split_cells, split_numbers, to_number
-from fgnav.io._files.damage import decode_log, intact_rows, is_rare
+from fgnav.io._files.damage import CUT, decode_log, intact_rows, is_rare
 from fgnav.io._files.dates import is_date, parts_of
 from fgnav.io._files.headers import HeaderLine, Wanted, clean
 from fgnav.io._files.notes import collected_notes, note
-from fgnav.io._files.text import PathLike, read_bytes, read_text, write_atomically
+from fgnav.io._files.text import PathLike, read_bytes, write_atomically
 from fgnav.io._files.units import parse_unit
 
 ANY_STEP = 1e4
@@ -172,7 +172,11 @@ class Table:
     def texts(self, column: str | int) -> list[str]:
         """A column's cells, which may be empty."""
         if self._cells.values is not None:
-            text = read_text(self.path) if not self.is_log else _intact_text(self.path)
+            with collected_notes():  # they were given when it was first read
+                text = decode_log(read_bytes(self.path), self.path)
+                text = (
+                    intact_rows(text, self.path)[0] if self.is_log else _intact_end(text, self.path)
+                )
             self._cells = split_cells(text, self.path)
         at = self._position(column)
         return [row[at] if at < len(row) else "" for row in self._cells.rows]
@@ -315,8 +319,22 @@ class Table:
 
 
 def read_table(path: PathLike) -> Table:
-    """Split a text file into rows and cells; `Table.select` then finds the columns."""
-    return parse_table(read_text(path), path)
+    """Split a text file into rows and cells; `Table.select` then finds the columns.
+
+    Its lines may count the frames, so only at its end is a torn row set aside.
+    """
+    return parse_table(_intact_end(decode_log(read_bytes(path), path), path), path)
+
+
+def _intact_end(text: str, path: PathLike) -> str:
+    if text.endswith("\n") and not text.endswith(f"{CUT}\n"):
+        return text
+    last = text.count("\n", 0, -1) + 1
+    with collected_notes():
+        is_torn = last in intact_rows(text, path)[1]
+    if is_torn:
+        note(f"{path}: its last row is torn, and is set aside")
+    return text[: text.rfind("\n", 0, -1) + 1] if is_torn else text
 
 
 def read_log(path: PathLike, *, longest_step: float = ANY_STEP) -> Table:
@@ -329,11 +347,6 @@ def parse_log(text: str, path: PathLike, *, longest_step: float = ANY_STEP) -> T
     table = parse_table(text, path)
     table.is_log, table.torn, table.longest_step = True, torn, longest_step
     return table
-
-
-def _intact_text(path: PathLike) -> str:
-    with collected_notes():  # they were given when it was first read
-        return intact_rows(decode_log(read_bytes(path), path), path)[0]
 
 
 def parse_table(text: str, path: PathLike) -> Table:

@@ -75,6 +75,8 @@ def _in_degrees(rows: Table) -> GeodeticFixes:
     beside = [header_line.cells[at] for at in sides.values() if header_line and at is not None]
     optional = {**_HEIGHT, **_SIGMAS, **rows.named(_QUALITY | _ROS_STATUS)}
     rows.select({**TIME_COLUMN, **_GEODETIC}, optional, unused=beside)
+    if len(beside) == 1:
+        note(f"{rows.path}: only {beside[0][:40]!r} gives a hemisphere; the other has none")
     angles = np.column_stack([_signed(rows, name, at) for name, at in sides.items()])
     beyond = np.any(np.abs(angles) > [90, 360], axis=1)
     if beside and not is_rare(int(beyond.sum()), int(np.isfinite(angles[:, 0]).sum())):

@@ -82,7 +82,6 @@ def _take(epoch: _Epoch, kind: str, fields: list[str]) -> None:
             epoch.place = (*_position(fields[1:5]), _number(height) + float(geoid or 0))
             epoch.typical = sigma * max(float(fields[7] or 1), 1.0)
     elif kind == "RMC":
-        # Before its first fix, a receiver reports the date that it was built with.
         if (date := fields[8]) and fields[1] == "A":
             century = "19" if date[4:] >= "80" else "20"
             epoch.midnight = parse_date(f"{century}{date[4:]}-{date[2:4]}-{date[:2]}")
@@ -130,7 +129,9 @@ def _times(epochs: list[_Epoch]) -> tuple[Floats, bool]:
         epoch.midnight + epoch.seconds - time if epoch.midnight is not None else math.nan
         for epoch, time in zip(epochs, times.tolist(), strict=True)
     ]
-    stated = np.flatnonzero(np.isfinite(shifts))
+    # Before its first fix, a receiver reports the date that it was built with.
+    fixed = [math.isfinite((epoch.place or _UNKNOWN)[0]) for epoch in epochs]
+    stated = np.flatnonzero(np.isfinite(shifts) & np.logical_or.accumulate(fixed))
     if not len(stated):
         return times, False
     latest = (np.searchsorted(stated, np.arange(len(times)), "right") - 1).clip(0)

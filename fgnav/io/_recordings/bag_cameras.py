@@ -1,6 +1,7 @@
 """A bag's image topics: which are cameras or depth, where they are, and which go together."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import permutations
 from pathlib import Path
@@ -25,6 +26,7 @@ from fgnav.io._sources.tables import as_transform
 _INFRARED = re.compile(r"infra|[/_]ir([/_]|$)")
 _MOST_VERGENCE = 0.5  # radians
 _LEAST_BASELINE = 0.005  # metres; two topics that are closer are of one camera
+_SAME_RAY = 0.005  # radians
 _FARTHEST_DEPTH = 0.3  # metres from a camera that it can serve
 
 
@@ -157,9 +159,25 @@ def _register(depth: _ImageTopic, cameras: list[_ImageTopic], bag: Bag) -> None:
         steps, key=lambda x: (not _INFRARED.search(x.topic.name), in_bag.is_rectified(x.topic))
     )
     found.camera, camera.depth = camera.found, camera.depth or found
-    if (step := steps[camera]) is not None:
+    if (step := steps[camera]) is None and _lenses_differ(depth, camera):
+        step = camera.frame_T_image.between(depth.frame_T_image)
+    if step is not None:
         found.keys["depth_transform"] = as_transform(step)
         found.what += f", to be registered to {camera.found.name}"
+
+
+def _lenses_differ(a: _ImageTopic, b: _ImageTopic) -> bool:
+    """Whether their `CameraInfo`s give the same share of an image different rays."""
+    rays = []
+    for each in (a, b):
+        with suppress(InputError), collected_notes():
+            if each.info is not None and each.info is not (b if each is a else a).info:
+                lens = in_bag.camera_of(each.info, rectified=in_bag.is_rectified(each.topic))
+                if lens.size == in_bag.image_size(each.topic):
+                    rays.append(
+                        lens.normalize(np.multiply([[0.2, 0.2], [0.8, 0.8]], lens.size) - 0.5)
+                    )
+    return len(rays) == 2 and bool(np.abs(rays[0] - rays[1]).max() > _SAME_RAY)
 
 
 def _mounting(camera: _ImageTopic, body: BodyFrame) -> gtsam.Pose3:

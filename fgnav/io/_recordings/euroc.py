@@ -43,6 +43,8 @@ def _sensor(folder: Path, chain: Path | None) -> FoundSensor:
         )
         if calibration := described if is_file(described) else chain:
             camera.keys["calibration"] = calibration
+            if chain and chain != calibration:
+                camera.assumed.append(f"its sensor.yaml is taken, and {chain.name} is not read")
         else:
             camera.problem = "it has no sensor.yaml"
         return camera

@@ -18,9 +18,10 @@ from fgnav.io._camera.footage import first_size
 from fgnav.io._camera.photographs import read_photo_folder
 from fgnav.io._camera.tracks import is_stereo_tracks
 from fgnav.io._camera.video import is_video
+from fgnav.io._files.notes import collected_notes
 from fgnav.io._files.table import read_table
 from fgnav.io._files.text import is_file
-from fgnav.io._logs.oxts import is_oxts
+from fgnav.io._logs.oxts import is_oxts, read_oxts
 from fgnav.io._recordings.description import Description, FoundSensor, stereo_halves
 from fgnav.io._sources.tables import ESTIMATE, Keys, as_transform
 
@@ -49,6 +50,8 @@ _NOT_READ = {
 _NO_CALIBRATION = (
     "there is no calibration; put a camera.yaml beside it, or give --camera (to run, with --use)"
 )
+# Synchronised drives keep one sample in ten, whose vibration then does not average out.
+_THINNED_OXTS = {"gyro_noise": 3e-3, "accel_noise": 0.1}
 _TUM_DEPTH = 1 / 5000
 # The colour cameras of the TUM RGB-D benchmark, as published: fx, fy, cx, cy and distortion.
 _FREIBURG = {
@@ -219,6 +222,10 @@ def _oxts(
     fixes.assumed.append(
         "KITTI's true poses are made from these; to score against them, leave it out"
     )
+    with suppress(InputError), collected_notes():  # they come when it is read
+        if len(times := read_oxts(folder).times) > 1 and np.median(np.diff(times)) > 0.05:
+            imu.keys |= _THINNED_OXTS
+            imu.assumed.append("it keeps one sample in ten, so its noise is tripled")
     for each, rival in ((a, b) for a in (imu, fixes) for b in others if a.kind == b.kind):
         each.passed_over = each.passed_over if rival.passed_over else f"the default is {rival.name}"
     if cameras and not chain:
@@ -238,7 +245,7 @@ def _logs(entries: list[Path], *, unplaced: bool) -> list[FoundSensor]:
     taken = {e for e in entries if re.fullmatch("|".join(_LOGS.values()), e.name.lower())}
     for kind, pattern in _LOGS.items():
         files = [entry for entry in entries if re.fullmatch(pattern, entry.name.lower())]
-        word = rf"(.*[^a-z])?({_LOG_WORDS[kind]}).*\.(csv|txt)"
+        word = rf"(?!calib)(.*[^a-z])?({_LOG_WORDS[kind]}).*\.(csv|txt)"
         others = [e for e in entries if re.fullmatch(word, e.name.lower()) and e not in taken]
         for file in files + others:
             taken.add(file)
