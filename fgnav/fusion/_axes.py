@@ -72,7 +72,9 @@ def _heading(imu: ImuLog, wheels: WheelLog, level_R_imu: Floats) -> float | None
     force, rate = (_means(imu.times, each, edges) @ level_R_imu.T for each in (imu.accel, imu.gyro))
     # Slopes and biases change slowly, so only changes from window to window are compared.
     measured = np.diff(force[:, 0] + 1j * force[:, 1])
-    expected = np.diff(speeding_up + 1j * speeds * (rate[:, 2] - np.median(rate[:, 2])))
+    _, sides, side_rates = _on_road(imu, replace(wheels, steps=wheels.steps[:, 1:]))
+    turning = 1j * (speeds + 1j * sides) * (rate[:, 2] - np.median(rate[:, 2]))
+    expected = np.diff(speeding_up + 1j * side_rates + turning)
     product = np.vdot(expected, measured)
     # The correlation, in sigmas of what noise alone would give, is about 1 / the angle's sigma.
     scale = np.linalg.norm(expected) * np.linalg.norm(measured) / len(measured) ** 0.5

@@ -121,6 +121,14 @@ def test_a_twist_to_the_side(bag):
     assert io.read_sources(bag(wheels)).logs[0].steps[0] == pytest.approx([0.05, 0.1, 0.025], 1e-4)
 
 
+def test_an_imus_axes_on_a_vehicle_that_moves_sideways(file, tmp_path):
+    times = np.arange(0, 12, 0.02)
+    file([["time speed omega vy"], *([t, 0.2, 0, np.sin(2 * t)] for t in times)], "wheels.csv")
+    file([[t, 0, 0, 0, 2 * np.cos(2 * t), 0, 9.8] for t in times], "imu.csv")
+    mounting = io.read_sources(tmp_path).logs[0].options["body_T_imu"]
+    assert mounting.rotation().yaw() == pytest.approx(np.pi / 2)
+
+
 TRUE = 1.7e9 + np.arange(6000) / 100
 LOGGED = TRUE + 0.002 + np.random.default_rng(0).exponential(0.005, 6000)
 
