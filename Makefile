@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+FGNAV_DATA ?= ../shared/data
+STARTS ?= 1
 
-.PHONY: docs demo test thorough lint
+.PHONY: docs demo studies test thorough lint
 
 demo: .venv/.installed
 	$(BIN)/fgnav demo --out out/demo
@@ -17,6 +19,12 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Both studies resume; delete out/studies after a change to the code.
+studies: .venv/.installed
+	$(BIN)/fgnav bench aerial --runs 45 --out out/studies/aerial
+	$(BIN)/fgnav bench --recordings "$(FGNAV_DATA)" --runs $(STARTS) --out out/studies/recordings
+	cd out/studies && pdflatex -interaction=batchmode ../../benchmarks/studies.tex
 
 docs: .venv/.installed
 	$(BIN)/python -m pip install -q -e ".[docs]"

@@ -1,4 +1,4 @@
-"""From images to a trajectory, by the whole command: [speed] [accuracy] [surveys] [laboratory].
+"""From images to a trajectory, by the whole command: [speed] [variants] [surveys] [laboratory].
 
 `speed` needs `pip install pycolmap`.
 """
@@ -88,18 +88,14 @@ def speed():
     print_table("kitti00-images", ["", "Poses", "CPU seconds", "Time / fgnav", "ATE (m)"], rows)
 
 
-def accuracy():
+def variants():
     rows = []
 
-    def row(name, folder, source, *options):
-        seconds, poses, summary = run(source, folder / "K.txt", *options)
-        rows.append(
-            [name, len(poses), f"{ate(poses, folder):.4f}", len(summary["loops"]), f"{seconds:.1f}"]
-        )
+    def row(name, source, *options):
+        rows.append([name, f"{ate(run(source, KITTI / 'K.txt', *options)[1], KITTI):.3f}"])
 
-    for name in ("kitti00-images", "fountain", "dino-ring", "kitchen"):
-        row(name, DATA / name, DATA / name / "images")
-    row("kitti00-images, `--no-refine-lens`", KITTI, KITTI / "images", "--no-refine-lens")
+    row("As images", KITTI / "images")
+    row("With `--no-refine-lens`", KITTI / "images", "--no-refine-lens")
     with tempfile.TemporaryDirectory() as work:
         files, path = sorted((KITTI / "images").iterdir()), Path(work, "drive.mp4")
         height, width = np.array(cv2.imread(str(files[0])).shape[:2]) // 2 * 2
@@ -107,7 +103,7 @@ def accuracy():
         for file in files:
             video.write(cv2.imread(str(file))[:height, :width])
         video.release()
-        row("kitti00-images as MP4", KITTI, path)
+        row("As MP4", path)
 
         folder = DATA / "tum-rotation"
         distortion = tuple(np.loadtxt(folder / "dist_opencv.txt"))
@@ -115,7 +111,7 @@ def accuracy():
             Path(work, "c.yaml"), replace(io.read_camera(folder / "K.txt"), distortion=distortion)
         )
         _, poses, summary = run(folder / "images", Path(work, "c.yaml"))
-    print_table("Real images", ["Recording", "Poses", "ATE (m)", "Loop closures", "Seconds"], rows)
+    print_table("kitti00-images", ["", "ATE (m)"], rows)
     truth = io.read_trajectory(folder / "poses.txt")
     turns = pose_errors(Trajectory(truth.times, truth.poses[0] @ poses), truth)[:, :3]
     print(
@@ -183,4 +179,4 @@ def laboratory():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (speed, accuracy, surveys, laboratory)})
+    main({part.__name__: part for part in (speed, variants, surveys, laboratory)})

@@ -1,6 +1,6 @@
 """Rigs, depth, an IMU and long runs, beside ORB-SLAM3 and GTSAM's baselines.
 
-python benchmarks/rigs.py [accuracy] [orb] [loop] [orb_loop] [stereo] [bare]
+python benchmarks/rigs.py [orb] [loop] [orb_loop] [stereo] [bare]
 
 `orb` and `orb_loop` need `pip install pyorbslam3`. Times are CPU seconds of all threads.
 """
@@ -26,17 +26,8 @@ from fgnav.vision import FeatureTracker, VisualNavigator, navigate
 
 EUROC_TRUTH = "mav0/state_groundtruth_estimate0/data.csv"
 # The recording, its file, the sensors, and its truth.
-RUNS = [
-    ("euroc-mh01", "", ["cam0", "cam1", "imu0"], EUROC_TRUTH),
-    ("euroc-mh01", "", ["cam0", "cam1"], EUROC_TRUTH),
-    ("euroc-mh01", "", ["cam0", "imu0"], EUROC_TRUTH),
-    ("euroc-v101-tracks", "sources.toml", None, "groundtruth.csv"),
-    ("tum-rgbd", "sources.toml", None, "groundtruth.txt"),
-    ("kitti06-stereo", "sources.toml", ["camera"], "poses.txt"),
-    ("kitti06-stereo", "sources.toml", None, "poses.txt"),
-    ("kitti07-stereo", "sources.toml", ["camera"], "poses.txt"),
-    ("kitti07-stereo", "sources.toml", None, "poses.txt"),
-]
+EUROC = "euroc-mh01", "", ["cam0", "cam1", "imu0"], EUROC_TRUTH
+TUM = "tum-rgbd", "sources.toml", None, "groundtruth.txt"
 
 
 def true_cameras(name, file, sources):
@@ -59,20 +50,9 @@ def ours(name, file, use, truth_file, refine_lens=False):
     path = result.smoothed.poses @ sources.camera.body_T_camera.matrix()
     path, truth = Trajectory(result.smoothed.times, path), true_cameras(name, truth_file, sources)
     ate = compare(path, truth, alignment="rigid" if result.metric else "similarity").ate
-    facts = {"ate": ate, "scale": compare(path, truth).scale, "verdict": result.verdict.level}
+    facts = {"ate": ate, "verdict": result.verdict.level}
     facts["keyframes"] = f"{sum(e.is_keyframe for e in result.estimates)} of {len(path)}"
     return facts | {"seconds": seconds, "frames": np.diff(stamps)}
-
-
-def accuracy():
-    rows = []
-    for run in RUNS:
-        found = ours(*run)
-        figures = f"{found['ate']:.4g}", f"{found['scale']:.3f}", f"{found['seconds']:.1f}"
-        rows.append([run[0], ", ".join(run[2] or ["all"]), *figures])
-        rows[-1] += [found["keyframes"], found["verdict"]]
-    header = ["Recording", "Sensors", "ATE (m)", "Scale", "CPU s", "Keyframes", "Verdict"]
-    print_table("After a rigid alignment", header, rows)
 
 
 def _matrix(pose):
@@ -103,8 +83,9 @@ def _orb_settings(sources, size, features):
     return "%YAML:1.0\n" + "".join(f"{name}: {value}\n" for name, value in keys.items())
 
 
-def orb_slam(name, file, use, features):
-    """Its CPU seconds on the same images from the same reader, and the share of tracked frames."""
+def orb_slam(name, file, use, truth_file, features):
+    """Its CPU seconds on the same images from the same reader, the share of the frames that its
+    largest map holds, and their ATE."""
     import pyorbslam3 as orb
 
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # it prints much
@@ -118,42 +99,55 @@ def orb_slam(name, file, use, features):
         words.write_bytes(gzip.decompress((DATA / "orb-vocabulary.txt.gz").read_bytes()))
         settings.write_text(_orb_settings(sources, first.images[0].shape, features))
         slam = orb.Slam(words, settings, sensor)
-    start, last, tracked = time.process_time(), first.time - 0.05, 0
+    start, last = time.process_time(), first.time - 0.05
     for stamp, images, depth in sources.frames.seen():
         if len(images) > 1:
             samples = None
             if imu is not None:
                 rows = (imu.times > last) & (imu.times <= stamp)
                 samples = np.column_stack([imu.times[rows], imu.gyro[rows], imu.accel[rows]])
-            result = slam.track_stereo(*images, stamp, samples)
+            slam.track_stereo(*images, stamp, samples)
         elif sensor != orb.Sensor.RGBD:
-            result = slam.track_monocular(images[0], stamp)
+            slam.track_monocular(images[0], stamp)
         elif depth is not None:
-            result = slam.track_rgbd(images[0], np.nan_to_num(depth), stamp)
-        last, tracked = stamp, tracked + result.pose_valid
-    return time.process_time() - start, tracked / len(sources.times)
+            slam.track_rgbd(images[0], np.nan_to_num(depth), stamp)
+        last = stamp
+    seconds = time.process_time() - start
+    with tempfile.TemporaryDirectory() as folder:
+        slam.save_trajectory_euroc(f"{folder}/path.txt")
+        rows = np.loadtxt(f"{folder}/path.txt")
+    rows = rows[np.unique(rows[:, 0], return_index=True)[1]]
+    poses = np.array([gtsam.Pose3(gtsam.Rot3(r[7], *r[4:7]), r[1:4]).matrix() for r in rows])
+    if slam.inertial:  # it then gives the body's
+        poses = poses @ sources.camera.body_T_camera.matrix()
+    path, truth = Trajectory(rows[:, 0] / 1e9, poses), true_cameras(name, truth_file, sources)
+    alignment = "similarity" if sensor == orb.Sensor.MONOCULAR else "rigid"
+    return seconds, len(path) / len(sources.times), compare(path, truth, alignment=alignment).ate
 
 
 def _beside_orb(runs):
     rows = []
     for run, features in runs:
         found, memory = in_fresh_process(ours, *run)
-        (seconds, tracked), _ = in_fresh_process(orb_slam, *run[:3], features)
+        (seconds, tracked, ate), _ = in_fresh_process(orb_slam, *run[:4], features)
         rows.append([run[0], f"{found['seconds']:.1f}", f"{seconds:.1f}"])
         rows[-1] += [f"{found['seconds'] / seconds:.2f}", f"{memory:.0f}", f"{tracked:.0%}"]
+        rows[-1] += [f"{found['ate']:.4f}", f"{ate:.4f}"]
     header = [
         "Recording",
         "fgnav (s)",
         "ORB-SLAM3 (s)",
         "Ratio",
         "fgnav's MB",
-        "Its frames tracked",
+        "Frames in its map",
+        "fgnav's ATE (m)",
+        "Its ATE (m)",
     ]
     print_table("Beside ORB-SLAM3", header, rows)
 
 
 def orb():
-    _beside_orb([(RUNS[0], 1200), (RUNS[4], 1000)])
+    _beside_orb([(EUROC, 1200), (TUM, 1000)])
 
 
 _LOOP = "kitti00-loop", "sources.toml"
@@ -211,4 +205,4 @@ def bare():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (accuracy, orb, loop, orb_loop, stereo, bare)})
+    main({part.__name__: part for part in (orb, loop, orb_loop, stereo, bare)})

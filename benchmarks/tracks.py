@@ -1,13 +1,12 @@
 """Camera motion from tracks, beside GTSAM's bundle adjustment and smart factors.
 
-python benchmarks/tracks.py [large] [demo] [drives] [wrong] [scaling] [startup]
+python benchmarks/tracks.py [large] [demo] [wrong] [scaling] [startup]
 """
 
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import replace
 
 import gtsam
 import numpy as np
@@ -19,14 +18,7 @@ from fgnav.factors import Frame, Trajectory
 from fgnav.scenarios import aerial, aerial_large
 from fgnav.vision import METHODS, VisualNavigator, navigate
 
-# The ATE of a batch bundle adjustment started at the truth, from the data's README.
-REFERENCES = {
-    "kitti00-tracks": 0.073,
-    "kitti-drive-0001": 0.34,
-    "kitti-drive-0005": 0.86,
-    "kitti-drive-0027": 9.9,
-    "kitti-drive-0035": 0.19,
-}
+DRIVES = ["kitti00-tracks", *(f"kitti-drive-{number:04}" for number in (1, 5, 27, 35))]
 
 
 def fly(flight, method="lba"):
@@ -50,8 +42,6 @@ def drive(name, method="lba", wrong_share=0.0, seed=0):
     folder, rng = DATA / name, np.random.default_rng(seed)
     recording = io.read_recording(folder / "tracks.txt", folder / "K.txt")
     camera = recording.camera
-    if (folder / "dist_opencv.txt").exists():
-        camera = replace(camera, distortion=tuple(np.loadtxt(folder / "dist_opencv.txt")))
     frames = []
     for frame in recording.frames:
         wrong = rng.random((len(frame.pixels), 1)) < wrong_share
@@ -98,29 +88,10 @@ def demo():
     print_table("The demo tracks", ["Method", "Seconds", "Time / lba", "ATE (m)"], rows)
 
 
-def drives():
-    rows = []
-    for name in [*REFERENCES, "kitti-drive-0009", "film-tracks"]:
-        result, ate = drive(name)
-        ratio = f"{ate / REFERENCES[name]:.2f}" if name in REFERENCES else ""
-        rows.append(
-            [
-                name,
-                len(result.smoothed),
-                f"{result.seconds:.1f}",
-                f"{ate:.3g}",
-                ratio,
-                len(result.breaks),
-            ]
-        )
-    header = ["Recording", "Poses", "Seconds", "ATE", "ATE / reference", "Breaks"]
-    print_table("Real tracks, default settings", header, rows)
-
-
 def wrong():
     seeds = range(10)
     ratios = {"aerial": [fly(aerial(s, wrong_share=0.1))[3] / fly(aerial(s))[3] for s in seeds]}
-    for name in REFERENCES:
+    for name in DRIVES:
         ratios[name] = np.array([drive(name, "lba", 0.1, s)[1] for s in seeds]) / drive(name)[1]
     rows = [[name, f"{np.mean(r):.2f}", f"{np.max(r):.2f}"] for name, r in ratios.items()]
     print_table(
@@ -155,4 +126,4 @@ def startup():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (large, demo, drives, wrong, scaling, startup)})
+    main({part.__name__: part for part in (large, demo, wrong, scaling, startup)})

@@ -65,7 +65,7 @@ class Report:
         self._origin = f"Made by fgnav {__version__} with <code>{escape(command)}</code>"
         if recording is not None:
             path = recording.resolve()
-            self._title += ": " + escape("/".join(path.parts[-1 if path.is_dir() else -2 :]))
+            self._title += f" ({escape('/'.join(path.parts[-1 if path.is_dir() else -2 :]))})"
             self._origin += f" from <code>{escape(str(path))}</code>"
 
     def verdict(self, verdict: Verdict, *, times: Floats | None = None) -> None:

@@ -14,6 +14,7 @@ CHEATS = {
     "aerial": ({"features": 20}, lambda flight: flight.truth, "camera_rmse"),
     "hall": ({"seconds": 0.5}, lambda hall: hall.truth, "orientation_rmse"),
     "campus": ({"steps": 5}, lambda campus: campus.truth, "online_rmse"),
+    "corridor": ({"step": 1.0, "width": 64}, lambda survey: survey.test_positions, "error"),
     "planning": ({}, lambda yard: yard.shortest, "excess_length"),
     "linear-delta": ({}, lambda cell: LINEAR_DELTA.with_parameters(cell.parameters), "tool_error"),
 }
