@@ -135,7 +135,7 @@ def test_a_long_table_reads_as_a_short_one(file):
         ("0;0;2;2", "line 20003: the same frame and track as on line 1"),
     ]:
         with pytest.raises(InputError, match=message):
-            io.read_recording(file("\n".join([*rows, row])), camera)
+            io.read_recording(file("\n".join([*rows, row, ""])), camera)
 
 
 BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40))
