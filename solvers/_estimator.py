@@ -61,6 +61,7 @@ class Estimator:
         self._converged, self._version = True, 0
         self._qr_updates, self._qr_patience, self._left_qr_at = 0, _QR_PATIENCE, -(_QR_PATIENCE**2)
         self._smoother: Any = None
+        self._priors: list[Factor] = []  # those that hold the world frame, as summaries do
         self._summarize: Summarize = gtsam.LinearContainerFactor
 
     @property
@@ -268,6 +269,7 @@ class Estimator:
             summaries = marginal_factors(list(removed.values()), values, leaving, self._summarize)
         except Exception as error:
             raise faulty_factor(list(removed.values()), values) or error from error
+        self._priors = [*filter(self.has_factor, self._priors), *summaries]
         return Changes(added={id(f): f for f in summaries}, removed=removed, keeps_rank=True)
 
     def _solve(

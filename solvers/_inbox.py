@@ -3,7 +3,7 @@
 import math
 from bisect import insort
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
@@ -60,6 +60,9 @@ class Inbox:
     Attributes:
         waiting: In order of time.
         positions: Those of a position that were used, while their poses are in the graph.
+        is_holding: Whether the path is in a frame of its own, where no measurement fits.
+        held: The measurements that have come due meanwhile.
+        is_elsewhere: Is asked when a position is refused. If so, the inbox begins to hold.
     """
 
     def __init__(self, timeline: Timeline, estimator: Estimator, warnings: list[str]) -> None:
@@ -70,6 +73,9 @@ class Inbox:
         self._misses: defaultdict[str, list[_Miss]] = defaultdict(list)  # of the present run
         self.waiting: list[Timed] = []
         self.positions: list[Timed] = []
+        self.is_holding = False
+        self.held: list[Timed] = []
+        self.is_elsewhere: Callable[[], bool] = bool
         self.used: Counter[str] = Counter()
         self.set_aside: Counter[str] = Counter()
         self._early: Counter[str] = Counter()
@@ -83,6 +89,17 @@ class Inbox:
         if measurement.position is not None and len(fixes) < _FIRST_FIXES:
             (x, y, *_), _, sigma = measurement.position
             fixes.append((x, y, sigma))
+
+    def release(self, measurements: Collection[Timed], since: float) -> None:
+        """These of the held ones are due again. Positions before `since` have served to place."""
+        chosen = set(map(id, measurements))
+        due = [each for each in self.held if id(each) in chosen]
+        self.is_holding, self.held = False, [each for each in self.held if id(each) not in chosen]
+        for each in due:
+            if each.position and each.time < since:
+                self.used[each.source] += 1
+            else:
+                insort(self.waiting, each, key=attrgetter("time"))
 
     def reasons(self) -> Iterator[Reason]:
         for source, record in self._records.items():
@@ -129,6 +146,10 @@ class Inbox:
                 residuals = self._residuals(transaction)
                 yield transaction
                 self._conclude(measurement, transaction, residuals, outcome)
+                continue
+            if measurement.position and self.is_elsewhere():
+                self.is_holding, self._gates[source].run = True, []
+                self.held.append(measurement)
                 continue
             self.set_aside[source] += 1
             if len(self._gates[source].run) == 1:
@@ -231,6 +252,9 @@ class Inbox:
             measurement = self.waiting.pop(0)
             if measurement.time < self._timeline.times[0] - SAME_TIME:
                 self._count_early(measurement.source)
+                continue
+            if self.is_holding:
+                self.held.append(measurement)
                 continue
             try:
                 factor = measurement.factor(*self._timeline.nearest(measurement.time))

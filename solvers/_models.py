@@ -1,12 +1,15 @@
 """What a sensor or a motion model can do on a smoother. Every method is optional."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from numpy.typing import ArrayLike
+
 from fgnav.core.arrays import Floats
 from fgnav.factors import Odometry
+from fgnav.solvers._frame_change import FrameChange
 from fgnav.solvers._gate import whitened
 from fgnav.solvers._transaction import Transaction
 from fgnav.solvers._verdict import Reason
@@ -53,6 +56,10 @@ class Start:
 class SensorModel:
     """The base of a sensor that has a state, or work to do between its measurements."""
 
+    _is_level = False  # whether its factors keep the world's z up
+    _needs_every_check = False  # whether no check of the tolerances may be put off
+    _world_vectors = _world_points = ""  # the letters of its variables that move with the world
+
     def begin(self, smoother: "Smoother", first: Node, start: Start) -> Transaction | None:
         """The first pose is being added. Give the variables and priors that come with it."""
         return None
@@ -65,6 +72,13 @@ class SensorModel:
         """`Smoother.smooth` was called. Give the factors that should be evaluated anew."""
         return None
 
+    def tolerances(self) -> Mapping[str, ArrayLike] | None:
+        """By key letter, how far a variable may move before your factors are too far from linear.
+
+        The smoother takes the tightest of all models. Give the same object until they change.
+        """
+        return None
+
     def oldest_needed(self) -> float:
         """The time of the oldest pose that must stay in the graph, whatever the lag."""
         return math.inf
@@ -75,6 +89,13 @@ class SensorModel:
     def reasons(self, smoother: "Smoother") -> Iterable[Reason]:
         """`Smoother.verdict` was called. Give all your evidence so far against the estimate."""
         return ()
+
+    def _centre_of_scale(self) -> Floats | None:
+        """Its place on the body, while the path is in units of its own."""
+        return None
+
+    def _before_moving(self, smoother: "Smoother", change: FrameChange, moves: Transaction) -> None:
+        """The world frame changes. Add what else must, beside the variables that `moves` resets."""
 
 
 class MotionModel(SensorModel):

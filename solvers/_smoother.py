@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Sequence
+from itertools import groupby
 from operator import attrgetter
 from typing import Any, TypeVar
 
@@ -15,8 +16,11 @@ from fgnav.errors import InputError
 from fgnav.factors import Trajectory
 from fgnav.solvers._estimator import Estimator
 from fgnav.solvers._evidence import LinkResiduals, open_heading
+from fgnav.solvers._frame_change import FrameChange, moved_prior
 from fgnav.solvers._inbox import Inbox, Timed
 from fgnav.solvers._models import MotionModel, Node, SensorModel, Start
+from fgnav.solvers._placing import Placing
+from fgnav.solvers._relinearization import Relinearization
 from fgnav.solvers._timeline import Timeline, advanced, in_space
 from fgnav.solvers._transaction import Outcome, Transaction, apply_all, apply_apart
 from fgnav.solvers._verdict import Verdict
@@ -26,6 +30,7 @@ _EXACT, _UNKNOWN_POSITION = 1e-6, 100.0
 # Marginalising eliminates the whole window anew, so poses leave several at a time.
 _LEAST_LEAVING, _LEAVING_SHARE = 4, 0.2
 _MOST_FOLLOW_UPS = 50
+UNKNOWN_LOG_SCALE = 1.5  # a guessed unit of length is right to a factor of e^1.5
 
 
 class Smoother:
@@ -37,7 +42,8 @@ class Smoother:
         lag: Keep only about this many seconds in the graph, so that time and memory stay flat.
             Older poses are marginalised, and `trajectory` gives them as they were then.
         start: The first pose, `world_T_body`; a `Pose2` makes all poses planar. By default a
-            position that is measured before the first pose places it, and else it is the origin.
+            position that is measured before the first pose places it, and else it is the origin,
+            unless the first positions contradict that: they then move the whole path to them.
         start_sigmas: (6,) in radians and then metres; for a `Pose2`, (3,) of x, y and heading. By
             default the start is as good as exact.
         estimator: An empty one, if its thresholds are to be your own.
@@ -79,6 +85,8 @@ class Smoother:
         self._followers: dict[int, list[int]] = {}  # by the pose with which they leave
         self._first: list[Transaction] = []
         self._links: dict[tuple[MotionModel, int], Transaction] = {}
+        self._relinearization = Relinearization(self.estimator)
+        self._placing = Placing(self._timeline, self._inbox, self._models)
 
     def add(self, model: _Model) -> _Model:
         """Register a sensor or a motion model, and return it. A second time raises `InputError`."""
@@ -149,11 +157,16 @@ class Smoother:
             timeline.discard_staged()
             raise
 
-    def relink(self, model: MotionModel, since: float) -> None:
-        """Stage new links of one model, to all poses after `since`. For data that come late."""
+    def relink(self, model: MotionModel, since: float, *, until: float = math.inf) -> None:
+        """Stage new links of one model, to the poses after `since` and up to `until`.
+
+        This is for data that come late.
+        """
         timeline = self._timeline
         index, exact = timeline.find(since)
-        for after in range(max(index + exact, len(timeline.retired) + 1), len(timeline.times)):
+        for after in range(
+            max(index + exact, len(timeline.retired) + 1), sum(timeline.find(until))
+        ):
             self._link(model, timeline.node(after - 1), timeline.node(after))
 
     def measure(self, measurement: Timed) -> None:
@@ -164,6 +177,7 @@ class Smoother:
         self._inbox.add(measurement)
         if not self._timeline.staged and self._inbox.is_due():
             self._apply_due(Outcome())
+        self._place()
 
     def commit(self, *transactions: Transaction, strict: bool = False) -> Outcome:
         """Apply the staged poses and the transactions, and whatever is staged on the estimator.
@@ -190,6 +204,7 @@ class Smoother:
 
     def smooth(self) -> Trajectory:
         """Refine all poses in the graph with everything so far. More can follow."""
+        self._place(at_last=True)
         for _ in range(2 if self.times else 0):
             refined = [model.refine(self) for model in self._models]
             self.commit(Transaction(iterations=2), *filter(None, refined))
@@ -215,18 +230,87 @@ class Smoother:
 
     def _begin(self, time: float) -> Node:
         start = Start(**vars(self._start))
-        if not start.given and (fixes := [m.position for m in self.waiting if m.position]):
+        if self._inbox.is_holding:
+            start.covariance = start.covariance + np.diag(
+                np.repeat([0, 0] if self._placing.has_shape else [math.pi, 1], 3) ** 2
+            )
+        elif not start.given and (fixes := [m.position for m in self.waiting if m.position]):
             start.pose = gtsam.Pose3(gtsam.Rot3(), fixes[0][0])
             start.covariance = np.diag(np.repeat([math.pi, _UNKNOWN_POSITION], 3) ** 2)
+        elif not start.given:
+            self._inbox.is_elsewhere = self._may_be_elsewhere
         key = self._timeline.insert(0, time, start.pose)
         own = [model.begin(self, Node(time, key, start.pose), start) for model in self._models]
         self._timeline.staged[key] = start.pose
         prior = gtsam.PriorFactorPose2 if len(start.covariance) == 3 else gtsam.PriorFactorPose3
         noise = gtsam.noiseModel.Gaussian.Covariance(start.covariance)
-        self._first = [Transaction([prior(key, start.pose, noise)]), *filter(None, own)]
+        self.estimator._priors = [prior(key, start.pose, noise)]
+        self._first = [Transaction(self.estimator._priors[:]), *filter(None, own)]
         for transaction in self._first:
             transaction.leaves_with |= dict.fromkeys(transaction.variables, key)
         return self._timeline.node(0)
+
+    def _join(self, model: _Model) -> _Model:
+        if not self.times:
+            return self.add(model)
+        node, free = self.node(-1), any(m._centre_of_scale() is not None for m in self._models)
+        covariance = self.estimator.covariance(node.key)
+        given = self._start.given or bool(self.used) or not self._placing.has_shape
+        start = Start(node.pose, covariance.copy(), given)
+        own = self.add(model).begin(self, node, start) or Transaction()
+        own.leaves_with |= dict.fromkeys(own.variables, node.key)
+        self.commit(own)
+        gauge, turn = np.zeros((7, 7)), gtsam.Pose3(start.pose.rotation(), np.zeros(3)).AdjointMap()
+        gauge[:6, :6] = (not given) * turn @ (start.covariance - covariance) @ turn.T
+        gauge[6, 6] = (free and isinstance(model, MotionModel)) * UNKNOWN_LOG_SCALE**2
+        if gauge.any():
+            move = gtsam.Pose3() if given else start.pose * node.pose.inverse()
+            self._move(FrameChange(move, node.pose.translation(), gauge))
+        return model
+
+    def _may_be_elsewhere(self) -> bool:
+        if not (answer := self._placing.may_be_elsewhere()):
+            self._inbox.is_elsewhere = bool
+        return answer
+
+    def _place(self, *, at_last: bool = False) -> None:
+        """Between two commits: move the path to the held positions, if they show where."""
+        inbox, timeline = self._inbox, self._timeline
+        if not inbox.held or timeline.staged:
+            return
+        is_needless = self._placing.is_needless()
+        due = None if is_needless else self._placing.due(at_last=at_last)
+        if not (due or at_last or is_needless):
+            return
+        since, inbox.is_elsewhere = timeline.times[len(timeline.retired)], bool
+        if due:
+            self._move(due[0])
+            inbox.release(due[1], since)
+            self.commit(Transaction(batch=True, source="the placed path"))
+        self._placing.provisional = None
+        inbox.release(inbox.held, since)
+        self._apply_due(Outcome())
+
+    def _move(self, change: FrameChange) -> None:
+        """Take the whole graph into another world frame."""
+        timeline, estimator = self._timeline, self.estimator
+        values, moves = estimator._tree.best_estimate(), Transaction(source="the world frame")
+        keys = {letter: list(own) for letter, own in groupby(values.keys(), lambda k: chr(k >> 56))}
+        moves.resets = {k: change.pose(values.atPose3(k)) for k in timeline.keys if k in estimator}
+        vectors = {k for m in self._models for c in m._world_vectors for k in keys.get(c, ())}
+        points = {k for m in self._models for c in m._world_points for k in keys.get(c, ())}
+        moves.resets |= {key: change.vector(estimator.estimate(key)) for key in vectors}
+        moves.removed = list(filter(estimator.has_factor, estimator._priors))
+        prior = moved_prior(
+            moves.removed, values, moves.resets, vectors, change, estimator._summarize
+        )
+        moves.resets |= {key: change.point(estimator.estimate(key)) for key in points}
+        moves.factors.append(prior)
+        timeline.retired = {key: change.pose(pose) for key, pose in timeline.retired.items()}
+        for model in self._models:
+            model._before_moving(self, change, moves)
+        self._apply([moves], Outcome(), strict=True)
+        estimator._priors = [prior]
 
     def _insert(self, index: int, time: float, guess: Any) -> Node:
         timeline = self._timeline
@@ -251,6 +335,7 @@ class Smoother:
     def _apply(self, transactions: list[Transaction], outcome: Outcome, *, strict: bool) -> None:
         timeline, links, first = self._timeline, self._links, self._first
         self._links, self._first = {}, []
+        self._relinearization.follow(self._models)
         poses = Transaction(variables=dict(timeline.staged))
         everything, known = [poses, *first, *links.values(), *transactions], len(outcome.warnings)
         try:
@@ -315,6 +400,36 @@ def residuals_of(smoother: Smoother) -> dict[str, Floats]:
     """For each source, rows of a time and the RMS residual in sigmas that the verdict judges."""
     found = smoother._link_residuals.by_source() | smoother._inbox.by_source()
     return {name: np.column_stack([t, np.sqrt(s.clip(0))]) for name, (t, s) in found.items()}
+
+
+def join(smoother: Smoother, model: _Model) -> _Model:
+    """As `Smoother.add`, between two commits. If there are poses, it begins at the newest."""
+    return smoother._join(model)
+
+
+def begin_unplaced(smoother: Smoother, *, has_shape: bool) -> None:
+    """Before the first pose: the path begins in a frame of its own, and positions will place it.
+
+    Args:
+        has_shape: Whether a sensor measures the path's shape without them.
+    """
+    smoother._inbox.is_holding, smoother._placing.has_shape = True, has_shape
+    smoother._placing.keeps_start = smoother._start.given
+
+
+def is_placed(smoother: Smoother) -> bool:
+    return not smoother._inbox.is_holding
+
+
+def provisional_change(smoother: Smoother) -> FrameChange | None:
+    """What leads to the world, as far as the positions show it while the path is not placed."""
+    return smoother._placing.provisional
+
+
+def place(smoother: Smoother, *, at_last: bool = False) -> FrameChange | None:
+    """Between two commits: place the path if that can be done, or else give the best change yet."""
+    smoother._place(at_last=at_last)
+    return smoother._placing.provisional
 
 
 def smoother_of(graph: Smoother | Estimator) -> Smoother:

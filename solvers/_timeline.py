@@ -54,11 +54,17 @@ class Timeline:
             raise InputError("it is later than the last pose")
         if exact:
             return self.keys[index], gtsam.Pose3()
+        key = self.keys[index - (time - self.times[index - 1] < self.times[index] - time)]
+        return key, in_space(self.pose(key).between(self.between(time)))
+
+    def between(self, time: float) -> Any:
+        """The body's pose at any time within those of the poses."""
+        index, exact = self.find(time)
+        if exact:
+            return self.pose(self.keys[index])
         before, after = self.node(index - 1), self.node(index)
         share = (time - before.time) / (after.time - before.time)
-        body = before.pose.retract(share * before.pose.localCoordinates(after.pose))
-        nearest = before if share < 0.5 else after
-        return nearest.key, in_space(nearest.pose.between(body))
+        return before.pose.retract(share * before.pose.localCoordinates(after.pose))
 
     def insert(self, index: int, time: float, pose: Any) -> int:
         key = _FIRST_KEY + len(self.keys)

@@ -44,11 +44,6 @@ def checked_threshold(threshold: Threshold) -> Threshold:
     return dict(threshold) if isinstance(threshold, Mapping) else threshold
 
 
-def with_thresholds(threshold: Threshold, **by_letter: ArrayLike) -> Threshold:
-    """For a front end to set its own letters' thresholds and leave the others'."""
-    return {**(threshold if isinstance(threshold, Mapping) else {}), **by_letter}
-
-
 class Elimination(IntEnum):
     """Each copes with a stiffer system than the one before. QR is several times as slow."""
 

@@ -13,6 +13,7 @@ from fgnav.cli import (
     _appearance,
     _calibrate,
     _inspect,
+    _live,
     _localize,
     _mission,
     _plan,
@@ -34,6 +35,7 @@ _app.command()(_calibrate.calibrate)
 _app.command()(_plan.plan)
 _app.add_typer(_appearance.app, name="appearance")
 _app.command()(_run.fuse)
+_app.command()(_live.live)
 _app.command()(_mission.mission)
 _app.command()(_scenarios.simulate)
 _app.command()(_scenarios.bench)

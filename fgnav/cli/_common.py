@@ -64,7 +64,7 @@ class Output:
         from fgnav.io.internal import ResultFolder, write_observer
 
         self.folder = folder
-        self.interrupted = False
+        self.interrupted = self._has_poses = self._is_finished = False
         self._command, self._settings, self._seed = command, settings, seed
         self._no_report = no_report
         self._inputs = [*inputs, *(value for value in settings.values() if isinstance(value, Path))]
@@ -93,22 +93,63 @@ class Output:
         self._inputs += inputs
         self._results.add_inputs(inputs)
 
+    @contextmanager
+    def leaving_results(self) -> Iterator[None]:
+        """If it is stopped before it has a smoothed path, the online poses stand in for one."""
+        try:
+            yield
+        except (KeyboardInterrupt, NoAnswerError) as error:
+            if self._is_finished or not (self.interrupted or isinstance(error, KeyboardInterrupt)):
+                raise
+            from fgnav.io.internal import write_atomically
+
+            self.interrupted = self._no_report = True
+            with on_interrupt(lambda *_: None):
+                online = self.path("online.tum")
+                poses = online.read_text() if self._has_poses else ""
+                poses = poses[: poses.rfind("\n") + 1]
+                for path in (self.path("trajectory.tum"), online):
+                    write_atomically(path, poses)
+                count = sum(not line.startswith("#") for line in poses.splitlines())
+                finding = "it was stopped before the path was smoothed and judged"
+                reason = {
+                    "level": "doubtful",
+                    "source": "run",
+                    "finding": finding,
+                    "advice": "let it finish",
+                }
+                results = {"verdict": "doubtful", "reasons": [reason], "frames": count}
+                self.finish(results, [("poses, not smoothed", count)], None)
+
     def online(self) -> Callable[[float, Any], None]:
         """Takes each time and pose as it is estimated, and adds it to `online.tum` on disk."""
         from fgnav.io.internal import GrowingTrajectory
 
-        return GrowingTrajectory(self.path("online.tum")).add
+        trajectory = GrowingTrajectory(self.path("online.tum"))
 
-    def progress(self, items: Iterable[_Item], total: int | None, label: str) -> Iterator[_Item]:
-        """The items, with a bar on a terminal. Ctrl-C or SIGTERM ends them; a second aborts."""
+        def add(time: float, pose: Any) -> None:
+            trajectory.add(time, pose)
+            self._has_poses = True
+
+        return add
+
+    @contextmanager
+    def stopping_gently(self, stop: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """The first Ctrl-C or SIGTERM only sets `interrupted` and calls `stop`; a second aborts."""
 
         def interrupt(*_: object) -> None:
             if self.interrupted:
                 raise KeyboardInterrupt
             self.interrupted = True
+            stop()
 
+        with on_interrupt(interrupt):
+            yield
+
+    def progress(self, items: Iterable[_Item], total: int | None, label: str) -> Iterator[_Item]:
+        """The items, with a bar on a terminal. Ctrl-C or SIGTERM ends them; a second aborts."""
         resume_collections()
-        with on_interrupt(interrupt), _progress_bar(label, total) as advance:
+        with self.stopping_gently(), _progress_bar(label, total) as advance:
             for item in items:
                 yield item
                 advance()
@@ -119,7 +160,7 @@ class Output:
         self,
         results: Mapping[str, Any],
         table: Sequence[Sequence[object]],
-        report: Callable[[], "Report"],
+        report: Callable[[], "Report"] | None,
         *,
         header: Sequence[str] = (),
         footer: Sequence[str] = (),
@@ -153,7 +194,8 @@ class Output:
             settings=self._settings,
             seed=self._seed,
         )
-        if not self._no_report:
+        self._is_finished = True
+        if report is not None and not self._no_report:
             page = report()
             command = shlex.join(["fgnav", *typed_arguments.get([self._command])])
             inputs = (path for path in self._inputs if path != self._settings.get("truth"))

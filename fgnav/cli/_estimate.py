@@ -1,7 +1,8 @@
-"""What `fgnav run`, `fgnav fuse` and `fgnav demo` do with their sources."""
+"""What `run`, `fuse`, `live` and `demo` do with their sources."""
 
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -11,9 +12,12 @@ import numpy as np
 
 from fgnav import fusion, io
 from fgnav.cli._common import Output
+from fgnav.cli._garbage import resume_collections
 from fgnav.cli._results import Table, on_sensor, read_true_poses, run_report, score, summarize
 from fgnav.errors import InputError, NoAnswerError
-from fgnav.fusion.internal import RecordedFrames, check_gyro_unit
+from fgnav.factors import Trajectory
+from fgnav.fusion.internal import RecordedFrames, check_gyro_unit, stretch_of
+from fgnav.io.internal import StateLog
 
 if TYPE_CHECKING:
     from fgnav.cli._images import ImageSource
@@ -42,28 +46,77 @@ def estimate(
         recording: What the sources were made from, if that is one camera's files.
     """
     output.protect(sources.files)
+    whole, sources = sources, stretch_of(sources, settings.get("from"), settings.get("to"))
     images = _images(sources, settings, output)
     mounting = sources.camera.body_T_camera if sources.camera and of_camera else gtsam.Pose3()
     if of_camera and not (sources.start or sources.logs or sources.measurements):
         # Nothing else fixes the world, so it is the first camera's own frame.
         sources = replace(sources, start=(mounting.inverse(), np.full(6, 1e-6)))
-    truths = read_true_poses(settings["truth"], recording or sources, of_camera=of_camera)
-    paths = {name: output.path(name) for name in ("trajectory.tum", "online.tum", "targets.csv")}
+    truths = read_true_poses(settings["truth"], recording or whole, of_camera=of_camera)
+    for name in ("trajectory.tum", "targets.csv"):
+        output.path(name)  # refuses to overwrite an input, before the work
     navigators: list[VisualNavigator] = [] if images is None else images.navigators
     write_pose = output.online()
-    with _warnings_on_failure(sources):
-        if images is not None:  # `fuse` cannot track their frames anew without the gyro
-            check_gyro_unit(sources)
-        fused = fusion.fuse(
-            sources if images is None else replace(sources, frames=images.frames),
-            lag=settings.get("lag"),
-            progress=lambda frames: output.progress(frames, len(sources.times), "poses"),
-            method=settings.get("method", "lba"),
-            keyframes=_keeps_keyframes(sources, settings),
-            on_navigator=navigators.append,
-            on_pose=lambda pose: write_pose(pose.time, pose.world_T_body * mounting),
+    options = {
+        "lag": settings.get("lag"),
+        "on_navigator": navigators.append,
+        "on_pose": lambda pose: write_pose(pose.time, pose.world_T_body * mounting),
+    }
+    stop = threading.Event()
+    with _warnings_on_failure(sources), output.stopping_gently(stop.set):
+        if "speed" in settings:
+            fused = _play(sources, images, output, speed=settings["speed"], stop=stop, **options)
+        else:
+            fused = _fuse(sources, images, output, settings, **options)
+        _write(
+            sources, fused, images, next(iter(navigators), None), mounting, truths, settings, output
         )
 
+
+def _fuse(
+    sources: fusion.Sources,
+    images: "ImageSource | None",
+    output: Output,
+    settings: dict[str, Any],
+    **options: Any,
+) -> fusion.Fused:
+    causal = settings.get("causal", False)
+    if images is not None and not causal:  # `fuse` cannot track their frames anew without the gyro
+        check_gyro_unit(sources)
+    return fusion.fuse(
+        sources if images is None else replace(sources, frames=images.frames),
+        progress=lambda frames: output.progress(frames, len(sources.times), "poses"),
+        method=settings.get("method", "lba"),
+        keyframes=_keeps_keyframes(sources, settings),
+        causal=causal,
+        **options,
+    )
+
+
+def _play(
+    sources: fusion.Sources, images: "ImageSource | None", output: Output, **options: Any
+) -> fusion.Fused:
+    states, path = StateLog(), output.path("live.csv")
+    resume_collections()
+    try:
+        return fusion.play(
+            sources, tracker=images.features if images else None, on_state=states.add, **options
+        )
+    finally:
+        if len(states.rows()):
+            states.write(path)
+
+
+def _write(
+    sources: fusion.Sources,
+    fused: fusion.Fused,
+    images: "ImageSource | None",
+    navigator: "VisualNavigator | None",
+    mounting: gtsam.Pose3,
+    truths: Mapping[str, Trajectory],
+    settings: dict[str, Any],
+    output: Output,
+) -> None:
     result = fused.tracking.navigation
     result = replace(
         result,
@@ -71,8 +124,8 @@ def estimate(
         online=on_sensor(result.online, mounting),
     )
     tracking = replace(fused.tracking, navigation=result)
-    io.write_trajectory(paths["trajectory.tum"], result.smoothed)
-    io.write_trajectory(paths["online.tum"], result.online)
+    io.write_trajectory(output.path("trajectory.tum"), result.smoothed)
+    io.write_trajectory(output.path("online.tum"), result.online)
     io.write_covariances(output.path("covariances.csv"), result.online)
     results, table = summarize(sources, fused, images, settings)
     if sources.origin is not None:
@@ -84,16 +137,16 @@ def estimate(
         )
     if tracking.smoothed or flags_given(settings, "targets", "follow", "find_movers"):
         io.write_targets(
-            paths["targets.csv"], tracking.smoothed, sources.times, sources.frame_numbers
+            output.path("targets.csv"), tracking.smoothed, sources.times, sources.frame_numbers
         )
         results["targets"] = len({estimate.target for estimate in tracking.smoothed})
         table.append(("targets", results["targets"]))
     if images is not None and settings.get("save_tracks"):
         io.write_tracks(output.path("tracks.txt"), images.kept)
-    if settings.get("structure"):
-        _write_structure(navigators[0], output, results, table)
+    if navigator is not None and settings.get("structure"):
+        _write_structure(navigator, output, results, table)
     comparison = score(result, truths, results, table)
-    fused, navigator = replace(fused, tracking=tracking), next(iter(navigators), None)
+    fused = replace(fused, tracking=tracking)
     output.finish(
         results,
         table,

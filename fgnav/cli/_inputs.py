@@ -31,7 +31,9 @@ def read_input(settings: dict[str, Any]) -> tuple[Sources, io.Recording | io.Foo
                 f"{flags[0]} is for one camera's files with --camera; for a whole recording, edit "
                 "the sources.toml that fgnav inspect writes"
             )
-        sources = io.read_sources(source, use=names_in(settings["use"]), camera=camera)
+        sources = io.read_sources(
+            source, use=names_in(settings["use"]), camera=camera, causal=settings["causal"]
+        )
         sigma = sources.pixel_sigma if settings["pixel_sigma"] == 1 else settings["pixel_sigma"]
         refine = sources.refine_lens and settings["refine_lens"]
         correct = sources.correct_lens and settings["refine_lens"]

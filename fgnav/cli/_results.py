@@ -44,9 +44,13 @@ def summarize(
         "estimation_seconds": seconds,
         "metric": result.metric,
         "length": length,
-        "breaks": sources.frame_numbers[list(result.breaks)],
+        "breaks": sources.frame_numbers[
+            np.searchsorted(sources.times, result.online.times[list(result.breaks)])
+        ],
         "used": fused.used,
         "set_aside": fused.set_aside,
+        "dropped": fused.dropped,
+        "looked_ahead": list(fused.looked_ahead),
         "warnings": list(fused.warnings),
     }
     table: Table = [("frames" if sources.camera else "poses", count)]
@@ -57,23 +61,23 @@ def summarize(
         counts = (
             images.counts if images else [] if callable(seen) else [len(f.track_ids) for f in seen]
         )
-        results["observations"] = sum(counts[:count])
-        table += [
-            ("method", settings.get("method", "lba")),
-            ("observations", results["observations"]),
-        ]
+        table.append(("method", settings.get("method", "lba")))
+        if counts:
+            results["observations"] = sum(counts[:count])
+            table.append(("observations", results["observations"]))
     table += [
         ("scale", f"metric, a path of {length:.2f} m" if result.metric else "arbitrary"),
         ("estimation", f"{seconds:.2f} s, {1e3 * seconds / count:.1f} ms a frame"),
     ]
     if images is not None:
         results["keyframes"] = len(images.features.keyframes)
+        framed = [each for each in result.estimates if each.pixel_noise]
         for name, count_of in (
             ("loops", attrgetter("returned")),
             ("refound", attrgetter("refound")),
         ):
-            pairs = (pair for pair in images.features.recognized if pair[0] < count)
-            results[name] = [pair for pair in pairs if count_of(result.estimates[pair[0]]) >= 5]
+            pairs = (pair for pair in images.features.recognized if pair[0] < len(framed))
+            results[name] = [pair for pair in pairs if count_of(framed[pair[0]]) >= 5]
         table += [("keyframes", results["keyframes"]), ("loop closures", len(results["loops"]))]
         table += [("found again", len(results["refound"]))] * bool(results["refound"])
     if sources.origin is not None:
@@ -82,6 +86,7 @@ def summarize(
     for name in fused.used | fused.set_aside:
         used, set_aside = fused.used.get(name, 0), fused.set_aside.get(name, 0)
         table.append((name, f"{used} used, {set_aside} set aside"))
+    table += [(name, f"{count} dropped") for name, count in fused.dropped.items() if count]
     for name, (value, sigma) in fused.calibration.items():
         results.setdefault("calibration", {})[name] = {"value": value, "sigma": sigma}
         if name.endswith(("scale", "time_offset")):

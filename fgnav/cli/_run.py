@@ -1,18 +1,32 @@
 """The options of `fgnav run`, `fgnav fuse` and `fgnav demo`."""
 
+import sys
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, Use, names_in, option
+from fgnav.errors import InputError
 
 Method = Annotated[str, option("NAME", "lba, lba-classic, ba or smart.")]
 PixelSigma = Annotated[float, option("PX", "The noise of a feature.")]
 Structure = Annotated[bool, typer.Option("--structure", help="Also write structure.ply.")]
 Truth = Annotated[Path | None, option("FILE", "True poses, for ATE and RPE only.")]
 Lag = Annotated[float | None, option("SECONDS", "Keep only this much of the past in the graph.")]
+From = Annotated[
+    float | None, typer.Option("--from", metavar="S", help="Begin this long after the first pose.")
+]
+To = Annotated[
+    float | None, typer.Option("--to", metavar="S", help="End this long after the first pose.")
+]
+Causal = Annotated[
+    bool, typer.Option("--causal", help="Let no online pose depend on what came after it.")
+]
+Plugins = Annotated[list[str] | None, option("MODULE", "Import your own kinds of sensor.")]
+_RENAMED = {"source": "input", "start": "from", "end": "to"}
 
 
 def demo(
@@ -24,7 +38,7 @@ def demo(
     no_report: NoReport = False,
 ) -> None:
     """Estimate a stereo camera's path on the KITTI tracks that come with GTSAM."""
-    settings = _settings(locals())
+    settings = settings_of(locals())
     from fgnav.cli._estimate import estimate
     from fgnav.io import demo_recording
     from fgnav.io.internal import demo_sources
@@ -96,16 +110,22 @@ def run(
     save_tracks: Annotated[
         bool, typer.Option("--save-tracks", help="Images: also write tracks.txt.")
     ] = False,
+    start: From = None,
+    end: To = None,
+    causal: Causal = False,
+    plugin: Plugins = None,
     no_report: NoReport = False,
 ) -> None:
     """Estimate the path in a bag or a recording's folder, or from one camera's files."""
-    settings = _settings(locals()) | {"follow": follow or []}
-    from fgnav.cli._estimate import estimate
-    from fgnav.cli._inputs import read_input
-
+    settings = settings_of(locals()) | {"follow": follow or []}
     output = Output(out, "run", settings, no_report=no_report)
-    sources, recording = read_input(settings)
-    estimate(sources, settings, output, of_camera=True, recording=recording)
+    with output.leaving_results():
+        from fgnav.cli._estimate import estimate
+        from fgnav.cli._inputs import read_input
+
+        load_plugins(plugin)
+        sources, recording = read_input(settings)
+        estimate(sources, settings, output, of_camera=True, recording=recording)
 
 
 def fuse(
@@ -116,17 +136,35 @@ def fuse(
     truth: Annotated[
         Path | None, option("FILE", "The body's true poses, for ATE and RPE only.")
     ] = None,
+    start: From = None,
+    end: To = None,
+    causal: Causal = False,
+    plugin: Plugins = None,
     no_report: NoReport = False,
 ) -> None:
     """Fuse any mix of recorded sources in one graph."""
-    settings = _settings(locals())
-    from fgnav.cli._estimate import estimate
-    from fgnav.io import read_sources
-
+    settings = settings_of(locals())
     output = Output(out, "fuse", settings, no_report=no_report)
-    estimate(read_sources(setup, use=names_in(use)), settings, output, of_camera=False)
+    with output.leaving_results():
+        from fgnav.cli._estimate import estimate
+        from fgnav.io import read_sources
+
+        load_plugins(plugin)
+        sources = read_sources(setup, use=names_in(use), causal=causal)
+        estimate(sources, settings, output, of_camera=False)
 
 
-def _settings(arguments: dict[str, Any]) -> dict[str, Any]:
-    renamed = {"input" if name == "source" else name: value for name, value in arguments.items()}
+def settings_of(arguments: dict[str, Any]) -> dict[str, Any]:
+    renamed = {_RENAMED.get(name, name): value for name, value in arguments.items()}
     return {name: value for name, value in renamed.items() if name not in ("out", "no_report")}
+
+
+def load_plugins(modules: list[str] | None) -> None:
+    """Each is a module's name, also of one in the working folder, or a Python file."""
+    for module in modules or ():
+        path = Path(module) if module.endswith(".py") else Path.cwd() / f"{module}.py"
+        sys.path.append(str(path.resolve().parent))
+        try:
+            import_module(path.stem if module.endswith(".py") else module)
+        except (ImportError, ValueError, TypeError) as error:
+            raise InputError(f"--plugin {module}: {error}") from error

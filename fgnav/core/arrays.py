@@ -26,7 +26,10 @@ def cached(function: _Function, **options: Any) -> _Function:
     Numba unpickles a cache's argument types before it sees that the source has changed, and fails
     if one of them has been renamed since.
     """
-    compiled = numba.njit(cache=True, **options)(function)
+    try:
+        compiled = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder can be written, so each process compiles for itself
+        compiled = numba.njit(**options)(function)
     file = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if file is not None and (load := getattr(file, "_load_index", None)):
 

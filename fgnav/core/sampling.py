@@ -27,6 +27,11 @@ def dropouts(times: Floats) -> Bools:
     return long
 
 
+def is_dropout(step: float, usual: float) -> bool:
+    """The same for one step, where only the earlier ones are known."""
+    return step > max(1.75 * usual, _SHORTEST_DROPOUT)
+
+
 def covered(times: Floats, wanted: Floats, max_gap: float | None = None) -> Bools:
     """Which of `wanted` are one of `times`, but for rounding, or between two with no dropout."""
     if not len(times):

@@ -8,8 +8,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Trajectory
-from fgnav.fusion._sources import ImuLog, integrals
-from fgnav.fusion._wheels import WheelLog
+from fgnav.fusion._logs import ImuLog, WheelLog, integrals
 
 _GRAVITY = 9.80665
 _WINDOW = 0.5  # seconds over which vibration averages out
@@ -44,11 +43,7 @@ def axes_on_vehicle(imu: ImuLog, wheels: WheelLog | None) -> tuple[ImuLog, str]:
     Up is the mean specific force. About that, the IMU is turned until its horizontal force best
     matches the vehicle's acceleration, which is dv/dt ahead and v w to the left.
     """
-    up = imu.accel.mean(axis=0)
-    up /= np.linalg.norm(up) or 1.0
-    first = np.eye(3)[int(abs(up[0]) > 0.8)]
-    left = np.cross(up, first) / np.linalg.norm(np.cross(up, first))
-    level_R_imu, heading = np.array([np.cross(left, up), left, up]), None
+    level_R_imu, heading = _level(imu), None
     if wheels is not None:
         heading = _heading(imu, wheels, level_R_imu)
     axes = gtsam.Rot3.Rz(-(heading or 0.0)).matrix() @ level_R_imu
@@ -62,6 +57,19 @@ def axes_on_vehicle(imu: ImuLog, wheels: WheelLog | None) -> tuple[ImuLog, str]:
         f"{ahead} its {axis_name(axes[0])} is ahead"
     )
     return _turned(imu, on_body.rotation() * gtsam.Rot3(axes)), found
+
+
+def shows_heading(imu: ImuLog, wheels: WheelLog) -> bool:
+    overlap = min(imu.times[-1], wheels.times[-1]) - max(imu.times[0], wheels.times[0])
+    return bool(overlap > 4 * _WINDOW) and _heading(imu, wheels, _level(imu)) is not None
+
+
+def _level(imu: ImuLog) -> Floats:
+    up = imu.accel.mean(axis=0)
+    up /= np.linalg.norm(up) or 1.0
+    first = np.eye(3)[int(abs(up[0]) > 0.8)]
+    left = np.cross(up, first) / np.linalg.norm(np.cross(up, first))
+    return np.array([np.cross(left, up), left, up])
 
 
 def _heading(imu: ImuLog, wheels: WheelLog, level_R_imu: Floats) -> float | None:

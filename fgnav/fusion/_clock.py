@@ -1,6 +1,7 @@
 """The offset of a sensor's clock, as a variable that its measurements share."""
 
 from bisect import bisect_left
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,9 +14,9 @@ from fgnav.errors import InputError
 from fgnav.factors import ResidualFactor
 from fgnav.fusion._measurement import Measurement
 from fgnav.solvers import Node, SensorModel, Smoother, Start, Transaction
-from fgnav.solvers.internal import with_thresholds
 
 OFFSET_SIGMA = 0.5  # seconds
+_TOLERANCES = {"T": 0.2}
 _VELOCITY_SPAN = 0.15  # seconds on each side
 
 
@@ -37,7 +38,9 @@ class ClockOffset(SensorModel):
         # Staged on the estimator, it does not leave with the first pose.
         estimator.add_variable(self.key, np.zeros(1), name="a time offset")
         estimator.add_factor(gtsam.PriorFactorVector(self.key, np.zeros(1), noise))
-        estimator.relinearize_threshold = with_thresholds(estimator.relinearize_threshold, T=0.2)
+
+    def tolerances(self) -> Mapping[str, float]:
+        return _TOLERANCES
 
     def estimate(self) -> tuple[float, float]:
         """The offset and its sigma."""

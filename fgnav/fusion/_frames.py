@@ -2,15 +2,23 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import repeat
+from itertools import islice, repeat
+from typing import TYPE_CHECKING
 
+import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import Camera, Detection, Frame, Odometry
 from fgnav.factors.internal import checked_frame
-from fgnav.fusion._camera import Shot, track_shots
-from fgnav.fusion._sources import ImuLog, Seen
+from fgnav.fusion._logs import ImuLog
+from fgnav.fusion._messages import Shot
+from fgnav.fusion._sources import Seen
+
+if TYPE_CHECKING:
+    from fgnav.vision import FeatureTracker
+
+_TURN_STEP = 0.01  # seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +48,51 @@ class RecordedFrames:
             )
         return self.completed((frame, ()) for frame in frames)
 
+    def rows(self, rows: slice) -> "RecordedFrames":
+        """Only these frames. No step leads to the first of them."""
+        seen, steps = self.seen, self.steps and [None, *self.steps[rows][1:]]
+        if callable(shots := seen):
+            seen = lambda: islice(shots(), rows.start, rows.stop)  # noqa: E731
+        elif shots is not None:
+            seen = shots[rows]
+        detections = self.detections and self.detections[rows]
+        return replace(self, times=self.times[rows], seen=seen, steps=steps, detections=detections)
+
     def completed(self, found: Iterable[Seen]) -> Iterator[Seen]:
         """Adds the recorded odometry and detections to what a front end found."""
         recorded = zip(self.steps or repeat(None), self.detections or repeat(()), strict=False)
         for (frame, own), (step, given) in zip(found, recorded, strict=False):
             yield frame if step is None else replace(frame, odometry=step), [*own, *given]
+
+
+def track_shots(
+    rig: Sequence[Camera],
+    shots: Iterable[Shot],
+    imu_log: ImuLog | None = None,
+    *,
+    loops: bool = True,
+    tracker: "FeatureTracker | None" = None,
+) -> Iterator[Frame]:
+    """A frame for each shot, one at a time. The IMU's gyro guides the `tracker`."""
+    from fgnav.vision import FeatureTracker
+
+    tracker, last = tracker or FeatureTracker(rig, loops=loops), None
+    for time, (image, *others), depth, _ in shots:
+        turn = None if imu_log is None or last is None else _turn(imu_log, last, time)
+        yield tracker.add_image(time, image, others=others, depth=depth, turn=turn)
+        last = time
+
+
+def _turn(log: ImuLog, start: float, end: float) -> gtsam.Rot3 | None:
+    """The body's rotation by the gyro, bias and all: the tracker absorbs what is steady."""
+    if not log.times[0] <= start < end <= log.times[-1]:
+        return None
+    first, last = np.searchsorted(log.times, [start, end])
+    rows = slice(max(first - 1, 0), last + (log.times[last] <= end))  # none that comes later
+    edges = np.linspace(start, end, int((end - start) / _TURN_STEP) + 2)
+    middles, turn = (edges[:-1] + edges[1:]) / 2, gtsam.Rot3()
+    rates = np.transpose([np.interp(middles, log.times[rows], axis) for axis in log.gyro[rows].T])
+    mounting = (log.options.get("body_T_imu") or gtsam.Pose3()).rotation().matrix()
+    for step in (edges[1] - edges[0]) * rates @ mounting.T:
+        turn *= gtsam.Rot3.Expmap(step)
+    return turn

@@ -7,24 +7,14 @@ import numpy as np
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Trajectory
 from fgnav.fusion._axes import TurnRates, axes_from_turns, rates_beside_path, sustained_rate
-from fgnav.fusion._sources import ImuLog
-from fgnav.solvers import Reason, SensorModel, Smoother
+from fgnav.fusion._logs import ImuLog
+from fgnav.solvers import Reason
 
 DEGREES_ADVICE = "convert them to rad/s, or state their unit in the header, as in wx [deg/s]"
 _FAST_TURN = 3.0  # rad/s: few robots keep up half a turn a second, and most keep up 3 degrees
 _CAMERA_NOISE = 0.005  # rad/s: more than a camera's turn rates usually have on an axis
 _LEAST_MISS, _LEAST_SHARE = 4 * _CAMERA_NOISE, 0.1  # rad/s, and of the turn rate
 _LONGEST_BASELINE = 5.0  # metres: few vehicles are wider, and few rigs narrower than 5 cm
-
-
-class Findings(SensorModel):
-    """Brings reasons that were found before the run into its verdict."""
-
-    def __init__(self, reasons: Iterable[Reason]) -> None:
-        self._reasons = tuple(reasons)
-
-    def reasons(self, smoother: Smoother) -> Iterable[Reason]:
-        return self._reasons
 
 
 def baselines(rig: Sequence[Camera]) -> list[float]:

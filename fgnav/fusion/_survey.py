@@ -2,16 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Bools, Floats, Ints
 from fgnav.factors import Camera, Frame, Trajectory
-from fgnav.fusion._placing import Fixes
 from fgnav.fusion._sources import Sources
-from fgnav.solvers.internal import SAME_TIME
+from fgnav.solvers.internal import SAME_TIME, START_TURN_SIGMA, Positions, align
 
 if TYPE_CHECKING:
     from fgnav.vision.internal import Part, Placed
@@ -39,16 +38,20 @@ class SurveyLayout(NamedTuple):
     depth: float
     spread: float
 
-    def start(self) -> tuple[dict[str, Any], float]:
-        """The smoother's options, and the scene's depth."""
-        return {"start": self.placed[0].pose, "start_sigmas": self.start_sigmas}, self.depth
+    @property
+    def time(self) -> float:
+        return self.placed[-1].frame.time
+
+
+def _fixes(sources: Sources) -> Positions | None:
+    return Positions.of(each for _, each in sources.measurements if each.time >= sources.times[0])
 
 
 def is_survey(sources: Sources, frames: Iterable[Frame]) -> bool:
     """Whether one camera took photographs too far apart for flow, with nothing but measurements."""
     if sources.camera is None or len(sources.rig) > 1 or sources.logs or sources.start:
         return False
-    if len(sources.times) < _LEAST_FIXES or Fixes.of(sources) is None:
+    if len(sources.times) < _LEAST_FIXES or _fixes(sources) is None:
         return False
     if np.median(np.diff(sources.times)) < _LEAST_PERIOD:
         return False
@@ -64,7 +67,7 @@ def lay_out(sources: Sources, frames: Sequence[Frame]) -> SurveyLayout | None:
     """Each photograph's starting pose in the world; None if the fixes place no part of them."""
     from fgnav.vision.internal import Placed, reconstruct, tie
 
-    fixes, camera, sigma = Fixes.of(sources), sources.camera, sources.pixel_sigma
+    fixes, camera, sigma = _fixes(sources), sources.camera, sources.pixel_sigma
     assert fixes is not None
     assert camera is not None
     times = np.array([frame.time for frame in frames])
@@ -97,13 +100,13 @@ def lay_out(sources: Sources, frames: Sequence[Frame]) -> SurveyLayout | None:
 
 
 def _in_world(
-    part: "Part", times: Floats, fixes: Fixes, camera: Camera
+    part: "Part", times: Floats, fixes: Positions, camera: Camera
 ) -> tuple[Floats, Floats, float] | None:
     """The bodies' poses, the sigmas of such a start, and the scene's depth."""
     # A fix says where the part is only if the photographs on both sides of it belong to it.
     sides = [np.searchsorted(times, fixes.times + SAME_TIME) - 1]
     sides.append(np.searchsorted(times, fixes.times - SAME_TIME))
-    own = Fixes(*(each[np.isin(sides, part.views).all(axis=0)] for each in fixes))
+    own = Positions(*(each[np.isin(sides, part.views).all(axis=0)] for each in fixes))
     if len(own.times) < _LEAST_FIXES:
         return None
     if np.ptp(own.points, axis=0).max() < _LEAST_SPAN * np.median(own.sigmas):
@@ -112,9 +115,17 @@ def _in_world(
     turn = gtsam.Pose3(mounting.rotation(), np.zeros(3)).matrix()
     poses = turn @ np.linalg.inv(part.poses[0]) @ part.poses @ turn.T
     own = own._replace(levers=own.levers - mounting.translation())
-    start, sigmas, scale = own.place(
-        Trajectory(times[part.views], poses), metric=False, level=False, upright=True
+    # A bend that is within the fixes' noise does not decide the roll.
+    sigma, shifts = float(np.median(own.sigmas)), own.points - own.points.mean(axis=0)
+    is_straight = np.linalg.svd(shifts, compute_uv=False)[1] < sigma * len(shifts) ** 0.5
+    at_fixes = Trajectory(times[part.views], poses).at(own.times, max_gap=np.inf).poses
+    upright = is_straight * sigma / START_TURN_SIGMA
+    move, scale, *_ = align(at_fixes, own, metric=False, level=False, upright=upright)
+    start, reach = (
+        move * gtsam.Pose3(poses[0]),
+        10 * sigma + 0.1 * np.ptp(own.points, axis=0).max() + 1,
     )
+    sigmas = np.repeat([START_TURN_SIGMA, reach], 3)
     poses[:, :3, 3] *= scale
     world = start.matrix() @ poses @ turn @ mounting.inverse().matrix()
     return world, sigmas, scale * part.depth

@@ -10,9 +10,8 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import Camera, Frame
-from fgnav.fusion._sources import ImuLog, integrals
-from fgnav.motion import ImuModel
-from fgnav.solvers import Reason, SensorModel, Smoother
+from fgnav.fusion._logs import ImuLog, integrals
+from fgnav.solvers import Reason
 
 _SPAN = 0.25  # seconds: a turn that shows, over which the rates can still be summed as vectors
 _LEAST_MATCHES, _MOST_MATCHES = 10, 30
@@ -34,11 +33,11 @@ class _Pair(NamedTuple):
     pixels: Floats
 
 
-class TurnCheck(SensorModel):
+class TurnCheck:
     """Keeps pairs of the first camera's frames, spread evenly over the run, for the verdict."""
 
-    def __init__(self, camera: Camera, log: ImuLog, model: ImuModel) -> None:
-        self._camera, self._log, self._model = camera, log, model
+    def __init__(self, camera: Camera) -> None:
+        self._camera = camera
         self._first: Frame | None = None
         self._pairs: list[_Pair] = []
         self._count, self._stride = 0, 1
@@ -60,13 +59,13 @@ class TurnCheck(SensorModel):
         if len(self._pairs) > _MOST_PAIRS:
             self._pairs, self._stride = self._pairs[::2], 2 * self._stride
 
-    def reasons(self, smoother: Smoother) -> Iterator[Reason]:
-        times, offset = self._log.times, self._model.time_offset[0]
+    def reasons(self, name: str, log: ImuLog, offset: float) -> Iterator[Reason]:
+        times = log.times
         pairs = [p for p in self._pairs if times[0] < p.start - offset < p.end - offset < times[-1]]
         if len(pairs) < _LEAST_PAIRS:
             return
         spans = np.array([pair[:2] for pair in pairs])
-        felt = self._gyro_turns(spans - offset - _OFFSETS[:, None, None])
+        felt = self._gyro_turns(log, spans - offset - _OFFSETS[:, None, None])
         stated = len(_OFFSETS) // 2
         seen, roots = camera_turns(*self._rays(pairs), felt[stated])
         by_bias = np.diff(spans)[..., None] * np.eye(3)
@@ -78,15 +77,15 @@ class TurnCheck(SensorModel):
             return
         if on_time[0] > _OWN_GAIN * least and abs(late := _OFFSETS[best]) > _LEAST_OFFSET:
             finding = f"its turns match the camera's best if {late:.2f} s is added to its times"
-            yield Reason("doubtful", "imu", finding, "add that to its time_offset")
+            yield Reason("doubtful", name, finding, "add that to its time_offset")
         if misfits[best] > _OWN_GAIN * least and change > _LEAST_CHANGE:
             finding = f"its turns differ from the camera's by {change:.0%}, in their axes or size"
             advice = "check the mountings of both, the gyro's axes and unit, and the lens"
-            yield Reason("doubtful", "imu", finding, advice)
+            yield Reason("doubtful", name, finding, advice)
 
-    def _gyro_turns(self, spans: Floats) -> Floats:
+    def _gyro_turns(self, log: ImuLog, spans: Floats) -> Floats:
         """(..., 3): the integral of the rates over each span (..., 2), on the camera's axes."""
-        log, camera_R_imu = self._log, self._camera.body_T_camera.rotation().matrix().T
+        camera_R_imu = self._camera.body_T_camera.rotation().matrix().T
         if (body_T_imu := log.options.get("body_T_imu")) is not None:
             camera_R_imu = camera_R_imu @ body_T_imu.rotation().matrix()
         turns = np.diff(integrals(log.times, log.gyro, spans), axis=-2)[..., 0, :]

@@ -1,60 +1,124 @@
-"""The recording of a vehicle's wheels."""
+"""A vehicle's wheels as a source."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Iterable, Sequence
+from statistics import median
 from typing import Any
 
 import numpy as np
 
-from fgnav.core.arrays import Floats
-from fgnav.fusion._sources import Replay, gap_warnings
+from fgnav.core.arrays import Floats, finite_array
+from fgnav.core.sampling import is_dropout
+from fgnav.errors import InputError
+from fgnav.fusion._logs import WheelLog
+from fgnav.fusion._messages import Rows, WheelSample
+from fgnav.fusion._motion_source import MotionSource, Tape
+from fgnav.fusion._prediction import Prediction, Rolling
+from fgnav.fusion._source import Source
 from fgnav.motion import WheelModel
+from fgnav.motion.internal import rolling
 from fgnav.solvers import Smoother
+from fgnav.solvers.internal import join
 
-_LOOK_AHEAD = 1.2  # seconds, for a time offset
+_RATE_SPAN = 0.1  # seconds after a pose that a time offset's Jacobian needs
+_NEIGHBOURS = 9  # steps, whose median is the usual one
 
 
-@dataclass(frozen=True, eq=False)
-class WheelLog:
-    """Steps as `WheelModel.add` takes them.
+class Wheels(MotionSource):
+    """Takes each `WheelSample`, and carries the state forward where no IMU does.
 
-    Attributes:
-        steps: From each time to the next: the distance, the side, and the turn if it is measured.
-            NaN in a dropout.
-        options: Those of `WheelModel`.
+    Args:
+        options: Those of `fgnav.motion.WheelModel`. If no IMU, camera or other wheels define the
+            body's axes, these do, unless they state a `mounting_sigma`.
+
+    Raises:
+        InputError: As `WheelModel` does.
     """
 
-    times: Floats
-    steps: Floats
-    options: Mapping[str, Any]
+    kind, message = "wheels", WheelSample | Rows
+    _gives_shape = _needs_final_solve = True
 
-    @property
-    def measures_turns(self) -> bool:
-        return bool(self.steps.shape[1] > 2)
+    def __init__(self, name: str | None = None, **options: Any) -> None:
+        super().__init__(name)
+        self._options, self._model = options, WheelModel(**options)
+        self._tape = Tape(5)  # a step's start and end, its distance, side and turn
+        self._last: WheelSample | None = None
+        self._periods = deque[float](maxlen=_NEIGHBOURS)
+        self._gaps: list[tuple[float, float]] = []
 
-    def distances(self, times: Floats) -> Floats:
-        """How far the vehicle had rolled by each time, dropouts aside."""
-        totals = np.concatenate([[0], np.nancumsum(self.steps[:, 0])])
-        return np.asarray(np.interp(times, self.times, totals))
+    def add(self, smoother: Smoother, message: WheelSample | Rows) -> None:
+        rows = message.rows if isinstance(message, Rows) else self._step_to(message)
+        if not self._is_linking:
+            self._model, self._is_linking = join(smoother, self._model), True
+        self._span[0] = min(self._span[0], rows[0, 0] if len(rows) else message.time)
+        self._tape.extend(rows)
+        for start, end, distance, side, turn in rows.tolist():
+            if np.isnan(distance):
+                self._gaps.append((start, end))
+            else:
+                self._model.add(
+                    start, end, distance, turn=None if np.isnan(turn) else turn, side=side
+                )
+                self._span[1] = end
 
-    def attach(self, smoother: Smoother) -> Replay:
-        model = smoother.add(WheelModel(**self.options))
-        measured = np.isfinite(self.steps[:, 0])
-        rows = np.column_stack([self.times[:-1], self.times[1:], self.steps])[measured]
-        ahead, fed = _LOOK_AHEAD if self.options.get("estimate_time_offset") else 0, 0
+    def estimates(self, smoother: Smoother) -> dict[str, tuple[float, float]]:
+        return self._model.parameters(smoother)
 
-        def feed(time: float) -> None:
-            nonlocal fed
-            while fed < len(rows) and (not fed or rows[fed, 0] < time + ahead):
-                start, end, distance, side, *turn = rows[fed].tolist()
-                model.add(start, end, distance, turn=turn[0] if turn else None, side=side)
-                fed += 1
+    def warnings(self, smoother: Smoother) -> Iterable[str]:
+        return self._gap_warnings(self._gaps, smoother)
 
-        def warnings() -> list[str]:
-            gaps = zip(self.times[:-1][~measured], self.times[1:][~measured], strict=True)
-            return gap_warnings("wheels", list(gaps), self.times, smoother)
+    def _step_to(self, sample: WheelSample) -> Floats:
+        """By the trapezium rule; NaN across a dropout."""
+        if (last := self._last) is not None and sample.time <= last.time:
+            raise InputError("it came after a later sample")
+        self._last = sample
+        if last is None:
+            return np.zeros((0, 5))
+        seconds = sample.time - last.time
+        step = (_rates(last) + _rates(sample)) / 2 * seconds
+        if len(self._periods) > 1 and is_dropout(seconds, median(self._periods)):
+            step[:] = np.nan
+        self._periods.append(seconds)
+        return np.array([[last.time, sample.time, *step]])
 
-        def estimates() -> dict[str, tuple[float, float]]:
-            return {f"wheels.{name}": each for name, each in model.parameters(smoother).items()}
+    def _log(self) -> WheelLog | None:
+        if not len(rows := self._tape.rows()):
+            return None
+        steps = rows[:, 2 : 4 if np.isnan(rows[:, 4]).all() else 5]
+        return WheelLog(np.append(rows[0, 0], rows[:, 1]), steps, self._options)
 
-        return Replay(feed, warnings, estimates)
+    def _connect(self, smoother: Smoother, sources: Sequence[Source]) -> None:
+        kinds = ("imu", "camera", "wheels")
+        if [each for each in sources if each.kind in kinds][:1] == [self] and not any(
+            each.kind == "camera" for each in sources
+        ):
+            self._model = WheelModel(**{"mounting_sigma": 1e-3, **self._options})
+        self._model._source = self.name
+
+    def _checked(self, message: WheelSample | Rows) -> WheelSample | Rows:
+        if isinstance(message := super()._checked(message), WheelSample):
+            finite_array([message.speed, message.side_speed, message.turn_rate or 0], "it", (3,))
+        return message
+
+    def _remember(self, message: WheelSample | Rows) -> None:
+        if isinstance(message, WheelSample):
+            self._history.add(message.time, np.nan_to_num(_rates(message)))
+            return
+        for start, end, *step in message.rows[np.isfinite(message.rows[:, 2])].tolist():
+            self._history.add(end, np.nan_to_num(step) / (end - start))
+
+    def _before_pose(self, smoother: Smoother, time: float) -> None:
+        reach = self._span[1]
+        if self._options.get("estimate_time_offset") and self._model.key in smoother.estimator:
+            reach += rolling(self._model, smoother)[2] - _RATE_SPAN
+        self._link_late(smoother, self._model, reach)
+
+    def _predict(self, smoother: Smoother, steady: Prediction, key: int) -> Prediction | None:
+        if not self._history.times or self._model.key not in smoother.estimator:
+            return None
+        return Rolling(steady, self._history, *rolling(self._model, smoother))
+
+
+def _rates(sample: WheelSample) -> Floats:
+    turn = np.nan if sample.turn_rate is None else sample.turn_rate
+    return np.array([sample.speed, sample.side_speed, turn], dtype=float)

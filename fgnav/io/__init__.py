@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from fgnav.io._results.covariances import write_covariances
     from fgnav.io._results.summary import read_summary, write_ply
     from fgnav.io._results.track import write_geojson_track
+    from fgnav.io._sources.robot import open_navigator
 else:
     __getattr__ = on_demand(__name__)
 
@@ -46,6 +47,7 @@ __all__ = [
     "Recording",
     "demo_recording",
     "inspect_recording",
+    "open_navigator",
     "read_atlas",
     "read_calibration_run",
     "read_camera",

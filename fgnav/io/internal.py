@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from fgnav.io._results.campaigns import append_runs, read_campaign
     from fgnav.io._results.folder import ResultFolder
     from fgnav.io._results.missions import write_mission
+    from fgnav.io._results.states import StateLog
     from fgnav.io._results.summary import plain, write_summary
     from fgnav.io._simulated.campus import campus_log, campus_map, write_campus
     from fgnav.io._simulated.flights import write_flight, write_laboratory

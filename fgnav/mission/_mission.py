@@ -150,14 +150,21 @@ def run_mission(
     else:
         finding, last = "the robot did not arrive at its goal", max(len(done) - 1, 0)
         reasons.append(Reason("failed", "mission", finding, "clear its way", frames=(last, last)))
-    smoothed = smoother.smooth()
-    verdict = sensors.verdict(np.array([s.time for s in done]), np.array([s.lost for s in done]))
+    smoothed, vehicles, verdict = (
+        Trajectory(np.zeros(0), np.zeros((0, 4, 4))),
+        tuple[TargetEstimate, ...](),
+        Verdict(),
+    )
+    if done:
+        smoothed, vehicles, verdict = sensors.finish(
+            np.array([s.time for s in done]), np.array([s.lost for s in done])
+        )
     verdict += Verdict(reasons) + (calibration.verdict if calibration else Verdict())
     return Mission(
         command.arrived,
         tuple(done),
         smoothed,
-        sensors.targets.smooth(),
+        vehicles,
         calibration,
         tuple(sensors.warnings),
         verdict=verdict,

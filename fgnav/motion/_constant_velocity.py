@@ -15,7 +15,7 @@ from fgnav.solvers.internal import Extrapolation, Link
 
 _SPEED_SIGMA = 30.0  # m/s on each axis, before anything is measured
 _UNMEASURED = 1e6  # a sigma in metres that leaves the translation of a BetweenFactor free
-_LETTER_SHIFT = 56  # GTSAM keeps a key's letter in its top byte
+_LETTER_SHIFT, _MODEL_SHIFT = 56, 48  # GTSAM keeps a key's letter in its top byte
 
 
 class ConstantVelocityModel(MotionModel):
@@ -31,26 +31,25 @@ class ConstantVelocityModel(MotionModel):
         InputError: If a sigma is not positive, or the model is added after the first pose.
     """
 
-    _source = "the motion model"
+    _source, _world_vectors = "the motion model", "v"
 
     def __init__(self, *, acceleration_sigma: float = 3.0, turn_sigma: float = 1.0) -> None:
         self._acceleration = np.full(3, positive(acceleration_sigma, "acceleration_sigma"))
         self._turn_sigma = positive(turn_sigma, "turn_sigma")
         self._starting_values: dict[int, Any] = {}
-        self._has_begun = False
+        self._has_begun, self._number = False, 0
 
     def begin(self, smoother: Smoother, first: Node, start: Start) -> Transaction:
-        key, noise = (
-            companion_key(first.key, "v"),
-            gtsam.noiseModel.Isotropic.Sigma(3, _SPEED_SIGMA),
-        )
+        peers = [each for each in smoother.models if isinstance(each, ConstantVelocityModel)]
+        self._number = peers.index(self)
+        key, noise = self._key(first.key, "v"), gtsam.noiseModel.Isotropic.Sigma(3, _SPEED_SIGMA)
         prior, self._has_begun = gtsam.PriorFactorVector(key, np.zeros(3), noise), True
         return self._transaction(smoother, [prior], {key: np.zeros(3)})
 
     def misfit(self, factor: Any, values: Any) -> Floats | None:
         return None
 
-    def link(self, smoother: Smoother, before: Node, after: Node) -> Link:
+    def link(self, smoother: Smoother, before: Node, after: Node) -> Link | None:
         return self._coast(smoother, before, after, gtsam.Rot3(), self._turn_sigma)
 
     def after_update(self, smoother: Smoother) -> Transaction | None:
@@ -61,7 +60,7 @@ class ConstantVelocityModel(MotionModel):
         self, smoother: Smoother, before: Node, after: Node, turn: gtsam.Rot3, turn_sigma: float
     ) -> Link:
         seconds = after.time - before.time
-        velocities = [companion_key(node.key, "v") for node in (before, after)]
+        velocities = [self._key(node.key, "v") for node in (before, after)]
         covariance = process_covariance(seconds, self._acceleration)
         turn_sigma *= seconds**0.5
         factors = [
@@ -84,6 +83,10 @@ class ConstantVelocityModel(MotionModel):
         step = Extrapolation(gtsam.Pose3(turn, shift), self._acceleration[0] * seconds, turn_sigma)
         return step, self._transaction(smoother, factors, {velocities[1]: velocity})
 
+    def _key(self, pose: int, letter: str) -> int:
+        """The key with another letter and the pose's number. A second model's are far above."""
+        return pose + ((ord(letter) - ord("x")) << _LETTER_SHIFT) + (self._number << _MODEL_SHIFT)
+
     def _value(self, smoother: Smoother, key: int) -> Any:
         if key in smoother.estimator:
             return smoother.estimator.estimate(key)
@@ -103,11 +106,6 @@ class ConstantVelocityModel(MotionModel):
         new = {key: value for key, value in variables.items() if key not in smoother.estimator}
         self._starting_values |= new
         return Transaction(factors, variables=new, source=self._source)
-
-
-def companion_key(pose: int, letter: str) -> int:
-    """The key with another letter and the pose's number."""
-    return pose + ((ord(letter) - ord("x")) << _LETTER_SHIFT)
 
 
 def _velocity_residual(

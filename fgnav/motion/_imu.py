@@ -3,7 +3,8 @@
 import math
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import count
 from typing import Any
 
 import gtsam
@@ -12,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.motion._constant_velocity import ConstantVelocityModel, companion_key
+from fgnav.motion._constant_velocity import ConstantVelocityModel
 from fgnav.motion._heading import HEADING_SIGMA, FoundHeading, find_heading, heading_sigma
 from fgnav.motion._preintegration import ImuSamples
 from fgnav.motion._time_offset import WIDEST_OFFSET, find_offset
 from fgnav.solvers import Node, Reason, Smoother, Start, Transaction
-from fgnav.solvers.internal import Extrapolation, Link, with_thresholds
+from fgnav.solvers.internal import Extrapolation, Link
 
 _GRAVITY = 9.80665
 # The biases of an uncalibrated unit when it is switched on, in m/s^2 and rad/s.
@@ -31,6 +32,8 @@ _GYRO_DRIFT, _SEARCHED, _SEARCH_PERIOD = 0.05, 20.0, 2.0
 # The time offset is first sought after so many steps, and from at most so many. A new one is taken
 # if it leaves squared misses smaller by this factor.
 _FIRST_STEPS, _MOST_STEPS, _LEAST_GAIN = 10, 200, 1.2
+# The factor is nearly linear in all but the rotation.
+_TOLERANCES = {"x": np.repeat([0.1, 1.0], 3), "v": 1.0, "b": np.repeat([0.5, 0.1], 3)}
 _UP = np.array([0.0, 0.0, 1.0])
 
 
@@ -55,7 +58,7 @@ class ImuModel(ConstantVelocityModel):
             sample has been added.
     """
 
-    _source = "imu"
+    _source, _is_level = "imu", True
 
     def __init__(
         self,
@@ -68,18 +71,25 @@ class ImuModel(ConstantVelocityModel):
         estimate_time_offset: bool = False,
     ) -> None:
         super().__init__()
-        params = gtsam.PreintegrationCombinedParams.MakeSharedU(_GRAVITY)
-        params.setGyroscopeCovariance(positive(gyro_noise, "gyro_noise") ** 2 * np.eye(3))
-        params.setAccelerometerCovariance(positive(accel_noise, "accel_noise") ** 2 * np.eye(3))
-        params.setBiasOmegaCovariance(positive(gyro_walk, "gyro_walk") ** 2 * np.eye(3))
-        params.setBiasAccCovariance(positive(accel_walk, "accel_walk") ** 2 * np.eye(3))
-        params.setBodyPSensor(body_T_imu or gtsam.Pose3())
-        self._samples = ImuSamples(params)
+
+        def new_params() -> Any:
+            params = gtsam.PreintegrationCombinedParams.MakeSharedU(_GRAVITY)
+            params.setGyroscopeCovariance(positive(gyro_noise, "gyro_noise") ** 2 * np.eye(3))
+            params.setAccelerometerCovariance(positive(accel_noise, "accel_noise") ** 2 * np.eye(3))
+            params.setBiasOmegaCovariance(positive(gyro_walk, "gyro_walk") ** 2 * np.eye(3))
+            params.setBiasAccCovariance(positive(accel_walk, "accel_walk") ** 2 * np.eye(3))
+            params.setBodyPSensor(body_T_imu or gtsam.Pose3())
+            params.setIntegrationCovariance(1e-8 * np.eye(3))
+            return params
+
+        # The samples change theirs across gaps, while another thread may predict with these.
+        self._own_params = new_params()
+        self._samples = ImuSamples(new_params())
         self._bias_noise = gtsam.noiseModel.Diagonal.Sigmas(_BIAS_SIGMAS)
         self._started_at: float | None = None
         self._steps = deque[list[float]](maxlen=_MOST_STEPS) if estimate_time_offset else None
         self._step_count, self._offset_due, self._offset_sigma = 0, _FIRST_STEPS, WIDEST_OFFSET
-        self._searched_at = self._now = -math.inf
+        self._begun_at = self._searched_at = self._now = -math.inf
 
     @property
     def started_at(self) -> float | None:
@@ -117,13 +127,13 @@ class ImuModel(ConstantVelocityModel):
 
     def velocity(self, smoother: Smoother, pose: int) -> Floats:
         """(3,) in m/s in the world frame, at the pose with this key."""
-        return np.asarray(smoother.estimator.estimate(companion_key(pose, "v")))
+        return np.asarray(smoother.estimator.estimate(self._key(pose, "v")))
 
     def bias(self, smoother: Smoother, pose: int) -> Any:
         """A `gtsam.imuBias.ConstantBias`; zero before the model has started."""
         if self._started_at is None:
             return gtsam.imuBias.ConstantBias()
-        return self._value(smoother, companion_key(pose, "b"))
+        return self._value(smoother, self._key(pose, "b"))
 
     def begin(self, smoother: Smoother, first: Node, start: Start) -> Transaction:
         if not self._samples.times or not isinstance(start.pose, gtsam.Pose3):
@@ -132,13 +142,14 @@ class ImuModel(ConstantVelocityModel):
         heading_is_open = heading_sigma(start.pose.rotation(), start.covariance) > 1
         if heading_is_open or not start.given:
             self._level(start, force)
-        self._set_thresholds(smoother)
-        transaction = super().begin(smoother, first, start)
+        transaction, self._begun_at = super().begin(smoother, first, start), first.time
         if not heading_is_open:
             self._start(transaction, first, gtsam.imuBias.ConstantBias(), first.time)
         return transaction
 
-    def link(self, smoother: Smoother, before: Node, after: Node) -> Link:
+    def link(self, smoother: Smoother, before: Node, after: Node) -> Link | None:
+        if before.time < self._begun_at:
+            return None
         bias, seconds = self.bias(smoother, before.key), after.time - before.time
         summary = self._samples.preintegrate(before.time, after.time, bias)
         if self._started_at is None:
@@ -152,7 +163,7 @@ class ImuModel(ConstantVelocityModel):
             )
             return step, transaction
         v0, v1, b0, b1 = (
-            companion_key(node.key, letter) for letter in "vb" for node in (before, after)
+            self._key(node.key, letter) for letter in "vb" for node in (before, after)
         )
         reached = summary.predict(gtsam.NavState(before.pose, self._value(smoother, v0)), bias)
         factor = gtsam.CombinedImuFactor(before.key, v0, after.key, v1, b0, b1, summary)
@@ -193,13 +204,16 @@ class ImuModel(ConstantVelocityModel):
         if self._started_at is None:
             finding = "it never agreed with the fixes on a heading, so the path rests on them alone"
             advice = "drive a bend; or check the units and clocks of both"
-            yield Reason("doubtful", "imu", finding, advice)
+            yield Reason("doubtful", self._source, finding, advice)
         bias = self.bias(smoother, smoother.node(-1).key).vector()
         if np.abs(bias / _BIAS_SIGMAS).max() > _IMPLAUSIBLE_BIAS:
             accel, gyro = np.linalg.norm(bias.reshape(2, 3), axis=1)
             finding = f"it fits only with biases of {accel:.2f} m/s2 and {gyro:.3f} rad/s"
             advice = "check its units and mounting, and the scale of the other sensors"
-            yield Reason("doubtful", "imu", finding, advice)
+            yield Reason("doubtful", self._source, finding, advice)
+
+    def tolerances(self) -> Mapping[str, Any]:
+        return _TOLERANCES
 
     def oldest_needed(self) -> float:
         return self._now - _SEARCHED if self._started_at is None else math.inf
@@ -236,31 +250,16 @@ class ImuModel(ConstantVelocityModel):
         return Transaction(source="the IMU's time offset", batch=True)
 
     def _level(self, start: Start, force: Floats) -> None:
-        """Tilt the first pose by the least turn that brings `force` upright, and free its tilt."""
-        rotation = start.pose.rotation()
-        up = rotation.rotate(force)
-        axis = np.cross(up, _UP) + np.array([1e-12, 0, 0])  # upside down, it rolls
-        angle = math.atan2(float(np.linalg.norm(axis)), up[2])
-        rotation = gtsam.Rot3.Expmap(angle * axis / np.linalg.norm(axis)) * rotation
+        """Tilt the first pose so that `force` is upright, and free its tilt."""
+        rotation = levelled(start.pose.rotation(), force)
         start.pose = gtsam.Pose3(rotation, start.pose.translation())
         across = rotation.matrix()[:2]
         # A heading that only fixes the world's frame need not be stiffer than the IMU's own steps.
         start.covariance = start.covariance + 1e-8 * np.eye(6)
         start.covariance[:3, :3] += _TILT_SIGMA**2 * across.T @ across
 
-    def _set_thresholds(self, smoother: Smoother) -> None:
-        """The factor is nearly linear in all but the rotation."""
-        estimator = smoother.estimator
-        estimator.relinearize_skip = 10
-        estimator.relinearize_threshold = with_thresholds(
-            estimator.relinearize_threshold,
-            x=np.repeat([0.1, 1.0], 3),
-            v=1.0,
-            b=np.repeat([0.5, 0.1], 3),
-        )
-
     def _start(self, transaction: Transaction, first: Node, bias: Any, time: float) -> None:
-        key, self._started_at = companion_key(first.key, "b"), time
+        key, self._started_at = self._key(first.key, "b"), time
         transaction.variables[key] = self._starting_values[key] = bias
         transaction.leaves_with[key] = first.key
         transaction.factors.append(
@@ -269,7 +268,9 @@ class ImuModel(ConstantVelocityModel):
 
     def _align(self, smoother: Smoother, heading: FoundHeading) -> Transaction:
         """Turn all poses to the heading that was found, and give them the IMU's own factors."""
-        nodes = smoother.nodes()
+        nodes = [
+            each for each in smoother.nodes() if self._key(each.key, "v") in smoother.estimator
+        ]
         then = nodes[min(bisect_left(nodes, heading.time, key=lambda n: n.time), len(nodes) - 1)]
         turn = (heading.rotation * then.pose.rotation().inverse()).yaw()
         # The coasting poses took the gyro's bias for a turn.
@@ -282,3 +283,35 @@ class ImuModel(ConstantVelocityModel):
         self._start(transaction, nodes[0], heading.bias, nodes[-1].time)
         smoother.relink(self, nodes[0].time)
         return transaction
+
+
+def levelled(rotation: gtsam.Rot3, force: Floats) -> gtsam.Rot3:
+    """After the least turn that brings `force`, on the body's axes, upright."""
+    up = rotation.rotate(force)
+    axis = np.cross(up, _UP) + np.array([1e-12, 0, 0])  # upside down, it rolls
+    angle = math.atan2(float(np.linalg.norm(axis)), up[2])
+    return gtsam.Rot3.Expmap(angle * axis / np.linalg.norm(axis)) * rotation
+
+
+def inertial_state(
+    model: ImuModel, smoother: Smoother, key: int, time: float, covariance: Floats
+) -> tuple[Floats, Floats, Any] | None:
+    """At a pose with this `covariance`, which is or follows the one with the `key`: the velocity,
+    the covariance (15, 15) of pose, velocity and bias, and an empty preintegration."""
+    estimator, keys = smoother.estimator, [key, model._key(key, "v"), model._key(key, "b")]
+    if keys[1] not in estimator:
+        return None
+    whole = np.diag(np.append(np.zeros(9), _BIAS_SIGMAS**2))
+    joint = estimator.joint_covariance([each for each in keys if each in estimator])
+    whole[: len(joint), : len(joint)] = joint
+    velocity, bias = model.velocity(smoother, key), model.bias(smoother, key)
+    then = next(node.time for node in map(smoother.node, count(-1, -1)) if node.key == key)
+    if time > then:
+        summary = model._samples.preintegrate(then, time, bias)
+        velocity = summary.predict(gtsam.NavState(smoother.pose(key), velocity), bias).velocity()
+        whole[:6], whole[:, :6] = 0, 0
+        whole[:6, :6] = covariance
+        whole[6:9, 6:9] += (
+            summary.preintMeasCov()[6:9, 6:9] + (time - then) ** 2 * whole[9:12, 9:12]
+        )
+    return velocity, whole, gtsam.PreintegratedCombinedMeasurements(model._own_params, bias)

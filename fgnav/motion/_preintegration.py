@@ -17,6 +17,7 @@ _GAP_ACCELERATION, _GAP_TURN_RATE = 2.0, 0.3
 # No step is surer than this, in metres: a short one would be too stiff for Cholesky.
 _POSITION_FLOOR = 5e-4
 _PERIOD_GAIN = 0.02  # the usual period is a running mean over about 50 samples
+_FIRST_PERIODS = 3  # of which the shortest starts that mean
 _IDENTITY = np.eye(3)
 
 
@@ -46,10 +47,12 @@ class ImuSamples:
             raise InputError(
                 f"an IMU's times must increase: {stamps[late + 1]} follows {stamps[late]}"
             )
-        for start, period in zip(stamps, periods.tolist(), strict=False):
+        for count, (start, period) in enumerate(
+            zip(stamps, periods.tolist(), strict=False), max(len(self.times), 1)
+        ):
             if period > _GAP_PERIODS * self._period:
                 self.gaps.append((start, start + period))
-            usual = min(self._period, period) if len(self.times) < 2 else self._period
+            usual = min(self._period, period) if count < _FIRST_PERIODS else self._period
             self._period = usual + _PERIOD_GAIN * (min(period, _GAP_PERIODS * usual) - usual)
         rows[:-1] = (rows[:-1] + rows[1:]) / 2
         self.times[-1:], self._readings[-1:] = stamps, zip(rows[:, 0], rows[:, 1], strict=True)

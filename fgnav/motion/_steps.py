@@ -19,9 +19,14 @@ from fgnav.solvers.internal import SAME_TIME, Link
 _Step = TypeVar("_Step")
 # Until its move arrives, these are the sigmas of a robot's last velocity, in m/s and rad/s.
 _UNMEASURED_SPEED, _UNMEASURED_TURN_RATE = 3.0, 2.0
+UNKNOWN_SPEED, UNKNOWN_TURN_RATE = 10.0, 1.0  # the same where nothing is known of the motion
+# Where no sigmas are given: the error after a metre or a radian, and after a second at rest.
+_DRIFT, _DRIFT_AT_REST = 0.02, 0.003
 
 
 class _Steps(MotionModel, Generic[_Step]):
+    _source = "odometry"
+
     def __init__(self) -> None:
         self._steps: list[tuple[float, float, _Step]] = []
 
@@ -69,7 +74,14 @@ class OdometryModel(_Steps[Odometry]):
             motion *= whole if share == 1 else gtsam.Pose3.Expmap(share * gtsam.Pose3.Logmap(whole))
             variances += share * np.square([step.position_sigma, step.rotation_sigma])
         joined = Odometry(motion, *np.sqrt(variances))
-        return joined, Transaction([between(before.key, after.key, joined)], source="odometry")
+        return joined, Transaction([between(before.key, after.key, joined)], source=self._source)
+
+
+def drift_sigmas(twist: Floats, seconds: float) -> list[float]:
+    """Of the position and the rotation, for a step of odometry that states none."""
+    turn, length = np.linalg.norm(twist.reshape(2, 3), axis=1)
+    at_rest = _DRIFT_AT_REST**2 * seconds
+    return [(_DRIFT**2 * amount + at_rest) ** 0.5 for amount in (length, turn + 0.1 * length)]
 
 
 def between(before: int, after: int, step: Odometry) -> Any:
@@ -91,10 +103,10 @@ class GroundModel(_Steps[Move]):
             mean = np.multiply(last.mean if last else (0, 0, 0), seconds / (end - start))
             sigmas = _UNMEASURED_SPEED * seconds, _UNMEASURED_TURN_RATE * seconds
             step = Odometry(gtsam.Pose3(gtsam.Pose2(*mean)), *sigmas)
-            return step, Transaction([between(before.key, after.key, step)], source="odometry")
+            return step, Transaction([between(before.key, after.key, step)], source=self._source)
         moves = [_cut(*part) for part in parts]
         factor = MoveFactor(before.key, after.key, moves)
-        transaction = Transaction([factor], source="odometry")
+        transaction = Transaction([factor], source=self._source)
         if isinstance(after.pose, gtsam.Pose2):
             return None, transaction  # it has a starting value, and no camera needs a prediction
         reached = (0.0, 0.0, 0.0)
@@ -118,6 +130,8 @@ class FloorModel(MotionModel):
     Raises:
         InputError: If those are not three positive numbers.
     """
+
+    _is_level = True
 
     def __init__(self, sigmas: ArrayLike = (0.01, 0.01, 0.01)) -> None:
         self._noise = noise_model(finite_array(sigmas, "the floor's sigmas", (3,)))

@@ -2,8 +2,8 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Collection
-from functools import lru_cache
+from collections.abc import Callable, Collection, Mapping
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import gtsam
@@ -14,14 +14,15 @@ from fgnav.errors import InputError
 from fgnav.factors import Odometry, ResidualFactor
 from fgnav.motion._imu import ImuModel
 from fgnav.solvers import MotionModel, Node, Smoother, Start, Transaction
-from fgnav.solvers.internal import SAME_TIME, Link, with_thresholds
+from fgnav.solvers.internal import SAME_TIME, Link
 
 PARAMETERS = ("scale", "turn_scale", "pitch", "yaw", "axle", "time_offset", "side_scale")
 _NOMINAL = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 1.0])
 _SCALE_SIGMAS, _OFFSET_SIGMA, _FIXED = (0.05, 0.2), 0.5, 1e-4
 _SIDE_SCALE_SIGMA = 0.1  # the rollers of mecanum wheels slip more across than along
 _AXLE_PER_RADIAN = 10.0  # a mounting known to 0.1 rad is taken to be known to 1 m
-_THRESHOLDS = np.array([0.02, 1.0, 0.02, 0.02, 1.0, 1.0, 1.0])  # nearly linear in the others
+# The factor is nearly linear in all but the rotations and the scale.
+_TOLERANCES = {"x": np.repeat([0.1, 1.0], 3), "W": np.array([0.02, 1, 0.02, 0.02, 1, 1, 1])}
 # Errors after a metre, and after a second at rest: of roll and pitch; and off the line of travel.
 _ROUGHNESS, _ROCKING, _SLIP, _CREEP = 0.03, 0.02, 0.03, 0.005
 _UNMEASURED_TURN = 0.5  # radians after a second
@@ -52,6 +53,8 @@ class WheelModel(MotionModel):
             the first pose.
     """
 
+    _source, _is_level = "wheels", True
+
     def __init__(
         self,
         *,
@@ -71,7 +74,7 @@ class WheelModel(MotionModel):
             [*_SCALE_SIGMAS, angle, angle, _AXLE_PER_RADIAN * angle, offset, _SIDE_SCALE_SIGMA]
         )
         self._travel, self._turns, self._sideways = _Travel(), False, False
-        self._up: Floats | None = None
+        self._up, self._begun_at = _UP, -math.inf
         self.key = 0
 
     def add(
@@ -118,22 +121,18 @@ class WheelModel(MotionModel):
         if not isinstance(start.pose, gtsam.Pose3):
             raise InputError("wheels need poses in space; for planar ones there is GroundModel")
         estimator, noise = smoother.estimator, gtsam.noiseModel.Diagonal.Sigmas(self._prior_sigmas)
-        self.key = int(gtsam.symbol("W", smoother.models.index(self)))
+        self.key, self._begun_at = int(gtsam.symbol("W", smoother.models.index(self))), first.time
         # Staged on the estimator, it does not leave with the first pose.
         estimator.add_variable(self.key, _NOMINAL, name="the wheels' parameters")
         estimator.add_factor(gtsam.PriorFactorVector(self.key, _NOMINAL, noise))
-        estimator.relinearize_threshold = with_thresholds(
-            estimator.relinearize_threshold, W=_THRESHOLDS
-        )
-        if not any(isinstance(model, ImuModel) for model in smoother.models):
-            normal = (start.pose * self._mounting).rotation().rotate(_UP)
-            self._up = _UP if normal[2] > 0.8 else normal
+        normal = (start.pose * self._mounting).rotation().rotate(_UP)
+        self._up = _UP if normal[2] > 0.8 else normal
         return None
 
     def link(self, smoother: Smoother, before: Node, after: Node) -> Link | None:
         if not self.key:
             raise InputError("the WheelModel must be added before the first pose")
-        if not self._travel.times:
+        if not self._travel.times or before.time < self._begun_at:
             return None
         known = (
             smoother.estimator.estimate(self.key) if self.key in smoother.estimator else _NOMINAL
@@ -157,7 +156,7 @@ class WheelModel(MotionModel):
                 name="the wheels",
             )
         ]
-        if self._up is not None:
+        if not any(isinstance(model, ImuModel) for model in smoother.models):
             length = math.hypot(*read[:2]) + 0.1 * (end - start)
             level = gtsam.noiseModel.Isotropic.Sigma(2, _SLOPE * (_SLOPE_LENGTH / length) ** 0.5)
             normal = gtsam.Unit3(self._mounting.rotation().rotate(_UP))
@@ -166,7 +165,10 @@ class WheelModel(MotionModel):
             )
         motion = gtsam.Pose3.Expmap(np.linalg.solve(reading.adjoint(known), reading.twist(known)))
         step = Odometry(motion, sigmas[3:].max(), sigmas[:3].max())
-        return step, Transaction(factors, source="wheels")
+        return step, Transaction(factors, source=self._source)
+
+    def tolerances(self) -> Mapping[str, Floats]:
+        return _TOLERANCES
 
     def before_marginalizing(self, keys: Collection[int], time: float) -> None:
         self._travel.drop_before(time - 2)
@@ -181,6 +183,18 @@ class WheelModel(MotionModel):
         ahead = self._speed_noise**2 * length + at_rest + gap
         yaw = yaw if self._turns else _UNMEASURED_TURN**2 * seconds
         return np.sqrt([tilt, tilt, yaw, ahead, off_line, off_line])
+
+
+def rolling(
+    model: WheelModel, smoother: Smoother
+) -> tuple[Floats, Callable[[Floats, float], Floats], float]:
+    """As estimated now: the body's twist (6, 3) for each unit of distance, side and turn; the
+    sigmas of such a reading over so many seconds; and the time offset."""
+    known = smoother.estimator.estimate(model.key)
+    readings = [Reading(model._to_wheels, unit, np.zeros(3)) for unit in np.eye(3)]
+    twists = np.transpose([reading.twist(known) for reading in readings])
+    to_body = np.linalg.solve(readings[0].adjoint(known), twists)
+    return to_body, partial(model._sigmas, unmeasured=0.0), float(known[5]) * model._shifts
 
 
 class _Travel:

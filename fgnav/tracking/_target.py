@@ -140,6 +140,10 @@ class Histories(SensorModel):
     def __init__(self, estimator: Estimator) -> None:
         self._estimator = estimator
         self._places: dict[int | None, tuple[list[tuple[TargetEstimate, Floats]], int]] = {}
+        self.limits: dict[str, Floats] | None = None
+
+    def tolerances(self) -> dict[str, Floats] | None:
+        return self.limits
 
     def append(self, target: Target, estimate: TargetEstimate, bias: Floats) -> None:
         self._places[estimate.key] = target.history, len(target.history)

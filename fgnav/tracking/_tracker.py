@@ -23,7 +23,7 @@ from fgnav.factors import (
 )
 from fgnav.factors.internal import checked_acceleration, process_covariance, rays_of, transition
 from fgnav.solvers import Estimator, Smoother, Transaction
-from fgnav.solvers.internal import smoother_of, with_thresholds
+from fgnav.solvers.internal import smoother_of
 from fgnav.tracking import _cues as cues
 from fgnav.tracking._association import GATE, Prediction, assign, predict, ray_variances
 from fgnav.tracking._results import TargetUpdate
@@ -378,9 +378,7 @@ class TargetTracker:
             self._tuned_depth = image.scene_depth
             # Every factor is linear in the velocity.
             limits = np.repeat([0.01 * image.scene_depth, np.inf], 3)
-            estimator.relinearize_threshold = with_thresholds(
-                estimator.relinearize_threshold, t=limits
-            )
+            self._histories.limits = {"t": limits}
         states = (estimate.key for target in clutter for estimate, _ in target.history)
         changes = Transaction(
             image.factors,

@@ -1,7 +1,7 @@
 """A whole recording through a navigator and a tracker."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from fgnav.core.timing import stopwatch
@@ -27,40 +27,45 @@ def track(
     Raises:
         InputError: As `VisualNavigator.add_frame` and `TargetTracker.update` do.
     """
-    return track_with(navigator.add_frame, navigator, tracker, frames)
-
-
-def track_with(
-    add_frame: Callable[[Frame], PoseEstimate],
-    navigator: VisualNavigator,
-    tracker: TargetTracker,
-    frames: Iterable[tuple[Frame, Sequence[Detection]]],
-) -> Tracking:
-    poses: list[PoseEstimate] = []
-    updates, seconds = [], list[float]()
+    run, poses, seconds = TargetRun(navigator, tracker), list[PoseEstimate](), list[float]()
     for frame, detections in frames:
         with stopwatch(seconds.append):
-            poses.append(add_frame(frame))
-            depth = navigator.scene_depth
-            try:
-                updates.append(
-                    tracker.update(frame.time, poses[-1].key, detections, scene_depth=depth)
-                )
-            except NoAnswerError as error:
-                updates.append(TargetUpdate((), (), (f"the detections were left out: {error}",)))
-    navigation = conclude(navigator, poses, seconds)
-    with stopwatch(seconds.append):
-        smoothed = tracker.smooth()
-    navigation = replace(navigation, seconds=navigation.seconds + seconds[-1])
-    warnings = [
-        f"frame {i}: {text}" for i, update in enumerate(updates) for text in update.warnings
-    ]
-    seen = Counter(estimate.target for estimate in smoothed if estimate.seen)
-    unobserved = Counter(e.target for e in smoothed if e.seen and not e.range_observed)
-    warnings += [
-        f"target {name}: its range is unobservable in {count} of {seen[name]} frames; "
-        "give its size, the ground plane or the camera's height"
-        for name, count in unobserved.items()
-        if count > _UNOBSERVED_SHARE * seen[name]
-    ]
-    return Tracking(navigation, tuple(updates), smoothed, tuple(warnings))
+            poses.append(navigator.add_frame(frame))
+            run.update(poses[-1], detections)
+    return run.conclude(poses, seconds)
+
+
+class TargetRun:
+    """A tracker beside a camera's navigator, with what it gave for each frame."""
+
+    def __init__(self, navigator: VisualNavigator, tracker: TargetTracker) -> None:
+        self._navigator, self._tracker, self._updates = navigator, tracker, list[TargetUpdate]()
+
+    def update(self, pose: PoseEstimate, detections: Sequence[Detection]) -> TargetUpdate:
+        depth = self._navigator.scene_depth
+        try:
+            update = self._tracker.update(pose.time, pose.key, detections, scene_depth=depth)
+        except NoAnswerError as error:
+            update = TargetUpdate((), (), (f"the detections were left out: {error}",))
+        self._updates.append(update)
+        return update
+
+    def conclude(self, poses: list[PoseEstimate], seconds: list[float]) -> Tracking:
+        navigation = conclude(self._navigator, poses, seconds)
+        with stopwatch(seconds.append):
+            smoothed = self._tracker.smooth()
+        navigation = replace(navigation, seconds=navigation.seconds + seconds[-1])
+        warnings = [
+            f"frame {i}: {text}"
+            for i, update in enumerate(self._updates)
+            for text in update.warnings
+        ]
+        seen = Counter(estimate.target for estimate in smoothed if estimate.seen)
+        unobserved = Counter(e.target for e in smoothed if e.seen and not e.range_observed)
+        warnings += [
+            f"target {name}: its range is unobservable in {count} of {seen[name]} frames; "
+            "give its size, the ground plane or the camera's height"
+            for name, count in unobserved.items()
+            if count > _UNOBSERVED_SHARE * seen[name]
+        ]
+        return Tracking(navigation, tuple(self._updates), smoothed, tuple(warnings))

@@ -1,3 +1,3 @@
 """What fgnav's other packages use of this one, beyond its public API."""
 
-from fgnav.tracking._tracking import track_with
+from fgnav.tracking._tracking import TargetRun

@@ -9,12 +9,12 @@ import numpy as np
 from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Odometry
 from fgnav.solvers import Transaction
-from fgnav.solvers.internal import Extrapolation, Status
+from fgnav.solvers.internal import UNKNOWN_LOG_SCALE, Extrapolation, Status
 from fgnav.vision import _matching as matching
 from fgnav.vision._bootstrap import LEAST_MATCHES, Start, find_start, matches, pure_rotation
 from fgnav.vision._motion import Motion
 from fgnav.vision._resection import innovations
-from fgnav.vision._scale import GUESSED, length_prior, step_prior
+from fgnav.vision._scale import length_prior, step_prior
 from fgnav.vision._scene import Scene
 from fgnav.vision._view import View
 
@@ -86,6 +86,12 @@ class FrontEnd:
             if (kept := ~np.isin(entry.view.slots, slots)).sum() < len(kept):
                 entry.view = entry.view.subset(kept)
 
+    def rescale(self, scale: float, steps: dict[int, Any]) -> None:
+        """`steps` has the factors that replace others, by their ids."""
+        self._motion.rescale(scale)
+        for entry in self._waiting:
+            entry.factor = steps.get(id(entry.factor), entry.factor)
+
     def begin(self, view: View, time: float, world_T_camera: Floats) -> Placement:
         self._scene.set_pose(view.frame, world_T_camera)
         placement = self._settle(view, time, self._admit_at_its_pose(view))
@@ -114,7 +120,8 @@ class FrontEnd:
         self._predicted, self._is_overruled = guess, False
         # An IMU knows the speed only once something else has measured a distance.
         self._is_linked = odometry is not None
-        if odometry is not None and (self.has_scale or not isinstance(odometry, Extrapolation)):
+        is_in_scale = self.has_scale or not isinstance(odometry, Extrapolation)
+        if odometry is not None and is_in_scale and not scene.has_own_unit:
             placement = self._follow_odometry(view, time, odometry)
         else:
             placement = (
@@ -387,7 +394,7 @@ class FrontEnd:
         if not self.has_scale:
             # Unless an IMU or a rig can measure the scale later, this defines the unit of length.
             is_open = self._is_linked or len(self._scene.cameras) > 1
-            return by_depth, GUESSED if is_open else self._scale_sigma
+            return by_depth, UNKNOWN_LOG_SCALE if is_open else self._scale_sigma
         travelled = np.linalg.norm(coasted[:3, 3] - origin[:3, 3])
         by_speed = float(travelled / np.linalg.norm(start.poses[-1, :3, 3]))
         # Over a few frames the speed is far steadier than the depth of what is in view.

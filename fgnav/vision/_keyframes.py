@@ -104,6 +104,12 @@ class Keyframes:
         self._previous, self.last, self._tracks = (time, np.eye(4)), None, len(view.slots)
         self._count, self._waited, self._had_further = 0, 0, bool(len(view.further.rows))
 
+    def rescale(self, scale: float) -> None:
+        self._motion.rescale(scale)
+        steps = [*(each.relative for each in self.between.values()), *self._steps.values()]
+        for step in {id(each): each for each in [*steps, self._previous[1]]}.values():
+            step[:3, 3] *= scale
+
     def _follow(self, time: float, relative: Floats) -> None:
         then, before = self._previous
         if time > then:

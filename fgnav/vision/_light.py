@@ -5,7 +5,7 @@ older factors never change. Only the newest block's factor is replaced as frames
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import gtsam
 import numpy as np
@@ -137,6 +137,7 @@ class _Block:
     frames: Ints
     shifts: Floats
     readout: float
+    is_renewed: bool = False
 
     def sample(self) -> tuple[Tracks, Floats]:
         """Enough of the tracks to measure their noise by, and their shifts."""
@@ -198,7 +199,7 @@ class Light:
     def _learn(self, changes: Transaction, block: _Block) -> None:
         """From a block that is complete, and whose poses have been solved."""
         noise, scene = self.noise, self._scene
-        if noise is None or not scene.estimator.has_factor(block.factor):
+        if noise is None or not self._is_in(changes, block):
             return
         self._count += 1
         is_early = self._count <= _EARLY_BLOCKS or not noise.is_settled
@@ -224,6 +225,10 @@ class Light:
         if not is_early and self._unsettled:
             self._revisit(changes, self._unsettled)
             self._unsettled = []
+
+    def _is_in(self, changes: Transaction, block: _Block) -> bool:
+        staged = any(factor is block.factor for factor in changes.factors)
+        return self._scene.estimator.has_factor(block.factor) or (staged and block.is_renewed)
 
     def _own_poses(self, poses: Floats, tracks: Tracks, typical: float, frames: Ints) -> Floats:
         """The poses that these tracks prefer. Another sensor's quarrel with them is not noise."""
@@ -263,22 +268,29 @@ class Light:
             return False
         return abs(block.factor._model.zoom(self._scene.poses(block.frames))) > _STALE_ZOOM
 
-    def refresh(self, changes: Transaction) -> None:
-        """Visit all features again at today's estimate."""
-        self._revisit(changes, self._blocks)
+    def refresh(self, changes: Transaction, scale: float = 1.0) -> None:
+        """Visit all features again at today's estimate, whose lengths have grown by `scale`."""
+        self._revisit(changes, self._blocks, scale)
 
-    def _revisit(self, changes: Transaction, blocks: list[_Block]) -> None:
-        scene, staged = self._scene, set(map(id, changes.removed))
+    def _revisit(self, changes: Transaction, blocks: list[_Block], scale: float = 1.0) -> None:
+        """Each gets a new factor, so that a failed update leaves the graph's own as they were."""
+        scene = self._scene
         for block in blocks:
-            if scene.estimator.has_factor(block.factor) and id(block.factor) not in staged:
-                model = block.factor._model
-                model.stays_linear, model.lens = scene.has_inertial_scale, scene.lens.error
-                if block in self._unsettled:
-                    model.noise = self._noise(block.frames)
-                model.tracks.rays[:] -= (scene.store.readout - block.readout) * block.shifts
-                block.readout = scene.store.readout
+            if scene.estimator.has_factor(block.factor):
+                old, readout = block.factor._model, scene.store.readout
+                rays = old.tracks.rays - (readout - block.readout) * block.shifts
+                model = replace(
+                    old,
+                    tracks=old.tracks._replace(rays=rays),
+                    noise=self._noise(block.frames) if block in self._unsettled else old.noise,
+                    stays_linear=scene.has_inertial_scale,
+                    lens=scene.lens.error,
+                )
+                if not model._is_scale_free:  # else the visit follows the scale by itself
+                    model.typical_inverse_depth /= scale
                 model.visit(scene.poses(block.frames))
                 changes.removed.append(block.factor)
+                block.factor, block.readout, block.is_renewed = TrackFactor(model), readout, True
                 changes.factors.append(block.factor)
 
     def forget(self, keys: Collection[int]) -> None:

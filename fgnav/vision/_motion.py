@@ -31,6 +31,11 @@ class Motion:
         """The step `previous_T_current` (4, 4)."""
         return np.asarray(gtsam.Pose3.Expmap(self._twist * seconds).matrix())
 
+    def rescale(self, scale: float) -> None:
+        self._twist[3:] *= scale
+        if self._misses is not None:
+            self._misses[1] *= scale**2
+
     def observe(self, step: Floats, seconds: float) -> None:
         twist = gtsam.Pose3.Logmap(gtsam.Pose3(step)) / seconds
         if self._twist.any() and not self._unseen:

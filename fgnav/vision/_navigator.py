@@ -36,6 +36,7 @@ from fgnav.vision._repeats import Repeats
 from fgnav.vision._scene import Scene
 from fgnav.vision._shutter import Shutter
 from fgnav.vision._structure import Structure, triangulate_all
+from fgnav.vision._units import Units
 from fgnav.vision._updates import Updates
 from fgnav.vision._view import View, view_of
 from fgnav.vision._warm_up import warm_up_navigator
@@ -132,6 +133,9 @@ class VisualNavigator:
         self._numbers: list[int] = []  # of the frames that are in the graph
         self._covariance = np.zeros((6, 6))  # of the last of those
         self._updates = Updates(self._blocks, self._record)
+        smoother.add(
+            Units(self._record, self._front_end, self._blocks, self._updates, self._keyframes)
+        )
 
     @property
     def smoother(self) -> Smoother:

@@ -14,8 +14,8 @@ from fgnav.solvers import Transaction
 from fgnav.solvers.internal import estimates_of
 from fgnav.vision._scene import Scene
 
-# A guessed scene depth is right to a factor of e^1.5. The scale is known once its sigma is 10%.
-GUESSED, KNOWN = 1.5, 0.1
+KNOWN_LOG_SCALE = 0.1  # the sigma at which the scale counts as measured
+_PRIOR = "the scale's prior"
 _SPAN, _ANCHOR_PERIOD, _SETTLED = 10, 25, 40  # keyframes
 _LINEAR = 0.5
 # No one frame changes the length of the last few steps by this factor, if they have this parallax.
@@ -33,7 +33,11 @@ def length_prior(keys: tuple[int, int], length: float, sigma: float) -> Any:
             *keys, length, gtsam.noiseModel.Isotropic.Sigma(1, sigma * length)
         )
     residual, jacobians = partial(_log_ratio, length), _log_jacobians
-    return ResidualFactor(residual, keys, sigma, jacobians=jacobians, name="the scale's prior")
+    return ResidualFactor(residual, keys, sigma, jacobians=jacobians, name=_PRIOR)
+
+
+def is_length_prior(factor: Any) -> bool:
+    return isinstance(factor, gtsam.RangeFactorPose3) or getattr(factor, "name", "") == _PRIOR
 
 
 def step_prior(

@@ -26,6 +26,7 @@ class Scene:
         depth: The typical distance to the points in view.
         spread: The variance of a pixel's innovation as measured, in units of the stated one.
         has_inertial_scale: Whether the scale rests on an IMU, and its first solves are over.
+        has_own_unit: Whether a sensor that came up later has yet to bring the scale to metres.
         further: How many observations of further cameras or of depth came, and how many fitted.
         contradicted: In how many frames in a row most of those have contradicted their tracks.
     """
@@ -46,6 +47,7 @@ class Scene:
         self.depth = NOMINAL_DEPTH
         self.depth_is_measured = False
         self.spread, self.has_inertial_scale = 1.0, False
+        self.has_own_unit = False
         self.further, self.contradicted = np.zeros(2, np.int64), 0
         self._body_T_camera = self.camera.body_T_camera.matrix()
         self._camera_T_body = self.camera.body_T_camera.inverse().matrix()

@@ -12,13 +12,12 @@ from worlds import CAMERA, cloud, path, record
 from fgnav.errors import InputError
 from fgnav.factors import Trajectory
 from fgnav.fusion import Measurement, Sources, fuse
-from fgnav.fusion._clock_check import ClockCheck
-from fgnav.fusion._placing import Fixes
+from fgnav.fusion._clock_check import clock_reasons
 from fgnav.fusion._setup_check import find_axes
 from fgnav.fusion._turn_check import TurnCheck, camera_turns
 from fgnav.fusion.internal import ImuLog, WheelLog
-from fgnav.motion import ImuModel
 from fgnav.solvers import Smoother
+from fgnav.solvers.internal import Positions
 from fgnav.vision import VisualNavigator, navigate
 
 SAMPLES, TIMES = np.arange(-2, 12, 0.01), np.arange(0, 8, 0.13)
@@ -51,10 +50,12 @@ def test_two_views_give_the_turn_despite_some_wrong_matches():
     ],
 )
 def test_a_gyro_is_compared_with_the_cameras_turns(times, gyro, words):
-    check = TurnCheck(MOUNTED, ImuLog(times, gyro, ACCEL, {}), ImuModel())
+    check = TurnCheck(MOUNTED)
     for frame in FRAMES:
         check.add(frame)
-    findings = [reason.finding for reason in check.reasons(Smoother())]
+    findings = [
+        reason.finding for reason in check.reasons("imu", ImuLog(times, gyro, ACCEL, {}), 0)
+    ]
     assert [words in text for text in findings] == [True] * bool(words)
 
 
@@ -75,8 +76,8 @@ def test_late_fixes_on_a_straight_road_show_only_if_the_speed_changes(late, chan
     points = np.outer(travelled(times), [0.6, 0.8, 0])
     points += np.random.default_rng(0).normal(0, 0.5, points.shape)
     wheels = WheelLog(rolled, np.outer(np.diff(travelled(rolled)), [1.03, 0]), {})
-    fixes = Fixes(times + late, points, 0 * points, np.full(len(times), 0.5))
-    findings = [reason.finding for reason in ClockCheck(fixes, wheels).reasons(Smoother())]
+    fixes = Positions(times + late, points, 0 * points, np.full(len(times), 0.5))
+    findings = [reason.finding for reason in clock_reasons("fixes", fixes, wheels)]
     assert len(findings) == count
     assert all(float(text.split()[7]) == pytest.approx(-1, abs=0.15) for text in findings)
 

@@ -14,7 +14,7 @@ from fgnav.evaluation import compare, nees, pose_errors
 from fgnav.factors import Camera, Trajectory, check_jacobians
 from fgnav.factors.internal import ScaledSummaryFactor, ScaleFreeStepFactor
 from fgnav.vision import VisualNavigator, navigate
-from fgnav.vision._scale import GUESSED, length_prior
+from fgnav.vision._scale import length_prior
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -103,7 +103,7 @@ def poses(seed):
     return values
 
 
-@given(seed=seeds, sigma=st.sampled_from([0.1, GUESSED]))
+@given(seed=seeds, sigma=st.sampled_from([0.1, 1.5]))
 def test_a_length_prior_has_its_sigma_as_a_share_and_right_jacobians(seed, sigma):
     values = poses(seed)
     factor = length_prior((0, 1), values.atPose3(0).range(values.atPose3(1)) / 1.01, sigma)

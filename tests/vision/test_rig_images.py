@@ -9,8 +9,7 @@ import pytest
 
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.fusion._camera import Shot, track_shots
-from fgnav.fusion._sources import ImuLog
+from fgnav.fusion.internal import ImuLog, Shot, track_shots
 from fgnav.scenarios._laboratory import _texture
 from fgnav.vision import FeatureTracker
 

@@ -71,7 +71,7 @@ class Description:
                 cause = each.problem or "fgnav does not read its kind"
                 raise InputError(f"{self.path}: {each.name} cannot be used: {cause}")
             same_kind = [other.name for other in chosen if other.kind == each.kind]
-            if each.kind != "camera" and len(same_kind) > 1:
+            if each.kind == "depth" and len(same_kind) > 1:
                 raise InputError(f"{self.path}: only one of {', '.join(same_kind)} can be used")
             first = next((camera for camera in chosen if camera.kind == "camera"), None)
             if each.camera is not None and each.camera is not first:

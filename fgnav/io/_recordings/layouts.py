@@ -78,7 +78,11 @@ def note_unused(path: Path, camera: Path, used: Sequence[Path]) -> None:
 
 
 def read_sources(
-    path: PathLike, *, use: Sequence[str] | None = None, camera: PathLike | None = None
+    path: PathLike,
+    *,
+    use: Sequence[str] | None = None,
+    camera: PathLike | None = None,
+    causal: bool = False,
 ) -> Sources:
     """Read a sources file and all that it names, or a recording that describes itself.
 
@@ -88,6 +92,7 @@ def read_sources(
     Args:
         use: The sensors to use, by the names or kinds that `inspect_recording` lists.
         camera: A calibration that takes the place of a bag's `CameraInfo`, or a folder's own.
+        causal: Whether to learn nothing from the whole recording, such as an IMU's axes.
 
     Raises:
         InputError: A file is missing or bad, a key or a sensor's name is unknown, or the sensors'
@@ -102,4 +107,4 @@ def read_sources(
         error = NoAnswerError if description.layout == "a bag" else InputError
         raise error("; ".join([f"{path}: it has no sensor that can be used", *remarks[:3]]))
     warnings += remarks
-    return assemble(description.document(chosen), description.path, warnings)
+    return assemble(description.document(chosen), description.path, warnings, causal=causal)

@@ -39,7 +39,9 @@ def describe_file(path: Path) -> Description:
             number = sum(each.kind == "camera" for each in description.found)
             description.found += _cameras(name or f"cam{number}", keys)
         else:
-            description.found.append(FoundSensor(name or kind, kind, keys))
+            number = sum(each.kind == kind for each in description.found)
+            numbered = f"{kind}{number + 1}" if number else kind
+            description.found.append(FoundSensor(name or numbered, kind, keys))
     return description
 
 

@@ -1,6 +1,6 @@
 """From the tables of a sources file to `Sources`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from fgnav.fusion import Measurement, Sources
 from fgnav.fusion.internal import (
     ImuLog,
     RecordedFrames,
+    SensorLog,
     WheelLog,
     axes_on_vehicle,
     height_misfit,
@@ -26,9 +27,10 @@ from fgnav.io._files.notes import collected_notes, note
 from fgnav.io._files.stamps import require_overlap
 from fgnav.io._logs.trajectories import PoseLog
 from fgnav.io._sources import measurements, motion
+from fgnav.io._sources.further import further_log, further_measurements, names_of
 from fgnav.io._sources.measurements import FixLog
 from fgnav.io._sources.rig import RigRecording, read_rig
-from fgnav.io._sources.tables import Document, SourceTable
+from fgnav.io._sources.tables import KEYS, Document, SourceTable
 
 _POSE_RATE = 10.0  # a second, with an IMU or wheels and no camera
 _MOST_POSES = 5_000_000
@@ -45,6 +47,12 @@ class _MotionLogs:
     odometry: PoseLog | None
     odometry_is_wheels: bool = False
 
+    def logs(self, names: Mapping[str, str]) -> Iterator[SensorLog]:
+        if self.imu is not None:
+            yield replace(self.imu, name=names["imu"])
+        if self.wheels is not None:
+            yield replace(self.wheels, name=names.get("wheels", "wheels"))
+
     def times(self) -> dict[str, Floats]:
         logs = {"imu": self.imu, "wheels": None if self.odometry_is_wheels else self.wheels}
         timed = {name: log.times for name, log in logs.items() if log is not None}
@@ -53,11 +61,13 @@ class _MotionLogs:
         return timed
 
 
-def assemble(document: Document, path: Path, warnings: list[str]) -> Sources:
+def assemble(
+    document: Document, path: Path, warnings: list[str], *, causal: bool = False
+) -> Sources:
     """Read all that the tables name, relative to `path`. Images are read later, as needed."""
     every = [SourceTable(path, kind, keys) for kind, keys in document]
     with collected_notes(warnings):
-        sources = _assemble(every, path, warnings)
+        sources = _assemble(every, path, warnings, causal)
     files = dict.fromkeys([path, *(file for table in every for file in table.files)])
     return replace(sources, files=tuple(files))
 
@@ -70,23 +80,34 @@ def demo_sources() -> Sources:
     )
 
 
-def _assemble(every: Sequence[SourceTable], path: Path, warnings: list[str]) -> Sources:
+def _assemble(
+    every: Sequence[SourceTable], path: Path, warnings: list[str], causal: bool
+) -> Sources:
     tables = {table.kind: table for table in reversed(every)}
     cameras = [table for table in every if table.kind == "camera"]
     rig, moving = read_rig(cameras, warnings) if cameras else None, _motion(tables)
     fixes = measurements.fix_log(tables["fixes"]) if "fixes" in tables else None
     if fixes and (clocks := [rig.times] if rig else list(moving.times().values())):
         fixes = fixes.on_the_day_of(float(clocks[0][0]))
-    fixes = _fit_to_vehicle(tables, moving, fixes, has_camera=rig is not None)
-    by_source = _measurements(tables, fixes)
+    fixes, learnt = _fit_to_vehicle(
+        tables, moving, fixes, has_camera=rig is not None, causal=causal
+    )
+    names = names_of([table for table in every if table.kind not in ("camera", "start", "targets")])
+    by_table = _measurements(names, tables, fixes)
+    by_source = {names[table]: own for table, own in by_table.items()}
+    further = [
+        further_log(table, name)
+        for table, name in names.items()
+        if table not in by_table and (table is not tables[table.kind] or table.kind not in KEYS)
+    ]
     measured = [entry for own in by_source.values() for entry in own]
     times = rig.times if rig else _pose_times(path, tables, moving, measured)
     numbers = rig.numbers if rig else np.arange(len(times))
-    stamps = {name: np.array([m.time for _, m in own]) for name, own in by_source.items() if own}
-    for name, own_times in (stamps | moving.times()).items():
-        require_overlap(tables[name].place, own_times, times)
+    stamps = {table: np.array([m.time for _, m in own]) for table, own in by_table.items() if own}
+    for table, own_times in (stamps | {tables[k]: t for k, t in moving.times().items()}).items():
+        require_overlap(table.place, own_times, times)
     first, steps = _odometry(tables, moving, numbers, times)
-    estimated = _estimate_offsets(every, moving, [*by_source])
+    estimated = _estimate_offsets(every, moving, {table: names[table] for table in by_table})
     metric = bool(first or measured or moving.imu or moving.wheels)
     detections, targets = _targets(tables, rig, metric)
     mounted_imu = moving.imu if moving.imu and moving.imu.has_axes else None
@@ -102,11 +123,15 @@ def _assemble(every: Sequence[SourceTable], path: Path, warnings: list[str]) -> 
         correct_lens=not (rig and rig.exact),
         measurements=measured,
         estimated_offsets=estimated,
-        logs=[log for log in (moving.imu, moving.wheels) if log is not None],
+        logs=[
+            *moving.logs({table.kind: names[table] for table in tables.values() if table in names}),
+            *further,
+        ],
         origin=fixes.origin if fixes else None,
         start=_start(tables, None if moving.imu else first),
         targets=targets,
         warnings=warnings,
+        looked_ahead=learnt,
     )
 
 
@@ -124,48 +149,52 @@ def _motion(tables: _Tables) -> _MotionLogs:
 
 
 def _fit_to_vehicle(
-    tables: _Tables, moving: _MotionLogs, fixes: FixLog | None, *, has_camera: bool
-) -> FixLog | None:
-    """Find how an IMU sits on a vehicle with wheels, and check the fixes' heights against both."""
+    tables: _Tables, moving: _MotionLogs, fixes: FixLog | None, *, has_camera: bool, causal: bool
+) -> tuple[FixLog | None, tuple[str, ...]]:
+    """Find how an IMU sits on a vehicle with wheels, and check the fixes' heights against both.
+
+    Also gives what was learnt by that.
+    """
     if (imu := moving.imu) is None:
-        if moving.wheels and not has_camera:  # the wheels then define the body's axes
-            options = {**moving.wheels.options, "mounting_sigma": 1e-3}
-            moving.wheels = replace(moving.wheels, options=options)
-        return fixes
-    table, wheels = tables["imu"], moving.wheels
-    if wheels is None:
-        if table.estimates("angles") and has_camera:
+        return fixes, ()
+    table, wheels, learnt = tables["imu"], moving.wheels, list[str]()
+    if wheels is not None:
+        require_overlap(table.place, imu.times, wheels.times)
+    if table.estimates("angles") or (wheels and not (table.is_mounted or has_camera)):
+        if causal or (has_camera and wheels is None):
             moving.imu = replace(imu, has_axes=False)
-        elif table.estimates("angles"):
-            moving.imu, found = axes_on_vehicle(imu, None)
+        else:
+            moving.imu, found = axes_on_vehicle(imu, wheels)
+            imu, learnt = moving.imu, ["the axes of imu"]
             note(f"imu: {found}")
-        return fixes
-    require_overlap(table.place, imu.times, wheels.times)
-    if table.estimates("angles") or not (table.is_mounted or has_camera):
-        imu, found = axes_on_vehicle(imu, wheels)
-        moving.imu = imu
-        note(f"imu: {found}")
-    if fixes is None:
-        return None
+    if fixes is None or wheels is None or causal:
+        return fixes, tuple(learnt)
     misfit = height_misfit(imu, wheels, fixes.times, fixes.points[:, 2])
     if misfit <= max(3 * (sigma := float(np.median(fixes.sigmas[:, 2]))), 3.0):
-        return fixes
+        return fixes, tuple(learnt)
     note(
         f"fixes: their heights, with a sigma of {sigma:.2g} m, stray by {misfit:.1f} m from the "
         "climb that the IMU and the wheels show; only their trend over kilometres is used"
     )
-    return fixes.with_heights(height_trend(wheels, fixes.times, fixes.points[:, 2]), misfit)
+    heights = height_trend(wheels, fixes.times, fixes.points[:, 2])
+    return fixes.with_heights(heights, misfit), (*learnt, "that the fixes' heights are poor")
 
 
-def _measurements(tables: _Tables, fixes: FixLog | None) -> dict[str, _Arrivals]:
-    found = {"fixes": measurements.fixes(tables["fixes"], fixes)} if fixes else {}
-    for name, read in (
-        ("landmarks", measurements.landmarks),
-        ("appearance", measurements.appearance),
-    ):
-        if name in tables:
-            found[name] = read(tables[name])
-    return {name: measurements.arrivals(tables[name], own) for name, own in found.items()}
+def _measurements(
+    names: Mapping[SourceTable, str], tables: _Tables, fixes: FixLog | None
+) -> dict[SourceTable, _Arrivals]:
+    found = {}
+    for table, name in names.items():
+        if table.kind in ("fixes", "landmarks", "appearance"):
+            is_first = fixes is not None and table is tables["fixes"]
+            own = (
+                measurements.fixes(table, fixes)
+                if fixes and is_first
+                else further_measurements(table, fixes)
+            )
+            named = own if name == table.kind else [replace(each, source=name) for each in own]
+            found[table] = measurements.arrivals(table, named)
+    return found
 
 
 def _pose_times(path: Path, tables: _Tables, moving: _MotionLogs, measured: _Arrivals) -> Floats:
@@ -204,7 +233,7 @@ def _odometry(
 
 
 def _estimate_offsets(
-    every: Sequence[SourceTable], moving: _MotionLogs, measured: list[str]
+    every: Sequence[SourceTable], moving: _MotionLogs, measured: Mapping[SourceTable, str]
 ) -> tuple[str, ...]:
     """Switch on the estimates of the logs' offsets, and give the measurements that have one.
 
@@ -215,8 +244,13 @@ def _estimate_offsets(
     asked = {table.kind for table in every if table.estimates("time_offset")}
     clock = next((kind for kind in ("camera", "imu", "odometry", "wheels") if kind in kinds), None)
     wheels = "odometry" if moving.odometry_is_wheels else "wheels"
+    others: set[str] = set()
     if clock in asked:
-        others = {"imu"} if {"camera", "imu"} <= kinds else kinds & {wheels, *measured}
+        others = (
+            {"imu"}
+            if {"camera", "imu"} <= kinds
+            else kinds & {wheels, *(table.kind for table in measured)}
+        )
         asked = (asked | others) - {clock}
         clock = clock if asked else None
     for table in (table for table in every if table.estimates("time_offset")):
@@ -230,13 +264,15 @@ def _estimate_offsets(
         moving.imu = replace(moving.imu, options={**moving.imu.options, **option})
     if wheels in asked and moving.wheels:
         moving.wheels = replace(moving.wheels, options={**moving.wheels.options, **option})
-    return tuple(name for name in measured if name in asked)
+    shifted = (
+        table for table in measured if table.estimates("time_offset") or table.kind in others
+    )
+    return tuple(measured[table] for table in shifted)
 
 
 def _start(tables: _Tables, first: gtsam.Pose3 | None) -> tuple[gtsam.Pose3, Floats] | None:
     if table := tables.get("start"):
-        sigmas = table.positive("rotation_sigma", 0.1), table.positive("position_sigma", 0.3)
-        return table.pose(), np.repeat(sigmas, 3)
+        return table.start()
     if "fixes" in tables or "appearance" in tables:
         return None
     if "landmarks" in tables:
@@ -252,10 +288,6 @@ def _targets(
     metric = metric or (rig is not None and (len(rig.cameras) > 1 or "depth" in tables["camera"]))
     if rig is None or (not metric and ("height" in table or "ground" in table)):
         raise table.error("targets need a [camera], and their cues a metric source")
-    options: dict[str, Any] = {"acceleration_sigma": table.positive("acceleration_sigma", 1.5)}
-    if "ground" in table:
-        nx, ny, nz, level = table.numbers("ground", (4,))
-        options["ground"] = Ground((nx, ny, nz), level, sigma=table.positive("ground_sigma", 0.2))
     found = read_detections(
         table.file("file"),
         rig.numbers,
@@ -263,4 +295,12 @@ def _targets(
         size=TargetSize(table.positive("height")) if "height" in table else None,
         class_sizes=metric,
     )
-    return found, options
+    return found, target_options(table)
+
+
+def target_options(table: SourceTable) -> dict[str, Any]:
+    options: dict[str, Any] = {"acceleration_sigma": table.positive("acceleration_sigma", 1.5)}
+    if "ground" in table:
+        nx, ny, nz, level = table.numbers("ground", (4,))
+        options["ground"] = Ground((nx, ny, nz), level, sigma=table.positive("ground_sigma", 0.2))
+    return options

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ from fgnav.io._camera.photographs import read_photo_folder
 from fgnav.io._camera.tracks import TrackRows, is_stereo_tracks, read_tracks
 from fgnav.io._files.images import SENSOR_GREY
 from fgnav.io._files.notes import collected_notes, note
-from fgnav.io._files.text import located
+from fgnav.io._files.text import is_file, located
 from fgnav.io._files.transforms import transform_from
 from fgnav.io._sources.tables import SourceTable
 
@@ -108,6 +109,24 @@ def read_channel(table: SourceTable, earlier: Sequence[Channel] = ()) -> Channel
     exact = "refine_lens" in table and not nominal
     times = times + table.time_offset()
     return Channel(table, cameras, numbers, times, content, calibration, index, nominal, exact)
+
+
+def rig_of_tables(tables: Sequence[SourceTable]) -> list[Camera]:
+    """For a live robot. Only a camera without a calibration has its recording opened."""
+    channels: list[Channel] = []
+    for table in tables:
+        if "calibration" not in table:
+            channels.append(read_channel(table, channels))
+            continue
+        calibration, name = _calibration(table, None), table.values["calibration"]
+        sharing = [each for each in channels if each.table.values.get("calibration") == name]
+        index = _index(table, calibration, None, len(sharing))
+        cameras = _mounted(table, calibration, index, sharing)
+        has_pair = "input" in table and is_file(table.path("input"))
+        cameras = _of_tracks(table, cameras, calibration) if has_pair else cameras[:1]
+        nothing: Any = None
+        channels.append(Channel(table, cameras, nothing, nothing, nothing, calibration, index))
+    return [camera for each in channels for camera in each.cameras]
 
 
 def _file_stream(source: Path, times: Path | None) -> Stream:

@@ -152,8 +152,7 @@ def arrivals(
     table: SourceTable, measured: Sequence[Measurement]
 ) -> list[tuple[float, Measurement]]:
     """Those that keep to the table's rate, each with the time at which it arrived."""
-    if (delay := float(table.numbers("delay", (), 0))) < 0:
-        raise table.error(f"delay must be zero or more, not {delay}")
+    delay = table.delay()
     ordered = sorted(measured, key=lambda each: each.time)
     kept = table.thinned(np.array([each.time for each in ordered]))
     return [(each.time + delay, each) for each in compress(ordered, kept)]

@@ -18,11 +18,8 @@ from fgnav.io._logs.imu import read_imu
 from fgnav.io._logs.trajectories import PoseLog, read_poses
 from fgnav.io._logs.wheels import read_wheels
 from fgnav.io._sources.tables import IMU_NOISES, WHEEL_NOISES, SourceTable
+from fgnav.motion.internal import UNKNOWN_SPEED, UNKNOWN_TURN_RATE, drift_sigmas
 
-# Where no sigmas are given: the error after a metre or a radian, and after a second at rest.
-_DRIFT, _DRIFT_AT_REST = 0.02, 0.003
-# Before the odometry begins, in m/s and rad/s.
-_UNKNOWN_SPEED, _UNKNOWN_TURN_RATE = 10.0, 1.0
 _LONGEST_STEP = 15.0  # seconds between two poses; longer steps are of milliseconds
 _ANY_ACCELERATION = 3.0  # m/s^2 per root hertz, as the constant velocity model has it
 _LEAST_TURN_RATE = 0.03  # rad/s, as an RMS; less is a vehicle's rocking
@@ -136,17 +133,10 @@ def odometry_steps(
     steps: list[Odometry | None] = [None] * len(times)
     for index, seconds in enumerate(np.diff(times[: frames[0] + 1]).tolist(), 1):
         # A camera takes its scale from the first step.
-        steps[index] = Odometry(
-            gtsam.Pose3(), _UNKNOWN_SPEED * seconds, _UNKNOWN_TURN_RATE * seconds
-        )
+        steps[index] = Odometry(gtsam.Pose3(), UNKNOWN_SPEED * seconds, UNKNOWN_TURN_RATE * seconds)
     for (before, start), (after, end) in pairwise(zip(frames, poses, strict=True)):
         if after == before + 1:
             step = start.between(end)
-            steps[after] = Odometry(step, *(stated or _sigmas(step, times[after] - times[before])))
+            own = stated or drift_sigmas(gtsam.Pose3.Logmap(step), times[after] - times[before])
+            steps[after] = Odometry(step, *own)
     return poses[0], steps
-
-
-def _sigmas(step: gtsam.Pose3, seconds: float) -> list[float]:
-    turn, length = np.linalg.norm(gtsam.Pose3.Logmap(step).reshape(2, 3), axis=1)
-    at_rest = _DRIFT_AT_REST**2 * seconds
-    return [(_DRIFT**2 * amount + at_rest) ** 0.5 for amount in (length, turn + 0.1 * length)]

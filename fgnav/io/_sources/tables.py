@@ -1,7 +1,8 @@
 """The tables of a sources file, and their keys."""
 
+import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from fgnav.core.arrays import Bools, Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors.internal import mounting_on_level_body
+from fgnav.fusion.internal import KINDS
 from fgnav.io._bags.bag import Bag, Topic, read_bag
 from fgnav.io._bags.storage import is_bag
 from fgnav.io._files.text import PathLike, located, require_present
@@ -36,9 +38,30 @@ KEYS = {
     "appearance": ("model", "images", *_SENSOR, "delay"),
     "targets": ("file", "acceleration_sigma", "height", "ground", "ground_sigma"),
 }
+OWN_KEYS = ("file", "topic", "name", "rate", "time_offset", "delay")  # of a user's kind of sensor
+_ENTRY_POINTS = "fgnav.sources"
 Keys = dict[str, Any]
 Document = list[tuple[str, Keys]]
-"""Each table's name and its keys. Only `camera` may come more than once."""
+"""Each table's name and its keys. Any but `start` and `targets` may come more than once."""
+
+
+def keys_of(kind: str) -> Sequence[str] | None:
+    """Those of a user's kind are its constructor's. A package is imported only if it is installed
+    and has declared that kind: a file never names code."""
+    if kind in KEYS:
+        return KEYS[kind]
+    if kind not in KINDS:
+        from importlib.metadata import entry_points
+
+        for plugin in entry_points(group=_ENTRY_POINTS, name=kind):
+            plugin.load()
+    if kind not in KINDS:
+        return None
+    parameters = inspect.signature(KINDS[kind]).parameters.values()
+    own = [
+        each.name for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+    ]
+    return list(dict.fromkeys([*own, *OWN_KEYS]))
 
 
 class SourceTable:
@@ -52,8 +75,8 @@ class SourceTable:
         self._folder, self.kind, self.values = path.parent, kind, values
         self.place = f"{path}, [{kind}]"
         self.files: list[Path] = []
-        for key in values.keys() - set(KEYS[kind]):
-            raise self.error(f"{key!r} is none of the keys {', '.join(KEYS[kind])}")
+        for key in values.keys() - set(known := keys_of(kind) or ()):
+            raise self.error(f"{key!r} is none of the keys {', '.join(known)}")
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
@@ -109,6 +132,16 @@ class SourceTable:
             raise self.error(f'time_offset must be seconds, or "{ESTIMATE}"')
         return 0.0 if self.estimates("time_offset") else float(self.numbers("time_offset", (), 0))
 
+    def delay(self) -> float:
+        """By how long its measurements arrive after their stamps."""
+        if (delay := float(self.numbers("delay", (), 0))) < 0:
+            raise self.error(f"delay must be zero or more, not {delay}")
+        return delay
+
+    def start(self) -> tuple[gtsam.Pose3, Floats]:
+        sigmas = self.positive("rotation_sigma", 0.1), self.positive("position_sigma", 0.3)
+        return self.pose(), np.repeat(sigmas, 3)
+
     @property
     def is_mounted(self) -> bool:
         return any(key in self for key in MOUNTING)
@@ -143,9 +176,13 @@ def document_of(parsed: Mapping[str, Any], path: PathLike) -> Document:
         raise InputError(f"{path}: this release of fgnav does not know format version {version!r}")
     document = []
     for kind, values in tables.items():
-        if kind not in KEYS:
-            raise InputError(f"{path}: {kind!r} is none of the tables {', '.join(KEYS)}")
-        for keys in values if kind == "camera" and isinstance(values, list) else [values]:
+        if keys_of(kind) is None:
+            raise InputError(
+                f"{path}: {kind!r} is none of the tables {', '.join({**KEYS, **KINDS})}; "
+                "--plugin imports a kind of your own"
+            )
+        may_repeat = kind not in ("start", "targets")
+        for keys in values if may_repeat and isinstance(values, list) else [values]:
             if not isinstance(keys, dict):
                 raise InputError(f"{path}: {kind} must be one table, [{kind}]")
             document.append((kind, keys))
@@ -160,9 +197,9 @@ def document_text(document: Document, remarks: list[str]) -> str:
     """As TOML, with absolute paths so that it can be moved."""
     lines = [f"# {' '.join(_printable(text).split())}" for text in remarks]
     lines.append(f"format_version = {SOURCES_VERSION}")
-    several = sum(kind == "camera" for kind, _ in document) > 1
+    kinds = [kind for kind, _ in document]
     for kind, keys in document:
-        lines += ["", f"[[{kind}]]" if several and kind == "camera" else f"[{kind}]"]
+        lines += ["", f"[[{kind}]]" if kinds.count(kind) > 1 else f"[{kind}]"]
         lines += [f"{key} = {_toml(value)}" for key, value in keys.items()]
     return "\n".join(lines) + "\n"
 

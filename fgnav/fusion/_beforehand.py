@@ -1,0 +1,132 @@
+"""What is learnt from a whole recording before its run: a lens, an IMU's axes, a survey."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import islice, tee
+
+import numpy as np
+
+from fgnav.core.timing import stopwatch
+from fgnav.factors import Frame, Trajectory
+from fgnav.fusion._axes import rates_beside_path, rates_beside_wheels
+from fgnav.fusion._frames import RecordedFrames
+from fgnav.fusion._logs import ImuLog, WheelLog
+from fgnav.fusion._setup_check import find_axes, may_be_degrees, refuse_degrees
+from fgnav.fusion._sources import Seen, Sources
+from fgnav.fusion._survey import SurveyLayout, is_survey, lay_out
+from fgnav.solvers import Reason
+
+_CALIBRATION_FRAMES = 300
+_MOST_POSES_WITHOUT_LAG, _LONG_RUN_LAG = 6000, 30.0  # poses, seconds
+
+
+@dataclass(eq=False)
+class Learnt:
+    """The sources as they are to be run, with the frames that are still to come."""
+
+    sources: Sources
+    frames: Iterator[Seen]
+    lag: float | None
+    survey: SurveyLayout | None = None
+    seconds: float = 0.0  # that the survey's layout took
+    warnings: list[str] = field(default_factory=list)
+    doubts: list[Reason] = field(default_factory=list)
+
+    def head(self) -> Iterator[Frame]:
+        """The frames from the first on. Those that are looked at are kept for the run."""
+        self.frames, own = tee(self.frames)
+        return (frame for frame, _ in own)
+
+    def note(self, what: str, **changes: object) -> None:
+        ahead = (*self.sources.looked_ahead, what)
+        self.sources = replace(self.sources, looked_ahead=ahead, **changes)  # type: ignore[arg-type]
+
+
+def learn(found: Learnt) -> None:
+    if found.lag is None and is_survey(found.sources, found.head()):
+        _lay_out(found)
+    if found.survey is None:
+        check_gyro_unit(found.sources, found.head())
+        _refine_lens(found)
+        _prepare_imus(found)
+    if found.lag is None and (lag := _lag_of_long_run(found.sources)):
+        found.lag = lag
+        found.warnings.append(f"the recording is long, so a lag of {lag:.0f} s is used")
+        found.note("the lag")
+
+
+def check_gyro_unit(sources: Sources, frames: Iterable[Frame] | None = None) -> None:
+    """A gyro in deg/s would wreck the graph. Only another sensor tells it from a fast robot."""
+    for imu in (log for log in sources.logs if isinstance(log, ImuLog) and log.has_axes):
+        if not may_be_degrees(imu):
+            continue
+        for wheels in (log for log in sources.logs if isinstance(log, WheelLog)):
+            refuse_degrees(rates_beside_wheels(imu, wheels), "wheels")
+        if isinstance(own := sources.frames, RecordedFrames):  # such a gyro misleads the tracker
+            frames = (frame for frame, _ in replace(own, imu=None)())
+        for path in _first_paths(sources, frames) if sources.camera and frames else ():
+            refuse_degrees(rates_beside_path(imu, path), "camera")
+
+
+def _lay_out(found: Learnt) -> None:
+    found.frames, own = tee(found.frames)
+    seen, spent = deque(own), list[float]()
+    if not any(detections for _, detections in seen):
+        with stopwatch(spent.append):
+            found.survey = lay_out(found.sources, [frame for frame, _ in seen])
+    if (survey := found.survey) is not None:
+        start, found.seconds = (survey.placed[0].pose, survey.start_sigmas), spent[0]
+        what = "the survey's matches, lens and starting poses"
+        found.note(what, camera=survey.camera, rig=(survey.camera,), start=start)
+
+
+def _refine_lens(found: Learnt) -> None:
+    if (sources := found.sources).refine_lens and sources.camera is not None:
+        from fgnav.vision import refine_lens
+
+        head = islice(found.head(), _CALIBRATION_FRAMES)
+        camera = refine_lens(sources.camera, head, pixel_sigma=sources.pixel_sigma)
+        found.note("the lens", camera=camera, rig=(camera,))
+
+
+def _prepare_imus(found: Learnt) -> None:
+    """One whose mounting is not known is turned to match the camera, or else left out."""
+    for given in [log for log in found.sources.logs if isinstance(log, ImuLog)]:
+        log: ImuLog | None = given
+        if not given.has_axes:
+            log, text, doubts = find_axes(given, _first_paths(found.sources, found.head()))
+            found.warnings.append(f"{given.name}: its mounting is not stated; {text}")
+            found.doubts += doubts
+            found.note(f"the axes of {given.name}")
+        if log is not None and len((measured := log.as_measured()).times) < len(log.times):
+            log = measured
+            found.note(f"the samples of {given.name} that only fill its gaps")
+        logs = [kept for each in found.sources.logs if (kept := log if each is given else each)]
+        found.sources = replace(found.sources, logs=logs)
+
+
+def _first_paths(sources: Sources, frames: Iterable[Frame]) -> Iterator[Trajectory]:
+    """The camera's own path over ever more of the first frames."""
+    from fgnav.vision import VisualNavigator
+
+    assert sources.camera is not None
+    options = {"pixel_sigma": sources.pixel_sigma, "correct_lens": sources.correct_lens}
+    camera = VisualNavigator(sources.rig or sources.camera, **options)  # type: ignore[arg-type]
+    for count, frame in enumerate(islice(frames, _CALIBRATION_FRAMES), 1):
+        camera.add_frame(frame)
+        if count % (_CALIBRATION_FRAMES // 3) == 0 or count == len(sources.times):
+            yield camera.smooth()
+
+
+def _lag_of_long_run(sources: Sources) -> float | None:
+    """Without a camera no loop closes, and a step's time grows with the graph. The lag reaches
+    across the longest outage, so that its end still corrects its start."""
+    if (
+        sources.camera is not None
+        or not sources.logs
+        or len(sources.times) <= _MOST_POSES_WITHOUT_LAG
+    ):
+        return None
+    times = np.sort([measurement.time for _, measurement in sources.measurements])
+    return _LONG_RUN_LAG + float(np.diff(times).max(initial=0))

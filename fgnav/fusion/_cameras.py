@@ -1,0 +1,166 @@
+"""A camera or a rig as a source, with the targets that it sees."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import gtsam
+
+from fgnav.errors import InputError
+from fgnav.factors import Camera, Detection, Frame
+from fgnav.factors.internal import cameras_of
+from fgnav.fusion._imu import Imu
+from fgnav.fusion._messages import DetectedFrame, Shot
+from fgnav.fusion._poses import add_bare_pose
+from fgnav.fusion._setup_check import baseline_reasons
+from fgnav.fusion._source import Source
+from fgnav.fusion._survey import SurveyLayout
+from fgnav.fusion._turn_check import TurnCheck
+from fgnav.solvers import Reason, Smoother
+from fgnav.solvers.internal import PoseEstimate, is_placed
+from fgnav.tracking import TargetUpdate, Tracking
+
+if TYPE_CHECKING:
+    from fgnav.vision import FeatureTracker, VisualNavigator
+
+_LONGEST_HOLD = 60.0  # seconds
+
+
+class Cameras(Source):
+    """Takes each `Shot` of images, `Frame` of tracks or `DetectedFrame`, and sets a pose for it.
+
+    Args:
+        camera: One, or a rig's that are taken together.
+        images: False if only tracks will come, so that no front end need be loaded.
+        tracker: What makes tracks of the images; by default one with the usual options.
+        targets: The options of a `TargetTracker`, if detections will come.
+        options: Those of `fgnav.vision.VisualNavigator`. By default only keyframes enter the
+            graph of `lba`, unless there are targets.
+
+    Attributes:
+        navigator: The `VisualNavigator`, once a `Navigator` has been made with this source.
+        targets: The targets as of the newest frame.
+    """
+
+    kind, message = "camera", Shot | Frame | DetectedFrame | SurveyLayout
+    _sets_poses = _gives_shape = True
+    _backlog = 80
+
+    def __init__(
+        self,
+        camera: Camera | Sequence[Camera],
+        name: str | None = None,
+        *,
+        images: bool = True,
+        tracker: "FeatureTracker | None" = None,
+        targets: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(name)
+        self._rig, self._tracker, self._target_options = cameras_of(camera), tracker, targets or {}
+        is_light = options.get("method", "lba") == "lba" and targets is None
+        self._options = {"keyframes": is_light, **options}
+        self._track: Callable[[Shot, gtsam.Rot3 | None], DetectedFrame] = self._tracked
+        self._takes_images, self._skips = images, True
+        self._shot_at, self.targets = -math.inf, TargetUpdate((), (), ())
+        self._unplaced = 0
+        self._turn_check = TurnCheck(self._rig[0])
+        self._undetected = deque[tuple[PoseEstimate, Sequence[Detection]]]()
+
+    def reasons(self, smoother: Smoother) -> Iterable[Reason]:
+        yield from baseline_reasons(self._rig)
+        for imu in self._imus:
+            if imu._is_linking:
+                yield from self._turn_check.reasons(imu.name, imu._log(), imu._model.time_offset[0])
+
+    def warnings(self, smoother: Smoother) -> Iterable[str]:
+        if self._unplaced:
+            yield f"{self.name}: {self._unplaced} detections came long before the path was placed"
+
+    def oldest_needed(self) -> float:
+        return self._undetected[0][0].time if self._undetected else math.inf
+
+    def _connect(self, smoother: Smoother, sources: Sequence[Source]) -> None:
+        from fgnav import tracking, vision
+        from fgnav.tracking.internal import TargetRun
+        from fgnav.vision.internal import reduction_of
+
+        first, options = self._rig[0], dict(self._options)
+        if first.size is not None:  # large images are searched at a lower resolution
+            options.setdefault("pixel_sigma", reduction_of(first.size))
+        self.navigator: VisualNavigator = vision.VisualNavigator(
+            self._rig, smoother=smoother, **options
+        )
+        self._lacks_scale = not self.navigator.metric
+        tracker = tracking.TargetTracker(smoother, first, **self._target_options)
+        self._targets = TargetRun(self.navigator, tracker)
+        self._imus = [each for each in sources if isinstance(each, Imu)]
+        if self._takes_images:  # now, since its kernels take a moment to load
+            self._tracker = self._tracker or vision.FeatureTracker(
+                self._rig, loops=smoother.lag is None
+            )
+            for imu in self._imus[:1]:
+                imu._guides_images = True
+
+    def _may_skip(self, message: Any) -> bool:
+        """A step of odometry leads from the frame before, and so none may be missing."""
+        return self._skips and getattr(getattr(message, "frame", message), "odometry", None) is None
+
+    def _prepare(
+        self, message: Shot | Frame | DetectedFrame | SurveyLayout
+    ) -> DetectedFrame | SurveyLayout:
+        if not isinstance(message, Shot):
+            return DetectedFrame(message, ()) if isinstance(message, Frame) else message
+        if message.time <= self._shot_at:
+            raise InputError("it came after a later one")
+        turn = self._imus[0]._turn(self._shot_at, message.time) if self._imus else None
+        self._shot_at = message.time
+        return self._track(message, turn)
+
+    def _tracked(self, shot: Shot, turn: gtsam.Rot3 | None) -> DetectedFrame:
+        if self._tracker is None:
+            raise InputError("it was made for tracks, not for images")
+        return track(self._tracker, shot, turn)
+
+    def _add_poses(
+        self, smoother: Smoother, message: DetectedFrame | SurveyLayout
+    ) -> Sequence[PoseEstimate]:
+        if isinstance(message, SurveyLayout):
+            from fgnav.vision.internal import add_placed
+
+            estimates = add_placed(self.navigator, message.placed, message.spread)
+            for estimate in estimates:
+                self._targets.update(estimate, ())
+            return estimates
+        if self._imus:
+            self._turn_check.add(message.frame)
+        if smoother.times and not self.navigator.statuses:  # the others began without it
+            add_bare_pose(smoother, message.time)
+        self._undetected.append(
+            (estimate := self.navigator.add_frame(message.frame), message.detections)
+        )
+        return [estimate]
+
+    def _after_pose(self, smoother: Smoother, estimate: PoseEstimate | None) -> None:
+        """Targets live in the world, and so wait until the path is placed there."""
+        while self._undetected:
+            pose, detections = self._undetected[0]
+            if detections and not is_placed(smoother):
+                if smoother.times[-1] < pose.time + _LONGEST_HOLD:
+                    return
+                self._unplaced, detections = self._unplaced + len(detections), ()
+            self.targets = self._targets.update(pose, detections)
+            self._undetected.popleft()
+
+    def _conclude(self, estimates: list[PoseEstimate], seconds: list[float]) -> Tracking:
+        self._after_pose(self.navigator.smoother, None)
+        return self._targets.conclude(estimates, seconds)
+
+
+def track(tracker: "FeatureTracker", shot: Shot, turn: gtsam.Rot3 | None) -> DetectedFrame:
+    if not len(shot.images):
+        raise InputError("a shot needs an image, or None, for its first camera")
+    image, *others = shot.images
+    frame = tracker.add_image(shot.time, image, others=others, depth=shot.depth, turn=turn)
+    return DetectedFrame(frame, shot.detections)

@@ -1,0 +1,162 @@
+"""What a navigator gives at the end."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+
+import numpy as np
+
+from fgnav.core.arrays import Floats
+from fgnav.core.timing import stopwatch
+from fgnav.errors import NoAnswerError
+from fgnav.factors import Camera, Trajectory
+from fgnav.fusion._cameras import Cameras
+from fgnav.fusion._fixes import offset_warnings
+from fgnav.fusion._graph import Graph
+from fgnav.fusion._imu import Imu
+from fgnav.solvers import Reason, Transaction, Verdict
+from fgnav.solvers.internal import Navigation, online_trajectory, place, residuals_of
+from fgnav.tracking import TargetUpdate, Tracking
+
+_NO_TARGETS = TargetUpdate((), (), ())
+_NOTABLE_REST = 2.0  # seconds
+
+
+@dataclass(frozen=True, eq=False)
+class Fused:
+    """The body's path and the targets, and how many measurements of each source were used.
+
+    Attributes:
+        calibration: What was estimated of the sensors, each as a value and a sigma, under names
+            such as `wheels.scale` and `fixes.time_offset`.
+        refined_camera: The camera that was used, if the frames corrected its lens.
+        residuals: For each source but the camera, rows of a time and an RMS residual in sigmas: a
+            measurement's innovation, or a motion model's misfit to the estimate.
+        imu_biases: Rows of a time, and the three biases of the accelerometer (m/s^2) and the three
+            of the gyro (rad/s) as known then. None unless an IMU has started.
+        dropped: For each source, the messages that were bad, too late, or not kept up with.
+        looked_ahead: What was learnt from later data than an online pose's own.
+    """
+
+    tracking: Tracking
+    used: dict[str, int]
+    set_aside: dict[str, int]
+    warnings: tuple[str, ...]
+    _: KW_ONLY
+    calibration: dict[str, tuple[float, float]] = field(default_factory=dict)
+    refined_camera: Camera | None = None
+    residuals: dict[str, Floats] = field(default_factory=dict)
+    imu_biases: Floats | None = None
+    dropped: dict[str, int] = field(default_factory=dict)
+    looked_ahead: tuple[str, ...] = ()
+
+
+def conclude(graph: Graph, drops: Mapping[tuple[str, str], int], *, is_causal: bool) -> Fused:
+    """Unless it `is_causal`, the online poses from before the path was placed are moved with it."""
+    smoother, dropped = graph.smoother, Counter[str]()
+    for (name, _), count in drops.items():
+        dropped[name] += count
+    lost = [f"{name}: {count} dropped; {cause}" for (name, cause), count in drops.items()]
+    if not graph.estimates:
+        raise NoAnswerError("; ".join(["there are no frames", *lost]))
+    tracking = _tracking(graph, is_causal)
+    navigation = tracking.navigation
+    verdict = navigation.verdict + Verdict(_reasons(graph, dropped))
+    by_frame = {text for each in navigation.estimates for text in each.warnings}
+    calibration = {
+        f"{source.name}.{name}": each
+        for source in graph.heard
+        for name, each in source.estimates(smoother).items()
+    }
+    warnings = [
+        *navigation.warnings,
+        *tracking.warnings,
+        *(text for text in smoother.warnings if text.partition(" s: ")[2] not in by_frame),
+        *(text for source in graph.heard for text in source.warnings(smoother)),
+        *offset_warnings(calibration),
+        *lost,
+        *_silences(graph),
+    ]
+    if smoother.waiting:
+        warnings.append(f"measurements later than the last pose: {len(smoother.waiting)}")
+    biases = next((each._biases for each in graph.heard if isinstance(each, Imu)), None)
+    is_moved = any(a is not b for a, b in zip(navigation.estimates, graph.handed, strict=True))
+    return Fused(
+        replace(tracking, navigation=replace(navigation, verdict=verdict)),
+        dict(smoother.used),
+        dict(smoother.set_aside),
+        tuple(warnings),
+        calibration=calibration,
+        residuals=residuals_of(smoother),
+        imu_biases=np.array(biases) if biases else None,
+        dropped={
+            source.name: dropped[source.name] for source in graph.sources if source.name != "poses"
+        },
+        looked_ahead=("the world frame of the first poses",) * is_moved,
+    )
+
+
+def _tracking(graph: Graph, is_causal: bool) -> Tracking:
+    """The cameras' results, with the other poses among their frames."""
+    smoother, spent = graph.smoother, list[float]()
+    cameras = [
+        each for each in graph.sources if isinstance(each, Cameras) and each in graph.setters
+    ]
+    with stopwatch(spent.append):
+        place(smoother, at_last=True)
+        estimates = graph.handed if is_causal else graph.estimates
+        rows = [[i for i, each in enumerate(graph.setters) if each is own] for own in cameras]
+        parts = [
+            camera._conclude([estimates[i] for i in own], [graph.seconds[i] for i in own])
+            for camera, own in zip(cameras, rows, strict=True)
+        ]
+        if not parts:
+            if any(each._needs_final_solve for each in graph.heard):
+                smoother.commit(Transaction(source="the final solve", batch=True))
+            smoother.smooth()
+    poses, updates = np.zeros((len(estimates), 4, 4)), [_NO_TARGETS] * len(estimates)
+    for row in set(range(len(estimates))).difference(*rows):
+        poses[row] = smoother.pose(estimates[row].key).matrix()
+    for part, own in zip(parts, rows, strict=True):
+        poses[own] = part.navigation.smoothed.poses
+        for row, update in zip(own, part.updates, strict=True):
+            updates[row] = update
+    # Two rigs may share a time, or come late.
+    times, kept = np.unique([estimate.time for estimate in estimates], return_index=True)
+    online = [estimates[row] for row in kept]
+    breaks = (own[i] for part, own in zip(parts, rows, strict=True) for i in part.navigation.breaks)
+    navigation = Navigation(
+        Trajectory(times, poses[kept]),
+        online_trajectory(online),
+        tuple(online),
+        np.array(graph.seconds)[kept],
+        sum(graph.seconds) + spent[0],
+        not parts or any(part.navigation.metric for part in parts),
+        tuple(sorted(int(np.searchsorted(times, estimates[row].time)) for row in breaks)),
+        tuple(text for part in parts for text in part.navigation.warnings),
+        verdict=parts[-1].navigation.verdict if parts else smoother.verdict(),
+        lens_correction=max((part.navigation.lens_correction for part in parts), default=0.0),
+    )
+    targets = tuple(each for part in parts for each in part.smoothed)
+    warnings = tuple(text for part in parts for text in part.warnings)
+    return Tracking(navigation, tuple(updates[row] for row in kept), targets, warnings)
+
+
+def _reasons(graph: Graph, dropped: Counter[str]) -> Iterator[Reason]:
+    for source in graph.sources:
+        if source not in graph.heard and (dropped[source.name] or source._places):
+            finding = "nothing that can be used came from it"
+            if source._places:
+                finding += ", so the path is in a frame of its own"
+            yield Reason("doubtful", source.name, finding, "check its driver and its messages")
+
+
+def _silences(graph: Graph) -> Iterator[str]:
+    last = graph.estimates[-1].time
+    for source in graph.sources:
+        if source not in graph.heard:
+            yield f"{source.name}: no message came"
+        elif (rest := graph.heard[source][1] - last) > _NOTABLE_REST and source._measures_motion:
+            yield f"{source.name}: it goes on for {rest:.1f} s, but alone it cannot carry the path"
+        elif rest < -_NOTABLE_REST and source.kind == "camera":
+            yield f"{source.name}: it stops {-rest:.1f} s before the others, which go on"
