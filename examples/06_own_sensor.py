@@ -1,34 +1,63 @@
-"""A new kind of sensor with a state of its own: a barometer whose bias wanders, under a lag."""
+"""A new kind of sensor with a state of its own: a barometer whose bias wanders.
+
+With `--plugin examples/06_own_sensor.py`, a sources file may have a table `[barometer]`.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
 
 import gtsam
 import numpy as np
 
-from fgnav.factors import Odometry, ResidualFactor
-from fgnav.fusion import Measurement
-from fgnav.motion import OdometryModel
+from fgnav import io
+from fgnav.factors import ResidualFactor
+from fgnav.fusion import Measurement, Source, fuse
 from fgnav.solvers import Smoother, Transaction
 
 
-def barometer(pose: int, number: int, height: float) -> Transaction:
-    """A reading, with a bias of its own that is close to the last one."""
-    bias = gtsam.symbol("h", number)
-    factors = [ResidualFactor(lambda body, offset: body.z() + offset - height, [pose, bias], 0.1)]
-    if number:
-        factors.append(ResidualFactor(lambda old, new: new - old, [bias - 1, bias], 0.01))
-    return Transaction(factors, variables={bias: 0.0}, leaves_with={bias: pose}, source="barometer")
+class Reading(NamedTuple):
+    time: float
+    height: float
 
 
-rng, smoother = np.random.default_rng(0), Smoother(lag=10, start=gtsam.Pose3())
-odometry = smoother.add(OdometryModel())
-for time in range(200):  # it climbs at 0.1 m/s, and its odometry shows twice that
-    odometry.add(time, time + 1, Odometry(gtsam.Pose3(gtsam.Rot3(), [1, 0, 0.2]), 0.3, 1e-3))
-    pose = smoother.add_pose(time).key
-    smoother.commit(barometer(pose, time, rng.normal(0.1 * time + 7, 0.1)))
-    if time % 50 == 0:
-        smoother.measure(Measurement.fix(time, [time, 0, 0.1 * time], 1.0))
+class Barometer(Source):
+    """Each reading has a bias of its own, which is close to the last one."""
 
-height, bias = smoother.pose(pose).z(), smoother.estimator.estimate(gtsam.symbol("h", time))
-size = smoother.estimator.export()[1].size()
-print(f"height {height:.1f} m, bias {bias:.1f} m, with {size} variables in the graph")
-assert abs(height - 19.9) < 0.5
-assert size < 32
+    kind, message = "barometer", Reading
+
+    def __init__(self, name: str | None = None, *, sigma: float = 0.1, walk: float = 0.01) -> None:
+        super().__init__(name)
+        self._sigma, self._walk, self._bias = sigma, walk, gtsam.symbol("h", 0)
+
+    def add(self, smoother: Smoother, message: Reading) -> None:
+        def factors(pose: int, pose_T_body: gtsam.Pose3) -> Transaction:
+            def height(at: gtsam.Pose3, bias: float) -> float:
+                return (at * pose_T_body).z() + bias - message.height
+
+            last, self._bias = self._bias, self._bias + 1
+            made = [ResidualFactor(height, [pose, self._bias], self._sigma)]
+            if last in smoother.estimator:
+                made.append(ResidualFactor(lambda a, b: b - a, [last, self._bias], self._walk))
+            return Transaction(made, variables={self._bias: 0.0}, leaves_with={self._bias: pose})
+
+        smoother.measure(Measurement(message.time, self.name, factors))
+
+    def estimates(self, smoother: Smoother) -> dict[str, tuple[float, float]]:
+        bias, estimator = self._bias, smoother.estimator
+        return {"bias": (estimator.estimate(bias), estimator.covariance(bias).item() ** 0.5)}
+
+
+if __name__ == "__main__":  # a robot climbs at 0.1 m/s, and its odometry shows twice that
+    time, folder = np.arange(200.0), Path("out/climb")
+    heights = np.random.default_rng(0).normal(0.1 * time + 7, 0.1)
+    folder.mkdir(parents=True, exist_ok=True)
+    np.savetxt(folder / "heights.csv", np.c_[time, heights], header="time height")
+    np.savetxt(folder / "odometry.tum", [[t, t, 0, 0.2 * t, 0, 0, 0, 1] for t in time])
+    (folder / "sources.toml").write_text(
+        '[odometry]\nfile = "odometry.tum"\nposition_sigma = 0.3\nrotation_sigma = 0.001\n\n'
+        '[barometer]\nfile = "heights.csv"\nwalk = 0.005\n'
+    )
+    fused = fuse(io.read_sources(folder / "sources.toml"), lag=10)
+    height = fused.tracking.navigation.smoothed.positions[-1, 2]
+    print(f"height {height:.1f} m, bias {fused.calibration['barometer.bias'][0]:.1f} m")
+    assert abs(height - 19.9) < 0.5

@@ -67,16 +67,39 @@ class Robot:
 
     def _wheels(self, times, rng):
         for t in times:
-            yield fusion.WheelSample(t, *rng.normal([self.at(self.speed, t), self.at(self.turn, t)], 0.01))
+            yield fusion.WheelSample(
+                t, *rng.normal([self.at(self.speed, t), self.at(self.turn, t)], 0.01)
+            )
 
     def _odometry(self, times, rng):
         return [fusion.OdometrySample(t, self.pose(0).between(self.pose(t))) for t in times]
 
     def _fixes(self, times, rng):
-        return [fusion.Fix(t, rng.normal(self.pose(t).translation(), self.sigma), self.sigma) for t in times]
+        return [
+            fusion.Fix(t, rng.normal(self.pose(t).translation(), self.sigma), self.sigma)
+            for t in times
+        ]
 
     def _camera(self, times, rng):
         truth = Trajectory(np.array(times), [(self.pose(t) * AHEAD).matrix() for t in times])
         around = rng.uniform([-45, -45, 0], [45, 45, 6], (1200, 3))
         points = self.pose(self.seconds / 2).translation() + around
         return record(truth, points, camera=MOUNTED, seed=self.seed)
+
+
+def write_recording(folder, robot):
+    columns = {
+        "imu": "time wx wy wz ax ay az",
+        "wheels": "time speed omega",
+        "fixes": "time x y z sigma",
+    }
+    text = ""
+    for name in robot.since:
+        header = columns[name.rstrip("2")].split()
+        rows = [np.hstack(m)[: len(header)] for own, m in robot.messages() if own == name]
+        np.savetxt(folder / f"{name}.csv", rows, "%.17g", ",", header=",".join(header), comments="")
+        text += f'[[{name.rstrip("2")}]]\nfile = "{name}.csv"\n' + "angles = [0, 0, 0]\n" * (
+            name == "imu"
+        )
+    (folder / "sources.toml").write_text(text)
+    return folder / "sources.toml"

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from robots import Robot
+from robots import Robot, write_recording
 
 from fgnav import fusion, io
 from fgnav.errors import InputError, NoAnswerError
@@ -61,11 +61,15 @@ def misses(robot, times, poses):
 
 
 def largest_jump(states):
-    """How much farther than its speed explains the body has moved in odom, and how fast it turned."""
+    """How much farther the body moved in odom than its speed explains, and how fast it turned."""
     steps = [(a, b, a.odom_T_body.between(b.odom_T_body)) for a, b in pairwise(states)]
     speed = max(np.linalg.norm(state.velocity) for state in states)
-    shift = max(np.linalg.norm(s.translation()) - 2 * speed * (b.time - a.time) for a, b, s in steps)
-    turns = [np.linalg.norm(gtsam.Rot3.Logmap(s.rotation())) / (b.time - a.time) for a, b, s in steps]
+    shift = max(
+        np.linalg.norm(s.translation()) - 2 * speed * (b.time - a.time) for a, b, s in steps
+    )
+    turns = [
+        np.linalg.norm(gtsam.Rot3.Logmap(s.rotation())) / (b.time - a.time) for a, b, s in steps
+    ]
     return shift, max(turns)
 
 
@@ -85,7 +89,9 @@ def test_what_arrives_later_changes_no_state(robot, cut):
         navigator.push(*row)
     online = one.tracking.navigation.online
     for pose in (pose for pose in poses if pose.time <= cut):
-        np.testing.assert_allclose(pose.world_T_body.matrix(), online.at([pose.time]).poses[0], atol=1e-9)
+        np.testing.assert_allclose(
+            pose.world_T_body.matrix(), online.at([pose.time]).poses[0], atol=1e-9
+        )
 
 
 @settings(max_examples=8)
@@ -97,18 +103,6 @@ def test_the_orders_of_arrival_and_of_registration_change_nothing(robot, random)
     found = run(sources, shuffled, buffer=0.1)[0]
     assert_same(found, run(robot.sources(), robot.messages(), buffer=0.1)[0])
     assert not any(found.dropped.values())
-
-
-def write_recording(folder, robot):
-    columns = {"imu": "time wx wy wz ax ay az", "wheels": "time speed omega", "fixes": "time x y z sigma"}
-    text = ""
-    for name in robot.since:
-        header = columns[name.rstrip("2")].split()
-        rows = [np.hstack(m)[: len(header)] for own, m in robot.messages() if own == name]
-        np.savetxt(folder / f"{name}.csv", rows, "%.17g", ",", header=",".join(header), comments="")
-        text += f'[[{name.rstrip("2")}]]\nfile = "{name}.csv"\n' + "angles = [0, 0, 0]\n" * (name == "imu")
-    (folder / "sources.toml").write_text(text)
-    return folder / "sources.toml"
 
 
 @settings(max_examples=5)
@@ -146,7 +140,10 @@ def test_sensors_come_up_in_any_order_and_odom_never_jumps(since, lag):
     robot = Robot(1, 11, since)
     fused, states = run(robot.sources(), robot.messages(), lag=lag)
     path, last = fused.tracking.navigation.smoothed, states[-1]
-    assert (fused.tracking.navigation.verdict.level, any(fused.dropped.values())) == ("sound", False)
+    assert (fused.tracking.navigation.verdict.level, any(fused.dropped.values())) == (
+        "sound",
+        False,
+    )
     assert path.times[0] < 2.4
     assert path.times[-1] > 10.7
     known = path.times > (0 if {"wheels", "camera", "odometry"} & since.keys() else since["fixes"])
@@ -213,7 +210,11 @@ def test_threads_give_the_same_path_from_any_thread():
 
 
 def test_a_stalled_estimator_holds_up_nothing_and_frames_are_skipped():
-    robot, began, resume = Robot(5, 16, {"camera": 0, "wheels": 0}), threading.Event(), threading.Event()
+    robot, began, resume = (
+        Robot(5, 16, {"camera": 0, "wheels": 0}),
+        threading.Event(),
+        threading.Event(),
+    )
 
     def stall(pose):
         began.set()
@@ -263,18 +264,30 @@ def test_what_a_navigator_refuses():
 
 def test_a_receiver_that_never_came_up_is_a_reason():
     robot = Robot(0, 2, {"wheels": 0})
-    verdict = run([*robot.sources(), fusion.Fixes()], robot.messages())[0].tracking.navigation.verdict
+    verdict = run([*robot.sources(), fusion.Fixes()], robot.messages())[
+        0
+    ].tracking.navigation.verdict
     assert "in a frame of its own" in str(verdict)
 
 
 def test_an_imus_axes_are_found_on_the_way():
-    robot, turn = Robot(1, 16, {"imu": 0, "wheels": 0, "fixes": 0}), gtsam.Rot3.RzRyRx(np.pi / 2, 0, np.pi)
+    robot, turn = (
+        Robot(1, 16, {"imu": 0, "wheels": 0, "fixes": 0}),
+        gtsam.Rot3.RzRyRx(np.pi / 2, 0, np.pi),
+    )
     messages = [
-        (name, ImuSample(m.time, turn.unrotate(m.gyro), turn.unrotate(m.accel)) if name == "imu" else m)
+        (
+            name,
+            ImuSample(m.time, turn.unrotate(m.gyro), turn.unrotate(m.accel))
+            if name == "imu"
+            else m,
+        )
         for name, m in robot.messages()
     ]
     fused, _ = run([fusion.Imu(find_axes=True), fusion.Wheels(), fusion.Fixes()], messages)
-    assert any("its +y is up, and the motion shows that its -x is ahead" in w for w in fused.warnings)
+    assert any(
+        "its +y is up, and the motion shows that its -x is ahead" in w for w in fused.warnings
+    )
     assert fused.tracking.navigation.verdict.level == "sound"
     assert np.abs(fused.imu_biases[-1, 1:]).max() < 0.1
 
@@ -288,7 +301,11 @@ def test_a_late_first_fix_places_a_bare_smoothers_path(lag, rest):
         return 2 * (time - np.sin(time))
 
     smoother, ahead = Smoother(lag=lag), np.array([np.cos(2.5), np.sin(2.5), 0])
-    imu, wheels, times = smoother.add(ImuModel()), smoother.add(WheelModel()), np.arange(0, 31, 0.02)
+    imu, wheels, times = (
+        smoother.add(ImuModel()),
+        smoother.add(WheelModel()),
+        np.arange(0, 31, 0.02),
+    )
     speeding_up = 2 * np.sin(np.maximum(times - rest, 0))
     imu.add(times, np.zeros((len(times), 3)), np.c_[speeding_up, 0 * times, 9.80665 + 0 * times])
     for time in np.arange(0, 30, 0.5).tolist():
@@ -297,7 +314,9 @@ def test_a_late_first_fix_places_a_bare_smoothers_path(lag, rest):
             smoother.measure(Measurement.fix(time, ahead * (run_by(time) - run_by(10)), 0.3))
         key = smoother.add_pose(time).key
         smoother.commit()
-    assert smoother.pose(key).translation() == pytest.approx(ahead * (run_by(29.5) - run_by(10)), abs=0.2)
+    assert smoother.pose(key).translation() == pytest.approx(
+        ahead * (run_by(29.5) - run_by(10)), abs=0.2
+    )
     assert smoother.trajectory().positions[0] == pytest.approx(-ahead * run_by(10), abs=0.5)
     assert (smoother.used["fixes"], smoother.verdict().level) == (40, "sound")
 
