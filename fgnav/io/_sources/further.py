@@ -81,7 +81,7 @@ def _own_log(table: SourceTable, name: str) -> MessageLog:
     columns = {
         f: rows.numbers(f, empty=np.nan, nan=True) for f in fields if f != "time" and f in rows
     }
-    times = seconds_of(rows, of_log=True) + table.time_offset()
+    times = seconds_of(rows) + table.time_offset()
     kept = in_order(times, path, valid=np.isfinite(sum(columns.values(), times)))
     values = {field: column[kept].tolist() for field, column in {"time": times, **columns}.items()}
     read = [
