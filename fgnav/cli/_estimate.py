@@ -37,13 +37,11 @@ def estimate(
     output: Output,
     *,
     of_camera: bool,
-    recording: io.Recording | io.Footage | None = None,
 ) -> None:
     """Fuse the sources and write the results.
 
     Args:
         of_camera: Whether the poses are to be the first camera's, and not the body's.
-        recording: What the sources were made from, if that is one camera's files.
     """
     output.protect(sources.files)
     whole, sources = sources, stretch_of(sources, settings.get("from"), settings.get("to"))
@@ -52,7 +50,7 @@ def estimate(
     if of_camera and not (sources.start or sources.logs or sources.measurements):
         # Nothing else fixes the world, so it is the first camera's own frame.
         sources = replace(sources, start=(mounting.inverse(), np.full(6, 1e-6)))
-    truths = read_true_poses(settings["truth"], recording or whole, of_camera=of_camera)
+    truths = read_true_poses(settings["truth"], whole, of_camera=of_camera)
     for name in ("trajectory.tum", "targets.csv"):
         output.path(name)  # refuses to overwrite an input, before the work
     navigators: list[VisualNavigator] = [] if images is None else images.navigators

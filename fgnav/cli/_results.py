@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import gtsam
 import numpy as np
 
-from fgnav import io
 from fgnav.evaluation import Comparison, compare
 from fgnav.factors import Trajectory
 from fgnav.fusion import Fused, Sources
@@ -95,7 +94,7 @@ def summarize(
 
 
 def read_true_poses(
-    path: Path | None, source: Sources | io.Recording | io.Footage, *, of_camera: bool
+    path: Path | None, source: Sources, *, of_camera: bool
 ) -> dict[str, Trajectory]:
     """The truth in the frame of the results, for each thing whose poses the file may hold.
 
@@ -103,8 +102,6 @@ def read_true_poses(
     """
     if path is None:
         return {}
-    if not isinstance(source, Sources):
-        return {"camera": io.read_truth(path, source)}
     log = read_poses(path)
     stated = at_frames(path, log, source.frame_numbers, source.times)[0]
     if source.camera is None:

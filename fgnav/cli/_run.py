@@ -40,13 +40,11 @@ def demo(
     """Estimate a stereo camera's path on the KITTI tracks that come with GTSAM."""
     settings = settings_of(locals())
     from fgnav.cli._estimate import estimate
-    from fgnav.io import demo_recording
     from fgnav.io.internal import demo_sources
 
     sources = replace(demo_sources(), pixel_sigma=pixel_sigma)
     output = Output(out, "demo", settings, no_report=no_report)
-    recording = demo_recording() if truth else None  # whose frames the truth is matched to
-    estimate(sources, settings, output, of_camera=True, recording=recording)
+    estimate(sources, settings, output, of_camera=True)
 
 
 def run(
@@ -124,8 +122,7 @@ def run(
         from fgnav.cli._inputs import read_input
 
         load_plugins(plugin)
-        sources, recording = read_input(settings)
-        estimate(sources, settings, output, of_camera=True, recording=recording)
+        estimate(read_input(settings), settings, output, of_camera=True)
 
 
 def fuse(

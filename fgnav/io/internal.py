@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from fgnav.io._machines.machine import write_machine
     from fgnav.io._planning.maps import map_kind
     from fgnav.io._planning.plans import write_path, write_route, write_routes, write_yard
-    from fgnav.io._recordings.layouts import note_unused
+    from fgnav.io._recordings.layouts import read_one_camera
     from fgnav.io._results.campaigns import append_runs, read_campaign
     from fgnav.io._results.folder import ResultFolder
     from fgnav.io._results.missions import write_mission
@@ -33,6 +33,5 @@ if TYPE_CHECKING:
     from fgnav.io._simulated.flights import write_flight, write_laboratory
     from fgnav.io._simulated.hall import write_hall
     from fgnav.io._sources.assembly import demo_sources
-    from fgnav.io._sources.single import sources_of
 else:
     __getattr__ = on_demand(__name__)

@@ -252,15 +252,13 @@ def test_a_folder_takes_a_calibration_from_elsewhere(fgnav, rig_folder, tmp_path
 def test_one_camera_of_a_folder_names_what_it_leaves_out(rig_folder):
     folder, lens = rig_folder
     settings = defaultdict(lambda: None, input=folder, camera=lens, pixel_sigma=1.0)
-    with collected_notes() as notes:
-        read_input(settings)
+    notes = read_input(settings).warnings
     assert "not right, imu.csv; to use them all, add --use left,right,imu.csv" in notes[0]
     assert f"--times {folder / 'times.txt'}" in notes[1]
-    sources, _ = read_input(settings | {"use": "left,right,imu.csv"})
+    sources = read_input(settings | {"use": "left,right,imu.csv"})
     assert (len(sources.rig), len(sources.logs), sources.times[1]) == (2, 1, 0.1)
-    with collected_notes() as notes:
-        read_input(settings | {"input": folder / "left", "times": folder / "times.txt"})
-    assert not notes
+    own = {"input": folder / "left", "times": folder / "times.txt"}
+    assert not read_input(settings | own).warnings
 
 
 def test_files_with_other_names_are_listed(file, rig_folder):

@@ -5,15 +5,20 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.fusion import Sources
+from fgnav.io._camera.folders import image_files
+from fgnav.io._camera.footage import is_footage
 from fgnav.io._files.notes import collected_notes, note
 from fgnav.io._files.text import PathLike, opened, read_head, require_present
 from fgnav.io._logs.fixes import is_geodetic
+from fgnav.io._logs.trajectories import read_poses
 from fgnav.io._recordings import bag, euroc, folder, sources_file
 from fgnav.io._recordings.description import Description, FoundSensor
 from fgnav.io._sources.assembly import assemble
-from fgnav.io._sources.tables import KEYS
+from fgnav.io._sources.tables import KEYS, Keys
 
 _TABLE = re.compile(rf"^\W*({'|'.join(KEYS)})\s*[\].=]".encode(), re.MULTILINE)
 
@@ -56,7 +61,30 @@ def describe(path: Path, camera: PathLike | None = None) -> Description:
     )
 
 
-def note_unused(path: Path, camera: Path, used: Sequence[Path]) -> None:
+def read_one_camera(tables: dict[str, Keys]) -> Sources:
+    """The tables of one camera's files. Odometry is the camera's, unless its form is a body's."""
+    camera, source = tables["camera"], tables["camera"]["input"]
+    if not is_footage(source):
+        camera["index"] = 0  # the left one of stereo tracks
+    if odometry := tables.get("odometry"):
+        with collected_notes():  # they come when it is read for good
+            odometry["of_camera"] = not read_poses(odometry["file"]).of_body
+    sources = assemble(list(tables.items()), source, [])
+    if source.is_dir():
+        with collected_notes(sources.warnings):
+            images = image_files(source, [])[0]
+            _note_unused(source, camera["calibration"], [images, *sources.files[1:]])
+            beside = images.resolve().parent.parent / "times.txt"
+            is_counted = np.array_equal(sources.times, np.arange(len(sources.times)))
+            if "times" not in camera and is_counted and beside.is_file():
+                note(
+                    "the frames' times are taken to be 0, 1, 2 and so on; "
+                    f"--times {beside} reads those"
+                )
+    return sources
+
+
+def _note_unused(path: Path, camera: Path, used: Sequence[Path]) -> None:
     """For a folder of which only one camera's files are `used`: name its other sensors."""
     files = [file.resolve() for file in used]
     for given, advice in ((None, "leave out --camera"), (camera, "add --use {}")):

@@ -10,7 +10,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import InputError
-from fgnav.factors import Detection, Ground, Odometry, TargetSize
+from fgnav.factors import Camera, Detection, Ground, Odometry, TargetSize
 from fgnav.fusion import Measurement, Sources
 from fgnav.fusion.internal import (
     ImuLog,
@@ -106,7 +106,7 @@ def _assemble(
     stamps = {table: np.array([m.time for _, m in own]) for table, own in by_table.items() if own}
     for table, own_times in (stamps | {tables[k]: t for k, t in moving.times().items()}).items():
         require_overlap(table.place, own_times, times)
-    first, steps = _odometry(tables, moving, numbers, times)
+    first, steps = _odometry(tables, moving, rig, numbers, times)
     estimated = _estimate_offsets(every, moving, {table: names[table] for table in by_table})
     metric = bool(first or measured or moving.imu or moving.wheels)
     detections, targets = _targets(tables, rig, metric)
@@ -222,14 +222,19 @@ def _pose_times(path: Path, tables: _Tables, moving: _MotionLogs, measured: _Arr
 
 
 def _odometry(
-    tables: _Tables, moving: _MotionLogs, numbers: Ints, times: Floats
+    tables: _Tables, moving: _MotionLogs, rig: RigRecording | None, numbers: Ints, times: Floats
 ) -> tuple[gtsam.Pose3 | None, Sequence[Odometry | None] | None]:
     if (log := moving.odometry) is None:
         return None, None
+    table, mounting = tables["odometry"], tables["odometry"].pose()
+    if table.flag("of_camera", False):
+        if rig is None or table.is_mounted or moving.odometry_is_wheels:
+            raise table.error("of_camera needs a [camera] and sigmas, and no mounting of its own")
+        mounting = rig.cameras[0].body_T_camera
     if not moving.odometry_is_wheels or log.times is None:
-        return motion.odometry_steps(tables["odometry"], log, numbers, times)
+        return motion.odometry_steps(table, log, mounting, numbers, times)
     nearest = int(np.abs(log.times - times[0]).argmin())
-    return gtsam.Pose3(log.poses[nearest]) * tables["odometry"].pose().inverse(), None
+    return gtsam.Pose3(log.poses[nearest]) * mounting.inverse(), None
 
 
 def _estimate_offsets(
@@ -286,8 +291,11 @@ def _targets(
     if (table := tables.get("targets")) is None:
         return None, {}
     metric = metric or (rig is not None and (len(rig.cameras) > 1 or "depth" in tables["camera"]))
-    if rig is None or (not metric and ("height" in table or "ground" in table)):
+    if rig is None or (not metric and {"height", "ground", "camera_height"} & table.values.keys()):
         raise table.error("targets need a [camera], and their cues a metric source")
+    options = target_options(table, rig.cameras[0])
+    if "file" not in table:  # they are found in the images
+        return None, options
     found = read_detections(
         table.file("file"),
         rig.numbers,
@@ -295,12 +303,20 @@ def _targets(
         size=TargetSize(table.positive("height")) if "height" in table else None,
         class_sizes=metric,
     )
-    return found, target_options(table)
+    return found, options
 
 
-def target_options(table: SourceTable) -> dict[str, Any]:
+def target_options(table: SourceTable, camera: Camera) -> dict[str, Any]:
     options: dict[str, Any] = {"acceleration_sigma": table.positive("acceleration_sigma", 1.5)}
+    sigma, mounting = table.positive("ground_sigma", 0.2), camera.body_T_camera
+    if "ground" in table and "camera_height" in table:
+        raise table.error("give either ground or camera_height")
     if "ground" in table:
         nx, ny, nz, level = table.numbers("ground", (4,))
-        options["ground"] = Ground((nx, ny, nz), level, sigma=table.positive("ground_sigma", 0.2))
+        options["ground"] = Ground((nx, ny, nz), level, sigma=sigma)
+    elif "camera_height" in table:
+        pitch = float(table.numbers("camera_pitch", (), 0))
+        up = mounting.rotation().rotate([0.0, -np.cos(pitch), -np.sin(pitch)])
+        level = up @ mounting.translation() - table.positive("camera_height")
+        options["ground"] = Ground(up, level, sigma=sigma, on_body=True)
     return options

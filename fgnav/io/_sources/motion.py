@@ -119,11 +119,11 @@ def as_wheels(table: SourceTable, log: PoseLog) -> WheelLog | None:
 
 
 def odometry_steps(
-    table: SourceTable, log: PoseLog, numbers: Ints, times: Floats
+    table: SourceTable, log: PoseLog, mounting: gtsam.Pose3, numbers: Ints, times: Floats
 ) -> tuple[gtsam.Pose3, list[Odometry | None]]:
     """The body's first pose, and the step that leads to each frame; None where there is none."""
     trajectory, covered = at_frames(table.file("file"), log, numbers, times)
-    frames, sensor_T_body = np.flatnonzero(covered).tolist(), table.pose().inverse()
+    frames, sensor_T_body = np.flatnonzero(covered).tolist(), mounting.inverse()
     if (outside := len(times) - 1 - frames[-1] + frames[0]) > len(times) / 2:
         raise table.error(f"it covers only {len(times) - outside} of the {len(times)} frames")
     if outside:

@@ -49,7 +49,7 @@ def _cameras(rig: Sequence[Camera], first: SourceTable, tables: Sequence[SourceT
     options: dict[str, Any] = {"correct_lens": first.flag("refine_lens", True)}
     if "pixel_sigma" in first:
         options["pixel_sigma"] = first.positive("pixel_sigma")
-    targets = next((target_options(each) for each in tables if each.kind == "targets"), None)
+    targets = next((target_options(t, rig[0]) for t in tables if t.kind == "targets"), None)
     return Cameras(rig, targets=targets, **options)
 
 

@@ -27,16 +27,17 @@ _SENSOR = ("name", *MOUNTING, "rate", "time_offset")
 _LOG = ("file", "topic", *_SENSOR)
 _CAMERA = ("input", "topic", "calibration", "index", "refine_lens", "times", "pixel_sigma")
 DEPTH_KEYS = ("depth", "depth_topic", "depth_scale", "depth_transform", "depth_calibration")
+_GROUND = ("ground", "camera_height", "camera_pitch", "ground_sigma")
 KEYS = {
     "start": ("position", "angles", "position_sigma", "rotation_sigma"),
     "camera": (*_CAMERA, *DEPTH_KEYS, *_SENSOR),
-    "odometry": ("position_sigma", "rotation_sigma", *_LOG),
+    "odometry": ("position_sigma", "rotation_sigma", "of_camera", *_LOG),
     "wheels": (*WHEEL_NOISES, *_LOG),
     "fixes": ("sigma", "delay", *(key for key in _LOG if key != "angles")),
     "imu": (*IMU_NOISES, "accel_topic", *_LOG),
     "landmarks": ("file", "map", "bearing_sigma", "range_sigma", *_SENSOR, "delay"),
     "appearance": ("model", "images", *_SENSOR, "delay"),
-    "targets": ("file", "acceleration_sigma", "height", "ground", "ground_sigma"),
+    "targets": ("file", "acceleration_sigma", "height", *_GROUND),
 }
 OWN_KEYS = ("file", "topic", "name", "rate", "time_offset", "delay")  # of a user's kind of sensor
 _ENTRY_POINTS = "fgnav.sources"
