@@ -14,6 +14,7 @@ from fgnav import io
 from fgnav.errors import InputError
 from fgnav.io._files.stamps import TIME_COLUMN, seconds_of
 from fgnav.io._files.table import read_log
+from fgnav.io._logs.fixes import read_fixes
 from fgnav.io._logs.imu import read_imu
 from fgnav.io._logs.wheels import read_wheels
 from fgnav.io.internal import collected_notes
@@ -202,3 +203,19 @@ def test_tracks_that_end_in_damage(file, tail):
     rows = "".join(f"{frame} 1 10.50 20.50\n" for frame in range(9))
     recording, notes = noted(io.read_recording, file(rows + tail), file("9 0 9 0 9 9 0 0 1", "K"))
     assert (len(recording.frames), bool(notes)) == (9, True)
+
+
+@pytest.mark.parametrize("header", ['"# t","lat","lon"', "% time,lat,lon"])
+def test_a_comments_mark_is_no_part_of_a_name(file, header):
+    rows = "".join(f"{time},-33.5,-70.25\n" for time in range(3))
+    assert io.read_sources(file(f"{header}\n{rows}")).origin == (-33.5, -70.25, 0)
+
+
+def test_degrees_beside_a_time_of_unknown_name_are_not_taken_for_metres(file):
+    with pytest.raises(InputError, match="no column 'time'"):
+        read_fixes(file("when,lat,lon\n0,-33.5,-70.25\n1,-33.5,-70.25\n"))
+
+
+def test_dates_in_seconds_under_another_unit_are_named(file):
+    times, notes = noted(times_in, file(f"time [ms],x\n{AT_TWO},0\n{AT_TWO + 1},0\n"))
+    assert (times[0], "dates in seconds" in notes) == (pytest.approx(AT_TWO / 1e3), True)

@@ -61,7 +61,7 @@ def clean(name: str) -> str:
 @lru_cache(maxsize=1024)
 def _readings(cell: str) -> dict[str, str]:
     """Each name that the cell may stand for, with the unit that the rest of it then states."""
-    cell = _MESSAGE_PATH.sub("", cell)
+    cell = _MESSAGE_PATH.sub("", cell.lstrip("#% "))  # a spreadsheet quotes or moves the mark
     if brackets := _BRACKETS.search(cell):
         name = cell[: brackets.start()]
         return {each: brackets[1].strip() or unit for each, unit in _readings(name).items()}

@@ -89,7 +89,10 @@ def seconds_of(table: Table) -> Floats:
     if nanoseconds is not None and not np.any(stamps % 1 > 0):
         return stamps + table.numbers(nanoseconds, nan=table.is_log) / 1e9
     if table.stated_unit("time"):
-        return _unwrapped(stamps, _COUNTER_RANGE * table.factor("time", "s"))
+        factor, known = table.factor("time", "s"), stamps[np.isfinite(stamps)]
+        if factor != 1 and len(known) and is_recent(float(np.median(known)) / factor):
+            note(f"{table.path}: the times have their stated unit, but look like dates in seconds")
+        return _unwrapped(stamps, _COUNTER_RANGE * factor)
     stamps = _unwrapped(stamps, _COUNTER_RANGE)
     return in_seconds(stamps, table.path, longest_step=table.longest_step)
 

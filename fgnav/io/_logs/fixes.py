@@ -52,7 +52,9 @@ def read_fixes(path: PathLike) -> GeodeticFixes | LocalFixes:
         if recognises(text):
             return parse(text, path)
     rows = parse_log(text, path, longest_step=_LONGEST_STEP)
-    if rows.header_with({**TIME_COLUMN, **_GEODETIC}) is None:
+    header_line = rows.header_with(_GEODETIC)
+    is_prose = header_line is None or header_line.comment
+    if is_prose and rows.header_with({**TIME_COLUMN, **_GEODETIC}) is None:
         named = rows.header_with(local := {**TIME_COLUMN, "x": (), "y": ()}) is not None
         rows.select(local, {"z": (), **(_SIGMAS if named else {"sigma": ()})})
         if not named and rows.width > max(rows.columns.values()) + 1:
