@@ -1,6 +1,7 @@
 """Factors on a moving target's state, the vector `(x, y, z, vx, vy, vz)` in the world frame."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import gtsam
@@ -14,7 +15,11 @@ from fgnav.factors._residual import ResidualFactor
 from fgnav.factors._views import pixel_weights, rays_of
 
 _CAUCHY_SIGMAS = 3.0
-_BOX_ERROR = 0.03  # the share by which a box's height errs, beyond the noise of its pixels
+_IDENTITY, _DRIFT = np.eye(6), np.eye(6, k=3)
+# A box's centre is off its object's by about this share of its height; and so many times as far if
+# the image's edge cuts it.
+_BOX_NOISE, _CUT_BOX = 0.04, 5
+BOX_ERROR = 0.03  # the share by which a box's height errs, beyond the noise of its pixels
 
 
 @dataclass(frozen=True)
@@ -45,23 +50,66 @@ class Detection:
     Attributes:
         pixel: Its centre (u, v), as measured; `sigma` is the noise of that, in pixels.
         target: Its name, or None if the tracker is to find out which target it is.
-        box_height: Its height in pixels. Together with `size` it gives the range.
+        box_height, box_width: In pixels. Together with `size`, the height gives the range.
+        depth, depth_sigma: Of its visible surface along the camera's axis, in metres, as a
+            `RangeFinder` measures it.
+        kind: Its class, by any name. A target seldom changes it.
+        score: The detector's confidence, above 0 and at most 1.
 
     Raises:
-        InputError: The pixel is not finite, or the sigma or the box's height is not positive.
+        InputError: The pixel is not finite, or another number is not positive.
     """
 
     pixel: tuple[float, float]
-    target: str | None = field(default=None, kw_only=True)
-    sigma: float = field(default=1.0, kw_only=True)
-    box_height: float | None = field(default=None, kw_only=True)
-    size: TargetSize | None = field(default=None, kw_only=True)
+    _: KW_ONLY
+    target: str | None = None
+    sigma: float = 1.0
+    box_height: float | None = None
+    size: TargetSize | None = None
+    box_width: float | None = None
+    depth: float | None = None
+    depth_sigma: float | None = None
+    kind: str | None = None
+    score: float = 1.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pixel", tuple(finite_array(self.pixel, "pixel", (2,)).tolist()))
         positive(self.sigma, "a detection's sigma")
-        if self.box_height is not None:
-            positive(self.box_height, "a box's height")
+        for name in ("box_height", "box_width", "depth", "depth_sigma"):
+            if (value := getattr(self, name)) is not None:
+                positive(value, f"a detection's {name}")
+        if not 0 < self.score <= 1:
+            raise InputError(f"a score must be above 0 and at most 1, not {self.score}")
+
+    @staticmethod
+    def from_box(
+        box: ArrayLike, *, pixel_sigma: float = 1.0, is_cut: bool = False, **options: Any
+    ) -> "Detection":
+        """Of a box (left, top, right, bottom) in pixels. Its sigma grows with its height.
+
+        Args:
+            is_cut: Whether the image's edge cuts it, which puts its centre far from the object's.
+            options: Other attributes, such as `target`, `kind` and `score`.
+
+        Raises:
+            InputError: The box has no area.
+        """
+        left, top, right, bottom = finite_array(box, "the box", (4,)).tolist()
+        if right <= left or bottom <= top:
+            raise InputError("the box has no area")
+        sigma = math.hypot(pixel_sigma, _BOX_NOISE * (bottom - top)) * (_CUT_BOX if is_cut else 1)
+        centre = (left + right) / 2, (top + bottom) / 2
+        return Detection(
+            centre, sigma=sigma, box_height=bottom - top, box_width=right - left, **options
+        )
+
+    @property
+    def box(self) -> tuple[float, float, float, float] | None:
+        """Left, top, right and bottom in pixels, if it has a height and a width."""
+        if self.box_height is None or self.box_width is None:
+            return None
+        (u, v), a, b = self.pixel, self.box_width / 2, self.box_height / 2
+        return u - a, v - b, u + a, v + b
 
 
 @dataclass(frozen=True)
@@ -90,13 +138,14 @@ class Ground:
 
 
 def transition(seconds: float) -> Floats:
-    return np.eye(6) + seconds * np.eye(6, k=3)
+    return np.asarray(_IDENTITY + seconds * _DRIFT)
 
 
 def process_covariance(seconds: float, acceleration_sigma: ArrayLike) -> Floats:
     """White-noise acceleration, integrated. The paper's `G Sigma G'` has only its last block."""
-    t, densities = seconds, np.broadcast_to(np.square(acceleration_sigma, dtype=float), 3)
-    return np.asarray(np.kron([[t**3 / 3, t**2 / 2], [t**2 / 2, t]], np.diag(densities)), float)
+    t, densities = seconds, np.square(acceleration_sigma, dtype=float) * np.eye(3)
+    blocks = np.array([[t**3 / 3, t**2 / 2], [t**2 / 2, t]])
+    return np.asarray(blocks[:, None, :, None] * densities[:, None]).reshape(6, 6)
 
 
 class ConstantVelocityFactor(ResidualFactor):
@@ -187,6 +236,34 @@ class TargetProjectionFactor(BodyFrameFactor):
         )
 
 
+def position_whitener(camera: Camera, point: Floats, pixel_sigma: float, share: float) -> Floats:
+    """(3, 3), for a point m = z (x, y, 1) that is measured to `pixel_sigma` and a `share` of |m|.
+
+    Its rows are fx (1, 0, -x) / (z pixel_sigma), fy (0, 1, -y) / (z pixel_sigma), m / (share |m|^2).
+    """
+    x, y, z = point.tolist()
+    a, b = camera.fx / (z * pixel_sigma), camera.fy / (z * pixel_sigma)
+    c = 1 / (share * (x * x + y * y + z * z))
+    return np.array([[a, 0, -a * x / z], [0, b, -b * y / z], [c * x, c * y, c * z]])
+
+
+class TargetPositionFactor(BodyFrameFactor):
+    """The residual is `whitener (p - point)`, for the target's position p in the camera's frame.
+
+    It is linear in the state, which therefore cannot run off as it can along a bearing.
+    """
+
+    def __init__(
+        self, pose: int, target: int, camera: Camera, point: Floats, whitener: Floats
+    ) -> None:
+        def measure(position: Floats) -> tuple[Floats, Floats]:
+            return whitener @ (position - point), whitener
+
+        super().__init__(
+            pose, target, camera.body_T_camera, measure, gtsam.noiseModel.Unit.Create(3)
+        )
+
+
 class LogRangeFactor(BodyFrameFactor):
     """The residual is `log(range / distance)`."""
 
@@ -206,7 +283,7 @@ def range_from_size(detection: Detection, camera: Camera) -> tuple[float, float]
     top, centre, bottom = rays_of(camera, [(u, v - half), (u, v), (u, v + half)])
     depth = detection.size.height / float(np.linalg.norm(bottom - top))
     distance = depth * float(np.sqrt(1 + centre @ centre)) + detection.size.thickness / 2
-    return distance, float(np.hypot(detection.sigma / detection.box_height, _BOX_ERROR))
+    return distance, float(np.hypot(detection.sigma / detection.box_height, BOX_ERROR))
 
 
 def _robust_noise(sigma: float) -> Any:
@@ -218,8 +295,7 @@ def _robust_noise(sigma: float) -> Any:
 class TargetSizeFactor(LogRangeFactor):
     """The range that a box's height gives for a target of known size. It is robust.
 
-    The size is taken as exact. Its spread is an error common to all of a target's boxes, which
-    `TargetTracker` adds to the covariances that it reports.
+    The size is taken as exact: its spread is an error common to all of a target's boxes.
 
     Raises:
         InputError: The detection lacks `box_height` or `size`.

@@ -71,11 +71,13 @@ from fgnav.factors._silhouette import (
 from fgnav.factors._step import ScaleFreeStepFactor
 from fgnav.factors._summary import ScaledSummaryFactor
 from fgnav.factors._targets import (
+    BOX_ERROR,
     BodyFrameFactor,
     LogRangeFactor,
+    TargetPositionFactor,
     checked_acceleration,
+    position_whitener,
     process_covariance,
-    range_from_size,
     transition,
 )
 from fgnav.factors._views import Views, pixel_weights, rays_of

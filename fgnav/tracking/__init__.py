@@ -6,6 +6,7 @@ from fgnav.core.lazy import on_demand
 
 if TYPE_CHECKING:
     from fgnav.tracking._finder import TargetFinder
+    from fgnav.tracking._range_finder import RangeFinder
     from fgnav.tracking._results import TargetUpdate, Tracking
     from fgnav.tracking._target import TargetEstimate
     from fgnav.tracking._tracker import TargetTracker
@@ -15,6 +16,7 @@ else:
     __getattr__ = on_demand(__name__)
 
 __all__ = [
+    "RangeFinder",
     "TargetEstimate",
     "TargetFinder",
     "TargetTracker",

@@ -1,22 +1,14 @@
-"""The factors that give a target's range, which one camera cannot see."""
+"""The factors that give the range of a target of which only the direction is measured."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
-import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats
-from fgnav.factors import (
-    Camera,
-    CameraHeightFactor,
-    Detection,
-    Ground,
-    GroundFactor,
-    TargetSizeFactor,
-)
-from fgnav.factors.internal import BodyFrameFactor, LogRangeFactor, range_from_size
+from fgnav.factors import Camera, CameraHeightFactor, Ground, GroundFactor
+from fgnav.factors.internal import BodyFrameFactor, LogRangeFactor
 from fgnav.solvers import Estimator
 
 # A guessed range holds the estimate loosely in each frame, and may be wrong by all its length.
@@ -35,15 +27,6 @@ class Cue:
     factor: Any
     distance: float | None
     bias: float = 0.0
-
-
-def size_cue(pose: int, key: int, detection: Detection, camera: Camera) -> Cue | None:
-    if detection.box_height is None or detection.size is None:
-        return None
-    distance, sigma = range_from_size(detection, camera)
-    return Cue(
-        TargetSizeFactor(pose, key, detection, camera), distance, detection.size.spread / sigma
-    )
 
 
 def ground_cue(
@@ -95,9 +78,3 @@ def range_correction_factor(
         return residual, gain * (1 - tanh_term**2) * point[None] / squared
 
     return BodyFrameFactor(pose, key, camera.body_T_camera, measure, 1.0)
-
-
-def whitened_rows(factor: Any, values: gtsam.Values) -> tuple[Floats, Floats]:
-    """The Jacobian for the target's state, which is the factor's last key, and the innovation."""
-    jacobian, right_side = factor.linearize(values).jacobian()
-    return np.asarray(jacobian[:, -6:]), np.asarray(right_side)

@@ -1,6 +1,6 @@
 """What the tracker gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fgnav.solvers.internal import Navigation
 from fgnav.tracking._target import TargetEstimate
@@ -13,11 +13,13 @@ class TargetUpdate:
     Attributes:
         estimates: One for each target that was seen or is still carried on.
         assignments: For each detection, in the order given, the name of its target.
+        moving: The boxes (left, top, right, bottom) of the targets that were seen to move.
     """
 
     estimates: tuple[TargetEstimate, ...]
     assignments: tuple[str, ...]
     warnings: tuple[str, ...]
+    moving: tuple[tuple[float, float, float, float], ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

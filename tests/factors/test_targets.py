@@ -16,6 +16,7 @@ from fgnav.factors import (
     TargetSize,
     TargetSizeFactor,
 )
+from fgnav.factors.internal import TargetPositionFactor, position_whitener
 from fgnav.tracking._cues import guess_cue, range_correction_factor
 
 seeds = st.integers(0, 10_000)
@@ -62,6 +63,7 @@ def test_all_jacobians_and_that_only_a_mapped_ground_ties_to_the_world(seed, cam
         ConstantVelocityFactor(1, 2, 0.5, 2.0),
         TargetProjectionFactor(0, 1, box, camera),
         TargetSizeFactor(0, 1, box, camera),
+        TargetPositionFactor(0, 1, camera, np.ones(3), np.arange(9.0).reshape(3, 3)),
         CameraHeightFactor(0, 1, Ground((0, -1, 0), -1.6, on_body=True)),
         guess_cue(0, 1, camera, 10).factor,
         range_correction_factor(0, 1, camera, 1.05 * np.linalg.norm(local), 2),
@@ -78,3 +80,15 @@ def test_the_residuals_are_pixels_and_vanish_at_the_truth(seed):
     assert off.unwhitenedError(values) == pytest.approx([0.6, 0.8], abs=0.005)
     box = Detection(pixel, box_height=520 * 1.5 / local[2], size=TargetSize(1.5))
     assert TargetSizeFactor(0, 1, box, CAMERA).error(values) < 1e-12
+
+
+@given(seed=seeds)
+def test_a_position_is_weighed_as_its_pixel_and_its_range(seed):
+    values, local = scene(seed)
+    measured = 1.002 * local + [0.004, -0.003, 0]
+    factor = TargetPositionFactor(
+        0, 1, CAMERA, measured, position_whitener(CAMERA, measured, 0.5, 0.01)
+    )
+    pixels = np.subtract(*CAMERA.project([local, measured]))
+    share = np.linalg.norm(local) / np.linalg.norm(measured) - 1
+    assert factor.unwhitenedError(values) == pytest.approx([*pixels / 0.5, share / 0.01], abs=0.005)

@@ -21,9 +21,8 @@ def sightings(positions, name="car", size=None, seen=lambda step: True):
     for step, (pose, position) in enumerate(zip(TRUTH.poses, positions, strict=True)):
         local = (position - pose[:3, 3]) @ pose[:3, :3]
         pixel = CAMERA.project([local])[0] + rng.normal(0, 0.5, 2)
-        detection = Detection(
-            pixel, target=name, sigma=0.5, box_height=500 * 2 / local[2], size=size
-        )
+        height = size and 500 * 2 / local[2]
+        detection = Detection(pixel, target=name, sigma=0.5, box_height=height, size=size)
         result.append([detection] if seen(step) else [])
     return result
 
