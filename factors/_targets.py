@@ -239,7 +239,7 @@ class TargetProjectionFactor(BodyFrameFactor):
 def position_whitener(camera: Camera, point: Floats, pixel_sigma: float, share: float) -> Floats:
     """(3, 3), for a point m = z (x, y, 1) that is measured to `pixel_sigma` and a `share` of |m|.
 
-    Its rows are fx (1, 0, -x) / (z pixel_sigma), fy (0, 1, -y) / (z pixel_sigma), m / (share |m|^2).
+    Its rows are fx (1, 0, -x) and fy (0, 1, -y) over z pixel_sigma, and m / (share |m|^2).
     """
     x, y, z = point.tolist()
     a, b = camera.fx / (z * pixel_sigma), camera.fy / (z * pixel_sigma)

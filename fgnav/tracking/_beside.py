@@ -116,7 +116,7 @@ def _estimate(
     own: SideFilter,
     moved: tuple[Floats, Floats] | None = None,
 ) -> TargetEstimate:
-    """With the pose's covariance: its turn w and shift s move a state by (w x (p - t) + s, w x v)."""
+    """With the pose's covariance: a turn w and a shift s add (w x (p - t) + s, w x v)."""
     state, lever = own.state, np.eye(6, k=3)
     lever[:3, :3], lever[3:, :3] = gtsam.SO3.Hat(view.origin - state[:3]), gtsam.SO3.Hat(-state[3:])
     covariance = own.covariance + own.bias @ own.bias.T + lever @ view.pose_covariance @ lever.T
