@@ -27,8 +27,12 @@ def labels_of(folder):
 def with_detections(sources, detections, frames=slice(None)):
     own = sources.frames
     seen = own.seen if callable(own.seen) else own.seen[frames]
-    own = replace(own, times=own.times[frames], seen=seen, detections=detections and detections[frames])
-    return replace(sources, times=own.times, frame_numbers=sources.frame_numbers[frames], frames=own)
+    own = replace(
+        own, times=own.times[frames], seen=seen, detections=detections and detections[frames]
+    )
+    return replace(
+        sources, times=own.times, frame_numbers=sources.frame_numbers[frames], frames=own
+    )
 
 
 def timed(sources, **options):
@@ -41,7 +45,9 @@ def camera_poses(tracking, sources):
 
 
 def range_errors(positions, poses, centres):
-    return abs(np.linalg.norm(positions - poses[:, :3, 3], axis=1) / np.linalg.norm(centres, axis=1) - 1)
+    return abs(
+        np.linalg.norm(positions - poses[:, :3, 3], axis=1) / np.linalg.norm(centres, axis=1) - 1
+    )
 
 
 def scores(tracking, sources, labels):
@@ -51,9 +57,17 @@ def scores(tracking, sources, labels):
     poses, positions = camera_poses(tracking, sources)[frames], np.array([e.position for e in seen])
     centres = np.array([labels[frame, e.target] for frame, e in zip(frames, seen, strict=True)])
     misses = positions - np.einsum("nij,nj->ni", poses[:, :3, :3], centres) - poses[:, :3, 3]
-    sigmas = [np.sqrt(m @ np.linalg.solve(e.covariance[:3, :3], m)) for m, e in zip(misses, seen, strict=True)]
+    sigmas = [
+        np.sqrt(m @ np.linalg.solve(e.covariance[:3, :3], m))
+        for m, e in zip(misses, seen, strict=True)
+    ]
     error = np.median(range_errors(positions, poses, centres))
-    return [len(seen), f"{error:.1%}", f"{np.mean(np.less(sigmas, 3)):.1%}", f"{np.median(sigmas):.2f}"]
+    return [
+        len(seen),
+        f"{error:.1%}",
+        f"{np.mean(np.less(sigmas, 3)):.1%}",
+        f"{np.median(sigmas):.2f}",
+    ]
 
 
 def ranges():
@@ -65,7 +79,9 @@ def ranges():
         ("kitti-drive-0022", "label_02.txt", {}),
     ):
         sources = io.read_sources(DATA / name / "targets.toml")
-        boxes = io.read_detections(DATA / name / file, sources.frame_numbers, image_size=sources.camera.size)
+        boxes = io.read_detections(
+            DATA / name / file, sources.frame_numbers, image_size=sources.camera.size
+        )
         tracking = timed(with_detections(sources, boxes), **options)[0]
         title = f"{name}, `{file}`" + ", a lag of 2 s" * bool(options)
         rows.append([title, *scores(tracking, sources, labels_of(DATA / name))])
@@ -88,13 +104,17 @@ def right_share(detections, assignments):
 def online_error(detections, positions, poses, labels):
     keys = [(n, d.target) for n, found in enumerate(detections) for d in found]
     centres, frames = np.array([labels[key] for key in keys]), [frame for frame, _ in keys]
-    return np.median(range_errors(np.array([p for own in positions for p in own]), poses[frames], centres))
+    return np.median(
+        range_errors(np.array([p for own in positions for p in own]), poses[frames], centres)
+    )
 
 
 def measured_points(sources, poses):
     """For the peer, each box as fgnav places it from that box alone, with its covariance."""
     finder, camera, frames = RangeFinder(sources.rig), sources.camera, []
-    for frame, found, pose in zip(sources.frames.seen, sources.frames.detections, poses, strict=True):
+    for frame, found, pose in zip(
+        sources.frames.seen, sources.frames.detections, poses, strict=True
+    ):
         frames.append([])
         for detection in finder.from_frame(found, frame):
             box = Box.of(detection, camera)
@@ -125,7 +145,10 @@ def stone_soup(times, frames, gate, patience):
     updater, scans = KalmanUpdater(None), []
     for seconds, found in zip(times, frames, strict=True):
         stamp = datetime(2000, 1, 1) + timedelta(seconds=seconds)
-        own = [Detection(p, timestamp=stamp, measurement_model=LinearGaussian(6, (0, 2, 4), c)) for p, c in found]
+        own = [
+            Detection(p, timestamp=stamp, measurement_model=LinearGaussian(6, (0, 2, 4), c))
+            for p, c in found
+        ]
         scans.append((stamp, own))
     tracker = MultiTargetTracker(
         initiator=SimpleMeasurementInitiator(GaussianState(np.zeros(6), np.diag([0, 20.0**2] * 3))),
@@ -154,18 +177,44 @@ def drive():
     for first in (0, 5, 100, 300):
         runs = [timed(with_detections(sources, own, slice(first, None))) for own in (None, boxes)]
         paths = (run.navigation.smoothed for run, _ in runs)
-        errors = (compare(p, Trajectory(sources.times, truth), alignment="rigid").ate for p in paths)
+        errors = (
+            compare(p, Trajectory(sources.times, truth), alignment="rigid").ate for p in paths
+        )
         seconds = [run[1] for run in runs]
-        rows.append([first, *(f"{e:.2f}" for e in errors), *(f"{s:.1f}" for s in seconds), f"{seconds[1] / seconds[0]:.1f}"])
-    header = ["First frame", "ATE without (m)", "With targets (m)", "CPU without (s)", "With (s)", "Ratio"]
+        rows.append(
+            [
+                first,
+                *(f"{e:.2f}" for e in errors),
+                *(f"{s:.1f}" for s in seconds),
+                f"{seconds[1] / seconds[0]:.1f}",
+            ]
+        )
+    header = [
+        "First frame",
+        "ATE without (m)",
+        "With targets (m)",
+        "CPU without (s)",
+        "With (s)",
+        "Ratio",
+    ]
     print_table("kitti-drive-0022: the path", header, rows)
 
     hidden = [[replace(detection, target=None) for detection in found] for found in boxes]
     tracking, seconds = timed(with_detections(sources, hidden))
     poses = camera_poses(tracking, sources)
     online = tracking.navigation.online.poses @ sources.camera.body_T_camera.matrix()
-    places = [[{e.target: e.position for e in u.estimates}[name] for name in u.assignments] for u in tracking.updates]
-    runs = {"fgnav, with the camera": ([u.assignments for u in tracking.updates], places, online, seconds)}
+    places = [
+        [{e.target: e.position for e in u.estimates}[name] for name in u.assignments]
+        for u in tracking.updates
+    ]
+    runs = {
+        "fgnav, with the camera": (
+            [u.assignments for u in tracking.updates],
+            places,
+            online,
+            seconds,
+        )
+    }
     if find_spec("stonesoup"):
         points = measured_points(sources, poses)
         for gate, patience in ((3, 2), (4, 2), (4, 10), (6, 2)):
@@ -179,7 +228,9 @@ def drive():
         error = online_error(boxes, places, own, labels)
         rows.append([title, f"{share:.1%}", count, f"{error:.1%}", f"{seconds:.1f}"])
     header = ["Tracker", "Right target", "Targets", "Median range error, online", "CPU (s)"]
-    print_table(f"With the ids hidden, of {len({d.target for f in boxes for d in f})} targets", header, rows)
+    print_table(
+        f"With the ids hidden, of {len({d.target for f in boxes for d in f})} targets", header, rows
+    )
 
 
 if __name__ == "__main__":

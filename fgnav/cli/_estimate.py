@@ -12,6 +12,7 @@ import numpy as np
 
 from fgnav import fusion, io
 from fgnav.cli._common import Output
+from fgnav.cli._floor import FloorMapper
 from fgnav.cli._garbage import resume_collections
 from fgnav.cli._results import Table, on_sensor, read_true_poses, run_report, score, summarize
 from fgnav.errors import InputError, NoAnswerError
@@ -45,7 +46,7 @@ def estimate(
     """
     output.protect(sources.files)
     whole, sources = sources, stretch_of(sources, settings.get("from"), settings.get("to"))
-    images = _images(sources, settings, output)
+    images, mapper = _images(sources, settings, output), FloorMapper(sources, settings, output)
     mounting = sources.camera.body_T_camera if sources.camera and of_camera else gtsam.Pose3()
     if of_camera and not (sources.start or sources.logs or sources.measurements):
         # Nothing else fixes the world, so it is the first camera's own frame.
@@ -66,9 +67,10 @@ def estimate(
             fused = _play(sources, images, output, speed=settings["speed"], stop=stop, **options)
         else:
             fused = _fuse(sources, images, output, settings, **options)
-        _write(
-            sources, fused, images, next(iter(navigators), None), mounting, truths, settings, output
-        )
+        navigator = next(iter(navigators), None)
+        _write(sources, fused, images, navigator, mapper, mounting, truths, settings, output)
+    if mapper.failure is not None:
+        raise mapper.failure
 
 
 def _fuse(
@@ -85,7 +87,7 @@ def _fuse(
         sources if images is None else replace(sources, frames=images.frames),
         progress=lambda frames: output.progress(frames, len(sources.times), "poses"),
         method=settings.get("method", "lba"),
-        keyframes=_keeps_keyframes(sources, settings),
+        keyframes=None if settings.get("keyframes", True) else False,
         causal=causal,
         **options,
     )
@@ -110,6 +112,7 @@ def _write(
     fused: fusion.Fused,
     images: "ImageSource | None",
     navigator: "VisualNavigator | None",
+    mapper: FloorMapper,
     mounting: gtsam.Pose3,
     truths: Mapping[str, Trajectory],
     settings: dict[str, Any],
@@ -143,12 +146,15 @@ def _write(
         io.write_tracks(output.path("tracks.txt"), images.kept)
     if navigator is not None and settings.get("structure"):
         _write_structure(navigator, output, results, table)
+    mapper.write(fused, results, table)
     comparison = score(result, truths, results, table)
     fused = replace(fused, tracking=tracking)
     output.finish(
         results,
         table,
-        lambda: run_report(sources, fused, comparison, table, results, images, navigator),
+        lambda: run_report(
+            sources, fused, comparison, table, results, images, navigator, mapper.floor
+        ),
         verdict=result.verdict,
     )
 
@@ -164,14 +170,6 @@ def _warnings_on_failure(sources: fusion.Sources) -> Iterator[None]:
         raise
 
 
-def _keeps_keyframes(sources: fusion.Sources, settings: dict[str, Any]) -> bool:
-    """Targets need a pose in the graph for each frame."""
-    detected = isinstance(sources.frames, RecordedFrames) and sources.frames.detections
-    has_targets = detected or flags_given(settings, "follow", "find_movers")
-    is_wanted = settings.get("keyframes", True) and settings.get("method", "lba") == "lba"
-    return bool(is_wanted and not has_targets)
-
-
 def _images(
     sources: fusion.Sources, settings: dict[str, Any], output: Output
 ) -> "ImageSource | None":
@@ -182,7 +180,7 @@ def _images(
     if isinstance(frames := sources.frames, RecordedFrames) and callable(frames.seen):
         from fgnav.cli._images import ImageSource
 
-        return ImageSource(frames, frames.seen, settings)
+        return ImageSource(frames, settings)
     if flags := flags_given(settings, *_NEED_IMAGES):
         raise InputError(f"{flags[0]} needs images or a video, and the input is tracks")
     return None

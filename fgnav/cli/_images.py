@@ -1,9 +1,9 @@
 """The part of `fgnav run` and `fgnav fuse` that turns images into frames."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from itertools import islice, repeat
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -32,13 +32,8 @@ class ImageSource:
         seconds: The time spent on images, less that of reading them.
     """
 
-    def __init__(
-        self,
-        recorded: RecordedFrames,
-        shots: Callable[[], Iterable[Shot]],
-        settings: dict[str, Any],
-    ) -> None:
-        self._recorded, self._shots, self._settings = recorded, shots, settings
+    def __init__(self, recorded: RecordedFrames, settings: dict[str, Any]) -> None:
+        self._recorded, self._settings = recorded, settings
         options = (
             {"mode": settings["front_end"], "features": settings["features"]}
             if "features" in settings
@@ -74,11 +69,11 @@ class ImageSource:
         found = (
             self._sampled() if self._settings.get("find_movers") else _prefetched(self._sampled())
         )
-        return self._recorded.completed(found)
+        return self._recorded.with_steps(found)
 
     def _timed_shots(self) -> Iterator[Shot]:
         start = perf_counter()
-        for shot in _prefetched(self._shots()):
+        for shot in _prefetched(self._recorded.shots()):
             self._reading += perf_counter() - start
             self._images.append(shot.images[0])
             yield shot
@@ -87,13 +82,12 @@ class ImageSource:
     def _tracked(self) -> Iterator[Seen]:
         shots, movers = self._timed_shots(), self._settings.get("find_movers")
         if not (movers or self._boxes):
-            frames = track_shots(
-                self._recorded.rig, shots, self._recorded.imu, tracker=self.features
-            )
-            return ((frame, ()) for frame in frames)
+            return track_shots(self._recorded.rig, shots, self._recorded.imu, tracker=self.features)
         images = ((shot.time, shot.images[0], None) for shot in shots)
         navigator = self.navigators[0] if movers else None
-        return watch(images, self.features, self._finder, boxes=self._boxes, movers_for=navigator)
+        found = watch(images, self.features, self._finder, boxes=self._boxes, movers_for=navigator)
+        both = zip(found, self._recorded.detections or repeat(()), strict=False)
+        return ((frame, [*own, *given]) for (frame, own), given in both)
 
     def _sampled(self) -> Iterator[Seen]:
         stream, count, loops = self._tracked(), len(self._recorded.times), list[int]()

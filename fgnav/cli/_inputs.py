@@ -15,21 +15,20 @@ from fgnav.fusion import Sources
 from fgnav.io.internal import is_bag, is_footage, read_one_camera
 
 _IN_METRES = ("target_height", "ground", "camera_height")
-_OF_ONE_CAMERA = ("times", "odometry", "odometry_sigma", "targets", "follow", "find_movers")
+_OF_ONE_CAMERA = ("times", "odometry", "odometry_sigma", "follow", "find_movers")
 
 
 def read_input(settings: dict[str, Any]) -> Sources:
     source, camera = settings["input"], settings["camera"]
     positive(settings["pixel_sigma"], "pixel_sigma")
     if camera is None or is_bag(source) or (settings["use"] is not None and source.is_dir()):
-        if flags := flags_given(settings, *_OF_ONE_CAMERA, *_IN_METRES):
+        if flags := flags_given(settings, *_OF_ONE_CAMERA):
             raise InputError(
                 f"{flags[0]} is for one camera's files with --camera; for a whole recording, edit "
                 "the sources.toml that fgnav inspect writes"
             )
-        sources = io.read_sources(
-            source, use=names_in(settings["use"]), camera=camera, causal=settings["causal"]
-        )
+        use, causal, targets = names_in(settings["use"]), settings["causal"], _targets(settings)
+        sources = io.read_sources(source, use=use, camera=camera, causal=causal, targets=targets)
     else:
         sources = _one_camera(source, camera, settings)
     sigma = sources.pixel_sigma if settings["pixel_sigma"] == 1 else settings["pixel_sigma"]
@@ -50,19 +49,19 @@ def _one_camera(source: Path, camera: Path, settings: dict[str, Any]) -> Sources
     if settings["odometry"] is not None:
         sigmas = zip(("position_sigma", "rotation_sigma"), settings["odometry_sigma"], strict=True)
         tables["odometry"] = {"file": settings["odometry"], **dict(sigmas)}
-    sources = read_one_camera(tables | _targets(settings))
+    sources = read_one_camera(tables | {"targets": _targets(settings)})
     lens = sources.rig[0]
     is_bare = is_footage(source) and lens.model == "radtan" and not np.any(lens.distortion)
     # Movers are found with the navigator's poses, so frames cannot be looked at beforehand.
     return replace(sources, refine_lens=is_bare and not settings["find_movers"])
 
 
-def _targets(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def _targets(settings: dict[str, Any]) -> dict[str, Any]:
     if len(flags := flags_given(settings, "ground", "camera_height")) > 1:
         raise InputError(f"give either {flags[0]} or {flags[1]}")
     same = {name: name for name in ("ground", "ground_sigma", "camera_height", "camera_pitch")}
     renamed = {"file": "targets", "acceleration_sigma": "target_acceleration"}
-    return {"targets": _given(settings, height="target_height", **renamed, **same)}
+    return _given(settings, height="target_height", **renamed, **same)
 
 
 def _given(settings: dict[str, Any], **options: str) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from fgnav.solvers.internal import Navigation
 
 if TYPE_CHECKING:
     from fgnav.cli._images import ImageSource
+    from fgnav.mapping import FloorMap
     from fgnav.report import Report
     from fgnav.vision import VisualNavigator
 
@@ -149,6 +150,7 @@ def run_report(
     results: dict[str, Any],
     images: "ImageSource | None",
     navigator: "VisualNavigator | None",
+    floor: "FloorMap | None",
 ) -> "Report":
     from fgnav.report import add_targets, navigation_report
     from fgnav.report.internal import add_biases, add_samples
@@ -162,6 +164,10 @@ def run_report(
         residuals=fused.residuals,
         fixes=np.reshape([m.position[0] for _, m in sources.measurements if m.position], (-1, 3)),
     )
+    if floor is not None:
+        from fgnav.report import add_floor_map
+
+        add_floor_map(report, floor, fused.tracking.navigation.smoothed)
     add_biases(report, fused.imu_biases, fused.calibration)
     if "targets" in results:
         add_targets(report, fused.tracking)

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, Use, names_in, option
+from fgnav.cli._floor import MapFloor, Resolution, RobotHeight, RobotRadius, StepHeight
 from fgnav.errors import InputError
 
 Method = Annotated[str, option("NAME", "lba, lba-classic, ba or smart.")]
@@ -73,8 +74,8 @@ def run(
         Path | None, option("FILE", "Detections: points, MOT boxes or KITTI labels.")
     ] = None,
     target_acceleration: Annotated[
-        float, option("M/S", "How much a target's velocity wanders in a second.")
-    ] = 1.5,
+        float | None, option("M/S", "How much a target's velocity wanders in a second; 1.5.")
+    ] = None,
     target_height: Annotated[
         float | None, option("M", "The targets' height; with boxes it gives range.")
     ] = None,
@@ -85,8 +86,12 @@ def run(
     camera_height: Annotated[
         float | None, option("M", "Targets move on a plane this far below the camera.")
     ] = None,
-    camera_pitch: Annotated[float, option("RAD", "How far that camera looks down.")] = 0.0,
-    ground_sigma: Annotated[float, option("M", "How far targets are off the plane.")] = 0.2,
+    camera_pitch: Annotated[
+        float | None, option("RAD", "How far that camera looks down; 0.")
+    ] = None,
+    ground_sigma: Annotated[
+        float | None, option("M", "How far targets are off the plane; 0.2.")
+    ] = None,
     follow: Annotated[
         list[str] | None, option("FRAME,LEFT,TOP,WIDTH,HEIGHT", "Images: follow this box.")
     ] = None,
@@ -108,6 +113,11 @@ def run(
     save_tracks: Annotated[
         bool, typer.Option("--save-tracks", help="Images: also write tracks.txt.")
     ] = False,
+    floor_map: MapFloor = False,
+    floor_resolution: Resolution = None,
+    robot_radius: RobotRadius = None,
+    robot_height: RobotHeight = None,
+    step_height: StepHeight = None,
     start: From = None,
     end: To = None,
     causal: Causal = False,
@@ -133,6 +143,11 @@ def fuse(
     truth: Annotated[
         Path | None, option("FILE", "The body's true poses, for ATE and RPE only.")
     ] = None,
+    floor_map: MapFloor = False,
+    floor_resolution: Resolution = None,
+    robot_radius: RobotRadius = None,
+    robot_height: RobotHeight = None,
+    step_height: StepHeight = None,
     start: From = None,
     end: To = None,
     causal: Causal = False,

@@ -2,6 +2,7 @@
 
 from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._fixes import Fixes, Measurements
+from fgnav.fusion._floor import map_recording
 from fgnav.fusion._fusion import Fusion
 from fgnav.fusion._imu import Imu
 from fgnav.fusion._live import play
@@ -46,5 +47,6 @@ __all__ = [
     "WheelSample",
     "Wheels",
     "fuse",
+    "map_recording",
     "play",
 ]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import gtsam
 
 from fgnav.errors import InputError
-from fgnav.factors import Camera, Detection, Frame
+from fgnav.factors import Camera, Frame
 from fgnav.factors.internal import cameras_of
 from fgnav.fusion._imu import Imu
 from fgnav.fusion._messages import DetectedFrame, Shot
@@ -34,9 +34,9 @@ class Cameras(Source):
         camera: One, or a rig's that are taken together.
         images: False if only tracks will come, so that no front end need be loaded.
         tracker: What makes tracks of the images; by default one with the usual options.
-        targets: The options of a `TargetTracker`, if detections will come.
+        targets: The options of a `TargetTracker`, for the detections that come with the images.
         options: Those of `fgnav.vision.VisualNavigator`. By default only keyframes enter the
-            graph of `lba`, unless there are targets.
+            graph of `lba`.
 
     Attributes:
         navigator: The `VisualNavigator`, once a `Navigator` has been made with this source.
@@ -59,14 +59,13 @@ class Cameras(Source):
     ) -> None:
         super().__init__(name)
         self._rig, self._tracker, self._target_options = cameras_of(camera), tracker, targets or {}
-        is_light = options.get("method", "lba") == "lba" and targets is None
-        self._options = {"keyframes": is_light, **options}
+        self._options = {"keyframes": options.get("method", "lba") == "lba", **options}
         self._track: Callable[[Shot, gtsam.Rot3 | None], DetectedFrame] = self._tracked
         self._takes_images, self._skips = images, True
         self._shot_at, self.targets = -math.inf, TargetUpdate((), (), ())
         self._unplaced = 0
         self._turn_check = TurnCheck(self._rig[0])
-        self._undetected = deque[tuple[PoseEstimate, Sequence[Detection]]]()
+        self._undetected = deque[tuple[float, PoseEstimate, DetectedFrame]]()  # by keyframe's time
 
     def reasons(self, smoother: Smoother) -> Iterable[Reason]:
         yield from baseline_reasons(self._rig)
@@ -79,7 +78,7 @@ class Cameras(Source):
             yield f"{self.name}: {self._unplaced} detections came long before the path was placed"
 
     def oldest_needed(self) -> float:
-        return self._undetected[0][0].time if self._undetected else math.inf
+        return self._undetected[0][0] if self._undetected else math.inf
 
     def _connect(self, smoother: Smoother, sources: Sequence[Source]) -> None:
         from fgnav import tracking, vision
@@ -93,7 +92,8 @@ class Cameras(Source):
             self._rig, smoother=smoother, **options
         )
         self._lacks_scale = not self.navigator.metric
-        tracker = tracking.TargetTracker(smoother, first, **self._target_options)
+        tracker = tracking.TargetTracker(smoother, self._rig, **self._target_options)
+        self._ranges = tracking.RangeFinder(self._rig)
         self._targets = TargetRun(self.navigator, tracker)
         self._imus = [each for each in sources if isinstance(each, Imu)]
         if self._takes_images:  # now, since its kernels take a moment to load
@@ -121,7 +121,14 @@ class Cameras(Source):
     def _tracked(self, shot: Shot, turn: gtsam.Rot3 | None) -> DetectedFrame:
         if self._tracker is None:
             raise InputError("it was made for tracks, not for images")
-        return track(self._tracker, shot, turn)
+        if not len(shot.images):
+            raise InputError("a shot needs an image, or None, for its first camera")
+        image, *others = shot.images
+        frame = self._tracker.add_image(
+            shot.time, image, others=others, depth=shot.depth, turn=turn
+        )
+        found = self._ranges.from_images(shot.detections, shot.images, shot.depth)
+        return DetectedFrame(frame, found)
 
     def _add_poses(
         self, smoother: Smoother, message: DetectedFrame | SurveyLayout
@@ -137,30 +144,21 @@ class Cameras(Source):
             self._turn_check.add(message.frame)
         if smoother.times and not self.navigator.statuses:  # the others began without it
             add_bare_pose(smoother, message.time)
-        self._undetected.append(
-            (estimate := self.navigator.add_frame(message.frame), message.detections)
-        )
+        estimate = self._targets.add_frame(message.frame)
+        self._undetected.append((smoother.times[-1], estimate, message))
         return [estimate]
 
     def _after_pose(self, smoother: Smoother, estimate: PoseEstimate | None) -> None:
         """Targets live in the world, and so wait until the path is placed there."""
         while self._undetected:
-            pose, detections = self._undetected[0]
+            _, pose, (frame, detections) = self._undetected[0]
             if detections and not is_placed(smoother):
                 if smoother.times[-1] < pose.time + _LONGEST_HOLD:
                     return
                 self._unplaced, detections = self._unplaced + len(detections), ()
-            self.targets = self._targets.update(pose, detections)
+            self.targets = self._targets.update(pose, detections, frame)
             self._undetected.popleft()
 
     def _conclude(self, estimates: list[PoseEstimate], seconds: list[float]) -> Tracking:
         self._after_pose(self.navigator.smoother, None)
         return self._targets.conclude(estimates, seconds)
-
-
-def track(tracker: "FeatureTracker", shot: Shot, turn: gtsam.Rot3 | None) -> DetectedFrame:
-    if not len(shot.images):
-        raise InputError("a shot needs an image, or None, for its first camera")
-    image, *others = shot.images
-    frame = tracker.add_image(shot.time, image, others=others, depth=shot.depth, turn=turn)
-    return DetectedFrame(frame, shot.detections)

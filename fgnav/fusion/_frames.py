@@ -38,15 +38,17 @@ class RecordedFrames:
     imu: ImuLog | None = None
 
     def __call__(self) -> Iterator[Seen]:
-        frames: Iterable[Frame]
-        if self.seen is None:
-            nothing = np.zeros(0, np.int64), np.zeros((0, 2))
-            frames = (checked_frame(time, *nothing, None) for time in self.times.tolist())
-        else:
-            frames = (
-                track_shots(self.rig, self.seen(), self.imu) if callable(self.seen) else self.seen
-            )
-        return self.completed((frame, ()) for frame in frames)
+        if callable(self.seen):
+            return self.with_steps(track_shots(self.rig, self.shots(), self.imu))
+        nothing = np.zeros(0, np.int64), np.zeros((0, 2))
+        frames = self.seen or (checked_frame(time, *nothing, None) for time in self.times.tolist())
+        return self.with_steps(zip(frames, self.detections or repeat(()), strict=False))
+
+    def shots(self) -> Iterator[Shot]:
+        """The images, with their detections. Tracks have none."""
+        shots = self.seen() if callable(self.seen) else ()
+        for shot, found in zip(shots, self.detections or repeat(()), strict=False):
+            yield shot._replace(detections=found)
 
     def rows(self, rows: slice) -> "RecordedFrames":
         """Only these frames. No step leads to the first of them."""
@@ -58,11 +60,10 @@ class RecordedFrames:
         detections = self.detections and self.detections[rows]
         return replace(self, times=self.times[rows], seen=seen, steps=steps, detections=detections)
 
-    def completed(self, found: Iterable[Seen]) -> Iterator[Seen]:
-        """Adds the recorded odometry and detections to what a front end found."""
-        recorded = zip(self.steps or repeat(None), self.detections or repeat(()), strict=False)
-        for (frame, own), (step, given) in zip(found, recorded, strict=False):
-            yield frame if step is None else replace(frame, odometry=step), [*own, *given]
+    def with_steps(self, found: Iterable[Seen]) -> Iterator[Seen]:
+        """Adds the recorded odometry to what a front end found."""
+        for (frame, detections), step in zip(found, self.steps or repeat(None), strict=False):
+            yield frame if step is None else replace(frame, odometry=step), detections
 
 
 def track_shots(
@@ -72,14 +73,16 @@ def track_shots(
     *,
     loops: bool = True,
     tracker: "FeatureTracker | None" = None,
-) -> Iterator[Frame]:
-    """A frame for each shot, one at a time. The IMU's gyro guides the `tracker`."""
+) -> Iterator[Seen]:
+    """A frame for each shot, and its boxes with their depths. The gyro guides the `tracker`."""
+    from fgnav.tracking import RangeFinder
     from fgnav.vision import FeatureTracker
 
-    tracker, last = tracker or FeatureTracker(rig, loops=loops), None
-    for time, (image, *others), depth, _ in shots:
+    tracker, ranges, last = tracker or FeatureTracker(rig, loops=loops), RangeFinder(rig), None
+    for time, images, depth, detections in shots:
         turn = None if imu_log is None or last is None else _turn(imu_log, last, time)
-        yield tracker.add_image(time, image, others=others, depth=depth, turn=turn)
+        frame = tracker.add_image(time, images[0], others=images[1:], depth=depth, turn=turn)
+        yield frame, ranges.from_images(detections, images, depth)
         last = time
 
 

@@ -11,7 +11,7 @@ import gtsam
 
 from fgnav.core.arrays import positive
 from fgnav.fusion._beforehand import Learnt
-from fgnav.fusion._cameras import Cameras, track
+from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._frames import RecordedFrames
 from fgnav.fusion._messages import DetectedFrame, Shot
 from fgnav.fusion._navigator import Navigator
@@ -123,7 +123,7 @@ def _leader(
     else:
         made = partial(cameras_of, sources, method="lba", keyframes=None)
         if isinstance(recorded, RecordedFrames) and callable(recorded.seen):
-            return (cameras := made(tracker=tracker)), _shots(cameras, recorded, recorded.seen())
+            return (cameras := made(tracker=tracker)), _shots(cameras, recorded, recorded.shots())
         leader = made(images=False)
     return leader, ((seen[0].time, leader.name, DetectedFrame(*seen)) for seen in found.frames)
 
@@ -132,11 +132,11 @@ def _shots(cameras: Cameras, recorded: RecordedFrames, shots: Iterable[Shot]) ->
     rows = {time: row for row, time in enumerate(recorded.times.tolist())}
 
     def tracked(shot: Shot, turn: gtsam.Rot3 | None) -> Any:
-        assert cameras._tracker is not None
-        frame, row = track(cameras._tracker, shot, turn).frame, rows[shot.time]
-        if recorded.steps and recorded.steps[row]:
-            frame = replace(frame, odometry=recorded.steps[row])
-        return DetectedFrame(frame, recorded.detections[row] if recorded.detections else ())
+        seen, step = (
+            cameras._tracked(shot, turn),
+            recorded.steps and recorded.steps[rows[shot.time]],
+        )
+        return seen._replace(frame=replace(seen.frame, odometry=step)) if step else seen
 
     cameras._track, cameras._skips = tracked, not recorded.steps
     return ((shot.time, cameras.name, shot) for shot in shots)

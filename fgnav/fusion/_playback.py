@@ -13,7 +13,6 @@ from fgnav.core.arrays import Floats
 from fgnav.errors import NoAnswerError
 from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._fixes import Fixes, Measurements
-from fgnav.fusion._frames import RecordedFrames
 from fgnav.fusion._logs import Arrival, ImuLog, WheelLog
 from fgnav.fusion._navigator import Navigator
 from fgnav.fusion._source import KINDS, Source
@@ -33,14 +32,11 @@ def with_image_sigma(sources: Sources) -> Sources:
 
 def cameras_of(sources: Sources, *, method: str, keyframes: bool | None, **options: Any) -> Cameras:
     assert sources.camera is not None
-    if keyframes is None:
-        own = sources.frames
-        keyframes = method == "lba" and isinstance(own, RecordedFrames) and not own.detections
     return Cameras(
         sources.rig or sources.camera,
         targets=sources.targets,
         method=method,
-        keyframes=keyframes,
+        keyframes=method == "lba" if keyframes is None else keyframes,
         pixel_sigma=sources.pixel_sigma,
         correct_lens=sources.correct_lens,
         **options,

@@ -51,7 +51,7 @@ def fuse(
         progress: May wrap the frames, to watch or stop.
         method: The camera's, one of `fgnav.vision.METHODS`.
         keyframes: Whether only the camera's keyframes enter the graph. By default they do for
-            `lba` on a recording without targets, which need a pose in the graph for each frame.
+            `lba`.
         on_navigator: Is given the camera's navigator, before its first frame.
         on_pose: Is given each pose as soon as it is estimated.
         causal: Whether an online pose may depend only on what had arrived by its time, as on a

@@ -2,6 +2,7 @@
 
 from fgnav.fusion._axes import axes_on_vehicle, axis_name, height_misfit, height_trend
 from fgnav.fusion._beforehand import check_gyro_unit
+from fgnav.fusion._floor import shots_to_map
 from fgnav.fusion._frames import RecordedFrames, track_shots
 from fgnav.fusion._logs import ImuLog, MessageLog, SensorLog, WheelLog
 from fgnav.fusion._messages import Shot

@@ -9,7 +9,6 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.errors import FgnavError, NoAnswerError
 from fgnav.solvers import SensorModel, Smoother, Transaction
-from fgnav.solvers.internal import with_thresholds
 from fgnav.tracking._observation import Viewpoint
 from fgnav.tracking._target import Step, Target, TargetEstimate
 
@@ -23,7 +22,11 @@ class InGraph(SensorModel):
         self._states: dict[int | None, tuple[str, int, Floats]] = {}
         self._pending: dict[str, Transaction] = {}
         self._tuned_depth = 0.0
+        self._limits: dict[str, Floats] | None = None
         self.warnings: list[str] = []
+
+    def tolerances(self) -> dict[str, Floats] | None:
+        return self._limits
 
     def holds(self, target: Target) -> bool:
         """Whether its chain of states can be continued."""
@@ -48,10 +51,7 @@ class InGraph(SensorModel):
         if not view.scene_depth / 3 < self._tuned_depth < 3 * view.scene_depth:
             self._tuned_depth = view.scene_depth
             # Every factor is linear in the velocity.
-            limits = np.repeat([0.01 * view.scene_depth, np.inf], 3)
-            estimator.relinearize_threshold = with_thresholds(
-                estimator.relinearize_threshold, t=limits
-            )
+            self._limits = {"t": np.repeat([0.01 * view.scene_depth, np.inf], 3)}
         self._pending = own = {
             step.target.name: Transaction(
                 [make() for make in step.factors],

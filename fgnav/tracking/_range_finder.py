@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +11,9 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import Bools, Floats, positive
 from fgnav.factors import Camera, Detection, Frame
 from fgnav.factors.internal import DEPTH_SIGMA, cameras_of
-from fgnav.mapping.internal import DepthImager
+
+if TYPE_CHECKING:
+    from fgnav.mapping.internal import DepthImager
 
 _SURROUNDINGS = 1.5  # the size of the region round a box that shows its background
 _CORE_SIGMA = 0.5  # of the weights within a box, in its half widths
@@ -32,9 +36,15 @@ class RangeFinder:
         pixel_sigma: float = 1.0,
         depth_sigma: float = DEPTH_SIGMA,
     ) -> None:
-        self._cameras, self._imager = cameras_of(rig), DepthImager(rig)
+        self._cameras = cameras_of(rig)
         self._pixel_sigma = positive(pixel_sigma, "pixel_sigma")
         self._depth_sigma = positive(depth_sigma, "depth_sigma")
+
+    @cached_property
+    def _imager(self) -> "DepthImager":
+        from fgnav.mapping.internal import DepthImager
+
+        return DepthImager(self._cameras)
 
     def from_images(
         self,

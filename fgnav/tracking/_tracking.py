@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from fgnav.core.timing import stopwatch
 from fgnav.errors import NoAnswerError
@@ -10,9 +11,10 @@ from fgnav.factors import Detection, Frame
 from fgnav.tracking._results import TargetUpdate, Tracking
 from fgnav.tracking._tracker import TargetTracker
 from fgnav.vision import PoseEstimate, VisualNavigator
-from fgnav.vision.internal import conclude
+from fgnav.vision.internal import body_poses, conclude
 
 _UNOBSERVED_SHARE = 0.2  # of a target's frames; in its first few, any range is uncertain
+_NO_TARGETS = TargetUpdate((), (), ())
 
 
 def track(
@@ -22,7 +24,7 @@ def track(
 ) -> Tracking:
     """Feed frames with their detections to a new navigator, and a tracker on its estimator.
 
-    Detections with which the graph cannot be solved are left out, with a warning.
+    The features on moving targets stay out of the camera's estimate.
 
     Raises:
         InputError: As `VisualNavigator.add_frame` and `TargetTracker.update` do.
@@ -30,8 +32,8 @@ def track(
     run, poses, seconds = TargetRun(navigator, tracker), list[PoseEstimate](), list[float]()
     for frame, detections in frames:
         with stopwatch(seconds.append):
-            poses.append(navigator.add_frame(frame))
-            run.update(poses[-1], detections)
+            poses.append(run.add_frame(frame))
+            run.update(poses[-1], detections, frame)
     return run.conclude(poses, seconds)
 
 
@@ -40,13 +42,28 @@ class TargetRun:
 
     def __init__(self, navigator: VisualNavigator, tracker: TargetTracker) -> None:
         self._navigator, self._tracker, self._updates = navigator, tracker, list[TargetUpdate]()
+        self._has_seen = False
 
-    def update(self, pose: PoseEstimate, detections: Sequence[Detection]) -> TargetUpdate:
-        depth = self._navigator.scene_depth
-        try:
-            update = self._tracker.update(pose.time, pose.key, detections, scene_depth=depth)
-        except NoAnswerError as error:
-            update = TargetUpdate((), (), (f"the detections were left out: {error}",))
+    def add_frame(self, frame: Frame) -> PoseEstimate:
+        return self._navigator.add_frame(self._tracker.static_part(frame))
+
+    def update(
+        self, pose: PoseEstimate, detections: Sequence[Detection], frame: Frame | None = None
+    ) -> TargetUpdate:
+        """Once for each frame and in their order, though the navigator may have gone on."""
+        navigator, update, step = self._navigator, _NO_TARGETS, None
+        self._has_seen |= bool(detections)
+        if self._has_seen:
+            if not pose.is_keyframe:
+                (body,) = body_poses(navigator, [len(self._updates)])
+                step = navigator.smoother.pose(pose.key).between(body)
+            options: Any = {"scene_depth": navigator.scene_depth, "pose_T_body": step}
+            try:
+                update = self._tracker.update(
+                    pose.time, pose.key, detections, frame=frame, **options
+                )
+            except NoAnswerError as error:
+                update = TargetUpdate((), (), (f"the detections were left out: {error}",))
         self._updates.append(update)
         return update
 

@@ -119,7 +119,7 @@ def test_the_gyro_guides_the_tracker_through_a_fast_turn():
     shots = [Shot(0.0, [render(camera)]), Shot(0.1, [render(camera, body)])]
 
     def followed(log):
-        first, second = track_shots([camera], shots, log, tracker=tracker(camera))
+        (first, _), (second, _) = track_shots([camera], shots, log, tracker=tracker(camera))
         _, then, now = np.intersect1d(first.track_ids, second.track_ids, return_indices=True)
         expected = transferred(first.pixels[then], camera, camera, body)
         return np.sum(np.linalg.norm(second.pixels[now] - expected, axis=1) < 1)

@@ -1,9 +1,10 @@
 """Any recording as `Sources`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -111,6 +112,7 @@ def read_sources(
     use: Sequence[str] | None = None,
     camera: PathLike | None = None,
     causal: bool = False,
+    targets: Mapping[str, Any] | None = None,
 ) -> Sources:
     """Read a sources file and all that it names, or a recording that describes itself.
 
@@ -121,6 +123,7 @@ def read_sources(
         use: The sensors to use, by the names or kinds that `inspect_recording` lists.
         camera: A calibration that takes the place of a bag's `CameraInfo`, or a folder's own.
         causal: Whether to learn nothing from the whole recording, such as an IMU's axes.
+        targets: Keys of a table `[targets]`, such as `file`. They come before the recording's own.
 
     Raises:
         InputError: A file is missing or bad, a key or a sensor's name is unknown, or the sensors'
@@ -135,4 +138,11 @@ def read_sources(
         error = NoAnswerError if description.layout == "a bag" else InputError
         raise error("; ".join([f"{path}: it has no sensor that can be used", *remarks[:3]]))
     warnings += remarks
-    return assemble(description.document(chosen), description.path, warnings, causal=causal)
+    document = description.document(chosen)
+    if targets:
+        own = next((keys for kind, keys in document if kind == "targets"), {})
+        keys = {**own, **targets} | ({"file": Path(targets["file"])} if "file" in targets else {})
+        if "file" not in keys:
+            raise InputError(f"{path}: options for targets need their detections, --targets FILE")
+        document = [*(table for table in document if table[0] != "targets"), ("targets", keys)]
+    return assemble(document, description.path, warnings, causal=causal)

@@ -302,6 +302,7 @@ def _targets(
         pixel_sigma=rig.pixel_sigma,
         size=TargetSize(table.positive("height")) if "height" in table else None,
         class_sizes=metric,
+        image_size=rig.cameras[0].size,
     )
     return found, options
 
