@@ -1,4 +1,4 @@
-"""Targets from stereo on KITTI: [ranges] [drive]. The peer in `drive` is `stonesoup`, if installed."""
+"""Targets from stereo on KITTI: [ranges] [drive]. The peer is `stonesoup`, if installed."""
 
 import time
 from collections import Counter

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import Floats
+from fgnav.errors import NoAnswerError
 from fgnav.factors import Odometry
 from fgnav.solvers._frame_change import FrameChange
 from fgnav.solvers._gate import whitened
@@ -89,6 +90,10 @@ class SensorModel:
     def reasons(self, smoother: "Smoother") -> Iterable[Reason]:
         """`Smoother.verdict` was called. Give all your evidence so far against the estimate."""
         return ()
+
+    def _repair(self, error: NoAnswerError, changes: Transaction) -> bool:
+        """As `Transaction.repair`, for any update that fails by what it added earlier."""
+        return False
 
     def _centre_of_scale(self) -> Floats | None:
         """Its place on the body, while the path is in units of its own."""

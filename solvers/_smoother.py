@@ -337,6 +337,7 @@ class Smoother:
         self._links, self._first = {}, []
         self._relinearization.follow(self._models)
         poses = Transaction(variables=dict(timeline.staged))
+        poses.repair = lambda error: any(model._repair(error, poses) for model in self._models)
         everything, known = [poses, *first, *links.values(), *transactions], len(outcome.warnings)
         try:
             if strict:

@@ -62,7 +62,6 @@ class InGraph(SensorModel):
             for step in steps
         }
         gone = Transaction(removed=[f for target in clutter for f in target.factors], source="")
-        gone.repair = lambda error: self._repair(error, gone)
         try:
             errors = self._smoother.commit(gone, *own.values()).errors
         finally:

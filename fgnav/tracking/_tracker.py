@@ -402,7 +402,7 @@ class TargetTracker:
 
 def _tracks_within(frame: Frame, boxes: list[Any]) -> Ints:
     covered = np.any([inside(frame.pixels, box) for box in boxes], axis=0)
-    return frame.track_ids[covered & (frame.cameras == 0)]
+    return np.asarray(frame.track_ids[covered & (frame.cameras == 0)])
 
 
 def _gated_range(target: Target, ranged: Depth, expected: float, direction: Floats) -> Depth:

@@ -25,14 +25,15 @@ def box_at(near, width=0.6, height=1.7, **options):
     return Detection.from_box(CAMERA.project([near - half, near + half]).ravel(), **options)
 
 
-def follow(frames, *, lag=None, noise=TIGHT, **options):
+def follow(frames, *, lag=None, noise=TIGHT, batch_at=None, **options):
     """The camera moves 0.2 m ahead in each tenth of a second. `frames` has their detections."""
     smoother = Smoother(lag=lag)
     tracker, updates = TargetTracker(smoother, CAMERA, **options), []
     for step, detections in enumerate(frames):
         key = smoother.add_pose(step / 10, guess=gtsam.Pose3(gtsam.Rot3(), [0, 0, 0.2 * step])).key
         move = gtsam.Pose3(gtsam.Rot3(), [0, 0, 0.2])
-        smoother.commit(Transaction([gtsam.BetweenFactorPose3(key - 1, key, move, noise)][:step]))
+        factors = [gtsam.BetweenFactorPose3(key - 1, key, move, noise)][:step]
+        smoother.commit(Transaction(factors, batch=step == batch_at))
         updates.append(tracker.update(step / 10, key, detections))
     return tracker, updates, smoother
 
@@ -190,7 +191,7 @@ def test_a_failure_costs_only_its_target(monkeypatch, failing, lag):
         [walking(n, target="good"), box_at(near, target="bad", size=TargetSize(1.7))]
         for n, near in enumerate(swerving)
     ]
-    tracker, updates, smoother = follow(frames, lag=lag)
+    tracker, updates, smoother = follow(frames, lag=lag, batch_at=10)
     warnings = [text for update in updates for text in update.warnings if "dropped" in text]
     assert len(warnings) == 1 and warnings[0].startswith("target bad was dropped")
     assert sum(estimate.target == "good" for estimate in tracker.smooth()) == 16
