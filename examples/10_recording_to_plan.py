@@ -13,7 +13,7 @@ import numpy as np
 from fgnav import fusion, io
 from fgnav.factors import Terrain
 from fgnav.planning import forecast_regions, plan
-from fgnav.report import add_floor_map, navigation_report
+from fgnav.report import Report, add_floor_map
 from fgnav.scenarios import Room
 from fgnav.uncertainty import MeadowMap, Robot
 
@@ -22,13 +22,13 @@ out = Path("out")
 
 
 def render_walk(folder: Path) -> Path:
-    """Two cameras 0.1 m apart look ahead and down, on most of a circle."""
+    """Two cameras 0.2 m apart look ahead and down, on most of a circle."""
     room, tables = Room(), ""
-    for name, left in (("left", 0.0), ("right", -0.1)):
+    for name, left in (("left", 0.0), ("right", -0.2)):
         (folder / name).mkdir(parents=True, exist_ok=True)
         for frame, heading in enumerate(np.arange(0, 5, 0.125)):
             x, y = 0.5 + (0.7 - left) * np.array([math.sin(heading), -math.cos(heading)])
-            image = room.render(x, y, heading, tilt=-0.4, focal=200, light=0)
+            image = room.render(x, y, heading, tilt=-0.4, focal=200, light=0, noise=1)
             cv2.imwrite(str(folder / name / f"{frame:03}.png"), image)
         tables += f'[[camera]]\ninput = "{name}"\ncalibration = "K.txt"\n'
         tables += f"position = [0, {left}, 0.8]\nangles = [0, 0.4, 0]\n"
@@ -43,7 +43,7 @@ path = fused.tracking.navigation.smoothed
 
 floor = fusion.map_recording(sources, fused)
 io.write_floor_map(out / "floor.yaml", floor)
-report = navigation_report(fused.tracking.navigation)
+report = Report("The floor")
 add_floor_map(report, floor, path)
 report.write(out / "report.html")
 
