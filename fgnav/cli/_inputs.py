@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fgnav import io
-from fgnav.cli._common import names_in
+from fgnav.cli._common import names_in, typed_arguments
 from fgnav.cli._estimate import flags_given
 from fgnav.core.arrays import positive
 from fgnav.errors import InputError
@@ -16,6 +16,8 @@ from fgnav.io.internal import is_bag, is_footage, read_one_camera
 
 _IN_METRES = ("target_height", "ground", "camera_height")
 _OF_ONE_CAMERA = ("times", "odometry", "odometry_sigma", "follow", "find_movers")
+# Unless they are typed, these leave a sources file's values as they are.
+_WITH_DEFAULTS = {"target_acceleration", "camera_pitch", "ground_sigma"}
 
 
 def read_input(settings: dict[str, Any]) -> Sources:
@@ -27,7 +29,9 @@ def read_input(settings: dict[str, Any]) -> Sources:
                 f"{flags[0]} is for one camera's files with --camera; for a whole recording, edit "
                 "the sources.toml that fgnav inspect writes"
             )
-        use, causal, targets = names_in(settings["use"]), settings["causal"], _targets(settings)
+        typed = {word.partition("=")[0][2:].replace("-", "_") for word in typed_arguments.get(())}
+        targets = _targets(settings | dict.fromkeys(_WITH_DEFAULTS - typed))
+        use, causal = names_in(settings["use"]), settings["causal"]
         sources = io.read_sources(source, use=use, camera=camera, causal=causal, targets=targets)
     else:
         sources = _one_camera(source, camera, settings)

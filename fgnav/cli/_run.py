@@ -74,8 +74,8 @@ def run(
         Path | None, option("FILE", "Detections: points, MOT boxes or KITTI labels.")
     ] = None,
     target_acceleration: Annotated[
-        float | None, option("M/S", "How much a target's velocity wanders in a second; 1.5.")
-    ] = None,
+        float, option("M/S", "How much a target's velocity wanders in a second.")
+    ] = 1.5,
     target_height: Annotated[
         float | None, option("M", "The targets' height; with boxes it gives range.")
     ] = None,
@@ -86,12 +86,8 @@ def run(
     camera_height: Annotated[
         float | None, option("M", "Targets move on a plane this far below the camera.")
     ] = None,
-    camera_pitch: Annotated[
-        float | None, option("RAD", "How far that camera looks down; 0.")
-    ] = None,
-    ground_sigma: Annotated[
-        float | None, option("M", "How far targets are off the plane; 0.2.")
-    ] = None,
+    camera_pitch: Annotated[float, option("RAD", "How far that camera looks down.")] = 0.0,
+    ground_sigma: Annotated[float, option("M", "How far targets are off the plane.")] = 0.2,
     follow: Annotated[
         list[str] | None, option("FRAME,LEFT,TOP,WIDTH,HEIGHT", "Images: follow this box.")
     ] = None,

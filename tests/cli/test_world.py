@@ -94,6 +94,14 @@ def test_fuse_and_live_take_the_targets_of_a_sources_file(fgnav, recording, tmp_
     assert floor_T_world == pytest.approx(np.eye(4).ravel(), abs=0.03)
 
 
+def test_flags_come_before_a_sources_file_and_their_defaults_do_not(fgnav, recording, tmp_path):
+    sources, table = recording / "bad.toml", '[targets]\nfile = "boxes.csv"\nground_sigma = -1\n'
+    sources.write_text((recording / "sources.toml").read_text() + table)
+    command = "run", sources, "--target-height", 0.9, "--to", 0.5, "--no-report", "--out", tmp_path
+    assert "ground_sigma must be" in fgnav(*command)[2]
+    assert fgnav(*command, "--ground-sigma=0.2")[0] == 0
+
+
 def test_a_live_navigator_gives_each_shots_boxes_their_range(shots):
     cameras = fusion.Cameras(CAMERA)
     navigator = fusion.Navigator([cameras], threaded=False, buffer=0)
