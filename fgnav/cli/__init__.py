@@ -22,6 +22,7 @@ from fgnav.cli import (
 )
 from fgnav.cli._common import on_interrupt, typed_arguments
 from fgnav.cli._garbage import defer_collections
+from fgnav.cli._view import with_view_value
 from fgnav.errors import FgnavError, InputError
 
 __all__ = ["main"]
@@ -87,7 +88,8 @@ def _command(arguments: Sequence[str] | None) -> Any:
 
     typed_arguments.set(sys.argv[1:] if arguments is None else arguments)
     with collected_notes(), on_interrupt(signal.default_int_handler):
-        return _app(args=arguments, prog_name="fgnav", standalone_mode=False)
+        words = with_view_value(typed_arguments.get())
+        return _app(args=words, prog_name="fgnav", standalone_mode=False)
 
 
 def _fail(message: str, code: int) -> NoReturn:

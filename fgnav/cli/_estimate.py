@@ -15,6 +15,7 @@ from fgnav.cli._common import Output
 from fgnav.cli._floor import FloorMapper
 from fgnav.cli._garbage import resume_collections
 from fgnav.cli._results import Table, on_sensor, read_true_poses, run_report, score, summarize
+from fgnav.cli._view import viewing
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Trajectory
 from fgnav.fusion.internal import RecordedFrames, check_gyro_unit, stretch_of
@@ -48,7 +49,7 @@ def estimate(
     whole, sources = sources, stretch_of(sources, settings.get("from"), settings.get("to"))
     images, mapper = _images(sources, settings, output), FloorMapper(sources, settings, output)
     mounting = sources.camera.body_T_camera if sources.camera and of_camera else gtsam.Pose3()
-    if of_camera and not (sources.start or sources.logs or sources.measurements):
+    if is_alone := of_camera and not (sources.start or sources.logs or sources.measurements):
         # Nothing else fixes the world, so it is the first camera's own frame.
         sources = replace(sources, start=(mounting.inverse(), np.full(6, 1e-6)))
     truths = read_true_poses(settings["truth"], whole, of_camera=of_camera)
@@ -63,10 +64,16 @@ def estimate(
     }
     stop = threading.Event()
     with _warnings_on_failure(sources), output.stopping_gently(stop.set):
-        if "speed" in settings:
-            fused = _play(sources, images, output, speed=settings["speed"], stop=stop, **options)
-        else:
-            fused = _fuse(sources, images, output, settings, **options)
+        with viewing(settings.get("view"), in_camera_frame=is_alone) as viewers:
+            options["listeners"] = viewers
+            if "speed" in settings:
+                fused = _play(
+                    sources, images, output, speed=settings["speed"], stop=stop, **options
+                )
+            else:
+                fused = _fuse(sources, images, output, settings, **options)
+            for viewer in viewers:
+                viewer.show_result(fused)
         navigator = next(iter(navigators), None)
         _write(sources, fused, images, navigator, mapper, mounting, truths, settings, output)
     if mapper.failure is not None:
@@ -81,6 +88,8 @@ def _fuse(
     **options: Any,
 ) -> fusion.Fused:
     causal = settings.get("causal", False)
+    if images is not None:
+        images.listeners = options["listeners"]
     if images is not None and not causal:  # `fuse` cannot track their frames anew without the gyro
         check_gyro_unit(sources)
     return fusion.fuse(

@@ -11,6 +11,7 @@ from fgnav import io
 from fgnav.core.timing import stopwatch
 from fgnav.errors import InputError
 from fgnav.factors import Frame, TargetSize
+from fgnav.fusion import Listener
 from fgnav.fusion.internal import RecordedFrames, Seen, Shot, track_shots
 from fgnav.io.internal import first_camera
 from fgnav.report.internal import Sample
@@ -55,6 +56,7 @@ class ImageSource:
         self._images: deque[Any] = deque()
         self._reading = self._measured = 0.0
         self.navigators: list[VisualNavigator] = []
+        self.listeners: Iterable[Listener] = ()
         self.kept: list[Frame] = []
         self.counts: list[int] = []
         self.samples: dict[int, Sample] = {}
@@ -75,7 +77,7 @@ class ImageSource:
         start = perf_counter()
         for shot in _prefetched(self._recorded.shots()):
             self._reading += perf_counter() - start
-            self._images.append(shot.images[0])
+            self._images.append(shot)
             yield shot
             start = perf_counter()
 
@@ -97,7 +99,9 @@ class ImageSource:
             with stopwatch(spent.append):
                 frame, detections = next(stream)
             self._measured += spent[0]
-            image = self._images.popleft()
+            image = (shot := self._images.popleft()).images[0]
+            for listener in self.listeners:
+                listener.on_image(shot, frame)
             is_new = not loops or number > loops[-1] + _LOOP_SPACING
             if len(frame.links) and len(loops) < _LOOP_SAMPLES and is_new:
                 loops.append(number)

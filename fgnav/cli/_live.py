@@ -7,6 +7,7 @@ import typer
 
 from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, Use, names_in, option
 from fgnav.cli._run import From, Lag, Plugins, To, load_plugins, settings_of
+from fgnav.cli._view import View
 
 
 def live(
@@ -18,6 +19,7 @@ def live(
     start: From = None,
     end: To = None,
     plugin: Plugins = None,
+    view: View = None,
     truth: Annotated[
         Path | None, option("FILE", "The body's true poses, for ATE and RPE only.")
     ] = None,

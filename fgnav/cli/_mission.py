@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, Seed
+from fgnav.cli._view import View, viewing
 from fgnav.errors import InputError
 
 
@@ -18,11 +19,12 @@ def mission(
     without: Annotated[
         list[str] | None, typer.Option(metavar="SOURCE", help="Leave this out of the graph.")
     ] = None,
+    view: View = None,
     no_report: NoReport = False,
 ) -> None:
     """Run all methods in one closed loop, on one graph."""
     from fgnav.io.internal import write_mission
-    from fgnav.mission import SOURCES
+    from fgnav.mission import SOURCES, MissionStep
     from fgnav.mission.internal import MOST_STEPS
     from fgnav.montecarlo.internal import drive
     from fgnav.scenarios import depot
@@ -33,7 +35,18 @@ def mission(
     settings = {"scenario": scenario, "faults": faults, "sources": sources}
     output = Output(out, "mission", settings, no_report=no_report, seed=seed)
     world = depot(seed, faults=faults)
-    result, score = drive(world, sources, steps=output.progress(range(MOST_STEPS), None, "steps"))
+    with viewing(view) as viewers:
+
+        def show(step: MissionStep) -> None:
+            for viewer in viewers:
+                viewer.show_polygon(step.time, "region", step.region.polygon)
+                viewer.show_polygon(step.time, "keep-out", step.keep_out)
+                viewer.show_plan(step.time, step.route)
+
+        steps = output.progress(range(MOST_STEPS), None, "steps")
+        result, score = drive(world, sources, steps=steps, listeners=viewers, on_step=show)
+        for viewer in viewers:
+            viewer.show_result(result.smoothed)
     write_mission(out, result, score.truth)
     figures = {
         "steps": len(result.steps),

@@ -10,6 +10,7 @@ import typer
 
 from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, Use, names_in, option
 from fgnav.cli._floor import MapFloor, Resolution, RobotHeight, RobotRadius, StepHeight
+from fgnav.cli._view import View
 from fgnav.errors import InputError
 
 Method = Annotated[str, option("NAME", "lba, lba-classic, ba or smart.")]
@@ -118,6 +119,7 @@ def run(
     end: To = None,
     causal: Causal = False,
     plugin: Plugins = None,
+    view: View = None,
     no_report: NoReport = False,
 ) -> None:
     """Estimate the path in a bag or a recording's folder, or from one camera's files."""
@@ -148,6 +150,7 @@ def fuse(
     end: To = None,
     causal: Causal = False,
     plugin: Plugins = None,
+    view: View = None,
     no_report: NoReport = False,
 ) -> None:
     """Fuse any mix of recorded sources in one graph."""

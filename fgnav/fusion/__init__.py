@@ -5,6 +5,7 @@ from fgnav.fusion._fixes import Fixes, Measurements
 from fgnav.fusion._floor import map_recording
 from fgnav.fusion._fusion import Fusion
 from fgnav.fusion._imu import Imu
+from fgnav.fusion._listener import Listener, Progress
 from fgnav.fusion._live import play
 from fgnav.fusion._measurement import Measurement
 from fgnav.fusion._messages import (
@@ -35,11 +36,13 @@ __all__ = [
     "GeodeticFix",
     "Imu",
     "ImuSample",
+    "Listener",
     "Measurement",
     "Measurements",
     "Navigator",
     "Odometer",
     "OdometrySample",
+    "Progress",
     "Shot",
     "Source",
     "Sources",

@@ -13,6 +13,7 @@ from fgnav.core.arrays import positive
 from fgnav.fusion._beforehand import Learnt
 from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._frames import RecordedFrames
+from fgnav.fusion._listener import Listener
 from fgnav.fusion._messages import DetectedFrame, Shot
 from fgnav.fusion._navigator import Navigator
 from fgnav.fusion._playback import (
@@ -46,12 +47,13 @@ def play(
     on_pose: Callable[[PoseEstimate], None] | None = None,
     on_navigator: Callable[["VisualNavigator"], None] | None = None,
     stop: threading.Event | None = None,
+    listeners: Iterable[Listener] = (),
 ) -> Fused:
     """Push each message of a recording into a `Navigator` when it is due, and finish it.
 
     Args:
         speed: The recording's seconds in one of ours.
-        lag, on_pose: As the navigator's.
+        lag, on_pose, listeners: As the navigator's.
         tracker: As for `Cameras`.
         on_state: Is given the state at each sample of the fastest motion sensor, or else at each
             message; and the seconds from when that was due until its state was ready.
@@ -65,7 +67,7 @@ def play(
     positive(speed, "speed")
     found = Learnt(with_image_sigma(sources), iter(sources.frames()), lag)
     leader, frames = _leader(found, tracker)
-    navigator = navigator_of(found.sources, leader, lag=lag, on_pose=on_pose)
+    navigator = navigator_of(found.sources, leader, lag=lag, on_pose=on_pose, listeners=listeners)
     if on_navigator is not None and isinstance(leader, Cameras):
         on_navigator(leader.navigator)
     streams = [list(each) for each in pushes(sources, navigator, None)]

@@ -19,7 +19,8 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import positive
 from fgnav.errors import FgnavError, InputError
 from fgnav.fusion._graph import Graph
-from fgnav.fusion._messages import DetectedFrame
+from fgnav.fusion._listener import Listener, Progress
+from fgnav.fusion._messages import DetectedFrame, Shot
 from fgnav.fusion._ordering import Entry, Ordering
 from fgnav.fusion._prediction import Prediction
 from fgnav.fusion._results import Fused, conclude
@@ -50,6 +51,7 @@ class Navigator:
         threaded: If False, `push` does the work itself and nothing is skipped, as suits a test or
             a simulation. It must then be called by one thread at a time.
         on_pose: Is given each pose as soon as it is estimated, in the estimator's thread.
+        listeners: Are told of each image and each pose, as a `fgnav.view.Viewer` is.
 
     Attributes:
         smoother: The graph. With threads, use it only in `on_pose` and after `finish`.
@@ -69,6 +71,7 @@ class Navigator:
         buffer: float = 0.02,
         threaded: bool = True,
         on_pose: Callable[[PoseEstimate], None] | None = None,
+        listeners: Iterable[Listener] = (),
     ) -> None:
         self._sources = _in_order(list(sources))
         self._ranks = {source.name: rank for rank, source in enumerate(self._sources)}
@@ -87,7 +90,7 @@ class Navigator:
             on_pose=self._publish,
         )
         self._ordering = Ordering(buffer, sources=len(self._sources))
-        self._on_pose, self._is_open = on_pose, True
+        self._on_pose, self._listeners, self._is_open = on_pose, tuple(listeners), True
         self._raises = False  # whether a bad message is an error, as it is in a recording
         self._wants_state = threaded  # without threads, predictions are made once one is asked for
         self._present: Present | None = None
@@ -217,7 +220,10 @@ class Navigator:
                 self._skipped[source] += 1
                 raise InputError("it was skipped, as the estimator had fallen behind")
             self._skipped[source] = 0
-            return source, source._prepare(entry.message)
+            prepared = source._prepare(entry.message)
+            for listener in self._listeners if isinstance(entry.message, Shot) else ():
+                listener.on_image(entry.message, prepared.frame)
+            return source, prepared
         except InputError as error:
             self._drop(source, error, 1)
             return None
@@ -267,6 +273,9 @@ class Navigator:
                 self._present.replace(prediction, change, is_placed(self.smoother))
         if estimate is not None and self._on_pose is not None:
             self._on_pose(estimate)
+        for listener in self._listeners:
+            if estimate is not None:
+                listener.on_pose(Progress(self._graph, estimate))
 
 
 def _in_order(sources: list[Source]) -> list[Source]:

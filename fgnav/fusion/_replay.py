@@ -11,6 +11,7 @@ import numpy as np
 from fgnav.errors import InputError
 from fgnav.fusion._beforehand import Learnt, learn
 from fgnav.fusion._cameras import Cameras
+from fgnav.fusion._listener import Listener
 from fgnav.fusion._messages import DetectedFrame
 from fgnav.fusion._navigator import Navigator
 from fgnav.fusion._playback import (
@@ -42,6 +43,7 @@ def fuse(
     on_navigator: Callable[["VisualNavigator"], None] | None = None,
     on_pose: Callable[[PoseEstimate], None] | None = None,
     causal: bool = False,
+    listeners: Iterable[Listener] = (),
 ) -> Fused:
     """Push all that the sources recorded into a `Navigator`, and finish it.
 
@@ -56,6 +58,7 @@ def fuse(
         on_pose: Is given each pose as soon as it is estimated.
         causal: Whether an online pose may depend only on what had arrived by its time, as on a
             robot. Otherwise the result's `looked_ahead` lists what was learnt first.
+        listeners: As the navigator's. They get no images, which are tracked before it.
 
     Raises:
         InputError: It is to be `causal`, and the sources have looked ahead already.
@@ -68,9 +71,8 @@ def fuse(
         learn(found)
     leader = _camera(found, method, keyframes) if sources.camera else recorded_times(found, causal)
     lag = math.inf if found.lag is None and not causal else found.lag
-    navigator = navigator_of(
-        found.sources, leader, lag=lag, buffer=0, threaded=False, on_pose=on_pose
-    )
+    hooks = {"on_pose": on_pose, "listeners": listeners}
+    navigator = navigator_of(found.sources, leader, lag=lag, buffer=0, threaded=False, **hooks)
     if leader is not None and not (causal and sources.camera):
         leader._patience = max(leader._patience, 1.01 * np.diff(sources.times).max(initial=0))
     if isinstance(leader, Cameras) and on_navigator is not None:

@@ -17,6 +17,7 @@ from fgnav.factors import (
     AppearanceFix,
     Trajectory,
 )
+from fgnav.fusion import Listener
 from fgnav.mission._pilot import Command, Pilot
 from fgnav.mission._sensors import MissionSensors
 from fgnav.scenarios import Senses, Site
@@ -96,6 +97,8 @@ def run_mission(
     sources: Collection[str] = SOURCES,
     own_factors: Callable[[int, int], Iterable[Any]] | None = None,
     steps: Iterable[int] = range(MOST_STEPS),
+    listeners: Iterable[Listener] = (),
+    on_step: Callable[[MissionStep], None] | None = None,
 ) -> Mission:
     """Drive `robot` to the site's goal.
 
@@ -103,6 +106,8 @@ def run_mission(
         sources: Those of `SOURCES` that enter the graph.
         own_factors: Takes a step's number and its pose's key, and gives further factors.
         steps: The numbers of the steps; the mission ends with them at the latest.
+        listeners: As a `Navigator`'s.
+        on_step: Is given each step as soon as it is planned.
 
     Raises:
         InputError: A source is unknown.
@@ -111,7 +116,8 @@ def run_mission(
     if unknown := set(sources) - set(SOURCES):
         raise InputError(f"there is no source {min(unknown)!r}; choose from {', '.join(SOURCES)}")
     senses, fix = _first_fix(robot, _atlas(site))
-    sensors, pilot = MissionSensors(site, _atlas(site), sources, senses.time, fix), Pilot(site)
+    sensors = MissionSensors(site, _atlas(site), sources, senses.time, fix, listeners)
+    pilot = Pilot(site)
     smoother, regions = sensors.smoother, sensors.regions
     done: list[MissionStep] = []
     move, command = None, Command(0.0, 0.0, np.zeros((0, 2)))
@@ -136,6 +142,8 @@ def run_mission(
                 targets,
             )
         )
+        if on_step is not None:
+            on_step(done[-1])
         if command.arrived:
             break
     calibration, reasons = None, []

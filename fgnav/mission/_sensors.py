@@ -23,7 +23,15 @@ from fgnav.factors import (
     Trajectory,
 )
 from fgnav.factors.internal import camera_place
-from fgnav.fusion import Cameras, DetectedFrame, Measurement, Measurements, Navigator, Source
+from fgnav.fusion import (
+    Cameras,
+    DetectedFrame,
+    Listener,
+    Measurement,
+    Measurements,
+    Navigator,
+    Source,
+)
 from fgnav.motion import FloorModel, GroundModel, OdometryModel
 from fgnav.scenarios import Senses, Site
 from fgnav.solvers import Smoother, Transaction, Verdict
@@ -78,7 +86,13 @@ class _Moves(Source):
 
 class MissionSensors:
     def __init__(
-        self, site: Site, atlas: Atlas, sources: Collection[str], time: float, fix: AppearanceFix
+        self,
+        site: Site,
+        atlas: Atlas,
+        sources: Collection[str],
+        time: float,
+        fix: AppearanceFix,
+        listeners: Iterable[Listener] = (),
     ) -> None:
         self._site, self._atlas, self._sources = site, atlas, sources
         self.warnings: list[str] = []
@@ -99,6 +113,7 @@ class MissionSensors:
             buffer=0,
             threaded=False,
             on_pose=self._note_pose,
+            listeners=listeners,
         )
         self.smoother = self._navigator.smoother
         cells = [
