@@ -102,8 +102,12 @@ class MissionSensors:
             "speed_sigma": 1.0,
             "ground": ground,
         }
-        self._camera = Cameras(
-            site.camera, pixel_sigma=site.pixel_sigma, targets=targets, images=False
+        self._camera = Cameras(  # each step's pose takes further factors, and so is a keyframe
+            site.camera,
+            pixel_sigma=site.pixel_sigma,
+            targets=targets,
+            images=False,
+            keyframes=False,
         )
         moves = _Moves(site, measured="odometry" in sources)
         self._navigator = Navigator(
