@@ -75,7 +75,7 @@ def map_floor(
             in metres or None. Those outside the trajectory are passed over.
         trajectory: The body's poses, best the smoothed ones.
         resolution: A cell's side. It is doubled while the map would exceed 50 million cells.
-        robot_radius: So far round its path, the robot has driven over the floor.
+        robot_radius: So far round the body's and the camera's paths, the floor was driven over.
         robot_height: By default, a step's height more than the camera's.
         step_height: What is lower than this is floor.
         up: In the world, to within 60 degrees. By default, the images' top is up.
@@ -87,7 +87,8 @@ def map_floor(
     """
     resolution, step = positive(resolution, "resolution"), positive(step_height, "step_height")
     radius, warnings = positive(robot_radius, "robot_radius"), []
-    axes = trajectory.poses[:, :3, :3] @ cameras_of(rig)[0].body_T_camera.rotation().matrix()
+    eyes = trajectory.poses @ cameras_of(rig)[0].body_T_camera.matrix()
+    axes, paths = eyes[:, :3, :3], np.array([trajectory.positions, eyes[:, :3, 3]])
     views = _views(DepthImager(rig), shots, trajectory, moving or {})
     up = -axes[:, :, 1].mean(axis=0) if up is None else finite_array(up, "up", (3,))
     positive(float(np.linalg.norm(up)), "the length of up")
@@ -108,7 +109,7 @@ def map_floor(
         )
 
     seen = [_bounds(view.points() @ turn[:2].T) for view in views]
-    low, high = _bounds(np.vstack([*seen, trajectory.positions @ turn[:2].T])) + shift[:2]
+    low, high = _bounds(np.vstack([*seen, *paths @ turn[:2].T])) + shift[:2]
     asked = resolution
     while np.prod((high - low + 2 * radius) / resolution + 4) > _MOST_CELLS:
         resolution *= 2
@@ -122,7 +123,7 @@ def map_floor(
     for view, plane in zip(views, planes, strict=True):
         cells.add(view, plane, step, top)
     occupied = cells.occupied(views)
-    driven = _driven(cells.of(trajectory.positions), (rows, columns), radius / resolution)
+    driven = _driven(cells.of(paths), (rows, columns), radius / resolution)
     return FloorMap(
         (cells.floor | driven) & ~occupied,
         occupied,
@@ -175,9 +176,10 @@ def _floor_frame(planes: Floats, feet: Floats, world_R_camera: Floats) -> Floats
     return matrix
 
 
-def _driven(places: Floats, shape: tuple[int, int], radius: float) -> Bools:
-    """The cells whose centres are within `radius` of the path; all in cells."""
-    image = np.zeros(shape, np.uint8)
-    line = np.rint((np.vstack([places[:1], places]) - 0.5) * 2**_FRACTION_BITS).astype(np.int32)
-    cv2.polylines(image, [line], False, 1, max(int(2 * radius) - 1, 1), shift=_FRACTION_BITS)
+def _driven(paths: Floats, shape: tuple[int, int], radius: float) -> Bools:
+    """The cells within `radius` of the two paths (2, n, 2), or between them; all in cells."""
+    image, apart = np.zeros(shape, np.uint8), np.linalg.norm(paths[1] - paths[0], axis=1).max()
+    for places in np.linspace(paths[0], paths[1], math.ceil(apart / max(radius, 1)) + 1):
+        line = np.rint((np.vstack([places[:1], places]) - 0.5) * 2**_FRACTION_BITS).astype(np.int32)
+        cv2.polylines(image, [line], False, 1, max(int(2 * radius) - 1, 1), shift=_FRACTION_BITS)
     return image.view(bool)

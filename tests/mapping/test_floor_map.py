@@ -48,6 +48,12 @@ def test_free_occupied_and_unknown():
     assert floor.area.distance((3, 0)) > 1 and floor.area.distance((0, 1)) == 0
 
 
+def test_the_robot_reaches_from_its_origin_to_its_camera():
+    camera = mounted(left=0.8)
+    floor = map_floor(camera, shots(camera), WALK)
+    assert kinds(floor, *[(0.5, y) for y in (-0.3, 0, 0.4, 0.8, 1.1)]) == "?...?"
+
+
 @pytest.mark.parametrize(("height", "expected"), [(0.5, ".."), (1.7, "##")])
 def test_only_what_is_within_the_robots_height_is_an_obstacle(height, expected):
     floor = map_floor(CAMERA, SHOTS, WALK, robot_height=height)
