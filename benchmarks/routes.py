@@ -1,8 +1,14 @@
-"""Routes: `python benchmarks/routes.py [gardens kitti others corridors scale]`."""
+"""Routes: `python benchmarks/routes.py [gardens dinov2 kitti others corridors scale]`.
 
+`dinov2` needs `pip install torch transformers`, and is left out without them.
+"""
+
+import runpy
 import time
 import warnings
 from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 
 import cv2
 import gtsam
@@ -40,15 +46,14 @@ def score(fixes, truth):
     return accepted, np.linalg.norm(errors, axis=1), f"{np.mean(inside):.0%}"
 
 
-def gardens():
+def gardens(descriptor=None):
     walks = {p.stem: read_positions(p) for p in sorted((DATA / "gardens").glob("*.csv"))}
     images, rows = {name: list(walk.images()) for name, walk in walks.items()}, []
-    for first, count, second in (
-        ("day_right", 200, "day_left"),
-        ("day_right", 200, "night_right"),
-        ("night_right", 200, "day_left"),
-        ("day_right", 100, "day_left"),
-        ("day_right", 100, "night_right"),
+    for first, (begin, end), seconds in (
+        ("day_right", (0, 200), ("day_left", "night_right")),
+        ("night_right", (0, 200), ("day_left",)),
+        ("day_right", (0, 100), ("day_left", "night_right")),
+        ("day_right", (100, 200), ("day_left", "night_right")),
     ):
         places, frames = walks[first].positions, np.arange(0, 199.01, 0.1)
         path = np.column_stack([np.interp(frames, range(200), axis) for axis in places.T])
@@ -57,14 +62,33 @@ def gardens():
             nearest = np.linalg.norm(np.array(found)[:, None] - path, axis=2).argmin(axis=1)
             return np.abs(frames[nearest] - np.arange(200)) <= 3.5
 
-        known = images[first][:count], places[:count]
-        peer = right(list(map(nearest_image(*known), images[second])))
-        rows.append([f"{first}, 0 to {count - 1}", second, f"{peer.mean():.1%}"])
-        for fixes in both_ways(train_atlas(*known), images[second]).values():
-            good, accepted = right([f.position for f in fixes]), score(fixes, places)[0]
-            rows[-1] += [f"{np.mean(accepted & each):.1%}" for each in (good, ~good)]
+        known = images[first][begin:end], places[begin:end]
+        atlas = train_atlas(*known, descriptor=descriptor)
+        for second in seconds:
+            peer = right(list(map(nearest_image(*known), images[second])))
+            rows.append([f"{first}, {begin} to {end - 1}", second, f"{peer.mean():.1%}"])
+            for fixes in both_ways(atlas, images[second]).values():
+                good, accepted = right([f.position for f in fixes]), score(fixes, places)[0]
+                rows[-1] += [f"{np.mean(accepted & each):.1%}" for each in (good, ~good)]
     header = ["Trained on", "Asked", "Nearest image right", "Alone: right", "Wrong"]
     print_table("gardens: shares of all images", [*header, "In sequence: right", "Wrong"], rows)
+
+
+def dinov2():
+    if not (find_spec("torch") and find_spec("transformers")):
+        return
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples/dinov2_descriptor.py"))
+    vectors, seconds = {}, []
+
+    def describe(image):
+        if (key := image.tobytes()) not in vectors:
+            start = time.process_time()
+            vectors[key] = example["describe"](image)
+            seconds.append(time.process_time() - start)
+        return vectors[key]
+
+    gardens(describe)
+    print(f"\nThat was with DINOv2, which took {1000 * np.median(seconds):.0f} ms an image.")
 
 
 @cache
@@ -188,6 +212,5 @@ def scale():
 
 if __name__ == "__main__":
     parts = {"corridors": corridors, "scale": scale}
-    main(
-        {"gardens": gardens, "kitti": kitti, "others": others, **parts} if DATA.is_dir() else parts
-    )
+    real = {part.__name__: part for part in (gardens, dinov2, kitti, others)}
+    main(real | parts if DATA.is_dir() else parts)

@@ -20,6 +20,8 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 def test_example(example, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [str(example)])
+    if "import transformers" in example.read_text():
+        pytest.importorskip("transformers", reason="it is no dependency of fgnav")
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out
 

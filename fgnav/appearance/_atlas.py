@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fgnav.appearance._answers import HeldOut, LocalFix
 from fgnav.appearance._grid import Grid
-from fgnav.appearance._pipeline import Grey, ImagePipeline, is_blank
+from fgnav.appearance._pipeline import ImagePipeline, Look, is_blank
 from fgnav.appearance._route import Route
 from fgnav.core.images import grey
 from fgnav.errors import InputError
@@ -44,13 +44,24 @@ class Atlas:
         """One atlas of all their regions, whose positions must be in one frame.
 
         Raises:
-            InputError: They differ in method, image size or camera, or share a region's name.
+            InputError: They differ in method, image size, camera or descriptor, or share a
+                region's name.
         """
         parts = list(atlases)
-        if len({repr(part._pipeline) for part in parts}) != 1:
+        if len({repr(replace(part._pipeline, descriptor=None)) for part in parts}) != 1:
             raise InputError("joining needs atlases of one method, one image size and one camera")
+        first, *others = (part._pipeline.descriptor for part in parts)
+        if not all(
+            own.gives(first.fingerprint) if own and first else own is first for own in others
+        ):
+            raise InputError("joining needs atlases of one descriptor")
         regions = [region for part in parts for region in part._regions]
         return cls(parts[0]._pipeline, regions, [text for part in parts for text in part.warnings])
+
+    @property
+    def descriptor(self) -> str | None:
+        """The user's function that describes its images, as `module:name`; None for our own."""
+        return self._pipeline.descriptor.name if self._pipeline.descriptor else None
 
     @property
     def held_out(self) -> dict[str, HeldOut]:
@@ -70,36 +81,37 @@ class Atlas:
                 images' proportions.
 
         Raises:
-            InputError: It is not an image.
+            InputError: It is not an image, or the user's descriptor gives no fitting vector.
         """
         return self._answer(image).fix
 
     def _answer(self, image: ArrayLike) -> LocalFix:
-        small, fault = self._shrink(image)
-        return self._choose(small, fault, [r.answer(self._pipeline, small) for r in self._routes])
+        look, fault = self._look(image)
+        return self._choose(look, fault, [r.answer(self._pipeline, look) for r in self._routes])
 
-    def _shrink(self, image: ArrayLike) -> tuple[Grey, str]:
-        """The image at the method's size, and why no region may accept it, if so."""
-        picture = grey(image)
-        small = self._pipeline.shrink(picture)
+    def _look(self, image: ArrayLike) -> tuple[Look, str]:
+        """The image as the regions take it, and why none may accept it, if so."""
+        pipeline, picture = self._pipeline, grey(image)
+        small = pipeline.shrink(picture)
+        look = pipeline.descriptor(picture) if pipeline.descriptor else small
         if is_blank(small):
-            return small, "it is blank, as of a bare wall or a covered lens"
-        if not self._pipeline.fits(picture):
+            return look, "it is blank, as of a bare wall or a covered lens"
+        if not pipeline.fits(picture):
             sizes = "{1} x {0}, and the map's were {2} x {3}"
-            return small, "its size is " + sizes.format(*picture.shape, *self._pipeline.size)
-        return small, ""
+            return look, "its size is " + sizes.format(*picture.shape, *pipeline.size)
+        return look, ""
 
-    def _choose(self, small: Grey, fault: str, of_routes: list[LocalFix]) -> LocalFix:
+    def _choose(self, look: Look, fault: str, of_routes: list[LocalFix]) -> LocalFix:
         """A grid that accepts the image goes first: it is the more exact."""
-        of_grids = [grid.answer(self._pipeline, small) for grid in self._likely_grids(small)]
+        of_grids = [grid.answer(self._pipeline, look) for grid in self._likely_grids(look)]
         bests = [_best(answers) for answers in (of_grids, of_routes) if answers]
         best = min(bests, key=lambda answer: not answer.fix.accepted)
         return replace(best.refused(fault), dissimilarity=1.0) if fault else best
 
-    def _likely_grids(self, small: Grey) -> list[Grid]:
+    def _likely_grids(self, look: Look) -> list[Grid]:
         if len(self._grids) <= 1:
             return self._grids
-        descriptor = self._pipeline.describe(small)
+        descriptor = self._pipeline.describe(look)
         distances = np.array([grid.map.nearest(descriptor)[1] for grid in self._grids])
         order = distances.argsort()[:_GRIDS_TRIED]
         return [self._grids[i] for i in order if distances[i] <= 2 * distances.min() + 1e-9]

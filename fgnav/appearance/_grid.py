@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fgnav.appearance._answers import HeldOut, LocalFix
 from fgnav.appearance._grid_errors import GridErrorModel
 from fgnav.appearance._grid_map import GridMap
-from fgnav.appearance._pipeline import Grey, ImagePipeline
+from fgnav.appearance._pipeline import ImagePipeline, Look
 from fgnav.core.planar import wrap
 from fgnav.factors import AppearanceFix
 
@@ -20,8 +20,8 @@ class Grid:
     calibration: GridErrorModel
     held_out: HeldOut
 
-    def answer(self, pipeline: ImagePipeline, small: Grey) -> LocalFix:
-        guess = self.map.search(pipeline, small)
+    def answer(self, pipeline: ImagePipeline, look: Look) -> LocalFix:
+        guess = self.map.search(pipeline, look)
         covariance, heading = self.calibration.covariance(guess), wrap(self.heading + guess.turn)
         fix = AppearanceFix(guess.position, covariance, heading, region=self.name)
         dissimilarity = guess.novelty / self.calibration.foreign

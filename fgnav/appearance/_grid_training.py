@@ -13,7 +13,7 @@ from fgnav.appearance._grid import Grid
 from fgnav.appearance._grid_errors import GridErrorModel
 from fgnav.appearance._grid_map import GridMap, RawEstimate
 from fgnav.appearance._layout import GridLayout
-from fgnav.appearance._pipeline import METHODS, Grey, ImagePipeline, Trainer
+from fgnav.appearance._pipeline import METHODS, ImagePipeline, Look, Trainer
 from fgnav.core.arrays import Floats, Ints
 from fgnav.errors import NoAnswerError
 
@@ -35,29 +35,27 @@ class _Examples:
 
 
 def _examples(
-    pipeline: ImagePipeline, group: GridLayout, thumbnails: Sequence[Grey], rng: np.random.Generator
+    pipeline: ImagePipeline, group: GridLayout, looks: Sequence[Look], rng: np.random.Generator
 ) -> _Examples:
-    count, firsts = len(thumbnails), np.unique(group.at, return_index=True)[1]
+    count, firsts = len(looks), np.unique(group.at, return_index=True)[1]
     sources = np.concatenate([np.arange(count), firsts, np.arange(count if pipeline.camera else 0)])
     turns = pipeline.reach * rng.uniform(-0.5, 0.5, len(sources))
     turns[: count + len(firsts)] = 0
-    descriptors = np.empty((len(sources), len(pipeline.describe(thumbnails[0]))), np.float32)
+    descriptors = np.empty((len(sources), len(pipeline.describe(looks[0]))), np.float32)
     for row, source in enumerate(sources):
-        image = (
-            relit(thumbnails[source], rng) if 0 <= row - count < len(firsts) else thumbnails[source]
-        )
+        image = relit(looks[source], rng) if 0 <= row - count < len(firsts) else looks[source]
         descriptors[row] = pipeline.describe(image, group.turns[source] - turns[row])
     answers = np.column_stack([group.places[group.at[sources]], turns])
     return _Examples(descriptors, group.at[sources], answers if pipeline.camera else answers[:, :2])
 
 
 def train_grid(
-    pipeline: ImagePipeline, group: GridLayout, thumbnails: Sequence[Grey], seed: int
+    pipeline: ImagePipeline, group: GridLayout, looks: Sequence[Look], seed: int
 ) -> tuple[Grid, list[str]]:
-    """The grid, and warnings about it. `thumbnails` has the group's images."""
+    """The grid, and warnings about it. `looks` has the group's images."""
     rng = np.random.default_rng(seed)
-    count, places = len(thumbnails), np.arange(len(group.places))
-    examples = _examples(pipeline, group, thumbnails, rng)
+    count, places = len(looks), np.arange(len(group.places))
+    examples = _examples(pipeline, group, looks, rng)
     folds = rng.permutation(group.spots.max() + 1)[group.spots] % _FOLDS
     trainer = METHODS[pipeline.method].trainer(rng)
     guesses: dict[int, RawEstimate] = {}
@@ -68,7 +66,7 @@ def train_grid(
                 guesses[row] = partial.guess(examples.descriptors[row])
             else:  # the search must not start at the answer
                 start = group.turns[row] + pipeline.reach * rng.uniform(-1, 1)
-                guesses[row] = partial.search(pipeline, thumbnails[row], start)
+                guesses[row] = partial.search(pipeline, looks[row], start)
     whole = _fit(trainer, group, examples, places, rng)
     ordered = [guesses[row] for row in range(len(guesses))]
     held, in_other_light = ordered[:count], ordered[count:]
@@ -84,7 +82,7 @@ def train_grid(
     if pipeline.camera is not None:
         errors = np.column_stack([errors, [guess.turn for guess in held] - group.turns])
     # Upside down, an image is like one from elsewhere.
-    sample = thumbnails[:: count // 40 + 1]
+    sample = looks[:: count // 40 + 1]
     foreign = [whole.guess(pipeline.describe(image[::-1, ::-1])).novelty for image in sample]
     calibration = GridErrorModel.fit(held, errors, in_other_light, float(np.median(foreign)))
     held_out = HeldOut(
@@ -98,10 +96,12 @@ def train_grid(
     return grid, _warnings(pipeline, group, held_out)
 
 
-def relit(small: Grey, rng: np.random.Generator) -> Singles:
+def relit(small: Look, rng: np.random.Generator) -> Singles:
     """The image under another gamma. Exposure needs no training: the descriptors ignore it."""
     gamma = math.exp(rng.choice([-1, 1]) * rng.uniform(0.2, 0.6))
-    return np.asarray(np.rint(255 * (np.arange(256) / 255) ** gamma), np.float32)[small]
+    return np.asarray(np.rint(255 * (np.arange(256) / 255) ** gamma), np.float32)[
+        small.astype(np.uint8)
+    ]
 
 
 def _fit(

@@ -9,19 +9,19 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fgnav.appearance._energy import Singles, half_precision, log_brightness, windows
-from fgnav.appearance._pipeline import Grey
-from fgnav.core.arrays import Floats, Ints
+from fgnav.core.arrays import Floats, Image, Ints
 
 _CELL = 5.8  # pixels; a shrunk image then has about 570 cells
 _PATCH, _STRIDE = 5, 3  # cells
 _COMPONENTS = 96  # principal ones that are kept, of a patch's 200 numbers
 _SAMPLES = 512  # patches that show which kinds are common
+_BURST_POWER = 0.5  # so that a score is weighted by each image's weights
 _SIDEWAYS, _UPWARDS = 0.45, 2  # the largest shift of a whole image: of its width, and in cells
 _DOUBLED_ANGLES = np.arange(8) * np.pi / 4
 _BINS = np.column_stack([np.cos(_DOUBLED_ANGLES), np.sin(_DOUBLED_ANGLES)]).astype(np.float32)
 
 
-def orientation_cells(small: Grey | Singles) -> Singles:
+def orientation_cells(small: Image | Singles) -> Singles:
     """(rows, columns, 8): the root of each orientation's share of a cell's gradients.
 
     Orientations have no sign, since an edge that is dark to bright by day may be the reverse at
@@ -52,12 +52,14 @@ class PatchBasis:
         whitening: (200, 96), a patch's principal axes, each divided by its sigma.
         samples: (96, s), whitened patches from all over the route.
         commonness: The median of `_commonness` over its patches.
+        burst_power: See `dense`. It is 0 in a model of version 2.
     """
 
     mean: Singles
     whitening: Singles
     samples: Singles
     commonness: float
+    burst_power: float
 
     @classmethod
     def fit(cls, cells: Singles, rng: np.random.Generator) -> Self:
@@ -72,17 +74,24 @@ class PatchBasis:
         drawn = _unit(rows[rng.choice(len(rows), 2 * _SAMPLES)] @ whitening)
         samples = half_precision(drawn[:_SAMPLES].T.copy())
         usual = float(np.median(_commonness(drawn[_SAMPLES:], samples)))
-        return cls(mean, whitening, samples, usual)
+        return cls(mean, whitening, samples, usual, _BURST_POWER)
 
     def dense(self, cells: Singles) -> Singles:
         """(rows - 4, columns - 4, 96): the whitened patch at every cell.
 
         Its length is 1, or less if it is of a common kind such as a lone straight edge: those
         make different places look alike. The length is min(1, (usual / commonness)^0.2).
+
+        A handrail gives a burst of like patches, which fit any walkway and any place along it,
+        and must not outvote the rest. So the length is also multiplied by (w / RMS w)^burst_power,
+        where w = 1 / sum of max(v . u, 0)^3 over the image's own patches u.
         """
         patches = _all_patches(cells - self.mean)
         vectors = _unit(patches.reshape(-1, len(self.whitening)) @ self.whitening)
         lengths = np.minimum(self.commonness / _commonness(vectors, self.samples), 1) ** 0.2
+        alike = np.maximum(vectors @ vectors.T, 0.01)
+        weights = 1 / np.einsum("ij,ij->i", alike * alike, alike).clip(1)
+        lengths *= (weights / np.sqrt(np.mean(weights**2))) ** self.burst_power
         return np.asarray((vectors * lengths[:, None]).reshape(*patches.shape[:2], -1))
 
     def sparse(self, dense: Singles) -> Singles:
@@ -99,6 +108,10 @@ class PatchBasis:
         around = sliding_window_view(padded, (2 * down + 1, 2 * right + 1, dense.shape[2]))
         return np.asarray(around[np.ix_(*self._anchors)]).reshape(-1, *around.shape[3:])
 
+    def correlation(self, one: Singles, other: Singles) -> float:
+        """Of two images' kept patches, unshifted."""
+        return cosine(one, other)
+
     @cached_property
     def columns(self) -> Floats:
         """(patches,): the middle of each kept patch, in cells from the image's left edge."""
@@ -114,8 +127,7 @@ class PatchBasis:
         return rows, columns
 
 
-def correlation(one: Singles, other: Singles) -> float:
-    """Of two images' kept patches, unshifted."""
+def cosine(one: Singles, other: Singles) -> float:
     return float(np.vdot(one, other) / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-9))
 
 

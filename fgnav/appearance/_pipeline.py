@@ -10,15 +10,18 @@ import gtsam
 import numpy as np
 from numpy.typing import NDArray
 
+from fgnav.appearance._descriptor import Descriptor
 from fgnav.appearance._edges import edge_statistics
 from fgnav.appearance._energy import Singles, edge_energy
 from fgnav.appearance._kernel import KernelRidge, KernelTrainer
 from fgnav.appearance._network import Network, NetworkTrainer
+from fgnav.appearance._patches import orientation_cells
 from fgnav.core.arrays import Floats
 from fgnav.factors import Camera
 from fgnav.factors.internal import mounting_on_level_body
 
 Grey = NDArray[np.uint8]
+Look = Grey | Singles  # a shrunk image; for the user's descriptor, the whole image or its vector
 Interpolator = KernelRidge | Network
 Trainer = KernelTrainer | NetworkTrainer
 
@@ -59,6 +62,7 @@ class ImagePipeline:
     method: str
     size: tuple[int, int]
     camera: Camera | None
+    descriptor: Descriptor | None = None
 
     @cached_property
     def reach(self) -> float:
@@ -85,9 +89,15 @@ class ImagePipeline:
             )
         return np.asarray(small)
 
-    def describe(self, small: Grey | Singles, turn: float = 0.0) -> Singles:
-        """The descriptor of a shrunk image, taken `turn` to the left of the trained heading."""
-        image = small.astype(np.float32)
+    def features(self, look: Look) -> Singles:
+        """What a route takes of an image: its cells, or the user's vector."""
+        return self.describe(look) if self.descriptor else orientation_cells(look)
+
+    def describe(self, look: Look, turn: float = 0.0) -> Singles:
+        """A grid's descriptor of an image taken `turn` to the left of the trained heading."""
+        if self.descriptor is not None:
+            return np.asarray(look, np.float32) if look.ndim == 1 else self.descriptor(look)
+        image = look.astype(np.float32)
         if self.camera is not None:
             pixel_from_ray, ray_from_crop, up = self._geometry
             homography = pixel_from_ray @ gtsam.Rot3.Expmap(-turn * up).matrix() @ ray_from_crop

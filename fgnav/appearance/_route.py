@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fgnav.appearance._answers import UNFAMILIAR, HeldOut, LocalFix
-from fgnav.appearance._patches import orientation_cells
-from fgnav.appearance._pipeline import Grey, ImagePipeline
-from fgnav.appearance._route_map import Matches, QueryPatches, RouteMap, perfect_score
+from fgnav.appearance._patches import PatchBasis
+from fgnav.appearance._pipeline import ImagePipeline, Look
+from fgnav.appearance._queries import Matches, Query, QueryPatches, query_of
+from fgnav.appearance._route_map import RouteMap, perfect_score
 from fgnav.core.arrays import Floats
 from fgnav.core.planar import wrap
 from fgnav.factors import AppearanceFix
@@ -38,6 +39,7 @@ class RouteErrorModel:
         rival: The score that stands in for a rival where a short route has none.
         sigmas: (2,), of the held-out errors along and across the route.
         turn_sigma: That of the held-out headings; 0 if the route cannot measure a heading.
+        least_rival: What the rivals' mean score is raised to; 0 with the built-in descriptor.
     """
 
     threshold: float
@@ -46,6 +48,7 @@ class RouteErrorModel:
     rival: float
     sigmas: Floats
     turn_sigma: float
+    least_rival: float
 
 
 @dataclass(frozen=True)
@@ -55,11 +58,8 @@ class Route:
     calibration: RouteErrorModel
     held_out: HeldOut
 
-    def describe(self, small: Grey) -> QueryPatches:
-        return QueryPatches.of(self.map.basis, orientation_cells(small))
-
-    def answer(self, pipeline: ImagePipeline, small: Grey) -> LocalFix:
-        query = self.describe(small)
+    def answer(self, pipeline: ImagePipeline, look: Look) -> LocalFix:
+        query = query_of(self.map.basis, pipeline.features(look))
         found = self.map.search(query)
         answer = self.locate(pipeline, query, found, np.ones(len(found.views)), found.scores)
         return answer.refused(self.refusal(found))
@@ -80,7 +80,8 @@ class Route:
     def evidence(self, found: Matches) -> Floats:
         """(m,): log(score / the mean score of the three best rival places)."""
         rivals = self.map.rivals(found, _RIVALS) + [self.calibration.rival] * _RIVALS
-        return np.asarray(np.log(found.scores / np.mean(rivals[:_RIVALS])))
+        chance = max(float(np.mean(rivals[:_RIVALS])), self.calibration.least_rival)
+        return np.asarray(np.log(found.scores / chance))
 
     def cost_of_turns(self, found: Matches) -> Floats:
         """(m,): the evidence that each shift takes away, by a Gaussian prior. A camera that looks
@@ -91,7 +92,7 @@ class Route:
     def locate(
         self,
         pipeline: ImagePipeline,
-        query: QueryPatches,
+        query: Query,
         found: Matches,
         prior: Floats,
         belief: Floats,
@@ -139,7 +140,7 @@ class Route:
     def _turn(
         self,
         pipeline: ImagePipeline,
-        query: QueryPatches,
+        query: Query,
         chosen: int,
         shift: float,
         unlikeness: float,
@@ -148,14 +149,17 @@ class Route:
 
         A patch that moves from column u to u' says atan((u' - c) / f) - atan((u - c) / f).
         """
+        basis = self.map.basis
+        if not (isinstance(query, QueryPatches) and isinstance(basis, PatchBasis)):
+            return 0.0, math.inf  # one vector shows no turn
         flow, weights = self.map.flow(query, chosen, shift)
-        width = self.map.basis.mean.shape[1]
+        width = basis.mean.shape[1]
         focal, centre = width / 2 / math.tan(_NOMINAL_FIELD / 2), width / 2
         if pipeline.camera is not None:
             focal, centre = np.multiply(
                 [pipeline.camera.fx, pipeline.camera.cx], width / pipeline.size[0]
             )
-        columns = self.map.basis.columns - centre
+        columns = basis.columns - centre
         turns = np.arctan((columns + flow) / focal) - np.arctan(columns / focal)
         sigma = _TURN * unlikeness / focal  # a step aside shifts the scene, too
         return float(np.average(turns, weights=weights)), sigma

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from fgnav.appearance._energy import Singles
 from fgnav.appearance._layout import PASS_GAP
-from fgnav.appearance._patches import PatchBasis, correlation, correlations, scores_by_shift
+from fgnav.appearance._patches import correlations
+from fgnav.appearance._queries import Basis, Matches, Query, QueryPatches
 from fgnav.appearance._retrieval import PlaceIndex
 from fgnav.core.arrays import Bools, Floats, Ints
 
@@ -16,46 +18,6 @@ _BEST_VIEWS, _BEST_PEAKS = 16, 20  # how many the coarse search hands on
 _NEIGHBOURS = np.arange(-3, 4)
 _MOST_REFINEMENTS = 4
 _PLACE_RADIUS, _LEAST_STEPS = 3.0, 4.0  # a place's radius: in ranges, and at least in steps
-
-
-@dataclass(frozen=True)
-class QueryPatches:
-    """An image's patches, in the forms of `PatchBasis`."""
-
-    dense: Singles
-    sparse: Singles
-    shifted: Singles
-
-    @staticmethod
-    def of(basis: PatchBasis, cells: Singles) -> "QueryPatches":
-        dense = basis.dense(cells)
-        return QueryPatches(dense, basis.sparse(dense), basis.shifted(dense))
-
-
-@dataclass(frozen=True)
-class Matches:
-    """The `views` (m,) that an image was compared with, in order, and their `scores` (m,).
-
-    `shifts` (m,) says by how many cells the scene lies farther right in the image.
-    """
-
-    views: Ints
-    scores: Floats
-    shifts: Floats
-
-    def joined(self, other: "Matches") -> "Matches":
-        order = np.concatenate([self.views, other.views]).argsort()
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Matches(*(np.concatenate(pair)[order] for pair in pairs))
-
-
-def match(query: QueryPatches, patches: Singles, views: Ints) -> Matches:
-    """Score the chosen views of `patches` (n, p, 96), each at its best shift."""
-    if not len(views):
-        return Matches(views, np.zeros(0), np.zeros(0))
-    by_shift = scores_by_shift(correlations(query.shifted, patches[views])).max(axis=0)
-    shifts = by_shift.argmax(axis=0) - len(by_shift) // 2
-    return Matches(views, by_shift.max(axis=0).astype(float) + 1e-6, shifts.astype(float))
 
 
 def perfect_score(patches: Singles) -> float:
@@ -69,7 +31,7 @@ class RouteMap:
 
     Attributes:
         places, headings: (n, 2) and (n,).
-        patches: (n, p, 96).
+        patches: (n, p, 96), or (n, 1, k) for the user's vectors, which need no `index`.
         ranges: (n,), how far along the route a view stays recognisable: there its score has
             fallen to the geometric mean of 1 and `chance`.
         chance: The usual score of two unrelated views.
@@ -82,8 +44,8 @@ class RouteMap:
     ranges: Floats
     chance: float
     step: float
-    basis: PatchBasis
-    index: PlaceIndex
+    basis: Basis
+    index: PlaceIndex | None
 
     @cached_property
     def joins(self) -> Bools:
@@ -94,6 +56,12 @@ class RouteMap:
     def radii(self) -> Floats:
         """(n,): views within this distance of one show the same place, and are not its rivals."""
         return np.asarray(np.maximum(_PLACE_RADIUS * self.ranges, _LEAST_STEPS * self.step))
+
+    @cached_property
+    def changes(self) -> Floats:
+        """(n,): 1 less each view's correlation with the next."""
+        alike = [self.basis.correlation(*pair) for pair in pairwise(self.patches)]
+        return np.asarray(1 - np.clip([*alike, alike[-1]], 0, 0.999))
 
     def is_end(self, view: int) -> bool:
         """Whether a pass begins or ends with this view."""
@@ -106,13 +74,16 @@ class RouteMap:
         return np.less_equal(self.distances(views, view), float(self.radii[view]))
 
     def search(
-        self, query: QueryPatches, *, expected: Ints | None = None, hidden: Bools | None = None
+        self, query: Query, *, expected: Ints | None = None, hidden: Bools | None = None
     ) -> Matches:
         """Score the coarse search's best views, the `expected` ones, and those round the winner.
 
         Training passes `hidden` (n,) to see what is found without some views.
         """
-        likeness = self.index.likeness(query.dense)
+        if self.index is not None and isinstance(query, QueryPatches):
+            likeness = self.index.likeness(query.dense)
+        else:
+            likeness = self.patches[:, 0] @ query.sparse[0]
         allowed = np.ones(len(likeness), bool) if hidden is None else ~hidden
         likeness[~allowed] = -np.inf
         # The best views may all show one place, so the peaks along the route bring in its rivals.
@@ -125,12 +96,12 @@ class RouteMap:
                 peaks[:0] if expected is None else expected,
             ]
         )
-        found = match(query, self.patches, np.unique(wanted[allowed[wanted]]))
+        found = query.match(self.patches, np.unique(wanted[allowed[wanted]]))
         for _ in range(_MOST_REFINEMENTS):
             around = (found.views[found.scores.argmax()] + _NEIGHBOURS).clip(0, len(allowed) - 1)
             if not len(new := np.setdiff1d(around[allowed[around]], found.views)):
                 break
-            found = found.joined(match(query, self.patches, new))
+            found = found.joined(query.match(self.patches, new))
         return found
 
     def rivals(self, found: Matches, count: int) -> list[float]:
@@ -141,7 +112,7 @@ class RouteMap:
             scores[self.same_place(found.views, found.views[scores.argmax()])] = 0
         return best[1:]
 
-    def between(self, query: QueryPatches, views: Ints) -> tuple[Floats, float]:
+    def between(self, query: Query, views: Ints) -> tuple[Floats, float]:
         """The position between two of these views, and the correlation of their blend with the
         image, unshifted. This is the paper's equation 5, with a projection for its distances:
 
@@ -158,7 +129,7 @@ class RouteMap:
         second = np.square(blends - image).sum(axis=1).argmin()
         start, end = self.places[views[first]], self.places[views[near][second]]
         position = start + float(shares[second].clip(0, 1)) * (end - start)
-        return position, correlation(blends[second], image)
+        return position, self.basis.correlation(image, blends[second])
 
     def flow(self, query: QueryPatches, view: int, shift: float) -> tuple[Floats, Floats]:
         """How far right each patch of the view lies in the image, in cells, and its weight."""

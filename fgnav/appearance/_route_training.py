@@ -3,20 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
 from fgnav.appearance._answers import HeldOut
 from fgnav.appearance._energy import Singles
 from fgnav.appearance._layout import FEWEST_PLACES, Traversal, usual_step
-from fgnav.appearance._patches import PatchBasis, correlation, mirrored, orientation_cells
-from fgnav.appearance._pipeline import Grey, ImagePipeline, is_blank
+from fgnav.appearance._patches import PatchBasis, mirrored
+from fgnav.appearance._pipeline import Grey, ImagePipeline, Look, is_blank
+from fgnav.appearance._queries import VECTOR_CHANCE, Basis, Matches, VectorBasis, kept_of, query_of
 from fgnav.appearance._retrieval import PlaceIndex
 from fgnav.appearance._route import Route, RouteErrorModel
 from fgnav.appearance._route_map import (
-    QueryPatches,
     RouteMap,
-    match,
     perfect_score,
     successive_of_one_pass,
 )
@@ -29,6 +29,7 @@ _SAME_AT_REST = 0.5  # the same while the camera stands; people may pass
 _AT_REST = 0.05  # steps
 _LAGS = 2 ** np.arange(7)  # in views: the neighbours whose scores give a view's range
 _MOST_MEASURED = 1000  # views whose range is measured
+STRANGERS = 30  # images that are mirrored or inverted, to stand for those from elsewhere
 _MOST_HIDDEN = 300  # views that are held out in turn
 # The tail's scale, as a share of the 30% quantile of the evidence from elsewhere, and its least.
 _TAIL, _LEAST_TAIL = 0.75, 0.07
@@ -38,26 +39,36 @@ _STEEPEST = math.radians(30)  # a camera that is tilted more does not see a turn
 
 
 def train_route(
-    pipeline: ImagePipeline, traversal: Traversal, thumbnails: Sequence[Grey], seed: int
+    pipeline: ImagePipeline,
+    traversal: Traversal,
+    thumbnails: Sequence[Grey],
+    looks: Sequence[Look],
+    seed: int,
 ) -> tuple[Route, list[str]]:
-    """The route, and warnings about it. `thumbnails` has the traversal's images."""
+    """The route, and warnings about it. `thumbnails` and `looks` have the traversal's images."""
     rng, warnings = np.random.default_rng(seed), list[str]()
     usable = np.flatnonzero([not is_blank(small) for small in thumbnails])
     if blank := len(thumbnails) - len(usable):
         warnings.append(f"{blank} blank images are left out")
     _require_views(len(usable), len(thumbnails))
-    cells = np.array([orientation_cells(thumbnails[index]) for index in usable.tolist()])
+    cells = np.array([pipeline.features(looks[index]) for index in usable.tolist()])
+    kind = VectorBasis if pipeline.descriptor else PatchBasis
     # Fitted twice, or a long stop would pass for what is usual on the route.
-    basis = PatchBasis.fit(cells, rng)
-    kept, frozen = _distinct_views(basis, cells, traversal.positions[usable])
+    kept, frozen = _distinct_views(kind.fit(cells, rng), cells, traversal.positions[usable])
     _require_views(len(kept), len(thumbnails))
     if frozen:
         warnings.append(f"{frozen} images repeat the one before while the position moves on")
     cells, chosen = cells[kept], usable[kept]
-    route_map = _map(cells, traversal.positions[chosen], traversal.headings[chosen], rng)
+    if pipeline.descriptor:  # many descriptors are blind to a mirror
+        whole = [look for look in looks if look.ndim > 1]
+        strangers = [pipeline.features(whole[i][::-1, ::-1]) for i in evenly(len(whole), STRANGERS)]
+    else:
+        strangers = [mirrored(each) for each in cells[evenly(len(cells), STRANGERS)]]
+    poses = traversal.positions[chosen], traversal.headings[chosen]
+    route_map = _map(kind.fit(cells, rng), cells, strangers, *poses, rng)
     measures_turns = traversal.headings_known and pipeline.is_level(_STEEPEST)
     route = _with_error_model(
-        pipeline, traversal.name, route_map, cells, measures_turns=measures_turns
+        pipeline, traversal.name, route_map, cells, strangers, measures_turns=measures_turns
     )
     if (share := route.held_out.accepted.mean()) < 0.8:
         warnings.append(
@@ -82,48 +93,56 @@ def _require_views(views: int, images: int) -> None:
         )
 
 
-def _distinct_views(basis: PatchBasis, cells: Singles, positions: Floats) -> tuple[Ints, int]:
+def _distinct_views(basis: Basis, cells: Singles, positions: Floats) -> tuple[Ints, int]:
     """The images that differ from the last one kept, and how many are frozen frames."""
     step, kept, frozen = usual_step(positions), [0], 0
-    last = basis.sparse(basis.dense(cells[0]))
+    last = kept_of(basis, cells[0])
     for index in range(1, len(cells)):
-        patches = basis.sparse(basis.dense(cells[index]))
+        patches = kept_of(basis, cells[index])
         at_rest = np.linalg.norm(positions[index] - positions[kept[-1]]) < _AT_REST * step
         frozen += not at_rest and np.array_equal(cells[index], cells[index - 1])
-        if correlation(patches, last) < (_SAME_AT_REST if at_rest else _SAME_VIEW):
+        if basis.correlation(patches, last) < (_SAME_AT_REST if at_rest else _SAME_VIEW):
             kept.append(index)
             last = patches
     return np.array(kept), frozen
 
 
-def _map(cells: Singles, places: Floats, headings: Floats, rng: np.random.Generator) -> RouteMap:
-    basis, step = PatchBasis.fit(cells, rng), usual_step(places)
-    patches = np.array([basis.sparse(basis.dense(each)) for each in cells])
-    index = PlaceIndex.fit(patches, map(basis.dense, cells), rng)
-    # On a short route all views overlap, but none is like a mirror image.
-    others = [
-        match(QueryPatches.of(basis, mirrored(each)), patches, rng.choice(len(cells), 8)).scores
-        for each in cells[_evenly(len(cells), 30)]
-    ]
-    chance = min(float(np.median(others) / np.median([perfect_score(p) for p in patches])), 0.5)
+def _map(
+    basis: Basis,
+    cells: Singles,
+    strangers: list[Singles],
+    places: Floats,
+    headings: Floats,
+    rng: np.random.Generator,
+) -> RouteMap:
+    patches, step = np.array([kept_of(basis, each) for each in cells]), usual_step(places)
+    index, chance = None, VECTOR_CHANCE
+    if isinstance(basis, PatchBasis):
+        index = PlaceIndex.fit(patches, map(basis.dense, cells), rng)
+        # On a short route all views overlap, but none is like a mirror image.
+        others = [
+            query_of(basis, each).match(patches, rng.choice(len(cells), 8)).scores
+            for each in strangers
+        ]
+        chance = min(float(np.median(others) / np.median([perfect_score(p) for p in patches])), 0.5)
     ranges = _ranges(basis, cells, patches, places, math.sqrt(chance), step)
     return RouteMap(places, headings, patches, ranges, chance, step, basis, index)
 
 
 def _ranges(
-    basis: PatchBasis, cells: Singles, patches: Singles, places: Floats, level: float, step: float
+    basis: Basis, cells: Singles, patches: Singles, places: Floats, level: float, step: float
 ) -> Floats:
     """For each view, the distance at which the scores of the views round it fall to `level`."""
     from scipy.ndimage import median_filter
 
     passes = np.concatenate([[0], np.cumsum(~successive_of_one_pass(places, step))])
-    measured, ranges = _evenly(len(cells), _MOST_MEASURED), []
+    measured, ranges = evenly(len(cells), _MOST_MEASURED), []
     for index in measured:
-        query, both_ways = QueryPatches.of(basis, cells[index]), []
+        query, both_ways = query_of(basis, cells[index]), []
         for others in (index - _LAGS, index + _LAGS):
             inside = others[(others >= 0) & (others < len(cells))]
             views = inside[passes[inside] == passes[index]]
-            scores = match(query, patches, views).scores / perfect_score(patches[index])
+            scores = query.match(patches, views).scores / perfect_score(patches[index])
             scores = np.minimum.accumulate([1, *scores])
             distances = [0, *np.linalg.norm(places[views] - places[index], axis=1)]
             both_ways.append(np.interp(-math.log(level), -np.log(scores), distances))
@@ -134,27 +153,36 @@ def _ranges(
 
 
 def _with_error_model(
-    pipeline: ImagePipeline, name: str, route_map: RouteMap, cells: Singles, *, measures_turns: bool
+    pipeline: ImagePipeline,
+    name: str,
+    route_map: RouteMap,
+    cells: Singles,
+    strangers: list[Singles],
+    *,
+    measures_turns: bool,
 ) -> Route:
-    sample = _evenly(len(cells), _MOST_HIDDEN)
-    mirrors = (
-        QueryPatches.of(route_map.basis, mirrored(cells[i])) for i in _evenly(len(cells), 20)
-    )
-    rival = float(np.median([route_map.search(query).scores.max() for query in mirrors]))
+    sample = evenly(len(cells), _MOST_HIDDEN)
+    foreign = [route_map.search(query_of(route_map.basis, each)) for each in strangers]
+    rival = float(np.median([found.scores.max() for found in foreign]))
     nothing = np.zeros((0, 2))
     unset = HeldOut(nothing, nothing, np.zeros((0, 2, 2)), np.zeros(0, bool), nothing)
-    route = Route(name, route_map, RouteErrorModel(0, 0, 0, rival, np.zeros(2), 0), unset)
+    route = Route(name, route_map, RouteErrorModel(0, 0, 0, rival, np.zeros(2), 0, 0), unset)
 
     fixes, matches, fitted = [], [], []
     for index in sample:
-        query = QueryPatches.of(route_map.basis, cells[index])
+        query = query_of(route_map.basis, cells[index])
         matches.append(found := route_map.search(query, hidden=np.arange(len(cells)) == index))
         fixes.append(
             route.locate(pipeline, query, found, np.ones(len(found.views)), found.scores).fix
         )
         fitted.append(route_map.between(query, np.union1d(found.views, [index]))[0])
-    elsewhere = np.array([_from_elsewhere(route, cells, index) for index in sample[::2]])
-    threshold, tail = _threshold(elsewhere, [route.evidence(each).max() for each in matches])
+    pairs = zip(sample[::2], cycle(foreign))
+    elsewhere = [_from_elsewhere(route_map, cells, index, found) for index, found in pairs]
+    threshold, tail = _threshold(_best_evidence(route, elsewhere), _best_evidence(route, matches))
+    if pipeline.descriptor:
+        # One vector fits any place of its kind, and the route may have only one of that kind.
+        least = float(np.median([found.scores.max() for found in elsewhere]))
+        route = replace(route, calibration=replace(route.calibration, least_rival=least))
 
     truth, estimates = route_map.places[sample], np.array([fix.position for fix in fixes])
     errors = np.linalg.norm(estimates - truth, axis=1)
@@ -167,9 +195,15 @@ def _with_error_model(
     right = errors <= np.maximum(route_map.radii[sample], np.median(errors))
     *sigmas, turn_sigma = (np.quantile(each[right], 0.9) / 1.645 for each in (along, across, turns))
     turn_sigma = float(turn_sigma + 1e-9) if measures_turns else 0.0
-    false_alarms = float(np.mean(elsewhere >= threshold))
+    false_alarms = float(np.mean(_best_evidence(route, elsewhere) >= threshold))
     calibration = RouteErrorModel(
-        threshold, tail, false_alarms, rival, np.array(sigmas), turn_sigma
+        threshold,
+        tail,
+        false_alarms,
+        rival,
+        np.array(sigmas),
+        turn_sigma,
+        route.calibration.least_rival,
     )
     route = replace(route, calibration=calibration)
     accepted = [not route.refusal(found) for found in matches]
@@ -179,18 +213,20 @@ def _with_error_model(
     return replace(route, held_out=held_out)
 
 
-def _from_elsewhere(route: Route, cells: Singles, index: int) -> float:
-    """The best evidence that an image finds on the route if its own place is not there."""
-    route_map = route.map
+def _from_elsewhere(route_map: RouteMap, cells: Singles, index: int, foreign: Matches) -> Matches:
+    """What an image finds on the route if its own place is not there. If the route is too short
+    to have another place, it is what a `foreign` image finds."""
     hidden = route_map.distances(slice(None), index) <= 2 * route_map.radii[index]
-    if hidden.mean() < 0.5:
-        found = route_map.search(QueryPatches.of(route_map.basis, cells[index]), hidden=hidden)
-    else:  # the route is too short to have another place
-        found = route_map.search(QueryPatches.of(route_map.basis, mirrored(cells[index])))
-    return float(route.evidence(found).max())
+    if hidden.mean() >= 0.5:
+        return foreign
+    return route_map.search(query_of(route_map.basis, cells[index]), hidden=hidden)
 
 
-def _threshold(elsewhere: Floats, held_out: Sequence[float]) -> tuple[float, float]:
+def _best_evidence(route: Route, searches: Sequence[Matches]) -> Floats:
+    return np.array([route.evidence(found).max() for found in searches])
+
+
+def _threshold(elsewhere: Floats, held_out: Floats) -> tuple[float, float]:
     """The threshold and the tail, from the evidence that images found without their place, and
     without their view alone.
 
@@ -211,5 +247,5 @@ def _require_order(errors: Floats, truth: Floats) -> None:
         )
 
 
-def _evenly(count: int, most: int) -> Ints:
+def evenly(count: int, most: int) -> Ints:
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from fgnav.appearance._answers import LocalFix
 from fgnav.appearance._atlas import Atlas
 from fgnav.appearance._energy import Singles
-from fgnav.appearance._patches import correlation
-from fgnav.appearance._pipeline import Grey, ImagePipeline
+from fgnav.appearance._pipeline import ImagePipeline, Look
+from fgnav.appearance._queries import query_of
 from fgnav.appearance._route import LEAST_PROBABILITY, Route
 from fgnav.core.arrays import Floats, Ints, finite_array
 from fgnav.factors import AppearanceFix
@@ -21,6 +21,7 @@ _SPEED_PRIOR = np.where(_SPEEDS < 0, 0.2, 1) / np.maximum(np.abs(_SPEEDS), 1)
 _SPEED_PRIOR /= _SPEED_PRIOR.sum()
 _NEXT_SPEED, _ANY_SPEED = 0.15, 0.03  # the chances of such a change, for each image
 _SLIP = 0.1  # the chance of being one view ahead of the prediction, or one behind
+_STANDING = 2.0  # the log odds against standing, if the image has changed wholly
 # With odometry, each speed stands for a direction and an error of its scale.
 _SCALES = np.concatenate([[-1.15, -1, -0.87], np.geomspace(0.8, 1.25, len(_SPEEDS) - 3)])
 _LEAVING = 0.01  # the chance of leaving the route, for each image
@@ -70,17 +71,17 @@ class SequenceLocator:
         Raises:
             InputError: It is not an image, or the distance is not finite. Nothing has changed.
         """
-        small, fault = self._atlas._shrink(image)
+        look, fault = self._atlas._look(image)
         if distance is not None:
             distance = abs(float(finite_array(distance, "distance", ())))
         for each in self._filters:
             each.predict(distance)
         pipeline = self._atlas._pipeline
         if fault:  # the image tells nothing, and the belief has only moved on
-            answers = [route.answer(pipeline, small) for route in self._atlas._routes]
+            answers = [route.answer(pipeline, look) for route in self._atlas._routes]
         else:
-            answers = [each.update(pipeline, small) for each in self._filters]
-        return self._atlas._choose(small, fault, answers).fix
+            answers = [each.update(pipeline, look) for each in self._filters]
+        return self._atlas._choose(look, fault, answers).fix
 
 
 class _RouteFilter:
@@ -94,6 +95,7 @@ class _RouteFilter:
         self._reach, self._pace = 0.0, 0.0  # since that fix, and its growth for each image
         self._views, self._belief = np.zeros(0, np.int64), np.zeros((0, len(_SPEEDS)))
         self._last: Singles | None = None
+        self._has_odometry = False
         self._tracking, self._recent = False, deque[float](maxlen=_RECENT)
         places, joins = route.map.places, route.map.joins
         # Each view has some length, so that a turn on the spot can be passed.
@@ -103,6 +105,7 @@ class _RouteFilter:
 
     def predict(self, distance: float | None) -> None:
         """Move each belief along its pass, and share it between the two views round its goal."""
+        self._has_odometry = distance is not None
         self._reach += _SPEED_MARGIN * (self._pace if distance is None else distance)
         if not len(self._views):
             return
@@ -131,9 +134,15 @@ class _RouteFilter:
         np.add.at(self._belief, (rows.reshape(targets.shape), np.arange(len(_SPEEDS))), masses)
         self._keep_likeliest()
 
-    def update(self, pipeline: ImagePipeline, small: Grey) -> LocalFix:
+    def update(self, pipeline: ImagePipeline, look: Look) -> LocalFix:
         """Weigh the belief by an image, and give the fix."""
-        route, query = self._route, self._route.describe(small)
+        route, query = self._route, query_of(self._route.map.basis, pipeline.features(look))
+        # An image like the last one repeats its evidence, so it counts for less.
+        last, self._last = self._last, query.sparse
+        weight = (
+            1.0 if last is None else 1 - max(route.map.basis.correlation(query.sparse, last), 0)
+        )
+        self._weigh_speeds(weight)
         found = route.map.search(query, expected=self._views)
         prior = np.zeros((len(found.views), len(_SPEEDS)))
         prior[np.searchsorted(found.views, self._views)] = self._belief
@@ -141,9 +150,6 @@ class _RouteFilter:
         links = _SWITCHING * self._on_other_passes(found.views)
         prior += links @ prior - links.sum(axis=0)[:, None] * prior
 
-        # An image like the last one repeats its evidence, so it counts for less.
-        weight = 1.0 if self._last is None else 1 - max(correlation(self._last, query.sparse), 0)
-        self._last = query.sparse
         evidence, turns = route.evidence(found), route.cost_of_turns(found)
         followed, anew = self._likelihoods(evidence, turns)
         posterior = prior * np.minimum(followed, followed**weight)[:, None]
@@ -174,6 +180,17 @@ class _RouteFilter:
         self._last_fix, self._reach = answer.fix.position, 0.0
         self._pace = max(posterior.sum(axis=0) @ np.abs(_SPEEDS), 1.0) * route.map.step
         return answer
+
+    def _weigh_speeds(self, change: float) -> None:
+        """Where places repeat, one view may fit many images, and the belief would rest there. But
+        an image that differs from the last as much as the views do from each other has moved on.
+        """
+        if self._has_odometry or not len(self._views):
+            return
+        least = np.minimum(change / self._route.map.changes[self._views], 1) ** 2
+        too_slow = np.maximum(least[:, None] - np.abs(_SPEEDS), 0)
+        belief = self._belief * np.exp(-_STANDING * change * too_slow)
+        self._belief = belief * self._belief.sum() / belief.sum()
 
     def _widened(self, fix: AppearanceFix, view: int) -> AppearanceFix:
         """Of an error that persists over the length L, a fix after the distance d brings the share

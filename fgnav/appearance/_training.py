@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fgnav.appearance._atlas import Atlas
+from fgnav.appearance._descriptor import Describer, Descriptor
 from fgnav.appearance._grid import Grid
 from fgnav.appearance._grid_training import train_grid
 from fgnav.appearance._layout import (
@@ -19,9 +20,9 @@ from fgnav.appearance._layout import (
     covers_an_area,
     split_regions,
 )
-from fgnav.appearance._pipeline import METHODS, Grey, ImagePipeline, is_blank
+from fgnav.appearance._pipeline import METHODS, Grey, ImagePipeline, Look, is_blank
 from fgnav.appearance._route import Route
-from fgnav.appearance._route_training import train_route
+from fgnav.appearance._route_training import STRANGERS, evenly, train_route
 from fgnav.core.arrays import Floats, finite_array
 from fgnav.core.images import grey
 from fgnav.errors import InputError, NoAnswerError
@@ -41,6 +42,7 @@ def train_atlas(
     method: str = "kernel",
     seed: int = 0,
     layout: str = "auto",
+    descriptor: Describer | None = None,
 ) -> Atlas:
     """Learn where images are taken, from images at known positions.
 
@@ -59,6 +61,9 @@ def train_atlas(
         seed: Draws the held-out positions and a route's visual words.
         layout: `grid`, `route`, or `auto`: a grid if the positions cover an area and the camera
             looks one way, and else a route.
+        descriptor: A function of your own in place of ours, from an 8-bit grey image of the first
+            one's size to a vector. Only the vector's direction counts. It measures no heading, so
+            `camera` is not used.
 
     Raises:
         InputError: Among others, for fewer than 16 positions, for images of other proportions,
@@ -71,24 +76,39 @@ def train_atlas(
         raise InputError(f"the layout must be one of {', '.join(_LAYOUTS)}, not {layout!r}")
     if method == "network" and layout == "route":
         raise InputError("the method 'network' is for grids; leave it out for a route")
+    if method == "network" and descriptor is not None:
+        raise InputError("the method 'network' has the paper's descriptor, and takes no other")
     points = finite_array(positions, "positions", (None, 2))
     traversals = split_regions(points, headings, regions)
     layout = "grid" if method == "network" else layout
     grids = [_grids(traversal, layout) for traversal in traversals]
-    pipeline, thumbnails = _shrink_images(images, points, method, camera)
+    # The user's function is given changed copies of these, so they are kept whole.
+    whole = (
+        {
+            int(index)
+            for own, groups in zip(traversals, grids, strict=True)
+            for index in (own.images if groups else own.images[evenly(len(own.images), STRANGERS)])
+        }
+        if descriptor is not None
+        else set()
+    )
+    lens = camera if descriptor is None else None
+    pipeline, thumbnails, looks = _read_images(images, points, method, lens, descriptor, whole)
     trained: list[_Trained] = []
     for traversal, groups in zip(traversals, grids, strict=True):
         for group in groups:
             _require_distinct(thumbnails, points, group)
         try:
-            trained += [_named(group, pipeline, thumbnails, seed) for group in groups]
+            trained += [_named(group, pipeline, thumbnails, looks, seed) for group in groups]
         except NoAnswerError:
             if layout == "grid":
                 raise
             groups.clear()  # streets or aisles can fill an area, too
         if not groups:
-            trained.append(_named(as_route(traversal), pipeline, thumbnails, seed))
+            trained.append(_named(as_route(traversal), pipeline, thumbnails, looks, seed))
     warnings = [f"region {region.name!r}: {text}" for region, own in trained for text in own]
+    if lens is not camera:
+        warnings.append("the camera is not used: a descriptor of your own measures no heading")
     return Atlas(pipeline, [region for region, _ in trained], warnings)
 
 
@@ -103,36 +123,51 @@ def _grids(traversal: Traversal, layout: str) -> list[GridLayout]:
 
 
 def _named(
-    part: GridLayout | Traversal, pipeline: ImagePipeline, thumbnails: Sequence[Grey], seed: int
+    part: GridLayout | Traversal,
+    pipeline: ImagePipeline,
+    thumbnails: Sequence[Grey],
+    looks: Sequence[Look],
+    seed: int,
 ) -> _Trained:
     """Train one region, and put its name into any error."""
-    own = [thumbnails[index] for index in part.images]
+    own = [looks[index] for index in part.images]
     try:
         if isinstance(part, GridLayout):
             return train_grid(pipeline, part, own, seed)
-        return train_route(pipeline, part, own, seed)
+        return train_route(pipeline, part, [thumbnails[index] for index in part.images], own, seed)
     except (InputError, NoAnswerError) as error:
         raise type(error)(f"region {part.name!r}: {error}") from None
 
 
-def _shrink_images(
-    images: Iterable[ArrayLike], positions: Floats, method: str, camera: Camera | None
-) -> tuple[ImagePipeline, list[Grey]]:
-    """The view that the first image sets, and each image at its size."""
-    pipeline, thumbnails = None, list[Grey]()
+def _read_images(
+    images: Iterable[ArrayLike],
+    positions: Floats,
+    method: str,
+    camera: Camera | None,
+    function: Describer | None,
+    whole: set[int],
+) -> tuple[ImagePipeline, list[Grey], list[Look]]:
+    """The pipeline that the first image sets, and each image shrunk and as the regions take it."""
+    pipeline, thumbnails, looks = None, list[Grey](), list[Look]()
     for index, image in enumerate(images):
         if index == len(positions):
             raise InputError(f"there are more images than the {len(positions)} positions")
         picture = grey(image)
         size = (picture.shape[1], picture.shape[0])
-        pipeline = pipeline or ImagePipeline(method, _calibrated_size(camera, size), camera)
+        if pipeline is None:
+            descriptor = None if function is None else Descriptor.of(function, size)
+            pipeline = ImagePipeline(method, _calibrated_size(camera, size), camera, descriptor)
         if not pipeline.fits(picture):
             sizes = "{} x {}, which is not in proportion to {} x {}".format(*size, *pipeline.size)
             raise InputError(f"{_image_name(index, positions)} is {sizes}")
         thumbnails.append(pipeline.shrink(picture))
+        if pipeline.descriptor is None:
+            looks.append(thumbnails[-1])
+        else:
+            looks.append(picture.copy() if index in whole else pipeline.descriptor(picture))
     if pipeline is None or len(thumbnails) < len(positions):
         raise InputError(f"there are {len(positions)} positions but {len(thumbnails)} images")
-    return pipeline, thumbnails
+    return pipeline, thumbnails, looks
 
 
 def _require_distinct(thumbnails: Sequence[Grey], positions: Floats, group: GridLayout) -> None:

@@ -22,6 +22,10 @@ Model = Annotated[Path, typer.Argument(metavar="MODEL", help="The model.npz of '
 
 Times = Annotated[Path | None, option("FILE", "The frames' times, one a line.")]
 
+Descriptor = Annotated[
+    str | None, option("MODULE:FUNCTION", "Your own function from a grey image to a vector.")
+]
+
 _FIGURES = ["region", "layout", "held out", "mean error", "95% below", "in 95% ellipse", "accepted"]
 
 
@@ -55,6 +59,7 @@ def train(
     ] = 0.0,
     seed: Seed = 0,
     no_report: NoReport = False,
+    descriptor: Descriptor = None,
 ) -> None:
     """Learn positions from images, and report the error at held-out ones."""
     import numpy as np
@@ -66,6 +71,7 @@ def train(
 
     settings = {"positions": positions, "method": method, "camera": camera, "tilt": tilt}
     settings |= {"trajectory": trajectory, "times": times, "up": up, "layout": layout}
+    settings |= {"descriptor": descriptor}
     output = Output(out, "appearance train", settings, no_report=no_report, seed=seed)
     target = output.path("model.npz")
     if trajectory is not None:
@@ -77,6 +83,7 @@ def train(
     if tilt and camera is None:
         raise InputError("--tilt needs --camera")
     lens = _mounted(io.read_camera(camera), (0, 0, 0), tilt) if camera else None
+    function = _function(descriptor)
     spinner = Console(stderr=True).status("training")
 
     def images() -> Iterator[Any]:
@@ -93,6 +100,7 @@ def train(
             method=method,
             seed=seed,
             layout=layout,
+            descriptor=function,
         )
     except InputError as error:
         raise InputError(f"{positions}: {error}") from error
@@ -142,6 +150,7 @@ def locate(
     ] = None,
     times: Times = None,
     no_report: NoReport = False,
+    descriptor: Descriptor = None,
 ) -> None:
     """Say where each image was taken, or refuse it."""
     from fgnav.appearance import SequenceLocator
@@ -149,14 +158,14 @@ def locate(
     from fgnav.io.internal import Frames, write_fixes
 
     settings = {"model": model, "images": images, "sequence": sequence}
-    settings |= {"odometry": odometry, "times": times}
+    settings |= {"odometry": odometry, "times": times, "descriptor": descriptor}
     output = Output(out, "appearance locate", settings, no_report=no_report)
     if (odometry and not (sequence and len(images) == 1)) or (times and not odometry):
         raise InputError("--times needs --odometry, and that --sequence and one folder or video")
     sources = [Frames.of(images[0], times)] if odometry else [_frames(s, sequence) for s in images]
     names = [name for source in sources for name in source.names()]
     distances = sources[0].distances(odometry) if odometry else [None] * len(names)
-    atlas, fixes = read_atlas(model), []
+    atlas, fixes = read_atlas(model, descriptor=_function(descriptor)), []
     locator, pictures = SequenceLocator(atlas), (i for source in sources for i in source.images())
     each = zip(names, pictures, distances, strict=True)
     for name, image, distance in output.progress(each, len(names), "images"):
@@ -194,6 +203,7 @@ def heading(
         typer.Option(metavar="X Y YAW", help="The camera's place on the body."),
     ] = None,
     no_report: NoReport = False,
+    descriptor: Descriptor = None,
 ) -> None:
     """Find heading and position from turns on the spot at two to four places."""
     import gtsam
@@ -204,9 +214,10 @@ def heading(
     from fgnav.factors import Camera
     from fgnav.io.internal import write_csv
 
-    settings = {"model": model, "sweeps": sweeps, "mounting": mounting}
+    settings = {"model": model, "sweeps": sweeps, "mounting": mounting, "descriptor": descriptor}
     output = Output(out, "appearance heading", settings, no_report=no_report)
-    atlas, table = io.read_atlas(model), io.read_positions(sweeps)
+    atlas = io.read_atlas(model, descriptor=_function(descriptor))
+    table = io.read_positions(sweeps)
     if table.headings is None:
         raise InputError(f"{sweeps}: sweeps need a column 'heading'")
     odometry = np.column_stack([table.positions, table.headings])
@@ -232,6 +243,26 @@ def heading(
         rows,
         lambda: _pages().heading_report(atlas, result, odometry, rows),
     )
+
+
+def _function(place: str | None) -> Any:
+    """The user's descriptor. If it fails on an image, that is an error of the input."""
+    from fgnav.core.lazy import find_object
+
+    if place is None:
+        return None
+    function = find_object(place)
+    if not callable(function):
+        raise InputError(f"{place} is a {type(function).__name__}, not a function")
+
+    def describe(image: Any) -> Any:
+        try:
+            return function(image)
+        except Exception as error:
+            raise InputError(f"{place} failed: {type(error).__name__}: {error}") from error
+
+    describe.__module__, _, describe.__qualname__ = place.rpartition(":")
+    return describe
 
 
 def _pages() -> Any:

@@ -1,10 +1,10 @@
 """Scenarios and recordings by name. A scenario is imported only when it is asked for."""
 
-import importlib
-import sys
+import pkgutil
 from pathlib import Path
 
 from fgnav import io
+from fgnav.core.lazy import find_object
 from fgnav.errors import FgnavError, InputError
 from fgnav.io.internal import PathLike, collected_notes, note, truth_in
 from fgnav.montecarlo._scenario import Scenario
@@ -40,17 +40,13 @@ def find_scenario(name: str) -> Scenario:
     Raises:
         InputError: There is no such scenario, or its module cannot be imported.
     """
-    place = f"fgnav.montecarlo.{_BUILT_IN[name][0]}" if name in _BUILT_IN else name
-    module, colon, attribute = place.partition(":")
-    if not (colon and module):
+    if name in _BUILT_IN:
+        scenario = pkgutil.resolve_name(f"fgnav.montecarlo.{_BUILT_IN[name][0]}")
+    elif ":" in name[1:]:
+        scenario = find_object(name)
+    else:
         known = ", ".join(_BUILT_IN)
         raise InputError(f"there is no scenario {name!r}; choose from {known}, or give module:name")
-    if name not in _BUILT_IN and str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        scenario = getattr(importlib.import_module(module.removesuffix(".py")), attribute)
-    except Exception as error:
-        raise InputError(f"{name} cannot be loaded: {type(error).__name__}: {error}") from error
     if not isinstance(scenario, Scenario):
         raise InputError(f"{name} is a {type(scenario).__name__}, not a fgnav.montecarlo.Scenario")
     return scenario

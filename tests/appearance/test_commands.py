@@ -111,9 +111,9 @@ def test_models_of_version_1_give_their_old_answers(method):
 
 def test_a_damaged_newer_or_pickled_model_is_refused(tmp_path):
     arrays, path = dict(np.load(SAMPLES / "kernel.npz")), tmp_path / "model.npz"
-    newer = json.dumps({**json.loads(str(arrays["header"])), "format_version": 3})
+    newer = json.dumps({**json.loads(str(arrays["header"])), "format_version": 4})
     for change, message in (
-        ({"header": newer}, "version 3 needs a newer"),
+        ({"header": newer}, "version 4 needs a newer"),
         ({"header": np.array([{}], object)}, "allow_pickle"),
         ({"0.tile0.weights": np.zeros((3, 2))}, "damaged"),
         ({"0.map.places": arrays["0.map.places"] * np.nan}, "not finite"),

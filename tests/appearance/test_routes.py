@@ -105,6 +105,15 @@ def test_a_sequence_settles_a_bare_corridor():
         assert len(errors) > max(alone + 5, 62) and errors.max() < 1.2
 
 
+def test_a_sequence_waits_with_a_camera_that_stands_while_people_pass(route, corridor):
+    poses = drive(np.concatenate([np.arange(5, 8, 0.3), [8] * 25]), aside=0.2)
+    images = photographs(corridor, poses, light=0.8)
+    for index, image in enumerate(images[10:]):
+        image[20:, (left := 37 * index % 100) : left + 25] = 40
+    errors = misses(in_sequence(route, images), poses)
+    assert len(errors) >= 30 and errors.max() < 0.5
+
+
 def test_a_line_with_stops_repeats_and_blanks_trains(corridor):
     distances = np.concatenate([np.arange(0, 4, 0.2), [4] * 40, np.arange(4, 9, 0.2)])
     poses = drive(distances)
@@ -211,9 +220,12 @@ def test_cells_mirror_with_the_image_and_ignore_its_exposure(lap):
     assert orientation_cells(image / 3) == pytest.approx(cells, abs=2e-3)
 
 
-def test_a_real_walk_by_night(data):
+@pytest.mark.parametrize(("views", "least"), [(200, 0.95), (100, 0.45)])
+def test_a_real_walk_by_night(data, views, least):
+    """The second half has walkways that look like those of the first."""
     day, night = (read_positions(data / "gardens" / f"{n}_right.csv") for n in ("day", "night"))
-    fixes = in_sequence(train_atlas(day.images(), day.positions), list(night.images()))
+    atlas = train_atlas(list(day.images())[:views], day.positions[:views])
+    fixes = in_sequence(atlas, list(night.images()))
     frames = [np.linalg.norm(day.positions - fix.position, axis=1).argmin() for fix in fixes]
     right, accepted = np.abs(frames - np.arange(200)) <= 3, np.array([f.accepted for f in fixes])
-    assert np.mean(right & accepted) >= 0.95 and np.mean(~right & accepted) <= 0.01
+    assert np.mean(right & accepted) >= least and np.mean(~right & accepted) <= 0.01
