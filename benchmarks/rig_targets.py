@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from dataclasses import replace
 from datetime import datetime, timedelta
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -14,6 +15,7 @@ from fgnav import fusion, io
 from fgnav.evaluation import compare
 from fgnav.factors import Trajectory
 from fgnav.factors.internal import position_whitener
+from fgnav.fusion.internal import stretch_of
 from fgnav.tracking import RangeFinder
 from fgnav.tracking._boxes import Box, Shape
 
@@ -24,20 +26,13 @@ def labels_of(folder):
     return {(int(r[0]), r[1]): np.array(r[13:16], float) - [0, float(r[10]) / 2, 0] for r in rows}
 
 
-def with_detections(sources, detections, frames=slice(None)):
-    own = sources.frames
-    seen = own.seen if callable(own.seen) else own.seen[frames]
-    own = replace(
-        own, times=own.times[frames], seen=seen, detections=detections and detections[frames]
-    )
-    return replace(
-        sources, times=own.times, frame_numbers=sources.frame_numbers[frames], frames=own
-    )
+def with_detections(sources, detections):
+    return replace(sources, frames=replace(sources.frames, detections=detections))
 
 
-def timed(sources, **options):
+def timed(sources):
     start = time.process_time()
-    return fusion.fuse(sources, **options).tracking, time.process_time() - start
+    return fusion.fuse(sources).tracking, time.process_time() - start
 
 
 def camera_poses(tracking, sources):
@@ -55,7 +50,8 @@ def scores(tracking, sources, labels):
     seen = [estimate for estimate in tracking.smoothed if estimate.seen]
     frames = sources.times.searchsorted([estimate.time for estimate in seen])
     poses, positions = camera_poses(tracking, sources)[frames], np.array([e.position for e in seen])
-    centres = np.array([labels[frame, e.target] for frame, e in zip(frames, seen, strict=True)])
+    numbers = sources.frame_numbers[frames]
+    centres = np.array([labels[number, e.target] for number, e in zip(numbers, seen, strict=True)])
     misses = positions - np.einsum("nij,nj->ni", poses[:, :3, :3], centres) - poses[:, :3, 3]
     sigmas = [
         np.sqrt(m @ np.linalg.solve(e.covariance[:3, :3], m))
@@ -71,20 +67,27 @@ def scores(tracking, sources, labels):
 
 
 def ranges():
+    def read(file="boxes.csv", use=("camera",), **options):
+        return io.read_sources(raw, use=use, targets={"file": raw / file}, **options)
+
+    raw, drive = DATA / "kitti-raw-0005", DATA / "kitti-drive-0022"
+    runs = {
+        "kitti-raw-0005, `boxes.csv`": (read(), fusion.fuse),
+        "The same, with the IMU and the fixes": (read(use=None), fusion.fuse),
+        "With a lag of 2 s": (read(), partial(fusion.fuse, lag=2.0)),
+        "Live, at a fifth of its pace": (read(causal=True), partial(fusion.play, speed=0.2)),
+        "Its first 3 s": (stretch_of(read(), None, 3), fusion.fuse),
+        "From 4 s on": (stretch_of(read(), 4, None), fusion.fuse),
+        "`label_02.txt`, with classes and hidden boxes": (read("label_02.txt"), fusion.fuse),
+        "kitti-drive-0022, the same from tracks": (
+            io.read_sources(drive / "targets.toml"),
+            fusion.fuse,
+        ),
+    }
     rows = []
-    for name, file, options in (
-        ("kitti-raw-0005", "boxes.csv", {}),
-        ("kitti-raw-0005", "boxes.csv", {"lag": 2.0}),
-        ("kitti-raw-0005", "label_02.txt", {}),
-        ("kitti-drive-0022", "label_02.txt", {}),
-    ):
-        sources = io.read_sources(DATA / name / "targets.toml")
-        boxes = io.read_detections(
-            DATA / name / file, sources.frame_numbers, image_size=sources.camera.size
-        )
-        tracking = timed(with_detections(sources, boxes), **options)[0]
-        title = f"{name}, `{file}`" + ", a lag of 2 s" * bool(options)
-        rows.append([title, *scores(tracking, sources, labels_of(DATA / name))])
+    for title, (sources, run) in runs.items():
+        labels = labels_of(drive if "0022" in title else raw)
+        rows.append([title, *scores(run(sources).tracking, sources, labels)])
     header = ["Input", "Boxes", "Median range error", "Within three sigmas", "Median miss (sigmas)"]
     print_table("Targets against their labels' centres", header, rows)
 
@@ -172,10 +175,11 @@ def drive():
     sources, labels = io.read_sources(folder / "targets.toml"), labels_of(folder)
     boxes, truth = sources.frames.detections, np.tile(np.eye(4), (len(sources.times), 1, 1))
     truth[:, :3, 3] = np.loadtxt(folder / "truth/positions.csv", delimiter=",", skiprows=1)[:, 1:]
-    timed(with_detections(sources, boxes, slice(30)))  # loads the kernels
+    timed(stretch_of(sources, None, 3))  # loads the kernels
     rows = []
     for first in (0, 5, 100, 300):
-        runs = [timed(with_detections(sources, own, slice(first, None))) for own in (None, boxes)]
+        stretch = stretch_of(sources, sources.times[first] - sources.times[0], None)
+        runs = [timed(own) for own in (with_detections(stretch, None), stretch)]
         paths = (run.navigation.smoothed for run, _ in runs)
         errors = (
             compare(p, Trajectory(sources.times, truth), alignment="rigid").ate for p in paths
@@ -217,7 +221,7 @@ def drive():
     }
     if find_spec("stonesoup"):
         points = measured_points(sources, poses)
-        for gate, patience in ((3, 2), (4, 2), (4, 10), (6, 2)):
+        for gate, patience in ((3, 2), (4, 2), (4, 10), (6, 2), (8, 2)):
             start = time.process_time()
             found = stone_soup(sources.times, points, gate, patience)
             title = f"Stone Soup, a gate of {gate} sigmas, {patience} misses"
