@@ -35,6 +35,7 @@ class Cameras(Source):
         images: False if only tracks will come, so that no front end need be loaded.
         tracker: What makes tracks of the images; by default one with the usual options.
         targets: The options of a `TargetTracker`, for the detections that come with the images.
+            If this is the only source, they stay beside the graph by default.
         options: Those of `fgnav.vision.VisualNavigator`. By default only keyframes enter the
             graph of `lba`.
 
@@ -92,7 +93,9 @@ class Cameras(Source):
             self._rig, smoother=smoother, **options
         )
         self._lacks_scale = not self.navigator.metric
-        tracker = tracking.TargetTracker(smoother, self._rig, **self._target_options)
+        # Slower targets fit their model better, so in the graph they would shrink a free scale.
+        own = {"in_graph": None if len(sources) > 1 else False, **self._target_options}
+        tracker = tracking.TargetTracker(smoother, self._rig, **own)
         self._ranges = tracking.RangeFinder(self._rig)
         self._targets = TargetRun(self.navigator, tracker)
         self._imus = [each for each in sources if isinstance(each, Imu)]

@@ -13,6 +13,7 @@ from fgnav.core.arrays import Floats
 from fgnav.errors import NoAnswerError
 from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._fixes import Fixes, Measurements
+from fgnav.fusion._frames import RecordedFrames
 from fgnav.fusion._logs import Arrival, ImuLog, WheelLog
 from fgnav.fusion._navigator import Navigator
 from fgnav.fusion._source import KINDS, Source
@@ -32,9 +33,10 @@ def with_image_sigma(sources: Sources) -> Sources:
 
 def cameras_of(sources: Sources, *, method: str, keyframes: bool | None, **options: Any) -> Cameras:
     assert sources.camera is not None
+    may_have_steps = not isinstance(own := sources.frames, RecordedFrames) or own.steps
     return Cameras(
         sources.rig or sources.camera,
-        targets=sources.targets,
+        targets={"in_graph": None, **sources.targets} if may_have_steps else sources.targets,
         method=method,
         keyframes=method == "lba" if keyframes is None else keyframes,
         pixel_sigma=sources.pixel_sigma,

@@ -8,6 +8,7 @@ import pytest
 from box_worlds import FLOOR, WALLS, cast, mounted
 from worlds import CAMERA
 
+from fgnav import fusion
 from fgnav.evaluation import nees
 from fgnav.factors import Detection, Frame, Ground, TargetSize
 from fgnav.solvers import Smoother, Transaction
@@ -223,3 +224,20 @@ def test_a_lorry_with_most_features_does_not_carry_the_camera_along(keyframes, l
         and nees(errors, [e.covariance[:3, :3] for e in result.smoothed]).max() < 9
     )
     assert result.smoothed[12].velocity == pytest.approx([0, 0, 3.5], abs=0.3)
+
+
+def test_targets_leave_the_path_of_a_lone_camera_as_it_is():
+    """In its graph they would shrink the scale, which nothing else measures."""
+    points, runs = np.random.default_rng(0).uniform([-9, -5, 10], [9, 2, 30], (80, 3)), []
+    for has_target in (False, True):
+        navigator = fusion.Navigator([fusion.Cameras(CAMERA, images=False)], threaded=False)
+        for step in range(15):
+            frame = Frame(
+                step / 10, range(80), CAMERA.project(points - [0.1 * step, 0, 0.2 * step])
+            )
+            swerving = Detection((320 + 40 * np.sin(step), 240), target="a")
+            navigator.push("camera", fusion.DetectedFrame(frame, [swerving] * has_target))
+        runs.append(navigator.finish().tracking)
+    assert len(runs[1].smoothed) == 15
+    paths = [run.navigation.smoothed.poses for run in runs]
+    assert paths[1] == pytest.approx(paths[0], abs=1e-9)
