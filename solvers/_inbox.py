@@ -207,7 +207,8 @@ class Inbox:
 
     def _innovation(self, measurement: Timed, transaction: Transaction) -> Innovation | None:
         """That of the transaction's least plausible factor; None if none can be judged."""
-        found = filter(None, (mahalanobis(f, self._estimator) for f in transaction.factors))
+        judged = transaction._judged or transaction.factors
+        found = filter(None, (mahalanobis(factor, self._estimator) for factor in judged))
         worst = max(found, key=lambda own: own[2] ** 2 / limit(len(own[0])), default=None)
         if worst is None:
             return None
@@ -223,7 +224,8 @@ class Inbox:
         """Whitened, at the estimate. None if it has variables of its own, or a factor fails."""
         if transaction.variables:
             return None
-        found = [whitened(factor, self._values(factor)) for factor in transaction.factors]
+        judged = transaction._judged or transaction.factors
+        found = [whitened(factor, self._values(factor)) for factor in judged]
         residuals = [own for own in found if own is not None]
         return residuals if len(residuals) == len(found) else None
 

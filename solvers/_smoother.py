@@ -19,6 +19,7 @@ from fgnav.solvers._evidence import LinkResiduals, open_heading
 from fgnav.solvers._frame_change import FrameChange, moved_prior
 from fgnav.solvers._inbox import Inbox, Timed
 from fgnav.solvers._models import MotionModel, Node, SensorModel, Start
+from fgnav.solvers._past import Past
 from fgnav.solvers._placing import Placing
 from fgnav.solvers._relinearization import Relinearization
 from fgnav.solvers._timeline import Timeline, advanced, in_space
@@ -87,6 +88,7 @@ class Smoother:
         self._links: dict[tuple[MotionModel, int], Transaction] = {}
         self._relinearization = Relinearization(self.estimator)
         self._placing = Placing(self._timeline, self._inbox, self._models)
+        self._past: Past | None = None
 
     def add(self, model: _Model) -> _Model:
         """Register a sensor or a motion model, and return it. A second time raises `InputError`."""
@@ -311,6 +313,7 @@ class Smoother:
             model._before_moving(self, change, moves)
         self._apply([moves], Outcome(), strict=True)
         estimator._priors = [prior]
+        self._past = self._past and Past(estimator)  # what has left is in the old frame
 
     def _insert(self, index: int, time: float, guess: Any) -> Node:
         timeline = self._timeline
@@ -374,7 +377,10 @@ class Smoother:
         if self.lag is None:
             return []
         times, first = self._timeline.times, len(self._timeline.retired)
-        horizon = min([times[-1] - self.lag, *(model.oldest_needed() for model in self._models)])
+        needed = min((model.oldest_needed() for model in self._models), default=math.inf)
+        if self._past and (self._inbox.is_holding or needed < math.inf):
+            return []  # a start is pending, which must reach back to the first pose
+        horizon = min(times[-1] - self.lag, needed)
         end = bisect_left(times, horizon)
         enough = end - first >= max(_LEAST_LEAVING, _LEAVING_SHARE * (len(times) - first))
         return self._timeline.keys[first:end] if enough else []
@@ -393,7 +399,7 @@ class Smoother:
             del self._inbox.positions[: bisect_left(self.positions, time, key=attrgetter("time"))]
             self._link_residuals.keep(oldest + 1)
             last = {key: estimator.estimate(key) for key in poses}
-            estimator.marginalize(keys)
+            (self._past or estimator).marginalize(keys)
             timeline.retire(last)
 
 
@@ -416,6 +422,20 @@ def begin_unplaced(smoother: Smoother, *, has_shape: bool) -> None:
     """
     smoother._inbox.is_holding, smoother._placing.has_shape = True, has_shape
     smoother._placing.keeps_start = smoother._start.given
+
+
+def keep_past(smoother: Smoother) -> None:
+    """Under a lag: keep what leaves the graph, for `restore_past`."""
+    smoother._past = Past(smoother.estimator)
+
+
+def restore_past(smoother: Smoother) -> None:
+    """Bring back all that was kept, and end the lag."""
+    if (past := smoother._past) is not None:
+        smoother.lag = smoother._past = None
+        smoother.commit(past.restored())
+        timeline, estimator = smoother._timeline, smoother.estimator
+        timeline.retired = {k: pose for k, pose in timeline.retired.items() if k not in estimator}
 
 
 def is_placed(smoother: Smoother) -> bool:

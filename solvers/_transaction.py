@@ -41,6 +41,7 @@ class Transaction:
     batch: bool = False
     repair: Callable[[NoAnswerError], bool] | None = None
     fallback: list[Factor] = field(default_factory=list)
+    _judged: list[Factor] | None = None  # what the gate sees of a measurement, if not its factors
 
     def _stage(self, estimator: Estimator) -> None:
         for key, value in self.variables.items():

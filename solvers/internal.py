@@ -5,6 +5,7 @@ from fgnav.solvers._alignment import Positions, align
 from fgnav.solvers._frame_change import FrameChange
 from fgnav.solvers._inbox import Timed
 from fgnav.solvers._models import Extrapolation, Link
+from fgnav.solvers._parameters import Parameter, parameter_reasons, prior_noise
 from fgnav.solvers._placing import START_TURN_SIGMA
 from fgnav.solvers._results import Navigation, PoseEstimate, Status, online_trajectory
 from fgnav.solvers._smoother import (
@@ -12,9 +13,11 @@ from fgnav.solvers._smoother import (
     begin_unplaced,
     is_placed,
     join,
+    keep_past,
     place,
     provisional_change,
     residuals_of,
+    restore_past,
     smoother_of,
 )
 from fgnav.solvers._timeline import SAME_TIME, advanced, in_space, like

@@ -1,6 +1,6 @@
 """What is learnt from a whole recording before its run: a lens, an IMU's axes, a survey."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice, tee
@@ -12,13 +12,14 @@ from fgnav.factors import Frame, Trajectory
 from fgnav.fusion._axes import rates_beside_path, rates_beside_wheels
 from fgnav.fusion._frames import RecordedFrames
 from fgnav.fusion._logs import ImuLog, WheelLog
+from fgnav.fusion._scatter import Scatter
 from fgnav.fusion._setup_check import find_axes, may_be_degrees, refuse_degrees
 from fgnav.fusion._sources import Seen, Sources
 from fgnav.fusion._survey import SurveyLayout, is_survey, lay_out
 from fgnav.solvers import Reason
 
 _CALIBRATION_FRAMES = 300
-_MOST_POSES_WITHOUT_LAG, _LONG_RUN_LAG = 6000, 30.0  # poses, seconds
+_WINDOW, _MOST_POSES_AT_ONCE = 30.0, 40_000  # seconds; poses, which take about a gigabyte
 
 
 @dataclass(eq=False)
@@ -28,6 +29,7 @@ class Learnt:
     sources: Sources
     frames: Iterator[Seen]
     lag: float | None
+    keeps_past: bool = False
     survey: SurveyLayout | None = None
     seconds: float = 0.0  # that the survey's layout took
     warnings: list[str] = field(default_factory=list)
@@ -50,10 +52,9 @@ def learn(found: Learnt) -> None:
         check_gyro_unit(found.sources, found.head())
         _refine_lens(found)
         _prepare_imus(found)
-    if found.lag is None and (lag := _lag_of_long_run(found.sources)):
-        found.lag = lag
-        found.warnings.append(f"the recording is long, so a lag of {lag:.0f} s is used")
-        found.note("the lag")
+        _measure_scatter(found)
+    if found.lag is None and found.sources.camera is None and found.sources.logs:
+        _choose_window(found)
 
 
 def check_gyro_unit(sources: Sources, frames: Iterable[Frame] | None = None) -> None:
@@ -106,6 +107,19 @@ def _prepare_imus(found: Learnt) -> None:
         found.sources = replace(found.sources, logs=logs)
 
 
+def _measure_scatter(found: Learnt) -> None:
+    """A receiver that is worse than it states is then distrusted from its first fix on."""
+    scatters = defaultdict[str, Scatter](Scatter)
+    for _, fix in found.sources.measurements:
+        if fix.position and fix._sigmas is not None:
+            scatters[fix.source].add(fix.time, fix.position[0], fix._sigmas)
+    for name, scatter in scatters.items():
+        if scatter.excess > 1:
+            found.note(
+                f"the sigma of {name}", _excess={**found.sources._excess, name: scatter.excess}
+            )
+
+
 def _first_paths(sources: Sources, frames: Iterable[Frame]) -> Iterator[Trajectory]:
     """The camera's own path over ever more of the first frames."""
     from fgnav.vision import VisualNavigator
@@ -119,14 +133,14 @@ def _first_paths(sources: Sources, frames: Iterable[Frame]) -> Iterator[Trajecto
             yield camera.smooth()
 
 
-def _lag_of_long_run(sources: Sources) -> float | None:
-    """Without a camera no loop closes, and a step's time grows with the graph. The lag reaches
-    across the longest outage, so that its end still corrects its start."""
-    if (
-        sources.camera is not None
-        or not sources.logs
-        or len(sources.times) <= _MOST_POSES_WITHOUT_LAG
-    ):
-        return None
-    times = np.sort([measurement.time for _, measurement in sources.measurements])
-    return _LONG_RUN_LAG + float(np.diff(times).max(initial=0))
+def _choose_window(found: Learnt) -> None:
+    """Without a camera no loop closes, so steps need only a window, and one solve smooths all.
+
+    If that is too large, the window reaches across the longest outage, to correct its start."""
+    arrivals = found.sources.measurements
+    found.lag = _WINDOW + max((arrived - each.time for arrived, each in arrivals), default=0)
+    found.keeps_past = len(found.sources.times) <= _MOST_POSES_AT_ONCE
+    if not found.keeps_past:
+        found.lag += float(np.diff(np.sort([each.time for _, each in arrivals])).max(initial=0))
+        found.warnings.append(f"the recording is long, so a lag of {found.lag:.0f} s is used")
+        found.note("the lag")

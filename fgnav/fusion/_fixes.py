@@ -11,18 +11,21 @@ from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import finite_array, positive
 from fgnav.errors import InputError
-from fgnav.fusion._clock import OFFSET_SIGMA, ClockOffset
-from fgnav.fusion._clock_check import clock_reasons
+from fgnav.fusion._calibration import Calibration
 from fgnav.fusion._measurement import Measurement
 from fgnav.fusion._messages import Fix, GeodeticFix
+from fgnav.fusion._receiver import Receiver
+from fgnav.fusion._scatter import Scatter
 from fgnav.fusion._source import Source
-from fgnav.fusion._wheels import Wheels
-from fgnav.solvers import Reason, Smoother
-from fgnav.solvers.internal import SAME_TIME, Positions, join
+from fgnav.solvers import Reason, Smoother, Transaction
+from fgnav.solvers.internal import SAME_TIME, Parameter, join
 
 _VELOCITY_ERROR = 2.0  # m/s, as at the end of a long outage
 _STANDALONE = np.array([3.0, 3.0, 6.0])  # the sigmas of a receiver on its own
+_CLEAR, _HARMFUL = 4.0, 3.0  # sigmas: of an offset, and of the fixes for the error that it causes
 _MOST_KEPT = 20_000  # measurements
+# The priors' sigmas: of a clock that is known to be off, of any other, and of an antenna's place.
+_ASKED_OFFSET, _USUAL_OFFSET, _USUAL_LEVER = 0.5, 0.08, 0.5
 
 
 class Measurements(Source):
@@ -36,18 +39,33 @@ class Measurements(Source):
 
     def __init__(self, name: str | None = None, *, estimate_time_offset: bool = False) -> None:
         super().__init__(name)
-        self._shifts, self._coming = estimate_time_offset, deque[Measurement]()
-        self._clock: ClockOffset | None = None
+        self._shifts: bool | None = estimate_time_offset
+        self._coming = deque[Measurement]()
+        self._calibration: Calibration | None = None
 
     def add(self, smoother: Smoother, message: Measurement) -> None:
-        if self._shifts and self._clock is None:
-            self._clock = join(smoother, ClockOffset(smoother))
+        if self._calibration is None and (made := self._new_calibration(smoother)):
+            self._calibration = join(smoother, made)
         if len(self._coming) >= _MOST_KEPT:
             raise InputError("no pose has come for it")
         self._coming.append(message)
 
-    def estimates(self, smoother: Smoother) -> dict[str, tuple[float, float]]:
-        return {} if self._clock is None else {"time_offset": self._clock.estimate()}
+    def estimates(self, smoother: Smoother) -> dict[str, Parameter]:
+        return {} if self._calibration is None else self._calibration.parameters()
+
+    def warnings(self, smoother: Smoother) -> Iterable[str]:
+        offset = self.estimates(smoother).get("time_offset")
+        if self._shifts and offset and offset.sigma > offset.prior_sigma / 2:
+            yield (
+                f"{self.name}: the motion hardly shows its time offset, {offset.value:.2f} s with "
+                f"a sigma of {offset.sigma:.2f} s; that needs changes of speed or direction"
+            )
+
+    def _at_end(self, smoother: Smoother) -> Transaction | None:
+        return self._calibration and self._calibration.set_free()
+
+    def _new_calibration(self, smoother: Smoother) -> Calibration | None:
+        return Calibration(smoother, _ASKED_OFFSET, 0, at_end=False) if self._shifts else None
 
     def _connect(self, smoother: Smoother, sources: Sequence[Source]) -> None:
         self._movers = [each for each in sources if each._measures_motion]
@@ -59,8 +77,8 @@ class Measurements(Source):
     def _before_pose(self, smoother: Smoother, time: float) -> None:
         while self._coming:
             measurement = self._coming.popleft()
-            if self._clock is not None:
-                measurement = self._clock.retimed(measurement)
+            if self._calibration is not None:
+                measurement = self._calibration.calibrated(measurement)
             if self._needs_own_pose(smoother, measurement, time + SAME_TIME):
                 smoother.add_pose(measurement.time)
             smoother.measure(measurement)
@@ -79,32 +97,34 @@ class Fixes(Measurements):
     """Takes each `Fix` or `GeodeticFix`. The first few place the path in their world.
 
     Args:
-        lever: (3,), the antenna's place on the body, in metres.
+        lever: (3,), the antenna's place on the body, in metres. By default it is estimated beside
+            a sensor of the motion and no camera, and else zero.
         sigma: For fixes that state none. By default it is 3 m, and 6 m in height.
         origin: The latitude, longitude and height from which the world is east, north and up. By
             default it is the first fix in degrees of any receiver.
-        estimate_time_offset: Whether to estimate what must be added to its stamps.
+        estimate_time_offset: Whether to estimate what must be added to its stamps. By default a
+            small offset is, wherever the lever would be.
 
     Attributes:
         origin: As given; or once that fix has come, its place.
     """
 
     kind, message = "fixes", Fix | GeodeticFix | Measurement
-    _places = True
+    _places, _excess = True, 1.0
 
     def __init__(
         self,
         name: str | None = None,
         *,
-        lever: ArrayLike = (0, 0, 0),
+        lever: ArrayLike | None = None,
         sigma: float | None = None,
         origin: tuple[float, float, float] | None = None,
-        estimate_time_offset: bool = False,
+        estimate_time_offset: bool | None = None,
     ) -> None:
-        super().__init__(name, estimate_time_offset=estimate_time_offset)
-        self._lever, self.origin = finite_array(lever, "lever", (3,)), origin
+        super().__init__(name)
+        self._shifts, self._has_lever, self.origin = estimate_time_offset, lever is not None, origin
+        self._lever = finite_array(np.zeros(3) if lever is None else lever, "lever", (3,))
         self._sigma = _STANDALONE if sigma is None else positive(sigma, "sigma")
-        self._kept = deque[Measurement](maxlen=_MOST_KEPT)
 
     def add(self, smoother: Smoother, message: Fix | GeodeticFix | Measurement) -> None:
         if isinstance(message, GeodeticFix):
@@ -114,18 +134,45 @@ class Fixes(Measurements):
             fix = Measurement.fix(message.time, message.position, sigma, lever=self._lever)
             message = replace(fix, source=self.name)
         super().add(smoother, message)
-        self._kept.append(message)
 
     def reasons(self, smoother: Smoother) -> Iterable[Reason]:
-        fixes = Positions.of(each for each in self._kept if each.time >= smoother.times[0])
-        for wheels in (each for each in self._movers if isinstance(each, Wheels)):
-            log, is_stated = wheels._log(), not wheels._options.get("estimate_time_offset")
-            if fixes and log and is_stated and not self._shifts:
-                yield from clock_reasons(self.name, fixes, log)
+        receiver = self._calibration
+        if isinstance(receiver, Receiver) and (excess := receiver.scatter.excess) > 1:
+            finding = (
+                f"among themselves they scatter by {excess:.1f} times their sigma, so that has "
+                "been widened"
+            )
+            yield Reason("doubtful", self.name, finding, "state their true sigma")
+        offset = self.estimates(smoother).get("time_offset")
+        if offset and not self._shifts and offset.value < -_CLEAR * offset.sigma:
+            path = smoother.trajectory()
+            steps = np.linalg.norm(np.diff(path.positions, axis=0), axis=1) / np.diff(path.times)
+            error = -offset.value * float(np.sqrt(np.mean(steps**2)))
+            if error > _HARMFUL * np.median(
+                [m.position[2] for m in smoother.positions if m.position]
+            ):
+                finding = (
+                    f"they fit best if {offset.value:.2f} s is added to their times, so the online "
+                    f"poses are {error:.2g} m behind"
+                )
+                yield Reason("doubtful", self.name, finding, "give them that time_offset")
+
+    def _new_calibration(self, smoother: Smoother) -> Calibration:
+        offset = _USUAL_OFFSET * (self._is_shown and self._shifts is None)
+        lever = _USUAL_LEVER * (self._is_shown and not self._has_lever)
+        sigmas = (_ASKED_OFFSET, 0) if self._shifts else (offset, lever)
+        return Receiver(smoother, Scatter(self._excess), *sigmas, at_end=not self._shifts)
+
+    def _lead(self, smoother: Smoother) -> float:
+        """A stamp can be late, but not early. So fixes that seem early have the truer clock."""
+        offset = self.estimates(smoother).get("time_offset")
+        is_clear = offset and not self._shifts and offset.value > _CLEAR * offset.sigma
+        return offset.value if offset and is_clear and not smoother.lag else 0.0
 
     def _connect(self, smoother: Smoother, sources: Sequence[Source]) -> None:
         super()._connect(smoother, sources)
         self._receivers = [each for each in sources if isinstance(each, Fixes)]
+        self._is_shown = bool(self._movers) and all(each.kind != "camera" for each in sources)
 
     def _checked(self, message: Fix | GeodeticFix | Measurement) -> Fix | GeodeticFix | Measurement:  # type: ignore[override]
         if isinstance(message, Measurement):
@@ -144,13 +191,3 @@ class Fixes(Measurements):
         for receiver in self._receivers:
             receiver.origin = origin
         return Fix(fix.time, pymap3d.geodetic2enu(*place, *origin), fix.sigma)
-
-
-def offset_warnings(calibration: dict[str, tuple[float, float]]) -> Iterable[str]:
-    for name, (value, sigma) in calibration.items():
-        if name.endswith("time_offset") and sigma > OFFSET_SIGMA / 2:
-            yield (
-                f"{name.rpartition('.')[0]}: the motion hardly shows its time offset, "
-                f"{value:.2f} s with a sigma of {sigma:.2f} s; that needs changes of speed or "
-                "direction"
-            )

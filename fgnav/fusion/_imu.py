@@ -17,9 +17,9 @@ from fgnav.fusion._prediction import History, Inertial, Prediction
 from fgnav.fusion._source import Source
 from fgnav.fusion._wheels import Wheels
 from fgnav.motion import ImuModel
-from fgnav.motion.internal import inertial_state, levelled
+from fgnav.motion.internal import WIDEST_OFFSET, inertial_state, levelled
 from fgnav.solvers import Smoother
-from fgnav.solvers.internal import PoseEstimate, join
+from fgnav.solvers.internal import Parameter, PoseEstimate, join
 
 _AXES_PERIOD = 2.0  # seconds between two looks for its axes
 _AXES_GROWTH = 1.1  # of the time for which it has looked, between later ones
@@ -62,9 +62,10 @@ class Imu(MotionSource):
             self._feed()
             self._model, self._is_linking = join(smoother, self._model), True
 
-    def estimates(self, smoother: Smoother) -> dict[str, tuple[float, float]]:
+    def estimates(self, smoother: Smoother) -> dict[str, Parameter]:
         is_estimated = self._is_linking and self._options.get("estimate_time_offset")
-        return {"time_offset": self._model.time_offset} if is_estimated else {}
+        offset = Parameter(*self._model.time_offset, 0.0, WIDEST_OFFSET)
+        return {"time_offset": offset} if is_estimated else {}
 
     def warnings(self, smoother: Smoother) -> Iterator[str]:
         if not self._is_linking:

@@ -1,7 +1,7 @@
 """Measurements that a smoother puts on the pose nearest to their time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import gtsam
@@ -37,6 +37,9 @@ class Measurement:
     source: str
     factor: Callable[[int, gtsam.Pose3], Any]
     position: tuple[Floats, Floats, float] | None = None
+    _sigmas: Floats | None = field(default=None, kw_only=True, repr=False)  # of a receiver's fix
+    # Where its error lasts: the sigma of the white part, and by how much the rest wanders in 1 s.
+    _short_term: tuple[float, float] | None = field(default=None, kw_only=True, repr=False)
 
     @staticmethod
     def fix(
@@ -56,7 +59,8 @@ class Measurement:
         def factor(key: int, pose_T_body: gtsam.Pose3) -> Any:
             return gtsam.GPSFactorArm(key, point, pose_T_body.transformFrom(arm), noise)
 
-        return Measurement(time, "fixes", factor, (point, arm, float(sigmas[:2].max())))
+        place = point, arm, float(sigmas[:2].max())
+        return Measurement(time, "fixes", factor, place, _sigmas=sigmas)
 
     @staticmethod
     def sighting(sighting: Sighting, landmarks: Landmarks, sensor: Sensor) -> "Measurement":

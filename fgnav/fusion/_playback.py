@@ -52,8 +52,12 @@ def navigator_of(sources: Sources, leader: Source | None, **options: Any) -> Nav
         own = {"find_axes": True} if isinstance(log, ImuLog) and not log.has_axes else {}
         made.append(KINDS[log.kind](name=log.name, **log.options, **own))
     for name, arrivals in _by_source(sources).items():
-        kind = Fixes if any(each.position for _, each in arrivals) else Measurements
-        made.append(kind(name, estimate_time_offset=name in sources.estimated_offsets))
+        options_of = {"estimate_time_offset": True} if name in sources.estimated_offsets else {}
+        if any(each.position for _, each in arrivals):
+            made.append(fixes := Fixes(name, **sources._stated.get(name, {}) | options_of))
+            fixes._excess = sources._excess.get(name, 1.0)
+        else:
+            made.append(Measurements(name, **options_of))
     _refuse_drift(sources, made)
     start, sigmas = sources.start or (None, None)
     rate = 1 / np.median(np.diff(sources.times)) if len(sources.times) > 1 else 1.0

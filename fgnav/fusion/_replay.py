@@ -27,7 +27,7 @@ from fgnav.fusion._results import Fused, conclude
 from fgnav.fusion._source import Source
 from fgnav.fusion._sources import Seen, Sources
 from fgnav.solvers import Smoother, Verdict
-from fgnav.solvers.internal import PoseEstimate
+from fgnav.solvers.internal import PoseEstimate, keep_past
 
 if TYPE_CHECKING:
     from fgnav.vision import VisualNavigator
@@ -48,8 +48,8 @@ def fuse(
     """Push all that the sources recorded into a `Navigator`, and finish it.
 
     Args:
-        lag: As the smoother's, in seconds. By default there is none, but for a long recording of
-            an IMU or wheels without a camera; or if `causal`, the navigator's own.
+        lag: As the smoother's, in seconds. By default the whole path is smoothed, but for hours
+            of an IMU or wheels without a camera; or if `causal`, it is the navigator's own.
         progress: May wrap the frames, to watch or stop.
         method: The camera's, one of `fgnav.vision.METHODS`.
         keyframes: Whether only the camera's keyframes enter the graph. By default they do for
@@ -73,6 +73,8 @@ def fuse(
     lag = math.inf if found.lag is None and not causal else found.lag
     hooks = {"on_pose": on_pose, "listeners": listeners}
     navigator = navigator_of(found.sources, leader, lag=lag, buffer=0, threaded=False, **hooks)
+    if found.keeps_past:
+        keep_past(navigator.smoother)
     if leader is not None and not (causal and sources.camera):
         leader._patience = max(leader._patience, 1.01 * np.diff(sources.times).max(initial=0))
     if isinstance(leader, Cameras) and on_navigator is not None:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 
+import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats
@@ -11,11 +12,18 @@ from fgnav.core.timing import stopwatch
 from fgnav.errors import NoAnswerError
 from fgnav.factors import Camera, Trajectory
 from fgnav.fusion._cameras import Cameras
-from fgnav.fusion._fixes import offset_warnings
+from fgnav.fusion._fixes import Fixes
 from fgnav.fusion._graph import Graph
 from fgnav.fusion._imu import Imu
-from fgnav.solvers import Reason, Transaction, Verdict
-from fgnav.solvers.internal import Navigation, online_trajectory, place, residuals_of
+from fgnav.solvers import Reason, Verdict
+from fgnav.solvers.internal import (
+    Navigation,
+    online_trajectory,
+    parameter_reasons,
+    place,
+    residuals_of,
+    restore_past,
+)
 from fgnav.tracking import TargetUpdate, Tracking
 
 _NO_TARGETS = TargetUpdate((), (), ())
@@ -61,19 +69,20 @@ def conclude(graph: Graph, drops: Mapping[tuple[str, str], int], *, is_causal: b
         raise NoAnswerError("; ".join(["there are no frames", *lost]))
     tracking = _tracking(graph, is_causal)
     navigation = tracking.navigation
-    verdict = navigation.verdict + Verdict(_reasons(graph, dropped))
+    estimates = {source.name: source.estimates(smoother) for source in graph.heard}
+    moved = (each for name, own in estimates.items() for each in parameter_reasons(name, own))
+    verdict = Verdict(moved) + navigation.verdict + Verdict(_reasons(graph, dropped))
     by_frame = {text for each in navigation.estimates for text in each.warnings}
     calibration = {
-        f"{source.name}.{name}": each
-        for source in graph.heard
-        for name, each in source.estimates(smoother).items()
+        f"{source}.{name}": (each.value, each.sigma)
+        for source, own in estimates.items()
+        for name, each in own.items()
     }
     warnings = [
         *navigation.warnings,
         *tracking.warnings,
         *(text for text in smoother.warnings if text.partition(" s: ")[2] not in by_frame),
         *(text for source in graph.heard for text in source.warnings(smoother)),
-        *offset_warnings(calibration),
         *lost,
         *_silences(graph),
     ]
@@ -111,8 +120,8 @@ def _tracking(graph: Graph, is_causal: bool) -> Tracking:
             for camera, own in zip(cameras, rows, strict=True)
         ]
         if not parts:
-            if any(each._needs_final_solve for each in graph.heard):
-                smoother.commit(Transaction(source="the final solve", batch=True))
+            restore_past(smoother)
+            smoother.commit(*filter(None, [source._at_end(smoother) for source in graph.heard]))
             smoother.smooth()
     poses, updates = np.zeros((len(estimates), 4, 4)), [_NO_TARGETS] * len(estimates)
     for row in set(range(len(estimates))).difference(*rows):
@@ -125,8 +134,9 @@ def _tracking(graph: Graph, is_causal: bool) -> Tracking:
     times, kept = np.unique([estimate.time for estimate in estimates], return_index=True)
     online = [estimates[row] for row in kept]
     breaks = (own[i] for part, own in zip(parts, rows, strict=True) for i in part.navigation.breaks)
+    lead = max((each._lead(smoother) for each in graph.heard if isinstance(each, Fixes)), default=0)
     navigation = Navigation(
-        Trajectory(times, poses[kept]),
+        _later(Trajectory(times, poses[kept]), lead),
         online_trajectory(online),
         tuple(online),
         np.array(graph.seconds)[kept],
@@ -140,6 +150,17 @@ def _tracking(graph: Graph, is_causal: bool) -> Tracking:
     targets = tuple(each for part in parts for each in part.smoothed)
     warnings = tuple(text for part in parts for text in part.warnings)
     return Tracking(navigation, tuple(updates[row] for row in kept), targets, warnings)
+
+
+def _later(path: Trajectory, seconds: float) -> Trajectory:
+    """Each pose as it is so much later. Beyond the end, the last step goes on."""
+    if not seconds or len(path) < 2:
+        return path
+    before, last = map(gtsam.Pose3, path.poses[-2:])
+    share = seconds / (path.times[-1] - path.times[-2])
+    beyond = last.retract(share * before.localCoordinates(last)).matrix()
+    longer = Trajectory(np.append(path.times, path.times[-1] + seconds), [*path.poses, beyond])
+    return Trajectory(path.times, longer.at(path.times + seconds, max_gap=np.inf).poses)
 
 
 def _reasons(graph: Graph, dropped: Counter[str]) -> Iterator[Reason]:

@@ -1,15 +1,15 @@
 """A kind of sensor: its keys, its messages, its factors and its checks, in one class."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import gtsam
 
 from fgnav.errors import InputError
 from fgnav.fusion._prediction import Prediction
-from fgnav.solvers import SensorModel, Smoother
-from fgnav.solvers.internal import PoseEstimate
+from fgnav.solvers import SensorModel, Smoother, Transaction
+from fgnav.solvers.internal import Parameter, PoseEstimate
 
 KINDS: dict[str, type["Source"]] = {}
 
@@ -38,7 +38,6 @@ class Source(SensorModel):
     _lacks_scale = False  # whether that shape is in units of its own
     _places = False  # whether it measures positions in the world
     _is_linking = False  # whether its model has joined the smoother
-    _needs_final_solve = False  # whether iSAM2's steps leave its graph short of the optimum
     _patience = 2.0  # seconds of its silence, after which the others go on without it
     _backlog = 10_000  # messages that may wait
 
@@ -60,8 +59,8 @@ class Source(SensorModel):
         """
         raise NotImplementedError
 
-    def estimates(self, smoother: Smoother) -> dict[str, tuple[float, float]]:
-        """What was estimated of the sensor, by name, each as a value and a sigma."""
+    def estimates(self, smoother: Smoother) -> Mapping[str, Parameter]:
+        """What was estimated of the sensor, by name. One far from its prior is a reason."""
         return {}
 
     def warnings(self, smoother: Smoother) -> Iterable[str]:
@@ -99,6 +98,10 @@ class Source(SensorModel):
 
     def _after_pose(self, smoother: Smoother, estimate: PoseEstimate) -> None:
         """A pose has been estimated."""
+
+    def _at_end(self, smoother: Smoother) -> Transaction | None:
+        """What joins the final solve of a path without a camera."""
+        return None
 
     def _first_rotation(self) -> gtsam.Rot3 | None:
         """The body's, as far as it shows that before any pose."""

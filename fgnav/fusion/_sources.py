@@ -54,3 +54,5 @@ class Sources:
     files: tuple[Path, ...] = ()
     warnings: list[str] = field(default_factory=list)
     looked_ahead: tuple[str, ...] = ()
+    _stated: dict[str, dict[str, Any]] = field(default_factory=dict)  # options of each `Fixes`
+    _excess: dict[str, float] = field(default_factory=dict)  # as in `Scatter`

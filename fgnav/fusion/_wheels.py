@@ -17,8 +17,8 @@ from fgnav.fusion._prediction import Prediction, Rolling
 from fgnav.fusion._source import Source
 from fgnav.motion import WheelModel
 from fgnav.motion.internal import rolling
-from fgnav.solvers import Smoother
-from fgnav.solvers.internal import join
+from fgnav.solvers import Smoother, Transaction
+from fgnav.solvers.internal import Parameter, join
 
 _RATE_SPAN = 0.1  # seconds after a pose that a time offset's Jacobian needs
 _NEIGHBOURS = 9  # steps, whose median is the usual one
@@ -36,7 +36,7 @@ class Wheels(MotionSource):
     """
 
     kind, message = "wheels", WheelSample | Rows
-    _gives_shape = _needs_final_solve = True
+    _gives_shape = True
 
     def __init__(self, name: str | None = None, **options: Any) -> None:
         super().__init__(name)
@@ -61,8 +61,8 @@ class Wheels(MotionSource):
                 )
                 self._span[1] = end
 
-    def estimates(self, smoother: Smoother) -> dict[str, tuple[float, float]]:
-        return self._model.parameters(smoother)
+    def estimates(self, smoother: Smoother) -> dict[str, Parameter]:
+        return self._model._parameters(smoother)
 
     def warnings(self, smoother: Smoother) -> Iterable[str]:
         return self._gap_warnings(self._gaps, smoother)
@@ -112,6 +112,10 @@ class Wheels(MotionSource):
         if self._options.get("estimate_time_offset") and self._model.key in smoother.estimator:
             reach += rolling(self._model, smoother)[2] - _RATE_SPAN
         self._link_late(smoother, self._model, reach)
+
+    def _at_end(self, smoother: Smoother) -> Transaction:
+        """iSAM2's steps leave the parameters, which all poses share, short of their optimum."""
+        return Transaction(source="the final solve", batch=True)
 
     def _predict(self, smoother: Smoother, steady: Prediction, key: int) -> Prediction | None:
         if not self._history.times or self._model.key not in smoother.estimator:

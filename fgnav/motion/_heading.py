@@ -5,7 +5,7 @@ frame. The cost has false minima, so a small graph is solved from four headings.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -32,29 +32,37 @@ class FoundHeading(NamedTuple):
 
 
 def find_heading(
-    samples: ImuSamples, measurements: Sequence[Timed], level: gtsam.Rot3, bias_noise: Any
+    samples: ImuSamples,
+    measurements: Sequence[Timed],
+    level: Callable[[float], gtsam.Rot3],
+    bias_noise: Any,
 ) -> FoundHeading | None:
-    """None while the fixes do not show it. `level` is the latest orientation, up to its heading."""
+    """None while the fixes do not show it. `level` gives the orientation but for its heading.
+
+    The part of the fixes' error that lasts is taken for a wander of the position itself.
+    """
     fixes: list[Any] = []
     for each in reversed(measurements):
         if each.position and (not fixes or each.time < fixes[0][0] - _LEAST_SPACING):
-            fixes.insert(0, (each.time, *each.position))
+            errors = getattr(each, "_short_term", None) or (each.position[2], 0.0)
+            fixes.insert(0, (each.time, *each.position[:2], *errors))
     if len(fixes) < _LEAST_FIXES:
         return None
-    times, points, levers, sigmas = (np.array(column) for column in zip(*fixes, strict=True))
+    times, points, levers, sigmas, wanders = (
+        np.array(column) for column in zip(*fixes, strict=True)
+    )
     slope, offset = np.polyfit(times - times[0], points, 1)
     at_constant_velocity = offset + np.outer(times - times[0], slope)
     misses = np.linalg.norm((points - at_constant_velocity)[:, :2], axis=1)
-    if np.quantile(misses / sigmas, 0.75) < 2:
+    if np.quantile(misses / np.hypot(sigmas, wanders), 0.75) < 2:
         return None  # at rest, or at constant velocity
 
     no_bias, last = gtsam.imuBias.ConstantBias(), len(times) - 1
-    graph, rotations = gtsam.NonlinearFactorGraph(), [level]
+    graph, rotations = gtsam.NonlinearFactorGraph(), list(map(level, times))
     graph.add(gtsam.PriorFactorConstantBias(B(0), no_bias, bias_noise))
-    for i, (start, end) in reversed(list(enumerate(pairwise(times)))):
-        summary = samples.preintegrate(start, end, no_bias)
+    for i, (start, end) in enumerate(pairwise(times)):
+        summary = samples.preintegrate(start, end, no_bias, wanders[i + 1])
         graph.add(gtsam.CombinedImuFactor(X(i), V(i), X(i + 1), V(i + 1), B(i), B(i + 1), summary))
-        rotations.insert(0, rotations[0] * summary.deltaRij().inverse())
     for i, (point, lever, sigma) in enumerate(zip(points, levers, sigmas, strict=True)):
         noise = gtsam.noiseModel.Isotropic.Sigma(3, sigma)
         graph.add(gtsam.GPSFactorArm(X(i), point, lever, noise))

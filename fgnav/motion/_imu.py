@@ -28,7 +28,7 @@ _IMPLAUSIBLE_BIAS = 3.0  # of these sigmas
 _TILT_SIGMA = 0.5
 # Until the heading is found: the gyro's drift in a second, which its unknown bias dominates; how
 # many seconds of fixes are searched; and how often.
-_GYRO_DRIFT, _SEARCHED, _SEARCH_PERIOD = 0.05, 20.0, 2.0
+_GYRO_DRIFT, _SEARCHED, _SEARCH_PERIOD = 0.05, 60.0, 2.0
 # The time offset is first sought after so many steps, and from at most so many. A new one is taken
 # if it leaves squared misses smaller by this factor.
 _FIRST_STEPS, _MOST_STEPS, _LEAST_GAIN = 10, 200, 1.2
@@ -176,7 +176,8 @@ class ImuModel(ConstantVelocityModel):
             return None if self._steps is None else self._retime(smoother, self._steps)
         last = smoother.node(-1)
         self._now = last.time
-        if last.time < self._searched_at + _SEARCH_PERIOD:
+        searched = min(last.time - self._begun_at, _SEARCHED)
+        if last.time < self._searched_at + max(_SEARCH_PERIOD, searched / 10):
             return None
         self._searched_at, rotation = last.time, last.pose.rotation()
         if heading_sigma(rotation, smoother.estimator.covariance(last.key)) < HEADING_SIGMA:
@@ -185,7 +186,12 @@ class ImuModel(ConstantVelocityModel):
             )  # by another sensor
             return self._align(smoother, found)
         recent = [each for each in smoother.positions if each.time > last.time - _SEARCHED]
-        heading = find_heading(self._samples, recent, rotation, self._bias_noise)
+        heading = find_heading(
+            self._samples,
+            [each for each in recent if each.time >= self._begun_at],
+            lambda time: smoother.pose(smoother.pose_at(time)[0]).rotation(),
+            self._bias_noise,
+        )
         return None if heading is None else self._align(smoother, heading)
 
     def misfit(self, factor: Any, values: Any) -> Floats | None:

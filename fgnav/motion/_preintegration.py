@@ -75,9 +75,11 @@ class ImuSamples:
         imu_R_body = self.params.getBodyPSensor().rotation().transpose()
         return np.array(self.times[rows]), rates @ imu_R_body
 
-    def preintegrate(self, start: float, end: float, bias: Any) -> Any:
+    def preintegrate(self, start: float, end: float, bias: Any, wander: float = 0.0) -> Any:
+        """The position may also `wander` by so many metres in a second."""
         start, end = start - self.offset, end - self.offset
-        self.params.setIntegrationCovariance(_POSITION_FLOOR**2 / (end - start) * _IDENTITY)
+        density = _POSITION_FLOOR**2 / (end - start) + wander**2
+        self.params.setIntegrationCovariance(density * _IDENTITY)
         summary = gtsam.PreintegratedCombinedMeasurements(self.params, bias)
         times, index, longest = self.times, self._index(start), _GAP_PERIODS * self._period
         if start < times[0]:

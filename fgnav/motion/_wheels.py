@@ -14,7 +14,7 @@ from fgnav.errors import InputError
 from fgnav.factors import Odometry, ResidualFactor
 from fgnav.motion._imu import ImuModel
 from fgnav.solvers import MotionModel, Node, Smoother, Start, Transaction
-from fgnav.solvers.internal import SAME_TIME, Link
+from fgnav.solvers.internal import SAME_TIME, Link, Parameter, prior_noise
 
 PARAMETERS = ("scale", "turn_scale", "pitch", "yaw", "axle", "time_offset", "side_scale")
 _NOMINAL = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 1.0])
@@ -110,17 +110,20 @@ class WheelModel(MotionModel):
         that are added to their times. `side_scale` multiplies the motion to the side once more,
         and is given if the vehicle has moved sideways.
         """
-        values = smoother.estimator.estimate(self.key).tolist()
-        sigmas = np.sqrt(smoother.estimator.covariance(self.key).diagonal()).tolist()
+        return {name: each[:2] for name, each in self._parameters(smoother).items()}
+
+    def _parameters(self, smoother: Smoother) -> dict[str, Parameter]:
+        sigmas = np.sqrt(smoother.estimator.covariance(self.key).diagonal())
+        rows = np.c_[smoother.estimator.estimate(self.key), sigmas, _NOMINAL, self._prior_sigmas]
         unused = {"turn_scale": not self._turns, "time_offset": not self._shifts}
         unused["side_scale"] = not self._sideways
-        found = zip(PARAMETERS, values, sigmas, strict=True)
-        return {name: (value, sigma) for name, value, sigma in found if not unused.get(name)}
+        found = zip(PARAMETERS, rows.tolist(), strict=True)
+        return {name: Parameter(*row) for name, row in found if not unused.get(name)}
 
     def begin(self, smoother: Smoother, first: Node, start: Start) -> Transaction | None:
         if not isinstance(start.pose, gtsam.Pose3):
             raise InputError("wheels need poses in space; for planar ones there is GroundModel")
-        estimator, noise = smoother.estimator, gtsam.noiseModel.Diagonal.Sigmas(self._prior_sigmas)
+        estimator, noise = smoother.estimator, prior_noise(self._prior_sigmas)
         self.key, self._begun_at = int(gtsam.symbol("W", smoother.models.index(self))), first.time
         # Staged on the estimator, it does not leave with the first pose.
         estimator.add_variable(self.key, _NOMINAL, name="the wheels' parameters")

@@ -6,13 +6,13 @@ import drives
 import gtsam
 import numpy as np
 import pytest
+from fgnav.fusion._clock_check import clock_reasons
 from scipy.spatial.transform import Rotation
 from worlds import CAMERA, cloud, path, record
 
 from fgnav.errors import InputError
 from fgnav.factors import Trajectory
 from fgnav.fusion import Measurement, Sources, fuse
-from fgnav.fusion._clock_check import clock_reasons
 from fgnav.fusion._setup_check import find_axes
 from fgnav.fusion._turn_check import TurnCheck, camera_turns
 from fgnav.fusion.internal import ImuLog, WheelLog

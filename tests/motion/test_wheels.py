@@ -2,13 +2,13 @@ import drives
 import gtsam
 import numpy as np
 import pytest
+from fgnav.fusion._clock import Shifted
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fgnav.errors import InputError
 from fgnav.factors import ResidualFactor
 from fgnav.fusion import Measurement
-from fgnav.fusion._clock import Shifted
 from fgnav.motion import WheelModel
 from fgnav.motion._wheels import Reading
 from fgnav.solvers import Smoother

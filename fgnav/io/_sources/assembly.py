@@ -132,6 +132,7 @@ def _assemble(
         targets=targets,
         warnings=warnings,
         looked_ahead=learnt,
+        _stated={names[table]: measurements.stated_options(table) for table in by_table},
     )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -109,6 +110,17 @@ def fixes(table: SourceTable, log: FixLog) -> list[Measurement]:
     lever = table.pose().translation()
     parts = zip(log.times.tolist(), log.points, log.sigmas, strict=True)
     return [Measurement.fix(*each, lever=lever) for each in parts]
+
+
+def stated_options(table: SourceTable) -> dict[str, Any]:
+    """Those of `Fixes`. What a table of a receiver does not state is estimated."""
+    is_other = table.kind != "fixes"
+    options: dict[str, Any] = {}
+    if is_other or table.is_mounted:
+        options["lever"] = table.pose().translation()
+    if is_other or "time_offset" in table:
+        options["estimate_time_offset"] = table.estimates("time_offset")
+    return options
 
 
 def landmarks(table: SourceTable) -> list[Measurement]:

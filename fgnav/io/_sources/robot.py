@@ -12,6 +12,7 @@ from fgnav.io._files.text import PathLike, located
 from fgnav.io._sources.assembly import target_options
 from fgnav.io._sources.cameras import rig_of_tables
 from fgnav.io._sources.further import names_of, odometer_options, own_options
+from fgnav.io._sources.measurements import stated_options
 from fgnav.io._sources.tables import IMU_NOISES, WHEEL_NOISES, SourceTable, document_of
 
 
@@ -68,10 +69,10 @@ def _source(table: SourceTable, name: str, kinds: set[str]) -> Source:
         return Wheels(name, body_T_wheels=table.pose(), **noises, **shifts)
     if table.kind == "odometry":
         return Odometer(name, **odometer_options(table))
-    if table.kind == "fixes":
+    if table.kind in ("fixes", "appearance"):
         sigma = table.positive("sigma") if "sigma" in table else None
-        return Fixes(name, lever=table.pose().translation(), sigma=sigma, **shifts)
-    if table.kind in ("landmarks", "appearance"):
-        return (Fixes if table.kind == "appearance" else Measurements)(name, **shifts)
+        return Fixes(name, sigma=sigma, **stated_options(table))
+    if table.kind == "landmarks":
+        return Measurements(name, **shifts)
     with located(table.place):
         return KINDS[table.kind](name=name, **own_options(table))

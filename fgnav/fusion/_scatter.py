@@ -1,0 +1,83 @@
+"""How much of a receiver's error is new in each fix, and how much lasts, from the fixes alone.
+
+A third divided difference of four fixes takes out a steady acceleration and an error that lasts.
+With weights of unit length, what it leaves has the variance of the white part.
+"""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from statistics import median
+from typing import NamedTuple
+
+from fgnav.core.arrays import Floats
+
+_MEMORY = 30  # differences, in the running mean
+_LEAST_WHITE = 0.1  # of the sigma: about as far as the lasting part wanders in a second
+_JERK = 5.0  # m/s^3: what a vehicle's own motion may add to a difference
+_STRIDE, _MOST_KEPT = 0.9, 600  # seconds between the fixes that test the stated sigma; differences
+_LEAST_EXCESS, _SIGNIFICANT = 1.5, 4.0  # times the stated sigma; sigmas of that ratio
+_HIDDEN = 3.0  # a poor receiver's whole error, as a multiple of what shows from second to second
+_MEDIAN_LENGTH = math.sqrt(2 * math.log(2))  # of a standard normal vector in the plane
+
+_Fix = tuple[float, complex]
+
+
+class Errors(NamedTuple):
+    """Three sigmas (3,) in metres."""
+
+    whole: Floats
+    white: Floats
+    lasting: Floats
+
+
+class Scatter:
+    """Follows one receiver's fixes.
+
+    Attributes:
+        excess: How many times their stated sigma they scatter; 1 unless that is clearly more. It
+            is at least what was `known` beforehand.
+    """
+
+    def __init__(self, known: float = 1.0) -> None:
+        self._known = self.excess = known
+        self._last, self._spaced = deque[_Fix](maxlen=4), deque[_Fix](maxlen=4)
+        self._count, self._share = 0, 0.0  # of the stated variance, that which is white
+        self._ratios = deque[float](maxlen=_MOST_KEPT)
+
+    @property
+    def widening(self) -> float:
+        """What the stated sigmas are multiplied by."""
+        return _HIDDEN * self.excess if self.excess > 1 else 1.0
+
+    def add(self, time: float, point: Floats, sigmas: Floats) -> Errors:
+        fix = time, complex(*point[:2])
+        if not self._spaced or time > self._spaced[-1][0] + _STRIDE:
+            self._spaced.append(fix)
+            self._test(float(sigmas[:2].max()))
+        whole = sigmas * self.widening
+        if not self._last or time > self._last[-1][0]:
+            self._last.append(fix)
+            if len(self._last) == 4:
+                share = min(third_difference(self._last)[0] ** 2 / (whole[:2] @ whole[:2]), 4)
+                self._count = min(self._count + 1, _MEMORY)
+                self._share += (share - self._share) / self._count
+        # Each part is taken at its largest: at twice the share, and whole until that is known.
+        white = 2 * self._share + (1 / (1 + self._count) ** 2 if self._count < _MEMORY else 0)
+        white, lasting = min(white + _LEAST_WHITE**2, 1), max(1 - 2 * self._share, 0)
+        return Errors(whole, whole * white**0.5, whole * lasting**0.5)
+
+    def _test(self, sigma: float) -> None:
+        if len(self._spaced) == 4:
+            size, by_jerk = third_difference(self._spaced)
+            self._ratios.append(max(size - _JERK * by_jerk, 0) / (_MEDIAN_LENGTH * sigma))
+            ratio, chance = median(self._ratios), _SIGNIFICANT / len(self._ratios) ** 0.5
+            is_clear = ratio > max(_LEAST_EXCESS, 1 + chance, self._known)
+            self.excess = ratio if is_clear else self._known
+
+
+def third_difference(fixes: Sequence[_Fix]) -> tuple[float, float]:
+    """Its length in the plane, and how much of that a jerk of 1 m/s^3 would give."""
+    weights = [1 / math.prod(t - other for other, _ in fixes if other != t) for t, _ in fixes]
+    total = sum(w * (place - fixes[0][1]) for w, (_, place) in zip(weights, fixes, strict=True))
+    return abs(total) / math.hypot(*weights), 1 / (6 * math.hypot(*weights))

@@ -1,0 +1,39 @@
+"""What is estimated of a sensor, and the one test that judges all of it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import gtsam
+
+from fgnav.core.arrays import Floats
+from fgnav.solvers._verdict import Reason
+
+_IMPLAUSIBLE = 3.0  # sigmas of the prior
+
+
+class Parameter(NamedTuple):
+    """An estimate with its sigma, and the prior from which it began."""
+
+    value: float
+    sigma: float
+    prior: float
+    prior_sigma: float
+
+
+def prior_noise(sigmas: Floats) -> Any:
+    """With long tails: a wrong unit is as far off as it likes, and must not pull at the path."""
+    loss = gtsam.noiseModel.mEstimator.Cauchy.Create(2 * _IMPLAUSIBLE)
+    return gtsam.noiseModel.Robust.Create(loss, gtsam.noiseModel.Diagonal.Sigmas(sigmas))
+
+
+def parameter_reasons(source: str, parameters: Mapping[str, Parameter]) -> Iterator[Reason]:
+    """A wrong unit, sign, mounting or clock seldom shows as a residual. It ends up in these."""
+    moves = {name: abs(p.value - p.prior) / p.prior_sigma for name, p in parameters.items()}
+    if moves and moves[name := max(moves, key=moves.__getitem__)] > _IMPLAUSIBLE:
+        value, _, prior, sigma = parameters[name]
+        finding = (
+            f"it fits only with a {name} of {value:.3g}, which is {moves[name]:.0f} sigmas from "
+            f"the expected {prior:g} ± {sigma:.2g}"
+        )
+        advice = "check its units, signs, mounting and clock, and the other sensors' axes"
+        yield Reason("doubtful", source, finding, advice)
