@@ -24,7 +24,7 @@ _NOISE, _LOCAL_NOISE, _BIAS, _LINK_NOISE = 2.5, 3.5, 2.5, 2.0
 _FAILING_NOISE = 30.0  # no guess of a sigma is this far off; a unit or a sign is wrong
 _SET_ASIDE, _FAILING_SET_ASIDE = 0.25, 0.75  # shares of a source's measurements
 _OPEN_HEADING = 0.5  # radians, beyond which a Gaussian no longer describes a heading
-_ADVICE = "check its units, mounting and time offset, and the other sensors' sigmas"
+_ADVICE = "check its units, signs, mounting and time offset, and the other sensors' sigmas"
 
 
 @dataclass
@@ -112,11 +112,18 @@ class SourceRecord:
         elif found := _worst(times, _window_means(squares), _LOCAL_NOISE**2):
             finding = f"they differ from their predictions by {found[0] ** 0.5:.1f} times the noise"
             yield Reason("doubtful", source, finding, _ADVICE, times=found[1])
-        if len({len(residual) for residual in self.residuals}) == 1:
-            means = np.array([_window_means(own) for own in np.transpose(self.residuals)])
-            if found := _worst(times, np.linalg.norm(means, axis=0), _BIAS):
-                finding = f"they stay {found[0]:.1f} sigmas to one side of the estimate"
-                yield Reason("doubtful", source, finding, _ADVICE, times=found[1])
+        yield from _one_sided(source, times, self.residuals)
+
+
+def _one_sided(source: str, times: Floats, residuals: Sequence[Floats]) -> Iterator[Reason]:
+    if len(residuals) >= _WINDOW // 2 and len({len(residual) for residual in residuals}) == 1:
+        means = np.array([_window_means(own) for own in np.transpose(residuals)])
+        if found := _worst(times, np.linalg.norm(means, axis=0), _BIAS):
+            finding = f"its residuals stay {found[0]:.1f} sigmas to one side of the estimate"
+            yield Reason("doubtful", source, finding, _ADVICE, times=found[1])
+
+
+_Misfit = tuple[str, float, Floats]  # a link's source, time and whitened residual
 
 
 class LinkResiduals:
@@ -125,8 +132,8 @@ class LinkResiduals:
     def __init__(self, timeline: Timeline, estimator: Estimator) -> None:
         self._timeline, self._estimator = timeline, estimator
         self._sources: dict[MotionModel, str] = {}
-        self._kept: list[tuple[str, float, float]] = []
-        self._live: tuple[int, list[tuple[str, float, float]]] = -1, []  # as of one update
+        self._kept: list[_Misfit] = []
+        self._live: tuple[int, list[_Misfit]] = -1, []  # as of one update
         self._next = 1  # the first pose whose links are not among those
 
     def note_source(self, model: MotionModel, link: Transaction) -> None:
@@ -135,20 +142,18 @@ class LinkResiduals:
 
     def keep(self, end: int) -> None:
         """The links to the poses before this index are about to leave the graph."""
-        self._kept += self._squares(end)
+        self._kept += self._misfits(end)
         self._next = max(end, self._next)
 
     def by_source(self) -> dict[str, Floats]:
-        """(2, n): the links' times, and their squares."""
-        if self._live[0] != self._estimator._version:
-            self._live = self._estimator._version, self._squares(len(self._timeline.times))
-        rows = self._kept + self._live[1]
+        """(2, n): the links' times, and their squares for each degree of freedom."""
         return {
-            source: np.array([row[1:] for row in rows if row[0] == source]).T
-            for source in dict.fromkeys(row[0] for row in rows)
+            source: np.array([times, [own @ own / len(own) for own in residuals]])
+            for source, (times, residuals) in self._residuals().items()
         }
 
     def reasons(self) -> Iterator[Reason]:
+        residuals = self._residuals()
         for source, (times, squares) in self.by_source().items():
             if found := _worst(times, _window_means(squares), _LINK_NOISE**2):
                 finding = f"it is {found[0] ** 0.5:.1f} times its noise off the other sensors"
@@ -157,9 +162,20 @@ class LinkResiduals:
                 yield Reason(
                     "failed" if fails else "doubtful", source, finding, advice, times=found[1]
                 )
+            else:
+                yield from _one_sided(source, times, residuals[source][1])
 
-    def _squares(self, end: int) -> list[tuple[str, float, float]]:
-        """Each link's source, time, and whitened residual squared for each degree of freedom."""
+    def _residuals(self) -> dict[str, tuple[list[float], list[Floats]]]:
+        if self._live[0] != self._estimator._version:
+            self._live = self._estimator._version, self._misfits(len(self._timeline.times))
+        found: dict[str, tuple[list[float], list[Floats]]] = {}
+        for source, time, residual in self._kept + self._live[1]:
+            times, residuals = found.setdefault(source, ([], []))
+            times.append(time)
+            residuals.append(residual)
+        return found
+
+    def _misfits(self, end: int) -> list[_Misfit]:
         timeline, estimator, rows = self._timeline, self._estimator, []
         values = estimates_of(estimator)
         for index in range(self._next, min(end, len(timeline.keys))):
@@ -167,8 +183,9 @@ class LinkResiduals:
                 live = filter(estimator.has_factor, factors)
                 judged = (model.misfit(factor, values) for factor in live)
                 if (found := [r for r in judged if r is not None]) and model in self._sources:
-                    square = float(np.mean(np.concatenate(found) ** 2))
-                    rows.append((self._sources[model], timeline.times[index], square))
+                    rows.append(
+                        (self._sources[model], timeline.times[index], np.concatenate(found))
+                    )
         return rows
 
 

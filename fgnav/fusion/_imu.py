@@ -54,6 +54,8 @@ class Imu(MotionSource):
         rows = message.rows
         if rows[0, 0] <= self._span[1]:
             raise InputError("it came after a later sample")
+        if not len(rows := rows[self._health.alive(rows)]):
+            return
         self._span = [min(self._span[0], rows[0, 0]), rows[-1, 0]]
         self._tape.extend(rows)
         if self._has_axes or self._find_axes(smoother):

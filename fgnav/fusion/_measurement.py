@@ -1,8 +1,9 @@
 """Measurements that a smoother puts on the pose nearest to their time."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import gtsam
 import numpy as np
@@ -14,10 +15,13 @@ from fgnav.factors import (
     AppearanceFix,
     Camera,
     LandmarkFactor,
+    ResidualFactor,
     Sensor,
     Sighting,
 )
 from fgnav.factors.internal import Landmarks, appearance_measurement, noise_model
+
+_REFLECTED = 1.5  # sigmas, beyond which a range loses weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,49 @@ class Measurement:
         return Measurement(sighting.time, "landmarks", factor)
 
     @staticmethod
+    def range(
+        time: float,
+        anchor: ArrayLike,
+        distance: float,
+        sigma: float,
+        *,
+        lever: ArrayLike = (0, 0, 0),
+    ) -> "Measurement":
+        """The distance in space from the point `lever` (3,) on the body to an `anchor` (3,).
+
+        All are in metres. A range that a reflection has lengthened loses weight.
+
+        Raises:
+            InputError: If a shape is wrong, a value is not finite, or the sigma is not positive.
+        """
+        point, arm = finite_array(anchor, "anchor", (3,)), finite_array(lever, "lever", (3,))
+        length = float(finite_array(distance, "distance", ()))
+        loss = gtsam.noiseModel.mEstimator.Huber.Create(_REFLECTED)
+        noise = gtsam.noiseModel.Robust.Create(loss, noise_model(sigma))
+
+        def factor(key: int, pose_T_body: gtsam.Pose3) -> Any:
+            own = _Range(point, np.asarray(pose_T_body.transformFrom(arm)), length)
+            return ResidualFactor(own.residual, [key], noise, jacobians=own.jacobians, name="range")
+
+        return Measurement(time, "ranges", factor)
+
+    @staticmethod
     def appearance(time: float, fix: AppearanceFix, camera: Camera) -> "Measurement":
         """An accepted fix from an atlas; `camera` gives the mounting."""
         return Measurement(time, "appearance", *appearance_measurement(fix, camera))
+
+
+class _Range(NamedTuple):
+    """r = |d| - distance, with d = arm - pose^-1 anchor on the body's axes."""
+
+    anchor: Floats
+    arm: Floats
+    distance: float
+
+    def residual(self, pose: gtsam.Pose3) -> float:
+        return math.hypot(*(self.arm - pose.transformTo(self.anchor)).tolist()) - self.distance
+
+    def jacobians(self, pose: gtsam.Pose3) -> list[Floats]:
+        d = (self.arm - pose.transformTo(self.anchor)).tolist()
+        (x, y, z), (a, b, c) = np.divide(d, math.hypot(*d) + 1e-12).tolist(), self.arm.tolist()
+        return [np.array([[b * z - c * y, c * x - a * z, a * y - b * x, x, y, z]])]

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from fgnav.core.arrays import Floats
+from fgnav.fusion._health import Health
 from fgnav.fusion._prediction import History
 from fgnav.fusion._source import Source
 from fgnav.solvers import MotionModel, Smoother
@@ -37,9 +38,18 @@ class MotionSource(Source):
 
     def __init__(self, name: str | None) -> None:
         super().__init__(name)
-        self._history = History()
+        self._history, self._health, self._present_health = History(), Health(), Health()
         self._span = [math.inf, -math.inf]  # of the samples that the model has
         self._linked_until = -math.inf
+
+    def _remember_rate(
+        self, time: float, seconds: float, rate: Floats, parts: tuple[slice, slice]
+    ) -> None:
+        """`odom` must not take an impossible step either. This thread judges for itself."""
+        seconds = seconds if 0 < seconds < math.inf else _NOTABLE_GAP
+        sizes = (seconds * math.hypot(*rate[part].tolist()) for part in parts)
+        if self._present_health.is_possible(time, seconds, *sizes):
+            self._history.add(time, rate)
 
     def _link_late(self, smoother: Smoother, model: MotionModel, reach: float) -> None:
         """`reach` is the time of the last pose that the model's samples cover."""
@@ -51,6 +61,7 @@ class MotionSource(Source):
         self, gaps: Sequence[tuple[float, float]], smoother: Smoother
     ) -> Iterable[str]:
         """For its own gaps, and the poses before its first time and after its last."""
+        yield from self._health.warnings(self.name)
         first, last = smoother.times[0], smoother.times[-1]
         ends = (first, self._span[0]), (self._span[1], last)
         uncovered = [(a, b) for a, b in ends if b > a + _NOTABLE_GAP]

@@ -1,5 +1,6 @@
 """A sensor that gives its own poses, such as a tracking camera or a lidar's odometry."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import gtsam
@@ -8,6 +9,7 @@ import numpy as np
 from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors import Odometry
+from fgnav.fusion._health import Health
 from fgnav.fusion._messages import OdometrySample
 from fgnav.fusion._motion_source import MotionSource
 from fgnav.fusion._prediction import History, Prediction, Rolling
@@ -58,8 +60,8 @@ class Odometer(MotionSource):
             raise InputError("it came after a later sample")
         else:
             step, seconds = last.pose.between(message.pose), message.time - last.time
-            sigmas = self._sigmas or drift_sigmas(gtsam.Pose3.Logmap(step), seconds)
-            self._model.add(last.time, message.time, Odometry(step, *sigmas))
+            judged = judged_step(self._health, message.time, seconds, step, self._sigmas)
+            self._model.add(last.time, message.time, judged)
         self._last, self._span = message, [min(self._span[0], message.time), message.time]
 
     def warnings(self, smoother: Smoother) -> Iterable[str]:
@@ -77,8 +79,9 @@ class Odometer(MotionSource):
     def _remember(self, message: OdometrySample) -> None:
         times, poses = self._poses.times, self._poses.readings
         if times and message.time > times[-1]:
-            step = gtsam.Pose3.Logmap(poses[-1].between(message.pose))
-            self._history.add(message.time, step / (message.time - times[-1]))
+            step, seconds = poses[-1].between(message.pose), message.time - times[-1]
+            rate = gtsam.Pose3.Logmap(step) / seconds
+            self._remember_rate(message.time, seconds, rate, (slice(3, 6), slice(3)))
         self._poses.add(*message)
 
     def _before_pose(self, smoother: Smoother, time: float) -> None:
@@ -86,6 +89,16 @@ class Odometer(MotionSource):
 
     def _predict(self, smoother: Smoother, steady: Prediction, key: int) -> Prediction | None:
         return Rolling(steady, self._history, np.eye(6), _noise) if self._history.times else None
+
+
+def judged_step(
+    health: Health, time: float, seconds: float, step: gtsam.Pose3, sigmas: Sequence[float]
+) -> Odometry:
+    """With these sigmas or else the usual ones; or if it is impossible, one that says nothing."""
+    twist = gtsam.Pose3.Logmap(step)
+    if health.is_possible(time, seconds, math.hypot(*twist[3:]), math.hypot(*twist[:3])):
+        return Odometry(step, *(sigmas or drift_sigmas(twist, seconds)))
+    return Odometry(gtsam.Pose3(), UNKNOWN_SPEED * seconds, UNKNOWN_TURN_RATE * seconds)
 
 
 def _noise(twist: Floats, seconds: float) -> Floats:

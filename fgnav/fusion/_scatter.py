@@ -36,11 +36,11 @@ class Scatter:
 
     Attributes:
         excess: How many times their stated sigma they scatter; 1 unless that is clearly more. It
-            is at least what was `known` beforehand.
+            never falls, and begins at what was `known` beforehand.
     """
 
     def __init__(self, known: float = 1.0) -> None:
-        self._known = self.excess = known
+        self.excess = known
         self._last, self._spaced = deque[_Fix](maxlen=4), deque[_Fix](maxlen=4)
         self._count, self._share = 0, 0.0  # of the stated variance, that which is white
         self._ratios = deque[float](maxlen=_MOST_KEPT)
@@ -72,8 +72,8 @@ class Scatter:
             size, by_jerk = third_difference(self._spaced)
             self._ratios.append(max(size - _JERK * by_jerk, 0) / (_MEDIAN_LENGTH * sigma))
             ratio, chance = median(self._ratios), _SIGNIFICANT / len(self._ratios) ** 0.5
-            is_clear = ratio > max(_LEAST_EXCESS, 1 + chance, self._known)
-            self.excess = ratio if is_clear else self._known
+            if ratio > max(_LEAST_EXCESS, 1 + chance):
+                self.excess = max(self.excess, ratio)
 
 
 def third_difference(fixes: Sequence[_Fix]) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """A vehicle's wheels as a source."""
 
+import math
 from collections import deque
 from collections.abc import Iterable, Sequence
 from statistics import median
@@ -21,6 +22,7 @@ from fgnav.solvers import Smoother, Transaction
 from fgnav.solvers.internal import Parameter, join
 
 _RATE_SPAN = 0.1  # seconds after a pose that a time offset's Jacobian needs
+_PLANAR = slice(2), slice(2, 3)  # of a reading: its shift and its turn
 _NEIGHBOURS = 9  # steps, whose median is the usual one
 
 
@@ -51,15 +53,18 @@ class Wheels(MotionSource):
         if not self._is_linking:
             self._model, self._is_linking = join(smoother, self._model), True
         self._span[0] = min(self._span[0], rows[0, 0] if len(rows) else message.time)
-        self._tape.extend(rows)
-        for start, end, distance, side, turn in rows.tolist():
-            if np.isnan(distance):
+        rows = rows.copy()
+        for index, (start, end, distance, side, turn) in enumerate(rows.tolist()):
+            turn = None if math.isnan(turn) else turn
+            sizes = math.hypot(distance, side), abs(turn or 0)
+            if math.isnan(distance):
                 self._gaps.append((start, end))
-            else:
-                self._model.add(
-                    start, end, distance, turn=None if np.isnan(turn) else turn, side=side
-                )
+            elif self._health.is_possible(end, end - start, *sizes):
+                self._model.add(start, end, distance, turn=turn, side=side)
                 self._span[1] = end
+            else:
+                rows[index, 2:] = np.nan
+        self._tape.extend(rows)
 
     def estimates(self, smoother: Smoother) -> dict[str, Parameter]:
         return self._model._parameters(smoother)
@@ -102,10 +107,11 @@ class Wheels(MotionSource):
 
     def _remember(self, message: WheelSample | Rows) -> None:
         if isinstance(message, WheelSample):
-            self._history.add(message.time, np.nan_to_num(_rates(message)))
+            seconds = message.time - (self._history.times or [-math.inf])[-1]
+            self._remember_rate(message.time, seconds, np.nan_to_num(_rates(message)), _PLANAR)
             return
         for start, end, *step in message.rows[np.isfinite(message.rows[:, 2])].tolist():
-            self._history.add(end, np.nan_to_num(step) / (end - start))
+            self._remember_rate(end, end - start, np.nan_to_num(step) / (end - start), _PLANAR)
 
     def _before_pose(self, smoother: Smoother, time: float) -> None:
         reach = self._span[1]

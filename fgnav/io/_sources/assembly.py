@@ -27,6 +27,7 @@ from fgnav.io._files.notes import collected_notes, note
 from fgnav.io._files.stamps import require_overlap
 from fgnav.io._logs.trajectories import PoseLog
 from fgnav.io._sources import measurements, motion
+from fgnav.io._sources.clock_step import clock_steps, set_back
 from fgnav.io._sources.further import further_log, further_measurements, names_of
 from fgnav.io._sources.measurements import FixLog
 from fgnav.io._sources.rig import RigRecording, read_rig
@@ -89,6 +90,7 @@ def _assemble(
     fixes = measurements.fix_log(tables["fixes"]) if "fixes" in tables else None
     if fixes and (clocks := [rig.times] if rig else list(moving.times().values())):
         fixes = fixes.on_the_day_of(float(clocks[0][0]))
+    fixes, stepped = (fixes, ()) if causal else _mend_clock(every, moving, fixes)
     fixes, learnt = _fit_to_vehicle(
         tables, moving, fixes, has_camera=rig is not None, causal=causal
     )
@@ -131,7 +133,7 @@ def _assemble(
         start=_start(tables, None if moving.imu else first),
         targets=targets,
         warnings=warnings,
-        looked_ahead=learnt,
+        looked_ahead=(*stepped, *learnt),
         _stated={names[table]: measurements.stated_options(table) for table in by_table},
     )
 
@@ -147,6 +149,31 @@ def _motion(tables: _Tables) -> _MotionLogs:
         found.odometry_is_wheels = found.wheels is not None
     found.imu = found.imu and motion.beside_wheels(tables["imu"], found.imu, found.wheels)
     return found
+
+
+def _mend_clock(
+    every: Sequence[SourceTable], moving: _MotionLogs, fixes: FixLog | None
+) -> tuple[FixLog | None, tuple[str, ...]]:
+    """Take the steps out of the logger's clock, if these logs are all that it has stamped."""
+    kinds = [table.kind for table in every if table.kind not in ("start", "targets")]
+    are_all = len(set(kinds) & {"imu", "odometry", "fixes"}) == len(kinds)
+    if not (are_all and moving.wheels and moving.odometry_is_wheels):
+        return fixes, ()
+    steps = clock_steps(
+        moving.wheels, [*moving.times().values(), *([fixes.times] if fixes else [])]
+    )
+    for time, seconds in steps:
+        note(
+            f"the clock steps ahead by {seconds:.3f} s near {time:.0f} s; later stamps are set back"
+        )
+
+    def mended(log: Any) -> Any:
+        return None if log is None else replace(log, times=set_back(log.times, steps))
+
+    moving.imu, moving.wheels, moving.odometry = map(
+        mended, (moving.imu, moving.wheels, moving.odometry)
+    )
+    return mended(fixes), ("the steps of the clock",) * bool(steps)
 
 
 def _fit_to_vehicle(

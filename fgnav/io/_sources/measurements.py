@@ -1,5 +1,6 @@
 """The tables `[fixes]`, `[landmarks]` and `[appearance]`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fgnav.core.arrays import Floats
-from fgnav.factors import Camera, Sensor
+from fgnav.factors import Camera, Sensor, Sighting
 from fgnav.fusion import Measurement
 from fgnav.io._bags import logs as in_bag
 from fgnav.io._camera.photographs import read_photo_folder
@@ -141,7 +142,23 @@ def landmarks(table: SourceTable) -> list[Measurement]:
     if unknown := sorted({s.landmark for s in sightings} - meadows.landmarks.keys()):
         note(f"sightings of {', '.join(unknown[:10])} are left out: not in the map")
     known = (replace(s, time=s.time + offset) for s in sightings if s.landmark in meadows.landmarks)
-    return [Measurement.sighting(sighting, meadows.landmarks, sensor) for sighting in known]
+
+    def measured(seen: Sighting) -> Measurement:
+        """A range alone to a point with a height is a radio's, and is not horizontal."""
+        mark = meadows.landmarks[seen.landmark]
+        if (
+            seen.bearing is not None
+            or seen.range is None
+            or mark.height is None
+            or mark.kind != "point"
+        ):
+            return Measurement.sighting(seen, meadows.landmarks, sensor)
+        sigma = math.hypot(table.positive("range_sigma"), mark.uncertainty / 3)
+        anchor, lever = (mark.x, mark.y, mark.height), mount.translation()
+        in_space = Measurement.range(seen.time, anchor, seen.range, sigma, lever=lever)
+        return replace(in_space, source="landmarks")
+
+    return list(map(measured, known))
 
 
 def appearance(table: SourceTable) -> list[Measurement]:

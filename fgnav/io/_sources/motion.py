@@ -9,7 +9,14 @@ import numpy as np
 from fgnav.core.arrays import Floats, Ints
 from fgnav.core.sampling import dropouts
 from fgnav.factors import Odometry
-from fgnav.fusion.internal import DEGREES_ADVICE, ImuLog, WheelLog, may_be_degrees
+from fgnav.fusion.internal import (
+    DEGREES_ADVICE,
+    Health,
+    ImuLog,
+    WheelLog,
+    judged_step,
+    may_be_degrees,
+)
 from fgnav.io._bags import logs as in_bag
 from fgnav.io._camera.frames import at_frames
 from fgnav.io._files.notes import counted, note
@@ -18,7 +25,7 @@ from fgnav.io._logs.imu import read_imu
 from fgnav.io._logs.trajectories import PoseLog, read_poses
 from fgnav.io._logs.wheels import read_wheels
 from fgnav.io._sources.tables import IMU_NOISES, WHEEL_NOISES, SourceTable
-from fgnav.motion.internal import UNKNOWN_SPEED, UNKNOWN_TURN_RATE, drift_sigmas
+from fgnav.motion.internal import UNKNOWN_SPEED, UNKNOWN_TURN_RATE
 
 _LONGEST_STEP = 15.0  # seconds between two poses; longer steps are of milliseconds
 _ANY_ACCELERATION = 3.0  # m/s^2 per root hertz, as the constant velocity model has it
@@ -129,14 +136,16 @@ def odometry_steps(
     if outside:
         note(f"{table.place}: {counted(outside, 'frame')} before its first pose or after its last")
     poses = [gtsam.Pose3(pose) * sensor_T_body for pose in trajectory.poses]
-    stated = [table.positive(key) for key in _SIGMAS] if any(k in table for k in _SIGMAS) else None
+    stated = [table.positive(key) for key in _SIGMAS] if any(k in table for k in _SIGMAS) else []
     steps: list[Odometry | None] = [None] * len(times)
+    health = Health()
     for index, seconds in enumerate(np.diff(times[: frames[0] + 1]).tolist(), 1):
         # A camera takes its scale from the first step.
         steps[index] = Odometry(gtsam.Pose3(), UNKNOWN_SPEED * seconds, UNKNOWN_TURN_RATE * seconds)
     for (before, start), (after, end) in pairwise(zip(frames, poses, strict=True)):
         if after == before + 1:
-            step = start.between(end)
-            own = stated or drift_sigmas(gtsam.Pose3.Logmap(step), times[after] - times[before])
-            steps[after] = Odometry(step, *own)
+            time, seconds = times[after], times[after] - times[before]
+            steps[after] = judged_step(health, time, seconds, start.between(end), stated)
+    for text in health.warnings(table.place):
+        note(text)
     return poses[0], steps
