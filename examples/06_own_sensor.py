@@ -12,7 +12,7 @@ import numpy as np
 from fgnav import io
 from fgnav.factors import ResidualFactor
 from fgnav.fusion import Measurement, Source, fuse
-from fgnav.solvers import Smoother, Transaction
+from fgnav.solvers import Parameter, Smoother, Transaction
 
 
 class Reading(NamedTuple):
@@ -42,9 +42,12 @@ class Barometer(Source):
 
         smoother.measure(Measurement(message.time, self.name, factors))
 
-    def estimates(self, smoother: Smoother) -> dict[str, tuple[float, float]]:
-        bias, estimator = self._bias, smoother.estimator
-        return {"bias": (estimator.estimate(bias), estimator.covariance(bias).item() ** 0.5)}
+    def estimates(self, smoother: Smoother) -> dict[str, Parameter]:
+        """The verdict doubts a bias that is far beyond the 100 m that weather can explain."""
+        bias, variance = (
+            f(self._bias) for f in (smoother.estimator.estimate, smoother.estimator.covariance)
+        )
+        return {"bias": Parameter(bias, variance.item() ** 0.5, prior=0.0, prior_sigma=100.0)}
 
 
 if __name__ == "__main__":  # a robot climbs at 0.1 m/s, and its odometry shows twice that

@@ -3,6 +3,7 @@
 from fgnav.solvers._batch import SolveResult
 from fgnav.solvers._estimator import Estimator
 from fgnav.solvers._models import MotionModel, Node, SensorModel, Start
+from fgnav.solvers._parameters import Parameter
 from fgnav.solvers._smoother import Smoother
 from fgnav.solvers._transaction import Outcome, Transaction
 from fgnav.solvers._verdict import Reason, Verdict
@@ -12,6 +13,7 @@ __all__ = [
     "MotionModel",
     "Node",
     "Outcome",
+    "Parameter",
     "Reason",
     "SensorModel",
     "Smoother",

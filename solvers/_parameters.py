@@ -12,12 +12,17 @@ _IMPLAUSIBLE = 3.0  # sigmas of the prior
 
 
 class Parameter(NamedTuple):
-    """An estimate with its sigma, and the prior from which it began."""
+    """What is estimated of a sensor: its value and sigma, and those of its prior."""
 
     value: float
     sigma: float
     prior: float
     prior_sigma: float
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether it differs from the prior by more than two of its own sigmas."""
+        return abs(self.value - self.prior) > 2 * self.sigma
 
 
 def prior_noise(sigmas: Floats) -> Any:

@@ -22,11 +22,13 @@ class Robot:
     seconds: float
     since: dict[str, float]
     sigma: float = 0.05
+    size: float = 1.0  # of its speeds and its bends
 
     def __post_init__(self):
         rng, t = np.random.default_rng(self.seed), np.arange(0, self.seconds + 1, _STEP)
-        phases, rates = rng.uniform(0, 6, 2), rng.uniform(0.7, 1.4, 2)
+        phases, rates = rng.uniform(0, 6, 2), rng.uniform(0.7, 1.4, 2) / self.size
         self.t, self.speed = t, rng.uniform(2, 4) + 1.5 * np.sin(rates[0] * t + phases[0])
+        self.speed *= self.size
         self.turn = 0.3 * np.sin(rates[1] * t + phases[1])
         self.heading = rng.uniform(-3, 3) + self._integral(self.turn)
         place = rng.uniform(-1e3, 1e3, 2) @ [1, 1j]

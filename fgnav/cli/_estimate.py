@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,7 @@ from fgnav.cli._view import viewing
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Trajectory
 from fgnav.fusion.internal import RecordedFrames, check_gyro_unit, stretch_of
-from fgnav.io.internal import StateLog
+from fgnav.io.internal import StateLog, calibrated_sources, write_atomically
 
 if TYPE_CHECKING:
     from fgnav.cli._images import ImageSource
@@ -140,6 +140,9 @@ def _write(
     results, table = summarize(sources, fused, images, settings)
     if sources.origin is not None:
         io.write_geojson_track(output.path("track.geojson"), result.smoothed, sources.origin)
+    if result.verdict.level != "failed" and (text := calibrated_sources(sources, fused)):
+        with suppress(InputError):  # it is this run's own input, or was edited
+            write_atomically(output.path_unless_edited("calibrated-sources.toml"), text)
     if fused.refined_camera is not None:
         io.write_camera(output.path("refined_camera.yaml"), fused.refined_camera)
         results["warnings"].insert(

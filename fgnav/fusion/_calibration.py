@@ -43,14 +43,16 @@ class Calibration(SensorModel):
     ) -> None:
         self._smoother, self.key = smoother, int(gtsam.symbol("T", len(smoother.models)))
         self._sigmas = np.array([offset_sigma, *[lever_sigma] * 3])
-        self._is_free = not at_end
+        self._is_free, self._at_end = not at_end, at_end
+        self._found: dict[str, Parameter] = {}
+        self._prior = self._prior_with(self._sigmas)
         self._made: list[tuple[float, _Make, Transaction]] = []
         self._renewed_at, self._made_at = 4, 0.0  # the count and the offset of the last renewal
 
     def begin(self, smoother: Smoother, first: Node, start: Start) -> None:
         if self._is_free:  # staged on the estimator, it does not leave with the first pose
             smoother.estimator.add_variable(self.key, np.zeros(4), name="a sensor's calibration")
-            smoother.estimator.add_factor(self._prior())
+            smoother.estimator.add_factor(self._prior)
 
     def set_free(self) -> Transaction | None:
         if self._is_free or not (self._made and self._sigmas.any()):
@@ -58,15 +60,15 @@ class Calibration(SensorModel):
         self._is_free = True
         freed = self._renew(self._made)
         freed.variables[self.key], freed.iterations = np.zeros(4), _FINAL_STEPS
-        freed.factors.append(self._prior())
+        freed.factors.append(self._prior)
         return freed
 
     def tolerances(self) -> Mapping[str, ArrayLike]:
         return _TOLERANCES
 
     def parameters(self) -> dict[str, Parameter]:
-        if self.key not in (estimator := self._smoother.estimator):
-            return {}
+        if self._found or self.key not in (estimator := self._smoother.estimator):
+            return self._found
         sigmas = np.sqrt(estimator.covariance(self.key).diagonal())
         rows = np.c_[estimator.estimate(self.key), sigmas, np.zeros(4), self._sigmas].tolist()
         return {name: Parameter(*row) for name, row in zip(NAMES, rows, strict=True) if row[3]}
@@ -82,16 +84,25 @@ class Calibration(SensorModel):
 
     def refine(self, smoother: Smoother) -> Transaction | None:
         is_stale = self._is_free and abs(self._offset() - self._made_at) > _STALE
-        return self._renew(self._made) if is_stale else None
+        if is_stale:
+            return self._renew(self._made)
+        return self._hold_unclear() if self._is_free and self._at_end and not self._found else None
 
     def before_marginalizing(self, keys: Collection[int], time: float) -> None:
         if self._smoother._past is None:
             self._made = [each for each in self._made if each[0] > time - 1]
             self._renewed_at = max(min(self._renewed_at, len(self._made)), 4)
 
-    def _prior(self) -> Any:
-        noise = gtsam.noiseModel.Diagonal.Sigmas(self._sigmas.clip(_FIXED))
+    def _prior_with(self, sigmas: Floats) -> Any:
+        noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas.clip(_FIXED))
         return gtsam.PriorFactorVector(self.key, np.zeros(4), noise)
+
+    def _hold_unclear(self) -> Transaction:
+        """What the motion cannot tell from zero is reported, but does not move the path."""
+        self._found = found = self.parameters()
+        clear = [name in found and found[name].is_clear for name in NAMES]
+        old, self._prior = self._prior, self._prior_with(self._sigmas * clear)
+        return Transaction([self._prior], removed=[old], source="a sensor's calibration")
 
     def _remade(self, measurement: Measurement, make: _Make) -> Measurement:
         offset = self._offset()

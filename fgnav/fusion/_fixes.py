@@ -62,7 +62,7 @@ class Measurements(Source):
             )
 
     def _at_end(self, smoother: Smoother) -> Transaction | None:
-        return self._calibration and self._calibration.set_free()
+        return None if self._calibration is None else self._calibration.set_free()
 
     def _new_calibration(self, smoother: Smoother) -> Calibration | None:
         return Calibration(smoother, _ASKED_OFFSET, 0, at_end=False) if self._shifts else None
@@ -125,6 +125,7 @@ class Fixes(Measurements):
         self._shifts, self._has_lever, self.origin = estimate_time_offset, lever is not None, origin
         self._lever = finite_array(np.zeros(3) if lever is None else lever, "lever", (3,))
         self._sigma = _STANDALONE if sigma is None else positive(sigma, "sigma")
+        self._kept = deque[Measurement](maxlen=_MOST_KEPT)
 
     def add(self, smoother: Smoother, message: Fix | GeodeticFix | Measurement) -> None:
         if isinstance(message, GeodeticFix):
@@ -134,6 +135,7 @@ class Fixes(Measurements):
             fix = Measurement.fix(message.time, message.position, sigma, lever=self._lever)
             message = replace(fix, source=self.name)
         super().add(smoother, message)
+        self._kept.append(message)
 
     def reasons(self, smoother: Smoother) -> Iterable[Reason]:
         receiver = self._calibration

@@ -52,7 +52,9 @@ def navigator_of(sources: Sources, leader: Source | None, **options: Any) -> Nav
         own = {"find_axes": True} if isinstance(log, ImuLog) and not log.has_axes else {}
         made.append(KINDS[log.kind](name=log.name, **log.options, **own))
     for name, arrivals in _by_source(sources).items():
-        options_of = {"estimate_time_offset": True} if name in sources.estimated_offsets else {}
+        options_of: dict[str, Any] = (
+            {"estimate_time_offset": True} if name in sources.estimated_offsets else {}
+        )
         if any(each.position for _, each in arrivals):
             made.append(fixes := Fixes(name, **sources._stated.get(name, {}) | options_of))
             fixes._excess = sources._excess.get(name, 1.0)

@@ -15,7 +15,7 @@ from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._fixes import Fixes
 from fgnav.fusion._graph import Graph
 from fgnav.fusion._imu import Imu
-from fgnav.solvers import Reason, Verdict
+from fgnav.solvers import Parameter, Reason, Verdict
 from fgnav.solvers.internal import (
     Navigation,
     online_trajectory,
@@ -57,6 +57,7 @@ class Fused:
     imu_biases: Floats | None = None
     dropped: dict[str, int] = field(default_factory=dict)
     looked_ahead: tuple[str, ...] = ()
+    _parameters: Mapping[str, Mapping[str, Parameter]] = field(default_factory=dict, repr=False)
 
 
 def conclude(graph: Graph, drops: Mapping[tuple[str, str], int], *, is_causal: bool) -> Fused:
@@ -102,6 +103,7 @@ def conclude(graph: Graph, drops: Mapping[tuple[str, str], int], *, is_causal: b
             source.name: dropped[source.name] for source in graph.sources if source.name != "poses"
         },
         looked_ahead=("the world frame of the first poses",) * is_moved,
+        _parameters=estimates,
     )
 
 
@@ -159,7 +161,9 @@ def _later(path: Trajectory, seconds: float) -> Trajectory:
     before, last = map(gtsam.Pose3, path.poses[-2:])
     share = seconds / (path.times[-1] - path.times[-2])
     beyond = last.retract(share * before.localCoordinates(last)).matrix()
-    longer = Trajectory(np.append(path.times, path.times[-1] + seconds), [*path.poses, beyond])
+    longer = Trajectory(
+        np.append(path.times, path.times[-1] + seconds), np.array([*path.poses, beyond])
+    )
     return Trajectory(path.times, longer.at(path.times + seconds, max_gap=np.inf).poses)
 
 

@@ -36,11 +36,11 @@ class Scatter:
 
     Attributes:
         excess: How many times their stated sigma they scatter; 1 unless that is clearly more. It
-            never falls, and begins at what was `known` beforehand.
+            never returns to 1, and is at least what was `known` beforehand.
     """
 
     def __init__(self, known: float = 1.0) -> None:
-        self.excess = known
+        self._known = self.excess = known
         self._last, self._spaced = deque[_Fix](maxlen=4), deque[_Fix](maxlen=4)
         self._count, self._share = 0, 0.0  # of the stated variance, that which is white
         self._ratios = deque[float](maxlen=_MOST_KEPT)
@@ -59,7 +59,7 @@ class Scatter:
         if not self._last or time > self._last[-1][0]:
             self._last.append(fix)
             if len(self._last) == 4:
-                share = min(third_difference(self._last)[0] ** 2 / (whole[:2] @ whole[:2]), 4)
+                share = min(third_difference(self._last)[0] ** 2 / float(whole[:2] @ whole[:2]), 4)
                 self._count = min(self._count + 1, _MEMORY)
                 self._share += (share - self._share) / self._count
         # Each part is taken at its largest: at twice the share, and whole until that is known.
@@ -70,14 +70,15 @@ class Scatter:
     def _test(self, sigma: float) -> None:
         if len(self._spaced) == 4:
             size, by_jerk = third_difference(self._spaced)
-            self._ratios.append(max(size - _JERK * by_jerk, 0) / (_MEDIAN_LENGTH * sigma))
+            self._ratios.append(float(max(size - _JERK * by_jerk, 0.0)) / (_MEDIAN_LENGTH * sigma))
             ratio, chance = median(self._ratios), _SIGNIFICANT / len(self._ratios) ** 0.5
-            if ratio > max(_LEAST_EXCESS, 1 + chance):
-                self.excess = max(self.excess, ratio)
+            if self.excess > 1 or ratio > max(_LEAST_EXCESS, 1 + chance):
+                self.excess = max(ratio, self._known, _LEAST_EXCESS)
 
 
 def third_difference(fixes: Sequence[_Fix]) -> tuple[float, float]:
     """Its length in the plane, and how much of that a jerk of 1 m/s^3 would give."""
-    weights = [1 / math.prod(t - other for other, _ in fixes if other != t) for t, _ in fixes]
+    times = [fix[0] for fix in fixes]
+    weights = [1 / math.prod(t - other for other in times if other != t) for t in times]
     total = sum(w * (place - fixes[0][1]) for w, (_, place) in zip(weights, fixes, strict=True))
     return abs(total) / math.hypot(*weights), 1 / (6 * math.hypot(*weights))

@@ -33,5 +33,6 @@ if TYPE_CHECKING:
     from fgnav.io._simulated.flights import write_flight, write_laboratory
     from fgnav.io._simulated.hall import write_hall
     from fgnav.io._sources.assembly import demo_sources
+    from fgnav.io._sources.calibrated import calibrated_sources
 else:
     __getattr__ = on_demand(__name__)

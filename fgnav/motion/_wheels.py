@@ -47,6 +47,7 @@ class WheelModel(MotionModel):
         mounting_sigma: How well that is known, in radians, and ten times as many metres. Make it
             small if no other sensor defines the body's axes.
         estimate_time_offset: Whether to estimate what must be added to the wheels' times.
+        scale, turn_scale: What their readings are expected to need multiplying by.
 
     Raises:
         InputError: If a noise is not positive, the poses are planar, or the model is added after
@@ -63,7 +64,11 @@ class WheelModel(MotionModel):
         body_T_wheels: gtsam.Pose3 | None = None,
         mounting_sigma: float = 0.1,
         estimate_time_offset: bool = False,
+        scale: float = 1.0,
+        turn_scale: float = 1.0,
     ) -> None:
+        scales = np.array([positive(scale, "scale"), positive(turn_scale, "turn_scale")])
+        self._prior = np.append(scales, _NOMINAL[2:])
         self._speed_noise = positive(speed_noise, "speed_noise")
         self._turn_noise = positive(turn_noise, "turn_noise")
         self._mounting = body_T_wheels or gtsam.Pose3()
@@ -71,7 +76,14 @@ class WheelModel(MotionModel):
         angle, self._shifts = positive(mounting_sigma, "mounting_sigma"), estimate_time_offset
         offset = _OFFSET_SIGMA if estimate_time_offset else _FIXED
         self._prior_sigmas = np.array(
-            [*_SCALE_SIGMAS, angle, angle, _AXLE_PER_RADIAN * angle, offset, _SIDE_SCALE_SIGMA]
+            [
+                *scales * _SCALE_SIGMAS,
+                angle,
+                angle,
+                _AXLE_PER_RADIAN * angle,
+                offset,
+                _SIDE_SCALE_SIGMA,
+            ]
         )
         self._travel, self._turns, self._sideways = _Travel(), False, False
         self._up, self._begun_at = _UP, -math.inf
@@ -114,7 +126,7 @@ class WheelModel(MotionModel):
 
     def _parameters(self, smoother: Smoother) -> dict[str, Parameter]:
         sigmas = np.sqrt(smoother.estimator.covariance(self.key).diagonal())
-        rows = np.c_[smoother.estimator.estimate(self.key), sigmas, _NOMINAL, self._prior_sigmas]
+        rows = np.c_[smoother.estimator.estimate(self.key), sigmas, self._prior, self._prior_sigmas]
         unused = {"turn_scale": not self._turns, "time_offset": not self._shifts}
         unused["side_scale"] = not self._sideways
         found = zip(PARAMETERS, rows.tolist(), strict=True)
@@ -126,8 +138,8 @@ class WheelModel(MotionModel):
         estimator, noise = smoother.estimator, prior_noise(self._prior_sigmas)
         self.key, self._begun_at = int(gtsam.symbol("W", smoother.models.index(self))), first.time
         # Staged on the estimator, it does not leave with the first pose.
-        estimator.add_variable(self.key, _NOMINAL, name="the wheels' parameters")
-        estimator.add_factor(gtsam.PriorFactorVector(self.key, _NOMINAL, noise))
+        estimator.add_variable(self.key, self._prior, name="the wheels' parameters")
+        estimator.add_factor(gtsam.PriorFactorVector(self.key, self._prior, noise))
         normal = (start.pose * self._mounting).rotation().rotate(_UP)
         self._up = _UP if normal[2] > 0.8 else normal
         return None
@@ -138,7 +150,7 @@ class WheelModel(MotionModel):
         if not self._travel.times or before.time < self._begun_at:
             return None
         known = (
-            smoother.estimator.estimate(self.key) if self.key in smoother.estimator else _NOMINAL
+            smoother.estimator.estimate(self.key) if self.key in smoother.estimator else self._prior
         )
         offset = float(np.clip(known[5], -1, 1)) if self._shifts else 0.0
         start, end = before.time - offset, after.time - offset

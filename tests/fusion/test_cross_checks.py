@@ -6,18 +6,16 @@ import drives
 import gtsam
 import numpy as np
 import pytest
-from fgnav.fusion._clock_check import clock_reasons
 from scipy.spatial.transform import Rotation
 from worlds import CAMERA, cloud, path, record
 
 from fgnav.errors import InputError
-from fgnav.factors import Trajectory
+from fgnav.factors import Frame, Trajectory
 from fgnav.fusion import Measurement, Sources, fuse
 from fgnav.fusion._setup_check import find_axes
 from fgnav.fusion._turn_check import TurnCheck, camera_turns
 from fgnav.fusion.internal import ImuLog, WheelLog
 from fgnav.solvers import Smoother
-from fgnav.solvers.internal import Positions
 from fgnav.vision import VisualNavigator, navigate
 
 SAMPLES, TIMES = np.arange(-2, 12, 0.01), np.arange(0, 8, 0.13)
@@ -76,10 +74,13 @@ def test_late_fixes_on_a_straight_road_show_only_if_the_speed_changes(late, chan
     points = np.outer(travelled(times), [0.6, 0.8, 0])
     points += np.random.default_rng(0).normal(0, 0.5, points.shape)
     wheels = WheelLog(rolled, np.outer(np.diff(travelled(rolled)), [1.03, 0]), {})
-    fixes = Positions(times + late, points, 0 * points, np.full(len(times), 0.5))
-    findings = [reason.finding for reason in clock_reasons("fixes", fixes, wheels)]
+    fixes = [(t, Measurement.fix(t, p, 0.5)) for t, p in zip(times + late, points, strict=True)]
+    seen = [(Frame(t, [], []), ()) for t in times]
+    sources = Sources(times, np.arange(len(times)), lambda: seen, logs=[wheels], measurements=fixes)
+    reasons = fuse(sources).tracking.navigation.verdict.reasons
+    findings = [reason.finding for reason in reasons if "added to their times" in reason.finding]
     assert len(findings) == count
-    assert all(float(text.split()[7]) == pytest.approx(-1, abs=0.15) for text in findings)
+    assert all(float(text.split()[4]) == pytest.approx(-1, abs=0.15) for text in findings)
 
 
 @pytest.mark.parametrize(("scale", "doubted"), [(0.5, True), (1.1, False), (2, True)])

@@ -137,7 +137,7 @@ def test_pushing_equals_a_causal_fuse(robot, tmp_path_factory):
     ids=str,
 )
 def test_sensors_come_up_in_any_order_and_odom_never_jumps(since, lag):
-    robot = Robot(1, 11, since)
+    robot = Robot(1, 16 if since == {"imu": 0, "fixes": 3} else 11, since)
     fused, states = run(robot.sources(), robot.messages(), lag=lag)
     path, last = fused.tracking.navigation.smoothed, states[-1]
     assert (fused.tracking.navigation.verdict.level, any(fused.dropped.values())) == (

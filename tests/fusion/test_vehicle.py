@@ -139,8 +139,8 @@ def test_wheels_give_a_camera_its_scale_and_run_gives_the_cameras_poses(fgnav, l
 
 
 def test_a_long_recording_gets_a_lag(fgnav, logs, tmp_path, monkeypatch):
-    monkeypatch.setattr("fgnav.fusion._beforehand._MOST_POSES_WITHOUT_LAG", 100)
-    monkeypatch.setattr("fgnav.fusion._beforehand._LONG_RUN_LAG", 5)
+    monkeypatch.setattr("fgnav.fusion._beforehand._MOST_POSES_AT_ONCE", 100)
+    monkeypatch.setattr("fgnav.fusion._beforehand._WINDOW", 5)
     _, _, warnings = fgnav("fuse", logs(-0.2), "--out", tmp_path, "--no-report")
     assert "a lag of 5 s is used" in warnings
     assert errors(tmp_path).max() < 0.25

@@ -2,13 +2,13 @@ import drives
 import gtsam
 import numpy as np
 import pytest
-from fgnav.fusion._clock import Shifted
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fgnav.errors import InputError
 from fgnav.factors import ResidualFactor
 from fgnav.fusion import Measurement
+from fgnav.fusion._calibration import Shifted
 from fgnav.motion import WheelModel
 from fgnav.motion._wheels import Reading
 from fgnav.solvers import Smoother
@@ -34,7 +34,7 @@ def test_jacobians(seed):
     assert_jacobians(reading, before, after, rng.uniform(0.5, 1.5, 7))
     fix = Measurement.fix(0, rng.normal(size=3), [0.5, 1, 2], lever=rng.normal(size=3))
     shifted = Shifted(fix.factor(7, mounting), 0.1, *rng.normal(size=(2, 3)))
-    assert_jacobians(shifted, before, rng.normal(size=1))
+    assert_jacobians(shifted, before, rng.normal(size=4))
 
 
 def drive(seconds, *, fixes, lag=None, lost=(0, 0), late=0.0, mounting=None, **options):

@@ -18,7 +18,13 @@ RECORD_VERSION = 1
 # A campaign is resumed from these, and they only grow.
 _CAMPAIGN = ("campaign.json", "runs.jsonl")
 # Other commands take these as input, so only the command that made them replaces them.
-_PRODUCTS = ("model.npz", "calibrated.toml", "robot.toml", "sources.toml")
+_PRODUCTS = (
+    "model.npz",
+    "calibrated.toml",
+    "robot.toml",
+    "sources.toml",
+    "calibrated-sources.toml",
+)
 _RESULTS = (
     *("trajectory.tum", "online.tum", "covariances.csv", "track.geojson", "targets.csv"),
     *("structure.ply", "refined_camera.yaml", "regions.geojson", "report.html"),

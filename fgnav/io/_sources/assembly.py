@@ -114,6 +114,7 @@ def _assemble(
     detections, targets = _targets(tables, rig, metric)
     mounted_imu = moving.imu if moving.imu and moving.imu.has_axes else None
     lenses = rig.cameras if rig else ()
+    as_wheels = {tables["odometry"]: "wheels"} if moving.odometry_is_wheels else {}
     return Sources(
         times,
         numbers,
@@ -134,6 +135,7 @@ def _assemble(
         targets=targets,
         warnings=warnings,
         looked_ahead=(*stepped, *learnt),
+        _tables=dict.fromkeys(every, "") | names | as_wheels,
         _stated={names[table]: measurements.stated_options(table) for table in by_table},
     )
 

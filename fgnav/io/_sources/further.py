@@ -60,6 +60,7 @@ def further_measurements(table: SourceTable, first: FixLog | None) -> list[Measu
 
 
 def odometer_options(table: SourceTable) -> dict[str, Any]:
+    motion.refuse_scales(table)
     sigmas = {
         key: table.positive(key) for key in ("position_sigma", "rotation_sigma") if key in table
     }

@@ -24,7 +24,7 @@ from fgnav.io._files.units import STANDARD_GRAVITY
 from fgnav.io._logs.imu import read_imu
 from fgnav.io._logs.trajectories import PoseLog, read_poses
 from fgnav.io._logs.wheels import read_wheels
-from fgnav.io._sources.tables import IMU_NOISES, WHEEL_NOISES, SourceTable
+from fgnav.io._sources.tables import IMU_NOISES, WHEEL_OPTIONS, WHEEL_SCALES, SourceTable
 from fgnav.motion.internal import UNKNOWN_SPEED, UNKNOWN_TURN_RATE
 
 _LONGEST_STEP = 15.0  # seconds between two poses; longer steps are of milliseconds
@@ -98,7 +98,7 @@ def wheel_log(table: SourceTable) -> WheelLog:
 
 
 def _wheel_options(table: SourceTable) -> dict[str, object]:
-    noises = {name: table.positive(name) for name in WHEEL_NOISES if name in table}
+    noises = {name: table.positive(name) for name in WHEEL_OPTIONS if name in table}
     return {**noises, "body_T_wheels": table.pose()}
 
 
@@ -125,10 +125,16 @@ def as_wheels(table: SourceTable, log: PoseLog) -> WheelLog | None:
     return WheelLog(log.times, steps, _wheel_options(table))
 
 
+def refuse_scales(table: SourceTable) -> None:
+    for key in (key for key in WHEEL_SCALES if key in table):
+        raise table.error(f"{key} is for wheels, and for planar odometry without sigmas")
+
+
 def odometry_steps(
     table: SourceTable, log: PoseLog, mounting: gtsam.Pose3, numbers: Ints, times: Floats
 ) -> tuple[gtsam.Pose3, list[Odometry | None]]:
     """The body's first pose, and the step that leads to each frame; None where there is none."""
+    refuse_scales(table)
     trajectory, covered = at_frames(table.file("file"), log, numbers, times)
     frames, sensor_T_body = np.flatnonzero(covered).tolist(), mounting.inverse()
     if (outside := len(times) - 1 - frames[-1] + frames[0]) > len(times) / 2:

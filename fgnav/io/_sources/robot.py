@@ -13,7 +13,7 @@ from fgnav.io._sources.assembly import target_options
 from fgnav.io._sources.cameras import rig_of_tables
 from fgnav.io._sources.further import names_of, odometer_options, own_options
 from fgnav.io._sources.measurements import stated_options
-from fgnav.io._sources.tables import IMU_NOISES, WHEEL_NOISES, SourceTable, document_of
+from fgnav.io._sources.tables import IMU_NOISES, WHEEL_OPTIONS, SourceTable, document_of
 
 
 def open_navigator(path: PathLike, **options: Any) -> Navigator:
@@ -56,7 +56,7 @@ def _cameras(rig: Sequence[Camera], first: SourceTable, tables: Sequence[SourceT
 
 def _source(table: SourceTable, name: str, kinds: set[str]) -> Source:
     noises: dict[str, Any] = {
-        k: table.positive(k) for k in (*IMU_NOISES, *WHEEL_NOISES) if k in table
+        k: table.positive(k) for k in (*IMU_NOISES, *WHEEL_OPTIONS) if k in table
     }
     shifts: dict[str, Any] = (
         {"estimate_time_offset": True} if table.estimates("time_offset") else {}

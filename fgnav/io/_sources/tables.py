@@ -22,7 +22,8 @@ SOURCES_VERSION = 1
 ESTIMATE = "estimate"
 MOUNTING = ("position", "angles", "transform")
 IMU_NOISES = ("gyro_noise", "accel_noise", "gyro_walk", "accel_walk")
-WHEEL_NOISES = ("speed_noise", "turn_noise")
+WHEEL_SCALES = ("scale", "turn_scale")
+WHEEL_OPTIONS = ("speed_noise", "turn_noise", *WHEEL_SCALES)
 _SENSOR = ("name", *MOUNTING, "rate", "time_offset")
 _LOG = ("file", "topic", *_SENSOR)
 _CAMERA = ("input", "topic", "calibration", "index", "refine_lens", "times", "pixel_sigma")
@@ -31,8 +32,8 @@ _GROUND = ("ground", "camera_height", "camera_pitch", "ground_sigma")
 KEYS = {
     "start": ("position", "angles", "position_sigma", "rotation_sigma"),
     "camera": (*_CAMERA, *DEPTH_KEYS, *_SENSOR),
-    "odometry": ("position_sigma", "rotation_sigma", "of_camera", *_LOG),
-    "wheels": (*WHEEL_NOISES, *_LOG),
+    "odometry": ("position_sigma", "rotation_sigma", "of_camera", *WHEEL_SCALES, *_LOG),
+    "wheels": (*WHEEL_OPTIONS, *_LOG),
     "fixes": ("sigma", "delay", *(key for key in _LOG if key != "angles")),
     "imu": (*IMU_NOISES, "accel_topic", *_LOG),
     "landmarks": ("file", "map", "bearing_sigma", "range_sigma", *_SENSOR, "delay"),
@@ -69,13 +70,14 @@ class SourceTable:
     """One table of the file at `path`. Its errors name the file, the table and the key.
 
     Attributes:
-        files: Those that were asked for so far.
+        files, file_keys: Those that were asked for so far, and the keys that named them.
     """
 
     def __init__(self, path: Path, kind: str, values: Keys) -> None:
         self._folder, self.kind, self.values = path.parent, kind, values
         self.place = f"{path}, [{kind}]"
         self.files: list[Path] = []
+        self.file_keys: set[str] = set()
         for key in values.keys() - set(known := keys_of(kind) or ()):
             raise self.error(f"{key!r} is none of the keys {', '.join(known)}")
 
@@ -86,6 +88,7 @@ class SourceTable:
         return InputError(f"{self.place}: {cause}")
 
     def file(self, key: str) -> Path:
+        self.file_keys.add(key)
         self.files.append(require_present(self.path(key)))
         return self.files[-1]
 
