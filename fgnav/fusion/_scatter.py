@@ -72,7 +72,7 @@ class Scatter:
             size, by_jerk = third_difference(self._spaced)
             self._ratios.append(float(max(size - _JERK * by_jerk, 0.0)) / (_MEDIAN_LENGTH * sigma))
             ratio, chance = median(self._ratios), _SIGNIFICANT / len(self._ratios) ** 0.5
-            if self.excess > 1 or ratio > max(_LEAST_EXCESS, 1 + chance):
+            if self.excess > self._known or ratio > max(_LEAST_EXCESS, 1 + chance):
                 self.excess = max(ratio, self._known, _LEAST_EXCESS)
 
 
