@@ -12,6 +12,7 @@ from fgnav.evaluation import compare
 from fgnav.evaluation.internal import Alignment
 from fgnav.factors import Trajectory
 from fgnav.fusion import Fused, Sources, fuse
+from fgnav.fusion.internal import stretch_of
 from fgnav.io.internal import at_frames, collected_notes, read_true_path, truth_in
 from fgnav.montecarlo._scenario import Metric, Scenario, not_scored
 from fgnav.vision import METHODS, Navigation
@@ -47,25 +48,12 @@ def _excerpt(seed: int, *, folder: str = "", recording: str = ".", use: str = ""
             truth = at_frames(file, log, sources.frame_numbers, sources.times)[0]
         if seed:
             share = np.random.default_rng(seed).uniform(0, _LATEST_START)
-            sources = _from(sources, share * float(np.ptp(sources.times)))
+            sources = stretch_of(sources, share * float(np.ptp(sources.times)), None)
     except InputError as error:  # one bad recording must not end the study of the others
         raise NoAnswerError(str(error)) from error
     has_fixes = any(measurement.source == "fixes" for _, measurement in sources.measurements)
     is_placed = has_fixes and form == ("degrees" if sources.origin else "metres")
     return _Excerpt(sources, _of_camera(truth, sources) if log.of_body else truth, is_placed)
-
-
-def _from(sources: Sources, seconds: float) -> Sources:
-    kept = sources.times >= sources.times[0] + seconds
-    first = sources.times[kept][0]
-    return replace(
-        sources,
-        times=sources.times[kept],
-        frame_numbers=sources.frame_numbers[kept],
-        frames=lambda: (seen for seen in sources.frames() if seen[0].time >= first),
-        measurements=[entry for entry in sources.measurements if entry[1].time >= first],
-        start=None,
-    )
 
 
 def _of_camera(path: Trajectory, sources: Sources) -> Trajectory:
