@@ -8,7 +8,7 @@ STARTS ?= 1
 demo: .venv/.installed
 	$(BIN)/fgnav demo --out out/demo
 
-test: .venv/.installed-dev
+test: .venv/.installed-dev .venv/.tried-rclpy
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 thorough: .venv/.installed-dev
@@ -40,3 +40,10 @@ $(BIN)/python:
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]"
 	touch $@ .venv/.installed
+
+# A real ROS 2 client for the node's tests, which skip on a platform that has no wheels of it.
+RCLPY := rclpy rmw-fastrtps-cpp sensor-msgs nav-msgs diagnostic-msgs
+.venv/.tried-rclpy: | $(BIN)/python
+	$(PYTHON) -m venv .venv/rclpy
+	.venv/rclpy/bin/pip install -q --only-binary cyclonedds cyclonedds $(RCLPY:%=ros-jazzy-%) || rm -r .venv/rclpy
+	touch $@

@@ -50,6 +50,13 @@ def _built(store, node, value):
     return np.ravel(np.zeros(length) if value is None else value).astype(inner[1][0])
 
 
+def built(kind, time, fields, *, ros1=False):
+    stamp = dict(zip(("sec", "nanosec"), divmod(time, 10**9), strict=True))
+    whole = {"header": {"stamp": stamp, "frame_id": fields.get("frame", "")}, **fields}
+    name = kind if "/msg/" in kind else kind.replace("/", "/msg/")
+    return _built(_store(ros1), (Nodetype.NAME, name), whole)
+
+
 def write_bag(path, messages, form="bag", compression=None):
     """Gives the bag's path. Each message is logged 30 ms after its stamp."""
     ros1, store, connections = form == "bag", _store(form == "bag"), {}
@@ -66,9 +73,7 @@ def write_bag(path, messages, form="bag", compression=None):
             kind = kind.replace("/", "/msg/")
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=store)
-            stamp = dict(zip(("sec", "nanosec"), divmod(time, 10**9), strict=True))
-            header = {"stamp": stamp, "frame_id": fields.get("frame", "")}
-            message = _built(store, (Nodetype.NAME, kind), {"header": header, **fields})
+            message = built(kind, time, fields, ros1=ros1)
             writer.write(connections[topic], time + 30_000_000, serialize(message, kind))
     return Path(path)
 

@@ -75,7 +75,7 @@ def estimate(
             for viewer in viewers:
                 viewer.show_result(fused)
         navigator = next(iter(navigators), None)
-        _write(sources, fused, images, navigator, mapper, mounting, truths, settings, output)
+        write_results(sources, fused, images, navigator, mapper, mounting, truths, settings, output)
     if mapper.failure is not None:
         raise mapper.failure
 
@@ -116,7 +116,7 @@ def _play(
             states.write(path)
 
 
-def _write(
+def write_results(
     sources: fusion.Sources,
     fused: fusion.Fused,
     images: "ImageSource | None",

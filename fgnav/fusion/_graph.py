@@ -141,7 +141,7 @@ class Graph(SensorModel):
             change = place(smoother)
         self.seconds += [spent[0] / len(made)] * len(made)
         for estimate in self.estimates[-len(made) :]:
-            self.handed.append(estimate if change is None else _moved(estimate, change))
+            self.handed.append(estimate if change is None else moved_estimate(estimate, change))
             self._on_pose(self.handed[-1])
 
     def _begin(self) -> None:
@@ -164,13 +164,13 @@ class Graph(SensorModel):
 
     def _before_moving(self, smoother: Smoother, change: FrameChange, moves: Transaction) -> None:
         change = provisional_change(smoother) or change  # its uncertainty is the fit's own
-        self.estimates = [_moved(estimate, change) for estimate in self.estimates]
+        self.estimates = [moved_estimate(estimate, change) for estimate in self.estimates]
         stretch: Floats = np.repeat([1, change.scale], 3)
         self._twist = self._twist * stretch
         self._from_key = gtsam.Pose3.Expmap(gtsam.Pose3.Logmap(self._from_key) * stretch)
 
 
-def _moved(estimate: PoseEstimate, change: FrameChange) -> PoseEstimate:
+def moved_estimate(estimate: PoseEstimate, change: FrameChange) -> PoseEstimate:
     pose = change.pose(estimate.world_T_body)
     return replace(
         estimate, world_T_body=pose, covariance=change.covariance(pose, estimate.covariance)

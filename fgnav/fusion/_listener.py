@@ -29,6 +29,7 @@ class Progress:
 
     def __init__(self, graph: Graph, estimate: PoseEstimate) -> None:
         self._graph, self._smoother, self.estimate = graph, graph.smoother, estimate
+        self._world_T_own = np.eye(4)  # of a navigator that has taken over from another
         self._cameras = [each for each in graph.heard if isinstance(each, Cameras)]
         self.targets: list[TargetEstimate] = [
             target for each in self._cameras for target in each.targets.estimates
@@ -46,17 +47,18 @@ class Progress:
     def path(self) -> Trajectory:
         """The graph's poses as they stand, with all corrections so far."""
         path = self._smoother.trajectory()
-        if (change := provisional_change(self._smoother)) is None:
-            return path
-        poses = path.poses.copy()
-        poses[:, :3, 3] *= change.scale
-        return Trajectory(path.times, change.new_T_old.matrix() @ poses)
+        poses = self._world_T_own @ path.poses
+        if (change := provisional_change(self._smoother)) is not None:
+            poses[:, :3, 3] *= change.scale
+            poses = change.new_T_old.matrix() @ poses
+        return Trajectory(path.times, poses)
 
     def points(self) -> Floats:
         """(n, 3): those of the cameras' tracks whose depth is measured. None until it is placed."""
         cameras = self._cameras if is_placed(self._smoother) else []
         found = (each.navigator.triangulate().points for each in cameras if each.navigator.statuses)
-        return np.vstack([np.zeros((0, 3)), *found])
+        turn, shift = self._world_T_own[:3, :3], self._world_T_own[:3, 3]
+        return np.asarray(np.vstack([np.zeros((0, 3)), *found]) @ turn.T + shift)
 
     def fixes(self, after: float) -> Floats:
         """(n, 4): the time and the position of each fix that is later."""

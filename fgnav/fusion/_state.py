@@ -67,7 +67,7 @@ class Present:
         self._latest = max(self._latest, time)
         motion = self._prediction.at(time)
         pose, velocity, turn_rate, spread = (
-            motion if self._change is None else _moved(motion, self._change)
+            motion if self._change is None else moved_motion(motion, self._change)
         )
         odom, age = self._in_odom(motion.pose, time), time - self._prediction.time
         return State(time, pose, odom, velocity, turn_rate, age, self._is_placed, spread)
@@ -94,7 +94,7 @@ class Present:
         return gtsam.Pose3(rotation, self._heading.rotate(pose.translation()) + self._shift)
 
 
-def _moved(motion: Motion, change: FrameChange) -> Motion:
+def moved_motion(motion: Motion, change: FrameChange) -> Motion:
     pose, velocity = change.pose(motion.pose), change.vector(motion.velocity)
 
     def spread() -> Floats:

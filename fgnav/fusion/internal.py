@@ -9,6 +9,7 @@ from fgnav.fusion._listener import Budget
 from fgnav.fusion._logs import ImuLog, MessageLog, SensorLog, WheelLog
 from fgnav.fusion._messages import Rows, Shot
 from fgnav.fusion._odometer import judged_step
+from fgnav.fusion._relay import Leg, Relay
 from fgnav.fusion._setup_check import DEGREES_ADVICE, baseline_reasons, baselines, may_be_degrees
 from fgnav.fusion._source import KINDS
 from fgnav.fusion._sources import Seen

@@ -7,7 +7,10 @@ from fgnav.core.lazy import on_demand
 if TYPE_CHECKING:
     from fgnav.io._appearance.positions import write_fixes, write_survey
     from fgnav.io._appearance.recording import Frames
-    from fgnav.io._bags.storage import is_bag
+    from fgnav.io._bags.bag import INFO, TF
+    from fgnav.io._bags.messages import IMAGES, ROWS, pose_row, stamp_of
+    from fgnav.io._bags.storage import decoded, is_bag, type_store
+    from fgnav.io._bags.tf import Mountings, frame_name
     from fgnav.io._camera.folders import images_in
     from fgnav.io._camera.footage import is_footage
     from fgnav.io._camera.frames import at_frames, poses_at_frames
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     from fgnav.io._machines.machine import write_machine
     from fgnav.io._planning.maps import map_kind
     from fgnav.io._planning.plans import write_path, write_route, write_routes, write_yard
+    from fgnav.io._recordings.bag import OWN_TOPICS
     from fgnav.io._recordings.layouts import read_one_camera
     from fgnav.io._results.campaigns import append_runs, read_campaign
     from fgnav.io._results.folder import ResultFolder
@@ -34,5 +38,7 @@ if TYPE_CHECKING:
     from fgnav.io._simulated.hall import write_hall
     from fgnav.io._sources.assembly import demo_sources
     from fgnav.io._sources.calibrated import calibrated_sources
+    from fgnav.io._topics.choice import Choice, Wishes, choose
+    from fgnav.io._topics.window import Heard, Window
 else:
     __getattr__ = on_demand(__name__)

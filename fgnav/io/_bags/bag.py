@@ -1,6 +1,7 @@
 """One pass over a bag keeps all that is small: times, rows of numbers, and the mountings."""
 
 from array import array
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -87,13 +88,18 @@ class Topic:
 
 @dataclass(eq=False)
 class Bag:
-    """What is known of some topics. It can be filled from live ones too: `add`, then `finish`."""
+    """What is known of some topics. It can be filled from live ones too: `add`, then `finish`.
+
+    Attributes:
+        kept: The messages of live topics, which no file holds.
+    """
 
     path: Path
     topics: dict[str, Topic]
     mountings: Mountings = field(default_factory=Mountings)
     damage: str = ""
     parts: int = 1
+    kept: Mapping[str, Sequence[Any]] | None = None
 
     def add(self, name: str, logged: float, message: Any) -> None:
         topic = self.topics[name]
@@ -108,6 +114,14 @@ class Bag:
         for topic in timed:
             topic.tied = tied.get(topic.name)
             topic.find_size(None)
+
+    def messages(self, topic: Topic) -> Iterator[Any]:
+        """The intact ones again, whole."""
+        if self.kept is not None:
+            yield from self.kept[topic.name]
+            return
+        with open_bag(self.path) as source:
+            yield from (m for _, _, m in source.messages([topic.name]) if fits(m, topic.kind))
 
     def of_kind(self, *kinds: str) -> list[Topic]:
         return [t for t in self.topics.values() if t.kind in kinds and t.first is not None]

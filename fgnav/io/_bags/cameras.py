@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from fgnav.core.arrays import Floats, Image
 from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.io._bags.bag import INFO, Bag, Topic, fits
+from fgnav.io._bags.bag import INFO, Bag, Topic
 from fgnav.io._bags.images import ImageDecoder, encoding_of
-from fgnav.io._bags.storage import open_bag
 from fgnav.io._bags.tf import frame_name
 from fgnav.io._bags.video import codec_of
 from fgnav.io._calibration.camera_set import CameraSet
@@ -143,16 +142,23 @@ def _in_sequence(topic: Topic) -> tuple[Floats, NDArray[np.bool_]]:
 def decoded_images(bag: Bag, topic: Topic) -> Iterator[NDArray[Any] | InputError]:
     """One for each of `image_times`."""
     kept, decoder = _in_sequence(topic)[1], ImageDecoder(topic.first, topic.place)
-    with open_bag(bag.path) as source:
-        intact = (m for _, _, m in source.messages([topic.name]) if fits(m, topic.kind))
-        messages = chain(islice(intact, len(kept)), [None])
-        yield from compress(chain.from_iterable(map(decoder.decode, messages)), kept)
+    messages = chain(islice(bag.messages(topic), len(kept)), [None])
+    yield from compress(chain.from_iterable(map(decoder.decode, messages)), kept)
+
+
+class Greys:
+    """Takes one camera's images to 8 bits. Deep images share a scale, which only grows."""
+
+    def __init__(self) -> None:
+        self._full_scale = 1.0
+
+    def __call__(self, image: NDArray[Any]) -> Image:
+        if image.dtype == np.uint8:
+            return image
+        self._full_scale = max(self._full_scale, full_scale_of(image))
+        return eight_bit(image, self._full_scale)
 
 
 def grey_images(bag: Bag, topic: Topic) -> Iterator[Image | InputError]:
-    """Deep images share a scale, which only grows."""
-    full_scale = 1.0
-    for image in decoded_images(bag, topic):
-        if not isinstance(image, InputError) and image.dtype != np.uint8:
-            image = eight_bit(image, full_scale := max(full_scale, full_scale_of(image)))
-        yield image
+    grey = Greys()
+    return (x if isinstance(x, InputError) else grey(x) for x in decoded_images(bag, topic))

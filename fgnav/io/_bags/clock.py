@@ -51,19 +51,28 @@ class TiedClock:
         return time
 
 
-def common_times(topics: Mapping[str, tuple[Floats, Floats]]) -> dict[str, Floats]:
-    """From each topic's stamps and times of logging, the times of those whose stamps do not serve.
-
-    The common clock is one that shows a date of our time, then that of most topics, then the
-    logger's.
-    """
+def _lags(topics: Mapping[str, tuple[Floats, Floats]]) -> tuple[dict[str, float], float]:
+    """Each topic's steady lag, and that of the common clock: one that shows a date of our time,
+    then that of most topics, then the logger's."""
     lags = {name: lag for name, each in topics.items() if (lag := steady_lag(*each)) is not None}
 
     def rank(name: str) -> tuple[bool, int, float]:
         sharing = sum(abs(lag - lags[name]) <= OTHER_CLOCK for lag in lags.values())
         return is_recent(float(np.median(topics[name][0]))), sharing, -abs(lags[name])
 
-    common = lags[max(lags, key=rank)] if lags else 0.0
+    return lags, lags[max(lags, key=rank)] if lags else 0.0
+
+
+def tied_clocks(topics: Mapping[str, tuple[Floats, Floats]]) -> dict[str, TiedClock]:
+    """From each topic's first stamps and times of logging, a clock for all that follow."""
+    lags, common = _lags(topics)
+    own = {name: lag for name, lag in lags.items() if abs(lag - common) <= OTHER_CLOCK}
+    return {name: TiedClock(own.get(name, common)) for name in topics}
+
+
+def common_times(topics: Mapping[str, tuple[Floats, Floats]]) -> dict[str, Floats]:
+    """The times of those topics whose stamps do not serve, by their times of logging."""
+    (lags, common), clocks = _lags(topics), tied_clocks(topics)
     found, devices = {}, list[str]()
     for name in sorted(topics, key=lambda name: lags.get(name, 0.0)):
         stamps, logged = topics[name]
@@ -73,8 +82,7 @@ def common_times(topics: Mapping[str, tuple[Floats, Floats]]) -> dict[str, Float
             if not stamps.all():
                 found[name] = np.where(stamps, stamps, logged - common)
         elif is_other or jumps or not stamps.all():
-            clock = TiedClock(common if is_other else lags[name])
-            found[name] = np.array(list(map(clock.time, stamps.tolist(), logged.tolist())))
+            found[name] = np.array(list(map(clocks[name].time, stamps.tolist(), logged.tolist())))
         if is_other and not jumps:  # the topics of one device stay in step with each other
             first = next((x for x in devices if lags[name] - lags[x] < _SAME_DEVICE), None)
             if first is None:

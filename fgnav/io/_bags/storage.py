@@ -56,7 +56,7 @@ def _storage_files(folder: Path) -> list[Path]:
 
 
 @cache
-def _types(ros1: bool) -> Any:
+def type_store(ros1: bool) -> Any:
     """The standard messages, which have not changed within ROS 1 or within ROS 2."""
     from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
@@ -97,16 +97,16 @@ class OpenBag:
             connections = [each for each in reader.connections if each.topic in topics]
             if not connections:
                 continue
-            decode = _types(ros1).deserialize_ros1 if ros1 else _types(ros1).deserialize_cdr
+            decode = type_store(ros1).deserialize_ros1 if ros1 else type_store(ros1).deserialize_cdr
             try:
                 for connection, logged, raw in reader.messages(connections):
                     kind = _OLD_NAMES.get(connection.msgtype, connection.msgtype)
-                    yield connection.topic, logged / 1e9, _decoded(decode, raw, kind)
+                    yield connection.topic, logged / 1e9, decoded(decode, raw, kind)
             except Exception as error:  # of rosbags, SQLite, or any of three decompressors
                 raise InputError(f"{self._path}: the bag is damaged ({_cause(error)})") from error
 
 
-def _decoded(decode: Any, raw: bytes, kind: str) -> Any:
+def decoded(decode: Any, raw: bytes, kind: str) -> Any:
     try:
         # A recorder can compress each message, which only the folder's metadata would tell.
         if raw[:4] == _ZSTD:

@@ -46,6 +46,10 @@ class Mountings:
     def children(self, frame: str) -> list[str]:
         return sorted(child for child, (parent, _) in self._edges.items() if parent == frame)
 
+    def root(self, frame: str) -> str:
+        """The frame from which this one hangs, by rigid steps alone."""
+        return self._from_root(frame)[0]
+
     def between(self, a: str, b: str) -> gtsam.Pose3 | None:
         """`a_T_b`, or None if no rigid chain joins the two."""
         (root_a, pose_a), (root_b, pose_b) = self._from_root(a), self._from_root(b)

@@ -19,9 +19,11 @@ from fgnav.io._recordings.description import Description, FoundSensor, add_imu_n
 from fgnav.io._sources.motion import is_planar
 from fgnav.io._sources.tables import ESTIMATE, as_transform
 
+OWN_TOPICS = "/fgnav/"
 _TRUTH = re.compile(r"truth|mocap|vicon|optitrack|gazebo|(^|[/_])gt([/_]|$)")
 # What a filter made from the other topics would count them twice.
-_DERIVED = re.compile(r"filter|ekf|ukf|fused|combined|gps|gnss|global|slam|vio|vins")
+_FILTERED = re.compile(r"filter|ekf|ukf|fused|combined")
+_DERIVED = re.compile(rf"{_FILTERED.pattern}|gps|gnss|global|slam|vio|vins")
 _OF_WHEELS = re.compile(r"wheel|encoder|controller|drive|vehicle|speed")
 _POSE_RATE = 10.0  # a second; much faster odometry is thinned to this
 
@@ -48,6 +50,9 @@ def describe_topics(bag: Bag, calibration: Path | None = None) -> Description:
         elif topic.kind == TF:
             found.what += f"; the bag has {len(bag.mountings.frames)} rigidly joined frames"
     lacks = _imus(bag, by_name)
+    for each in by_name.values() if bag.kept is not None else ():
+        if each.kind in ("odometry", "wheels") and _FILTERED.search(each.name.lower()):
+            each.passed_over = "a filter may make it from fgnav's own output"
     for kinds in (("imu",), ("fixes",), ("odometry", "wheels")):
         _pass_over([each for each in by_name.values() if each.kind in kinds], lacks)
     sensors = [each for each in by_name.values() if each.usable and not each.part_of]
@@ -59,7 +64,8 @@ def describe_topics(bag: Bag, calibration: Path | None = None) -> Description:
     for each in sensors:
         _mount(each, bag.topics[each.name], body)
     others = [each for each in by_name.values() if each not in cameras]
-    return Description(path, "a bag", cameras + sorted(others, key=lambda each: not each.kind))
+    listed = cameras + sorted(others, key=lambda each: not each.kind)
+    return Description(path, "a bag", listed, body=body.frame)
 
 
 def _try(
@@ -75,6 +81,8 @@ def _try(
         found.problem = str(error).removeprefix(f"{topic.place}: ")
     if _TRUTH.search(topic.name.lower()):
         found.passed_over = "its name says that it is the truth"
+    if topic.name.startswith(OWN_TOPICS):
+        found.passed_over = "it is fgnav's own output"
 
 
 def _imus(bag: Bag, by_name: dict[str, FoundSensor]) -> list[FoundSensor]:

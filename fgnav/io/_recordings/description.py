@@ -53,18 +53,20 @@ class Description:
     Attributes:
         path: Messages name it, and files are found relative to it.
         settings: The tables that are no sensor's.
+        body: The name of the body's frame, if the recording has one.
     """
 
     path: Path
     layout: str
     found: list[FoundSensor]
     settings: Document = field(default_factory=list)
+    body: str = ""
 
     def choose(self, use: Sequence[str] | None) -> list[FoundSensor]:
         """The sensors with these names; by default all that are usable and not passed over."""
         if use is None:
             return [each for each in self.found if each.usable and not each.passed_over]
-        named = (each for name in use for each in self._named(name.strip()))
+        named = (each for name in use for each in self.named(name.strip()))
         chosen = list(dict.fromkeys(each.part_of or each for each in named))
         for each in chosen:
             if not each.usable:
@@ -80,7 +82,7 @@ class Description:
                 )
         return chosen
 
-    def _named(self, name: str) -> list[FoundSensor]:
+    def named(self, name: str) -> list[FoundSensor]:
         """By its own name; by its kind; as `cam0`, `cam1`...; or by a part of its topic."""
         cameras = [each for each in self.found if each.kind == "camera"]
         kinds = ("camera", "depth") if name == "camera" else (name,)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.fusion import State
-from fgnav.io._files.text import PathLike, write_atomically
+from fgnav.io._files.text import PathLike, append_text, write_atomically
 
 _POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")
 COLUMNS = ("time", "latency", "age", *_POSE, *(f"odom_{name}" for name in _POSE), "vx", "vy", "vz")
@@ -16,7 +16,10 @@ class StateLog:
     """Keeps plain numbers, and does no work that could hold up the next state."""
 
     def __init__(self) -> None:
-        self._numbers = array("d")
+        self._numbers, self._is_begun = array("d"), False
+
+    def __len__(self) -> int:
+        return len(self._numbers) // len(COLUMNS)
 
     def add(self, state: State, latency: float) -> None:
         row = [state.time, latency, state.age]
@@ -29,6 +32,11 @@ class StateLog:
         return np.array(self._numbers).reshape(-1, len(COLUMNS))
 
     def write(self, path: PathLike) -> None:
+        """Move the rows to the file, after those that were written before."""
         line = ",".join(["%.6f"] * 3 + (["%.6f"] * 3 + ["%.9f"] * 4) * 2 + ["%.6f"] * 3) + "\n"
-        rows = (line % tuple(row) for row in self.rows().tolist())
-        write_atomically(path, ",".join(COLUMNS) + "\n" + "".join(rows))
+        text = "".join(line % tuple(row) for row in self.rows().tolist())
+        if self._is_begun:
+            append_text(path, text)
+        else:
+            write_atomically(path, ",".join(COLUMNS) + "\n" + text, growing=True)
+        self._numbers, self._is_begun = array("d"), True

@@ -21,7 +21,7 @@ from fgnav.io._logs.geodetic import GeodeticFixes, Origin, origin_of, to_local, 
 from fgnav.io._logs.oxts import is_oxts, read_oxts
 from fgnav.io._sources.tables import SourceTable
 
-_UNKNOWN_HEIGHT = 1000.0  # a sigma in metres
+UNKNOWN_HEIGHT = 1000.0  # a sigma in metres
 _HEIGHT_CORRELATION_TIME = 10.0  # seconds
 
 
@@ -104,7 +104,7 @@ def _fill_heights(times: Floats, points: Floats, sigmas: Floats, place: object) 
         points[:, 2] = 0
     elif not known.all():
         points[:, 2] = np.interp(times, times[known], points[known, 2])
-        sigmas[~known, 2] = _UNKNOWN_HEIGHT
+        sigmas[~known, 2] = UNKNOWN_HEIGHT
 
 
 def fixes(table: SourceTable, log: FixLog) -> list[Measurement]:

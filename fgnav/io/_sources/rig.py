@@ -23,7 +23,7 @@ from fgnav.io._sources.tables import DEPTH_KEYS, SourceTable
 _Slack = tuple[float, float]
 # How far apart stamps may be, in periods of the first camera. Colour and depth often run freely.
 # Each also has a limit in seconds.
-_STEREO_SLACK, _DEPTH_SLACK = (0.3, 0.05), (0.6, 0.02)
+STEREO_SLACK, DEPTH_SLACK = (0.3, 0.05), (0.6, 0.02)
 _SAME_STAMP = 0.002  # seconds
 _CHECKED_FRAMES = 20  # of the first, among which some must show how a pair is mounted
 
@@ -58,7 +58,7 @@ def read_rig(tables: Sequence[SourceTable], warnings: list[str]) -> RigRecording
     for key in (key for key in DEPTH_KEYS if key in first.table and "depth" not in first.table):
         raise first.table.error(f"{key} needs depth")
     partners = [np.flatnonzero(kept)] + [
-        _partners(first.times, each.times, _STEREO_SLACK, each.table, "images")[kept]
+        _partners(first.times, each.times, STEREO_SLACK, each.table, "images")[kept]
         for each in others
     ]
     cameras = tuple(camera for each in channels for camera in each.cameras)
@@ -80,7 +80,7 @@ def read_rig(tables: Sequence[SourceTable], warnings: list[str]) -> RigRecording
     )
 
 
-def nearest_stamps(times: Floats, stamps: Floats, slack: _Slack = _STEREO_SLACK) -> Ints:
+def nearest_stamps(times: Floats, stamps: Floats, slack: _Slack = STEREO_SLACK) -> Ints:
     """For each of `times`, the index of the stamp that belongs to it, or -1."""
     period = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     nearest = np.searchsorted((stamps[1:] + stamps[:-1]) / 2, times)
@@ -100,7 +100,7 @@ def _partners(times: Floats, stamps: Floats, slack: _Slack, table: SourceTable, 
     if missing:
         note(f"{table.place}: {counted(missing, 'frame')} without one of its {what} at that time")
     apart = np.median(stamps[found[found >= 0]] - times[found >= 0])
-    if slack is _STEREO_SLACK and abs(apart) > _SAME_STAMP:
+    if slack is STEREO_SLACK and abs(apart) > _SAME_STAMP:
         note(
             f"{table.place}: its images are stamped {1e3 * apart:+.0f} ms from the first camera's, "
             "and are taken to be exposed with them"
@@ -148,7 +148,17 @@ def _shots(
 def _depths(
     channel: Channel, size: tuple[int, int], warnings: list[str]
 ) -> Callable[[], Iterator[Floats | None]]:
-    """One for each of the channel's frames, in metres and in the size of its images."""
+    """One for each of the channel's frames."""
+    stream, in_metres = depth_stream(channel, size)
+    partners = _partners(channel.times, stream.times, DEPTH_SLACK, channel.table, "depth images")
+    return lambda: (
+        None if image is None else in_metres(image)
+        for image in _picked(stream.images(warnings), partners)
+    )
+
+
+def depth_stream(channel: Channel, size: tuple[int, int]) -> tuple[Stream, Callable[[Any], Floats]]:
+    """The depth images, and what takes each to metres in the camera's pixels, of this `size`."""
     (stream, scale), table = read_depth(channel.table), channel.table
     sensor = depth_sensor(table, stream)
     register = sensor and Registration(sensor, stream.size, channel.cameras[0], size)
@@ -157,7 +167,6 @@ def _depths(
             f"the depth images are {size_text(stream.size)}, the camera's {size_text(size)}; "
             "depth must be registered to the camera, or have its depth_calibration"
         )
-    partners = _partners(channel.times, stream.times, _DEPTH_SLACK, table, "depth images")
 
     def in_metres(image: Any) -> Any:
         metres = image.astype(np.float32) * np.float32(scale or 1)
@@ -167,10 +176,7 @@ def _depths(
             return metres
         return cv2.resize(metres, size, interpolation=cv2.INTER_NEAREST_EXACT)
 
-    return lambda: (
-        None if image is None else in_metres(image)
-        for image in _picked(stream.images(warnings), partners)
-    )
+    return stream, in_metres
 
 
 def _joined_tracks(channels: Sequence[Channel], partners: Sequence[Ints]) -> list[Frame]:

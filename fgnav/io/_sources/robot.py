@@ -35,12 +35,13 @@ def open_navigator(path: PathLike, **options: Any) -> Navigator:
     return Navigator(sources_of_tables(tables), **options)
 
 
-def sources_of_tables(tables: Sequence[SourceTable]) -> list[Source]:
+def sources_of_tables(tables: Sequence[SourceTable], rig: Sequence[Camera] = ()) -> list[Source]:
+    """The `rig` is the cameras', if they have been read already."""
     kinds = {table.kind for table in tables}
     sensors = [table for table in tables if table.kind not in ("start", "targets", "camera")]
     sources = [_source(table, name, kinds) for table, name in names_of(sensors).items()]
     if cameras := [table for table in tables if table.kind == "camera"]:
-        sources.append(_cameras(rig_of_tables(cameras), cameras[0], tables))
+        sources.append(_cameras(rig or rig_of_tables(cameras), cameras[0], tables))
     for source, table in zip(sources, [*sensors, *cameras[:1]], strict=True):
         source.time_offset = table.time_offset()
     return sources

@@ -89,6 +89,8 @@ class SourceTable:
 
     def file(self, key: str) -> Path:
         self.file_keys.add(key)
+        if isinstance(live := self.values.get(key), Bag):
+            return live.path
         self.files.append(require_present(self.path(key)))
         return self.files[-1]
 
@@ -99,7 +101,9 @@ class SourceTable:
         return self._folder / name.replace("\\", "/") if isinstance(name, str) else name
 
     def bag(self, key: str, topic: str = "topic") -> Bag | None:
-        """The bag, if that is what the key names."""
+        """The bag, if that is what the key names. Live topics stand there as one."""
+        if isinstance(live := self.values.get(key), Bag):
+            return live
         path = self.file(key)
         return read_bag(path) if topic in self or is_bag(path) else None
 

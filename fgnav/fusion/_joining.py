@@ -1,0 +1,77 @@
+"""The results of two navigators as one, where the second took over from the first."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import gtsam
+import numpy as np
+
+from fgnav.core.arrays import Floats
+from fgnav.factors import Trajectory
+from fgnav.fusion._graph import moved_estimate
+from fgnav.fusion._results import Fused
+from fgnav.solvers.internal import FrameChange, Navigation, online_trajectory
+
+
+def level_change(
+    to: gtsam.Pose3, pose: gtsam.Pose3, covariance: Floats | None = None
+) -> FrameChange:
+    """The turn about z and the shift that take `pose` nearest `to` one with this covariance."""
+    turn = (to.rotation() * pose.rotation().inverse()).toQuaternion()
+    heading, gauge = gtsam.Rot3.Rz(2 * math.atan2(turn.z(), turn.w())), np.zeros((7, 7))
+    if covariance is not None:
+        axes = np.kron(np.eye(2), to.rotation().matrix())
+        gauge[:6, :6] = axes @ covariance @ axes.T
+    shift = to.translation() - heading.rotate(pose.translation())
+    return FrameChange(gtsam.Pose3(heading, shift), to.translation(), gauge)
+
+
+def joined(first: Fused, second: Fused, change: FrameChange | None, *, is_placed: bool) -> Fused:
+    """The two overlap, and the second's poses count from where the first's end.
+
+    Args:
+        change: What the second's online poses were moved by. Without one, its fixes set the world.
+        is_placed: Whether the first is in that world already.
+    """
+    a, b = first.tracking.navigation, second.tracking.navigation
+    cut = int(np.searchsorted(b.smoothed.times, a.smoothed.times[-1], "right"))
+    time = float(np.clip(b.smoothed.times[max(cut - 1, 0)], *a.smoothed.times[[0, -1]]))
+    ends = a.smoothed.at([time], max_gap=math.inf).poses[0], b.smoothed.poses[max(cut - 1, 0)]
+    a_T_b = level_change(*map(gtsam.Pose3, ends)).new_T_old.matrix()
+    early, late, later = a.smoothed.poses, b.smoothed.poses[cut:], b.estimates[cut:]
+    if change is not None:
+        late, later = a_T_b @ late, tuple(moved_estimate(each, change) for each in later)
+    elif not is_placed:
+        early = np.linalg.inv(a_T_b) @ early
+    online = online_trajectory(estimates := a.estimates + later)
+    navigation = Navigation(
+        Trajectory(online.times, np.concatenate([early, late])),
+        online,
+        estimates,
+        np.concatenate([a.frame_seconds, b.frame_seconds[cut:]]),
+        a.seconds + b.seconds,
+        True,
+        (*a.breaks, *(row - cut + len(early) for row in b.breaks if row >= cut)),
+        a.warnings + b.warnings,
+        verdict=a.verdict + b.verdict,
+        lens_correction=b.lens_correction,
+    )
+    updates = first.tracking.updates + second.tracking.updates[cut:]
+    residuals = dict(first.residuals)
+    for name, rows in second.residuals.items():
+        residuals[name] = np.vstack([residuals.get(name, rows[:0]), rows[rows[:, 0] > time]])
+    return replace(
+        second,
+        tracking=replace(second.tracking, navigation=navigation, updates=updates),
+        used=_sum(first.used, second.used),
+        set_aside=_sum(first.set_aside, second.set_aside),
+        dropped=_sum(first.dropped, second.dropped),
+        warnings=tuple(dict.fromkeys(first.warnings + second.warnings)),
+        residuals=residuals,
+    )
+
+
+def _sum(a: dict[str, int], b: dict[str, int]) -> dict[str, int]:
+    (total := Counter(a)).update(b)
+    return dict(total)

@@ -1,0 +1,1 @@
+"""Live topics, read by the code that reads a bag."""
