@@ -187,7 +187,7 @@ def play(script, child):
     for seconds, name, kind, stamp, data in events:
         if seconds < 0:  # before the node can have subscribed
             send(name, kind, stamp, data)
-        elif seconds < 1.5 and not kind.startswith(("tf2", "wait")):
+        elif name not in script["late"] and not kind.startswith(("tf2", "wait")):
             publisher(name, kind)
     awaited = [own for name, own in publishers.items() if name not in script["unwanted"]]
     wait_for(lambda: all(own.get_subscription_count() for own in awaited), "no subscriber", child)
@@ -215,7 +215,7 @@ def play(script, child):
 if __name__ == "__main__":
     assert [name for _, name in socket.if_nameindex()] == ["lo"], "it must have only loopback"
     script = pickle.loads(Path(sys.argv[1]).read_bytes())
-    child = subprocess.Popen(script["command"], env=script["environment"])
+    child = subprocess.Popen(script["command"], env=script["environment"], start_new_session=True)
     try:
         rclpy.init()
         Path(sys.argv[2]).write_bytes(pickle.dumps(play(script, child)))

@@ -50,15 +50,18 @@ def timed(messages, speed=1.0):
     ]
 
 
-def play(folder, events, *options, best_effort=(), latched=(), unwanted=(), **variables):
-    """Gives each topic's messages as mappings; and the node's `code`, `cpu` and `output`."""
+def play(folder, events, *options, best_effort=(), latched=(), unwanted=(), late=(), **variables):
+    """Gives each topic's messages as mappings; and the node's `code`, `cpu` and `output`.
+
+    The play begins when the node has subscribed to all topics but the `unwanted` and the `late`.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     command = [sys.executable, "-m", "fgnav", "live", "ros2", "--out", folder / "out", *options]
     script = {
         "command": list(map(str, command)),
         "environment": environment(**variables),
         "events": sorted(events, key=lambda event: event[0]),
-    } | {"best_effort": best_effort, "latched": latched, "unwanted": unwanted}
+    } | {"best_effort": best_effort, "latched": latched, "unwanted": unwanted, "late": late}
     files = folder / "script", folder / "heard"
     files[0].write_bytes(pickle.dumps(script))
     # Shared memory is no part of the namespace.

@@ -31,15 +31,15 @@ from fgnav.solvers.internal import FrameChange
 
 _SETTLING = 1.0  # seconds of poses, before a navigator takes over
 _FRESH = 0.3  # seconds: the age of a state, once the first messages have been worked off
-_CATCHING_UP, _FIRST_BACKLOG = 15.0, 400  # seconds, in which so many frames may wait
-_VERDICT_SHARE, _VERDICT_PERIOD = 0.02, 1.0  # of the estimator's time; seconds
+_CATCHING_UP, _FIRST_BACKLOG = 15.0, 400  # seconds without skipping, and the frames that may wait
+_VERDICT_SHARE, _VERDICT_PERIOD = 0.01, 1.0  # of the estimator's time; seconds
 
 
 class Leg(Listener):
     """One navigator's part of the run.
 
     Attributes:
-        verdict, is_metric: As of a second or so ago.
+        verdict, is_metric: As of a second ago; or longer, as the graph grows.
         faults: For each source by name, what the navigator has found wrong with its stream.
         change: From its own world to the run's, unless they are the same.
     """
@@ -87,8 +87,7 @@ class Leg(Listener):
     def state(self, time: float) -> State | None:
         if (state := self.navigator.state(time)) is None:
             return None
-        waited = monotonic() - self._began
-        if self._catching_up and (waited > _CATCHING_UP or (waited > 1 and state.age < _FRESH)):
+        if self._catching_up and monotonic() > self._began + _CATCHING_UP:
             for cameras in self._catching_up:
                 cameras._skips, cameras._backlog = True, Cameras._backlog
             self._catching_up = []

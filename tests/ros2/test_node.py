@@ -121,7 +121,9 @@ def test_beside_another_owner_of_odom_with_a_clock_that_jumps_back(tmp_path):
     events += [(wall, "", "wait", 0, b"sound") for wall in (2.2, 3.9)]
     events.append((6.5, "", "wait", 0, b"fgnav: /fix"))
     network = {"ROS_DOMAIN_ID": "7", "ROS_LOCALHOST_ONLY": "1"}
-    heard = ros_robot.play(tmp_path, events, "--no-report", unwanted=["/fgnav/old"], **network)
+    heard = ros_robot.play(
+        tmp_path, events, "--no-report", unwanted=["/fgnav/old"], late=["/fix"], **network
+    )
     assert "the clock has jumped back, so the estimate starts over" in heard["output"]
     assert "/odometry/filtered is not used: a filter may" in heard["output"]
 
