@@ -59,7 +59,12 @@ RECORDINGS = {
 
 def measure(name, speed, folder):
     messages, arguments = list(RECORDINGS[name][0]()), RECORDINGS[name][1]
-    heard = ros_robot.play(folder, ros_robot.timed(messages, speed), "--no-report")
+    topics = {each[0] for each in messages} if name.endswith("raw") else ()  # as sensor data
+    qos = {
+        "best_effort": [x for x in topics if "info" not in x],
+        "latched": [x for x in topics if "info" in x],
+    }
+    heard = ros_robot.play(folder, ros_robot.timed(messages, speed), "--no-report", **qos)
     options = ["--speed", str(speed), "--no-report", "--out", folder / "played"]
     command = [sys.executable, "-m", "fgnav", "live", *arguments, *options]
     played = subprocess.Popen(

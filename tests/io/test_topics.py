@@ -82,6 +82,15 @@ def test_a_sensor_on_its_boot_clock_is_tied_to_the_others():
     assert [each.time - 1.7e9 for each in fed["imu"]] == pytest.approx(SECONDS, abs=1e-4)
 
 
+@pytest.mark.parametrize("leap", [3, 3000])
+def test_one_stamp_ahead_costs_no_other_message(leap):
+    stream = samples(GRAVITY)
+    stamp = {"sec": 1_700_000_001 + leap, "nanosec": 0}
+    stream[150][3]["header"] = {"stamp": stamp, "frame_id": "imu"}
+    times = np.array([each.time - 1.7e9 for each in live(stream, FIXES)[1]["imu"]])
+    assert times == pytest.approx(SECONDS if leap > 10 else np.delete(SECONDS, 150), abs=1e-4)
+
+
 def test_planar_odometry_is_wheels_and_a_twist_alone_serves_too(recorded):
     poses = [gtsam.Pose3.Expmap(t * np.array([0, 0, 0.5, 1, 0.2, 0])) for t in SECONDS]
     stream = [bags.odometry(ns(t), pose) for t, pose in zip(SECONDS, poses, strict=True)]

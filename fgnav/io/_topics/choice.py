@@ -37,6 +37,7 @@ from fgnav.io._topics.window import PLACE, Heard, Window
 _KINDS = ("imu", "wheels", "odometry", "camera", "fixes")  # the best clock for a state first
 _RECORDED = ("file", "input", "depth", "times")
 _POSE_RATE = 10.0
+_LEAP = 0.5  # seconds
 
 
 class Wishes:
@@ -100,6 +101,7 @@ class Choice:
     warnings: list[str] = field(default_factory=list)
     text: str = ""
     _clocks: dict[str, TiedClock] = field(default_factory=dict)
+    _leads: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def source_of(self, topic: str) -> Source | None:
         return next((source for source, feed in self.feeds.items() if topic in feed.topics), None)
@@ -109,7 +111,13 @@ class Choice:
         time = stamp_of(heard.message)
         if abs(source.time_offset) <= OTHER_CLOCK:  # a larger one bridges the clocks itself
             time = self._clocks[heard.topic].time(time, heard.logged)
-        return self.feeds[source].take(heard.topic, time, heard.message)
+        feed = self.feeds[source]
+        lead, period = time - heard.logged, feed.periods[feed.topics.index(heard.topic)]
+        before, self._leads[heard.topic] = self._leads.get(heard.topic), (time, lead)
+        # All that follow would seem late. If they bear the leap out, only this one is lost.
+        if before and min(time - before[0], lead - before[1]) > max(_LEAP, 3 * period):
+            raise InputError("its stamp leaps ahead of the time that has passed")
+        return feed.take(heard.topic, time, heard.message)
 
 
 def choose(window: Window, wishes: Wishes) -> Choice:
