@@ -1,6 +1,7 @@
 """What sensors, files and scenarios hand to the estimators."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import gtsam
 import numpy as np
@@ -58,6 +59,7 @@ class Frame:
     links: Ints
     cameras: Ints
     depths: Floats
+    _described: Any = field(default=None, repr=False)  # the first camera's, on some frames
 
     def __init__(
         self,
@@ -69,7 +71,9 @@ class Frame:
         links: ArrayLike = (),
         cameras: ArrayLike | None = None,
         depths: ArrayLike | None = None,
+        _described: Any = None,
     ) -> None:
+        object.__setattr__(self, "_described", _described)
         ids = np.asarray(track_ids)
         if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):
             raise InputError("track_ids must be a sequence of integers")

@@ -1,5 +1,6 @@
 """What `run`, `fuse`, `live` and `demo` do with their sources."""
 
+import math
 import sys
 import threading
 from collections.abc import Iterator, Mapping
@@ -14,11 +15,20 @@ from fgnav import fusion, io
 from fgnav.cli._common import Output
 from fgnav.cli._floor import FloorMapper
 from fgnav.cli._garbage import resume_collections
+from fgnav.cli._maps import finish_maps, map_options
 from fgnav.cli._results import Table, on_sensor, read_true_poses, run_report, score, summarize
 from fgnav.cli._view import viewing
+from fgnav.core.arrays import Floats
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Trajectory
-from fgnav.fusion.internal import RecordedFrames, check_gyro_unit, stretch_of
+from fgnav.fusion.internal import (
+    RecordedFrames,
+    check_gyro_unit,
+    lag_for,
+    moved_points,
+    require_images,
+    stretch_of,
+)
 from fgnav.io.internal import StateLog, calibrated_sources, write_atomically
 
 if TYPE_CHECKING:
@@ -47,6 +57,20 @@ def estimate(
     """
     output.protect(sources.files)
     whole, sources = sources, stretch_of(sources, settings.get("from"), settings.get("to"))
+    maps = map_options(settings)
+    if maps["map"] or maps["makes_map"]:
+        require_images(sources)
+    is_light = settings.get("method", "lba").startswith("lba")
+    if (
+        settings.get("lag") is None
+        and not settings.get("structure")
+        and is_light
+        and lag_for(sources)
+    ):
+        settings = settings | {"lag": lag_for(sources)}
+        sources.warnings.append(
+            f"the recording is long, so a lag of {settings['lag']:.0f} s is used"
+        )
     images, mapper = _images(sources, settings, output), FloorMapper(sources, settings, output)
     mounting = sources.camera.body_T_camera if sources.camera and of_camera else gtsam.Pose3()
     if is_alone := of_camera and not (sources.start or sources.logs or sources.measurements):
@@ -58,7 +82,8 @@ def estimate(
     navigators: list[VisualNavigator] = [] if images is None else images.navigators
     write_pose = output.online()
     options = {
-        "lag": settings.get("lag"),
+        **maps,
+        "lag": math.inf if settings.get("structure") else settings.get("lag"),
         "on_navigator": navigators.append,
         "on_pose": lambda pose: write_pose(pose.time, pose.world_T_body * mounting),
     }
@@ -75,6 +100,8 @@ def estimate(
             for viewer in viewers:
                 viewer.show_result(fused)
         navigator = next(iter(navigators), None)
+        if fused.located_at is not None:  # its own fixes are in another world
+            sources = replace(sources, origin=maps["map"].origin, measurements=())
         write_results(sources, fused, images, navigator, mapper, mounting, truths, settings, output)
     if mapper.failure is not None:
         raise mapper.failure
@@ -157,7 +184,13 @@ def write_results(
     if images is not None and settings.get("save_tracks"):
         io.write_tracks(output.path("tracks.txt"), images.kept)
     if navigator is not None and settings.get("structure"):
-        _write_structure(navigator, output, results, table)
+        _write_structure(
+            moved_points(navigator.triangulate().points, fused._world_T_graph),
+            output,
+            results,
+            table,
+        )
+    finish_maps(fused, settings, results, table)
     mapper.write(fused, results, table)
     comparison = score(result, truths, results, table)
     fused = replace(fused, tracking=tracking)
@@ -198,10 +231,7 @@ def _images(
     return None
 
 
-def _write_structure(
-    navigator: "VisualNavigator", output: Output, results: dict[str, Any], table: Table
-) -> None:
-    points = navigator.triangulate().points
+def _write_structure(points: Floats, output: Output, results: dict[str, Any], table: Table) -> None:
     io.write_ply(output.path("structure.ply"), points)
     results["points"] = len(points)
     table.append(("points", len(points)))

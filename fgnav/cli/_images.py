@@ -12,11 +12,11 @@ from fgnav.core.timing import stopwatch
 from fgnav.errors import InputError
 from fgnav.factors import Frame, TargetSize
 from fgnav.fusion import Listener
-from fgnav.fusion.internal import RecordedFrames, Seen, Shot, track_shots
+from fgnav.fusion.internal import RecordedFrames, Seen, Shot, track_shots, tracker_for
 from fgnav.io.internal import first_camera
 from fgnav.report.internal import Sample
 from fgnav.tracking import TargetFinder, watch
-from fgnav.vision import FeatureTracker, VisualNavigator
+from fgnav.vision import VisualNavigator
 
 _Item = TypeVar("_Item")
 _SAMPLES, _LOOP_SAMPLES = 4, 2  # images for the report: evenly spread ones, and ones at loops
@@ -40,10 +40,16 @@ class ImageSource:
             if "features" in settings
             else {}
         )
-        self.features = FeatureTracker(
+        loops, remembers = (
+            settings.get("loops", True),
+            settings.get("map") or settings.get("save_map"),
+        )
+        self.features = tracker_for(
             recorded.rig,
+            describes=bool(remembers or (loops and (settings["lag"] or settings.get("causal")))),
+            forgets=settings["lag"] is not None,
             mask=io.read_image(settings["mask"]) if settings.get("mask") else None,
-            loops=settings.get("loops", True) and settings["lag"] is None,
+            loops=loops,
             **options,
         )
         height, count = settings.get("target_height"), len(recorded.times)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, Use, names_in, option
-from fgnav.cli._run import From, Lag, Plugins, To, load_plugins, settings_of
+from fgnav.cli._run import From, Lag, Map, Plugins, SaveMap, To, load_plugins, settings_of
 from fgnav.cli._view import View
 from fgnav.errors import InputError
 
@@ -25,6 +25,8 @@ def live(
     start: From = None,
     end: To = None,
     plugin: Plugins = None,
+    map: Map = None,
+    save_map: SaveMap = None,
     view: View = None,
     truth: Annotated[
         Path | None, option("FILE", "The body's true poses, for ATE and RPE only.")

@@ -12,7 +12,7 @@ import numpy as np
 from fgnav.evaluation import Comparison, compare
 from fgnav.factors import Trajectory
 from fgnav.fusion import Fused, Sources
-from fgnav.fusion.internal import RecordedFrames
+from fgnav.fusion.internal import RecordedFrames, moved_points
 from fgnav.io.internal import at_frames, read_poses
 from fgnav.solvers.internal import Navigation
 
@@ -78,6 +78,7 @@ def summarize(
         ):
             pairs = (pair for pair in images.features.recognized if pair[0] < len(framed))
             results[name] = [pair for pair in pairs if count_of(framed[pair[0]]) >= 5]
+        results["loops"] += fused._loops
         table += [("keyframes", results["keyframes"]), ("loop closures", len(results["loops"]))]
         table += [("found again", len(results["refound"]))] * bool(results["refound"])
     if sources.origin is not None:
@@ -160,7 +161,9 @@ def run_report(
         comparison=comparison,
         table=table,
         loops=results.get("loops", ()),
-        points=None if navigator is None else navigator.triangulate().points,
+        points=None
+        if navigator is None
+        else moved_points(navigator.triangulate().points, fused._world_T_graph),
         residuals=fused.residuals,
         fixes=np.reshape([m.position[0] for _, m in sources.measurements if m.position], (-1, 3)),
     )

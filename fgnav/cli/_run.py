@@ -28,6 +28,8 @@ Causal = Annotated[
     bool, typer.Option("--causal", help="Let no online pose depend on what came after it.")
 ]
 Plugins = Annotated[list[str] | None, option("MODULE", "Import your own kinds of sensor.")]
+Map = Annotated[Path | None, option("FILE", "Find the robot in this map, and use its world.")]
+SaveMap = Annotated[Path | None, option("FILE", "Save the map of this run, joined with --map.")]
 _RENAMED = {"source": "input", "start": "from", "end": "to"}
 
 
@@ -119,6 +121,8 @@ def run(
     end: To = None,
     causal: Causal = False,
     plugin: Plugins = None,
+    map: Map = None,
+    save_map: SaveMap = None,
     view: View = None,
     no_report: NoReport = False,
 ) -> None:
@@ -150,6 +154,8 @@ def fuse(
     end: To = None,
     causal: Causal = False,
     plugin: Plugins = None,
+    map: Map = None,
+    save_map: SaveMap = None,
     view: View = None,
     no_report: NoReport = False,
 ) -> None:

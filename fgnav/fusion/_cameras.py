@@ -13,16 +13,18 @@ from fgnav.factors.internal import cameras_of
 from fgnav.fusion._imu import Imu
 from fgnav.fusion._messages import DetectedFrame, Shot
 from fgnav.fusion._poses import add_bare_pose
+from fgnav.fusion._remembering import LAG_WITH_MEMORY, memory_reasons, memory_warnings
 from fgnav.fusion._setup_check import baseline_reasons
 from fgnav.fusion._source import Source
 from fgnav.fusion._survey import SurveyLayout
 from fgnav.fusion._turn_check import TurnCheck
 from fgnav.solvers import Reason, Smoother
-from fgnav.solvers.internal import PoseEstimate, is_placed
+from fgnav.solvers.internal import FrameChange, PoseEstimate, is_placed
 from fgnav.tracking import TargetUpdate, Tracking
 
 if TYPE_CHECKING:
-    from fgnav.vision import FeatureTracker, VisualNavigator
+    from fgnav.vision import FeatureTracker, PlaceMap, VisualNavigator
+    from fgnav.vision.internal import Memory
 
 _LONGEST_HOLD = 60.0  # seconds
 
@@ -65,21 +67,28 @@ class Cameras(Source):
         self._takes_images, self._skips = images, True
         self._shot_at, self.targets = -math.inf, TargetUpdate((), (), ())
         self._unplaced = 0
+        self._memory: Memory | None = None
+        self._chooses_lag = False
         self._turn_check = TurnCheck(self._rig[0])
         self._undetected = deque[tuple[float, PoseEstimate, DetectedFrame]]()  # by keyframe's time
 
     def reasons(self, smoother: Smoother) -> Iterable[Reason]:
         yield from baseline_reasons(self._rig)
+        if self._memory is not None:
+            yield from memory_reasons(self._memory, is_metric=self.navigator.metric)
         for imu in self._imus:
             if imu._is_linking:
                 yield from self._turn_check.reasons(imu.name, imu._log(), imu._model.time_offset[0])
 
     def warnings(self, smoother: Smoother) -> Iterable[str]:
+        if self._memory is not None:
+            yield from memory_warnings(self._memory)
         if self._unplaced:
             yield f"{self.name}: {self._unplaced} detections came long before the path was placed"
 
     def oldest_needed(self) -> float:
-        return self._undetected[0][0] if self._undetected else math.inf
+        remembered = math.inf if self._memory is None else self._memory.oldest_needed()
+        return min(self._undetected[0][0] if self._undetected else math.inf, remembered)
 
     def _connect(self, smoother: Smoother, sources: Sequence[Source]) -> None:
         from fgnav import tracking, vision
@@ -100,11 +109,22 @@ class Cameras(Source):
         self._targets = TargetRun(self.navigator, tracker)
         self._imus = [each for each in sources if isinstance(each, Imu)]
         if self._takes_images:  # now, since its kernels take a moment to load
-            self._tracker = self._tracker or vision.FeatureTracker(
-                self._rig, loops=smoother.lag is None
-            )
+            self._tracker = self._tracker or vision.FeatureTracker(self._rig)
             for imu in self._imus[:1]:
                 imu._guides_images = True
+
+    def _remember_places(self, known: "PlaceMap | None", *, chooses_lag: bool) -> None:
+        """If it `chooses_lag`, it sets one as soon as loops can close beyond the window."""
+        from fgnav.vision.internal import Memory
+
+        self._memory, self._chooses_lag = Memory(self.navigator, known), chooses_lag
+        self._is_lost = self._memory.is_lost
+        if self._tracker is not None:
+            self._tracker._describes = self._tracker._options[2] or known is not None
+            self._tracker._forgets = self.navigator.smoother.lag is not None
+
+    def _correction(self) -> FrameChange | None:
+        return None if self._memory is None else self._memory.change()
 
     def _may_skip(self, message: Any) -> bool:
         """A step of odometry leads from the frame before, and so none may be missing."""
@@ -148,6 +168,13 @@ class Cameras(Source):
         if smoother.times and not self.navigator.statuses:  # the others began without it
             add_bare_pose(smoother, message.time)
         estimate = self._targets.add_frame(message.frame)
+        if self._memory is not None:
+            self._memory.add(estimate, message.frame._described)
+            self._is_lost = self._memory.is_lost
+        if self._chooses_lag and self.navigator.metric and message.frame._described:
+            smoother.lag, self._chooses_lag = LAG_WITH_MEMORY, False
+            if self._tracker is not None:
+                self._tracker._forgets = True
         self._undetected.append((smoother.times[-1], estimate, message))
         return [estimate]
 

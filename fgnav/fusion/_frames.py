@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, repeat
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import gtsam
 import numpy as np
@@ -28,6 +28,7 @@ class RecordedFrames:
     Attributes:
         seen: Frames of tracks; what starts a pass over shots; or None without a camera.
         rig, imu: For tracking the shots.
+        describes, forgets: As in `tracker_for`.
     """
 
     times: Floats
@@ -36,10 +37,13 @@ class RecordedFrames:
     detections: Sequence[Sequence[Detection]] | None = None
     rig: Sequence[Camera] = ()
     imu: ImuLog | None = None
+    describes: bool = False
+    forgets: bool = False
 
     def __call__(self) -> Iterator[Seen]:
         if callable(self.seen):
-            return self.with_steps(track_shots(self.rig, self.shots(), self.imu))
+            tracker = tracker_for(self.rig, describes=self.describes, forgets=self.forgets)
+            return self.with_steps(track_shots(self.rig, self.shots(), self.imu, tracker=tracker))
         nothing = np.zeros(0, np.int64), np.zeros((0, 2))
         frames = self.seen or (checked_frame(time, *nothing, None) for time in self.times.tolist())
         return self.with_steps(zip(frames, self.detections or repeat(()), strict=False))
@@ -64,6 +68,17 @@ class RecordedFrames:
         """Adds the recorded odometry to what a front end found."""
         for (frame, detections), step in zip(found, self.steps or repeat(None), strict=False):
             yield frame if step is None else replace(frame, odometry=step), detections
+
+
+def tracker_for(
+    rig: Sequence[Camera], *, describes: bool, forgets: bool, **options: Any
+) -> "FeatureTracker":
+    """For a memory it `describes` each keyframe, and under a lag it `forgets` old places."""
+    from fgnav.vision import FeatureTracker
+
+    tracker = FeatureTracker(rig, **options)
+    tracker._describes, tracker._forgets = describes, forgets
+    return tracker
 
 
 def track_shots(

@@ -21,6 +21,7 @@ from fgnav.solvers.internal import (
     FrameChange,
     PoseEstimate,
     begin_unplaced,
+    is_placed,
     join,
     place,
     provisional_change,
@@ -35,6 +36,7 @@ class Graph(SensorModel):
         estimates: Each pose as known at its time, but in today's world frame.
         handed: The same in the world frame of its own time, as a robot was given it.
         setters, seconds: For each, the source that set it, if one did, and how long it took.
+        change: From the graph's frame to the world, where they differ.
         heard: The first and the newest time of each source that has come up.
     """
 
@@ -54,13 +56,27 @@ class Graph(SensorModel):
         self.setters: list[Source | None] = []
         self.seconds: list[float] = []
         self.heard: dict[Source, list[float]] = {}
+        self.change: FrameChange | None = None
+        self._found: tuple[int, FrameChange | None] | None = None  # the first corrected pose
         self._earliest = self._due = math.inf  # for a pose of the graph's own
         self._first, self._count = 0.0, 0  # of the present run of those
         self._newest, self._twist = -math.inf, np.zeros(6)
         self._from_key = gtsam.Pose3()  # from the newest pose in the graph to the newest of all
+        self._was_lost = False
         smoother.add(self)
         for source in sources:
             source._connect(smoother, sources)
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether it has yet to find itself in a map."""
+        return any(source._is_lost for source in self.sources)
+
+    def in_hindsight(self) -> list[PoseEstimate]:
+        """The poses as they were handed out, but the first ones in the world that came later."""
+        count, change = self._found or (len(self.estimates), None)
+        first = self.estimates[:count]
+        return [moved_estimate(each, change) for each in first] + self.handed[count:]
 
     def add(self, source: Source, message: Any) -> None:
         time = message.time
@@ -138,10 +154,14 @@ class Graph(SensorModel):
             self.setters += [setter] * len(made)
             for source in self.heard:
                 source._after_pose(smoother, made[-1])
-            change = place(smoother)
+            corrections = (source._correction() for source in self.heard)
+            self.change = change = place(smoother) or next(filter(None, corrections), None)
+        if change and is_placed(smoother) and (self._found is None or self._was_lost):
+            self._found = len(self.handed), change if self._was_lost and not self.is_lost else None
+        self._was_lost = self.is_lost
         self.seconds += [spent[0] / len(made)] * len(made)
         for estimate in self.estimates[-len(made) :]:
-            self.handed.append(estimate if change is None else moved_estimate(estimate, change))
+            self.handed.append(moved_estimate(estimate, change))
             self._on_pose(self.handed[-1])
 
     def _begin(self) -> None:
@@ -170,7 +190,9 @@ class Graph(SensorModel):
         self._from_key = gtsam.Pose3.Expmap(gtsam.Pose3.Logmap(self._from_key) * stretch)
 
 
-def moved_estimate(estimate: PoseEstimate, change: FrameChange) -> PoseEstimate:
+def moved_estimate(estimate: PoseEstimate, change: FrameChange | None) -> PoseEstimate:
+    if change is None:
+        return estimate
     pose = change.pose(estimate.world_T_body)
     return replace(
         estimate, world_T_body=pose, covariance=change.covariance(pose, estimate.covariance)

@@ -13,8 +13,9 @@ from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._fixes import Fixes
 from fgnav.fusion._graph import Graph
 from fgnav.fusion._messages import Shot
+from fgnav.fusion._remembering import moved_points, moved_target
 from fgnav.solvers import Verdict
-from fgnav.solvers.internal import PoseEstimate, is_placed, provisional_change, residuals_of
+from fgnav.solvers.internal import PoseEstimate, is_placed, residuals_of
 from fgnav.tracking import TargetEstimate
 
 
@@ -31,8 +32,12 @@ class Progress:
         self._graph, self._smoother, self.estimate = graph, graph.smoother, estimate
         self._world_T_own = np.eye(4)  # of a navigator that has taken over from another
         self._cameras = [each for each in graph.heard if isinstance(each, Cameras)]
+        change = graph.change if is_placed(graph.smoother) else None
+        self._world_T_graph = np.eye(4) if change is None else change.new_T_old.matrix()
         self.targets: list[TargetEstimate] = [
-            target for each in self._cameras for target in each.targets.estimates
+            moved_target(target, self._world_T_graph)
+            for each in self._cameras
+            for target in each.targets.estimates
         ]
 
     @property
@@ -48,7 +53,7 @@ class Progress:
         """The graph's poses as they stand, with all corrections so far."""
         path = self._smoother.trajectory()
         poses = self._world_T_own @ path.poses
-        if (change := provisional_change(self._smoother)) is not None:
+        if (change := self._graph.change) is not None:
             poses[:, :3, 3] *= change.scale
             poses = change.new_T_old.matrix() @ poses
         return Trajectory(path.times, poses)
@@ -57,8 +62,8 @@ class Progress:
         """(n, 3): those of the cameras' tracks whose depth is measured. None until it is placed."""
         cameras = self._cameras if is_placed(self._smoother) else []
         found = (each.navigator.triangulate().points for each in cameras if each.navigator.statuses)
-        turn, shift = self._world_T_own[:3, :3], self._world_T_own[:3, 3]
-        return np.asarray(np.vstack([np.zeros((0, 3)), *found]) @ turn.T + shift)
+        points = np.vstack([np.zeros((0, 3)), *found])
+        return moved_points(points, self._world_T_own @ self._world_T_graph)
 
     def fixes(self, after: float) -> Floats:
         """(n, 4): the time and the position of each fix that is later."""

@@ -24,6 +24,7 @@ from fgnav.fusion._playback import (
     pushes,
     with_image_sigma,
 )
+from fgnav.fusion._remembering import require_images
 from fgnav.fusion._replay import recorded_times, require_causal, with_findings
 from fgnav.fusion._results import Fused
 from fgnav.fusion._source import Source
@@ -32,7 +33,7 @@ from fgnav.fusion._state import State
 from fgnav.solvers.internal import PoseEstimate
 
 if TYPE_CHECKING:
-    from fgnav.vision import FeatureTracker, VisualNavigator
+    from fgnav.vision import FeatureTracker, PlaceMap, VisualNavigator
 
 _HEAD_START = 0.2  # seconds, in which the first images are read
 
@@ -48,12 +49,14 @@ def play(
     on_navigator: Callable[["VisualNavigator"], None] | None = None,
     stop: threading.Event | None = None,
     listeners: Iterable[Listener] = (),
+    map: "PlaceMap | None" = None,
+    makes_map: bool = False,
 ) -> Fused:
     """Push each message of a recording into a `Navigator` when it is due, and finish it.
 
     Args:
         speed: The recording's seconds in one of ours.
-        lag, on_pose, listeners: As the navigator's.
+        lag, on_pose, listeners, map, makes_map: As the navigator's.
         tracker: As for `Cameras`.
         on_state: Is given the state at each sample of the fastest motion sensor, or else at each
             message; and the seconds from when that was due until its state was ready.
@@ -65,9 +68,12 @@ def play(
     """
     require_causal(sources, True)
     positive(speed, "speed")
+    if map is not None or makes_map:
+        require_images(sources)
     found = Learnt(with_image_sigma(sources), iter(sources.frames()), lag)
     leader, frames = _leader(found, tracker)
-    navigator = navigator_of(found.sources, leader, lag=lag, on_pose=on_pose, listeners=listeners)
+    hooks = {"on_pose": on_pose, "listeners": listeners, "map": map, "makes_map": makes_map}
+    navigator = navigator_of(found.sources, leader, lag=lag, **hooks)
     if on_navigator is not None and isinstance(leader, Cameras):
         on_navigator(leader.navigator)
     streams = [list(each) for each in pushes(sources, navigator, None)]

@@ -10,7 +10,7 @@ from functools import partial
 from numbers import Real
 from queue import SimpleQueue
 from time import monotonic
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gtsam
 import numpy as np
@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import positive
 from fgnav.errors import FgnavError, InputError
+from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._graph import Graph
 from fgnav.fusion._listener import Listener, Progress
 from fgnav.fusion._messages import DetectedFrame, Shot
@@ -27,7 +28,10 @@ from fgnav.fusion._results import Fused, conclude
 from fgnav.fusion._source import Source
 from fgnav.fusion._state import Present, State
 from fgnav.solvers import Smoother
-from fgnav.solvers.internal import PoseEstimate, is_placed, provisional_change
+from fgnav.solvers.internal import PoseEstimate, is_placed
+
+if TYPE_CHECKING:
+    from fgnav.vision import PlaceMap
 
 _LAG_WITHOUT_LOOPS = 60.0  # seconds
 _BEHIND = 16  # frames that wait, for each one in a row that is skipped
@@ -41,8 +45,9 @@ class Navigator:
 
     Args:
         sources: Its sensors, in any order and each with a name of its own.
-        lag: The seconds that stay in the graph; `math.inf` for all. By default that is all with a
-            camera, so that loops close, and else a minute.
+        lag: The seconds that stay in the graph; `math.inf` for all. By default that is a minute
+            without a camera, and 30 s with images in metres, whose loops close beyond it. One
+            camera alone, or tracks without images, keep all.
         start, start_sigmas: The first pose, as for a `Smoother`. By default fixes place the path,
             and without them it begins at the origin.
         rate: The poses a second, where no camera sets their times.
@@ -52,12 +57,15 @@ class Navigator:
             a simulation. It must then be called by one thread at a time.
         on_pose: Is given each pose as soon as it is estimated, in the estimator's thread.
         listeners: Are told of each image and each pose, as a `fgnav.view.Viewer` is.
+        map: Of earlier runs. Once the first camera has found itself there, that is the world.
+        makes_map: Whether the result is to have a map: of this run, joined with the one given.
 
     Attributes:
         smoother: The graph. With threads, use it only in `on_pose` and after `finish`.
 
     Raises:
-        InputError: There is no source, two have one name, or an option is out of range.
+        InputError: There is no source, two have one name, an option is out of range, or there is a
+            map and no camera.
     """
 
     def __init__(
@@ -72,13 +80,18 @@ class Navigator:
         threaded: bool = True,
         on_pose: Callable[[PoseEstimate], None] | None = None,
         listeners: Iterable[Listener] = (),
+        map: "PlaceMap | None" = None,
+        makes_map: bool = False,
     ) -> None:
         self._sources = _in_order(list(sources))
         self._ranks = {source.name: rank for rank, source in enumerate(self._sources)}
         if not 0 <= buffer < math.inf:
             raise InputError(f"buffer must be zero or more seconds, not {buffer}")
-        if lag is None:
-            lag = math.inf if any(s.kind == "camera" for s in self._sources) else _LAG_WITHOUT_LOOPS
+        cameras = next((each for each in self._sources if isinstance(each, Cameras)), None)
+        if cameras is None and (map is not None or makes_map):
+            raise InputError("a map is made of a camera's images, and there is no camera")
+        if chooses_lag := lag is None:
+            lag = _LAG_WITHOUT_LOOPS if cameras is None else math.inf
         self.smoother = Smoother(
             lag=None if lag == math.inf else lag, start=start, start_sigmas=start_sigmas
         )
@@ -89,6 +102,10 @@ class Navigator:
             rate=positive(rate, "rate"),
             on_pose=self._publish,
         )
+        if cameras is not None and (map or makes_map or chooses_lag or self.smoother.lag):
+            is_light = cameras._options.get("method", "lba").startswith("lba")
+            cameras._remember_places(map, chooses_lag=chooses_lag and is_light)
+        self._makes_map = makes_map
         self._ordering = Ordering(buffer, sources=len(self._sources))
         self._on_pose, self._listeners, self._is_open = on_pose, tuple(listeners), True
         self._raises = False  # whether a bad message is an error, as it is in a recording
@@ -165,7 +182,7 @@ class Navigator:
             NoAnswerError: No pose could be estimated.
         """
         self._close()
-        return conclude(self._graph, self._drops, is_causal=True)
+        return conclude(self._graph, self._drops, is_causal=True, makes_map=self._makes_map)
 
     def _trust(self) -> None:
         """For a recording, which its reader has checked: what is bad all the same is an error."""
@@ -267,10 +284,11 @@ class Navigator:
 
     def _publish(self, estimate: PoseEstimate | None) -> None:
         if self._wants_state and self._graph.estimates:
-            prediction, change = self._graph.prediction(), provisional_change(self.smoother)
+            prediction, change = self._graph.prediction(), self._graph.change
+            is_found = is_placed(self.smoother) and not self._graph.is_lost
             with self._state_lock:
                 self._present = self._present or Present(prediction)
-                self._present.replace(prediction, change, is_placed(self.smoother))
+                self._present.replace(prediction, change, is_found)
         if estimate is not None and self._on_pose is not None:
             self._on_pose(estimate)
         for listener in self._listeners:

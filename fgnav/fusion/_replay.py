@@ -11,6 +11,7 @@ import numpy as np
 from fgnav.errors import InputError
 from fgnav.fusion._beforehand import Learnt, learn
 from fgnav.fusion._cameras import Cameras
+from fgnav.fusion._frames import RecordedFrames
 from fgnav.fusion._listener import Listener
 from fgnav.fusion._messages import DetectedFrame
 from fgnav.fusion._navigator import Navigator
@@ -23,6 +24,7 @@ from fgnav.fusion._playback import (
     with_image_sigma,
 )
 from fgnav.fusion._poses import RecordedTimes
+from fgnav.fusion._remembering import lag_for, require_images
 from fgnav.fusion._results import Fused, conclude
 from fgnav.fusion._source import Source
 from fgnav.fusion._sources import Seen, Sources
@@ -30,7 +32,7 @@ from fgnav.solvers import Smoother, Verdict
 from fgnav.solvers.internal import PoseEstimate, keep_past
 
 if TYPE_CHECKING:
-    from fgnav.vision import VisualNavigator
+    from fgnav.vision import PlaceMap, VisualNavigator
 
 
 def fuse(
@@ -44,12 +46,15 @@ def fuse(
     on_pose: Callable[[PoseEstimate], None] | None = None,
     causal: bool = False,
     listeners: Iterable[Listener] = (),
+    map: "PlaceMap | None" = None,
+    makes_map: bool = False,
 ) -> Fused:
     """Push all that the sources recorded into a `Navigator`, and finish it.
 
     Args:
         lag: As the smoother's, in seconds. By default the whole path is smoothed, but for hours
-            of an IMU or wheels without a camera; or if `causal`, it is the navigator's own.
+            of an IMU or wheels, or over five minutes of images in metres; or if `causal`, it is
+            the navigator's own.
         progress: May wrap the frames, to watch or stop.
         method: The camera's, one of `fgnav.vision.METHODS`.
         keyframes: Whether only the camera's keyframes enter the graph. By default they do for
@@ -59,19 +64,30 @@ def fuse(
         causal: Whether an online pose may depend only on what had arrived by its time, as on a
             robot. Otherwise the result's `looked_ahead` lists what was learnt first.
         listeners: As the navigator's. They get no images, which are tracked before it.
+        map, makes_map: As the navigator's.
 
     Raises:
-        InputError: It is to be `causal`, and the sources have looked ahead already.
+        InputError: It is to be `causal`, and the sources have looked ahead already; or there is a
+            map, and they have no images.
     """
     require_causal(sources, causal)
+    if map is not None or makes_map:
+        require_images(sources)
+    lag = lag_for(sources) if lag is None and method.startswith("lba") else lag
+    window = None if lag == math.inf else lag
+    if isinstance(frames := sources.frames, RecordedFrames):
+        describes = bool(map or makes_map or window or causal)
+        sources = replace(
+            sources, frames=replace(frames, describes=describes, forgets=bool(window))
+        )
     found = Learnt(with_image_sigma(sources), iter(progress(sources.frames())), lag)
     if sources.camera is not None:  # refuses bad options before any frame is read
-        _camera(found, method, keyframes)._connect(Smoother(lag=lag), ())
+        _camera(found, method, keyframes)._connect(Smoother(lag=window), ())
     if not causal:
         learn(found)
     leader = _camera(found, method, keyframes) if sources.camera else recorded_times(found, causal)
     lag = math.inf if found.lag is None and not causal else found.lag
-    hooks = {"on_pose": on_pose, "listeners": listeners}
+    hooks = {"on_pose": on_pose, "listeners": listeners, "map": map, "makes_map": makes_map}
     navigator = navigator_of(found.sources, leader, lag=lag, buffer=0, threaded=False, **hooks)
     if found.keeps_past:
         keep_past(navigator.smoother)
@@ -80,7 +96,8 @@ def fuse(
     if isinstance(leader, Cameras) and on_navigator is not None:
         on_navigator(leader.navigator)
     _push_all(navigator, found, leader, causal)
-    fused = with_findings(conclude(navigator._graph, {}, is_causal=causal), found)
+    fused = conclude(navigator._graph, {}, is_causal=causal, makes_map=makes_map)
+    fused = with_findings(fused, found)
     refined = found.sources.camera
     return replace(fused, refined_camera=None if refined is sources.camera else refined)
 

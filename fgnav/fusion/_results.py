@@ -1,8 +1,9 @@
 """What a navigator gives at the end."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import gtsam
 import numpy as np
@@ -15,6 +16,7 @@ from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._fixes import Fixes
 from fgnav.fusion._graph import Graph
 from fgnav.fusion._imu import Imu
+from fgnav.fusion._remembering import in_world
 from fgnav.solvers import Parameter, Reason, Verdict
 from fgnav.solvers.internal import (
     Navigation,
@@ -25,6 +27,9 @@ from fgnav.solvers.internal import (
     restore_past,
 )
 from fgnav.tracking import TargetUpdate, Tracking
+
+if TYPE_CHECKING:
+    from fgnav.vision import PlaceMap
 
 _NO_TARGETS = TargetUpdate((), (), ())
 _NOTABLE_REST = 2.0  # seconds
@@ -44,6 +49,8 @@ class Fused:
             of the gyro (rad/s) as known then. None unless an IMU has started.
         dropped: For each source, the messages that were bad, too late, or not kept up with.
         looked_ahead: What was learnt from later data than an online pose's own.
+        located_at: The time at which it found itself in the map that was given, if it did.
+        map: If one was to be made. It is None if the path never was in metres.
     """
 
     tracking: Tracking
@@ -57,10 +64,16 @@ class Fused:
     imu_biases: Floats | None = None
     dropped: dict[str, int] = field(default_factory=dict)
     looked_ahead: tuple[str, ...] = ()
+    located_at: float | None = None
+    map: "PlaceMap | None" = None
+    _world_T_graph: Floats = field(default_factory=lambda: np.eye(4), repr=False)  # at the end
+    _loops: Sequence[tuple[int, int]] = field(default=(), repr=False)  # beyond the window
     _parameters: Mapping[str, Mapping[str, Parameter]] = field(default_factory=dict, repr=False)
 
 
-def conclude(graph: Graph, drops: Mapping[tuple[str, str], int], *, is_causal: bool) -> Fused:
+def conclude(
+    graph: Graph, drops: Mapping[tuple[str, str], int], *, is_causal: bool, makes_map: bool
+) -> Fused:
     """Unless it `is_causal`, the online poses from before the path was placed are moved with it."""
     smoother, dropped = graph.smoother, Counter[str]()
     for (name, _), count in drops.items():
@@ -69,6 +82,14 @@ def conclude(graph: Graph, drops: Mapping[tuple[str, str], int], *, is_causal: b
     if not graph.estimates:
         raise NoAnswerError("; ".join(["there are no frames", *lost]))
     tracking = _tracking(graph, is_causal)
+    memories = (each._memory for each in graph.heard if isinstance(each, Cameras))
+    memory, remembered = next(filter(None, memories), None), dict[str, Any]()
+    if memory is not None:
+        if (changes := memory.changes(tracking.navigation.smoothed)) is not None:
+            tracking, remembered["_world_T_graph"] = in_world(tracking, changes), changes[-1]
+        origins = (each.origin for each in graph.heard if isinstance(each, Fixes))
+        found = memory.as_map(next(origins, None)) if makes_map else None
+        remembered |= {"map": found, "located_at": memory.located_at, "_loops": memory.loops}
     navigation = tracking.navigation
     estimates = {source.name: source.estimates(smoother) for source in graph.heard}
     moved = (each for name, own in estimates.items() for each in parameter_reasons(name, own))
@@ -104,6 +125,7 @@ def conclude(graph: Graph, drops: Mapping[tuple[str, str], int], *, is_causal: b
         },
         looked_ahead=("the world frame of the first poses",) * is_moved,
         _parameters=estimates,
+        **remembered,
     )
 
 
@@ -115,7 +137,7 @@ def _tracking(graph: Graph, is_causal: bool) -> Tracking:
     ]
     with stopwatch(spent.append):
         place(smoother, at_last=True)
-        estimates = graph.handed if is_causal else graph.estimates
+        estimates = graph.handed if is_causal else graph.in_hindsight()
         rows = [[i for i, each in enumerate(graph.setters) if each is own] for own in cameras]
         parts = [
             camera._conclude([estimates[i] for i in own], [graph.seconds[i] for i in own])

@@ -9,7 +9,7 @@ import gtsam
 from fgnav.errors import InputError
 from fgnav.fusion._prediction import Prediction
 from fgnav.solvers import SensorModel, Smoother, Transaction
-from fgnav.solvers.internal import Parameter, PoseEstimate
+from fgnav.solvers.internal import FrameChange, Parameter, PoseEstimate
 
 KINDS: dict[str, type["Source"]] = {}
 
@@ -38,6 +38,7 @@ class Source(SensorModel):
     _lacks_scale = False  # whether that shape is in units of its own
     _places = False  # whether it measures positions in the world
     _is_linking = False  # whether its model has joined the smoother
+    _is_lost = False  # whether it has yet to find itself in a map
     _patience = 2.0  # seconds of its silence, after which the others go on without it
     _backlog = 10_000  # messages that may wait
 
@@ -98,6 +99,10 @@ class Source(SensorModel):
 
     def _after_pose(self, smoother: Smoother, estimate: PoseEstimate) -> None:
         """A pose has been estimated."""
+
+    def _correction(self) -> FrameChange | None:
+        """What leads from the graph's frame to the world, if it knows of a difference."""
+        return None
 
     def _at_end(self, smoother: Smoother) -> Transaction | None:
         """What joins the final solve of a path without a camera."""

@@ -27,7 +27,7 @@ class State:
         age: The seconds since the newest pose that the estimator has finished, or since the first
             message if there is none. Stop the robot when it grows.
         is_placed: False before the first pose, and while the world is a frame of the robot's own
-            or a rough guess, which positions are yet to fix.
+            or a rough guess, which positions or a map are yet to fix.
     """
 
     time: float

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from fgnav.io._recordings.inspection import Inspection, Listing, inspect_recording
     from fgnav.io._recordings.layouts import read_sources
     from fgnav.io._results.covariances import write_covariances
+    from fgnav.io._results.place_map import read_place_map, write_place_map
     from fgnav.io._results.summary import read_summary, write_ply
     from fgnav.io._results.track import write_geojson_track
     from fgnav.io._sources.robot import open_navigator
@@ -57,6 +58,7 @@ __all__ = [
     "read_image",
     "read_map",
     "read_meadow_map",
+    "read_place_map",
     "read_posed_images",
     "read_positions",
     "read_printer_settings",
@@ -75,6 +77,7 @@ __all__ = [
     "write_floor_map",
     "write_geojson_track",
     "write_meadow_map",
+    "write_place_map",
     "write_ply",
     "write_regions",
     "write_robot",

@@ -5,12 +5,14 @@ from fgnav.vision._features import FeatureTracker
 from fgnav.vision._lens import refine_lens
 from fgnav.vision._navigation import navigate
 from fgnav.vision._navigator import METHODS, VisualNavigator
+from fgnav.vision._place_map import PlaceMap
 from fgnav.vision._structure import Structure
 
 __all__ = [
     "METHODS",
     "FeatureTracker",
     "Navigation",
+    "PlaceMap",
     "PoseEstimate",
     "Structure",
     "VisualNavigator",

@@ -26,6 +26,7 @@ _KEYFRAME_LOSS, _KEYFRAME_PARALLAX = 0.25, 0.03
 _SAME_PLACE, _SAME_PLACE_IN_LOOP = 0.5, 0.65
 # For so many frames after flow fails, the last good image is tried again: blur passes.
 _RETRY_FRAMES = 4
+_RECENT_PLACES = 50
 
 
 class _TrackedImage(NamedTuple):
@@ -42,6 +43,9 @@ class CameraTracker:
 
     Attributes:
         matched: The SIFT features of the last image, if it was matched.
+        described: Its features with descriptors, if it has any.
+        describes: Whether each keyframe gets descriptors, and not only each new place.
+        forgets: Whether to keep only the latest places, as the window does.
     """
 
     def __init__(
@@ -67,6 +71,8 @@ class CameraTracker:
         self._keyframe = self._corners.ids, self._corners.pixels  # ids and rays
         self._recent: list[Described] = []
         self.matched: Described | None = None
+        self.described: Described | None = None
+        self.describes = self.forgets = False
 
     def note_turn(self, turn: gtsam.Rot3 | None) -> None:
         """The body's rotation since the last frame, whether this camera has an image or not."""
@@ -78,12 +84,13 @@ class CameraTracker:
         self, number: int, picture: Picture, allowed: Image | None
     ) -> tuple[Ints, Floats, list[tuple[int, int]]]:
         """The ids and pixels of its features, and their links to earlier tracks."""
-        self._frame, views = number, []
+        self._frame, views, self.described = number, [], None
         if self._flowing:
             views += self._flow(picture, allowed)
         if self._matching:
             views.append(self._match(picture, allowed))
         self.matched = views[-1] if self._matching else None
+        self.described = self.described or self.matched
         links = [pair for view in views for pair in self._remember(view)]
         sources = [self._corners] * self._flowing + views[-1:] * self._matching
         ids = np.concatenate([source.ids for source in sources])
@@ -141,7 +148,9 @@ class CameraTracker:
         ids, pixels = self._corners.ids, self._corners.pixels
         self._keyframe = ids, self._camera.normalize(pixels)
         self._note_keyframe()
-        return [describe(image, ids, pixels)] if self._is_new_place() else []
+        if (is_new := self._is_new_place()) or self.describes:
+            self.described = describe(image, ids, pixels)
+        return [self.described] if is_new and self.described else []
 
     def _note_keyframe(self) -> None:
         if self._frame not in self.keyframes[-1:]:
@@ -199,6 +208,9 @@ class CameraTracker:
             if len(new) >= _LEAST_LOOP_MATCHES / 2:
                 self._recognized.append((frame, self._place_frames[index]))
                 links |= new
+        if self.forgets and len(self._places.views) >= 2 * _RECENT_PLACES:
+            self._places.keep_latest(_RECENT_PLACES)
+            del self._place_frames[:-_RECENT_PLACES]
         self._places.add(view)
         self._place_frames.append(frame)
         return list(links.items())

@@ -83,6 +83,7 @@ class FeatureTracker:
         self._pairs: dict[int, Stereo] = {}
         self._matched_at: dict[int, int] = {}
         self._count = self._next_id = 0
+        self._describes = self._forgets = False  # as in `CameraTracker`, for a `Memory`
         self.keyframes: list[int] = []
         self.recognized: list[tuple[int, int]] = []
 
@@ -125,7 +126,9 @@ class FeatureTracker:
             if (leader := self._leaders[index]) == index:
                 pictures[index] = self._picture(index, own)
                 allowed = self._allowed(pictures[0].full, exclude) if index == 0 else None
-                ids, pixels, new = self._tracker(index).add(number, pictures[index], allowed)
+                tracker = self._tracker(index)
+                tracker.describes, tracker.forgets = self._describes and not index, self._forgets
+                ids, pixels, new = tracker.add(number, pictures[index], allowed)
                 found[index], links = (ids, pixels), links + new
             elif leader in found and self._is_due(index, number):
                 found[index] = self._match(index, pictures[leader], own, *found[leader])
@@ -140,8 +143,17 @@ class FeatureTracker:
             depths[first] = depths_at(depth, pixels[first], images[0].shape, self._cameras[0].fx)
         # A survey matches its photographs again, once it knows which are neighbours.
         matched = self._trackers[0].matched if list(found) == [0] and self._options[2] else None
+        if view := self._trackers[0].described if 0 in found else None:
+            view = replace(view, pixels=self._enlarged(0, view.pixels))
         frame = (Frame if matched is None else DescribedFrame)(
-            time, ids, pixels, odometry=odometry, links=links, cameras=cameras, depths=depths
+            time,
+            ids,
+            pixels,
+            odometry=odometry,
+            links=links,
+            cameras=cameras,
+            depths=depths,
+            _described=view,
         )
         if matched is not None and isinstance(frame, DescribedFrame):
             frame.described = replace(matched, pixels=self._enlarged(0, matched.pixels))

@@ -17,10 +17,10 @@ _LEAST_POINTS = 10
 _DETOUR, _LEAST_WAY, _SAMPLED_POSES = 1.5, 0.1, 12
 # Real drift exceeds the covariance, so the limit for six degrees of freedom is taken at three
 # times the sigmas. A look-alike place, such as the next floor tile, lies far beyond even that.
-_DRIFT_GATE = 9 * 22.5
+DRIFT_GATE = 9 * 22.5
 # Beyond a way of so many scene depths, drift may also be these shares of the way, with one camera
 # alone or with a measured scale, and this turn in radians. It then takes more points to believe.
-_LONG_WAY, _FREE_DRIFT, _METRIC_DRIFT, _MOST_TURN, _LEAST_POINTS_FOR_DRIFT = (
+_LONG_WAY, _FREE_DRIFT, METRIC_DRIFT, MOST_TURN, _LEAST_POINTS_FOR_DRIFT = (
     10.0,
     0.3,
     0.03,
@@ -66,7 +66,7 @@ def loop_closure(scene: Scene, view: View, rows: Ints, *, free_scale: bool) -> T
     """
     if len(rows) < _LEAST_POINTS:
         return None
-    share = _FREE_DRIFT if free_scale else _METRIC_DRIFT
+    share = _FREE_DRIFT if free_scale else METRIC_DRIFT
     if (found := _revisit_of(scene, view.subset(rows), share)) is None:
         return None
     miss = np.linalg.solve(scene.pose(view.frame), found.pose) - np.eye(4)
@@ -138,7 +138,7 @@ def _revisit_of(scene: Scene, view: View, share: float) -> _Revisit | None:
         values.insert(key, scene.estimator.estimate(key))
     rows, miss = factor.linearize(values).jacobian()
     expected = rows @ scene.estimator.joint_covariance(keys) @ rows.T + np.eye(6)
-    is_near = bool(miss @ np.linalg.solve(expected, miss) < _DRIFT_GATE)
+    is_near = bool(miss @ np.linalg.solve(expected, miss) < DRIFT_GATE)
     if not is_near and not (
         fix.support >= _LEAST_POINTS_FOR_DRIFT
         and _could_drift(scene, earlier, view, fix.pose, share)
@@ -160,4 +160,4 @@ def _could_drift(scene: Scene, earlier: int, view: View, pose: Floats, share: fl
     miss = np.linalg.solve(poses[-1], pose)
     turn = np.linalg.norm(gtsam.Rot3.Logmap(gtsam.Rot3.ClosestTo(miss[:3, :3])))
     allowed = share * (way - _LONG_WAY * scene.depth)
-    return bool(turn < _MOST_TURN and np.linalg.norm(miss[:3, 3]) < allowed)
+    return bool(turn < MOST_TURN and np.linalg.norm(miss[:3, 3]) < allowed)

@@ -48,6 +48,12 @@ class Places:
         _insert(self._codes, start, self._size, self._buckets)
         self.views.append(view)
 
+    def keep_latest(self, count: int) -> None:
+        views, self.views, self._size = self.views[-count:], [], 0
+        self._buckets[:, :, 0] = 0
+        for view in views:
+            self.add(view)
+
     def candidates(self, view: Described, live: set[int], count: int) -> list[int]:
         """The likeliest keyframes among those that few of the `live` tracks still reach."""
         total, codes = len(self.views), _codes(view)

@@ -115,6 +115,16 @@ class Store:
         self.active[slots] = self.former[slots] = NONE
         return slots
 
+    def chains_of(self, track_ids: Ints) -> Ints:
+        """The chain that each track has now, or has handed on; `NONE` if it is forgotten."""
+        slots = []
+        for track in track_ids.tolist():
+            slot = self._slots.get(track, NONE)
+            while slot in self._heirs:
+                slot = self._heirs[slot]
+            slots.append(slot)
+        return np.append(self.active, NONE)[np.array(slots, np.int64)]
+
     def last_frame(self, chains: Ints) -> Ints:
         return self.frame[self.last[chains]]
 

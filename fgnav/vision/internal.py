@@ -3,8 +3,10 @@
 from fgnav.vision._descriptors import Described, match, sift
 from fgnav.vision._features import reduction_of
 from fgnav.vision._flow import corners, follow
+from fgnav.vision._memory import Memory
 from fgnav.vision._navigation import conclude
 from fgnav.vision._navigator import body_poses
+from fgnav.vision._place_map import Edge, Place
 from fgnav.vision._reconstruction import Part, reconstruct
 from fgnav.vision._scene import NOMINAL_DEPTH
 from fgnav.vision._survey import Placed, add_placed
