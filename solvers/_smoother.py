@@ -22,6 +22,7 @@ from fgnav.solvers._models import MotionModel, Node, SensorModel, Start
 from fgnav.solvers._past import Past
 from fgnav.solvers._placing import Placing
 from fgnav.solvers._relinearization import Relinearization
+from fgnav.solvers._summary import summary_factor
 from fgnav.solvers._timeline import Timeline, advanced, in_space
 from fgnav.solvers._transaction import Outcome, Transaction, apply_all, apply_apart
 from fgnav.solvers._verdict import Verdict
@@ -76,7 +77,7 @@ class Smoother:
         self.estimator = estimator or Estimator()
         if self.estimator._smoother is not None:
             raise InputError("the estimator belongs to another smoother")
-        self.estimator._smoother = self
+        self.estimator._smoother, self.estimator._summarize = self, summary_factor
         self.warnings: list[str] = []
         self._timeline = Timeline(self.estimator)
         self._inbox = Inbox(self._timeline, self.estimator, self.warnings)

@@ -20,5 +20,6 @@ from fgnav.solvers._smoother import (
     restore_past,
     smoother_of,
 )
+from fgnav.solvers._summary import summary_factor
 from fgnav.solvers._timeline import SAME_TIME, advanced, in_space, like
 from fgnav.solvers._tree import Threshold

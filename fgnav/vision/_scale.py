@@ -11,7 +11,7 @@ from fgnav.core.arrays import Floats
 from fgnav.factors import ResidualFactor
 from fgnav.factors.internal import ScaledSummaryFactor, ScaleFreeStepFactor
 from fgnav.solvers import Transaction
-from fgnav.solvers.internal import estimates_of
+from fgnav.solvers.internal import estimates_of, summary_factor
 from fgnav.vision._scene import Scene
 
 KNOWN_LOG_SCALE = 0.1  # the sigma at which the scale counts as measured
@@ -96,7 +96,7 @@ def summary(scene: Scene, linear: Any, values: gtsam.Values) -> Any:
         places = [(values.atPose3(key) * scene.camera.body_T_camera).translation() for key in keys]
         if np.ptp(places, axis=0).max() > _LEAST_PARALLAX * scene.depth:
             return ScaledSummaryFactor(linear, values, scene.camera)
-    return gtsam.LinearContainerFactor(linear, values)
+    return summary_factor(linear, values)
 
 
 def scale_sigma(scene: Scene) -> float:

@@ -4,15 +4,17 @@ from itertools import pairwise
 
 import gtsam
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fgnav import testing
 from fgnav.evaluation import nees
-from fgnav.factors import Odometry, ResidualFactor
+from fgnav.factors import Odometry, ResidualFactor, check_jacobians
 from fgnav.fusion import Measurement
 from fgnav.motion import OdometryModel
 from fgnav.solvers import Smoother, Transaction
+from fgnav.solvers.internal import summary_factor
 
 START_SIGMAS, STEP_SIGMAS, MOST_DELAY = np.repeat([0.005, 0.5], 3), (0.1, 0.005), 3
 LEVER = np.array([0.3, -0.2, 1.0])
@@ -71,3 +73,19 @@ def test_late_fixes_failures_and_a_lag_leave_the_batch_solution(drive, lag):
             np.linalg.solve(expected, smoother.estimator.covariance(node.key))
         )
         np.testing.assert_allclose(ratios.real, 1, atol=0.02)
+
+
+@given(st.integers(0, 2**32))
+def test_a_summary_keeps_an_open_direction_open_as_its_poses_turn(seed):
+    rng, values, keys = np.random.default_rng(seed), gtsam.Values(), [3, 5]
+    for key in keys:
+        values.insert(key, gtsam.Pose3.Expmap(rng.normal(size=6)))
+    step = values.atPose3(3).between(values.atPose3(5)).expmap(rng.normal(0, 0.01, 6))
+    between = gtsam.BetweenFactorPose3(*keys, step, gtsam.noiseModel.Unit.Create(6))
+    summary = summary_factor(between.linearize(values), values)
+    assert summary.error(values) == pytest.approx(between.error(values))
+    for key in keys:
+        values.update(key, values.atPose3(key).expmap(rng.normal(0, 0.2, 6)))
+    check_jacobians(summary, values)
+    up = np.hstack([[0, 0, 0, *values.atPose3(key).rotation().matrix()[2]] for key in keys])
+    np.testing.assert_allclose(summary.linearize(values).jacobian()[0] @ up, 0, atol=1e-9)
