@@ -36,7 +36,7 @@ def finish_maps(
     if path is None:
         return
     if fused.map is None or fused.tracking.navigation.verdict.level == "failed":
-        cause = "the run has failed" if fused.map else "the path is not in metres"
+        cause = "the run has failed" if fused.map else "there were no images with a path in metres"
         results["warnings"].insert(0, f"no map is saved, as {cause}")
         return
     if settings.get("map") and fused.located_at is None:

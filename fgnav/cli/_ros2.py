@@ -12,6 +12,7 @@ from fgnav.cli._common import Output, names_in
 from fgnav.cli._estimate import write_results
 from fgnav.cli._floor import FloorMapper
 from fgnav.cli._garbage import resume_collections
+from fgnav.cli._maps import map_options
 from fgnav.cli._results import read_true_poses
 from fgnav.cli._view import viewing
 from fgnav.fusion import Listener, Progress, Sources, State
@@ -45,6 +46,7 @@ def run_node(settings: dict[str, Any], output: Output) -> None:
                 use=names_in(settings["use"]),
                 listeners=[_OnlinePoses(output.online()), *viewers],
                 on_state=keep,
+                **map_options(settings),
                 on_news=lambda line: print(line, flush=True),
                 **{name: settings[name] for name in _OPTIONS if settings[name] is not None},
             )

@@ -48,6 +48,7 @@ class Leg(Listener):
         self, sources: Sequence[Source], listeners: Sequence[Listener], **options: Any
     ) -> None:
         self.receivers = [each for each in sources if isinstance(each, Fixes)]
+        self.has_world = bool(self.receivers or options.get("map"))  # one that all legs share
         self.verdict, self.is_metric = Verdict(), True
         self._movers = [each for each in sources if isinstance(each, MotionSource)]
         self.faults: dict[str, str] = {}
@@ -131,11 +132,11 @@ class Relay:
             return None
         if (leg := self.coming) is None or (new := leg.state(time)) is None:
             return old
-        loses_place = bool(self.current.receivers) and old.is_placed and not new.is_placed
+        loses_place = self.current.has_world and old.is_placed and not new.is_placed
         if leg._span[1] < leg._span[0] + _SETTLING or new.age > max(_FRESH, old.age) or loses_place:
             return old
         leg._odom_T_own = level_change(old.odom_T_body, new.odom_T_body).new_T_old
-        if not leg.receivers:
+        if not leg.has_world:
             leg.change = level_change(old.world_T_body, new.world_T_body, old.covariance)
         leg._shown_after = self.current._span[1]
         self._end(self.current)
@@ -160,7 +161,7 @@ class Relay:
             for leg, future in (each for each in legs if each[0].has_poses):
                 fused, before = future.result(), runs[-1][0] if len(runs) > begun else None
                 if before and all(each.tracking.navigation.metric for each in (before, fused)):
-                    is_placed = bool(runs.pop()[1].receivers)
+                    is_placed = runs.pop()[1].has_world
                     fused = joined(before, fused, leg.change, is_placed=is_placed)
                 runs.append((fused, leg))
         return runs

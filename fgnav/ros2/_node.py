@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from time import monotonic
+from typing import TYPE_CHECKING
 
 from fgnav.core.arrays import positive
 from fgnav.errors import InputError, NoAnswerError
@@ -35,6 +36,9 @@ from fgnav.ros2._health import Health, diagnostics, verdict_status
 from fgnav.ros2._outputs import Outputs
 from fgnav.ros2._settings import unreached
 
+if TYPE_CHECKING:
+    from fgnav.vision import PlaceMap
+
 _TICK, _REPORT = 0.05, 0.5  # seconds between two rounds of chores, and two diagnostics
 _TAKE_OVER = 0.2  # seconds of a sensor's silence, from which the next sets the states' times
 _NEAR = 2.0  # seconds from the newest state, within which another node's odometry is used
@@ -47,7 +51,7 @@ class Node:
     Args:
         sources, use, camera: A sources file, the names of sensors, and a calibration. They take
             the place of what would be found.
-        lag, listeners: As a `Navigator`'s.
+        lag, listeners, map, makes_map: As a `Navigator`'s.
         map_frame, odom_frame: The names of REP 105's frames.
         map_tf, odom_tf: Whether to publish `map -> odom`, and `odom -> base_link`. By default each
             is published unless another node is heard to.
@@ -71,6 +75,8 @@ class Node:
         camera: PathLike | None = None,
         lag: float | None = None,
         listeners: Iterable[Listener] = (),
+        map: "PlaceMap | None" = None,
+        makes_map: bool = False,
         map_frame: str = "map",
         odom_frame: str = "odom",
         map_tf: bool | None = None,
@@ -84,6 +90,7 @@ class Node:
         self._wishes, self._tf = Wishes(sources, use, camera), {"map": map_tf, "odom": odom_tf}
         self._lag = lag if lag in (None, math.inf) else positive(lag, "lag")
         self._listeners, self._on_state, self._on_news = tuple(listeners), on_state, on_news
+        self._map, self._makes_map = map, makes_map
         self.chosen = ""
         self.rig: Sequence[Camera] = ()
         self.origin: tuple[float, float, float] | None = None
@@ -170,6 +177,8 @@ class _Loop:
             raise NoAnswerError("; ".join(causes))
         last, leg = runs[-1]
         self._node.origin = next((receiver.origin for receiver in leg.receivers), None)
+        if last.located_at is not None and (known := self._node._map) is not None:
+            self._node.origin = known.origin
         dropped = dict(last.dropped)
         for topic, name in self._fed.items():
             health = self._health[topic]
@@ -300,7 +309,8 @@ class _Loop:
                 f"{x} is not used: alone, it would drift without bound" for x in topics
             ]
             return choice, None
-        return choice, Leg(choice.sources, node._listeners, lag=node._lag, **choice.options)
+        maps = {"map": node._map, "makes_map": node._makes_map} if choice.rig else {}
+        return choice, Leg(choice.sources, node._listeners, lag=node._lag, **choice.options, **maps)
 
     def _begin(self, choice: Choice, leg: Leg) -> None:
         body, node = choice.body or "base_link", self._node
