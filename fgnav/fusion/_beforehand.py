@@ -1,5 +1,6 @@
 """What is learnt from a whole recording before its run: a lens, an IMU's axes, a survey."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -46,7 +47,7 @@ class Learnt:
 
 
 def learn(found: Learnt) -> None:
-    if found.lag is None and is_survey(found.sources, found.head()):
+    if found.lag in (None, math.inf) and is_survey(found.sources, found.head()):
         _lay_out(found)
     if found.survey is None:
         check_gyro_unit(found.sources, found.head())

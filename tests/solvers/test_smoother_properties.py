@@ -82,7 +82,7 @@ def test_a_summary_keeps_an_open_direction_open_as_its_poses_turn(seed):
         values.insert(key, gtsam.Pose3.Expmap(rng.normal(size=6)))
     step = values.atPose3(3).between(values.atPose3(5)).expmap(rng.normal(0, 0.01, 6))
     between = gtsam.BetweenFactorPose3(*keys, step, gtsam.noiseModel.Unit.Create(6))
-    summary = summary_factor(between.linearize(values), values)
+    summary = summary_factor(gtsam.JacobianFactor(between.linearize(values)), values)
     assert summary.error(values) == pytest.approx(between.error(values))
     for key in keys:
         values.update(key, values.atPose3(key).expmap(rng.normal(0, 0.2, 6)))
