@@ -10,7 +10,7 @@ from fgnav.appearance._answers import LocalFix
 from fgnav.appearance._atlas import Atlas
 from fgnav.appearance._energy import Singles
 from fgnav.appearance._pipeline import ImagePipeline, Look
-from fgnav.appearance._queries import query_of
+from fgnav.appearance._queries import VectorBasis, query_of
 from fgnav.appearance._route import LEAST_PROBABILITY, Route
 from fgnav.core.arrays import Floats, Ints, finite_array
 from fgnav.factors import AppearanceFix
@@ -213,7 +213,10 @@ class _RouteFilter:
         if self._tracking:
             # On a pass with weak matches, whose shifts are arbitrary, a turn says little.
             neutral = self._least_evidence()
-            neutral += max(_TO_FIND * threshold - neutral, 0) * min(self._weak / _PATIENCE, 1)
+            # One vector fits any place of its kind for long, so a weak one gets no patience.
+            is_vector = isinstance(self._route.map.basis, VectorBasis)
+            impatience = 1.0 if is_vector else min(self._weak / _PATIENCE, 1)
+            neutral += max(_TO_FIND * threshold - neutral, 0) * impatience
             followed = (evidence - cost_of_turns.clip(max=tail + max(neutral, 0)) - neutral) / tail
         else:  # some wrong place always fits best, and does so for as long as it is in view
             followed = anew + (1 - _TO_FIND) * threshold / tail
