@@ -12,7 +12,7 @@ from fgnav.report._page import SECOND, TRUTH, WARNING, Report, log_scale
 from fgnav.report._sample import Sample
 from fgnav.tracking import Tracking
 
-_ELLIPSES_A_TARGET = 25
+_ELLIPSES_A_TARGET, _MOST_ELLIPSES = 25, 75  # but each target has one
 _SHOWN_PIXELS = 1400  # across a sample frame, at most
 
 
@@ -34,7 +34,8 @@ def add_targets(report: Report, tracking: Tracking) -> None:
             own, colour = list(group), f"C{index % 10}"
             label = f"target {name}" if index < 10 else None
             above.plot(*np.array([e.position[plane] for e in own]).T, color=colour, label=label)
-            for estimate in own[:: len(own) // _ELLIPSES_A_TARGET + 1]:
+            stride = max(len(own) // _ELLIPSES_A_TARGET, len(ordered) // _MOST_ELLIPSES) + 1
+            for estimate in own[min(stride, len(own)) // 2 :: stride]:
                 variances, axes = np.linalg.eigh(estimate.covariance[np.ix_(plane, plane)])
                 rim = axes * (3 * np.sqrt(variances.clip(0))) @ [circle.real, circle.imag]
                 rim += estimate.position[plane, None]
