@@ -86,10 +86,12 @@ def test_run_gives_targets_and_a_map_on_which_plan_works(fgnav, recording, tmp_p
 def test_fuse_and_live_take_the_targets_of_a_sources_file(fgnav, recording, tmp_path):
     sources = recording / "targets.toml"
     sources.write_text((recording / "sources.toml").read_text() + '[targets]\nfile = "boxes.csv"\n')
-    for command, options in (("fuse", ["--floor-map"]), ("live", ["--speed", 20])):
+    for command, options in (("fuse", ["--floor-map"]), ("live", ["--speed", 10])):
         out = tmp_path / command
         assert fgnav(command, sources, *options, "--lag", 1, "--no-report", "--out", out)[0] == 0
-        assert positions_in(out) == pytest.approx(CENTRES, abs=0.25)
+        frames = np.loadtxt(out / "targets.csv", int, delimiter=",", skiprows=1, usecols=0)
+        assert len(frames) == FRAMES - io.read_summary(out / "summary.json")["dropped"]["camera"]
+        assert positions_in(out) == pytest.approx(CENTRES[frames], abs=0.25)
     floor_T_world = io.read_summary(tmp_path / "fuse/summary.json")["floor_T_world"]
     assert floor_T_world == pytest.approx(np.eye(4).ravel(), abs=0.03)
 

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import gtsam
 import numpy as np
 import pytest
@@ -131,6 +133,14 @@ def test_the_files_hold_the_same_cells(tmp_path):
     assert np.array_equal(
         io.read_map(tmp_path / "a: b.yaml", unknown_is_free=True).blocked, floor.occupied
     )
+
+
+def test_a_map_of_version_1_opens():
+    path = Path(__file__).parents[1] / "samples" / "floor-v1" / "floor.yaml"
+    area = io.read_map(path)
+    assert area.blocked.tolist() == [[False, False, True], [True, False, False]]
+    assert (area.resolution, *area.origin) == (0.05, -0.05, 0.1, 0)
+    assert not io.read_map(path, unknown_is_free=True).blocked[1, 0]
 
 
 def test_what_is_missing_is_named():
