@@ -14,17 +14,20 @@ from fgnav.fusion._results import Fused
 from fgnav.solvers.internal import FrameChange, Navigation, online_trajectory
 
 
-def level_change(
-    to: gtsam.Pose3, pose: gtsam.Pose3, covariance: Floats | None = None
+def change_between(
+    to: gtsam.Pose3, pose: gtsam.Pose3, covariance: Floats | None = None, *, is_level: bool
 ) -> FrameChange:
-    """The turn about z and the shift that take `pose` nearest `to` one with this covariance."""
-    turn = (to.rotation() * pose.rotation().inverse()).toQuaternion()
-    heading, gauge = gtsam.Rot3.Rz(2 * math.atan2(turn.z(), turn.w())), np.zeros((7, 7))
+    """What takes `pose` to one with this covariance. A frame that `is_level` by gravity stays so,
+    and is turned only about z."""
+    turn, gauge = to.rotation() * pose.rotation().inverse(), np.zeros((7, 7))
+    if is_level:
+        quaternion = turn.toQuaternion()
+        turn = gtsam.Rot3.Rz(2 * math.atan2(quaternion.z(), quaternion.w()))
     if covariance is not None:
         axes = np.kron(np.eye(2), to.rotation().matrix())
         gauge[:6, :6] = axes @ covariance @ axes.T
-    shift = to.translation() - heading.rotate(pose.translation())
-    return FrameChange(gtsam.Pose3(heading, shift), to.translation(), gauge)
+    shift = to.translation() - turn.rotate(pose.translation())
+    return FrameChange(gtsam.Pose3(turn, shift), to.translation(), gauge)
 
 
 def joined(first: Fused, second: Fused, change: FrameChange | None, *, is_placed: bool) -> Fused:
@@ -37,13 +40,15 @@ def joined(first: Fused, second: Fused, change: FrameChange | None, *, is_placed
     a, b = first.tracking.navigation, second.tracking.navigation
     cut = int(np.searchsorted(b.smoothed.times, a.smoothed.times[-1], "right"))
     time = float(np.clip(b.smoothed.times[max(cut - 1, 0)], *a.smoothed.times[[0, -1]]))
-    ends = a.smoothed.at([time], max_gap=math.inf).poses[0], b.smoothed.poses[max(cut - 1, 0)]
-    a_T_b = level_change(*map(gtsam.Pose3, ends)).new_T_old.matrix()
+    seam = a.smoothed.at([time], max_gap=math.inf).poses[0]
     early, late, later = a.smoothed.poses, b.smoothed.poses[cut:], b.estimates[cut:]
-    if change is not None:
-        late, later = a_T_b @ late, tuple(moved_estimate(each, change) for each in later)
-    elif not is_placed:
-        early = np.linalg.inv(a_T_b) @ early
+    if change is not None or not is_placed:
+        early = b.smoothed.poses[max(cut - 1, 0)] @ np.linalg.inv(seam) @ early
+    if change is not None:  # the run's world is where it began
+        starts = gtsam.Pose3(a.smoothed.poses[0]), gtsam.Pose3(early[0])
+        back = change_between(*starts, is_level=second.imu_biases is not None).new_T_old.matrix()
+        early, late = back @ early, back @ late
+        later = tuple(moved_estimate(each, change) for each in later)
     online = online_trajectory(estimates := a.estimates + later)
     navigation = Navigation(
         Trajectory(online.times, np.concatenate([early, late])),

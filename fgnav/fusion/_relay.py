@@ -12,12 +12,13 @@ from time import monotonic
 from typing import Any
 
 import gtsam
+import numpy as np
 
 from fgnav.factors import Frame
 from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._fixes import Fixes
 from fgnav.fusion._graph import moved_estimate
-from fgnav.fusion._joining import joined, level_change
+from fgnav.fusion._joining import change_between, joined
 from fgnav.fusion._listener import Budget, Listener, Progress
 from fgnav.fusion._messages import Shot
 from fgnav.fusion._motion_source import MotionSource
@@ -25,12 +26,12 @@ from fgnav.fusion._navigator import Navigator
 from fgnav.fusion._prediction import Motion
 from fgnav.fusion._results import Fused
 from fgnav.fusion._source import Source
-from fgnav.fusion._state import State, moved_motion
+from fgnav.fusion._state import LEVELLING, State, moved_motion
 from fgnav.solvers import Verdict
 from fgnav.solvers.internal import FrameChange
 
 _SETTLING = 1.0  # seconds of poses, before a navigator takes over
-_FRESH = 0.3  # seconds: the age of a state, once the first messages have been worked off
+_FRESH = 1.0  # seconds: the age of its state by then
 _CATCHING_UP, _FIRST_BACKLOG = 15.0, 400  # seconds without skipping, and the frames that may wait
 _VERDICT_SHARE, _VERDICT_PERIOD = 0.01, 1.0  # of the estimator's time; seconds
 
@@ -54,6 +55,7 @@ class Leg(Listener):
         self.faults: dict[str, str] = {}
         self.change: FrameChange | None = None
         self._odom_T_own: gtsam.Pose3 | None = None
+        self._tilt = 0.0, np.zeros(3)
         self._listeners, self._is_heard = listeners, True
         self._span, self._shown_after = [math.inf, -math.inf], -math.inf  # of its poses
         self._budget = Budget(_VERDICT_SHARE, _VERDICT_PERIOD)
@@ -85,6 +87,17 @@ class Leg(Listener):
             for listener in self._listeners:
                 listener.on_pose(progress)
 
+    def take_over(self, old: State, own: State) -> None:
+        """Its states go on from another's, at the same time. If its IMU shows that the other's odom
+        was tilted, that fades."""
+        is_level = any(each.kind == "imu" for each in self._movers)
+        odom = change_between(old.odom_T_body, own.odom_T_body, is_level=is_level).new_T_old
+        tilt = old.odom_T_body.rotation() * (odom * own.odom_T_body).rotation().inverse()
+        self._odom_T_own, self._tilt = odom, (own.time, gtsam.Rot3.Logmap(tilt))
+        if not self.has_world:
+            poses = old.world_T_body, own.world_T_body
+            self.change = change_between(*poses, old.covariance, is_level=is_level)
+
     def state(self, time: float) -> State | None:
         if (state := self.navigator.state(time)) is None:
             return None
@@ -96,7 +109,9 @@ class Leg(Listener):
             return state
         motion = Motion(state.world_T_body, state.velocity, state.turn_rate, state._spread)
         pose, velocity, _, spread = moved_motion(motion, self.change) if self.change else motion
-        odom = self._odom_T_own * state.odom_T_body
+        odom, (since, tilt) = self._odom_T_own * state.odom_T_body, self._tilt
+        left = gtsam.Rot3.Expmap(tilt * math.exp(min(since - time, 0) / LEVELLING))
+        odom = gtsam.Pose3(left * odom.rotation(), odom.translation())
         return replace(
             state, world_T_body=pose, odom_T_body=odom, velocity=velocity, _spread=spread
         )
@@ -133,11 +148,11 @@ class Relay:
         if (leg := self.coming) is None or (new := leg.state(time)) is None:
             return old
         loses_place = self.current.has_world and old.is_placed and not new.is_placed
-        if leg._span[1] < leg._span[0] + _SETTLING or new.age > max(_FRESH, old.age) or loses_place:
+        # A computer that is too slow for both would never let the new one catch up.
+        is_fresh = new.age < _FRESH or monotonic() > leg._began + _CATCHING_UP
+        if leg._span[1] < leg._span[0] + _SETTLING or not is_fresh or loses_place:
             return old
-        leg._odom_T_own = level_change(old.odom_T_body, new.odom_T_body).new_T_old
-        if not leg.has_world:
-            leg.change = level_change(old.world_T_body, new.world_T_body, old.covariance)
+        leg.take_over(old, new)
         leg._shown_after = self.current._span[1]
         self._end(self.current)
         self.current, self.coming, leg._is_heard = leg, None, True

@@ -12,7 +12,7 @@ from fgnav.core.arrays import Floats
 from fgnav.fusion._prediction import Motion, Prediction
 from fgnav.solvers.internal import FrameChange
 
-_LEVELLING = 1.0  # seconds in which odom's tilt comes 1/e closer to the world's
+LEVELLING = 1.0  # seconds in which odom's tilt comes 1/e closer to the world's
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class Present:
         self._anchored_at = self._latest
 
     def _in_odom(self, pose: gtsam.Pose3, time: float) -> gtsam.Pose3:
-        tilt = self._tilt * math.exp(min(self._anchored_at - time, 0) / _LEVELLING)
+        tilt = self._tilt * math.exp(min(self._anchored_at - time, 0) / LEVELLING)
         rotation = gtsam.Rot3.Expmap(tilt) * self._heading * pose.rotation()
         return gtsam.Pose3(rotation, self._heading.rotate(pose.translation()) + self._shift)
 

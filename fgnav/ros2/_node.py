@@ -161,6 +161,11 @@ class _Loop:
         self._chooser.shutdown()
         if self._choosing is not None and (leg := self._choosing.result()[1]):
             self._relay.discard(leg)
+        if self._relay.coming and self._relay.current:
+            running = self._choices[self._relay.current]
+            for topic in [topic for topic in self._fed if not running.source_of(topic)]:
+                self._warnings.append(f"{topic} is not used: the run ended before it had settled")
+                del self._fed[topic]
         runs = self._relay.finish()
         outdated = tuple(f"{topic} is not used" for topic in self._fed)
         self._warnings = [text for text in self._warnings if not text.startswith(outdated)]

@@ -1,10 +1,22 @@
 """A navigator takes over from another while the robot drives."""
 
+from itertools import pairwise
+
 import gtsam
 import numpy as np
 import pytest
 
-from fgnav.fusion import Fix, Fixes, Listener, Wheels, WheelSample
+from fgnav.fusion import (
+    Fix,
+    Fixes,
+    Imu,
+    ImuSample,
+    Listener,
+    Odometer,
+    OdometrySample,
+    Wheels,
+    WheelSample,
+)
 from fgnav.fusion.internal import Leg, Relay
 
 WORLD = gtsam.Pose3(gtsam.Rot3.Rz(2), [100, 50, 0])
@@ -53,3 +65,30 @@ def test_odom_goes_on_and_the_paths_are_joined(before, after):
     assert path.times == pytest.approx(np.arange(121) / 10)
     truth = np.array([(world * true_pose(time)).matrix() for time in path.times])
     assert path.poses == pytest.approx(truth, abs=0.01)
+
+
+@pytest.mark.parametrize("has_imu", [False, True])
+def test_a_body_that_is_not_level(has_imu):
+    """It begins rolled and goes on to pitch. An IMU that comes later levels the whole path."""
+    start, twist = gtsam.Pose3(gtsam.Rot3.Rx(0.8), np.zeros(3)), np.array([0, 0.2, 0.1, 1, 0, 0])
+    sources, states = {}, []
+    relay = Relay(sources.pop)
+    for step in range(401):
+        if step in (0, 150):
+            own = [Odometer(), *[Imu()] * (has_imu and step > 0)]
+            relay.add(leg := Leg(own, [], threaded=False, buffer=0))
+            sources[leg] = own
+        pose = start.expmap((time := step / 50) * twist)
+        force = np.cross(twist[:3], twist[3:]) + pose.rotation().unrotate([0, 0, 9.81])
+        for leg, own in sources.items():
+            if len(own) > 1:
+                leg.navigator.push("imu", ImuSample(time, twist[:3], force))
+            leg.navigator.push("odometry", OdometrySample(time, pose))
+        states.append(relay.state(time).odom_T_body)
+    steps = [gtsam.Pose3.Logmap(a.between(b)) for a, b in pairwise(states[5:])]
+    assert np.abs(steps).max() < 0.04
+    path = relay.finish()[0][0].tracking.navigation.smoothed
+    first = gtsam.Pose3(path.poses[0])
+    assert first.between(gtsam.Pose3(path.poses[-1])).equals(start.between(pose), 0.02)
+    up = start.rotation().unrotate([0, 0, 1]) if has_imu else [0, 0, 1]
+    assert (*path.poses[0, 2, :3], *path.positions[0]) == pytest.approx((*up, 0, 0, 0), abs=0.02)
