@@ -85,6 +85,8 @@ class CameraTracker:
     ) -> tuple[Ints, Floats, list[tuple[int, int]]]:
         """The ids and pixels of its features, and their links to earlier tracks."""
         self._frame, views, self.described = number, [], None
+        if not self._matching and np.array_equal(picture.full, self._last.picture.full):
+            return self._corners.ids, self._corners.pixels, []  # the navigator knows a repeat
         if self._flowing:
             views += self._flow(picture, allowed)
         if self._matching:

@@ -1,7 +1,7 @@
 """Finds frames whose pixels repeat the last frame's exactly, although the camera was moving.
 
-Either the image came twice, or the tracker began anew at its old pixels, and so now follows other
-points. The next frame tells which: its tracks move by two steps, or by one.
+Either the image came again, perhaps for seconds, or the tracker began anew at its old pixels, and so now follows other
+points. The next frame that moves tells which: its tracks catch up, or move by one step.
 """
 
 import numpy as np
@@ -11,6 +11,8 @@ from fgnav.factors import Frame
 
 _LEAST_TRACKS = 6
 _LEAST_FLOW = 1.0  # pixels a frame; a slower camera may really have stopped
+# The repeated tracks, their pixels, their flow a second before, and the time of those.
+_Stale = tuple[Ints, Floats, Floats, float]
 
 
 class Repeats:
@@ -19,32 +21,21 @@ class Repeats:
     def __init__(self) -> None:
         self.frames: list[int] = []
         self._last: list[Frame] = []
-        # The repeated tracks, their pixels, their flow a second before, and the time of those.
-        self._stale: tuple[Ints, Floats, Floats, float] | None = None
+        self._stale: _Stale | None = None
 
     def check(self, number: int, frame: Frame) -> tuple[Frame, Ints]:
         """The frame without what it repeats, and the ids of tracks that follow other points now."""
         earlier, self._last = self._last, [*self._last[-1:], frame]
-        stale, self._stale, none = self._stale, None, frame.track_ids[:0]
+        stale, self._stale = self._stale, None
         if stale is not None:
-            return frame, stale[0] if _has_slipped(frame, *stale) else none
-        if (
-            len(earlier) < 2
-            or not np.isin(frame.pixels[:_LEAST_TRACKS, 0], earlier[1].pixels).any()
-        ):
-            return frame, none
-        ids, now, then = _shared(frame, *_of_first_camera(earlier[1]))
-        same = np.all(now == then, axis=1)
-        if same.sum() < max(_LEAST_TRACKS, 0.8 * len(same)):
-            return frame, none
-        known, before, pixels = _shared(earlier[0], ids[same], now[same])
-        if not len(known) or np.median(np.linalg.norm(pixels - before, axis=1)) < _LEAST_FLOW:
-            return frame, none
-        flow = np.zeros((same.sum(), 2))
-        flow[np.isin(ids[same], known)] = (pixels - before) / (earlier[1].time - earlier[0].time)
-        self._stale = ids[same], now[same], flow, earlier[1].time
+            _, now, then = _shared(frame, *stale[:2])
+            if not _are_same(now, then):
+                return frame, stale[0] if _has_slipped(frame, *stale) else frame.track_ids[:0]
+        self._stale = stale or _first_repeat(frame, earlier)
+        if self._stale is None:
+            return frame, frame.track_ids[:0]
         self.frames.append(number)
-        kept = ~np.isin(frame.track_ids, ids[same])
+        kept = ~np.isin(frame.track_ids, self._stale[0])
         fresh = Frame(
             frame.time,
             frame.track_ids[kept],
@@ -53,7 +44,26 @@ class Repeats:
             cameras=frame.cameras[kept],
             depths=frame.depths[kept],
         )
-        return fresh, none
+        return fresh, frame.track_ids[:0]
+
+
+def _are_same(now: Floats, then: Floats) -> bool:
+    return bool(np.all(now == then, axis=1).sum() >= max(_LEAST_TRACKS, 0.8 * len(now)))
+
+
+def _first_repeat(frame: Frame, earlier: list[Frame]) -> _Stale | None:
+    if len(earlier) < 2 or not np.isin(frame.pixels[:_LEAST_TRACKS, 0], earlier[1].pixels).any():
+        return None
+    ids, now, then = _shared(frame, *_of_first_camera(earlier[1]))
+    if not _are_same(now, then):
+        return None
+    same = np.all(now == then, axis=1)
+    known, before, pixels = _shared(earlier[0], ids[same], now[same])
+    if not len(known) or np.median(np.linalg.norm(pixels - before, axis=1)) < _LEAST_FLOW:
+        return None
+    flow = np.zeros((same.sum(), 2))
+    flow[np.isin(ids[same], known)] = (pixels - before) / (earlier[1].time - earlier[0].time)
+    return ids[same], now[same], flow, earlier[1].time
 
 
 def _of_first_camera(frame: Frame) -> tuple[Ints, Floats]:

@@ -118,6 +118,12 @@ def test_a_loop_closes_beyond_the_lag_and_circling_adds_no_places():
     assert np.linalg.norm(poses[2 * LAP + 3, :3, 3] - poses[3, :3, 3]) < 0.02
 
 
+def test_repeated_images_are_no_measurement():
+    fused, _ = drive([*range(8), 7, 7, 7, *range(11, 16)], start=pose(0))
+    assert any("3 frames, from frame 8 on, repeat the pixels" in text for text in fused.warnings)
+    assert misses(fused.tracking.navigation.smoothed.poses, range(16)).max() < 0.1
+
+
 def test_a_map_needs_a_camera(half):
     with pytest.raises(InputError, match="there is no camera"):
         Navigator([Wheels()], map=half)

@@ -227,3 +227,12 @@ def test_a_lens_that_distorts_more_than_stated_is_corrected(k1):
     as_stated = run(WORLD, frames, correct_lens=False)
     assert as_stated.lens_correction == 0
     assert error(result, WORLD) < error(as_stated, WORLD)
+
+
+def test_a_camera_that_freezes_is_not_taken_to_have_stopped():
+    frames = list(WORLD.frames)[:24]
+    frames[10:16] = [replace(frames[9], time=frame.time) for frame in frames[10:16]]
+    result = run(WORLD, frames)
+    assert any("6 frames, from frame 10 on, repeat the pixels" in text for text in result.warnings)
+    assert [estimate.status for estimate in result.estimates[10:16]] == ["coasting"] * 6
+    assert np.linalg.norm(np.diff(result.smoothed.positions[9:17], axis=0), axis=1).min() > 0.01
