@@ -27,6 +27,7 @@ _SAME_PLACE, _SAME_PLACE_IN_LOOP = 0.5, 0.65
 # For so many frames after flow fails, the last good image is tried again: blur passes.
 _RETRY_FRAMES = 4
 _RECENT_PLACES = 50
+_FIXED_FRAMES = 200  # after which such a pixel is tried again: it may have been a far point
 
 
 class _TrackedImage(NamedTuple):
@@ -44,6 +45,7 @@ class CameraTracker:
     Attributes:
         matched: The SIFT features of the last image, if it was matched.
         described: Its features with descriptors, if it has any.
+        fixed: Rows of a pixel where something is fixed to the camera, and when that was found.
         describes: Whether each keyframe gets descriptors, and not only each new place.
         forgets: Whether to keep only the latest places, as the window does.
     """
@@ -68,6 +70,7 @@ class CameraTracker:
             self._corners, picture_of(np.zeros((0, 0), np.uint8)), 0, np.eye(3)
         )
         self._last_good: _TrackedImage | None = None
+        self.fixed = np.zeros((0, 3))
         self._keyframe = self._corners.ids, self._corners.pixels  # ids and rays
         self._recent: list[Described] = []
         self.matched: Described | None = None
@@ -133,6 +136,10 @@ class CameraTracker:
                 self._corners, self._last_good = Corners(), None
                 self._last = self._last._replace(corners=self._corners)
                 return []
+        if (fixed := self._corners.fixed()).any():
+            found = np.insert(self._corners.pixels[fixed], 2, self._frame, axis=1)
+            self.fixed = np.vstack([self.fixed, found])
+            self._corners.keep(~fixed)
         if allowed is not None:
             columns, rows = np.rint(self._corners.pixels).astype(int).T
             self._corners.keep(allowed[rows, columns] > 0)
@@ -144,6 +151,9 @@ class CameraTracker:
         spacing = max(5.0, 0.45 * np.sqrt(image.size / max(count, 1)))
         allowed = np.ones_like(image) if allowed is None else allowed.copy()
         cv2.rectangle(allowed, (0, 0), (image.shape[1] - 1, image.shape[0] - 1), 0, 20)
+        self.fixed = self.fixed[self.fixed[:, 2] > self._frame - _FIXED_FRAMES]
+        for column, row, _ in np.rint(self.fixed).astype(int).tolist():
+            cv2.circle(allowed, (column, row), round(spacing), 0, -1)
         wanted = count - len(self._corners.ids)
         found = corners(image, allowed, self._corners.pixels, wanted, spacing)
         self._corners.add(image, self._new_ids(len(found)), found)

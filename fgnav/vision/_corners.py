@@ -14,6 +14,9 @@ _MOST_SLIDE = 1.5  # pixels of the image in which flow ran
 # Flow only has to bring a patch near enough to be aligned, so it runs on a smaller image.
 _LEAST_HALVED = 200_000  # pixels
 _WINDOW = 11
+_STILL, _MOVED = 0.3, 2.0  # pixels, over a corner's whole life
+_LEAST_AREA, _STILL_MOVING = 0.5, 0.8  # shares: of the cells, and of the corners that have moved
+_CELLS = 5  # each way
 
 
 class Picture(NamedTuple):
@@ -38,12 +41,15 @@ class Corners:
         self.pixels: Floats = np.zeros((0, 2))
         self._steps: Floats = np.zeros((0, 2))  # in a frame, beyond what a measured turn explains
         self._shapes: Floats = np.zeros((0, 2, 2))
+        self._ways: Floats = np.zeros(
+            (0, 4)
+        )  # since it was found: its shift, its largest, the scene's
         self._patches = cut_patches(np.zeros((1, 1), np.uint8), self.pixels)
 
     def keep(self, chosen: Bools) -> None:
         self.ids, self.pixels = self.ids[chosen], self.pixels[chosen]
         self._steps, self._shapes = self._steps[chosen], self._shapes[chosen]
-        self._patches = self._patches[chosen]
+        self._patches, self._ways = self._patches[chosen], self._ways[chosen]
 
     def add(self, image: Image, ids: Ints, pixels: Floats) -> None:
         """A new corner is expected to move as its nearest neighbour does."""
@@ -55,6 +61,11 @@ class Corners:
         self._steps = np.vstack([self._steps, steps])
         self._shapes = np.vstack([self._shapes, np.tile(np.eye(2), (len(ids), 1, 1))])
         self._patches = np.vstack([self._patches, cut_patches(image, pixels)])
+        self._ways = np.vstack([self._ways, np.zeros((len(ids), 4))])
+
+    def fixed(self) -> Bools:
+        """Those that have kept their place in the image while the scene has moved on."""
+        return np.asarray((self._ways[:, 2] < _STILL) & (self._ways[:, 3] > _MOVED))
 
     def moved(self, before: Picture, after: Picture, frames: int, turned: Floats) -> "Corners":
         """Those that can be followed into `after`, which is `frames` later.
@@ -75,11 +86,26 @@ class Corners:
         there, good = flow(before.coarse, after.coarse, start, guess / step, levels, _WINDOW)
         result.pixels = step * there
         result._steps = (result.pixels - turned) / frames
+        result._ways = self._ways.copy()
+        result._ways[:, :2] -= self.pixels
         result.keep(good)
         result._shapes = _turn_between(self.pixels[good], result.pixels) @ result._shapes
         slide = _MOST_SLIDE * step
         result.keep(align(after.full, result._patches, result._shapes, result.pixels, slide))
+        result._note_ways(self._ways[np.isin(self.ids, result.ids), :2], after.full.shape)
         return result
+
+    def _note_ways(self, before: Floats, shape: tuple[int, ...]) -> None:
+        """The scene moves if corners all over the image do, and none has come to rest."""
+        ways = self._ways
+        ways[:, :2] += self.pixels
+        ways[:, 2] = np.maximum(ways[:, 2], np.hypot(*ways[:, :2].T))
+        if (moved := ways[:, 2] > _STILL).all():
+            return
+        cells = (self.pixels * _CELLS / shape[::-1]).astype(int) @ [1, _CELLS]
+        if len(set(cells[moved].tolist())) > _LEAST_AREA * _CELLS**2:
+            step = np.quantile(np.hypot(*(ways[:, :2] - before)[moved].T), 1 - _STILL_MOVING)
+            ways[:, 3] += step * (step > _STILL)
 
 
 def _turn_between(before: Floats, after: Floats) -> Floats:

@@ -9,7 +9,7 @@ from worlds import CAMERA, cloud, path, record
 from fgnav import io
 from fgnav.errors import InputError
 from fgnav.evaluation import compare
-from fgnav.factors import Trajectory
+from fgnav.factors import Camera, Trajectory
 from fgnav.io._files.images import write_image
 from fgnav.scenarios import laboratory
 from fgnav.tracking import TargetFinder, TargetTracker, track, watch
@@ -191,3 +191,15 @@ def test_real_images_close_the_ring(fgnav, data, tmp_path):
         frame - earlier > 40
         for frame, earlier in io.read_summary(tmp_path / "summary.json")["loops"]
     )
+
+
+@pytest.mark.parametrize("is_robot", [True, False])
+def test_what_is_fixed_to_the_camera_is_left_out_but_not_the_scene_behind_a_passer_by(is_robot):
+    noise = np.random.default_rng(0).normal(size=(2, 200, 500))
+    still, moving = (np.uint8(128 + 150 * cv2.GaussianBlur(n, (0, 0), 2)) for n in noise)
+    tracker, edge = FeatureTracker(Camera(200, 200, 150, 100), mode="flow"), 130 if is_robot else 60
+    for step in range(12):
+        image = np.vstack([moving[:edge, 2 * step :][:, :300], still[edge:, :300]])
+        frame = tracker.add_image(step, image)
+    assert (np.sum(frame.pixels[:, 1] > edge + 10) < 3) == is_robot
+    assert np.sum(frame.pixels[:, 1] < edge) > 15
