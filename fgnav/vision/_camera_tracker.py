@@ -14,6 +14,7 @@ from fgnav.vision._corners import Corners, Picture, picture_of
 from fgnav.vision._descriptors import Described, describe, sift, verified_matches
 from fgnav.vision._flow import corners
 from fgnav.vision._places import Places
+from fgnav.vision._repeats import LEAST_FLOW
 
 _SIFT_PER_CORNER = 9
 # A small image gets fewer than the usual number: their patches would overlap and share errors.
@@ -70,7 +71,7 @@ class CameraTracker:
             self._corners, picture_of(np.zeros((0, 0), np.uint8)), 0, np.eye(3)
         )
         self._last_good: _TrackedImage | None = None
-        self.fixed = np.zeros((0, 3))
+        self.fixed, self._repeats = np.zeros((0, 3)), 0
         self._keyframe = self._corners.ids, self._corners.pixels  # ids and rays
         self._recent: list[Described] = []
         self.matched: Described | None = None
@@ -88,8 +89,8 @@ class CameraTracker:
     ) -> tuple[Ints, Floats, list[tuple[int, int]]]:
         """The ids and pixels of its features, and their links to earlier tracks."""
         self._frame, views, self.described = number, [], None
-        if not self._matching and np.array_equal(picture.full, self._last.picture.full):
-            return self._corners.ids, self._corners.pixels, []  # the navigator knows a repeat
+        if self._is_frozen(picture):
+            return np.zeros(0, np.int64), np.zeros((0, 2)), []
         if self._flowing:
             views += self._flow(picture, allowed)
         if self._matching:
@@ -100,6 +101,14 @@ class CameraTracker:
         sources = [self._corners] * self._flowing + views[-1:] * self._matching
         ids = np.concatenate([source.ids for source in sources])
         return ids, np.vstack([source.pixels for source in sources]), links
+
+    def _is_frozen(self, picture: Picture) -> bool:
+        """Drivers often send one image twice, which does less harm than a gap would."""
+        if not np.array_equal(picture.full, self._last.picture.full):
+            self._repeats = 0
+        elif self._repeats or self._corners.flow() > LEAST_FLOW:
+            self._repeats += 1
+        return self._repeats > 1
 
     def _followed(self, earlier: _TrackedImage, picture: Picture) -> Corners:
         pixels = turned = earlier.corners.pixels

@@ -63,6 +63,10 @@ class Corners:
         self._patches = np.vstack([self._patches, cut_patches(image, pixels)])
         self._ways = np.vstack([self._ways, np.zeros((len(ids), 4))])
 
+    def flow(self) -> float:
+        """The usual step, in pixels a frame."""
+        return float(np.median(np.hypot(*self._steps.T))) if len(self.ids) else 0.0
+
     def fixed(self) -> Bools:
         """Those that have kept their place in the image while the scene has moved on."""
         return np.asarray((self._ways[:, 2] < _STILL) & (self._ways[:, 3] > _MOVED))

@@ -10,7 +10,7 @@ from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Frame
 
 _LEAST_TRACKS = 6
-_LEAST_FLOW = 1.0  # pixels a frame; a slower camera may really have stopped
+LEAST_FLOW = 1.0  # pixels a frame; a slower camera may really have stopped
 # The repeated tracks, their pixels, their flow a second before, and the time of those.
 _Stale = tuple[Ints, Floats, Floats, float]
 
@@ -59,7 +59,7 @@ def _first_repeat(frame: Frame, earlier: list[Frame]) -> _Stale | None:
         return None
     same = np.all(now == then, axis=1)
     known, before, pixels = _shared(earlier[0], ids[same], now[same])
-    if not len(known) or np.median(np.linalg.norm(pixels - before, axis=1)) < _LEAST_FLOW:
+    if not len(known) or np.median(np.linalg.norm(pixels - before, axis=1)) < LEAST_FLOW:
         return None
     flow = np.zeros((same.sum(), 2))
     flow[np.isin(ids[same], known)] = (pixels - before) / (earlier[1].time - earlier[0].time)

@@ -118,10 +118,10 @@ def test_a_loop_closes_beyond_the_lag_and_circling_adds_no_places():
     assert np.linalg.norm(poses[2 * LAP + 3, :3, 3] - poses[3, :3, 3]) < 0.02
 
 
-def test_repeated_images_are_no_measurement():
-    fused, _ = drive([*range(8), 7, 7, 7, *range(11, 16)], start=pose(0))
-    assert any("3 frames, from frame 8 on, repeat the pixels" in text for text in fused.warnings)
-    assert misses(fused.tracking.navigation.smoothed.poses, range(16)).max() < 0.1
+def test_a_frozen_camera_is_not_taken_to_have_stopped():
+    result = drive([*range(8), *[7] * 14, *range(9, 14)])[0].tracking.navigation
+    assert {estimate.status for estimate in result.estimates[9:22]} == {"coasting"}
+    assert "sees nothing known" in str(result.verdict)
 
 
 def test_a_map_needs_a_camera(half):
