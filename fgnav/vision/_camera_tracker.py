@@ -28,6 +28,7 @@ _SAME_PLACE, _SAME_PLACE_IN_LOOP = 0.5, 0.65
 # For so many frames after flow fails, the last good image is tried again: blur passes.
 _RETRY_FRAMES = 4
 _RECENT_PLACES = 50
+_LEAST_FIXED = 10  # corners; a few may lie where the image turns or grows
 _FIXED_FRAMES = 200  # after which such a pixel is tried again: it may have been a far point
 
 
@@ -145,7 +146,7 @@ class CameraTracker:
                 self._corners, self._last_good = Corners(), None
                 self._last = self._last._replace(corners=self._corners)
                 return []
-        if (fixed := self._corners.fixed()).any():
+        if (fixed := self._corners.fixed()).sum() >= _LEAST_FIXED:
             found = np.insert(self._corners.pixels[fixed], 2, self._frame, axis=1)
             self.fixed = np.vstack([self.fixed, found])
             self._corners.keep(~fixed)

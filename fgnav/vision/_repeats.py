@@ -1,7 +1,8 @@
 """Finds frames whose pixels repeat the last frame's exactly, although the camera was moving.
 
-Either the image came again, perhaps for seconds, or the tracker began anew at its old pixels, and so now follows other
-points. The next frame that moves tells which: its tracks catch up, or move by one step.
+Either the image came again, perhaps for seconds, or the tracker began anew at its old pixels, and
+so now follows other points. The next frame that moves tells which: its tracks catch up, or move by
+one step.
 """
 
 import numpy as np
