@@ -84,7 +84,7 @@ class Prediction:
                 np.zeros((9, 9)),
             )
             whole[:6, :6] = carry @ self.covariance @ carry.T + np.diag(sigmas**2)
-            by_turn = turn @ np.cross(np.eye(3), twist[3:]).T
+            by_turn = turn @ gtsam.SO3.Hat(twist[3:]).T
             whole[6:, 6:] = turn * rates[3:] ** 2 @ turn.T + by_turn @ whole[:3, :3] @ by_turn.T
             return whole
 
@@ -177,9 +177,9 @@ class Inertial(Prediction):
         back, imu = last.T @ first, self._mounting.matrix()
         J, to_state = np.zeros((9, 15)), np.zeros((9, 9))
         J[:3, :3], J[:3, 12:] = back, -seconds * imu
-        J[3:6, :3], J[3:6, 3:6] = back @ np.cross(np.eye(3), shift).T, back
+        J[3:6, :3], J[3:6, 3:6] = back @ gtsam.SO3.Hat(shift).T, back
         J[3:6, 6:9], J[3:6, 9:12] = seconds * last.T, -(seconds**2) / 2 * back @ imu
-        J[6:, :3], J[6:, 6:9] = first @ np.cross(np.eye(3), change).T, np.eye(3)
+        J[6:, :3], J[6:, 6:9] = first @ gtsam.SO3.Hat(change).T, np.eye(3)
         J[6:, 9:12] = -seconds * first @ imu
         to_state[:3, :3], to_state[3:6, 3:6], to_state[6:, 6:] = np.eye(3), back, first
         return np.asarray(J @ self.covariance @ J.T + to_state @ noise[:9, :9] @ to_state.T)

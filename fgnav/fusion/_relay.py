@@ -33,7 +33,7 @@ from fgnav.solvers.internal import FrameChange
 _SETTLING = 1.0  # seconds of poses, before a navigator takes over
 _FRESH = 1.0  # seconds: the age of its state by then
 _CATCHING_UP, _FIRST_BACKLOG = 15.0, 400  # seconds without skipping, and the frames that may wait
-_VERDICT_SHARE, _VERDICT_PERIOD = 0.01, 1.0  # of the estimator's time; seconds
+_VERDICT_SHARE, _VERDICT_PERIOD = 0.005, 1.0  # of the estimator's time; seconds
 
 
 class Leg(Listener):

@@ -101,7 +101,7 @@ def moved_motion(motion: Motion, change: FrameChange) -> Motion:
         own, whole = motion.spread(), np.zeros((9, 9))
         turn, by_turn = (
             change.scale * change.new_T_old.rotation().matrix(),
-            np.cross(np.eye(3), velocity),
+            gtsam.SO3.Hat(velocity),
         )
         whole[:6, :6] = change.covariance(pose, own[:6, :6])
         whole[6:, 6:] = turn @ own[6:, 6:] @ turn.T + by_turn @ change.gauge[:3, :3] @ by_turn.T
