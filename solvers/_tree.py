@@ -58,13 +58,13 @@ def _set_thresholds(params: gtsam.ISAM2Params, thresholds: dict[str, Floats] | f
         for entry in {chr(SPARES[0] >> 56): np.ones(1), **thresholds}.items():
             by_letter.insert(entry)
         params.setRelinearizeThreshold(by_letter)
-        smallest = min((vector.min() for vector in thresholds.values()), default=0.0)
+        wildfire = 0.02 * min(min((each.min() for each in thresholds.values()), default=0.0), 0.1)
     else:
         params.setRelinearizeThreshold(thresholds)
-        smallest = thresholds
+        wildfire = 0.01 * min(thresholds, 0.1)
     # iSAM2 leaves a subtree stale while its parents move by less than this.
     newton = gtsam.ISAM2GaussNewtonParams()
-    newton.setWildfireThreshold(min(1e-3, 0.01 * smallest))
+    newton.setWildfireThreshold(wildfire)
     params.setOptimizationParams(newton)
 
 

@@ -20,7 +20,7 @@ from fgnav.fusion._survey import SurveyLayout, is_survey, lay_out
 from fgnav.solvers import Reason
 
 _CALIBRATION_FRAMES = 300
-_WINDOW, _MOST_POSES_AT_ONCE = 30.0, 40_000  # seconds; poses, which take about a gigabyte
+_WINDOW, _MOST_POSES_AT_ONCE = 12.0, 40_000  # seconds; poses, which take about a gigabyte
 
 
 @dataclass(eq=False)
