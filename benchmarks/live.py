@@ -40,8 +40,9 @@ def measure(name):
         subprocess.run([*command, "--out", out], cwd=DATA / name, capture_output=True, check=True)
         summary = json.loads(Path(out, "summary.json").read_text())
         every = np.genfromtxt(Path(out, "live.csv"), delimiter=",", names=True)
-        frame_period = np.median(np.diff(np.loadtxt(Path(out, "online.tum"))[:, 0]))
+        poses = np.loadtxt(Path(out, "online.tum"))[:, 0]
     states = every[every["time"] > every["time"][0] + SETTLING]
+    ages = states["age"][states["time"] <= poses[-1]]  # an IMU may outlast its camera
     period, error = np.median(np.diff(every["time"])), state_error(name, states, summary)
     steps = np.linalg.norm(np.diff([every[f"odom_{axis}"] for axis in "xyz"]), axis=0)
     driven = np.linalg.norm([every[f"v{axis}"] for axis in "xyz"], axis=0)
@@ -52,7 +53,7 @@ def measure(name):
         sum(summary["dropped"].values()),
         "" if error is None else f"{error:.3g}",
         f"{np.quantile(every['latency'], 0.99) / period:.2f}",
-        f"{np.quantile(states['age'], 0.99) / frame_period:.1f}",
+        f"{np.quantile(ages, 0.99) / np.median(np.diff(poses)):.1f}",
         f"{steps.max():.3f}",
         f"{(steps - driven).max():.3f}",
     ]
