@@ -191,7 +191,8 @@ def _span_exponent(path: SmoothedLog, noise: VelocityNoise) -> float:
     """The least exponent whose bounds hold the path's errors, over spans of each length.
 
     A span of T seconds whose error is the share s of its summed bounds needs 1 + log s / log T.
-    It is never less than that of independent errors, since a smoothed path hides part of them.
+    A short log shows few of them, so s is widened by Student's t for its number of middling spans.
+    The exponent is never less than that of independent errors: a smoothed path hides part of them.
     """
     ends = np.unique(np.floor(path.times - path.times[0]), return_index=True)[1]
     times, poses = path.times[ends], path.poses[ends]
@@ -207,9 +208,11 @@ def _span_exponent(path: SmoothedLog, noise: VelocityNoise) -> float:
     if readings[-1].seconds < _LEAST_SPANS * _SPANS[0]:
         return 1.0
     exponent, known = 0.5, list(zip(readings, poses.tolist(), strict=True))
+    spans = len(known) / float(np.median(_SPANS))
+    margin = _sigmas_for(spans - 1, _MOTION_HELD) / _sigmas_for(math.inf, _MOTION_HELD)
     for length in _SPANS:
         needed = [
-            1 + math.log(start.share_used(end, first, last) + 1e-9) / math.log(seconds)
+            1 + math.log(margin * start.share_used(end, first, last) + 1e-9) / math.log(seconds)
             for (start, first), (end, last) in zip(known, known[length:], strict=False)
             if (seconds := end.seconds - start.seconds) > max(length / 2, _SPANS[0] - 1)
         ]
