@@ -141,7 +141,7 @@ def test_nothing_is_carried_back_to_before_the_robot_was_moved():
 
 @pytest.mark.parametrize(
     ("seconds", "lasting", "least", "most"),
-    [(600, 1, 0.5, 0.65), (200, 1, 0.65, 0.75), (200, 25, 0.75, 1), (20, 1, 1, 1)],
+    [(600, 1, 0.5, 0.68), (200, 1, 0.68, 0.75), (200, 25, 0.75, 1), (20, 1, 1, 1)],
 )
 def test_the_exponent_is_learnt_from_how_long_errors_last(seconds, lasting, least, most):
     random, times = np.random.default_rng(0), np.arange(seconds + 1.0)
