@@ -10,6 +10,7 @@ import numpy as np
 from fgnav.core.arrays import Floats
 
 _MOST_KEPT = 20_000  # samples
+_COASTING = 0.011  # seconds after a sample, over which the velocity is taken to stay
 _ACCELERATION, _TURN_ACCELERATION = 3.0, 1.0  # m/s^2 and rad/s^2, where nothing measures them
 
 
@@ -148,23 +149,26 @@ class Inertial(Prediction):
 
     def at(self, time: float) -> Motion:
         history, end, summary = self._history, time - self._offset, self._summary
+        newest, start = history.newest(end), self.time - self._offset
+        # With a time offset, every state lies between two samples. To hold the last reading until
+        # then would make each of them integrate all samples again.
+        rest = end - max(history.times[newest], start) if end >= start else end - start
+        rest, end = (rest, max(history.times[newest], start)) if rest < _COASTING else (0.0, end)
         if end < self._reached or self._version != history.version:
             summary.resetIntegration()
-            self._reached, self._version = self.time - self._offset, history.version
+            self._reached, self._version = start, history.version
         for seconds, before, after in history.spans(self._reached, end):
             mean = (before + after) / 2
             summary.integrateMeasurement(mean[3:], mean[:3], seconds)
-        newest = history.newest(end)
         self._reached = max(end, self._reached)
         self._version -= end > history.times[newest]  # a held reading must give way to the next
         state, seconds = summary.predict(self._start, self._bias), time - self.time
         rate = self._mounting.rotate(history.readings[newest][:3] - self._bias.gyroscope())
         pose, velocity, noise = state.pose(), state.velocity(), summary.preintMeasCov()
         shift, change = summary.deltaPij(), summary.deltaVij()
-        if seconds < 0:
-            pose = gtsam.Pose3(
-                pose.rotation().expmap(seconds * rate), pose.translation() + seconds * velocity
-            )
+        if rest:
+            turned = pose.rotation().expmap(rest * rate)
+            pose = gtsam.Pose3(turned, pose.translation() + rest * velocity)
         return Motion(
             pose, velocity, rate, lambda: self._spread(pose, shift, change, seconds, noise)
         )
