@@ -76,10 +76,12 @@ def comma():
     folder, rows = DATA / "comma-drive", []
     truth = np.loadtxt(folder / "truth.csv", delimiter=",")
     stated = (folder / "sources.toml").read_text().replace('file = "', f'file = "{folder}/')
-    for tables in ((), ("fixes",), ("fixes", "wheels")):
-        text = stated
-        for table in tables:
-            text = text.replace(f"[{table}]", f'[{table}]\ntime_offset = "estimate"')
+    for name, table, value in (
+        ("None", "fixes", "0"),
+        ("Fixes, by default", "", ""),
+        ("Fixes and wheels", "wheels", '"estimate"'),
+    ):
+        text = stated.replace(f"[{table}]", f"[{table}]\ntime_offset = {value}")
         with tempfile.TemporaryDirectory() as scratch:
             Path(scratch, "sources.toml").write_text(text)
             sources = io.read_sources(scratch)
@@ -87,9 +89,9 @@ def comma():
         path, found = fused.tracking.navigation.smoothed, fused.calibration
         local = pymap3d.geodetic2enu(*truth[:, 1:4].T, *sources.origin)
         true = np.column_stack([np.interp(path.times, truth[:, 0], axis) for axis in local])
-        offset = "{:.3f} ± {:.3f}".format(*found["fixes.time_offset"]) if tables else ""
+        offset = "{:.3f} ± {:.3f}".format(*found.get("fixes.time_offset", (0, 0)))
         read = f"{1 / found['wheels.scale'][0]:.4f}"
-        rows.append([" and ".join(tables) or "None", rms(path.positions - true), read, offset])
+        rows.append([name, rms(path.positions - true), read, offset])
     header = [
         "Offsets estimated",
         "Horizontal error (m)",
