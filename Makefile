@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 FGNAV_DATA ?= ../shared/data
 STARTS ?= 1
+# Each worker has one core, on which a second thread of BLAS would only spin.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 .PHONY: docs demo studies test thorough lint
 
@@ -9,10 +11,10 @@ demo: .venv/.installed
 	$(BIN)/fgnav demo --out out/demo
 
 test: .venv/.installed-dev .venv/.tried-rclpy
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST)
 
 thorough: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m hypothesis --hypothesis-profile thorough
+	$(PYTEST) -m hypothesis --hypothesis-profile thorough
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
