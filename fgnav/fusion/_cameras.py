@@ -159,7 +159,7 @@ class Cameras(Source):
         if isinstance(message, SurveyLayout):
             from fgnav.vision.internal import add_placed
 
-            estimates = add_placed(self.navigator, message.placed, message.spread)
+            estimates = add_placed(self.navigator, message.placed, message.spread, message.depth)
             for estimate in estimates:
                 self._targets.update(estimate, ())
             return estimates

@@ -131,8 +131,9 @@ def with_findings(fused: Fused, found: Learnt) -> Fused:
 
 
 def _camera(found: Learnt, method: str, keyframes: bool | None) -> Cameras:
-    own = {} if found.survey is None else {"scene_depth": found.survey.depth}
-    keyframes = False if own else keyframes
+    survey = found.survey
+    own = {"scene_depth": survey.depth} if survey and found.sources.measurements else {}
+    keyframes = False if survey else keyframes
     return cameras_of(found.sources, method=method, keyframes=keyframes, images=False, **own)
 
 

@@ -1,4 +1,4 @@
-"""Photographs with position fixes: matched by where they were taken, and placed all at once."""
+"""Photographs in any order: matched by their fixes or their looks, and placed all at once."""
 
 from collections.abc import Iterable, Sequence
 from itertools import islice
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _LEAST_PERIOD = 0.4  # seconds; faster images are a video
 # A part of the survey is placed by at least so many fixes, which span so many of their sigmas.
 _LEAST_FIXES, _LEAST_SPAN = 3, 3.0
+_OWN_DEPTH = 10.0  # of the scene, where nothing gives a scale
 _EVEN_GROUND = 0.2  # the sigma of a step within a part, as a share of its length plus the depth
 _DISCONNECTED = (
     "it shares no tracks with the largest part of the survey; its part rests on its own fixes"
@@ -48,10 +49,12 @@ def _fixes(sources: Sources) -> Positions | None:
 
 
 def is_survey(sources: Sources, frames: Iterable[Frame]) -> bool:
-    """Whether one camera took photographs too far apart for flow, with nothing but measurements."""
-    if sources.camera is None or len(sources.rig) > 1 or sources.logs or sources.start:
+    """Whether one camera took photographs too far apart for flow, with at most measurements."""
+    if sources.camera is None or len(sources.rig) > 1 or sources.logs:
         return False
-    if len(sources.times) < _LEAST_FIXES or _fixes(sources) is None:
+    if len(sources.times) < _LEAST_FIXES:
+        return False
+    if sources.measurements and (sources.start or _fixes(sources) is None):
         return False
     if np.median(np.diff(sources.times)) < _LEAST_PERIOD:
         return False
@@ -64,20 +67,28 @@ def is_survey(sources: Sources, frames: Iterable[Frame]) -> bool:
 
 
 def lay_out(sources: Sources, frames: Sequence[Frame]) -> SurveyLayout | None:
-    """Each photograph's starting pose in the world; None if the fixes place no part of them."""
-    from fgnav.vision.internal import Placed, reconstruct, tie
+    """Each photograph's starting pose in the world. None if no part of them can be placed, or if
+    they have no fixes and no fewer are placed one by one."""
+    from fgnav.vision.internal import Placed, count_chained, reconstruct, tie
 
     fixes, camera, sigma = _fixes(sources), sources.camera, sources.pixel_sigma
-    assert fixes is not None
     assert camera is not None
+    if (chained := count_chained(frames)) == len(frames) and fixes is None:
+        return None
     times = np.array([frame.time for frame in frames])
-    places = np.transpose([np.interp(times, fixes.times, axis) for axis in fixes.points.T])
+    places, known = None, np.full((len(frames), 4), np.nan)
+    if fixes is not None:
+        places = np.transpose([np.interp(times, fixes.times, axis) for axis in fixes.points.T])
+        fixed = np.array([np.abs(fixes.times - time).min() < _LEAST_PERIOD / 2 for time in times])
+        known[fixed] = np.column_stack([places, np.interp(times, fixes.times, fixes.sigmas)])[fixed]
     ties = tie(frames, places, camera, sigma)
-    fixed = np.array([np.abs(fixes.times - time).min() < _LEAST_PERIOD / 2 for time in times])
-    known = np.column_stack([places, np.interp(times, fixes.times, fixes.sigmas)])
-    known[~fixed] = np.nan
     parts, camera = reconstruct(ties, known, camera, sigma, refine_lens=sources.refine_lens)
-    found = [(part, own) for part in parts if (own := _in_world(part, times, fixes, camera))]
+    if fixes is None:
+        found = [
+            (part, _from_start(part, sources)) for part in parts[:1] if len(part.views) >= chained
+        ]
+    else:
+        found = [(part, own) for part in parts if (own := _in_world(part, times, fixes, camera))]
     if not found:
         return None
     poses, labels = np.zeros((len(frames), 4, 4)), np.full(len(frames), -1)
@@ -88,7 +99,7 @@ def lay_out(sources: Sources, frames: Sequence[Frame]) -> SurveyLayout | None:
             _AMBIGUOUS,
         ) * part.ambiguous
     largest, (_, start_sigmas, depth) = found[0]
-    steps = _bridge(poses, times, labels, places, fixed, depth)
+    steps = _bridge(poses, times, labels, places, np.isfinite(known[:, 0]), depth)
     placed = []
     for view, time in enumerate(times.tolist()):
         # Tracks of two parts may share an id, though the match did not fit.
@@ -97,6 +108,15 @@ def lay_out(sources: Sources, frames: Sequence[Frame]) -> SurveyLayout | None:
         pose, count = gtsam.Pose3(poses[view]), int(matched.sum())
         placed.append(Placed(frame, pose, steps[view], count, warnings.get(view, ())))
     return SurveyLayout(placed, camera, start_sigmas, depth, largest.spread)
+
+
+def _from_start(part: "Part", sources: Sources) -> tuple[Floats, Floats, float]:
+    """As `_in_world`, with the part's first view at the start, in one camera's own unit."""
+    assert sources.camera is not None
+    start, sigmas = sources.start or (gtsam.Pose3(), np.full(6, 1e-6))
+    poses, mounting = np.linalg.inv(part.poses[0]) @ part.poses, sources.camera.body_T_camera
+    poses[:, :3, 3] *= _OWN_DEPTH / part.depth
+    return (start * mounting).matrix() @ poses @ mounting.inverse().matrix(), sigmas, _OWN_DEPTH
 
 
 def _in_world(
@@ -132,11 +152,12 @@ def _in_world(
 
 
 def _bridge(
-    poses: Floats, times: Floats, labels: Ints, places: Floats, fixed: Bools, depth: float
+    poses: Floats, times: Floats, labels: Ints, places: Floats | None, fixed: Bools, depth: float
 ) -> Floats:
     """Fills in the poses of no part, labelled -1, and gives the sigmas of the step to each pose.
 
-    Such a pose is turned as the one nearest in time. It is at its fix, or else keeps the velocity.
+    Such a pose is turned as the one nearest in time. It is at its fix, or else keeps the velocity;
+    or without any fixes, where the order means little, it stays at that one.
     """
     # Too wide to add information, these only keep a pose from being free.
     sigmas = np.tile(np.repeat([1.0, 3 * depth], 3), (len(times), 1))
@@ -148,6 +169,8 @@ def _bridge(
     for view in np.flatnonzero(labels < 0).tolist():
         near = known[np.abs(times[known] - times[view]).argmin()]
         poses[view], beyond = poses[near], 2 * near - view
+        if places is None:
+            continue
         poses[view, :3, 3] = places[view]
         if not fixed[view] and abs(near - view) == 1 and beyond in known:
             share = (times[view] - times[near]) / (times[near] - times[beyond])

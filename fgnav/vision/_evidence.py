@@ -19,8 +19,6 @@ _SCALE_JUMP = 2.5
 # tightest turn a camera stays within the second. More tracks than these would tell for themselves.
 _ON_AXIS_SHARE, _ON_AXIS, _OFF_AXIS, _FEW_TRACKS = 0.4, 0.06, 0.4, 100
 _AXIS_CANDIDATES, _LEAST_STEP = 100, 0.005  # the latter in scene depths
-# A camera alone may coast for this many seconds on its last velocity.
-_LONGEST_COAST = 1.0
 _LEAST_FITTING, _MOST_NOISE = 0.6, 2.5  # a share of the tracks; sigmas
 _LEAST_MATCHED = 0.02  # of the tracks, between cameras that look the same way
 _CALIBRATION = "check the calibration, and that the images are of this camera"
@@ -46,6 +44,7 @@ class Evidence(SensorModel):
             speed or depth alone, and its sigma as a share.
         is_aided: Whether a motion model has predicted the poses.
         scale_is_open: Whether an IMU or a rig should measure the scale, and has not yet.
+        longest_coast: The seconds for which a camera alone may rely on its last velocity.
     """
 
     scene: Scene
@@ -56,6 +55,7 @@ class Evidence(SensorModel):
     metric: bool = False
     is_aided: bool = False
     scale_is_open: bool = False
+    longest_coast: float = 1.0
 
     def reasons(self, smoother: Smoother) -> Iterator[Reason]:
         if len(self.statuses) > 1 and "tracking" not in self.statuses[1:]:
@@ -150,8 +150,8 @@ class Evidence(SensorModel):
         if self.is_aided or not len(edges):
             return
         times = np.array(self.times)
-        lengths = times[edges[:, 1] - 1] - times[edges[:, 0]]
-        if lengths.max() > _LONGEST_COAST:
+        lengths = times.take(edges[:, 1], mode="clip") - times.take(edges[:, 0] - 1, mode="clip")
+        if lengths.max() > self.longest_coast:
             first, end = edges[lengths.argmax()].tolist()
             finding = f"it sees nothing known for {lengths.max():.1f} s, and the path is a guess"
             yield Reason(

@@ -54,15 +54,19 @@ class Places:
         for view in views:
             self.add(view)
 
+    def votes(self, view: Described, groups: Ints) -> Ints:
+        """For each keyframe. Those of group 0 compete, as do those of 1; those of -1 get none."""
+        codes, entries = _codes(view), (self._codes.view(np.uint64), self._owners, self._buckets)
+        return _vote(codes, codes.view(np.uint64), *entries, groups)
+
     def candidates(self, view: Described, live: set[int], count: int) -> list[int]:
         """The likeliest keyframes among those that few of the `live` tracks still reach."""
-        total, codes = len(self.views), _codes(view)
+        total = len(self.views)
         groups = np.zeros(total, np.int64)
         for index in range(max(total - _LATEST, 0), total):
             shared = len(live.intersection(self.views[index].ids.tolist()))
             groups[index] = -1 if shared >= _LEAST_VOTES * 3 else 1
-        entries = self._codes.view(np.uint64), self._owners, self._buckets
-        votes = _vote(codes, codes.view(np.uint64), *entries, groups)
+        votes = self.votes(view, groups)
         # A point that several keyframes in a row show splits its votes between them.
         around = np.convolve(np.pad(votes, 1), [0.5, 1.0, 0.5], "valid") if total else votes
         usual = np.mean(around[groups == 0]) if np.sum(groups == 0) > _LATEST else 0.0
@@ -93,7 +97,6 @@ def _insert(codes: Any, start: int, stop: int, buckets: Any) -> None:
 
 @kernel
 def _vote(pieces: Any, queries: Any, codes: Any, owners: Any, buckets: Any, groups: Ints) -> Ints:
-    """Each query votes once in group 0 and once in group 1; keyframes of group -1 get none."""
     votes, nearest, chosen = np.zeros(len(groups), np.int64), np.empty(2), np.empty(2, np.int64)
     met = np.empty(_PIECES * _BUCKET, np.int64)
     for query in range(len(queries)):

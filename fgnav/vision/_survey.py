@@ -14,7 +14,10 @@ from fgnav.vision._evidence import Keyframe
 from fgnav.vision._front_end import Placement
 from fgnav.vision._matching import RECENT
 from fgnav.vision._navigator import VisualNavigator
+from fgnav.vision._scale import length_prior
 from fgnav.vision._store import NONE
+
+_UNIT_SIGMA = 1e-3
 
 
 class Placed(NamedTuple):
@@ -33,12 +36,13 @@ class Placed(NamedTuple):
 
 
 def add_placed(
-    navigator: VisualNavigator, placed: Sequence[Placed], spread: float
+    navigator: VisualNavigator, placed: Sequence[Placed], spread: float, depth: float
 ) -> list[PoseEstimate]:
     """For a new navigator. `spread` is the tracks' variance, in units of the stated one."""
     scene, record, smoother = navigator._scene, navigator._record, navigator.smoother
     # Photographs are too far apart for their flow to show how the camera moved during one.
     scene.spread, scene.depth_is_measured, scene.shutter = spread, True, None
+    scene.depth, record.longest_coast = depth, 0.0
     changes, views, returned = Transaction(source="the camera", batch=True), [], []
     for number, (frame, pose, sigmas, matched, _) in enumerate(placed):
         key = smoother.add_pose(frame.time, guess=pose).key
@@ -62,6 +66,14 @@ def add_placed(
         record.times.append(frame.time)
         record.statuses.append(status)
         record.keyframes.append(Keyframe(number, matched, len(view.slots), scene.depth, spread))
+    if not navigator.metric:  # one length is the unit
+        tied = [
+            (key, each.pose)
+            for key, each in zip(scene.keys, placed, strict=True)
+            if len(each.frame.pixels)
+        ]
+        key, pose = max(tied, key=lambda each: tied[0][1].range(each[1]))
+        changes.factors.append(length_prior((tied[0][0], key), tied[0][1].range(pose), _UNIT_SIGMA))
     navigator._blocks.extend(changes, Placement("tracking", views))
     navigator._updates.tune_thresholds()
     warnings: list[str] = []

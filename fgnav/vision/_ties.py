@@ -11,6 +11,7 @@ from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Camera, Frame
 from fgnav.vision._descriptors import Described, verified_matches
 from fgnav.vision._faint import faint_matches
+from fgnav.vision._places import Places
 
 # The tracker has matched each photograph with so many before it.
 _IN_SEQUENCE = 3
@@ -50,10 +51,30 @@ def neighbours(places: Floats) -> list[tuple[int, int]]:
     return sorted(pairs)
 
 
-def tie(frames: Sequence[Frame], places: Floats, camera: Camera, pixel_sigma: float) -> Ties:
+def look_alikes(described: Sequence[Described | None]) -> list[tuple[int, int]]:
+    """The same by the descriptors' votes, for views whose places are not known."""
+    views, index = np.flatnonzero([each is not None for each in described]), Places()
+    for each in filter(None, described):
+        index.add(each)
+    pairs: set[tuple[int, int]] = set()
+    for view, own in zip(views.tolist(), index.views, strict=True):
+        votes = index.votes(own, np.where(np.abs(views - view) > _IN_SEQUENCE, 0, -1))
+        best = np.argsort(-votes, kind="stable")[: min(_NEIGHBOURS, np.count_nonzero(votes))]
+        pairs.update((min(view, other), max(view, other)) for other in views[best].tolist())
+    return sorted(pairs)
+
+
+def count_chained(frames: Sequence[Frame]) -> int:
+    """The first frame, and those that are firmly tied to the one before."""
+    shared = (len(np.intersect1d(a.track_ids, b.track_ids)) for a, b in pairwise(frames))
+    return 1 + sum(count >= _FIRM_TIES for count in shared)
+
+
+def tie(frames: Sequence[Frame], places: Floats | None, camera: Camera, pixel_sigma: float) -> Ties:
     """The frames' tracks, joined by their links and by matches between neighbouring `places`."""
     described = [frame.described if isinstance(frame, DescribedFrame) else None for frame in frames]
-    joined, pairs = [frame.links for frame in frames], neighbours(places)
+    joined = [frame.links for frame in frames]
+    pairs = look_alikes(described) if places is None else neighbours(places)
 
     def join(pair: tuple[int, int], match: Callable[..., tuple[Ints, Ints]]) -> None:
         first, second = (described[view] for view in pair)

@@ -10,4 +10,4 @@ from fgnav.vision._place_map import Edge, Place
 from fgnav.vision._reconstruction import Part, reconstruct
 from fgnav.vision._scene import NOMINAL_DEPTH
 from fgnav.vision._survey import Placed, add_placed
-from fgnav.vision._ties import DescribedFrame, tie
+from fgnav.vision._ties import DescribedFrame, count_chained, tie

@@ -89,6 +89,28 @@ def test_photographs_without_a_fix_are_placed_by_their_neighbours(sources):
     assert misses(navigation.smoothed.positions)[9] < sigma < 40
 
 
+@pytest.mark.parametrize("order", [range(10), [7, 0, 9, 4, 2, 8, 1, 6, 3, 5]])
+def test_photographs_in_any_order_need_no_fixes(photographs, fgnav, tmp_path, order):
+    (folder := tmp_path / "images").mkdir()
+    for number, taken in enumerate(order):
+        Image.open(photographs / f"{taken}.jpg").save(folder / f"{number}.png")
+    (tmp_path / "K.txt").write_text(f"{FOCAL} 0 159.5\n0 {FOCAL} 119.5\n0 0 1\n")
+    options = ["--camera", tmp_path / "K.txt", "--out", tmp_path / "out", "--no-report"]
+    _, out, errors = fgnav("run", folder, *options)
+    path, blank = io.read_trajectory(tmp_path / "out" / "trajectory.tum"), order.index(9)
+    truth = np.array([pose.matrix() for pose in true_poses()])[list(order)]
+    truth = np.delete(np.linalg.inv(truth[0]) @ truth, blank, axis=0)[:, :3, 3]
+    found = np.delete(path.positions, blank, axis=0)
+    scale = np.linalg.norm(truth) / np.linalg.norm(found)
+    assert np.linalg.norm(scale * found - truth, axis=1).max() < 0.02 * HEIGHT
+    assert "arbitrary" in out
+    # The blank one is a reason, and its covariance says so too.
+    assert "sees nothing known" in out + errors
+    rows = np.genfromtxt(tmp_path / "out" / "covariances.csv", delimiter=",", skip_header=1)
+    sizes = np.abs(rows[:, 1:]).max(axis=1)
+    assert sizes[blank] > 100 * np.delete(sizes, blank).max()
+
+
 def test_a_wrong_fix_is_set_aside_and_a_given_lens_is_kept(sources):
     measurements = list(sources.measurements)
     time, right = measurements[2]
