@@ -21,6 +21,7 @@ _ON_AXIS_SHARE, _ON_AXIS, _OFF_AXIS, _FEW_TRACKS = 0.4, 0.06, 0.4, 100
 _AXIS_CANDIDATES, _LEAST_STEP = 100, 0.005  # the latter in scene depths
 _LEAST_FITTING, _MOST_NOISE = 0.6, 2.5  # a share of the tracks; sigmas
 _LEAST_MATCHED = 0.02  # of the tracks, between cameras that look the same way
+_SHARED_DISPARITY, _MOST_SCALE_ERROR = 0.25, 0.05  # in pixel sigmas; a share
 _CALIBRATION = "check the calibration, and that the images are of this camera"
 
 
@@ -83,7 +84,10 @@ class Evidence(SensorModel):
                 "an IMU needs changes of speed or turns, and cameras that share no view need turns"
             )
             yield Reason("doubtful", "camera", finding, f"add odometry or fixes: {advice}")
-        if self.is_aided or self.scene.further[1] or smoother.positions:
+        if self.is_aided or smoother.positions:
+            return
+        if self.scene.further[1]:
+            yield from self._of_disparities()
             return
         advice = "track more features, or add a second camera, an IMU or odometry"
         if self.restarts:
@@ -100,6 +104,24 @@ class Evidence(SensorModel):
             finding = f"the speed and the scene's depth both change by a factor of {jump[0]:.2g}"
             yield Reason(
                 "doubtful", "camera", f"{finding}: the scale jumps", advice, frames=jump[1]
+            )
+
+    def _of_disparities(self) -> Iterator[Reason]:
+        """An error e that all disparities d share changes every step by e / d."""
+        first, *others = self.scene.cameras
+        pairs = [each.body_T_camera for each in others if overlap(first, each)]
+        if not pairs or not self.metric:
+            return
+        depth = np.mean([each.depth for each in self.keyframes])
+        disparity = first.fx * max(map(first.body_T_camera.range, pairs)) / depth
+        error = _SHARED_DISPARITY * self.scene.pixel_sigma
+        if error > _MOST_SCALE_ERROR * disparity:
+            finding = (
+                f"the scale rests on disparities of about {disparity:.1f} px, so {error:.2g} px"
+            )
+            finding += f" of error in the calibration changes it by {error / disparity:.0%}"
+            yield Reason(
+                "doubtful", "camera", finding, "widen the baseline, or add an IMU or odometry"
             )
 
     def _off_axis(self) -> tuple[int, int] | None:

@@ -236,3 +236,17 @@ def test_a_camera_that_freezes_is_not_taken_to_have_stopped():
     assert any("6 frames, from frame 10 on, repeat the pixels" in text for text in result.warnings)
     assert [estimate.status for estimate in result.estimates[10:16]] == ["coasting"] * 6
     assert np.linalg.norm(np.diff(result.smoothed.positions[9:17], axis=0), axis=1).min() > 0.01
+
+
+def test_a_scale_that_rests_on_small_disparities_is_doubted():
+    left, right = (each.body_T_camera for each in WORLD.rig)
+    near = left.expmap(0.1 * left.logmap(right))
+    frames = []
+    for frame in WORLD.frames[:12]:
+        own, pixels = frame.cameras == 0, frame.pixels.copy()
+        first = dict(zip(frame.track_ids[own], frame.pixels[own], strict=True))
+        paired = ~own & np.isin(frame.track_ids, list(first))
+        pixels[paired] = 0.1 * pixels[paired] + [0.9 * first[i] for i in frame.track_ids[paired]]
+        frames.append(only(replace(frame, pixels=pixels), own | paired))
+    result = run(WORLD, frames, [LEFT, replace(WORLD.rig[1], body_T_camera=near)])
+    assert "the scale rests on disparities of about" in str(result.verdict)
