@@ -136,6 +136,9 @@ class Graph(SensorModel):
         is_led = any(source._sets_poses for source in self.sources)
         others = [each for each in (self.heard if is_led else self.sources) if not each._sets_poses]
         is_carried = any(each._measures_motion for each in others)
+        led = (times[1] for each, times in self.heard.items() if each._sets_poses)
+        if (led_until := max(led, default=None)) is not None:  # what ended with it does not count
+            others = [each for each in others if self.heard[each][1] > led_until]
         is_bounded = any(each._gives_shape or not each._measures_motion for each in others)
         return is_bounded and (is_carried or bool(self.estimates) or not is_led)
 

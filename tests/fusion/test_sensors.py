@@ -1,6 +1,7 @@
 """Receivers as they are, streams that fail, and what sensors find out about each other."""
 
 import math
+from dataclasses import replace
 
 import gtsam
 import numpy as np
@@ -231,3 +232,11 @@ def test_a_window_with_its_past_restored_equals_no_lag(seed, lag):
     (windowed, size), (whole, _) = smoothed(lag), smoothed(None)
     assert size < 11
     np.testing.assert_allclose(windowed, whole, atol=1e-3)
+
+
+def test_an_imu_alone_adds_no_poses_to_those_that_were_asked_for(tmp_path):
+    sources = io.read_sources(write_recording(tmp_path, Robot(1, 14, {"imu": 0, "fixes": 0})))
+    times, frames = sources.times[:90], list(sources.frames())[:90]
+    given = [entry for entry in sources.measurements if entry[0] <= times[-1]]
+    fused = fusion.fuse(replace(sources, times=times, frames=frames.copy, measurements=given))
+    np.testing.assert_array_equal(fused.tracking.navigation.smoothed.times, times)
