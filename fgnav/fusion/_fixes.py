@@ -150,9 +150,7 @@ class Fixes(Measurements):
             path = smoother.trajectory()
             steps = np.linalg.norm(np.diff(path.positions, axis=0), axis=1) / np.diff(path.times)
             error = -offset.value * float(np.sqrt(np.mean(steps**2)))
-            if error > _HARMFUL * np.median(
-                [m.position[2] for m in smoother.positions if m.position]
-            ):
+            if error > _HARMFUL * np.median([m.position[2] for m in self._kept if m.position]):
                 finding = (
                     f"they fit best if {offset.value:.2f} s is added to their times, so the online "
                     f"poses are {error:.2g} m behind"
