@@ -61,16 +61,10 @@ def estimate(
     if maps["map"] or maps["makes_map"]:
         require_images(sources)
     is_light = settings.get("method", "lba").startswith("lba")
-    if (
-        settings.get("lag") is None
-        and not settings.get("structure")
-        and is_light
-        and lag_for(sources)
-    ):
-        settings = settings | {"lag": lag_for(sources)}
-        sources.warnings.append(
-            f"the recording is long, so a lag of {settings['lag']:.0f} s is used"
-        )
+    chooses_lag = is_light and settings.get("lag") is None and not settings.get("structure")
+    if chooses_lag and (lag := lag_for(sources)):
+        settings = settings | {"lag": lag}
+        sources.warnings.append(f"the recording is long, so a lag of {lag:.0f} s is used")
     images, mapper = _images(sources, settings, output), FloorMapper(sources, settings, output)
     mounting = sources.camera.body_T_camera if sources.camera and of_camera else gtsam.Pose3()
     if is_alone := of_camera and not (sources.start or sources.logs or sources.measurements):

@@ -6,7 +6,17 @@ from typing import Annotated
 import typer
 
 from fgnav.cli._common import DEFAULT_OUT, NoReport, Out, Output, Use, names_in, option
-from fgnav.cli._run import From, Lag, Map, Plugins, SaveMap, To, load_plugins, settings_of
+from fgnav.cli._run import (
+    BodyTruth,
+    From,
+    Lag,
+    Map,
+    Plugins,
+    SaveMap,
+    To,
+    load_plugins,
+    settings_of,
+)
 from fgnav.cli._view import View
 from fgnav.errors import InputError
 
@@ -28,9 +38,7 @@ def live(
     map: Map = None,
     save_map: SaveMap = None,
     view: View = None,
-    truth: Annotated[
-        Path | None, option("FILE", "The body's true poses, for ATE and RPE only.")
-    ] = None,
+    truth: BodyTruth = None,
     sources: Annotated[Path | None, option("FILE", "ros2: the sensors and their topics.")] = None,
     camera: Annotated[Path | None, option("FILE", "ros2: the cameras' calibration.")] = None,
     seconds: Annotated[float | None, option("S", "ros2: stop after this long.")] = None,

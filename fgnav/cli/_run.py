@@ -17,6 +17,7 @@ Method = Annotated[str, option("NAME", "lba, lba-classic, ba or smart.")]
 PixelSigma = Annotated[float, option("PX", "The noise of a feature.")]
 Structure = Annotated[bool, typer.Option("--structure", help="Also write structure.ply.")]
 Truth = Annotated[Path | None, option("FILE", "True poses, for ATE and RPE only.")]
+BodyTruth = Annotated[Path | None, option("FILE", "The body's true poses, for ATE and RPE only.")]
 Lag = Annotated[float | None, option("SECONDS", "Keep only this much of the past in the graph.")]
 From = Annotated[
     float | None, typer.Option("--from", metavar="S", help="Begin this long after the first pose.")
@@ -142,9 +143,7 @@ def fuse(
     out: Out = DEFAULT_OUT,
     use: Use = None,
     lag: Lag = None,
-    truth: Annotated[
-        Path | None, option("FILE", "The body's true poses, for ATE and RPE only.")
-    ] = None,
+    truth: BodyTruth = None,
     floor_map: MapFloor = False,
     floor_resolution: Resolution = None,
     robot_radius: RobotRadius = None,

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 _LEAST_PERIOD = 0.4  # seconds; faster images are a video
 # A part of the survey is placed by at least so many fixes, which span so many of their sigmas.
 _LEAST_FIXES, _LEAST_SPAN = 3, 3.0
-_OWN_DEPTH = 10.0  # of the scene, where nothing gives a scale
 _EVEN_GROUND = 0.2  # the sigma of a step within a part, as a share of its length plus the depth
 _DISCONNECTED = (
     "it shares no tracks with the largest part of the survey; its part rests on its own fixes"
@@ -112,11 +111,13 @@ def lay_out(sources: Sources, frames: Sequence[Frame]) -> SurveyLayout | None:
 
 def _from_start(part: "Part", sources: Sources) -> tuple[Floats, Floats, float]:
     """As `_in_world`, with the part's first view at the start, in one camera's own unit."""
+    from fgnav.vision.internal import NOMINAL_DEPTH
+
     assert sources.camera is not None
     start, sigmas = sources.start or (gtsam.Pose3(), np.full(6, 1e-6))
     poses, mounting = np.linalg.inv(part.poses[0]) @ part.poses, sources.camera.body_T_camera
-    poses[:, :3, 3] *= _OWN_DEPTH / part.depth
-    return (start * mounting).matrix() @ poses @ mounting.inverse().matrix(), sigmas, _OWN_DEPTH
+    poses[:, :3, 3] *= NOMINAL_DEPTH / part.depth
+    return (start * mounting).matrix() @ poses @ mounting.inverse().matrix(), sigmas, NOMINAL_DEPTH
 
 
 def _in_world(

@@ -33,6 +33,7 @@ from fgnav.vision._front_end import FrontEnd, Placement
 from fgnav.vision._keyframes import Keyframes
 from fgnav.vision._loops import is_loop, loop_closure
 from fgnav.vision._repeats import Repeats
+from fgnav.vision._scale import UNIT_SIGMA
 from fgnav.vision._scene import Scene
 from fgnav.vision._shutter import Shutter
 from fgnav.vision._structure import Structure, triangulate_all
@@ -117,7 +118,7 @@ class VisualNavigator:
         warm_up_navigator(self._scene.cameras, method)
         if scene_depth is not None:
             self._scene.depth = positive(scene_depth, "scene_depth")
-        self._front_end = FrontEnd(self._scene, 1e-3 if scene_depth is None else 0.3)
+        self._front_end = FrontEnd(self._scene, UNIT_SIGMA if scene_depth is None else 0.3)
         if learn_noise and method == "lba":
             self._scene.shutter = Shutter(self._scene.cameras)
         self._scene.lens.corrects = correct_lens

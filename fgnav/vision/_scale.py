@@ -17,6 +17,7 @@ from fgnav.vision._scene import Scene
 KNOWN_LOG_SCALE = 0.1  # the sigma at which the scale counts as measured
 _PRIOR = "the scale's prior"
 _SPAN, _ANCHOR_PERIOD, _SETTLED = 10, 25, 40  # keyframes
+UNIT_SIGMA = 1e-3  # of the length that is one camera's own unit, as a share of it
 _LINEAR = 0.5
 # No one frame changes the length of the last few steps by this factor, if they have this parallax.
 _STRAY, _LEAST_PARALLAX = 1.5, 0.02

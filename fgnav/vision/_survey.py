@@ -14,10 +14,8 @@ from fgnav.vision._evidence import Keyframe
 from fgnav.vision._front_end import Placement
 from fgnav.vision._matching import RECENT
 from fgnav.vision._navigator import VisualNavigator
-from fgnav.vision._scale import length_prior
+from fgnav.vision._scale import UNIT_SIGMA, length_prior
 from fgnav.vision._store import NONE
-
-_UNIT_SIGMA = 1e-3
 
 
 class Placed(NamedTuple):
@@ -73,7 +71,7 @@ def add_placed(
             if len(each.frame.pixels)
         ]
         key, pose = max(tied, key=lambda each: tied[0][1].range(each[1]))
-        changes.factors.append(length_prior((tied[0][0], key), tied[0][1].range(pose), _UNIT_SIGMA))
+        changes.factors.append(length_prior((tied[0][0], key), tied[0][1].range(pose), UNIT_SIGMA))
     navigator._blocks.extend(changes, Placement("tracking", views))
     navigator._updates.tune_thresholds()
     warnings: list[str] = []
