@@ -106,7 +106,7 @@ def _positions(path):
 
 
 def _read_images(path):
-    return sum(1 for _ in io.read_sources(path).frames.seen())
+    return sum(1 for _ in io.read_sources(path).frames.shots())
 
 
 def bags():

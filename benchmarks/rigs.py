@@ -90,7 +90,7 @@ def orb_slam(name, file, use, truth_file, features):
 
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # it prints much
     sources = io.read_sources(DATA / name / file, use=use)
-    imu, first = sources.frames.imu, next(iter(sources.frames.seen()))
+    imu, first = sources.frames.imu, next(iter(sources.frames.shots()))
     sensor = orb.Sensor.RGBD if first.depth is not None else orb.Sensor.MONOCULAR
     if len(sources.rig) > 1:
         sensor = orb.Sensor.STEREO if imu is None else orb.Sensor.IMU_STEREO
@@ -100,7 +100,7 @@ def orb_slam(name, file, use, truth_file, features):
         settings.write_text(_orb_settings(sources, first.images[0].shape, features))
         slam = orb.Slam(words, settings, sensor)
     start, last = time.process_time(), first.time - 0.05
-    for stamp, images, depth in sources.frames.seen():
+    for stamp, images, depth, _ in sources.frames.shots():
         if len(images) > 1:
             samples = None
             if imu is not None:

@@ -10,10 +10,12 @@ With the whitened rows [F E e] by the poses, by the point, and the residual, and
     J'J = F'F - Z'Z,    J'e = F'e - Z' L^-1 E'e,    Z = L^-1 E'F
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints, inlined, kernel
-from fgnav.factors._lens import couple_lens
+from fgnav.core.simd import load, store
 from fgnav.factors._noise import Noise, is_as_stated, local_variance, own_precision, whiten
 from fgnav.factors._points import (
     LENS,
@@ -26,6 +28,7 @@ from fgnav.factors._points import (
     factorize,
     fit_point,
     freedom_of,
+    longest,
     misfit,
     point_system,
     robust_weight,
@@ -33,10 +36,42 @@ from fgnav.factors._points import (
 from fgnav.factors._rig import Rig, camera_poses, to_first_camera
 
 
+class _Fitted(NamedTuple):
+    """Each observation's whitened rows and parent; each track's point, system and prior's weight.
+
+    The last is negative for a track that has no point, or only one pose.
+    """
+
+    rows: Floats
+    parents: Ints
+    points: Floats
+    systems: Floats
+    priors: Floats
+
+
+class _Sums(NamedTuple):
+    """The unknowns come in sixes: each view's, and then the lens's if there are such.
+
+    Attributes:
+        blocks: (m, m, 36). Each part of J'J beside the diagonal is in one of its two places.
+        touched: Those of one track, with the lens first. The rest is in this order.
+        coupling: (n, 18), its E'F.
+        z: (n, 36), its Z and then the same of its given observations, Y.
+        earlier: (4, 4), the system of those.
+    """
+
+    blocks: Floats
+    gradient: Floats
+    touched: Ints
+    coupling: Floats
+    z: Floats
+    earlier: Floats
+
+
 def joint_normal_equations(
     poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise
 ) -> tuple[Floats, Floats, float]:
-    """The upper triangle of J'J, J'e and the cost, over steps of the poses (m, 4, 4).
+    """J'J, J'e and the cost, over steps of the poses (m, 4, 4).
 
     Only what a track says beyond its `given` observations counts. `typical` is the scene's
     inverse depth, or 0.
@@ -55,79 +90,45 @@ def normal_equations_with_lens(
 def _normal_equations(
     poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise, has_lens: bool
 ) -> tuple[Floats, Floats, float]:
-    size, cameras, lens = 6 * (len(poses) + has_lens), len(rig.mounts), len(poses)
-    hessian, gradient, cost = np.zeros((size, size)), np.zeros(size), 0.0
-    earlier, coupling, spread = np.zeros((4, 4)), np.zeros((6, size)), noise.spread
-    all_rows, all_parents, points, systems, priors = _fit_tracks(
-        poses, tracks, rig, typical, noise, has_lens
-    )
-    is_learnt = spread < np.inf and not is_as_stated(noise.model)
-    variance = local_variance(tracks, cameras, systems, priors) if is_learnt else 1.0
-    for t in range(len(priors)):
-        first, end, point, whole = tracks.offsets[t], tracks.offsets[t + 1], points[t], systems[t]
-        views, rows, parents = tracks.views[first:end], all_rows[first:end], all_parents[first:end]
-        if views[0] == views[-1]:
-            continue
-        freedom, prior = freedom_of(tracks.sensors[first:end], cameras), priors[t]
-        if prior < 0:
-            cost += robust_weight(1e12, freedom, min(spread, 1e6))[1]
-            continue
-        chi_square = misfit(point, whole) if spread < np.inf else whole[3, 3]
-        weight, track_cost = robust_weight(chi_square / variance, freedom, spread)
-        if is_learnt:
-            weight *= own_precision(chi_square / variance, freedom) / variance
-        # The observations from a single pose say nothing about it, so none was counted.
-        given = tracks.given[t]
-        given = given if given and views[given - 1] != views[0] else 0
-        for i in range(given, len(views)):
-            _add_product(rows[i], POSE, views[i], POSE, views[i], weight, hessian)
-            _add_gradient(rows[i], POSE, views[i], weight, gradient)
-            if parents[i] >= 0:
-                _add_product(rows[i], PARENT, parents[i], PARENT, parents[i], weight, hessian)
-                _add_product(rows[i], PARENT, parents[i], POSE, views[i], weight, hessian)
-                _add_gradient(rows[i], PARENT, parents[i], weight, gradient)
-            if has_lens:
-                _add_product(rows[i], POSE, views[i], LENS, lens, weight, hessian)
-                _add_product(rows[i], LENS, lens, LENS, lens, weight, hessian)
-                _add_gradient(rows[i], LENS, lens, weight, gradient)
-                if parents[i] >= 0:
-                    _add_product(rows[i], PARENT, parents[i], LENS, lens, weight, hessian)
-        _couple(rows, views, parents, whole, coupling, 0)
-        if given:
-            point_system(rows, given, earlier)
-            factorize(earlier, point[2], typical, prior)
-            _couple(rows, views[:given], parents, earlier, coupling, 3)
-            track_cost *= max(1 - earlier[3, 3] / max(chi_square, 1e-30), 0.0)
-        if has_lens:
-            couple_lens(rows, len(views), whole, coupling, 0)
-            couple_lens(rows, given, earlier if given else whole, coupling, 3)
-            _eliminate_at_lens(views, whole, earlier, weight, coupling, hessian, gradient)
-        _eliminate_point(views, given, whole, earlier, weight, coupling, hessian, gradient)
-        cost += track_cost
-    return hessian, gradient, cost
-
-
-@kernel
-def _fit_tracks(
-    poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise, has_lens: bool
-) -> tuple[Floats, Ints, Floats, Floats, Floats]:
-    """Each observation's whitened rows and parent; each track's point, system and prior's weight.
-
-    The last is negative for a track that has no point, or only one pose.
-    """
-    count, cameras, placed = len(tracks.given), len(rig.mounts), camera_poses(poses, rig)
-    all_rows, parents = (
+    count, size, most = len(tracks.given), len(poses) + has_lens, longest(tracks.offsets) + 1
+    fitted = _Fitted(
         np.empty((len(tracks.views), 2, WIDTH + 6 * has_lens)),
         np.full(len(tracks.views), -1),
+        np.empty((count, 3)),
+        np.zeros((count, 4, 4)),
+        np.full(count, -1.0),
     )
-    points, systems, priors = np.empty((count, 3)), np.zeros((count, 4, 4)), np.full(count, -1.0)
-    for t in range(count):
-        first, end = tracks.offsets[t], tracks.offsets[t + 1]
-        views, sensors, rows = (
-            tracks.views[first:end],
-            tracks.sensors[first:end],
-            all_rows[first:end],
-        )
+    _fit_tracks(camera_poses(poses, rig), tracks, rig, typical, noise, fitted)
+    variance = 0.0
+    if noise.spread < np.inf and not is_as_stated(noise.model):
+        variance = local_variance(tracks, len(rig.mounts), fitted.systems, fitted.priors)
+    sums = _Sums(
+        np.zeros((size, size, 36)),
+        np.zeros(6 * size),
+        np.full(most, len(poses)),
+        np.empty((most, 18)),
+        np.empty((most, 36)),
+        np.zeros((4, 4)),
+    )
+    cost = _add_tracks(tracks, len(rig.mounts), typical, noise.spread, variance, fitted, sums)
+    hessian, blocks = np.empty((6 * size, 6 * size)), sums.blocks
+    for a in range(size):
+        for b in range(a + 1):
+            for i in range(6):
+                for j in range(6):
+                    value = blocks[a, b, 6 * i + j] + (a != b) * blocks[b, a, 6 * j + i]
+                    hessian[6 * a + i, 6 * b + j] = hessian[6 * b + j, 6 * a + i] = value
+    return hessian, sums.gradient, cost
+
+
+@inlined
+def _fit_tracks(
+    placed: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise, fitted: _Fitted
+) -> None:
+    cameras, (all_rows, parents, points, systems, priors) = len(rig.mounts), fitted
+    for t in range(len(priors)):
+        own = slice(tracks.offsets[t], tracks.offsets[t + 1])
+        views, sensors, rows = tracks.views[own], tracks.sensors[own], all_rows[own]
         if views[0] != views[-1]:
             priors[t] = fit_point(placed, tracks, t, rig, typical, points[t], rows, systems[t])
         if priors[t] < 0:
@@ -135,114 +136,144 @@ def _fit_tracks(
         for i in range(len(views) if cameras > 1 else 0):
             to_first_camera(rig, sensors[i], rows[i])
         if not is_as_stated(noise.model):
-            whiten(rows, views, sensors, cameras, noise.model, noise.frames, parents[first:end])
+            whiten(rows, views, sensors, cameras, noise.model, noise.frames, parents[own])
             point_system(rows, len(views), systems[t])
             priors[t] = factorize(systems[t], points[t, 2], typical, -1.0)
-    return all_rows, parents, points, systems, priors
 
 
 @inlined
-def _add_product(
-    rows: Floats, left: int, view: int, right: int, other: int, weight: float, hessian: Floats
+def _add_tracks(
+    tracks: Tracks,
+    cameras: int,
+    typical: float,
+    spread: float,
+    variance: float,
+    fitted: _Fitted,
+    sums: _Sums,
+) -> float:
+    """Gives the cost. `variance` is the median track's if the noise is learnt, and else 0."""
+    cost = 0.0
+    for t, prior in enumerate(fitted.priors):
+        own, point = slice(tracks.offsets[t], tracks.offsets[t + 1]), fitted.points[t]
+        views, rows, whole = tracks.views[own], fitted.rows[own], fitted.systems[t]
+        if views[0] == views[-1]:
+            continue
+        freedom = freedom_of(tracks.sensors[own], cameras)
+        if prior < 0:
+            cost += robust_weight(1e12, freedom, min(spread, 1e6))[1]
+            continue
+        chi_square = misfit(point, whole) if spread < np.inf else whole[3, 3]
+        weight, track_cost = robust_weight(chi_square / (variance or 1.0), freedom, spread)
+        if variance:
+            weight *= own_precision(chi_square / variance, freedom) / variance
+        # The observations from a single pose say nothing about it, so none was counted.
+        given = tracks.given[t]
+        given = given if given and views[given - 1] != views[0] else 0
+        if given:
+            point_system(rows, given, sums.earlier)
+            factorize(sums.earlier, point[2], typical, prior)
+            track_cost *= max(1 - sums.earlier[3, 3] / max(chi_square, 1e-30), 0.0)
+        _add_track(rows, views, fitted.parents[own], given, whole, weight, sums)
+        cost += track_cost
+    return cost
+
+
+@inlined
+def _add_track(
+    rows: Floats, views: Ints, parents: Ints, given: int, whole: Floats, weight: float, sums: _Sums
 ) -> None:
-    """One block of F'F, from the six columns at `left` for `view` and at `right` for `other`."""
-    if view > other:
-        left, view, right, other = right, other, left, view
-    for i in range(6):
-        x, y = weight * rows[0, left + i], weight * rows[1, left + i]
-        for j in range(6):
-            product = x * rows[0, right + j] + y * rows[1, right + j]
-            hessian[np.uint64(6 * view + i), np.uint64(6 * other + j)] += product
-
-
-@inlined
-def _add_gradient(rows: Floats, columns: int, view: int, weight: float, gradient: Floats) -> None:
-    """gradient[view] += weight F'e, with F the six columns from `columns` on."""
-    x, y = weight * rows[0, RESIDUAL], weight * rows[1, RESIDUAL]
-    for i in range(6):
-        gradient[6 * view + i] += x * rows[0, columns + i] + y * rows[1, columns + i]
-
-
-@inlined
-def _couple(rows: Floats, views: Ints, parents: Ints, system: Floats, z: Floats, top: int) -> None:
-    """Add Z = L^-1 E'F to three rows of `z` from `top` on, for the observations in `views`."""
-    s, z0, z1, z2 = system, z[top], z[top + 1], z[top + 2]
-    over_a, over_b, over_c = 1 / s[0, 0], 1 / s[1, 1], 1 / s[2, 2]
-    for k in range(len(views)):
-        a, d = over_a * rows[k, 0, POINT], over_a * rows[k, 1, POINT]
-        b = over_b * (rows[k, 0, POINT + 1] - s[1, 0] * a)
-        e = over_b * (rows[k, 1, POINT + 1] - s[1, 0] * d)
-        c = over_c * (rows[k, 0, POINT + 2] - s[2, 0] * a - s[2, 1] * b)
-        f = over_c * (rows[k, 1, POINT + 2] - s[2, 0] * d - s[2, 1] * e)
-        for part in range(2 if parents[k] >= 0 else 1):
-            first = 6 * (parents[k] if part else views[k])
-            for i in range(6):
-                at, column = np.uint64(first + i), np.uint64(part * PARENT + i)
-                x, y = rows[k, 0, column], rows[k, 1, column]
-                z0[at] += a * x + d * y
-                z1[at] += b * x + e * y
-                z2[at] += c * x + f * y
-
-
-@inlined
-def _eliminate_point(
-    views: Ints,
-    given: int,
-    whole: Floats,
-    earlier: Floats,
-    weight: float,
-    coupling: Floats,
-    hessian: Floats,
-    gradient: Floats,
-) -> None:
-    """Subtract Z'Z of the whole track, give back Y'Y of its earlier part, and clear both."""
-    z0, z1, z2 = coupling[0], coupling[1], coupling[2]
-    y0, y1, y2 = coupling[3], coupling[4], coupling[5]
-    last = 0
-    for view in views:
-        last = max(last, view)
-    # Unsigned indices spare the check for negative ones, which would keep the loops scalar.
-    stop = np.uint64(6 * last + 6)
+    """F'F of the new observations, less Z'Z of the whole track, plus Y'Y of its earlier part."""
+    blocks, gradient, touched, coupling, z, earlier = sums
+    has_lens, lens = rows.shape[2] > LENS, len(blocks) - 1
+    count, known = int(has_lens), 0
+    _clear(coupling[0])
     for k, view in enumerate(views):
-        if k and view == views[k - 1]:
-            continue
-        start = np.uint64(6 * view)
-        for i in range(6 * view, 6 * view + 6):
-            a, b, c, row = weight * z0[i], weight * z1[i], weight * z2[i], hessian[i]
-            gradient[i] -= a * whole[3, 0] + b * whole[3, 1] + c * whole[3, 2]
-            if k < given:
-                d, e, f = weight * y0[i], weight * y1[i], weight * y2[i]
-                gradient[i] += d * earlier[3, 0] + e * earlier[3, 1] + f * earlier[3, 2]
-                for j in range(start, stop):
-                    row[j] += d * y0[j] + e * y1[j] + f * y2[j] - a * z0[j] - b * z1[j] - c * z2[j]
-            else:
-                for j in range(start, stop):
-                    row[j] -= a * z0[j] + b * z1[j] + c * z2[j]
-    for view in views:
-        for i in range(6 * view, 6 * view + 6):
-            z0[i] = z1[i] = z2[i] = y0[i] = y1[i] = y2[i] = 0.0
+        row, parent = rows[k], parents[k]
+        if k == 0 or view != views[k - 1]:
+            touched[count] = view
+            _clear(coupling[count])
+            count += 1
+        _couple(row, POSE, coupling[count - 1])
+        if parent >= 0:
+            _couple(row, PARENT, coupling[count - 2])
+        if has_lens:
+            _couple(row, LENS, coupling[0])
+        if k == given - 1:
+            known = count
+            _substitute(earlier, coupling, known, z, 18)
+        elif k >= given:
+            _add_square(row, POSE, view, weight, sums)
+            if parent >= 0:
+                _add_square(row, PARENT, parent, weight, sums)
+                _add_product(row, PARENT, POSE, weight, blocks[parent, view])
+            if has_lens:
+                _add_square(row, LENS, lens, weight, sums)
+                _add_product(row, POSE, LENS, weight, blocks[view, lens])
+                if parent >= 0:
+                    _add_product(row, PARENT, LENS, weight, blocks[parent, lens])
+    _substitute(whole, coupling, count, z, 0)
+    _add_outer(z, 0, touched[:count], whole, -weight, blocks, gradient)
+    _add_outer(z, 18, touched[:known], earlier, weight, blocks, gradient)
 
 
 @inlined
-def _eliminate_at_lens(
-    views: Ints,
-    whole: Floats,
-    earlier: Floats,
-    weight: float,
-    coupling: Floats,
-    hessian: Floats,
-    gradient: Floats,
+def _clear(numbers: Floats) -> None:
+    for i in range(18):
+        numbers[i] = 0.0
+
+
+@inlined
+def _add_product(rows: Floats, left: int, right: int, weight: float, block: Floats) -> None:
+    """One block of F'F, from the six columns at `left` and those at `right`."""
+    x, y = weight * load(rows[0], right, 6), weight * load(rows[1], right, 6)
+    for i in range(6):
+        store(block, 6 * i, load(block, 6 * i, 6) + rows[0, left + i] * x + rows[1, left + i] * y)
+
+
+@inlined
+def _add_square(rows: Floats, columns: int, view: int, weight: float, sums: _Sums) -> None:
+    """F'F and F'e, with F the six columns from `columns` on."""
+    _add_product(rows, columns, columns, weight, sums.blocks[view, view])
+    x, y = load(rows[0], columns, 6), load(rows[1], columns, 6)
+    pull = weight * (rows[0, RESIDUAL] * x + rows[1, RESIDUAL] * y)
+    store(sums.gradient, 6 * view, load(sums.gradient, 6 * view, 6) + pull)
+
+
+@inlined
+def _couple(rows: Floats, columns: int, coupling: Floats) -> None:
+    """Add one observation's E'F."""
+    x, y = load(rows[0], columns, 6), load(rows[1], columns, 6)
+    for i in range(3):
+        product = rows[0, POINT + i] * x + rows[1, POINT + i] * y
+        store(coupling, 6 * i, load(coupling, 6 * i, 6) + product)
+
+
+@inlined
+def _substitute(system: Floats, coupling: Floats, count: int, z: Floats, at: int) -> None:
+    """Z = L^-1 E'F."""
+    s = system
+    over_a, over_b, over_c = 1 / s[0, 0], 1 / s[1, 1], 1 / s[2, 2]
+    for k in range(count):
+        a = over_a * load(coupling[k], 0, 6)
+        b = over_b * (load(coupling[k], 6, 6) - s[1, 0] * a)
+        c = over_c * (load(coupling[k], 12, 6) - s[2, 0] * a - s[2, 1] * b)
+        store(z[k], at, a)
+        store(z[k], at + 6, b)
+        store(z[k], at + 12, c)
+
+
+@inlined
+def _add_outer(
+    z: Floats, at: int, views: Ints, system: Floats, weight: float, blocks: Floats, gradient: Floats
 ) -> None:
-    """The same in the last six columns."""
-    first = len(gradient) - 6
-    for k in range(len(views) + 1):
-        if 0 < k < len(views) and views[k] == views[k - 1]:
-            continue
-        start = first if k == len(views) else 6 * views[k]
-        for i in range(start, start + 6):
-            for m in range(6):
-                share = (weight if m >= 3 else -weight) * coupling[m, i]
-                for j in range(np.uint64(first), np.uint64(first + 6)):
-                    hessian[i, j] += share * coupling[m, j]
-                if i >= first:
-                    gradient[i] += share * (earlier[3, m - 3] if m >= 3 else whole[3, m])
+    """Add Z'Z and Z' L^-1 E'e, times the weight."""
+    for k, view in enumerate(views):
+        a, b = weight * load(z[k], at, 6), weight * load(z[k], at + 6, 6)
+        c = weight * load(z[k], at + 12, 6)
+        pull = system[3, 0] * a + system[3, 1] * b + system[3, 2] * c
+        store(gradient, 6 * view, load(gradient, 6 * view, 6) + pull)
+        for other in range(k + 1):
+            block, left = blocks[np.uint64(views[other]), np.uint64(view)], z[other]
+            for i in range(6):
+                product = left[at + i] * a + left[at + 6 + i] * b + left[at + 12 + i] * c
+                store(block, 6 * i, load(block, 6 * i, 6) + product)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.core.arrays import Floats, inlined, kernel
-from fgnav.factors._points import LENS, POINT, Tracks
+from fgnav.core.arrays import Floats, kernel
+from fgnav.factors._points import Tracks
 
 
 class LensError(NamedTuple):
@@ -42,29 +42,12 @@ def corrected(tracks: Tracks, cameras: int, k: Floats) -> Tracks:
     return Tracks(tracks.offsets, tracks.given, tracks.views, rays, tracks.sensors)
 
 
-@inlined
-def couple_lens(rows: Floats, count: int, system: Floats, z: Floats, top: int) -> None:
-    """L^-1 E'K over the first `count` observations, into the last six columns of `z[top:]`."""
-    s, first = system, z.shape[1] - 6
-    for j in range(6):
-        a = b = c = 0.0
-        for i in range(count):
-            for axis in range(2):
-                a += rows[i, axis, POINT] * rows[i, axis, LENS + j]
-                b += rows[i, axis, POINT + 1] * rows[i, axis, LENS + j]
-                c += rows[i, axis, POINT + 2] * rows[i, axis, LENS + j]
-        z[top, first + j] = a = a / s[0, 0]
-        z[top + 1, first + j] = b = (b - s[1, 0] * a) / s[1, 1]
-        z[top + 2, first + j] = (c - s[2, 0] * a - s[2, 1] * b) / s[2, 2]
-
-
 def without_lens(
-    upper: Floats, gradient: Floats, cost: float, error: LensError
+    hessian: Floats, gradient: Floats, cost: float, error: LensError
 ) -> tuple[Floats, Floats, float]:
     """Integrate k, the last six unknowns, out of normal equations."""
     share = 1 / error.design_effect
-    upper, gradient, cost = share * upper, share * gradient, share * cost
-    own = np.triu(upper[-6:, -6:])
-    coupling = np.vstack([upper[:-6, -6:], gradient[-6:]])
-    gain = coupling @ np.linalg.solve(own + np.triu(own, 1).T + error.information, coupling.T)
-    return upper[:-6, :-6] - gain[:-1, :-1], gradient[:-6] - gain[-1, :-1], cost - gain[-1, -1]
+    hessian, gradient, cost = share * hessian, share * gradient, share * cost
+    coupling = np.vstack([hessian[:-6, -6:], gradient[-6:]])
+    gain = coupling @ (np.linalg.inv(hessian[-6:, -6:] + error.information) @ coupling.T)
+    return hessian[:-6, :-6] - gain[:-1, :-1], gradient[:-6] - gain[-1, :-1], cost - gain[-1, -1]

@@ -73,6 +73,13 @@ class TrackModel:
         tracks = corrected(self.tracks, len(self.rig.mounts), self.lens.mean)
         return without_lens(*normal_equations_with_lens(poses, tracks, *rest), self.lens)
 
+    def misses(self, poses: Floats) -> float:
+        """The mean square, in sigmas, by which the residuals differ from those of the last visit."""
+        if self._fit is None:
+            return np.inf
+        change = evaluate(poses, *self._fit, False)[1] - self._fit[1][:, -1]
+        return float(change @ change) / len(self.tracks.views)
+
     def zoom(self, poses: Floats) -> float:
         """The logarithm of how far these poses are scaled from those of the last visit."""
         if self._fit is None or not self._is_scale_free:

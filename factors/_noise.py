@@ -14,11 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.core.arrays import Floats, Ints, inlined, kernel
+from fgnav.core.arrays import Floats, Ints, inlined, kernel, median_of
+from fgnav.core.simd import load, store
 from fgnav.factors._points import (
     LENS,
     PARENT,
     POINT,
+    POSE,
     WIDTH,
     Tracks,
     factorize,
@@ -71,14 +73,15 @@ def local_variance(tracks: Tracks, cameras: int, systems: Floats, priors: Floats
 
     In a blurred or fast stretch all tracks are worse, and a fixed gate would reject most of them.
     """
-    ratios = np.zeros(len(priors))
-    for t in np.flatnonzero(priors >= 0):
+    fitted = np.flatnonzero(priors >= 0)
+    ratios = np.empty(len(fitted))
+    for k, t in enumerate(fitted):
         freedom = freedom_of(tracks.sensors[tracks.offsets[t] : tracks.offsets[t + 1]], cameras)
-        ratios[t] = systems[t, 3, 3] / (freedom * (1 - 2 / (9 * freedom)) ** 3)
-    return max(float(np.sort(ratios)[-(np.sum(priors >= 0) + 1) // 2]), 1.0) if len(ratios) else 1.0
+        ratios[k] = systems[t, 3, 3] / (freedom * (1 - 2 / (9 * freedom)) ** 3)
+    return max(median_of(ratios), 1.0) if len(ratios) else 1.0
 
 
-@kernel
+@inlined
 def whiten(
     rows: Floats,
     views: Ints,
@@ -112,13 +115,13 @@ def whiten(
             parents[i] = views[parent] if apart else -1
             own, inherited = 1 / sigma, -phi / sigma
             for axis in range(2):
-                for j in range(PARENT):
-                    share = inherited * rows[parent, axis, j]
-                    if apart and j < POINT:
-                        rows[i, axis, PARENT + j], share = share, 0.0
-                    rows[i, axis, j] = own * rows[i, axis, j] + share
-                for j in range(LENS, rows.shape[2]):
-                    rows[i, axis, j] = own * rows[i, axis, j] + inherited * rows[parent, axis, j]
+                row, other = rows[i, axis], rows[parent, axis]
+                pose, share = own * load(row, POSE, 6), inherited * load(other, POSE, 6)
+                store(row, POSE, pose if apart else pose + share)
+                store(row, PARENT, share)
+                store(row, POINT, own * load(row, POINT, 4) + inherited * load(other, POINT, 4))
+                if len(row) > LENS:
+                    store(row, LENS, own * load(row, LENS, 6) + inherited * load(other, LENS, 6))
         last = first - 1
     return log_determinant
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints, inlined, kernel
-from fgnav.factors._rig import Rig, camera_of, camera_poses, through_lens
+from fgnav.core.simd import load, store
+from fgnav.factors._rig import Rig, camera_of, camera_poses, magnification
 
 
 class Tracks(NamedTuple):
@@ -101,7 +102,7 @@ def _lens_columns(ray: Floats, sensor: int, weights: Floats, rows: Floats) -> No
 
     B is taken at the predicted ray. At the measured one, a smaller image would seem to fit better.
     """
-    for j in range(PARENT, LENS + 6):
+    for j in range(LENS, LENS + 6):
         rows[0, j] = rows[1, j] = 0.0
     if weights[1] > 0:
         x, y = ray[0] + rows[0, RESIDUAL] / weights[0], ray[1] + rows[1, RESIDUAL] / weights[1]
@@ -111,6 +112,19 @@ def _lens_columns(ray: Floats, sensor: int, weights: Floats, rows: Floats) -> No
             rows[axis, LENS], rows[axis, LENS + 1 + axis] = radial, -weights[axis]
             rows[axis, LENS + 3] = radial * s
             rows[axis, LENS + 4 + axis] = -weights[axis] if sensor else 0.0
+
+
+@inlined
+def _through_lens(rig: Rig, camera: int, ray: Floats, rows: Floats) -> None:
+    """A pixel's noise is even in the image as it was taken, and not among the undistorted rays."""
+    xx, xy, yx, yy = magnification(rig, camera, ray)
+    x, y = load(rows[0], 0, PARENT), load(rows[1], 0, PARENT)
+    store(rows[0], 0, xx * x + xy * y)
+    store(rows[1], 0, yx * x + yy * y)
+    if rows.shape[1] > LENS:
+        u, v = load(rows[0], LENS, 6), load(rows[1], LENS, 6)
+        store(rows[0], LENS, xx * u + xy * v)
+        store(rows[1], LENS, yx * u + yy * v)
 
 
 @inlined
@@ -217,7 +231,6 @@ def fit_point(
     point[0], point[1] = tracks.rays[last, 0], tracks.rays[last, 1]
     point[2] = _first_inverse_depth(placed, tracks, first, last, rig, typical)
     prior, has_lens = -1.0, rows.shape[2] > LENS
-    columns = rows.shape[2] if has_lens else PARENT
     for attempt in range(8):
         for i in range(first, last + 1):
             pose, weights = placed[_camera_index(tracks, rig, i)], rig.weights[tracks.sensors[i]]
@@ -226,7 +239,7 @@ def fit_point(
             if has_lens:
                 _lens_columns(tracks.rays[i], tracks.sensors[i], weights, rows[i - first])
             if rig.lenses.shape[1] and tracks.sensors[i] < len(rig.mounts):
-                through_lens(rig, tracks.sensors[i], tracks.rays[i], rows[i - first], columns)
+                _through_lens(rig, tracks.sensors[i], tracks.rays[i], rows[i - first])
         point_system(rows, last + 1 - first, system)
         prior = factorize(system, point[2], typical, -1.0)
         s = system
@@ -246,7 +259,7 @@ def misfit(point: Floats, system: Floats) -> float:
     return float(system[3, 3] + (min(point[2], 0.0) * system[2, 2]) ** 2)
 
 
-@kernel
+@inlined
 def robust_weight(chi_square: float, freedom: int, spread: float) -> tuple[float, float]:
     """A track's weight and cost, where `spread` is the inliers' variance in squared sigmas.
 
@@ -277,14 +290,26 @@ def triangulate(
     The misfit is infinite where there is no point.
     """
     count = len(tracks.offsets) - 1
-    points, factors, misfits = np.zeros((count, 3)), np.zeros((count, 3, 3)), np.empty(count)
+    found = np.zeros((count, 3)), np.zeros((count, 3, 3)), np.full(count, np.inf)
     rows, system = np.empty((longest(tracks.offsets), 2, WIDTH)), np.zeros((4, 4))
-    placed = camera_poses(poses, rig)
-    for t in range(count):
-        misfits[t] = np.inf
+    _fit_points(camera_poses(poses, rig), tracks, rig, typical, rows, system, found)
+    return found
+
+
+@inlined
+def _fit_points(
+    placed: Floats,
+    tracks: Tracks,
+    rig: Rig,
+    typical: float,
+    rows: Floats,
+    system: Floats,
+    found: tuple[Floats, Floats, Floats],
+) -> None:
+    points, factors, misfits = found
+    for t in range(len(misfits)):
         if fit_point(placed, tracks, t, rig, typical, points[t], rows, system) >= 0:
             misfits[t] = misfit(points[t], system)
             for i in range(3):
                 for j in range(i + 1):
                     factors[t, i, j] = system[i, j]
-    return points, factors, misfits

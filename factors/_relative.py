@@ -7,7 +7,7 @@ can never claim to know the scale.
 
 import numpy as np
 
-from fgnav.core.arrays import Floats, kernel
+from fgnav.core.arrays import Floats, inlined, kernel
 
 
 @kernel
@@ -23,7 +23,7 @@ def relative_poses(poses: Floats) -> Floats:
     return relative
 
 
-@kernel
+@inlined
 def extent(relative: Floats) -> float:
     """The root mean square distance of the other views from view 0."""
     total = 0.0
@@ -71,12 +71,26 @@ def without_scale(upper: Floats, gradient: Floats, relative: Floats) -> tuple[Fl
     return upper - np.outer(s, pull) - np.outer(pull, s), gradient - (s @ gradient) * s
 
 
+@kernel
+def best_step(hessian: Floats, pulls: Floats) -> Floats:
+    """-H^-1 `pulls` (n, k), by Gauss-Jordan. For this size BLAS would wake its threads, which
+    then spin for longer than a frame takes."""
+    size, system = len(hessian), np.hstack((hessian, -pulls))
+    for i in range(size):
+        pivot = system[i, i:] / system[i, i]
+        for k in range(size):
+            row, share = system[k, i:], system[k, i]
+            for j in range(len(row)):
+                row[j] = pivot[j] if k == i else row[j] - share * pivot[j]
+    return system[:, size:].copy()
+
+
 def least_cost(hessian: Floats, gradient: Floats, cost: float) -> float:
     """What is left of the cost after the best step."""
     return float(square_root(hessian, gradient, cost)[-1, -1] ** 2)
 
 
-@kernel
+@inlined
 def _log(rotation: Floats, vector: Floats, derivative: Floats) -> None:
     """The rotation vector, and its derivative for a step on the right."""
     r = rotation
@@ -129,11 +143,20 @@ def evaluate(
         residual[r] = total
     jacobian = np.zeros((views if with_jacobian else 0, 6, rows))
     if with_jacobian:
-        _chain_rule(relative, reference, root, log_derivatives, zoom, scale_free, jacobian)
+        _chain_rule(
+            relative,
+            reference,
+            root,
+            log_derivatives,
+            zoom,
+            scale_free,
+            jacobian,
+            np.zeros((views, 3)),
+        )
     return offsets, residual, jacobian
 
 
-@kernel
+@inlined
 def _chain_rule(
     relative: Floats,
     reference: Floats,
@@ -142,6 +165,7 @@ def _chain_rule(
     zoom: float,
     scale_free: bool,
     jacobian: Floats,
+    scratch: Floats,
 ) -> None:
     """Fills `jacobian` (views, 6, rows) with the root times the offsets' derivatives by the views.
 
@@ -151,7 +175,7 @@ def _chain_rule(
     """
     views, rows = len(relative), len(root)
     squared_spread = (views - 1) * extent(relative) ** 2
-    by_centre, by_turn = np.zeros((views, 3)), np.empty(3)
+    by_centre, by_turn = scratch, scratch[0]
     for r in range(rows - 1):
         row, outward = root[r], 0.0
         for v in range(1, views):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints, inlined, kernel, positive
+from fgnav.core.simd import load, store
 from fgnav.errors import InputError
 from fgnav.factors._camera import Camera
 from fgnav.factors._views import pixel_weights
@@ -66,12 +67,12 @@ def _magnifications(camera: Camera) -> Floats:
 
 
 @inlined
-def through_lens(rig: Rig, camera: int, ray: Floats, rows: Floats, columns: int) -> None:
-    """A pixel's noise is even in the image as it was taken, and not among the undistorted rays.
+def magnification(rig: Rig, camera: int, ray: Floats) -> tuple[float, float, float, float]:
+    """The lens's matrix (2, 2) at a ray, by rows, for residuals in sigmas.
 
-    With the magnifications m_r and m_t, and the ray's direction u from the centre:
+    With the magnifications m_r and m_t, and the ray's direction u from the centre, it is
 
-        rows <- (m_t I + (m_r - m_t) u u') rows
+        m_t I + (m_r - m_t) u u'
     """
     table, square = rig.lenses[camera], ray[0] ** 2 + ray[1] ** 2 + 1e-18
     place = (len(table) - 1) * (1 - 1 / (1 + np.sqrt(square)))
@@ -80,9 +81,7 @@ def through_lens(rig: Rig, camera: int, ray: Floats, rows: Floats, columns: int)
     across = table[knot, 1] + (place - knot) * (table[knot + 1, 1] - table[knot, 1])
     gain, aspect = (along - across) / square, rig.weights[camera, 0] / rig.weights[camera, 1]
     xx, yy, xy = across + gain * ray[0] ** 2, across + gain * ray[1] ** 2, gain * ray[0] * ray[1]
-    for j in range(columns):
-        x, y = rows[0, j], rows[1, j]
-        rows[0, j], rows[1, j] = xx * x + xy * aspect * y, xy / aspect * x + yy * y
+    return xx, xy * aspect, xy / aspect, yy
 
 
 def rays_by_camera(cameras: Sequence[Camera], seen_by: Ints, pixels: Floats) -> Floats:
@@ -126,8 +125,7 @@ def to_first_camera(rig: Rig, sensor: int, rows: Floats) -> None:
     if camera:
         m = rig.adjoints[camera]
         for axis in range(2):
-            a, b, c = rows[axis, 0], rows[axis, 1], rows[axis, 2]
-            d, e, f = rows[axis, 3], rows[axis, 4], rows[axis, 5]
-            for j in range(6):
-                turn = a * m[0, j] + b * m[1, j] + c * m[2, j]
-                rows[axis, j] = turn + d * m[3, j] + e * m[4, j] + f * m[5, j]
+            step = rows[axis, 0] * load(m[0], 0, 6)
+            for i in range(1, 6):
+                step += rows[axis, i] * load(m[i], 0, 6)
+            store(rows[axis], 0, step)

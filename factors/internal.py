@@ -44,7 +44,7 @@ from fgnav.factors._noise import (
 )
 from fgnav.factors._points import POINT, RESIDUAL, WIDTH, Tracks, linearize, tracks_of, triangulate
 from fgnav.factors._region import convex_outline, wedge
-from fgnav.factors._relative import least_cost
+from fgnav.factors._relative import best_step, least_cost
 from fgnav.factors._residual import noise_model
 from fgnav.factors._rig import (
     DEPTH_SIGMA,

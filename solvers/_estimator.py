@@ -27,6 +27,7 @@ from fgnav.solvers._tree import (
 
 # The linearisation points that may have moved, and the keys that are gone.
 _Applied = tuple[gtsam.Values, list[int]]
+_ELIMINATIONS = tuple(Elimination)
 _LOCAL = 100  # variables that a check may move without counting against the budget
 _QR_PATIENCE = 10  # updates, before Cholesky is tried again
 
@@ -336,7 +337,7 @@ class Estimator:
                 had = Elimination.OWN_ROOT
             # A long chain becomes too stiff for Cholesky, though it is sound.
             tried = changes
-            for elimination in list(Elimination)[max(had, at_least) :]:
+            for elimination in _ELIMINATIONS[max(had, at_least) :]:
                 if applied := self._attempt(tried, iterations, elimination):
                     break
                 tried = replace(changes, keeps_rank=True)

@@ -21,8 +21,8 @@ from fgnav.cli import (
     _scenarios,
 )
 from fgnav.cli._common import on_interrupt, typed_arguments
-from fgnav.cli._garbage import defer_collections
 from fgnav.cli._view import with_view_value
+from fgnav.core.garbage import defer_collections
 from fgnav.errors import FgnavError, InputError
 
 __all__ = ["main"]

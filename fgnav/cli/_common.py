@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from fgnav.cli._garbage import resume_collections
+from fgnav.core.garbage import resume_collections
 from fgnav.errors import InputError, NoAnswerError
 
 if TYPE_CHECKING:

@@ -14,11 +14,11 @@ import numpy as np
 from fgnav import fusion, io
 from fgnav.cli._common import Output
 from fgnav.cli._floor import FloorMapper
-from fgnav.cli._garbage import resume_collections
 from fgnav.cli._maps import finish_maps, map_options
 from fgnav.cli._results import Table, on_sensor, read_true_poses, run_report, score, summarize
 from fgnav.cli._view import viewing
 from fgnav.core.arrays import Floats
+from fgnav.core.garbage import resume_collections
 from fgnav.errors import InputError, NoAnswerError
 from fgnav.factors import Trajectory
 from fgnav.fusion.internal import (

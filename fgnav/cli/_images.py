@@ -45,7 +45,7 @@ class ImageSource:
             settings.get("map") or settings.get("save_map"),
         )
         self.features = tracker_for(
-            recorded.rig,
+            recorded,
             describes=bool(remembers or (loops and (settings["lag"] or settings.get("causal")))),
             forgets=settings["lag"] is not None,
             mask=io.read_image(settings["mask"]) if settings.get("mask") else None,
@@ -81,7 +81,7 @@ class ImageSource:
 
     def _timed_shots(self) -> Iterator[Shot]:
         start = perf_counter()
-        for shot in _prefetched(self._recorded.shots()):
+        for shot in _prefetched(self._recorded.shots(deferred=not self.listeners)):
             self._reading += perf_counter() - start
             self._images.append(shot)
             yield shot

@@ -11,10 +11,10 @@ from fgnav import io
 from fgnav.cli._common import Output, names_in
 from fgnav.cli._estimate import write_results
 from fgnav.cli._floor import FloorMapper
-from fgnav.cli._garbage import resume_collections
 from fgnav.cli._maps import map_options
 from fgnav.cli._results import read_true_poses
 from fgnav.cli._view import viewing
+from fgnav.core.garbage import resume_collections
 from fgnav.fusion import Listener, Progress, Sources, State
 from fgnav.io.internal import StateLog, note, write_atomically
 from fgnav.ros2 import Node

@@ -49,8 +49,26 @@ def kernel(function: _Function) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """As `kernel`, for a small function that is called once for each observation."""
-    return cached(function, error_model="numpy", fastmath=_FAST_MATH, forceinline=True)
+    """As `kernel`, for an inner loop. It cannot make or return an array, and so counts no
+    references: those of the slices that it takes would cost more than its arithmetic."""
+    return cached(function, error_model="numpy", fastmath=_FAST_MATH, forceinline=True, _nrt=False)
+
+
+@kernel
+def median_of(values: Floats) -> float:
+    """The upper one, by Hoare's selection; NaN of none. NumPy's takes longer to be called."""
+    own, low, high, middle = values.copy(), 0, len(values) - 1, len(values) // 2
+    while low < high:
+        pivot, i, j = own[middle], low, high
+        while i <= j:
+            while own[i] < pivot:
+                i += 1
+            while pivot < own[j]:
+                j -= 1
+            if i <= j:
+                own[i], own[j], i, j = own[j], own[i], i + 1, j - 1
+        low, high = i if j < middle else low, j if middle < i else high
+    return float(own[middle]) if len(own) else np.nan
 
 
 def finite_array(value: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Floats:

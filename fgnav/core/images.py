@@ -1,12 +1,23 @@
 """Images as the front ends take them."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import Image
 from fgnav.errors import InputError
+
+
+class Deferred(NamedTuple):
+    """An image that is decoded only if it is needed. `read` gives None if it cannot be."""
+
+    read: Callable[[], Any]
+
+
+def loaded(image: Any) -> Any:
+    return image.read() if isinstance(image, Deferred) else image
 
 
 def grey(image: ArrayLike) -> Image:

@@ -111,7 +111,7 @@ class Cameras(Source):
         if self._takes_images:  # now, since its kernels take a moment to load
             self._tracker = self._tracker or vision.FeatureTracker(self._rig)
             for imu in self._imus[:1]:
-                imu._guides_images = True
+                imu._guides_images = self._tracker._is_video = True
 
     def _remember_places(self, known: "PlaceMap | None", *, chooses_lag: bool) -> None:
         """If it `chooses_lag`, it sets one as soon as loops can close beyond the window."""

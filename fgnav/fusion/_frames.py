@@ -9,6 +9,7 @@ import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats
+from fgnav.core.images import loaded
 from fgnav.factors import Camera, Detection, Frame, Odometry
 from fgnav.factors.internal import checked_frame
 from fgnav.fusion._logs import ImuLog
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from fgnav.vision import FeatureTracker
 
 _TURN_STEP = 0.01  # seconds
+_VIDEO_PERIOD = 0.15  # seconds; images that are further apart may need SIFT from the first on
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +44,26 @@ class RecordedFrames:
 
     def __call__(self) -> Iterator[Seen]:
         if callable(self.seen):
-            tracker = tracker_for(self.rig, describes=self.describes, forgets=self.forgets)
-            return self.with_steps(track_shots(self.rig, self.shots(), self.imu, tracker=tracker))
+            tracker = tracker_for(self, describes=self.describes, forgets=self.forgets)
+            shots = self.shots(deferred=True)
+            return self.with_steps(track_shots(self.rig, shots, self.imu, tracker=tracker))
         nothing = np.zeros(0, np.int64), np.zeros((0, 2))
         frames = self.seen or (checked_frame(time, *nothing, None) for time in self.times.tolist())
         return self.with_steps(zip(frames, self.detections or repeat(()), strict=False))
 
-    def shots(self) -> Iterator[Shot]:
-        """The images, with their detections. Tracks have none."""
+    def shots(self, *, deferred: bool = False) -> Iterator[Shot]:
+        """The images, with their detections. Tracks have none.
+
+        Args:
+            deferred: For a tracker alone, which may not need the others: all but the first
+                camera's may be `Deferred`.
+        """
         shots = self.seen() if callable(self.seen) else ()
         for shot, found in zip(shots, self.detections or repeat(()), strict=False):
-            yield shot._replace(detections=found)
+            (first, *others), depth = shot.images, shot.depth
+            if found or not deferred:
+                others, depth = list(map(loaded, others)), loaded(depth)
+            yield Shot(shot.time, [loaded(first), *others], depth, found)
 
     def rows(self, rows: slice) -> "RecordedFrames":
         """Only these frames. No step leads to the first of them."""
@@ -71,12 +82,13 @@ class RecordedFrames:
 
 
 def tracker_for(
-    rig: Sequence[Camera], *, describes: bool, forgets: bool, **options: Any
+    recorded: RecordedFrames, *, describes: bool, forgets: bool, **options: Any
 ) -> "FeatureTracker":
     """For a memory it `describes` each keyframe, and under a lag it `forgets` old places."""
     from fgnav.vision import FeatureTracker
 
-    tracker = FeatureTracker(rig, **options)
+    tracker = FeatureTracker(recorded.rig, **options)
+    tracker._is_video = np.diff(recorded.times[:2]).min(initial=np.inf) < _VIDEO_PERIOD
     tracker._describes, tracker._forgets = describes, forgets
     return tracker
 

@@ -68,6 +68,8 @@ class _Baseline:
     def refresh(self, changes: Transaction) -> None:
         """GTSAM's factors keep nothing that could be out of date."""
 
+    refine = refresh
+
     def repair(self, changes: Transaction, error: NoAnswerError) -> bool:
         return False
 

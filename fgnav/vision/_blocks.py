@@ -63,7 +63,7 @@ class Blocks(SensorModel):
         changes = Transaction(source="the camera")
         changes.repair = lambda error: self.method.repair(changes, error)
         self._scene.forget_poses()
-        self.method.refresh(changes)
+        self.method.refine(changes)
         return changes
 
     def oldest_needed(self) -> float:

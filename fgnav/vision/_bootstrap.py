@@ -9,6 +9,7 @@ import numpy as np
 from fgnav.core.arrays import Floats, Ints
 from fgnav.factors.internal import Rig, joint_normal_equations, stated_noise, tracks_of, triangulate
 from fgnav.vision._resection import Points, Sightings, innovations, points_of, resect, search
+from fgnav.vision._rotation import pure_rotation
 from fgnav.vision._view import View
 
 LEAST_MATCHES = 8
@@ -31,23 +32,6 @@ class Start(NamedTuple):
 def matches(first: View, second: View) -> tuple[Ints, Floats, Floats]:
     slots, a, b = np.intersect1d(first.slots, second.slots, assume_unique=True, return_indices=True)
     return slots, first.rays[a], second.rays[b]
-
-
-def pure_rotation(first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    """The `first_R_second` that best explains the matches, and the angle that each has left.
-
-    With sum(w a b') = U S V' over the unit rays, R = U diag(1, 1, det(U V')) V'. The weights w are
-    Geman and McClure's, at the median angle.
-    """
-    a, b = (np.column_stack([rays, np.ones(len(rays))]) for rays in (first, second))
-    a, b = (rays / np.linalg.norm(rays, axis=1, keepdims=True) for rays in (a, b))
-    weight = np.ones(len(a))
-    for _ in range(8):
-        left, _, right = np.linalg.svd((a * weight[:, None]).T @ b)
-        rotation = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
-        angles = np.linalg.norm(a - b @ rotation.T, axis=1)
-        weight = 1 / (1 + (angles / (np.median(angles) + 1e-12)) ** 2) ** 2
-    return rotation, angles
 
 
 def find_start(earlier: list[View], views: list[View], rig: Rig) -> Start | None:
@@ -188,11 +172,10 @@ class _SharedTracks:
         return float(np.minimum(self._fit(poses)[2], self._limits()).sum() / self._spread)
 
     def _system(self, poses: Floats) -> tuple[Floats, Floats, float]:
-        upper, gradient, cost = joint_normal_equations(
+        hessian, gradient, cost = joint_normal_equations(
             poses, self._tracks, self._rig, 0.0, stated_noise(self._spread)
         )
-        upper = np.triu(upper[6:, 6:])
-        return upper + np.triu(upper, 1).T, gradient[6:], cost
+        return hessian[6:, 6:], gradient[6:], cost
 
     def _refine(self, poses: Floats) -> Floats:
         """Levenberg-Marquardt on all but the first pose, with the last kept at distance 1."""

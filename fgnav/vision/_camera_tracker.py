@@ -7,18 +7,20 @@ import cv2
 import gtsam
 import numpy as np
 
-from fgnav.core.arrays import Floats, Image, Ints
+from fgnav.core.arrays import Floats, Image, Ints, median_of
 from fgnav.factors import Camera
-from fgnav.vision._bootstrap import pure_rotation
-from fgnav.vision._corners import Corners, Picture, picture_of
+from fgnav.vision._corners import Corners, Picture
 from fgnav.vision._descriptors import Described, describe, sift, verified_matches
-from fgnav.vision._flow import corners
+from fgnav.vision._detection import corners
 from fgnav.vision._places import Places
 from fgnav.vision._repeats import LEAST_FLOW
+from fgnav.vision._rotation import pure_rotation
 
 _SIFT_PER_CORNER = 9
 # A small image gets fewer than the usual number: their patches would overlap and share errors.
-USUAL_FEATURES, _PIXELS_A_CORNER = 400, 400
+# A stereo pair measures each twice, and with more than these its path gets no better.
+USUAL_FEATURES, _PIXELS_A_CORNER, _STEREO_FEATURES = 400, 400, 220
+_ADAPTIVE = "auto", "video"  # modes; the second begins with flow alone
 _LEAST_MATCHES = 15
 _LEAST_LOOP_MATCHES = 20
 # A keyframe comes when this share of the corners is lost, or the parallax reaches this angle.
@@ -50,6 +52,7 @@ class CameraTracker:
         fixed: Rows of a pixel where something is fixed to the camera, and when that was found.
         describes: Whether each keyframe gets descriptors, and not only each new place.
         forgets: Whether to keep only the latest places, as the window does.
+        is_paired: Whether another camera is matched to this one.
     """
 
     def __init__(
@@ -66,18 +69,16 @@ class CameraTracker:
         self._new_ids, self.keyframes, self._recognized = new_ids, keyframes, recognized
         self._places, self._place_frames = Places(), list[int]()
         self._frame, self._rotation = 0, np.eye(3)
-        self._flowing, self._matching = mode != "sift", mode != "flow"
+        self._flowing, self._matching = mode != "sift", mode not in ("flow", "video")
         self._corners = Corners()
-        self._last = _TrackedImage(
-            self._corners, picture_of(np.zeros((0, 0), np.uint8)), 0, np.eye(3)
-        )
+        self._last = _TrackedImage(self._corners, Picture(np.zeros((0, 0), np.uint8)), 0, np.eye(3))
         self._last_good: _TrackedImage | None = None
         self.fixed, self._repeats = np.zeros((0, 3)), 0
         self._keyframe = self._corners.ids, self._corners.pixels  # ids and rays
         self._recent: list[Described] = []
         self.matched: Described | None = None
         self.described: Described | None = None
-        self.describes = self.forgets = False
+        self.describes = self.forgets = self.is_paired = False
 
     def note_turn(self, turn: gtsam.Rot3 | None) -> None:
         """The body's rotation since the last frame, whether this camera has an image or not."""
@@ -137,7 +138,7 @@ class CameraTracker:
         if had and survived < 0.3 and self._last_good is None:
             self._last_good = before
         self._last = _TrackedImage(self._corners, picture, self._frame, self._rotation)
-        if self._mode == "auto" and had >= _LEAST_MATCHES:
+        if self._mode in _ADAPTIVE and had >= _LEAST_MATCHES:
             undecided = self._matching
             self._matching = survived < (0.5 if undecided else 0.15)
             self._flowing = not (undecided and self._matching) or not self._recent[-1].ids.size
@@ -157,7 +158,9 @@ class CameraTracker:
             return []
         count = self._features
         if count == USUAL_FEATURES:
-            count = min(count, image.size // _PIXELS_A_CORNER)
+            count = min(
+                _STEREO_FEATURES if self.is_paired else count, image.size // _PIXELS_A_CORNER
+            )
         spacing = max(5.0, 0.45 * np.sqrt(image.size / max(count, 1)))
         allowed = np.ones_like(image) if allowed is None else allowed.copy()
         cv2.rectangle(allowed, (0, 0), (image.shape[1] - 1, image.shape[0] - 1), 0, 20)
@@ -165,7 +168,9 @@ class CameraTracker:
         for column, row, _ in np.rint(self.fixed).astype(int).tolist():
             cv2.circle(allowed, (column, row), round(spacing), 0, -1)
         wanted = count - len(self._corners.ids)
-        found = corners(image, allowed, self._corners.pixels, wanted, spacing)
+        found = corners(
+            picture.coarse, allowed, self._corners.pixels, wanted, spacing, picture.step
+        )
         self._corners.add(image, self._new_ids(len(found)), found)
         ids, pixels = self._corners.ids, self._corners.pixels
         self._keyframe = ids, self._camera.normalize(pixels)
@@ -194,7 +199,7 @@ class CameraTracker:
         rays = np.hstack([earlier[then], self._camera.normalize(self._corners.pixels[now])])
         rays = rays[np.isfinite(rays).all(axis=1)]
         return not len(rays) or bool(
-            np.median(pure_rotation(rays[:, :2], rays[:, 2:])[1]) > _KEYFRAME_PARALLAX
+            median_of(pure_rotation(rays[:, :2], rays[:, 2:])[1]) > _KEYFRAME_PARALLAX
         )
 
     def _match(self, picture: Picture, allowed: Image | None) -> Described:
@@ -210,7 +215,7 @@ class CameraTracker:
         view.ids[unmatched] = self._new_ids(int(unmatched.sum()))
         if len(view.ids) >= _LEAST_MATCHES or not self._recent:
             self._recent = [*self._recent[-2:], view]
-        if self._mode == "auto" and not self._flowing and shift < 0.01 * max(image.shape):
+        if self._mode in _ADAPTIVE and not self._flowing and shift < 0.01 * max(image.shape):
             self._flowing = True  # the steps have become small: try flow again
             self._flow(picture, allowed)
         return view

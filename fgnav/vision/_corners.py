@@ -1,36 +1,33 @@
 """The corners that are being followed in one camera."""
 
 from copy import copy
-from typing import NamedTuple
+from functools import cached_property
 
 import cv2
 import numpy as np
 
 from fgnav.core.arrays import Bools, Floats, Image, Ints
-from fgnav.vision._flow import flow
-from fgnav.vision._patches import align, cut_patches
+from fgnav.vision._flow import flow, pyramid_of
+from fgnav.vision._patches import Patches, align, cut_patches
 
 _MOST_SLIDE = 1.5  # pixels of the image in which flow ran
 # Flow only has to bring a patch near enough to be aligned, so it runs on a smaller image.
 _LEAST_HALVED = 200_000  # pixels
-_WINDOW = 11
 _STILL, _MOVED = 0.3, 2.0  # pixels, over a corner's whole life
 _LEAST_AREA, _STILL_MOVING = 0.5, 0.8  # shares: of the cells, and of the corners that have moved
 _CELLS = 5  # each way
 
 
-class Picture(NamedTuple):
-    """An image, and the same with `step` times fewer pixels each way."""
+class Picture:
+    """An image, the same with `step` times fewer pixels each way, and the pyramid of that."""
 
-    full: Image
-    coarse: Image
-    step: int
+    def __init__(self, image: Image) -> None:
+        self.full, self.step = image, 1 if image.size < _LEAST_HALVED else 2
+        self.coarse = image if self.step == 1 else np.asarray(cv2.pyrDown(image), np.uint8)
 
-
-def picture_of(image: Image) -> Picture:
-    if image.size < _LEAST_HALVED:
-        return Picture(image, image, 1)
-    return Picture(image, np.asarray(cv2.pyrDown(image), np.uint8), 2)
+    @cached_property
+    def pyramid(self) -> list[Image]:
+        return pyramid_of(self.coarse, 5 - self.step)
 
 
 class Corners:
@@ -47,9 +44,11 @@ class Corners:
         self._patches = cut_patches(np.zeros((1, 1), np.uint8), self.pixels)
 
     def keep(self, chosen: Bools) -> None:
-        self.ids, self.pixels = self.ids[chosen], self.pixels[chosen]
-        self._steps, self._shapes = self._steps[chosen], self._shapes[chosen]
-        self._patches, self._ways = self._patches[chosen], self._ways[chosen]
+        rows = np.flatnonzero(chosen)
+        self.ids, self.pixels = self.ids[rows], self.pixels.take(rows, 0)
+        self._steps, self._shapes = self._steps.take(rows, 0), self._shapes.take(rows, 0)
+        self._ways = self._ways.take(rows, 0)
+        self._patches = Patches(*(each.take(rows, axis=0) for each in self._patches))
 
     def add(self, image: Image, ids: Ints, pixels: Floats) -> None:
         """A new corner is expected to move as its nearest neighbour does."""
@@ -60,7 +59,8 @@ class Corners:
         self.ids, self.pixels = np.append(self.ids, ids), np.vstack([self.pixels, pixels])
         self._steps = np.vstack([self._steps, steps])
         self._shapes = np.vstack([self._shapes, np.tile(np.eye(2), (len(ids), 1, 1))])
-        self._patches = np.vstack([self._patches, cut_patches(image, pixels)])
+        both = zip(self._patches, cut_patches(image, pixels), strict=True)
+        self._patches = Patches(*map(np.concatenate, both))
         self._ways = np.vstack([self._ways, np.zeros((len(ids), 4))])
 
     def flow(self) -> float:
@@ -86,29 +86,26 @@ class Corners:
         self, before: Picture, after: Picture, guess: Floats, frames: int, turned: Floats
     ) -> "Corners":
         result, step = copy(self), after.step
-        start, levels = self.pixels / step, 5 - step
-        there, good = flow(before.coarse, after.coarse, start, guess / step, levels, _WINDOW)
-        result.pixels = step * there
+        there, good = flow(before.pyramid, after.pyramid, self.pixels / step, guess / step)
+        result.pixels = np.where(good[:, None], step * there, np.nan)
         result._steps = (result.pixels - turned) / frames
-        result._ways = self._ways.copy()
-        result._ways[:, :2] -= self.pixels
+        result._shapes = _turn_between(self.pixels[good], result.pixels[good]) @ self._shapes
+        good = align(after.full, self._patches, result._shapes, result.pixels, _MOST_SLIDE * step)
+        shifts = (result.pixels - self.pixels)[good]
         result.keep(good)
-        result._shapes = _turn_between(self.pixels[good], result.pixels) @ result._shapes
-        slide = _MOST_SLIDE * step
-        result.keep(align(after.full, result._patches, result._shapes, result.pixels, slide))
-        result._note_ways(self._ways[np.isin(self.ids, result.ids), :2], after.full.shape)
+        result._note_ways(shifts, after.full.shape)
         return result
 
-    def _note_ways(self, before: Floats, shape: tuple[int, ...]) -> None:
+    def _note_ways(self, shifts: Floats, shape: tuple[int, ...]) -> None:
         """The scene moves if corners all over the image do, and none has come to rest."""
         ways = self._ways
-        ways[:, :2] += self.pixels
+        ways[:, :2] += shifts
         ways[:, 2] = np.maximum(ways[:, 2], np.hypot(*ways[:, :2].T))
         if (moved := ways[:, 2] > _STILL).all():
             return
         cells = (self.pixels * _CELLS / shape[::-1]).astype(int) @ [1, _CELLS]
         if len(set(cells[moved].tolist())) > _LEAST_AREA * _CELLS**2:
-            step = np.quantile(np.hypot(*(ways[:, :2] - before)[moved].T), 1 - _STILL_MOVING)
+            step = np.quantile(np.hypot(*shifts[moved].T), 1 - _STILL_MOVING)
             ways[:, 3] += step * (step > _STILL)
 
 

@@ -7,11 +7,14 @@ import cv2
 import numpy as np
 
 from fgnav.core.arrays import Floats, Image, Ints, inlined, kernel
+from fgnav.core.simd import load, total
 from fgnav.factors import Camera
 
 _RATIO = 0.8  # Lowe's: a match's distance is below this share of the second nearest
 _MOST_BY_SIZE = 0.75  # the largest share of the keypoints that is chosen by size
 _RADIUS = 15  # of ORB's patch, in pixels
+_COLUMNS = np.arange(-_RADIUS, _RADIUS + 2, dtype=np.float32)
+_DISC = (np.hypot(_COLUMNS, _COLUMNS[:-1, None]) <= _RADIUS).astype(np.float32)
 _INLIER_PIXELS = 1.5
 _CONFIDENCE, _SPARE_DRAWS, _MOST_DRAWS = 0.99, 5, 300  # of RANSAC
 
@@ -83,12 +86,10 @@ def _orientations(image: Image, pixels: Floats) -> Floats:
     angles = np.zeros(len(pixels))
     for n in range(len(pixels)):
         u, v, right, down = round(pixels[n, 0]), round(pixels[n, 1]), 0.0, 0.0
-        if _RADIUS <= u < image.shape[1] - _RADIUS and _RADIUS <= v < image.shape[0] - _RADIUS:
+        if _RADIUS <= u < image.shape[1] - _RADIUS - 1 and _RADIUS <= v < image.shape[0] - _RADIUS:
             for y in range(-_RADIUS, _RADIUS + 1):
-                reach = int(np.sqrt(_RADIUS**2 - y * y))
-                for x in range(-reach, reach + 1):
-                    right += x * float(image[v + y, u + x])
-                    down += y * float(image[v + y, u + x])
+                row = load(_DISC[y + _RADIUS], 0, 32) * load(image[v + y], u - _RADIUS, 32)
+                right, down = right + total(row * load(_COLUMNS, 0, 32)), down + y * total(row)
         angles[n] = np.degrees(np.arctan2(down, right)) % 360
     return angles
 

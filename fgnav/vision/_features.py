@@ -1,7 +1,9 @@
 """The image front end: images in, frames of feature tracks out."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import cv2
 import gtsam
@@ -9,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import Floats, Image, Ints
-from fgnav.core.images import grey
+from fgnav.core.images import Deferred, grey, loaded
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Odometry
 from fgnav.factors.internal import cameras_of
 from fgnav.vision._camera_tracker import USUAL_FEATURES, CameraTracker
-from fgnav.vision._corners import Picture, picture_of
+from fgnav.vision._corners import Picture
 from fgnav.vision._depth import depths_at
 from fgnav.vision._stereo import Stereo, overlap
 from fgnav.vision._ties import DescribedFrame
@@ -24,6 +26,7 @@ MODES = ("auto", "flow", "sift")
 # Larger images are reduced to this many pixels: more cost memory and time, and match worse.
 _MOST_PIXELS = 1.6e6
 # A stereo pair is matched wherever corners are detected, and at least at every so-manyth frame.
+# The same goes for the depths of a video.
 _STEREO_PERIOD = 4
 
 
@@ -41,7 +44,7 @@ class FeatureTracker:
         mode: `flow` follows corners, for video; `sift` matches keypoints, for wide steps;
             `auto` takes flow wherever it works.
         features: How many corners to follow. The default is lowered for images under 160,000
-            pixels. SIFT finds up to nine times as many keypoints.
+            pixels, and for a stereo pair. SIFT finds up to nine times as many keypoints.
         mask: (rows, columns), zero where no feature of the first camera may lie.
         loops: Whether to recognise places, and link their tracks in `Frame.links`.
 
@@ -84,6 +87,7 @@ class FeatureTracker:
         self._matched_at: dict[int, int] = {}
         self._count = self._next_id = 0
         self._describes = self._forgets = False  # as in `CameraTracker`, for a `Memory`
+        self._is_video = False  # whether flow is expected to work from the first image on
         self.keyframes: list[int] = []
         self.recognized: list[tuple[int, int]] = []
 
@@ -112,10 +116,13 @@ class FeatureTracker:
         if len(others) >= len(self._cameras):
             raise InputError(f"there are {len(others) + 1} images for {len(self._cameras)} cameras")
         given = [image, *others, *[None] * len(self._cameras)][: len(self._cameras)]
-        images = {
-            i: self._checked(i, grey(each)) for i, each in enumerate(given) if each is not None
-        }
-        if depth is not None and 0 in images:
+        images: dict[int, Any] = {}
+        for index, each in enumerate(given):
+            if isinstance(each, Deferred) and self._leaders[index] != index:
+                images[index] = each
+            elif (each := loaded(each)) is not None:
+                images[index] = self._checked(index, grey(each))
+        if not (depth is None or isinstance(depth, Deferred)) and 0 in images:
             depths_at(depth, np.zeros((0, 2)), images[0].shape, 1.0)  # refuses it before any change
         number, self._count = self._count, self._count + 1
         for tracker in self._trackers.values():
@@ -130,7 +137,7 @@ class FeatureTracker:
                 tracker.describes, tracker.forgets = self._describes and not index, self._forgets
                 ids, pixels, new = tracker.add(number, pictures[index], allowed)
                 found[index], links = (ids, pixels), links + new
-            elif leader in found and self._is_due(index, number):
+            elif leader in found and (own := self._if_due(index, own)) is not None:
                 found[index] = self._match(index, pictures[leader], own, *found[leader])
         if not found:
             return Frame(time, [], [], odometry=odometry)
@@ -138,7 +145,7 @@ class FeatureTracker:
         ids = np.concatenate([ids for ids, _ in found.values()])
         pixels = np.vstack([self._enlarged(index, own) for index, (_, own) in found.items()])
         depths = np.full(len(ids), np.nan)
-        if depth is not None and 0 in images:
+        if 0 in images and (depth := self._if_due(0, depth)) is not None:
             first = cameras == 0
             depths[first] = depths_at(depth, pixels[first], images[0].shape, self._cameras[0].fx)
         # A survey matches its photographs again, once it knows which are neighbours.
@@ -176,10 +183,11 @@ class FeatureTracker:
         return np.asarray(np.rint(size / reduction_of((width, height))) / size)
 
     def _picture(self, index: int, image: Image) -> Picture:
+        if image.size <= _MOST_PIXELS:
+            return Picture(image.copy())  # the caller may use its buffer again
         width, height = np.rint(self._zoom(index) * image.shape[::-1]).astype(int).tolist()
-        # This also copies an image of the right size, whose buffer the caller may use again.
         reduced = cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA)
-        return picture_of(np.asarray(reduced, np.uint8))
+        return Picture(np.asarray(reduced, np.uint8))
 
     def _reduced(self, index: int) -> Camera:
         """A pixel's centre is at a whole number, so its corner is what stays in place."""
@@ -189,8 +197,8 @@ class FeatureTracker:
         return replace(camera, fx=fx, fy=fy, cx=cx, cy=cy, skew=skew, size=None)
 
     def _enlarged(self, index: int, pixels: Floats) -> Floats:
-        zoom = self._zoom(index)
-        return pixels if np.all(zoom == 1) else (pixels + 0.5) / zoom - 0.5
+        is_whole = math.prod(self._shapes[index] or ()) <= _MOST_PIXELS
+        return pixels if is_whole else (pixels + 0.5) / self._zoom(index) - 0.5
 
     def _allowed(self, image: Image, exclude: Sequence[ArrayLike]) -> Image | None:
         if self._mask is None and not len(exclude):
@@ -207,19 +215,27 @@ class FeatureTracker:
 
     def _tracker(self, index: int) -> CameraTracker:
         if index not in self._trackers:
-            records = (self.keyframes if index == 0 else []), self.recognized
+            mode, features, loops = self._options
+            mode = "video" if mode == "auto" and self._is_video else mode
+            records = self._new_ids, (self.keyframes if index == 0 else []), self.recognized
             camera = self._reduced(index)
-            self._trackers[index] = CameraTracker(camera, *self._options, self._new_ids, *records)
+            self._trackers[index] = CameraTracker(camera, mode, features, loops, *records)
+            self._trackers[index].is_paired = self._leaders.count(index) > 1
         return self._trackers[index]
 
     def _new_ids(self, count: int) -> Ints:
         self._next_id += count
         return np.arange(self._next_id - count, self._next_id)
 
-    def _is_due(self, index: int, number: int) -> bool:
-        last = self._matched_at.get(index, -_STEREO_PERIOD)
+    def _if_due(self, index: int, image: Any) -> Any:
+        """A further camera's image, or the first one's depths, if this frame needs them."""
+        last, number = self._matched_at.get(index, -_STEREO_PERIOD), self._count - 1
         detected = self._trackers[self._leaders[index]].keyframes[-1:] > [last]
-        return detected or number >= last + _STEREO_PERIOD
+        is_due = detected or number >= last + _STEREO_PERIOD or not (index or self._is_video)
+        if is_due and (image := loaded(image)) is not None:
+            self._matched_at[index] = number
+            return image
+        return None
 
     def _match(
         self, index: int, first: Picture, image: Image, ids: Ints, pixels: Floats
@@ -227,6 +243,5 @@ class FeatureTracker:
         if index not in self._pairs:
             cameras = self._reduced(self._leaders[index]), self._reduced(index)
             self._pairs[index] = Stereo(cameras, first.full.shape, first.step)
-        self._matched_at[index] = self._count - 1
         found, there = self._pairs[index].match(first, self._picture(index, image), pixels)
         return ids[found], there

@@ -11,9 +11,10 @@ from fgnav.factors import Odometry
 from fgnav.solvers import Transaction
 from fgnav.solvers.internal import UNKNOWN_LOG_SCALE, Extrapolation, Status
 from fgnav.vision import _matching as matching
-from fgnav.vision._bootstrap import LEAST_MATCHES, Start, find_start, matches, pure_rotation
+from fgnav.vision._bootstrap import LEAST_MATCHES, Start, find_start, matches
 from fgnav.vision._motion import Motion
 from fgnav.vision._resection import innovations
+from fgnav.vision._rotation import pure_rotation
 from fgnav.vision._scale import length_prior, step_prior
 from fgnav.vision._scene import Scene
 from fgnav.vision._view import View

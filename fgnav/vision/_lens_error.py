@@ -18,7 +18,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import Camera
-from fgnav.factors.internal import LensError, Rig, Tracks, corrected, tracks_of
+from fgnav.factors.internal import LensError, Rig, Tracks, best_step, corrected, tracks_of
 
 # What a calibration is usually off by: the focal length as a share, the rest in radians. A tracker
 # that lags behind its features looks like a shorter focal length, so that has little freedom.
@@ -74,9 +74,9 @@ class LensModel:
         moved = corrected(tracks_of(first + 1, first, rays), 1, self.error.mean).rays
         return float(camera.fx * np.linalg.norm(moved - rays, axis=1).max())
 
-    def learn(self, upper: Floats, gradient: Floats) -> None:
+    def learn(self, hessian: Floats, gradient: Floats) -> None:
         """From a block's normal equations with the lens, at the rays as they were measured."""
-        information, pull = _of_lens_alone(upper, gradient)
+        information, pull = _of_lens_alone(hessian, gradient)
         if not np.isfinite(information + pull).all():
             return
         values, vectors = np.linalg.eigh(information)
@@ -106,11 +106,9 @@ class LensModel:
         self.error = LensError(_USUAL * mean, information / np.outer(_USUAL, _USUAL), effect)
 
 
-def _of_lens_alone(upper: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+def _of_lens_alone(hessian: Floats, gradient: Floats) -> tuple[Floats, Floats]:
     """The information on k and the pull towards it, in units of `_USUAL`, with the poses free."""
-    upper = np.triu(upper)
-    hessian = upper + np.triu(upper, 1).T
     poses = hessian[:-6, :-6] + np.diag(_DAMPING * (hessian.diagonal()[:-6] + 1))
     rows = np.column_stack([hessian[:, -6:], gradient])
-    reduced = _USUAL[:, None] * (rows[-6:] - hessian[-6:, :-6] @ np.linalg.solve(poses, rows[:-6]))
+    reduced = _USUAL[:, None] * (rows[-6:] + hessian[-6:, :-6] @ best_step(poses, rows[:-6]))
     return reduced[:, :6] * _USUAL, -reduced[:, 6]

@@ -20,6 +20,7 @@ from fgnav.factors.internal import (
     TrackModel,
     Tracks,
     Views,
+    best_step,
     joint_normal_equations,
     least_cost,
     normal_equations_with_lens,
@@ -38,7 +39,7 @@ EARLIER_VIEWS = 14
 # The noise is measured on about so many observations of every so-manyth block. The first few
 # blocks come before that, and are given the result afterwards.
 _NOISE_SAMPLE, _NOISE_PERIOD, _EARLY_BLOCKS, _MOST_UNSETTLED = 1500, 4, 8, 20
-_STALE_ZOOM = 0.2
+_STALE_ZOOM, _NEGLIGIBLE_SHIFT = 0.2, 0.05  # a logarithm; sigmas, of all residuals
 _LEARNT_SPREAD = 2.0  # the gate's; within it, a track is weighed by its own variance
 # Blocks that were fitted at different poses disagree less the smaller the path is. Where few
 # tracks hold the scale, that would shrink it, so a complete block is fitted again at its solution.
@@ -233,12 +234,11 @@ class Light:
     def _own_poses(self, poses: Floats, tracks: Tracks, typical: float, frames: Ints) -> Floats:
         """The poses that these tracks prefer. Another sensor's quarrel with them is not noise."""
         rig, noise = self._scene.rig, self._noise(frames)
-        upper, gradient, _ = joint_normal_equations(
+        hessian, gradient, _ = joint_normal_equations(
             poses, tracks, rig, typical, noise._replace(spread=np.inf)
         )
-        upper = np.triu(upper)
-        hessian = upper + np.triu(upper, 1).T + np.diag(_DAMPING * upper.diagonal() + 1e-9)
-        steps = np.linalg.solve(hessian, -gradient).reshape(-1, 6)
+        hessian += np.diag(_DAMPING * hessian.diagonal() + 1e-9)
+        steps = best_step(hessian, gradient.reshape(-1, 1)).reshape(-1, 6)
         return np.asarray(poses @ np.array([gtsam.Pose3.Expmap(step).matrix() for step in steps]))
 
     def _learn_shutter(
@@ -271,6 +271,23 @@ class Light:
     def refresh(self, changes: Transaction, scale: float = 1.0) -> None:
         """Visit all features again at today's estimate, whose lengths have grown by `scale`."""
         self._revisit(changes, self._blocks, scale)
+
+    def refine(self, changes: Transaction) -> None:
+        """As `refresh`, for the blocks in which that would change anything."""
+        self._revisit(changes, [block for block in self._blocks if self._is_outdated(block)])
+
+    def _is_outdated(self, block: _Block) -> bool:
+        scene, model = self._scene, block.factor._model
+        return (
+            model.lens is not scene.lens.error
+            or block.readout != scene.store.readout
+            or (
+                block in self._unsettled
+                and model.noise.model is not self._noise(block.frames).model
+            )
+            or scene.has_inertial_scale
+            or model.misses(scene.poses(block.frames)) > _NEGLIGIBLE_SHIFT**2
+        )
 
     def _revisit(self, changes: Transaction, blocks: list[_Block], scale: float = 1.0) -> None:
         """Each gets a new factor, so that a failed update leaves the graph's own as they were."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.core.arrays import Bools, Floats, Ints
+from fgnav.core.arrays import Bools, Floats, Ints, median_of
 from fgnav.factors.internal import tracks_of
 from fgnav.vision._resection import Points, Sightings, innovations, resect, search
 from fgnav.vision._scene import Scene
@@ -141,7 +141,7 @@ def _fitting_further(scene: Scene, view: View, tracks: Continued, continues: Boo
 def _learn_depth(scene: Scene, points: Points) -> Bools:
     depth = points.has_depth()
     if depth.sum() >= LEAST_POINTS:
-        scene.depth = 1 / _median(points.points[depth, 2])
+        scene.depth = 1 / median_of(points.points[depth, 2])
         scene.depth_is_measured = True
     return depth
 
@@ -150,14 +150,9 @@ def _learn_scene(scene: Scene, points: Points, chi_squares: Floats) -> None:
     depth = _learn_depth(scene, points)
     if depth.sum() >= 3 * LEAST_POINTS:
         # The median of a chi-square with two degrees of freedom is 2 ln 2.
-        measured = _median(chi_squares[depth]) / (2 * np.log(2))
+        measured = median_of(chi_squares[depth]) / (2 * np.log(2))
         limited = np.clip(measured, scene.spread / 4, scene.spread * 4)
         scene.spread = max(float(scene.spread**0.7 * limited**0.3), _LEAST_SPREAD)
-
-
-def _median(values: Floats) -> float:
-    middle = len(values) // 2
-    return float(np.partition(values, middle)[middle])
 
 
 def rejoin(scene: Scene, view: View) -> tuple[Ints, Ints]:

@@ -5,57 +5,89 @@ step is the linear least-squares fit
 
     I = gain (T + gx (a x + b y + dx) + gy (c x + d y + dy)) + offset
 
-whose eight columns depend on the patch alone (the inverse compositional method).
+whose eight columns depend on the patch alone (the inverse compositional method). So their normal
+equations are inverted once, when it is cut.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fgnav.core.arrays import Bools, Floats, Image, kernel
+from fgnav.core.arrays import Bools, Floats, Image, inlined, kernel
+from fgnav.core.simd import load, store, total
 
 _RADIUS = 7
 _SIDE = 2 * _RADIUS + 1
-_COUNT = _SIDE * _SIDE
+_COUNT = 16 * _SIDE  # a row fills sixteen lanes, of which the last counts for nothing
 _LEAST_CORRELATION, _MOST_STRETCH = 0.8, 2.0
 _CONVERGED = 0.03  # pixels
 # On the shape's four parameters, so that it stays where a plain corner cannot show it.
 _DAMPING = 2e4
-_Y, _X = (np.indices((_SIDE, _SIDE)).reshape(2, -1) - _RADIUS).astype(np.float32)
+_USED = (np.arange(16) < _SIDE).astype(np.float32)
+_Y, _X = (np.indices((_SIDE, 16)).reshape(2, -1) - _RADIUS).clip(max=_RADIUS).astype(np.float32)
+_MEAN, _SQUARES = 64, 65
+
+
+class Patches(NamedTuple):
+    """Attributes:
+    pixels: (n, side + 2, 18) bytes, with a rim for the gradients.
+    systems: (n, 66): the inverse (8, 8), the mean, and the sum of squares about that.
+    """
+
+    pixels: Any
+    systems: Floats
 
 
 @kernel
-def cut_patches(image: Image, pixels: Floats) -> Any:
-    """The surroundings (n, side, side) of the nearest whole pixels, with a rim for gradients."""
-    patches = np.empty((len(pixels), _SIDE + 2, _SIDE + 2), np.uint8)
-    for n in range(len(pixels)):
+def cut_patches(image: Image, pixels: Floats) -> Patches:
+    """The surroundings of the nearest whole pixels."""
+    count, (height, width) = len(pixels), image.shape
+    cut = np.empty((count, _SIDE + 2, 18), np.uint8)
+    for n in range(count):
         left, top = round(pixels[n, 0]) - _RADIUS - 1, round(pixels[n, 1]) - _RADIUS - 1
         for r in range(_SIDE + 2):
-            row = image[min(max(top + r, 0), image.shape[0] - 1)]
-            for c in range(_SIDE + 2):
-                patches[n, r, c] = row[min(max(left + c, 0), len(row) - 1)]
+            row = np.uint64(min(max(top + r, 0), height - 1))
+            for c in range(18):
+                cut[n, r, c] = image[row, np.uint64(min(max(left + c, 0), width - 1))]
+    patches = Patches(cut, np.empty((count, 66)))
+    _invert_all(patches, np.empty((8, _COUNT), np.float32))
     return patches
 
 
 @kernel
-def align(image: Image, patches: Any, shapes: Floats, pixels: Floats, most_slide: float) -> Bools:
+def align(
+    image: Image, patches: Patches, shapes: Floats, pixels: Floats, most_slide: float
+) -> Bools:
     """Fit each patch, changing its shape (2, 2) and its pixel in place; gives which were found.
 
     Flow from frame to frame lets a corner slide as it grows and turns; this pins it to how it
     first looked. One that ends more than `most_slide` from its start is not found.
     """
-    found, system, step = np.zeros(len(pixels), np.bool_), np.empty((8, 8)), np.empty(8)
-    columns, seen = np.empty((8, _COUNT), np.float32), np.empty(_COUNT, np.float32)
-    scratch, places = np.empty((6, _COUNT), np.float32), np.empty(_COUNT, np.uint32)
+    found = np.zeros(len(pixels), np.bool_)
+    scratch = np.empty((3, _COUNT), np.float32), np.empty((2, _COUNT), np.uint32), np.empty(8)
+    _align_all(image, image.reshape(-1), patches, shapes, pixels, most_slide, scratch, found)
+    return found
+
+
+@inlined
+def _align_all(
+    image: Image,
+    flat: Any,
+    patches: Patches,
+    shapes: Floats,
+    pixels: Floats,
+    most_slide: float,
+    scratch: tuple[Any, Any, Floats],
+    found: Bools,
+) -> None:
+    samples, places, step = scratch
     for n in range(len(pixels)):
         shape, centre, correlation = shapes[n], pixels[n], 0.0
         u, v = centre[0], centre[1]
-        mean = _set_columns(patches[n], columns)
-        _factorize(columns, system)
         for _ in range(8):
             correlation = 0.0
-            if _sample(image, shape, centre, mean, scratch, places, seen):
-                correlation = _solve(columns, system, seen, step)
+            if _sample(flat, image.shape, shape, centre, places, samples):
+                correlation = _solve(patches.pixels[n], patches.systems[n], samples[0], step)
             if not (correlation > 0 and step[6] > 0.2):
                 correlation = 0.0
                 break
@@ -70,99 +102,96 @@ def align(image: Image, patches: Any, shapes: Floats, pixels: Floats, most_slide
             if dx * dx + dy * dy < _CONVERGED**2:
                 break
         # The singular values of [a b; c d] are the sum and the difference of these two.
-        even = np.hypot(shape[0, 0] + shape[1, 1], shape[1, 0] - shape[0, 1]) / 2
-        odd = np.hypot(shape[0, 0] - shape[1, 1], shape[1, 0] + shape[0, 1]) / 2
+        even = np.sqrt((shape[0, 0] + shape[1, 1]) ** 2 + (shape[1, 0] - shape[0, 1]) ** 2) / 2
+        odd = np.sqrt((shape[0, 0] - shape[1, 1]) ** 2 + (shape[1, 0] + shape[0, 1]) ** 2) / 2
         found[n] = (
             correlation > _LEAST_CORRELATION
-            and np.hypot(centre[0] - u, centre[1] - v) < most_slide
+            and (centre[0] - u) ** 2 + (centre[1] - v) ** 2 < most_slide**2
             and even + odd < _MOST_STRETCH
             and even - odd > 1 / _MOST_STRETCH
         )
-    return found
 
 
-@kernel
-def _set_columns(patch: Image, columns: Any) -> Any:
-    """Gives the patch's mean, which is taken out so that single precision will do."""
-    half, mean = np.float32(0.5), np.float32(0.0)
-    for r in range(_SIDE):
-        for c in range(_SIDE):
-            at = np.uint64(r * _SIDE + c)
-            columns[4, at] = half * (np.float32(patch[r + 1, c + 2]) - np.float32(patch[r + 1, c]))
-            columns[5, at] = half * (np.float32(patch[r + 2, c + 1]) - np.float32(patch[r, c + 1]))
-            columns[6, at] = patch[r + 1, c + 1]
-    for k in range(_COUNT):
-        mean += columns[6, k] * np.float32(1 / _COUNT)
-    for k in range(_COUNT):
-        gx, gy = columns[4, k], columns[5, k]
-        columns[0, k], columns[1, k] = gx * _X[k], gx * _Y[k]
-        columns[2, k], columns[3, k] = gy * _X[k], gy * _Y[k]
-        columns[6, k], columns[7, k] = columns[6, k] - mean, 1.0
-    return mean
+@inlined
+def _invert_all(patches: Patches, columns: Any) -> None:
+    """(C C' + damping)^-1, with C the eight `columns`.
+
+    The patch's mean is taken out, so that single precision will do.
+    """
+    used, x = load(_USED, 0, 16), load(_X, 0, 16)
+    for n in range(len(patches.pixels)):
+        patch, system, sums = patches.pixels[n], patches.systems[n], 0 * used
+        for r in range(_SIDE):
+            sums += used * load(patch[r + 1], 1, 16)
+        system[_MEAN] = total(sums) / _SIDE**2
+        for r in range(_SIDE):
+            gx = 0.5 * used * (load(patch[r + 1], 2, 16) - load(patch[r + 1], 0, 16))
+            gy = 0.5 * used * (load(patch[r + 2], 1, 16) - load(patch[r], 1, 16))
+            own, y = used * (load(patch[r + 1], 1, 16) - system[_MEAN]), r - _RADIUS
+            for i, column in enumerate((gx * x, gx * y, gy * x, gy * y, gx, gy, own, used)):
+                store(columns[i], 16 * r, column)
+        for i in range(8):
+            for j in range(i + 1):
+                sums = 0 * used
+                for r in range(_SIDE):
+                    sums += load(columns[i], 16 * r, 16) * load(columns[j], 16 * r, 16)
+                system[8 * i + j] = system[8 * j + i] = total(sums)
+            system[9 * i] += _DAMPING if i < 4 else 1e-3
+        system[_SQUARES] = system[9 * 6]
+        for i in range(8):  # Gauss-Jordan, in place
+            gain, system[9 * i] = 1 / system[9 * i], 1.0
+            pivot = gain * load(system, 8 * i, 8)
+            for k in range(8):
+                share, system[8 * k + i] = system[8 * k + i], 0.0
+                store(system, 8 * k, pivot if k == i else load(system, 8 * k, 8) - share * pivot)
 
 
-@kernel
-def _factorize(columns: Any, system: Floats) -> None:
-    """Cholesky, L L' = C C' + damping, with C the eight `columns` and L in `system`."""
-    for i in range(8):
-        for j in range(i + 1):
-            product = np.float32(0.0)
-            for k in range(_COUNT):
-                product += columns[i, k] * columns[j, k]
-            total = product + (_DAMPING if i == j and i < 4 else 1e-3 * (i == j))
-            for k in range(j):
-                total -= system[i, k] * system[j, k]
-            system[i, j] = np.sqrt(total) if i == j else total / system[j, j]
-
-
-@kernel
+@inlined
 def _sample(
-    image: Image, shape: Floats, centre: Floats, mean: Any, scratch: Any, places: Any, seen: Any
+    flat: Any, size: tuple[int, int], shape: Floats, centre: Floats, places: Any, samples: Any
 ) -> bool:
     """Bilinear, in three loops of which two vectorise. False if the patch leaves the image."""
-    height, width = image.shape
-    for axis, size in enumerate((width, height)):
+    for axis in range(2):
         reach = _RADIUS * (abs(shape[axis, 0]) + abs(shape[axis, 1])) + 0.01
-        if not reach <= centre[axis] < size - 1 - reach:
+        if not reach <= centre[axis] < size[1 - axis] - 1 - reach:
             return False
     a, b, u0 = np.float32(shape[0, 0]), np.float32(shape[0, 1]), np.float32(centre[0])
     c, d, v0 = np.float32(shape[1, 0]), np.float32(shape[1, 1]), np.float32(centre[1])
-    flat, down, right = image.reshape(-1), np.uint64(width), np.uint64(1)
+    seen, across, down, starts, quads = samples[0], samples[1], samples[2], places[0], places[1]
     for k in range(_COUNT):
         u, v = u0 + a * _X[k] + b * _Y[k], v0 + c * _X[k] + d * _Y[k]
         column, row = np.int32(u), np.int32(v)
-        scratch[4, k], scratch[5, k] = u - np.float32(column), v - np.float32(row)
-        places[k] = row * width + column
+        across[k], down[k] = u - np.float32(column), v - np.float32(row)
+        starts[k] = row * size[1] + column
+    one, below = np.uint64(1), flat[size[1] :]
     for k in range(_COUNT):
-        at = np.uint64(places[k])
-        scratch[0, k], scratch[1, k] = flat[at], flat[at + right]
-        scratch[2, k], scratch[3, k] = flat[at + down], flat[at + down + right]
+        at = np.uint64(starts[k])
+        quads[k] = (flat[at] | flat[at + one] << 8) | (below[at] | below[at + one] << 8) << 16
     for k in range(_COUNT):
-        upper = scratch[0, k] + scratch[4, k] * (scratch[1, k] - scratch[0, k])
-        lower = scratch[2, k] + scratch[4, k] * (scratch[3, k] - scratch[2, k])
-        seen[k] = upper + scratch[5, k] * (lower - upper) - mean
+        quad = quads[k]
+        p, q = np.float32(np.uint8(quad)), np.float32(np.uint8(quad >> 8))
+        r, s = np.float32(np.uint8(quad >> 16)), np.float32(np.uint8(quad >> 24))
+        upper, lower = p + across[k] * (q - p), r + across[k] * (s - r)
+        seen[k] = upper + down[k] * (lower - upper)
     return True
 
 
-@kernel
-def _solve(columns: Any, system: Floats, seen: Any, step: Floats) -> float:
+@inlined
+def _solve(patch: Image, system: Floats, seen: Any, step: Floats) -> float:
     """Least squares for `seen` from the columns; returns its correlation with the patch."""
-    patch_squares = seen_squares = np.float32(0.0)
-    for i in range(8):
-        total = np.float32(0.0)
-        for k in range(_COUNT):
-            total += columns[i, k] * seen[k]
-        step[i] = total
-    for k in range(_COUNT):
-        patch_squares += columns[6, k] * columns[6, k]
-        seen_squares += seen[k] * seen[k]
-    correlation = step[6] / np.sqrt(patch_squares * (seen_squares - step[7] ** 2 / _COUNT) + 1e-9)
-    for i in range(8):
-        for j in range(i):
-            step[i] -= system[i, j] * step[j]
-        step[i] /= system[i, i]
-    for i in range(7, -1, -1):
-        for j in range(i + 1, 8):
-            step[i] -= system[j, i] * step[j]
-        step[i] /= system[i, i]
-    return float(correlation)
+    used, x, mean = load(_USED, 0, 16), load(_X, 0, 16), system[_MEAN]
+    by_x = by_y = by_xy = by_yy = products = sums = squares = 0 * used
+    for r in range(_SIDE):
+        row, middle = used * (load(seen, 16 * r, 16) - mean), patch[r + 1]
+        gx = row * (load(middle, 2, 16) - load(middle, 0, 16))
+        gy = row * (load(patch[r + 2], 1, 16) - load(patch[r], 1, 16))
+        by_x, by_xy = by_x + gx, by_xy + (r - _RADIUS) * gx
+        by_y, by_yy = by_y + gy, by_yy + (r - _RADIUS) * gy
+        products += row * (load(middle, 1, 16) - mean)
+        sums, squares = sums + row, squares + row * row
+    solution = total(products) * load(system, 48, 8) + total(sums) * load(system, 56, 8)
+    for i, pull in enumerate((by_x * x, by_xy, by_y * x, by_yy, by_x, by_y)):
+        solution += 0.5 * total(pull) * load(system, 8 * i, 8)
+    store(step, 0, solution)
+    spread = total(squares) - total(sums) ** 2 / _SIDE**2
+    return float(total(products) / np.sqrt(system[_SQUARES] * spread + 1e-9))

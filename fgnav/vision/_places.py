@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fgnav.core.arrays import Ints, kernel
+from fgnav.core.arrays import Ints, inlined
 from fgnav.vision._descriptors import Described, hamming
 from fgnav.vision._store import grown
 
@@ -17,6 +17,7 @@ _NEAR_BITS = 56  # the Hamming distance below which an entry may get a vote
 # With its count, a bucket fills one cache line. Of more entries it keeps a random sample: a piece
 # that many share says little.
 _BUCKET = 15
+_FEWEST_BUCKETS, _MOST_LOAD = 1 << 10, 2  # for each piece; entries a bucket
 _LEAST_VOTES = 8
 # The latest keyframes look like the present anyway, and so have a vote of their own.
 _LATEST = 12
@@ -32,19 +33,26 @@ def _codes(view: Described) -> Any:
     return np.ascontiguousarray(packed).view(np.uint16)
 
 
+def _empty_buckets(count: int) -> Any:
+    """Each has a count, and entries. While they are few, a piece's last bits choose among them."""
+    return np.zeros((_PIECES, count, 1 + _BUCKET), np.int32)
+
+
 class Places:
     def __init__(self) -> None:
         self.views: list[Described] = []
         self._size = 0
         self._codes: Any = np.zeros((0, _PIECES), np.uint16)
         self._owners: Any = np.zeros(0, np.int32)
-        self._buckets = np.zeros((_PIECES, 1 << 16, 1 + _BUCKET), np.int32)  # a count, and entries
+        self._buckets = _empty_buckets(_FEWEST_BUCKETS)
 
     def add(self, view: Described) -> None:
         start, self._size = self._size, self._size + len(view.ids)
         self._codes = grown(self._codes, self._size)
         self._owners, new = grown(self._owners, self._size), slice(start, self._size)
         self._codes[new], self._owners[new] = _codes(view), len(self.views)
+        while (count := self._buckets.shape[1]) < min(self._size / _MOST_LOAD, 1 << 16):
+            self._buckets, start = _empty_buckets(2 * count), 0
         _insert(self._codes, start, self._size, self._buckets)
         self.views.append(view)
 
@@ -57,7 +65,9 @@ class Places:
     def votes(self, view: Described, groups: Ints) -> Ints:
         """For each keyframe. Those of group 0 compete, as do those of 1; those of -1 get none."""
         codes, entries = _codes(view), (self._codes.view(np.uint64), self._owners, self._buckets)
-        return _vote(codes, codes.view(np.uint64), *entries, groups)
+        votes, scratch = np.zeros(len(groups), np.int64), np.empty(_PIECES * _BUCKET + 4, np.int64)
+        _vote(codes, codes.view(np.uint64), *entries, groups, votes, scratch)
+        return votes
 
     def candidates(self, view: Described, live: set[int], count: int) -> list[int]:
         """The likeliest keyframes among those that few of the `live` tracks still reach."""
@@ -83,11 +93,11 @@ class Places:
         return list(dict.fromkeys(older + found))[:count]
 
 
-@kernel
+@inlined
 def _insert(codes: Any, start: int, stop: int, buckets: Any) -> None:
     for entry in range(start, stop):
         for piece in range(_PIECES):
-            bucket = buckets[piece, codes[entry, piece]]
+            bucket = buckets[piece, codes[entry, piece] & (buckets.shape[1] - 1)]
             bucket[0] += 1
             # Reservoir sampling, with a hash for its random number.
             place = bucket[0] if bucket[0] <= _BUCKET else 1 + (entry * 40503 + piece) % bucket[0]
@@ -95,15 +105,23 @@ def _insert(codes: Any, start: int, stop: int, buckets: Any) -> None:
                 bucket[place] = entry
 
 
-@kernel
-def _vote(pieces: Any, queries: Any, codes: Any, owners: Any, buckets: Any, groups: Ints) -> Ints:
-    votes, nearest, chosen = np.zeros(len(groups), np.int64), np.empty(2), np.empty(2, np.int64)
-    met = np.empty(_PIECES * _BUCKET, np.int64)
+@inlined
+def _vote(
+    pieces: Any,
+    queries: Any,
+    codes: Any,
+    owners: Any,
+    buckets: Any,
+    groups: Ints,
+    votes: Ints,
+    met: Ints,
+) -> None:
+    nearest, chosen = met[-2:], met[-4:-2]
     for query in range(len(queries)):
         nearest[0] = nearest[1] = _NEAR_BITS
         count = 0
         for piece in range(_PIECES):
-            bucket = buckets[piece, pieces[query, piece]]
+            bucket = buckets[piece, pieces[query, piece] & (buckets.shape[1] - 1)]
             for place in range(min(bucket[0], _BUCKET)):
                 met[count], count = bucket[1 + place], count + 1
         for entry in met[:count]:
@@ -115,4 +133,3 @@ def _vote(pieces: Any, queries: Any, codes: Any, owners: Any, buckets: Any, grou
         for group in range(2):
             if nearest[group] < _NEAR_BITS:
                 votes[chosen[group]] += 1
-    return votes

@@ -53,7 +53,7 @@ def _are_same(now: Floats, then: Floats) -> bool:
 
 
 def _first_repeat(frame: Frame, earlier: list[Frame]) -> _Stale | None:
-    if len(earlier) < 2 or not np.isin(frame.pixels[:_LEAST_TRACKS, 0], earlier[1].pixels).any():
+    if len(earlier) < 2 or not (frame.pixels[:_LEAST_TRACKS, :1] == earlier[1].pixels[:, 0]).any():
         return None
     ids, now, then = _shared(frame, *_of_first_camera(earlier[1]))
     if not _are_same(now, then):

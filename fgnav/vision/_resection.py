@@ -9,7 +9,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from fgnav.core.arrays import Bools, Floats, Ints, kernel
+from fgnav.core.arrays import Bools, Floats, Ints, inlined, kernel, median_of
+from fgnav.core.simd import load, store
 from fgnav.factors.internal import (
     POINT,
     RESIDUAL,
@@ -125,13 +126,29 @@ def _first_points(points: Points) -> Floats:
 
 @kernel
 def _measure(seen: Sightings, rig: Rig, pose: Floats, moved: Floats, whitened: Floats) -> Floats:
+    placed, chi_squares = camera_poses(pose.reshape(1, 4, 4), rig), np.empty(len(seen.rays))
+    _update(
+        seen, rig, placed, moved, whitened, (np.empty((2, WIDTH)), np.empty((2, 4))), chi_squares
+    )
+    return chi_squares
+
+
+@inlined
+def _update(
+    seen: Sightings,
+    rig: Rig,
+    placed: Floats,
+    moved: Floats,
+    whitened: Floats,
+    scratch: tuple[Floats, Floats],
+    chi_squares: Floats,
+) -> None:
     """An iterated Kalman update of each point in `moved`; `whitened` gets the rows [F e].
 
     With the point's information L L' and its columns E, the gain is G = E L'^-1, and the
     innovation's covariance is I + G G' = S S'. The rows are whitened by S^-1.
     """
-    points, rays, placed = seen.points, seen.rays, camera_poses(pose.reshape(1, 4, 4), rig)
-    chi_squares, rows, gain = np.empty(len(rays)), np.empty((2, WIDTH)), np.empty((2, 4))
+    (points, rays, _), (rows, gain) = seen, scratch
     for t in range(len(rays)):
         host, point = points.poses[points.hosts[t]], moved[t]
         prior, f = points.points[t], points.factors[t]  # f is L
@@ -174,7 +191,6 @@ def _measure(seen: Sightings, rig: Rig, pose: Floats, moved: Floats, whitened: F
         if not chi_squares[t] < _OUTLIER_CHI_SQUARE:
             chi_squares[t] = _OUTLIER_CHI_SQUARE
             point[0], point[1], point[2] = prior[0], prior[1], 0.0
-    return chi_squares
 
 
 @kernel
@@ -192,14 +208,8 @@ def _gauss_newton(
         chi_squares = _measure(seen, rig, pose, moved, whitened)
         # The loss starts as wide as the misfit and narrows with it. Its weight must fall faster
         # than Cauchy's: a wrong match looks like a very near point, with great leverage.
-        width = max(4 * np.sort(chi_squares)[len(rays) // 2], 2.0)
         system = np.zeros((6, 7))
-        for t in range(len(rays)):
-            if chi_squares[t] < _OUTLIER_CHI_SQUARE:
-                weight, x, y = (1 + chi_squares[t] / width) ** -3, whitened[t, 0], whitened[t, 1]
-                for i in range(6):
-                    for j in range(7):
-                        system[i, j] += weight * (x[i] * x[j] + y[i] * y[j])
+        _add_rows(whitened, chi_squares, max(4 * median_of(chi_squares), 2.0), system)
         for i in range(6):
             system[i, i] += guess_weights[i]
             system[i, 6] += guess_weights[i] * travelled[i]
@@ -209,6 +219,16 @@ def _gauss_newton(
         if not gain > 0.3:
             break
     return pose, information
+
+
+@inlined
+def _add_rows(whitened: Floats, chi_squares: Floats, width: float, system: Floats) -> None:
+    for t, chi_square in enumerate(chi_squares):
+        if chi_square < _OUTLIER_CHI_SQUARE:
+            weight, x, y = (1 + chi_square / width) ** -3, whitened[t, 0], whitened[t, 1]
+            for i in range(6):
+                product = x[i] * load(x, 0, 7) + y[i] * load(y, 0, 7)
+                store(system[i], 0, load(system[i], 0, 7) + weight * product)
 
 
 @kernel

@@ -10,10 +10,12 @@ all tracks, so that no track's own noise is in its shift.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from fgnav.core.arrays import Floats, Ints
+from fgnav.core.arrays import Floats, Ints, inlined, kernel
+from fgnav.core.simd import load, store
 from fgnav.factors import Camera, Frame
 
 _LEAST_TRACKS = 20
@@ -51,19 +53,17 @@ class Shutter:
         if not earlier or self._heights.min() <= 0:
             return shifts
         time, known, before = earlier[-1]
-        period = np.diff([each[0] for each in self._frames]).min()
+        period = min(b[0] - a[0] for a, b in pairwise(self._frames))
         if period > _LONGEST_PERIOD:
             return shifts
         _, now, then = np.intersect1d(names, known, True, return_indices=True)
         flow = (rays[now] - before[then]) * period / (frame.time - time)
-        x, y = np.nan_to_num(rays).T
-        terms = np.column_stack([np.ones_like(x), x, y, x * x, x * y, y * y])
         for camera in range(len(self._heights)):
-            fitted = (frame.cameras[now] == camera) & np.isfinite(flow).all(axis=1)
-            if fitted.sum() >= _LEAST_TRACKS:
+            fitted = (frame.cameras[now] == camera) & np.isfinite(flow[:, 0] + flow[:, 1])
+            if np.count_nonzero(fitted) >= _LEAST_TRACKS:
                 # A further camera that has no flow of its own moves much as the one before.
                 rows = frame.cameras >= camera
-                shifts[rows] = terms[rows] @ _robust_fit(terms[now[fitted]], flow[fitted])
+                shifts[rows] = flow_field(rays[now[fitted]], flow[fitted], rays[rows])
         shifts *= (frame.pixels[:, 1] / self._heights[frame.cameras] - 0.5)[:, None]
         return shifts
 
@@ -85,11 +85,40 @@ class Shutter:
         self.is_ruled_out = self._freedom >= 3 * _LEAST_FREEDOM and best == 0 and loss > _LEAST_GAIN
 
 
-def _robust_fit(terms: Floats, flow: Floats) -> Floats:
-    weights = np.ones((len(terms), 1))
+@kernel
+def flow_field(rays: Floats, flow: Floats, wanted: Floats) -> Floats:
+    """The quadratic field at the `wanted` rays, by least squares that are reweighted once."""
+    system, squares = np.zeros((6, 8)), np.zeros(len(rays))
     for _ in range(2):
-        weighted = weights * terms
-        solution = np.linalg.solve(weighted.T @ terms + 1e-9 * np.eye(6), weighted.T @ flow)
-        squares = np.sum((flow - terms @ solution) ** 2, axis=1, keepdims=True)
-        weights = 1 / (1 + squares / (squares.mean() + 1e-30)) ** 2
-    return np.asarray(solution)
+        usual, system[:] = squares.mean() + 1e-30, 0.0
+        for n in range(len(rays)):
+            row = (*_terms(rays[n, 0], rays[n, 1]), flow[n, 0], flow[n, 1])
+            for i in range(6):
+                share = row[i] / (1 + squares[n] / usual) ** 2
+                for j in range(8):
+                    system[i, j] += share * row[j]
+        for i in range(6):  # Gauss-Jordan
+            pivot = 1 / (system[i, i] + 1e-9) * load(system[i], 0, 8)
+            for k in range(6):
+                store(
+                    system[k], 0, pivot if k == i else load(system[k], 0, 8) - system[k, i] * pivot
+                )
+        fitted = _evaluate(system, rays)
+        for n in range(len(rays)):
+            squares[n] = (flow[n, 0] - fitted[n, 0]) ** 2 + (flow[n, 1] - fitted[n, 1]) ** 2
+    return _evaluate(system, wanted)
+
+
+@kernel
+def _evaluate(solved: Floats, rays: Floats) -> Floats:
+    flow = np.zeros((len(rays), 2))
+    for n in range(len(rays)):
+        for i, term in enumerate(_terms(rays[n, 0], rays[n, 1])):
+            flow[n, 0] += term * solved[i, 6]
+            flow[n, 1] += term * solved[i, 7]
+    return flow
+
+
+@inlined
+def _terms(x: float, y: float) -> tuple[float, float, float, float, float, float]:
+    return 1.0, x, y, x * x, x * y, y * y

@@ -9,7 +9,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from fgnav.core.arrays import Bools, Floats, Image, kernel
+from fgnav.core.arrays import Bools, Floats, Image, inlined, kernel
+from fgnav.core.simd import load, store
 from fgnav.factors import Camera
 from fgnav.vision._corners import Picture
 from fgnav.vision._patches import align, cut_patches
@@ -20,6 +21,8 @@ _WIDEST_RAY = 2.0  # tangent; a rectified image cannot show half of the sphere
 # Disparities are searched up to this angle, in radians: a point 3.3 baselines away.
 _NEAREST = 0.3
 _RADIUS = 3  # of the window that is correlated, in pixels
+_LANES = 16  # columns that are scored at once; a rectified image has so many to spare
+_KNOT = 4  # pixels
 _LEAST_CORRELATION = 0.7
 # Another peak along the row must be this many times further from a perfect match.
 _UNIQUE = 1.5
@@ -54,7 +57,7 @@ class Stereo:
             *_WIDEST_RAY * self._focal * np.array([-1, 1])
         )
         self._origin = np.floor(np.nanmin(reach, axis=0))
-        self._size = np.ceil(np.nanmax(reach, axis=0) - self._origin).astype(int) + 1
+        self._size = np.ceil(np.nanmax(reach, axis=0) - self._origin).astype(int) + [1 + _LANES, 1]
         self._maps: dict[int, Any] = {}
 
     def match(self, first: Picture, second: Picture, pixels: Floats) -> tuple[Bools, Floats]:
@@ -65,9 +68,9 @@ class Stereo:
         shifts = np.outer(_disparities(*images, places, int(_NEAREST * self._focal)), [1.0, 0.0])
         found = np.isfinite(shifts[:, 0])
         whole, shifts, places = whole[found], shifts[found], places[found]
-        there, right, down = (
-            self._raw(1, self._rectified(0, whole + offset) - shifts)
-            for offset in ([0, 0], [1, 0], [0, 1])
+        around = (whole + np.array([[[0, 0]], [[1, 0]], [[0, 1]]])).reshape(-1, 2)
+        there, right, down = np.split(
+            self._raw(1, self._rectified(0, around) - np.tile(shifts, (3, 1))), 3
         )
         shapes = np.stack([right - there, down - there], axis=2)
         good = align(second.full, cut_patches(first.full, whole), shapes, there, 2.0 * self._step)
@@ -91,10 +94,13 @@ class Stereo:
 
     def _remapped(self, side: int, picture: Picture) -> Image:
         if side not in self._maps:
-            grid = np.stack(np.meshgrid(*map(np.arange, self._size)), -1).astype(float)
-            sources = np.nan_to_num(self._raw(side, grid.reshape(-1, 2)), nan=-9) / picture.step
+            # Rays bend slowly, so the map is found at knots and interpolated.
+            knots = (_KNOT * np.arange(-1, n // _KNOT + 2) + (_KNOT - 1) / 2 for n in self._size)
+            grid = np.stack(np.meshgrid(*knots), -1)
+            sources = np.nan_to_num(self._raw(side, grid.reshape(-1, 2)), nan=-1e4) / picture.step
             table = sources.reshape(grid.shape).astype(np.float32)
-            self._maps[side] = cv2.convertMaps(table, None, cv2.CV_16SC2)
+            table = cv2.resize(table, None, fx=_KNOT, fy=_KNOT)[_KNOT:, _KNOT:]
+            self._maps[side] = cv2.split(table[: self._size[1], : self._size[0]])
         return np.asarray(cv2.remap(picture.coarse, *self._maps[side], cv2.INTER_LINEAR), np.uint8)
 
 
@@ -102,10 +108,10 @@ class Stereo:
 def _disparities(left: Image, right: Image, places: Floats, most: int) -> Floats:
     """How far to the left each place lies in `right`; NaN unless the way back agrees."""
     height, width = left.shape
-    disparities, scores = np.full(len(places), np.nan), np.empty((3, most + 4), np.float32)
+    disparities, scores = np.full(len(places), np.nan), np.empty((2, most + 2 * _LANES), np.float32)
     for n in range(len(places)):
         x, y = places[n, 0] + 0.5, places[n, 1] + 0.5
-        if not (_RADIUS <= x < width - _RADIUS and _RADIUS <= y < height - _RADIUS):
+        if not (_RADIUS <= x < width - _LANES - _RADIUS and _RADIUS <= y < height - _RADIUS):
             continue
         column, row = int(x), int(y)
         there = _best_column(left, right, row, column, column - most, column + 1, scores)
@@ -117,7 +123,7 @@ def _disparities(left: Image, right: Image, places: Floats, most: int) -> Floats
     return disparities
 
 
-@kernel
+@inlined
 def _best_column(
     source: Image, target: Image, row: int, column: int, first: int, last: int, scores: Any
 ) -> float:
@@ -126,26 +132,28 @@ def _best_column(
     With n pixels, the zero-mean patch T and a window I:  score = sum(T I) / sqrt(sum(T^2) var),
     var = sum(I^2) - sum(I)^2 / n.
     """
-    first, last = max(first, _RADIUS), min(last, source.shape[1] - 1 - _RADIUS)
+    first, last = max(first, _RADIUS), min(last, source.shape[1] - _LANES - 1 - _RADIUS)
     count, size = last - first + 1, (2 * _RADIUS + 1) ** 2
-    products, sums, squares = scores[0, :count], scores[1, :count], scores[2, :count]
-    for k in range(count):
-        products[k] = sums[k] = squares[k] = 0.0
+    products, spreads = scores[0], scores[1]
     own_sum = own_squares = 0.0
     middle = np.float32(source[row, column])  # taken out, so that single precision will do
     for r in range(row - _RADIUS, row + _RADIUS + 1):
-        for c in range(-_RADIUS, _RADIUS + 1):
-            value, line = np.float32(source[r, column + c]) - middle, target[r, first + c :]
-            own_sum, own_squares = own_sum + float(value), own_squares + float(value) ** 2
-            for k in range(count):
-                seen = np.float32(line[k]) - middle
-                products[k] += value * seen
-                sums[k] += seen
-                squares[k] += seen * seen
-    best, own = 0, own_squares - own_sum**2 / size
+        for c in range(column - _RADIUS, column + _RADIUS + 1):
+            own_sum += source[r, c] - middle
+            own_squares += (source[r, c] - middle) ** 2
+    for k in range(0, count, _LANES):
+        product = summed = square = 0 * load(target[row], first + k, _LANES)
+        for r in range(row - _RADIUS, row + _RADIUS + 1):
+            for c in range(-_RADIUS, _RADIUS + 1):
+                seen = load(target[r], first + k + c, _LANES) - middle
+                product += (np.float32(source[r, column + c]) - middle) * seen
+                summed, square = summed + seen, square + seen * seen
+        store(products, k, product - own_sum / size * summed)
+        store(spreads, k, square - 1 / size * summed * summed)
+    best, own = 0, np.float32(own_squares - own_sum**2 / size + 1e-6)
     for k in range(count):
-        spread = max(squares[k] - sums[k] ** 2 / size, 1.0)
-        products[k] = (products[k] - own_sum * sums[k] / size) / np.sqrt(own * spread + 1e-6)
+        products[k] /= np.sqrt(own * max(spreads[k], np.float32(1)))
+    for k in range(count):
         best = k if products[k] > products[best] else best
     if not products[best] > _LEAST_CORRELATION:
         return -1.0

@@ -5,6 +5,7 @@ usually is one chain. It gets a second when it jumps, or when it returns after a
 are joined again once the geometry agrees.
 """
 
+from itertools import repeat
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -59,12 +60,14 @@ class Store:
 
     def slots(self, track_ids: Ints) -> Ints:
         known, ids = self._slots, track_ids.tolist()
-        for track in dict.fromkeys([track for track in ids if track not in known]):
-            known[track] = self._free.pop() if self._free else len(known)
+        slots = np.fromiter(map(known.get, ids, repeat(NONE)), np.int64, len(ids))
+        if new := track_ids[slots == NONE].tolist():
+            for track in dict.fromkeys(new):
+                known[track] = self._free.pop() if self._free else len(known)
+            slots[slots == NONE] = [known[track] for track in new]
         count = len(known) + len(self._free)
         self.active, self.former = grown(self.active, count, NONE), grown(self.former, count, NONE)
         self.track_ids = grown(self.track_ids, count)
-        slots = np.array([known[track] for track in ids], dtype=np.int64)
         self.track_ids[slots] = track_ids
         return slots
 

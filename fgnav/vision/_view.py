@@ -1,7 +1,7 @@
 """One frame's observations, as the front end handles them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,9 +59,11 @@ def view_of(
     shifts = np.zeros_like(rays) if shutter is None else shutter.shifts(frame, rays)
     readout = 0.0 if shutter is None else shutter.readout
     rays = rays - readout * shifts
-    usable = np.abs(rays).max(axis=1, initial=0) < _WIDEST_RAY
-    slots, rays, sensors = store.slots(frame.track_ids[usable]), rays[usable], frame.cameras[usable]
-    depths, shifts, lost = frame.depths[usable], shifts[usable], len(usable) - len(slots)
+    usable = np.abs(rays[:, 0]) + np.abs(rays[:, 1]) < _WIDEST_RAY
+    lost = len(usable) - int(np.count_nonzero(usable))
+    parts: Sequence[Any] = frame.track_ids, rays, frame.cameras, frame.depths, shifts
+    ids, rays, sensors, depths, shifts = (part[usable] if lost else part.copy() for part in parts)
+    slots = store.slots(ids)
     deep = np.flatnonzero(~np.isnan(depths))
     if not len(deep) and not sensors.any():
         return View(number, slots, rays, sensors, _NO_FURTHER, shifts, readout), lost

@@ -10,17 +10,27 @@ from functools import cache
 import gtsam
 import numpy as np
 
+from fgnav.core.arrays import median_of
+from fgnav.core.garbage import collect_early
 from fgnav.factors import Camera
-from fgnav.factors.internal import corrected, independent_normal_equations, joint_normal_equations
+from fgnav.factors.internal import (
+    best_step,
+    corrected,
+    independent_normal_equations,
+    joint_normal_equations,
+)
 from fgnav.solvers import Smoother, Transaction
 from fgnav.vision import _light as light
-from fgnav.vision._corners import Corners, picture_of
+from fgnav.vision._corners import Corners, Picture
+from fgnav.vision._depth import depths_at
 from fgnav.vision._descriptors import describe, match
-from fgnav.vision._flow import corners
+from fgnav.vision._detection import corners
 from fgnav.vision._noise import NoiseModel
 from fgnav.vision._places import Places
 from fgnav.vision._resection import Sightings, innovations, resect
+from fgnav.vision._rotation import pure_rotation
 from fgnav.vision._scene import Scene
+from fgnav.vision._shutter import flow_field
 from fgnav.vision._stereo import Stereo
 
 _SIDE = 64  # pixels
@@ -62,6 +72,9 @@ def _use_geometry(*, classic: bool) -> None:
     seen = Sightings(scene.points(store.active[slots]), rays, sensors)
     innovations(seen, scene.rig, resect(seen, scene.rig, scene.pose(last), np.ones(6))[0])
 
+    median_of(pure_rotation(rays, rays)[1])
+    best_step(np.eye(2), rays[:2])
+    flow_field(rays, rays, rays)
     gathered, changes = store.gather_until(slice(0, store.size)), Transaction()
     chosen = light.choose_views(scene, gathered, last)
     for equations in [joint_normal_equations] + [independent_normal_equations] * classic:
@@ -72,16 +85,19 @@ def _use_geometry(*, classic: bool) -> None:
     corrected(gathered.tracks, 1, np.zeros(6))
     store.forget(gathered, chosen[gathered.tracks.views], light.EARLIER_VIEWS)
     store.join(slots[:0])
+    collect_early()
 
 
 @cache
 def _use_images(*, stereo: bool) -> None:
     """Corners in noise are followed, recognised and matched in the same image."""
-    picture = picture_of(np.random.default_rng(0).integers(0, 256, (_SIDE, _SIDE), np.uint8))
+    picture = Picture(np.random.default_rng(0).integers(0, 256, (_SIDE, _SIDE), np.uint8))
     image, followed, places = picture.full, Corners(), Places()
     pixels = corners(image, np.ones_like(image), followed.pixels, 40, 5.0)
     followed.add(image, np.arange(len(pixels)), pixels)
     followed.moved(picture, picture, 1, pixels)
+    median_of(pure_rotation(pixels, pixels)[1])
+    depths_at(image.astype(np.float32), pixels, image.shape, 1.0)
     view = describe(image, followed.ids, pixels)
     match(view, view)
     places.add(view)

@@ -1,8 +1,9 @@
 """What fgnav's other packages use of this one, beyond its public API."""
 
 from fgnav.vision._descriptors import Described, match, sift
+from fgnav.vision._detection import corners
 from fgnav.vision._features import reduction_of
-from fgnav.vision._flow import corners, follow
+from fgnav.vision._flow import follow
 from fgnav.vision._memory import Memory
 from fgnav.vision._navigation import conclude
 from fgnav.vision._navigator import body_poses

@@ -12,7 +12,7 @@ import pytest
 import typer
 
 from fgnav.cli._common import Output
-from fgnav.cli._garbage import defer_collections
+from fgnav.core.garbage import defer_collections
 from fgnav.io.internal import write_atomically, write_observer
 
 

@@ -58,7 +58,7 @@ def test_a_rig_comes_out_of_every_form(bag, form):
     left, right = sources.rig
     assert left.body_T_camera.equals(gtsam.Pose3(AHEAD, [0.5, 0.1, 2]), 1e-9)
     assert (right.body_T_camera.y(), right.distortion[0], left.fx) == (pytest.approx(-0.1), 0.1, 40)
-    shots = list(sources.frames.seen())
+    shots = list(sources.frames.shots())
     assert [shot.images[0][0, 0] for shot in shots] == [0, 1, 2, 3]
     assert [None if s.images[1] is None else s.images[1][0, 0] for s in shots] == [0, 1, None, 2]
     (imu,) = sources.logs
@@ -127,7 +127,7 @@ DEPTHS = {
 @pytest.mark.parametrize("form", DEPTHS)
 def test_depth_is_in_metres_and_paired_by_its_stamps(bag, form):
     depth = [DEPTHS[form](t + 8_000_000, "/depth/image", "rgb_optical") for t in TIMES[1:]]
-    first, second, *_ = io.read_sources(bag(camera("rgb"), depth)).frames.seen()
+    first, second, *_ = io.read_sources(bag(camera("rgb"), depth)).frames.shots()
     assert first.depth is None
     np.testing.assert_allclose(second.depth, np.where(GREY > 0, 2.5, np.nan), rtol=1e-6)
 
@@ -143,7 +143,7 @@ def test_depth_is_in_metres_and_paired_by_its_stamps(bag, form):
 )
 def test_encodings(bag, encoding, pixels, grey):
     images = [bags.image(time, pixels, "/c/image", "c_optical", encoding) for time in TIMES]
-    shot = next(io.read_sources(bag(camera("c")[:1], images)).frames.seen())
+    shot = next(io.read_sources(bag(camera("c")[:1], images)).frames.shots())
     assert abs(int(shot.images[0][10, 10]) - grey) <= 1  # OpenCV's releases round differently
 
 
@@ -183,7 +183,7 @@ def test_a_split_bag_is_joined_but_a_folder_of_images_stays_one(bag, file, tmp_p
     bag(camera("c", times=TIMES[:2]))
     bag(camera("c", times=TIMES[2:]))
     sources = io.read_sources(tmp_path)
-    assert (len(list(sources.frames.seen())), "its 2 bags" in sources.warnings[0]) == (4, True)
+    assert (len(list(sources.frames.shots())), "its 2 bags" in sources.warnings[0]) == (4, True)
     file(K, "K.txt")
     for frame in range(3):
         file(_png(GREY), f"images/{frame}.png")
@@ -217,7 +217,7 @@ def test_a_damaged_bag_gives_a_result_or_a_clear_error(bag, file, form):
             damaged[at] = rng.choice([0, 0x7F, 0xFF])
         with suppress(InputError, NoAnswerError):
             sources = io.read_sources(file(bytes(damaged), f"{seed}.{form}"))
-            assert not sources.rig or len(list(sources.frames.seen())) == len(sources.times)
+            assert not sources.rig or len(list(sources.frames.shots())) == len(sources.times)
 
 
 @pytest.mark.parametrize("form", bags.FORMS)
@@ -229,7 +229,7 @@ def test_a_bag_that_is_cut_in_the_middle_gives_what_it_holds(bag, form):
     sources = io.read_sources(path)
     assert "cut off" in sources.warnings[0]
     assert 80 < len(sources.times) < 140
-    assert [shot.images[0][0, 0] for shot in sources.frames.seen()] == [*range(len(sources.times))]
+    assert [shot.images[0][0, 0] for shot in sources.frames.shots()] == [*range(len(sources.times))]
 
 
 @pytest.mark.parametrize(("name", "whole"), [("husky.bag", 3952), ("turtlebot.mcap", 2639)])

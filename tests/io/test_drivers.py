@@ -196,7 +196,7 @@ def test_a_pair_with_either_sign_and_stamps_apart(bag, baseline, late):
     right = camera("b", "b_optical", disparity=10, baseline=baseline, late=late)
     sources = io.read_sources(bag(camera("a", "a_optical"), right))
     assert step_of(sources).equals(shift(0.1), 1e-9)
-    assert np.array_equal(next(sources.frames.seen()).images[0], WALL[:, :240])
+    assert np.array_equal(next(sources.frames.shots()).images[0], WALL[:, :240])
     assert (once(sources, "other sign"), once(sources, "+12 ms")) == (baseline < 0, late > 0)
 
 
@@ -264,7 +264,7 @@ def test_depth_is_registered_to_the_camera_beside_it(bag, frame, disparity):
         [bags.camera_info(ns(0), lens, (144, 120), "/depth/camera_info", frame)],
         [bags.image(time, depths, "/depth/image_raw", frame, "16UC1") for time in TIMES],
     ]
-    depth = next(io.read_sources(bag(camera("a", "a_optical"), *streams)).frames.seen()).depth
+    depth = next(io.read_sources(bag(camera("a", "a_optical"), *streams)).frames.shots()).depth
     columns = np.flatnonzero(np.abs(depth[75] - 1) < 1e-6)
     assert columns[[0, -1]] == pytest.approx([60 / 0.6 + disparity, 89 / 0.6 + disparity], abs=1.5)
     assert np.all(depth[:45, 10:-10] == 4)
@@ -294,7 +294,7 @@ def test_a_video_that_was_joined_between_key_frames(bag, kind, encoder, b_frames
         own["header"] = {"stamp": stamp}
         video.append(("/a/image_raw/ffmpeg", kind, ns(len(video) / 20), fields | own))
     sources = io.read_sources(bag(camera("a", "a_optical")[:1], video))
-    shots = list(sources.frames.seen())
+    shots = list(sources.frames.shots())
     assert [20 * (shot.time - 1.7e9) for shot in shots] == pytest.approx(range(5, 15), abs=1e-3)
     assert [int(shot.images[0][9, 9]) for shot in shots] == pytest.approx(range(75, 225, 15), abs=4)
     assert once(sources, "3 first images")

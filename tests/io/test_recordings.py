@@ -25,7 +25,9 @@ def png(value, kind=np.uint8, size=(24, 32)):
 
 
 def values(sources):
-    return [[None if i is None else i[0, 0] for i in shot.images] for shot in sources.frames.seen()]
+    return [
+        [None if i is None else i[0, 0] for i in shot.images] for shot in sources.frames.shots()
+    ]
 
 
 def baseline(sources):
@@ -76,10 +78,10 @@ def test_tum_pairs_colour_and_depth_by_their_stamps(file, tmp_path):
     file(MATRIX, "K.txt")
     file("0.1 0 0 0 0.2", "dist_opencv.txt")
     sources = io.read_sources(tmp_path)
-    depths = [None if shot.depth is None else shot.depth[0, 0] for shot in sources.frames.seen()]
+    depths = [None if shot.depth is None else shot.depth[0, 0] for shot in sources.frames.shots()]
     assert depths == [pytest.approx(1), None, pytest.approx(2), pytest.approx(3)]
     assert sources.camera.distortion == (0.1, 0, 0, 0, 0.2)
-    assert next(io.read_sources(tmp_path, use=["rgb"]).frames.seen()).depth is None
+    assert next(io.read_sources(tmp_path, use=["rgb"]).frames.shots()).depth is None
 
 
 def test_stereo_tracks_and_two_tables_of_tracks_give_the_same_frames(file):
@@ -140,7 +142,7 @@ def test_photographs_give_a_camera_to_refine_and_fixes(file, tmp_path):
     assert (sources.times - 1704067200).tolist() == [0, 2, 4]
     assert sources.origin == pytest.approx((-33.5 - 3 / 3600, -70.25, 90))
     assert sources.measurements[2][1].position[0] == pytest.approx([0, 61.6, 0], abs=0.1)
-    assert next(sources.frames.seen()).images[0][2, 2] > 200
+    assert next(sources.frames.shots()).images[0][2, 2] > 200
 
 
 @pytest.mark.parametrize(
@@ -177,7 +179,7 @@ def test_a_calibration_that_fits_only_upright_images_is_for_those(file, tmp_path
     upright = io.read_footage(source, file(f"K: [40, 40, 15, 20]\n{size}", "camera.yaml"))
     assert (upright.size, next(upright.images())[2, -3] > 200) == ((30, 40), True)
     assert "upright" in upright.warnings[0]
-    assert next(io.read_sources(tmp_path).frames.seen()).images[0][2, -3] > 200
+    assert next(io.read_sources(tmp_path).frames.shots()).images[0][2, -3] > 200
     stored = io.read_footage(source, file("K: [40, 40, 20, 15]", "camera.yaml"))
     assert next(stored.images())[2, 2] > 200
 

@@ -110,7 +110,7 @@ def test_a_pair_with_the_wrong_sign_a_lost_image_and_either_half_late(recorded, 
     assert choice.rig[1].body_T_camera.equals(sources.rig[1].body_T_camera, 1e-9)
     np.testing.assert_equal(
         [(shot.time, list(shot.images)) for shot in fed["camera"]],
-        [(shot.time, list(shot.images)) for shot in sources.frames.seen()],
+        [(shot.time, list(shot.images)) for shot in sources.frames.shots()],
     )
 
 
@@ -128,7 +128,7 @@ def test_depth_is_registered_as_in_a_bag(recorded):
         [bags.image(ns(n / 20), depths, "/d/depth", "d_optical", "16UC1") for n in range(30)],
     ]
     shots = live(*streams)[1]["camera"]
-    np.testing.assert_array_equal(shots[-1].depth, next(recorded(*streams).frames.seen()).depth)
+    np.testing.assert_array_equal(shots[-1].depth, next(recorded(*streams).frames.shots()).depth)
     assert (len(shots), np.nanmin(shots[-1].depth)) == (30, 1)
 
 

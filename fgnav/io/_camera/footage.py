@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fgnav.core.arrays import Floats, Image, Ints
+from fgnav.core.images import Deferred
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Odometry
 from fgnav.io._calibration.cameras import read_calibration
@@ -73,6 +74,7 @@ class Stream(NamedTuple):
     Attributes:
         decode: Starts a pass over them.
         files: The images, or the one video or bag.
+        pick: Decodes the one with this index, where that needs none of the others.
     """
 
     numbers: Ints
@@ -80,15 +82,18 @@ class Stream(NamedTuple):
     size: tuple[int, int]
     decode: Callable[[], Decoded]
     files: Sequence[Path]
+    pick: Callable[[int], NDArray[Any] | InputError] | None = None
 
     @staticmethod
     def of_files(
         files: Sequence[Path], numbers: Ints, times: Floats, size: tuple[int, int]
     ) -> "Stream":
-        def decode() -> Decoded:
-            return video_frames(files[0], len(times)) if is_video(files[0]) else grey_frames(files)
+        if is_video(files[0]):
+            return Stream(numbers, times, size, partial(video_frames, files[0], len(times)), files)
+        return Stream(numbers, times, size, lambda: iter(()), files).picking(grey_frames(files))
 
-        return Stream(numbers, times, size, decode, files)
+    def picking(self, pick: Callable[[int], NDArray[Any] | InputError]) -> "Stream":
+        return self._replace(decode=lambda: map(pick, range(len(self.files))), pick=pick)
 
     def turned(self, turns: int) -> "Stream":
         """By so many quarter turns clockwise."""
@@ -97,18 +102,31 @@ class Stream(NamedTuple):
             for image in self.decode():
                 yield image if isinstance(image, InputError) else np.rot90(image, -turns).copy()
 
-        return self._replace(size=_turned_size(self.size, turns), decode=decode) if turns else self
+        size = _turned_size(self.size, turns)
+        return self._replace(size=size, decode=decode, pick=None) if turns else self
 
     def images(self, warnings: list[str]) -> Iterator[Any]:
         """None stands for one that cannot be read, and a warning says why."""
-        for index, image in enumerate(self.decode()):
-            if not isinstance(image, InputError) and image.shape[::-1] != self.size:
-                file = self.files[min(index, len(self.files) - 1)]
-                sizes = f"{size_text(image.shape[::-1])}, not {size_text(self.size)}"
-                image = InputError(f"{file}: it is {sizes}")
-            if isinstance(image, InputError):
-                warnings.append(f"frame {self.numbers[index]} is bridged: {image}")
-            yield None if isinstance(image, InputError) else image
+        return (self._checked(*each, warnings) for each in enumerate(self.decode()))
+
+    def deferred(self, warnings: list[str]) -> Iterator[Any]:
+        """As `images`, but each is `Deferred` if it can be."""
+        if (pick := self.pick) is None:
+            return self.images(warnings)
+
+        def read(index: int) -> Any:
+            return self._checked(index, pick(index), warnings)
+
+        return (Deferred(partial(read, index)) for index in range(len(self.files)))
+
+    def _checked(self, index: int, image: Any, warnings: list[str]) -> Any:
+        if not isinstance(image, InputError) and image.shape[::-1] != self.size:
+            file = self.files[min(index, len(self.files) - 1)]
+            sizes = f"{size_text(image.shape[::-1])}, not {size_text(self.size)}"
+            image = InputError(f"{file}: it is {sizes}")
+        if isinstance(image, InputError):
+            warnings.append(f"frame {self.numbers[index]} is bridged: {image}")
+        return None if isinstance(image, InputError) else image
 
 
 def is_footage(path: PathLike) -> bool:
@@ -194,23 +212,28 @@ def _listed_images(path: Path) -> tuple[list[Path], Floats]:
     raise InputError(f"{path}: none of its images, such as {names[0][:200]}, is beside it")
 
 
-def decoded_files(files: Sequence[Path], flags: int) -> Decoded:
-    for file in files:
-        try:
-            yield decode_image(file, flags)
-        except InputError as error:
-            yield error
+def decoded_file(file: Path) -> NDArray[Any] | InputError:
+    try:
+        return decode_image(file, SENSOR_GREY)
+    except InputError as error:
+        return error
 
 
-def grey_frames(files: Sequence[Path]) -> Iterator[Image | InputError]:
-    full_scale = None
-    for image in decoded_files(files, SENSOR_GREY):
-        if not isinstance(image, InputError) and image.dtype != np.uint8 and full_scale is None:
-            sample = decoded_files(files[:: len(files) // _BRIGHTNESS_SAMPLES + 1], SENSOR_GREY)
+def grey_frames(files: Sequence[Path]) -> Callable[[int], Image | InputError]:
+    full_scale: float | None = None
+
+    def pick(index: int) -> Image | InputError:
+        nonlocal full_scale
+        if isinstance(image := decoded_file(files[index]), InputError):
+            return image
+        if image.dtype != np.uint8 and full_scale is None:
+            sample = map(decoded_file, files[:: len(files) // _BRIGHTNESS_SAMPLES + 1])
             full_scale = max(
                 full_scale_of(i) for i in (image, *sample) if isinstance(i, np.ndarray)
             )
-        yield image if isinstance(image, InputError) else eight_bit(image, full_scale)
+        return eight_bit(image, full_scale)
+
+    return pick
 
 
 def size_text(size: tuple[int, ...]) -> str:
@@ -259,7 +282,7 @@ def require_fit(camera: Camera, size: tuple[int, int], place: object) -> None:
 
 def first_size(files: list[Path]) -> tuple[int, int]:
     sizes: list[tuple[int, int]] = []
-    for image in decoded_files(files, SENSOR_GREY):
+    for image in map(decoded_file, files):
         if not isinstance(image, InputError):
             sizes.append((image.shape[1], image.shape[0]))
             if sizes.count(sizes[-1]) == 2:

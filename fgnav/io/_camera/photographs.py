@@ -192,7 +192,7 @@ def read_photo_folder(folder: Path) -> PhotoFolder:
 
 def _resized(files: tuple[Path, ...], size: tuple[int, int]) -> Iterator[Image | InputError]:
     """Those of the same shape get the usual size. Another shape is a crop, and is bridged."""
-    for image in grey_frames(files):
+    for image in map(grey_frames(files), range(len(files))):
         if not isinstance(image, InputError) and image.shape[::-1] != size:
             across, down = np.divide(size, image.shape[::-1])
             if abs(across / down - 1) < 0.005:

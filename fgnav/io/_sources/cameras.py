@@ -22,7 +22,7 @@ from fgnav.io._camera.folders import camera_index
 from fgnav.io._camera.footage import (
     Decoded,
     Stream,
-    decoded_files,
+    decoded_file,
     find_frames,
     is_footage,
     require_fit,
@@ -31,7 +31,6 @@ from fgnav.io._camera.footage import (
 from fgnav.io._camera.frames import frame_times
 from fgnav.io._camera.photographs import read_photo_folder
 from fgnav.io._camera.tracks import TrackRows, is_stereo_tracks, read_tracks
-from fgnav.io._files.images import SENSOR_GREY
 from fgnav.io._files.notes import collected_notes, note
 from fgnav.io._files.text import is_file, located
 from fgnav.io._files.transforms import transform_from
@@ -212,7 +211,8 @@ def read_depth(table: SourceTable) -> tuple[Stream, float | None]:
         stream = _bag_stream(bag, topic, partial(in_bag.decoded_images, bag, topic))
     else:
         stream = _file_stream(table.file("depth"), None)
-        stream = stream._replace(decode=partial(decoded_files, stream.files, SENSOR_GREY))
+        files = stream.files
+        stream = stream.picking(lambda index: decoded_file(files[index]))
     images = (image for image in stream.decode() if not isinstance(image, InputError))
     if (first := next(images, None)) is not None and scale is None and first.dtype.kind != "f":
         if first.dtype == np.uint8:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress, islice, repeat
 from typing import Any
 
@@ -9,6 +10,7 @@ import cv2
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
+from fgnav.core.images import Deferred, loaded
 from fgnav.factors import Camera, Frame
 from fgnav.factors.internal import checked_frame
 from fgnav.fusion.internal import Shot
@@ -137,7 +139,7 @@ def _shots(
     depths = _depths(first, streams[0].size, warnings) if "depth" in first.table else None
 
     def shots() -> Iterator[Shot]:
-        parts = [_picked(s.images(warnings), at) for s, at in zip(streams, partners, strict=True)]
+        parts = [_picked(s.deferred(warnings), at) for s, at in zip(streams, partners, strict=True)]
         ranges = _picked(depths(), partners[0]) if depths else repeat(None)
         for time, depth, *images in zip(times.tolist(), ranges, *parts, strict=False):
             yield Shot(time, images, depth)
@@ -147,13 +149,17 @@ def _shots(
 
 def _depths(
     channel: Channel, size: tuple[int, int], warnings: list[str]
-) -> Callable[[], Iterator[Floats | None]]:
+) -> Callable[[], Iterator[Any]]:
     """One for each of the channel's frames."""
     stream, in_metres = depth_stream(channel, size)
     partners = _partners(channel.times, stream.times, DEPTH_SLACK, channel.table, "depth images")
+
+    def read(image: Any) -> Floats | None:
+        return None if (own := loaded(image)) is None else in_metres(own)
+
     return lambda: (
-        None if image is None else in_metres(image)
-        for image in _picked(stream.images(warnings), partners)
+        None if image is None else Deferred(partial(read, image))
+        for image in _picked(stream.deferred(warnings), partners)
     )
 
 
@@ -169,8 +175,8 @@ def depth_stream(channel: Channel, size: tuple[int, int]) -> tuple[Stream, Calla
         )
 
     def in_metres(image: Any) -> Any:
-        metres = image.astype(np.float32) * np.float32(scale or 1)
-        metres = np.where((metres > 0) & (metres < np.inf), metres, np.float32(np.nan))
+        metres = np.multiply(image, scale or 1, dtype=np.float32)
+        metres[(metres <= 0) | (metres == np.inf)] = np.nan
         metres = register(metres) if register else metres
         if metres.shape[::-1] == size:
             return metres

@@ -1,4 +1,4 @@
-"""Keeps Python's garbage collector out of a command's start and end.
+"""Keeps Python's garbage collector out of a command's start and end, and out of a robot's frames.
 
 Importing Numba and loading its kernels makes some 300,000 objects that all stay. Searching them
 for cycles takes a tenth of a short run, and half a second more when the process exits.
@@ -22,3 +22,9 @@ def resume_collections() -> None:
     if gc.get_threshold() == _DEFERRED:
         gc.freeze()
         gc.set_threshold(*_USUAL)
+
+
+def collect_early() -> None:
+    """Kernels have been loaded. The full search that this has made due must not delay a frame."""
+    if gc.isenabled() and gc.get_threshold() != _DEFERRED:
+        gc.collect()
