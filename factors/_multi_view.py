@@ -74,7 +74,7 @@ class TrackModel:
         return without_lens(*normal_equations_with_lens(poses, tracks, *rest), self.lens)
 
     def misses(self, poses: Floats) -> float:
-        """The mean square, in sigmas, by which the residuals differ from those of the last visit."""
+        """The mean square, in sigmas, by which the residuals have changed since the visit."""
         if self._fit is None:
             return np.inf
         change = evaluate(poses, *self._fit, False)[1] - self._fit[1][:, -1]

@@ -16,6 +16,7 @@ from fgnav.cli._common import Output
 from fgnav.cli._floor import FloorMapper
 from fgnav.cli._maps import finish_maps, map_options
 from fgnav.cli._results import Table, on_sensor, read_true_poses, run_report, score, summarize
+from fgnav.cli._resume import Resuming
 from fgnav.cli._view import viewing
 from fgnav.core.arrays import Floats
 from fgnav.core.garbage import resume_collections
@@ -65,38 +66,46 @@ def estimate(
     if chooses_lag and (lag := lag_for(sources)):
         settings = settings | {"lag": lag}
         sources.warnings.append(f"the recording is long, so a lag of {lag:.0f} s is used")
-    images, mapper = _images(sources, settings, output), FloorMapper(sources, settings, output)
+    resuming, mapper = Resuming(settings, output, sources), FloorMapper(sources, settings, output)
     mounting = sources.camera.body_T_camera if sources.camera and of_camera else gtsam.Pose3()
     if is_alone := of_camera and not (sources.start or sources.logs or sources.measurements):
         # Nothing else fixes the world, so it is the first camera's own frame.
         sources = replace(sources, start=(mounting.inverse(), np.full(6, 1e-6)))
+    rest, maps = resuming.rest_of(sources), resuming.map_options(maps)
+    images = _images(rest, settings | {"map": maps["map"]}, output)
     truths = read_true_poses(settings["truth"], whole, of_camera=of_camera)
     for name in ("trajectory.tum", "targets.csv"):
         output.path(name)  # refuses to overwrite an input, before the work
     navigators: list[VisualNavigator] = [] if images is None else images.navigators
-    write_pose = output.online()
+    write = output.online()
+    write_pose = resuming.online(lambda time, pose: write(time, pose * mounting))
     options = {
         **maps,
         "lag": math.inf if settings.get("structure") else settings.get("lag"),
         "on_navigator": navigators.append,
-        "on_pose": lambda pose: write_pose(pose.time, pose.world_T_body * mounting),
+        "on_pose": lambda pose: write_pose(pose.time, pose.world_T_body),
     }
     stop = threading.Event()
     with _warnings_on_failure(sources), output.stopping_gently(stop.set):
         with viewing(settings.get("view"), in_camera_frame=is_alone) as viewers:
-            options["listeners"] = viewers
-            if "speed" in settings:
-                fused = _play(
-                    sources, images, output, speed=settings["speed"], stop=stop, **options
-                )
-            else:
-                fused = _fuse(sources, images, output, settings, **options)
+            if images is not None:
+                images.listeners = viewers
+            with resuming.keeping() as keepers:
+                options["listeners"] = [*viewers, *keepers]
+                if "speed" in settings:
+                    fused = _play(
+                        rest, images, output, speed=settings["speed"], stop=stop, **options
+                    )
+                else:
+                    fused = _fuse(rest, images, output, settings, **options)
+            fused = resuming.whole(fused)
             for viewer in viewers:
                 viewer.show_result(fused)
         navigator = next(iter(navigators), None)
         if fused.located_at is not None:  # its own fixes are in another world
             sources = replace(sources, origin=maps["map"].origin, measurements=())
         write_results(sources, fused, images, navigator, mapper, mounting, truths, settings, output)
+    resuming.finish()
     if mapper.failure is not None:
         raise mapper.failure
 
@@ -109,8 +118,6 @@ def _fuse(
     **options: Any,
 ) -> fusion.Fused:
     causal = settings.get("causal", False)
-    if images is not None:
-        images.listeners = options["listeners"]
     if images is not None and not causal:  # `fuse` cannot track their frames anew without the gyro
         check_gyro_unit(sources)
     return fusion.fuse(

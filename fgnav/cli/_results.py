@@ -79,6 +79,10 @@ def summarize(
             pairs = (pair for pair in images.features.recognized if pair[0] < len(framed))
             results[name] = [pair for pair in pairs if count_of(framed[pair[0]]) >= 5]
         results["loops"] += fused._loops
+        for name in ("loops", "refound"):
+            results[name] = [
+                (a + fused._first_frame, b + fused._first_frame) for a, b in results[name]
+            ]
         table += [("keyframes", results["keyframes"]), ("loop closures", len(results["loops"]))]
         table += [("found again", len(results["refound"]))] * bool(results["refound"])
     if sources.origin is not None:

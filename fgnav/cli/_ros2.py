@@ -13,6 +13,7 @@ from fgnav.cli._estimate import write_results
 from fgnav.cli._floor import FloorMapper
 from fgnav.cli._maps import map_options
 from fgnav.cli._results import read_true_poses
+from fgnav.cli._resume import Resuming
 from fgnav.cli._view import viewing
 from fgnav.core.garbage import resume_collections
 from fgnav.fusion import Listener, Progress, Sources, State
@@ -34,6 +35,7 @@ class _OnlinePoses(Listener):
 def run_node(settings: dict[str, Any], output: Output) -> None:
     states, live, stop = StateLog(), output.path("live.csv"), threading.Event()
     chosen = None if settings["sources"] else output.path_unless_edited("sources.toml")
+    resuming = Resuming(settings, output, None)
 
     def keep(state: State, latency: float) -> None:
         states.add(state, latency)
@@ -41,15 +43,16 @@ def run_node(settings: dict[str, Any], output: Output) -> None:
             states.write(live)
 
     with output.stopping_gently(stop.set):
-        with viewing(settings["view"]) as viewers:
+        with viewing(settings["view"]) as viewers, resuming.keeping() as keepers:
             node = Node(
                 use=names_in(settings["use"]),
-                listeners=[_OnlinePoses(output.online()), *viewers],
+                listeners=[_OnlinePoses(resuming.online(output.online())), *viewers, *keepers],
                 on_state=keep,
-                **map_options(settings),
+                **resuming.map_options(map_options(settings)),
                 on_news=lambda line: print(line, flush=True),
                 **{name: settings[name] for name in _OPTIONS if settings[name] is not None},
             )
+            node.origin = resuming.past.origin if resuming.past else None
             resume_collections()
             try:
                 *earlier, fused = node.run(seconds=settings["seconds"], stop=stop)
@@ -58,6 +61,8 @@ def run_node(settings: dict[str, Any], output: Output) -> None:
                     states.write(live)
                 if chosen and node.chosen:
                     write_atomically(chosen, node.chosen)
+            first = resuming.whole([*earlier, fused][0], has_fixes=node.origin is not None)
+            *earlier, fused = [first, *[*earlier, fused][1:]]
             for viewer in viewers:
                 viewer.show_result(fused)
         for number, each in enumerate(earlier, 1):

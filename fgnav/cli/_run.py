@@ -31,6 +31,7 @@ Causal = Annotated[
 Plugins = Annotated[list[str] | None, option("MODULE", "Import your own kinds of sensor.")]
 Map = Annotated[Path | None, option("FILE", "Find the robot in this map, and use its world.")]
 SaveMap = Annotated[Path | None, option("FILE", "Save the map of this run, joined with --map.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint in --out.")]
 _RENAMED = {"source": "input", "start": "from", "end": "to"}
 
 
@@ -124,6 +125,7 @@ def run(
     plugin: Plugins = None,
     map: Map = None,
     save_map: SaveMap = None,
+    resume: Resume = False,
     view: View = None,
     no_report: NoReport = False,
 ) -> None:
@@ -155,6 +157,7 @@ def fuse(
     plugin: Plugins = None,
     map: Map = None,
     save_map: SaveMap = None,
+    resume: Resume = False,
     view: View = None,
     no_report: NoReport = False,
 ) -> None:

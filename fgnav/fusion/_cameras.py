@@ -1,6 +1,7 @@
 """A camera or a rig as a source, with the targets that it sees."""
 
 import math
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -122,6 +123,12 @@ class Cameras(Source):
         if self._tracker is not None:
             self._tracker._describes = self._tracker._options[2] or known is not None
             self._tracker._forgets = self.navigator.smoother.lag is not None
+
+    def _pose_at(self, time: float) -> gtsam.Pose3:
+        """That of the frame with this time, as it stands."""
+        from fgnav.vision.internal import body_poses
+
+        return body_poses(self.navigator, [bisect_left(self.navigator._times, time)])[0]
 
     def _correction(self) -> FrameChange | None:
         return None if self._memory is None else self._memory.change()

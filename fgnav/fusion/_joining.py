@@ -69,14 +69,14 @@ def joined(first: Fused, second: Fused, change: FrameChange | None, *, is_placed
     return replace(
         second,
         tracking=replace(second.tracking, navigation=navigation, updates=updates),
-        used=_sum(first.used, second.used),
-        set_aside=_sum(first.set_aside, second.set_aside),
-        dropped=_sum(first.dropped, second.dropped),
+        used=summed(first.used, second.used),
+        set_aside=summed(first.set_aside, second.set_aside),
+        dropped=summed(first.dropped, second.dropped),
         warnings=tuple(dict.fromkeys(first.warnings + second.warnings)),
         residuals=residuals,
     )
 
 
-def _sum(a: dict[str, int], b: dict[str, int]) -> dict[str, int]:
+def summed(a: dict[str, int], b: dict[str, int]) -> dict[str, int]:
     (total := Counter(a)).update(b)
     return dict(total)

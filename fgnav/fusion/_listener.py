@@ -89,6 +89,8 @@ class Listener:
     """The base of what a `Navigator` tells of its work. Its threads wait for these methods, so
     hand anything slow to a thread of your own."""
 
+    _needs_places = False
+
     def on_image(self, shot: Shot, frame: Frame) -> None:
         """The front end has found these tracks in these images."""
 

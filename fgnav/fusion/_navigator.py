@@ -102,12 +102,16 @@ class Navigator:
             rate=positive(rate, "rate"),
             on_pose=self._publish,
         )
-        if cameras is not None and (map or makes_map or chooses_lag or self.smoother.lag):
+        self._listeners = tuple(listeners)
+        needs_places = (
+            map or makes_map or any(getattr(each, "_needs_places", 0) for each in self._listeners)
+        )
+        if cameras is not None and (needs_places or chooses_lag or self.smoother.lag):
             is_light = cameras._options.get("method", "lba").startswith("lba")
             cameras._remember_places(map, chooses_lag=chooses_lag and is_light)
         self._makes_map = makes_map
         self._ordering = Ordering(buffer, sources=len(self._sources))
-        self._on_pose, self._listeners, self._is_open = on_pose, tuple(listeners), True
+        self._on_pose, self._is_open = on_pose, True
         self._raises = False  # whether a bad message is an error, as it is in a recording
         self._wants_state = threaded  # without threads, predictions are made once one is asked for
         self._present: Present | None = None

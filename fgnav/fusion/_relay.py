@@ -57,6 +57,7 @@ class Leg(Listener):
         self._odom_T_own: gtsam.Pose3 | None = None
         self._tilt = 0.0, np.zeros(3)
         self._listeners, self._is_heard = listeners, True
+        self._needs_places = any(getattr(each, "_needs_places", 0) for each in listeners)
         self._span, self._shown_after = [math.inf, -math.inf], -math.inf  # of its poses
         self._budget = Budget(_VERDICT_SHARE, _VERDICT_PERIOD)
         self._catching_up = [each for each in sources if isinstance(each, Cameras)]

@@ -68,6 +68,8 @@ class Fused:
     map: "PlaceMap | None" = None
     _world_T_graph: Floats = field(default_factory=lambda: np.eye(4), repr=False)  # at the end
     _loops: Sequence[tuple[int, int]] = field(default=(), repr=False)  # beyond the window
+    _place_poses: Floats | None = field(default=None, repr=False)  # of the given map, corrected
+    _first_frame: int = field(default=0, repr=False)  # of the last navigator, in a resumed run
     _parameters: Mapping[str, Mapping[str, Parameter]] = field(default_factory=dict, repr=False)
 
 
@@ -85,11 +87,13 @@ def conclude(
     memories = (each._memory for each in graph.heard if isinstance(each, Cameras))
     memory, remembered = next(filter(None, memories), None), dict[str, Any]()
     if memory is not None:
-        if (changes := memory.changes(tracking.navigation.smoothed)) is not None:
+        path = tracking.navigation.smoothed
+        if (makes_map or memory.is_corrected) and (changes := memory.changes(path)) is not None:
             tracking, remembered["_world_T_graph"] = in_world(tracking, changes), changes[-1]
         origins = (each.origin for each in graph.heard if isinstance(each, Fixes))
         found = memory.as_map(next(origins, None)) if makes_map else None
         remembered |= {"map": found, "located_at": memory.located_at, "_loops": memory.loops}
+        remembered["_place_poses"] = memory.known_poses()
     navigation = tracking.navigation
     estimates = {source.name: source.estimates(smoother) for source in graph.heard}
     moved = (each for name, own in estimates.items() for each in parameter_reasons(name, own))

@@ -2,6 +2,8 @@
 
 from fgnav.fusion._axes import axes_on_vehicle, axis_name, height_misfit, height_trend
 from fgnav.fusion._beforehand import check_gyro_unit
+from fgnav.fusion._checkpoint import Checkpoint, resumed
+from fgnav.fusion._checkpoints import OVERLAP, PERIOD, Checkpoints
 from fgnav.fusion._floor import shots_to_map
 from fgnav.fusion._frames import RecordedFrames, track_shots, tracker_for
 from fgnav.fusion._health import Health

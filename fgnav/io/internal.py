@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from fgnav.io._recordings.bag import OWN_TOPICS
     from fgnav.io._recordings.layouts import read_one_camera
     from fgnav.io._results.campaigns import append_runs, read_campaign
+    from fgnav.io._results.checkpoint import differences, read_checkpoint, write_checkpoint
     from fgnav.io._results.folder import ResultFolder
     from fgnav.io._results.missions import write_mission
     from fgnav.io._results.states import StateLog

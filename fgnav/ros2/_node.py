@@ -61,7 +61,8 @@ class Node:
     Attributes:
         chosen: A sources file that makes the present choice.
         rig: The cameras among it.
-        origin: After `run`, the place from which the world is east, north and up, if it is.
+        origin: After `run`, the place from which the world is east, north and up, if it is. Set it
+            before, to keep an earlier run's.
 
     Raises:
         InputError: A file or an option is bad.
@@ -322,6 +323,8 @@ class _Loop:
         if self._relay.current and self._relay.current.has_poses and body != self._outputs.body:
             self._warn(f"the body is now {body}, so the estimate starts over")
             self._relay.start_over()
+        for receiver in leg.receivers:
+            receiver.origin = receiver.origin or node.origin
         self._relay.add(leg)
         self._choices[leg], node.chosen, node.rig = choice, choice.text, choice.rig
         self._outputs.set_body(body)

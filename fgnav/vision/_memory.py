@@ -8,20 +8,21 @@ place if its view is new, and else its steps are folded into the edges between p
 
 import math
 from collections import deque
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import gtsam
 import numpy as np
 
-from fgnav.core.arrays import Floats
-from fgnav.factors import Trajectory
+from fgnav.core.arrays import Floats, Ints
+from fgnav.factors import Camera, Trajectory
 from fgnav.solvers.internal import FrameChange, PoseEstimate, is_placed
 from fgnav.vision._descriptors import Described
 from fgnav.vision._loops import DRIFT_GATE, METRIC_DRIFT, MOST_TURN
 from fgnav.vision._navigator import VisualNavigator, body_poses
 from fgnav.vision._place_graph import PlaceGraph, absolute, relative
-from fgnav.vision._place_map import LEAST_INLIERS, Edge, PlaceMap, locate, place_of
+from fgnav.vision._place_map import LEAST_INLIERS, Edge, Place, PlaceMap, locate, place_of
 
 _LONGEST_STEP = 2.0  # seconds between two visits
 _SAME_PLACE = 0.6  # the share of the last place's tracks that are still followed
@@ -29,6 +30,8 @@ _LEAST_TURN, _LEAST_SHIFT = 2e-4, 2e-4  # a step's least sigmas: radians, and sc
 _LEAST_TILT = 0.02  # radians: the errors of gravity's direction last from place to place
 _SMALL_MISS = 0.05  # radians and scene depths: a correction that one view may make alone
 _WAITING_VIEWS = 5  # for which one that recognised a place waits for a second to agree
+_YOUNG = 3.0  # seconds, in which a view's points still get better
+_NO_STEP = Edge(gtsam.Pose3(), np.zeros((6, 6)))
 _CUT = np.diag(np.repeat([1.0, 100.0], 3) ** 2)  # of a step across which the robot was carried
 
 
@@ -47,10 +50,11 @@ class _Visit:
     view: Described | None
     broken_at: float | None  # when tracking was lost, if it was since the visit before
     key: int = 0
-    step: Edge = field(default_factory=lambda: Edge(gtsam.Pose3(), np.zeros((6, 6))))
+    step: Edge = _NO_STEP
     factor: Any = None
     sighting: Sighting | None = None
     is_cut: bool = False
+    place: Place | None = None  # as a snapshot has made it
 
 
 class _Anchor(NamedTuple):
@@ -98,7 +102,7 @@ class Memory:
         self._frames: dict[int, int] = {}  # of this run's places
         self._prior: Any = None  # on this run's first pose, until it is located
         self._first_covariance = None if known is None else known._first_covariance
-        self._is_level, self._is_corrected = False, False
+        self._is_level, self.is_corrected = False, False
         self._time = -math.inf  # of the last visit
         self._broken_at: float | None = None
         self._place_ids = np.zeros(0, np.int64)
@@ -137,7 +141,7 @@ class Memory:
 
     def change(self) -> FrameChange | None:
         """From the window's frame to the world; None while they are the same."""
-        if not self._is_corrected:
+        if not self.is_corrected:
             return None
         visit = self._visits[-1]
         pose = self._graph.pose(visit.key)
@@ -157,7 +161,7 @@ class Memory:
         if not self._visits:
             return None
         self._graph.estimator.solve(max_iterations=20, tolerance=1e-6)
-        if not self._is_corrected:
+        if not self.is_corrected:
             return None
         anchors = [*self._anchors, *(self._anchor(each, each.key) for each in self._visits)]
         times = np.array([anchor.time for anchor in anchors])
@@ -174,10 +178,64 @@ class Memory:
             self._settle()
         if self._first_covariance is None:
             return None
-        rig, origin = (
-            (self.known.rig, self.known.origin) if self.known else (self._scene.cameras, origin)
+        return self._graph.as_map(*self._rig_and_origin(origin), self._first_covariance)
+
+    def known_poses(self) -> Floats:
+        """(n, 4, 4): those of the given map's places, as they stand."""
+        poses = [self._graph.pose(key).matrix() for key in sorted(self._known_keys)]
+        return np.reshape(poses, (-1, 4, 4))
+
+    def snapshot(
+        self, times: Floats, poses: Floats, origin: tuple[float, float, float] | None
+    ) -> tuple[PlaceMap, Ints, Floats] | None:
+        """A map in which every visit is a place; and for each of the body's `poses` in the window,
+        a place and the pose in its frame. It changes nothing. None while it is lost."""
+        if self.is_lost or not self._visits or self._first_covariance is None:
+            return None
+        found = self._graph.as_map(*self._rig_and_origin(origin), self._first_covariance)
+        numbers = {key: number for number, key in enumerate(self._graph.places)}
+        cameras = poses @ self._mounting.matrix()
+
+        def own(time: float) -> gtsam.Pose3:
+            return gtsam.Pose3(cameras[np.searchsorted(times, time)])
+
+        places, edges, placed = list(found._places), dict(found._edges), list(found.poses)
+        anchors, before = (
+            [each._replace(key=numbers[each.key]) for each in self._anchors],
+            self._settled,
         )
-        return self._graph.as_map(rig, origin, self._first_covariance)
+        tether = self._tether and self._tether._replace(place=numbers[self._tether.place])
+        for visit in self._visits:
+            pose, number = own(time := visit.estimate.time), len(places)
+            if visit.place is None or time > times[-1] - _YOUNG:
+                visit.place = self._place(visit, pose)
+            if before is not None and tether is not None:
+                step = visit.step._replace(step=own(before.estimate.time).between(pose))
+                edges[tether.place, number] = edge = tether.edge.then(step)
+                pose = gtsam.Pose3(placed[tether.place]) * edge.step
+            if visit.sighting is not None:
+                seen, edge = numbers[visit.sighting.place], visit.sighting.edge
+                edges[seen, number] = (
+                    edge.fused(edges[seen, number]) if (seen, number) in edges else edge
+                )
+            places.append(visit.place)
+            placed.append((self._graph.pose(visit.key) if self.is_corrected else pose).matrix())
+            anchors.append(self._anchor(visit, visit.key)._replace(key=number))
+            before, tether = visit, Sighting(number, _NO_STEP)
+        starts = [each.time if each.cut_at is None else each.cut_at for each in anchors]
+        rows = (np.searchsorted(starts, times, "right") - 1).clip(0)
+        steps = np.array([each.step.matrix() for each in anchors])
+        seen_from = cameras[np.searchsorted(times, [each.time for each in anchors])]
+        found = replace(found, poses=np.array(placed), _places=places, _edges=edges)
+        keys = np.array([each.key for each in anchors])
+        return found, keys[rows], (steps @ np.linalg.inv(seen_from))[rows] @ poses
+
+    def _rig_and_origin(self, origin: Any) -> tuple[Sequence[Camera], Any]:
+        return (self.known.rig, self.known.origin) if self.known else (self._scene.cameras, origin)
+
+    def _place(self, visit: _Visit, pose: gtsam.Pose3) -> Place:
+        up = np.append(pose.rotation().matrix()[2], _LEAST_TILT) if self._is_level else None
+        return place_of(self._scene, visit.view or _NOTHING, pose)._replace(up=up)
 
     def _is_due(self, time: float) -> bool:
         lag = self._smoother.lag or math.inf
@@ -208,7 +266,7 @@ class Memory:
             is_new = not len(followed) or followed.mean() < _SAME_PLACE
             self._place_ids = view.ids if is_new or visit.sighting else self._place_ids
             visit.view = view if is_new and not visit.sighting else None
-        if self._is_corrected:
+        if self.is_corrected:
             to_body = self._mounting.AdjointMap()
             self._among_places = to_body @ graph.estimator.covariance(visit.key) @ to_body.T
 
@@ -265,7 +323,7 @@ class Memory:
                     return
                 self._cut(wanted * pose.inverse())
         visit.sighting, self._way, self._was_broken = Sighting(key, edge), 0.0, False
-        self._is_corrected = True
+        self.is_corrected = True
         self.loops += [(visit.frame, self._frames[key])] if key in self._frames else []
         graph.link(key, visit.key, edge)
         graph.estimator.update(iterations=5)
@@ -313,30 +371,27 @@ class Memory:
         return _Anchor(visit.estimate.time, key, step, cut_at)
 
     def _settle(self) -> None:
-        graph, visit, scene = self._graph, self._visits[0], self._scene
+        graph, visit = self._graph, self._visits[0]
         self._link(0, is_final=True)
         graph.estimator.update()
-        pose = self._own(visit, is_final=True)
-        place = None if visit.view is None else place_of(scene, visit.view, pose)
+        place = self._place(visit, self._own(visit, is_final=True))
         reached = self._tether and Sighting(self._tether.place, self._tether.edge.then(visit.step))
         if visit.sighting is not None:
             self._tether = visit.sighting
             if reached:
                 back = visit.sighting.edge.inverse()
                 graph.join(reached.place, visit.sighting.place, reached.edge.then(back))
-        elif reached and (place is None or len(place.points) < LEAST_INLIERS):
+        elif reached and len(place.points) < LEAST_INLIERS:
             self._tether = reached
         else:
-            place = place or place_of(scene, _NOTHING, pose)
-            up = np.append(pose.rotation().matrix()[2], _LEAST_TILT) if self._is_level else None
-            graph.add_place(visit.key, place._replace(up=up))
+            graph.add_place(visit.key, place)
             self._frames[visit.key] = visit.frame
-            self._tether = Sighting(visit.key, Edge(gtsam.Pose3(), np.zeros((6, 6))))
+            self._tether = Sighting(visit.key, _NO_STEP)
             if reached:
                 graph.estimator.remove_factor(visit.factor)
                 graph.join(reached.place, visit.key, reached.edge)
         self._anchors.append(self._anchor(visit, self._tether.place))
-        self._settled, visit.view = self._visits.popleft(), None
+        self._settled, visit.view, visit.place = self._visits.popleft(), None, None
         if self._visits:
             self._link(0, is_final=True)
         if visit.key not in graph.places:

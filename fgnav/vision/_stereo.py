@@ -57,7 +57,8 @@ class Stereo:
             *_WIDEST_RAY * self._focal * np.array([-1, 1])
         )
         self._origin = np.floor(np.nanmin(reach, axis=0))
-        self._size = np.ceil(np.nanmax(reach, axis=0) - self._origin).astype(int) + [1 + _LANES, 1]
+        self._size = np.ceil(np.nanmax(reach, axis=0) - self._origin).astype(int) + 1
+        self._size[0] += _LANES
         self._maps: dict[int, Any] = {}
 
     def match(self, first: Picture, second: Picture, pixels: Floats) -> tuple[Bools, Floats]:

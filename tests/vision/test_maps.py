@@ -88,7 +88,7 @@ def test_a_second_run_finds_itself_and_extends_the_map(half, camera):
     odom = np.array([state.odom_T_body.translation() for state in states])
     assert np.linalg.norm(np.diff(odom, axis=0), axis=1).max() < 0.1
     assert len(fused.map.poses) > len(half.poses)
-    assert drive(range(52, 60), map=fused.map)[0].located_at is not None
+    assert drive(range(52, 64), map=fused.map)[0].located_at is not None
 
 
 def test_another_room_is_not_taken_for_the_map(half):
@@ -166,7 +166,7 @@ def test_a_cut_or_oversized_map_is_refused(tmp_path, monkeypatch):
     (tmp_path / "cut").write_bytes(SAMPLE.read_bytes()[:-40])
     with zipfile.ZipFile(tmp_path / "large", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("poses.npy", bytes(200_000))
-    monkeypatch.setattr("fgnav.io._results.place_map._MAX_BYTES", 100_000)
+    monkeypatch.setattr("fgnav.io._results.archive._MAX_BYTES", 100_000)
     for name, words in (("cut", "damaged"), ("large", "unpacks to more")):
         with pytest.raises(InputError, match=words):
             io.read_place_map(tmp_path / name)

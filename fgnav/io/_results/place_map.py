@@ -1,8 +1,5 @@
-"""A map of places as one archive of plain arrays and a JSON header. Nothing in it is pickled."""
+"""A map of places as one archive."""
 
-import io
-import json
-import zipfile
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,17 +7,15 @@ import gtsam
 import numpy as np
 
 from fgnav.core.arrays import finite_array
-from fgnav.errors import InputError
 from fgnav.factors import Camera
-from fgnav.io._files.text import PathLike, read_bytes, write_atomically
-from fgnav.io._results.summary import plain
+from fgnav.io._files.text import PathLike
+from fgnav.io._results.archive import checked_poses, read_archive, write_archive
 
 if TYPE_CHECKING:
     from fgnav.vision import PlaceMap
 
 PLACE_MAP_VERSION = 1
 _FORMAT = "fgnav place map"
-_MAX_BYTES = 1 << 30
 _WIDTHS = 32, 128  # bytes in a descriptor: ORB's and SIFT's
 
 
@@ -30,23 +25,24 @@ def write_place_map(path: PathLike, found: "PlaceMap") -> None:
     Raises:
         InputError: The file cannot be written.
     """
+    write_archive(path, _FORMAT, PLACE_MAP_VERSION, *map_parts(found))
+
+
+def map_parts(found: "PlaceMap") -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its header and its arrays."""
     rig = [{**vars(each), "body_T_camera": each.body_T_camera.matrix()} for each in found.rig]
-    header = {"format": _FORMAT, "format_version": PLACE_MAP_VERSION, "rig": rig}
-    places, edges, content = found._places, found._edges, io.BytesIO()
-    np.savez(
-        content,
-        header=json.dumps(plain(header | {"origin": found.origin})),
-        poses=found.poses,
-        first_covariance=found._first_covariance,
-        ups=[np.zeros(4) if place.up is None else place.up for place in places],
-        shapes=[place.descriptors.shape for place in places],
-        descriptors=np.concatenate([place.descriptors.ravel() for place in places]),
-        points=np.vstack([place.points for place in places]),
-        edges=np.reshape(list(edges), (-1, 2)).astype(np.int64),
-        steps=np.reshape([edge.step.matrix() for edge in edges.values()], (-1, 4, 4)),
-        covariances=np.reshape([edge.covariance for edge in edges.values()], (-1, 6, 6)),
-    )
-    write_atomically(path, content.getvalue())
+    places, edges = found._places, found._edges
+    return {"rig": rig, "origin": found.origin}, {
+        "poses": found.poses,
+        "first_covariance": found._first_covariance,
+        "ups": [np.zeros(4) if place.up is None else place.up for place in places],
+        "shapes": [place.descriptors.shape for place in places],
+        "descriptors": np.concatenate([place.descriptors.ravel() for place in places]),
+        "points": np.vstack([place.points for place in places]),
+        "edges": np.reshape(list(edges), (-1, 2)).astype(np.int64),
+        "steps": np.reshape([edge.step.matrix() for edge in edges.values()], (-1, 4, 4)),
+        "covariances": np.reshape([edge.covariance for edge in edges.values()], (-1, 6, 6)),
+    }
 
 
 def read_place_map(path: PathLike) -> "PlaceMap":
@@ -56,34 +52,16 @@ def read_place_map(path: PathLike) -> "PlaceMap":
         InputError: The file is missing, damaged, of another kind, larger than 1 GiB, or from a
             later release.
     """
-    content = read_bytes(path, limit=_MAX_BYTES)
-    try:
-        arrays = _arrays(content)
-        header = json.loads(str(arrays["header"]))
-        if header["format"] != _FORMAT:
-            raise ValueError("it is of another format")
-        if (version := header["format_version"]) == PLACE_MAP_VERSION:
-            return _place_map(header, arrays)
-    except Exception as error:  # zipfile and NumPy have a dozen ways to object
-        raise InputError(f"{path}: not a map of places, or a damaged one ({error})") from error
-    raise InputError(f"{path}: format version {str(version)[:20]} needs a newer fgnav")
+    return read_archive(path, _FORMAT, PLACE_MAP_VERSION, "a map of places", map_from)
 
 
-def _arrays(content: bytes) -> dict[str, Any]:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
-            raise ValueError("it unpacks to more than 1 GiB")
-    with np.load(io.BytesIO(content), allow_pickle=False) as stored:
-        return dict(stored)
-
-
-def _place_map(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "PlaceMap":
+def map_from(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "PlaceMap":
     from scipy.sparse import coo_matrix, csgraph
 
     from fgnav.vision import PlaceMap
     from fgnav.vision.internal import Edge, Place
 
-    poses, steps = _poses(arrays["poses"]), _poses(arrays["steps"])
+    poses, steps = checked_poses(arrays["poses"]), checked_poses(arrays["steps"])
     shapes, ups = arrays["shapes"], finite_array(arrays["ups"], "ups", (len(poses), 4))
     counts, sizes, pairs = shapes[:, 0], shapes.prod(axis=1), arrays["edges"]
     points = finite_array(arrays["points"], "points", (counts.sum(), 4)).astype(np.float32)
@@ -110,18 +88,9 @@ def _place_map(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "PlaceMa
         for (a, b), step, covariance in zip(pairs.tolist(), steps, covariances, strict=True)
     }
     rig = tuple(
-        Camera(**each | {"body_T_camera": gtsam.Pose3(_poses([each["body_T_camera"]])[0])})
+        Camera(**each | {"body_T_camera": gtsam.Pose3(checked_poses([each["body_T_camera"]])[0])})
         for each in header["rig"]
     )
     if (origin := header["origin"]) is not None:
         origin = tuple(finite_array(origin, "origin", (3,)).tolist())
     return PlaceMap(poses, rig, origin, places, edges, first)
-
-
-def _poses(given: Any) -> Any:
-    poses = finite_array(given, "poses", (None, 4, 4))
-    turns = poses[:, :3, :3]
-    is_rigid = np.allclose(turns @ turns.mT, np.eye(3), atol=1e-6) and all(np.linalg.det(turns) > 0)
-    if not is_rigid:
-        raise ValueError("a pose is no rigid motion")
-    return poses
