@@ -92,6 +92,7 @@ class _RouteFilter:
         self._route, self._independent = route, independent
         self._last_fix: Floats | None = None
         self._weak = 0.0  # images since the last one that was enough alone
+        self._strong = 0  # those that were, since the camera was found
         self._reach, self._pace = 0.0, 0.0  # since that fix, and its growth for each image
         self._views, self._belief = np.zeros(0, np.int64), np.zeros((0, len(_SPEEDS)))
         self._last: Singles | None = None
@@ -213,9 +214,11 @@ class _RouteFilter:
         if self._tracking:
             # On a pass with weak matches, whose shifts are arbitrary, a turn says little.
             neutral = self._least_evidence()
-            # One vector fits any place of its kind for long, so a weak one gets no patience.
+            # Weak images get patience only once enough strong ones rule out a look-alike. One
+            # vector fits any place of its kind for long, so it never gets any.
             is_vector = isinstance(self._route.map.basis, VectorBasis)
-            impatience = 1.0 if is_vector else min(self._weak / _PATIENCE, 1)
+            doubt = max(self._weak / _PATIENCE, 1 - self._strong / _FEWEST_RECENT)
+            impatience = 1.0 if is_vector else min(doubt, 1)
             neutral += max(_TO_FIND * threshold - neutral, 0) * impatience
             followed = (evidence - cost_of_turns.clip(max=tail + max(neutral, 0)) - neutral) / tail
         else:  # some wrong place always fits best, and does so for as long as it is in view
@@ -229,6 +232,7 @@ class _RouteFilter:
         threshold = self._route.calibration.threshold
         usual = float(np.median(self._recent or [0])) / (2 * threshold)
         self._weak = 0.0 if evidence > threshold else self._weak + weight * max(usual**3, 0.6)
+        self._strong = self._strong + (evidence > threshold) if self._tracking else 0
 
     def _least_evidence(self) -> float:
         """The evidence below which an image speaks for having left the route. A pass by night

@@ -220,12 +220,15 @@ def test_cells_mirror_with_the_image_and_ignore_its_exposure(lap):
     assert orientation_cells(image / 3) == pytest.approx(cells, abs=2e-3)
 
 
-@pytest.mark.parametrize(("views", "least"), [(200, 0.95), (100, 0.45)])
-def test_a_real_walk_by_night(data, views, least):
-    """The second half has walkways that look like those of the first."""
+@pytest.mark.parametrize(
+    ("views", "least", "most"),
+    [(slice(200), 0.95, 0.01), (slice(100), 0.45, 0.01), (slice(100, 200), 0.45, 0.02)],
+)
+def test_a_real_walk_by_night(data, views, least, most):
+    """Each half has walkways that look like those of the other."""
     day, night = (read_positions(data / "gardens" / f"{n}_right.csv") for n in ("day", "night"))
-    atlas = train_atlas(list(day.images())[:views], day.positions[:views])
+    atlas = train_atlas(list(day.images())[views], day.positions[views])
     fixes = in_sequence(atlas, list(night.images()))
     frames = [np.linalg.norm(day.positions - fix.position, axis=1).argmin() for fix in fixes]
     right, accepted = np.abs(frames - np.arange(200)) <= 3, np.array([f.accepted for f in fixes])
-    assert np.mean(right & accepted) >= least and np.mean(~right & accepted) <= 0.01
+    assert np.mean(right & accepted) >= least and np.mean(~right & accepted) <= most
