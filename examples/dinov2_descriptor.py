@@ -28,17 +28,40 @@ def windows(tokens, count, sigma):
     return np.exp(-((offsets / sigma) ** 2) / 2)
 
 
-def describe(image):
-    """A grey image's tokens, pooled in 8 x 6 windows. Those are wide, to allow for a step aside."""
+def tokens_of(image):
+    """(ROWS, columns, 384), of a grey image."""
     columns = round(ROWS * image.shape[1] / image.shape[0])
     how = cv2.INTER_AREA if len(image) > PATCH * ROWS else cv2.INTER_LINEAR
     sized = cv2.resize(image, (PATCH * columns, PATCH * ROWS), interpolation=how)
     with torch.inference_mode():
         pixels = (torch.from_numpy(sized) / 255 - MEAN) / SIGMA
         tokens = network()(pixels[None]).last_hidden_state[0, 1:].numpy()
-    bands = windows(ROWS, 8, 0.05) @ tokens.reshape(ROWS, -1)
-    pooled = windows(columns, 6, 0.12) @ bands.reshape(8, columns, -1)
-    return pooled / np.linalg.norm(pooled, axis=2, keepdims=True)
+    return tokens.reshape(ROWS, columns, -1)
+
+
+def pooled(tokens, down, across):
+    """Unit vectors of windows, each way as `count, sigma`."""
+    bands = np.tensordot(windows(ROWS, *down), tokens, 1)
+    sums = windows(tokens.shape[1], *across) @ bands
+    return sums / np.linalg.norm(sums, axis=2, keepdims=True)
+
+
+def describe(image):
+    """The tokens in 16 x 3 windows, which are wide to allow for a step aside.
+
+    What fills the image, such as leaves or a wall, fills every place of that kind. So a direction
+    with the share s of the tokens' energy is first divided by 1 + 10 s.
+    """
+    tokens = tokens_of(image)
+    rows = tokens.reshape(-1, tokens.shape[2])
+    shares = rows.T @ rows / np.square(rows).sum()
+    damped = tokens @ np.linalg.inv(np.eye(len(shares)) + 10 * shares)
+    return pooled(damped, (16, 0.03), (3, 0.25))
+
+
+def describe_plainly(image):
+    """Without that damping, in 8 x 6 windows. For the models that were trained so."""
+    return pooled(tokens_of(image), (8, 0.05), (6, 0.12))
 
 
 if __name__ == "__main__":

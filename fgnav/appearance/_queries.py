@@ -64,7 +64,7 @@ class VectorBasis:
     axes: Singles
 
     @classmethod
-    def fit(cls, vectors: Singles, _rng: np.random.Generator) -> Self:
+    def fit(cls, vectors: Singles, _rng: np.random.Generator | None = None) -> Self:
         mean = vectors.mean(axis=0)[None]
         rows = vectors[:: len(vectors) // 300 + 1] - mean
         variances, mixes = np.linalg.eigh((rows @ rows.T).astype(float))

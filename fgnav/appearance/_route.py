@@ -77,11 +77,14 @@ class Route:
             return "it fits two places of the route"
         return ""
 
-    def evidence(self, found: Matches) -> Floats:
-        """(m,): log(score / the mean score of the three best rival places)."""
+    def rivalry(self, found: Matches) -> float:
+        """What chance gives this image: the mean score of the three best rival places."""
         rivals = self.map.rivals(found, _RIVALS) + [self.calibration.rival] * _RIVALS
-        chance = max(float(np.mean(rivals[:_RIVALS])), self.calibration.least_rival)
-        return np.asarray(np.log(found.scores / chance))
+        return max(float(np.mean(rivals[:_RIVALS])), self.calibration.least_rival)
+
+    def evidence(self, found: Matches) -> Floats:
+        """(m,): log(score / rivalry)."""
+        return np.asarray(np.log(found.scores / self.rivalry(found)))
 
     def cost_of_turns(self, found: Matches) -> Floats:
         """(m,): the evidence that each shift takes away, by a Gaussian prior. A camera that looks

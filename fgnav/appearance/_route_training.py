@@ -1,7 +1,7 @@
 """Training on a route: its views, and thresholds from what its own images do when hidden."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import cycle
 
@@ -31,6 +31,7 @@ _LAGS = 2 ** np.arange(7)  # in views: the neighbours whose scores give a view's
 _MOST_MEASURED = 1000  # views whose range is measured
 STRANGERS = 30  # images that are mirrored or inverted, to stand for those from elsewhere
 _MOST_HIDDEN = 300  # views that are held out in turn
+_STRETCHES = 10  # of a route, each of which stands once for a place off it
 # The tail's scale, as a share of the 30% quantile of the evidence from elsewhere, and its least.
 _TAIL, _LEAST_TAIL = 0.75, 0.07
 _THRESHOLDS = (2.4, 5.0)  # in tails; some 2% of the evidence from elsewhere exceeds the larger
@@ -176,13 +177,13 @@ def _with_error_model(
             route.locate(pipeline, query, found, np.ones(len(found.views)), found.scores).fix
         )
         fitted.append(route_map.between(query, np.union1d(found.views, [index]))[0])
-    pairs = zip(sample[::2], cycle(foreign))
-    elsewhere = [_from_elsewhere(route_map, cells, index, found) for index, found in pairs]
-    threshold, tail = _threshold(_best_evidence(route, elsewhere), _best_evidence(route, matches))
+    elsewhere = list(_from_elsewhere(route_map, cells, sample[::2], foreign))
+    least = 0.0
     if pipeline.descriptor:
         # One vector fits any place of its kind, and the route may have only one of that kind.
-        least = float(np.median([found.scores.max() for found in elsewhere]))
+        least = float(np.median([route.rivalry(found) for found in elsewhere]))
         route = replace(route, calibration=replace(route.calibration, least_rival=least))
+    threshold, tail = _threshold(_best_evidence(route, elsewhere), _best_evidence(route, matches))
 
     truth, estimates = route_map.places[sample], np.array([fix.position for fix in fixes])
     errors = np.linalg.norm(estimates - truth, axis=1)
@@ -197,13 +198,7 @@ def _with_error_model(
     turn_sigma = float(turn_sigma + 1e-9) if measures_turns else 0.0
     false_alarms = float(np.mean(_best_evidence(route, elsewhere) >= threshold))
     calibration = RouteErrorModel(
-        threshold,
-        tail,
-        false_alarms,
-        rival,
-        np.array(sigmas),
-        turn_sigma,
-        route.calibration.least_rival,
+        threshold, tail, false_alarms, rival, np.array(sigmas), turn_sigma, least
     )
     route = replace(route, calibration=calibration)
     accepted = [not route.refusal(found) for found in matches]
@@ -213,13 +208,27 @@ def _with_error_model(
     return replace(route, held_out=held_out)
 
 
-def _from_elsewhere(route_map: RouteMap, cells: Singles, index: int, foreign: Matches) -> Matches:
-    """What an image finds on the route if its own place is not there. If the route is too short
-    to have another place, it is what a `foreign` image finds."""
-    hidden = route_map.distances(slice(None), index) <= 2 * route_map.radii[index]
-    if hidden.mean() >= 0.5:
-        return foreign
-    return route_map.search(query_of(route_map.basis, cells[index]), hidden=hidden)
+def _from_elsewhere(
+    route_map: RouteMap, cells: Singles, sample: Ints, foreign: Sequence[Matches]
+) -> Iterator[Matches]:
+    """What each image finds on the route if its own place is not there. If the route is too short
+    to have another place, it is what a `foreign` image finds.
+
+    Whitening makes the vectors that it was fitted to less alike than new ones are. So each stretch
+    is hidden whole, and from the whitening too. That of patches rests on too many to need it.
+    """
+    is_vector, stand_ins = isinstance(route_map.basis, VectorBasis), cycle(foreign)
+    count = min(_STRETCHES, len(sample)) if is_vector else len(sample)
+    for stretch in np.array_split(sample, count):
+        near = [route_map.distances(slice(None), i) <= 2 * route_map.radii[i] for i in stretch]
+        rest, hidden = route_map, np.any(near, axis=0)
+        too_short = hidden.mean() >= 0.5
+        if is_vector and not too_short:
+            basis = VectorBasis.fit(cells[~hidden])
+            rest = replace(rest, basis=basis, patches=np.array([kept_of(basis, c) for c in cells]))
+        for index, found in zip(stretch, stand_ins, strict=False):
+            query = query_of(rest.basis, cells[index])
+            yield found if too_short else rest.search(query, hidden=hidden)
 
 
 def _best_evidence(route: Route, searches: Sequence[Matches]) -> Floats:

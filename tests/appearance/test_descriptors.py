@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fgnav.appearance import Atlas, SequenceLocator, train_atlas
-from fgnav.appearance._queries import VectorBasis
+from fgnav.appearance._queries import VectorBasis, query_of
 from fgnav.errors import InputError
 from fgnav.io import read_atlas, read_image, write_atlas
 from fgnav.io._files.images import write_image
@@ -47,6 +47,30 @@ def test_another_place_is_refused(own, scene):
     images = [scene.render(0.5, 0.5, turn, size=(128, 96)) for turn in np.arange(0, 6, 0.3)]
     for locate in (own.locate, SequenceLocator(own).locate):
         assert not any(locate(image).accepted for image in images)
+
+
+def test_other_places_of_the_same_kinds_are_refused():
+    """A vector here is a place's mix of 40 kinds, its own details, and the image's noise."""
+    from scipy.ndimage import gaussian_filter1d
+
+    rng = np.random.default_rng(0)
+    places = gaussian_filter1d(rng.normal(size=(400, 2000)), 0.8, axis=0)
+    places[:, :40] *= 5
+    images = rng.integers(0, 256, (500, 48, 64), np.uint8)
+    seen = np.vstack([places[:100], places]) + rng.normal(0, 0.6, (500, 2000))
+    vectors = {image.tobytes(): vector for image, vector in zip(images, seen, strict=True)}
+    atlas = train_atlas(
+        images[:100],
+        np.column_stack([np.arange(100), np.zeros(100)]),
+        descriptor=lambda image: vectors.get(image.tobytes(), rng.normal(size=2000)),
+    )
+    accepted = [atlas.locate(image).accepted for image in images[100:]]
+    assert np.mean(accepted[:100]) > 0.95 and np.mean(accepted[105:]) < 0.02
+    # Training foresees the rivals of new places, which its own whitened vectors would understate.
+    route, units = atlas._routes[0], seen / np.linalg.norm(seen, axis=1, keepdims=True)
+    queries = (query_of(route.map.basis, unit) for unit in units[205:])
+    rivals = [np.mean(route.map.rivals(route.map.search(query), 3)) for query in queries]
+    assert route.calibration.least_rival == pytest.approx(np.median(rivals), rel=0.025)
 
 
 def test_a_grid_takes_one_too(patch, scene):
