@@ -54,6 +54,8 @@ def gardens(descriptor=None):
         ("night_right", (0, 200), ("day_left",)),
         ("day_right", (0, 100), ("day_left", "night_right")),
         ("day_right", (100, 200), ("day_left", "night_right")),
+        ("night_right", (0, 100), ("day_right",)),
+        ("night_right", (100, 200), ("day_right",)),
     ):
         places, frames = walks[first].positions, np.arange(0, 199.01, 0.1)
         path = np.column_stack([np.interp(frames, range(200), axis) for axis in places.T])

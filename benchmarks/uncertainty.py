@@ -117,6 +117,30 @@ def learnt():
     print_table("The graph", ["Log", *header], paths)
 
 
+def hindsight():
+    """What limits the smoothed regions of mrclam6. The last row's values come from its truth."""
+    (log, meadows, truth_at), rows = load("mrclam6"), []
+    fit = learn_robot(log, meadows)
+    bare = replace(fit.robot, origin_sigma=0.0, heading_sigma=0.0)
+    true = replace(
+        bare,
+        sensor=replace(bare.sensor, x=0.0, y=-0.02),
+        velocity_noise=replace(bare.velocity_noise, side_sigma=0.003, side_bound=0.008),
+    )
+    for title, robot in (
+        ("As learnt", fit.robot),
+        ("No margin for the body's frame", bare),
+        ("Nor that, and the true mounting and slip", true),
+    ):
+        result = localize(log, meadows, robot, fit.start, check=False)
+        areas = [[r.area for r in each] for each in (result.regions, result.smoothed_regions)]
+        both = *np.median(areas, axis=1), *np.mean(areas, axis=1)
+        inside = smoothed_figures(result, truth_at(result.times))[0]
+        rows.append([title, *(f"{area:.3f}" for area in both), inside])
+    header = ["Robot", "Median: online", "Smoothed", "Mean: online", "Smoothed", "Smoothed: inside"]
+    print_table("mrclam6, areas in m2", header, rows)
+
+
 def sparse():
     """Stretches of 300 s in which the robot is blind for half the time, in turns of 5 to 60 s."""
     rows = []
@@ -149,17 +173,18 @@ def compare_with_ekf(log, meadows, result, truth):
 def held_out():
     """The robot is learnt on one stretch, and used on the next 200 s, or on another robot."""
     rows = []
-    for source, seconds, name, begin in (
-        *((name, 200, name, 200) for name in ("woods", "mrclam", "plaza")),
-        ("mrclam", 30, "mrclam", 600),
-        ("mrclam", 200, "mrclam7", 0),
+    for source, (first, last), name, begin in (
+        *((name, (0, 200), name, 200) for name in ("woods", "mrclam", "plaza")),
+        ("mrclam", (0, 30), "mrclam", 600),
+        *(("mrclam", (end - 200, end), "mrclam", end) for end in (600, 900, 1150)),
+        ("mrclam", (0, 200), "mrclam7", 0),
     ):
         log, meadows, _ = load(source)
-        robot = learn_robot(excerpt(log, 0, seconds), meadows).robot
+        robot = learn_robot(excerpt(log, first, last), meadows).robot
         log, meadows, truth_at = load(name)
         result = localize(excerpt(log, begin, begin + 200), meadows, robot)
         truth = truth_at(result.times)
-        row = [f"{source}, {seconds} s", f"{name}, from {begin} s"]
+        row = [f"{source}, {first} to {last} s", f"{name}, from {begin} s"]
         row += [*figures(result.regions, result.lost, truth)]
         rows.append([*row, f"{score(result, truth)['in_ellipse']:.2%}", result.verdict.level])
     print_table("Held out", ["Learnt on", "Used on", *HEADER, "In the ellipse", "Verdict"], rows)
@@ -318,5 +343,5 @@ def constraint():
 
 
 if __name__ == "__main__":
-    parts = learnt, sparse, held_out, wrong, carried, campus, constraint
+    parts = learnt, hindsight, sparse, held_out, wrong, carried, campus, constraint
     main({part.__name__: part for part in parts})
