@@ -251,7 +251,7 @@ def carried():
 def carried_on_campus():
     """Few landmarks are in sight at once here, and the map is nearly symmetric."""
     rows = []
-    for method, runs in (("polygon", 10), ("camera", 4)):
+    for method, runs in (("polygon", 10), ("camera", 13)):
         outcomes = []
         for seed in range(runs):
             at = 10 + 7 * seed
@@ -260,7 +260,7 @@ def carried_on_campus():
             )
             lost, inside = (np.array(metrics[name].values[at:]) for name in ("lost", "inside"))
             found = np.flatnonzero(lost[:-1] & ~lost[1:]) + 1
-            back = len(found) and inside[found[0]]
+            back = len(found) and inside[found].all()
             outcomes.append([back, lost.argmax() + 1, found[0] + 1 if back else np.inf])
         back, *steps = np.array(outcomes, dtype=float).T
         rows.append(

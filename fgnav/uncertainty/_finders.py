@@ -1,6 +1,7 @@
 """Finders of lines, corners and coloured blobs. Each reads only the window that it is given."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import cv2
@@ -55,13 +56,31 @@ def colour_at(image: Image, pixels: Floats) -> Floats:
     return np.broadcast_to(image[v, u], 3)[::-1].astype(float)
 
 
+def is_distinct(image: Image, landmark: Landmark, others: Iterable[Landmark]) -> bool:
+    """Whether its colour and shape alone tell it from all the others, in such an image."""
+    if not landmark.colour or landmark.finder == "corner":
+        return False
+    own = _as_shown(image, landmark.colour)
+    return all(
+        np.abs(_as_shown(image, other.colour) - own).max() > 2 * COLOUR_TOLERANCE
+        for other in others
+        if other.colour
+        and other.id != landmark.id
+        and (other.kind == "point") == (landmark.kind == "point")
+    )
+
+
+def _as_shown(image: Image, colour: Any) -> Floats:
+    return np.array(colour[::-1] if np.ndim(image) == 3 else [_LUMA @ colour[::-1]], dtype=float)
+
+
 def _grey(patch: Image) -> Image:
     return patch if patch.ndim == 2 else np.asarray(cv2.cvtColor(patch, cv2.COLOR_BGR2GRAY))
 
 
 def _blobs(patch: Image, colour: Any) -> list[tuple[Floats, bool]]:
     """The pixels of each patch of this colour, largest first, and whether the rim cuts it."""
-    wanted = np.array(colour[::-1] if patch.ndim == 3 else [_LUMA @ colour[::-1]])
+    wanted = _as_shown(patch, colour)
     limits = [tuple((wanted + side * COLOUR_TOLERANCE).tolist()) for side in (-1, 1)]
     _, labels, boxes, _ = cv2.connectedComponentsWithStats(cv2.inRange(patch, *limits))
     blobs = []

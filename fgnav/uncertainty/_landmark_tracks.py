@@ -11,7 +11,14 @@ from fgnav.core.planar import wrap
 from fgnav.errors import InputError
 from fgnav.factors import Landmark, Sighting
 from fgnav.factors.internal import compose
-from fgnav.uncertainty._finders import COLOUR_TOLERANCE, MARGIN, Image, colour_at, find_landmark
+from fgnav.uncertainty._finders import (
+    COLOUR_TOLERANCE,
+    MARGIN,
+    Image,
+    colour_at,
+    find_landmark,
+    is_distinct,
+)
 from fgnav.uncertainty._tracker import RegionTracker
 from fgnav.uncertainty._windows import Expecter, Window
 
@@ -35,6 +42,9 @@ class Spotter:
     row, and the moves between them agree. Those sightings are then applied at their own times.
     From there on it is tracked, and each sighting counts at once. A landmark is not looked for
     while it is in line with a vertical one.
+
+    A lost robot may be outside its region. So a landmark that looks like no other is then looked
+    for in the whole image, and need not fit the region.
 
     Attributes:
         windows: Those searched in the last image, by landmark id.
@@ -66,13 +76,17 @@ class Spotter:
         tracker, (width, height) = self._tracker, self._expecter._size.tolist()
         if np.shape(image)[:2] != (height, width):
             raise InputError(f"the image has shape {np.shape(image)}, not {(height, width)}")
-        tracks, confirmed, self.windows = {}, list[Sighting](), {}
+        tracks, confirmed, expected, self.windows = {}, list[Sighting](), False, {}
         for mark in tracker._landmarks.values() if landmarks is None else landmarks:
             if not self._in_range(mark) or self._is_in_line(mark):
                 continue
-            if window := self._expecter.window(tracker.region, mark, margin=MARGIN):
+            window = self._expecter.window(tracker.region, mark, margin=MARGIN)
+            expected |= bool(window and window.whole)
+            if anywhere := tracker.lost and is_distinct(image, mark, tracker._landmarks.values()):
+                window = Window(0, 0, width, height, whole=False)
+            if window:
                 self.windows[mark.id] = window
-                if track := self._search(image, window, mark):
+                if track := self._search(image, window, mark, anywhere=anywhere):
                     if track.frames >= self._confirmations:
                         confirmed += track.fresh
                         track = replace(track, fresh=())
@@ -82,7 +96,6 @@ class Spotter:
         for sighting in confirmed:
             if sighting not in accepted:
                 tracks.pop(sighting.landmark, None)
-        expected = any(window.whole for window in self.windows.values())
         if not tracks and (expected or tracker._steps[-1].search):
             tracker.miss()
         return accepted
@@ -112,7 +125,9 @@ class Spotter:
         )
         return any(abs(wrap(bearing - at)) < half + reach + margin for at, reach in others)
 
-    def _search(self, image: Image, window: Window, mark: Landmark) -> _LandmarkTrack | None:
+    def _search(
+        self, image: Image, window: Window, mark: Landmark, *, anywhere: bool
+    ) -> _LandmarkTrack | None:
         tracker, before = self._tracker, self._tracks.get(mark.id)
         model, fitting = before.model if before else mark, []
         if tracker.lost and not (mark.colour or window.whole):
@@ -122,7 +137,7 @@ class Spotter:
             if (
                 sighting
                 and self._upright(mark, pixels)
-                and tracker.region.reduce([sighting], [mark])
+                and (anywhere or tracker.region.reduce([sighting], [mark]))
             ):
                 fitting.append((pixels, sighting))
         if before and not before.fresh and fitting:
@@ -133,7 +148,7 @@ class Spotter:
         pixels, sighting = fitting[0]
         earlier = [s for s in (before.fresh if before else ()) if s.time >= tracker._steps[0].time]
         frames, fresh = before.frames + 1 if before else 1, (*earlier, sighting)
-        if earlier and not tracker._agree(fresh):
+        if earlier and not tracker._agree(fresh, anywhere=anywhere):
             frames, fresh = 1, (sighting,)
         return _LandmarkTrack(
             _adapted(model, mark, colour_at(image, pixels)), pixels, frames, fresh

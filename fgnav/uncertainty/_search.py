@@ -34,7 +34,7 @@ class Relocalization:
 
     @staticmethod
     def begin(origin: Region) -> "Relocalization":
-        return Relocalization(origin, origin.widen(_FARTHEST_REACH, math.pi))
+        return Relocalization(origin, everywhere(origin))
 
     def area(self) -> Region:
         return self.origin.widen(self.reach, self.reach * _TURN_PER_REACH)
@@ -51,11 +51,13 @@ class Relocalization:
         """With a step's sightings, and the indices of those that fit `global_region`."""
         (region, fitting), hits = consensus(self.global_region, rows), self.hits + 1
         if 2 * len(fitting) <= len(rows):
-            (region, fitting), hits = (
-                consensus(Relocalization.begin(self.origin).global_region, rows),
-                0,
-            )
+            (region, fitting), hits = consensus(everywhere(self.origin), rows), 0
         return replace(self, global_region=region, hits=hits, seen=self.seen.union(seen)), fitting
+
+
+def everywhere(region: Region) -> Region:
+    """Every pose to which a robot may have been carried from this region."""
+    return region.widen(_FARTHEST_REACH, math.pi)
 
 
 def consensus(region: Region, rows: Floats) -> tuple[Region, list[int]]:

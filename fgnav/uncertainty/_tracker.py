@@ -13,7 +13,7 @@ from fgnav.factors.internal import Landmarks, by_id, pack
 from fgnav.solvers.internal import SAME_TIME
 from fgnav.uncertainty._anchors import NO_ROWS, Anchor, anchored, with_new
 from fgnav.uncertainty._region import Region
-from fgnav.uncertainty._search import Relocalization, consensus
+from fgnav.uncertainty._search import Relocalization, consensus, everywhere
 from fgnav.uncertainty._spans import Odometer, require_exponent
 
 _LANDMARKS_TO_RELOCALIZE = (
@@ -148,15 +148,19 @@ class RegionTracker:
         self._steps[-1] = replace(self._steps[-1], missed=True)
         self._replay(len(self._steps) - 1)
 
-    def _agree(self, sightings: Sequence[Sighting]) -> bool:
-        """Whether the moves in between let these sightings, in order of time, all be right."""
+    def _agree(self, sightings: Sequence[Sighting], *, anywhere: bool) -> bool:
+        """Whether the moves in between let these sightings, in order of time, all be right.
+
+        With `anywhere`, the robot need not have been in its regions.
+        """
         steps = [replace(step, sightings=()) for step in self._steps]
         first = _enter(steps, sightings)
-        region: Region | None = (steps[first - 1] if first else self._before).region
+        start = (steps[first - 1] if first else self._before).region
+        region: Region | None = everywhere(start) if anywhere else start
         for step in steps[first:]:
             if region is not None:
                 region = region.grow(step.move) if step.move else region
-                region = step.region if step.widened else region
+                region = step.region if step.widened and not anywhere else region
                 region = region.reduce(step.sightings, self._landmarks, sensor=self._sensor)
         return region is not None
 
@@ -180,6 +184,9 @@ class RegionTracker:
             odometer = odometer.after(
                 step.move.mean, *step.move._largest_errors(), step.time - before.time
             )
+        if misses and not search and self._is_lost(region, None):
+            # Almost any sighting fits so large a region, so a hit would not answer those misses.
+            search = Relocalization.begin(region)
         kept: list[int] = []
         if step.sightings or step.missed:
             rows = pack(step.sightings, self._landmarks, self._sensor)

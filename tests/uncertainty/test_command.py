@@ -184,8 +184,10 @@ def test_the_constraint_limits_the_harm_of_wrong_sightings():
     assert gated < held < free / 2
 
 
-def test_a_carried_robot_recovers_from_images():
-    metrics = find_scenario("campus").methods["camera"](campus(0, steps=30, carried_at=6))
+@pytest.mark.parametrize(("seed", "at"), [(0, 6), (3, 31)])  # lost by misses, and by area
+def test_a_carried_robot_recovers_from_images(seed, at):
+    metrics = find_scenario("campus").methods["camera"](campus(seed, steps=at + 24, carried_at=at))
     lost = metrics["lost"].values
-    assert lost.any() and not lost[:6].any() and not lost[-1]
+    assert lost.any() and not lost[:at].any() and not lost[-1]
+    assert np.all(np.logical_or(lost, metrics["inside"].values)[np.argmax(lost) :])
     assert metrics["inside"].values[-1] and metrics["rmse"].values[-1] < 0.2

@@ -134,3 +134,29 @@ def test_tracking_follows_the_light():
 
 def test_finding_nothing_means_lost():
     assert not watch([[]] * 3)[1].lost and watch([[]] * 4)[1].lost
+
+
+def watch_while_lost(start, marks, *, grey=False):
+    """The tracker after each frame, for a robot that is lost by area and starts at the origin."""
+    tracker = RegionTracker(Region.around(start, 3, 0.1), marks)
+    spotter = Spotter(tracker, EXPECTERS[0])
+    assert tracker.lost
+    for time in range(1, 7):
+        tracker.move(time, CREEP)
+        image = render_landmarks(CAMERA, gtsam.Pose2(0.2 * time, 0, 0), marks)
+        spotter.look(cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if grey else image)
+        yield tracker
+
+
+def test_a_lost_robot_looks_for_what_its_region_cannot_see():
+    blue = replace(SIGN, id="blue", y=-1, colour=(30, 30, 230))
+    for tracker in watch_while_lost((-20, 5, 3), [SIGN, blue]):
+        assert tracker.lost or tracker.region.contains((0.2 * tracker.time, 0, 0))
+    assert not tracker.lost
+
+
+@pytest.mark.parametrize(("colour", "grey"), [(RED, False), ((30, 130, 30), True)])
+def test_a_lost_robot_tells_look_alikes_apart_by_its_region(colour, grey):
+    behind = replace(SIGN, id="behind", x=-20, colour=colour)
+    *_, tracker = watch_while_lost((0, 0, 0), [SIGN, behind], grey=grey)
+    assert not tracker.lost and tracker.region.contains((1.2, 0, 0))

@@ -109,6 +109,21 @@ def test_too_large_an_area_means_lost():
     assert tracker.pose == pytest.approx((3, 1, 3.14), abs=1e-3)
 
 
+@pytest.mark.parametrize("missed", [False, True])
+def test_one_sighting_finds_a_robot_lost_by_area_only_if_nothing_spoke_against_its_region(missed):
+    tracker = RegionTracker(START, MARKS, sensor=SENSOR, lost_area=1.0)
+    if missed:
+        tracker.miss()
+    while not tracker.lost:
+        tracker.move(tracker.time + 1, AHEAD)
+    assert tracker.observe(views(tracker.time, marks=MARKS[:1])) and tracker.region.area < 1
+    assert tracker.lost == missed
+    for _ in range(3):
+        tracker.move(tracker.time + 1, AHEAD)
+        tracker.observe(views(tracker.time))
+    assert not tracker.lost and tracker.region.contains((0.5 * tracker.time, 0, 0))
+
+
 TILE = Terrain.named("tile")
 MUD = Terrain("mud", loss=0.3, loss_sigma=0.02, drift=0.03, turn_loss=0.1, skitter=0.1)
 CELLS = [
