@@ -1,6 +1,6 @@
 """Rigs, depth, an IMU and long runs, beside ORB-SLAM3 and GTSAM's baselines.
 
-python benchmarks/rigs.py [orb] [loop] [orb_loop] [stereo] [bare]
+python benchmarks/rigs.py [budget] [orb] [loop] [orb_loop] [stereo] [bare]
 
 `orb` and `orb_loop` need `pip install pyorbslam3`. Times are CPU seconds of all threads.
 """
@@ -9,8 +9,10 @@ import gzip
 import os
 import tempfile
 import time
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import gtsam
 import numpy as np
@@ -21,7 +23,6 @@ from fgnav.evaluation import compare
 from fgnav.factors import Trajectory
 from fgnav.fusion import fuse
 from fgnav.io.internal import demo_sources
-from fgnav.scenarios import aerial_large
 from fgnav.vision import FeatureTracker, VisualNavigator, navigate
 
 EUROC_TRUTH = "mav0/state_groundtruth_estimate0/data.csv"
@@ -53,6 +54,55 @@ def ours(name, file, use, truth_file, refine_lens=False):
     facts = {"ate": ate, "verdict": result.verdict.level}
     facts["keyframes"] = f"{sum(e.is_keyframe for e in result.estimates)} of {len(path)}"
     return facts | {"seconds": seconds, "frames": np.diff(stamps)}
+
+
+def budget():
+    """Each stage's time without that of the stages within it."""
+    from fgnav.io._camera import footage
+    from fgnav.solvers import Estimator, Smoother
+    from fgnav.vision import _camera_tracker, _corners, _keyframes, _light, _stereo
+
+    stages = {
+        "Reading and decoding": [(footage, "decode_image")],
+        "The pyramid": [(_corners.Picture, "__init__"), (_corners, "pyramid_of")],
+        "Flow": [(_corners, "flow")],
+        "Aligning patches": [(_corners, "align")],
+        "Detecting corners": [(_camera_tracker, "corners"), (_corners.Corners, "add")],
+        "Stereo matching": [(_stereo.Stereo, "match")],
+        "Describing and recognising places": [
+            (_camera_tracker, "describe"),
+            (_camera_tracker.CameraTracker, "_remember"),
+        ],
+        "The rest of the front end": [(FeatureTracker, "add_image")],
+        "Placing a frame by the keyframes": [(_keyframes.Keyframes, "locate")],
+        "The tracks' factors, with noise and lens": [(_light.Light, "extend")],
+        "iSAM2 and covariances": [(Estimator, name) for name in ("update", "solve", "covariance")],
+        "The final smoothing, beyond those": [(Smoother, "smooth")],
+    }
+    spent, open_stages = dict.fromkeys(stages, 0.0), []
+
+    def timed(function, stage):
+        def call(*arguments, **options):
+            open_stages.append(stage)
+            start = time.perf_counter()
+            result = function(*arguments, **options)
+            spent[open_stages.pop()] += (seconds := time.perf_counter() - start)
+            if open_stages:
+                spent[open_stages[-1]] -= seconds
+            return result
+
+        return call
+
+    ours(*EUROC)
+    with ExitStack() as patches:
+        for stage, places in stages.items():
+            for owner, name in places:
+                patches.enter_context(patch.object(owner, name, timed(getattr(owner, name), stage)))
+        found = ours(*EUROC)
+    frames = found["frames"]
+    spent |= {"All else": found["seconds"] - sum(spent.values()), "In all": found["seconds"]}
+    rows = [[stage, f"{1e3 * seconds / (len(frames) + 1):.2f}"] for stage, seconds in spent.items()]
+    print_table("euroc-mh01", ["Stage", "ms a frame"], rows)
 
 
 def _matrix(pose):
@@ -133,6 +183,7 @@ def _beside_orb(runs):
         rows.append([run[0], f"{found['seconds']:.1f}", f"{seconds:.1f}"])
         rows[-1] += [f"{found['seconds'] / seconds:.2f}", f"{memory:.0f}", f"{tracked:.0%}"]
         rows[-1] += [f"{found['ate']:.4f}", f"{ate:.4f}"]
+        rows[-1] += [f"{found['frames'].max() / np.median(found['frames']):.1f}"]
     header = [
         "Recording",
         "fgnav (s)",
@@ -142,6 +193,7 @@ def _beside_orb(runs):
         "Frames in its map",
         "fgnav's ATE (m)",
         "Its ATE (m)",
+        "Slowest / median",
     ]
     print_table("Beside ORB-SLAM3", header, rows)
 
@@ -180,10 +232,12 @@ def _without_covariances(camera, frames, **options):
 
 
 def _methods(title, camera, frames, truth, alignment, **options):
-    runs = {
-        method: _without_covariances(camera, frames, method=method, **options)
-        for method in ("lba", "smart", "ba")
-    }
+    """The best of three runs, but for one that takes long."""
+    runs = {}
+    for method in ("lba", "smart", "ba") * 3:
+        if (best := runs.get(method)) is None or best[1] < 5:
+            run = _without_covariances(camera, frames, method=method, **options)
+            runs[method] = min(run, best or run, key=lambda each: each[1])
     rows = []
     for method, (path, seconds) in runs.items():
         ate = compare(path, truth, alignment=alignment).ate
@@ -196,13 +250,17 @@ def stereo():
     truth = io.read_truth(DATA / "kitti00-tracks" / "poses.txt", io.demo_recording())
     truth, frames = Trajectory(truth.times[15:], truth.poses[15:]), [f for f, _ in sources.frames()]
     _methods("The demo's stereo tracks", sources.rig, frames, truth, "rigid")
+    left = io.demo_recording()
+    _methods("Its left camera's", left.camera, left.frames, truth, "similarity")
 
 
 def bare():
+    from fgnav.scenarios import aerial_large
+
     flight = aerial_large(0)
     options = {"pixel_sigma": flight.pixel_sigma, "start": gtsam.Pose3(flight.truth.poses[0])}
     _methods("aerial-large", flight.camera, flight.frames, flight.truth, "similarity", **options)
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (orb, loop, orb_loop, stereo, bare)})
+    main({part.__name__: part for part in (budget, orb, loop, orb_loop, stereo, bare)})

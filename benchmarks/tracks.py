@@ -3,6 +3,7 @@
 python benchmarks/tracks.py [large] [demo] [wrong] [scaling] [startup]
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -114,15 +115,18 @@ def scaling():
 
 
 def startup():
-    with tempfile.TemporaryDirectory() as folder:
-        for _ in range(2):
-            start = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-m", "fgnav", "demo", "--out", folder],
-                check=True,
-                capture_output=True,
-            )
-    print(f"\nA second `fgnav demo` takes {time.perf_counter() - start:.1f} s in all.")
+    """Seconds of whole commands, from a cache of kernels that is empty at first."""
+
+    def seconds(cache, *words):
+        start, own = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
+        command = [sys.executable, "-m", "fgnav", *words]
+        subprocess.run(command, check=True, capture_output=True, env=own)
+        return [f"fgnav {words[0]}", f"{time.perf_counter() - start:.1f}"]
+
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as out:
+        demo, flight = ("demo", "--out", out), ("run", DATA / "euroc-mh01", "--out", out)
+        rows = [seconds(cache, *words) for words in (demo, demo, ["compile"], flight, flight)]
+    print_table("Starting", ["In this order", "Seconds"], rows)
 
 
 if __name__ == "__main__":

@@ -21,3 +21,9 @@ def test_a_kernel_compiles_anew_after_an_upgrade_renames_its_argument(tmp_path, 
         module = importlib.import_module("upgraded")
         assert module.times(getattr(module, name)(1.0)) == factor
         del sys.modules["upgraded"]
+
+
+def test_the_command_compiles_each_part(fgnav):
+    code, text, _ = fgnav("compile")
+    parts = [line.partition(":")[0] for line in text.splitlines()]
+    assert (code, parts) == (0, ["cameras", "polygons", "plans", "floor"])

@@ -12,6 +12,7 @@ from fgnav import __version__
 from fgnav.cli import (
     _appearance,
     _calibrate,
+    _compile,
     _inspect,
     _live,
     _localize,
@@ -40,6 +41,7 @@ _app.command()(_live.live)
 _app.command()(_mission.mission)
 _app.command()(_scenarios.simulate)
 _app.command()(_scenarios.bench)
+_app.command("compile")(_compile.compile_all)
 
 
 @_app.callback(invoke_without_command=True)
@@ -54,6 +56,8 @@ def _root(
     if version or context.invoked_subcommand is None:
         print(f"fgnav {__version__}" if version else context.get_help())
         raise typer.Exit
+    if "--help" not in typed_arguments.get(()):
+        context.with_resource(_compile.showing_compilation())
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

@@ -188,9 +188,10 @@ class MissionSensors:
             return []
         x, y, heading = self.regions.region.likely
         visible = self.meadows.select((x, y), (x, y), heading=heading, field_of_view=1.2)
-        return sorted(
-            self._landmark_search.look(senses.image, landmarks=visible), key=lambda s: s.time
+        seen = self._landmark_search.look(
+            senses.image, landmarks=None if self.regions.lost else visible
         )
+        return sorted(seen, key=lambda s: s.time)
 
     def _measurement(self, sighting: Sighting) -> Measurement:
         """Each is of a step's own time, and names its sensor."""

@@ -14,7 +14,7 @@ from fgnav.vision._navigator import VisualNavigator
 from fgnav.vision._scene import Scene
 
 _LENS = int(gtsam.symbol("k", 0))
-_MOST_VIEWS, _MOST_OBSERVATIONS, _VIEWS_A_POINT = 75, 5000, 6
+_MOST_VIEWS, _MOST_OBSERVATIONS, _VIEWS_A_POINT = 75, 12_000, 6
 # A smaller fall in the cost can come from the tracker's own faults.
 _LEAST_GAIN = 0.02
 

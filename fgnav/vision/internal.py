@@ -12,3 +12,4 @@ from fgnav.vision._reconstruction import Part, reconstruct
 from fgnav.vision._scene import NOMINAL_DEPTH
 from fgnav.vision._survey import Placed, add_placed
 from fgnav.vision._ties import DescribedFrame, count_chained, tie
+from fgnav.vision._warm_up import warm_up_navigator, warm_up_tracker

@@ -153,3 +153,16 @@ def test_with_nothing_to_hear_it_says_so(tmp_path):
     )
     assert done.returncode == 3
     assert "no sensor on domain 9; RMW_IMPLEMENTATION is rmw_zenoh_cpp" in done.stderr
+
+
+def test_a_stopped_node_goes_on_from_its_checkpoint(tmp_path):
+    require()
+    for first in (0, 3):
+        times = np.arange(first, first + 3, 0.05)
+        messages = [bags.odometry(ns(time), true_pose(time)) for time in times]
+        events = ros_robot.timed(messages)
+        assert ros_robot.play(tmp_path, events, "--resume", "--no-report")["code"] == 130
+    path = io.read_trajectory(tmp_path / "out/trajectory.tum")
+    assert np.ptp(path.times) > 5.5
+    assert gtsam.Pose3(path.poses[-1]).equals(true_pose(np.ptp(path.times)), 0.2)
+    assert (tmp_path / "out/live-1.csv").exists()
