@@ -96,8 +96,6 @@ class Resuming:
         """The listener that takes the checkpoints, if any does. Another thread writes them."""
         for partial in self._path.parent.glob(f".{self._path.name}.*.partial"):
             partial.unlink()
-        if self.past is None:  # it is an earlier run's
-            self._path.unlink(missing_ok=True)
         with ThreadPoolExecutor(1) as writer:
 
             def keep(found: Checkpoint) -> None:

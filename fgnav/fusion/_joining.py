@@ -42,12 +42,16 @@ def joined(first: Fused, second: Fused, change: FrameChange | None, *, is_placed
     time = float(np.clip(b.smoothed.times[max(cut - 1, 0)], *a.smoothed.times[[0, -1]]))
     seam = a.smoothed.at([time], max_gap=math.inf).poses[0]
     early, late, later = a.smoothed.poses, b.smoothed.poses[cut:], b.estimates[cut:]
+    found, lost = second.map, list[str]()
+    if found is not None and first.map is not None:
+        lost = [f"map: another sensor came, and this run's places before {time:.3f} s are not kept"]
     if change is not None or not is_placed:
         early = b.smoothed.poses[max(cut - 1, 0)] @ np.linalg.inv(seam) @ early
     if change is not None:  # the run's world is where it began
         starts = gtsam.Pose3(a.smoothed.poses[0]), gtsam.Pose3(early[0])
         back = change_between(*starts, is_level=second.imu_biases is not None).new_T_old.matrix()
         early, late = back @ early, back @ late
+        found = found and replace(found, poses=back @ found.poses)
         later = tuple(moved_estimate(each, change) for each in later)
     online = online_trajectory(estimates := a.estimates + later)
     navigation = Navigation(
@@ -72,7 +76,8 @@ def joined(first: Fused, second: Fused, change: FrameChange | None, *, is_placed
         used=summed(first.used, second.used),
         set_aside=summed(first.set_aside, second.set_aside),
         dropped=summed(first.dropped, second.dropped),
-        warnings=tuple(dict.fromkeys(first.warnings + second.warnings)),
+        warnings=tuple(dict.fromkeys([*lost, *first.warnings, *second.warnings])),
+        map=found,
         residuals=residuals,
     )
 
