@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import ros_robot
 from bag_files import ns
+from box_worlds import FLOOR, WALLS, cast, mounted
 
 from fgnav import io
 
@@ -59,10 +60,10 @@ def statuses(heard, name):
 def test_a_rover_is_followed_through_its_drivers_troubles(tmp_path):
     """The odometry stops for 2 s, and restarts at its origin. Then the IMU slows down."""
     require()
-    mounted = ("base_footprint", "base_link", FOOT_T_BASE), ("base_link", "imu", ROLLED)
+    mounts = ("base_footprint", "base_link", FOOT_T_BASE), ("base_link", "imu", ROLLED)
     imu_times = [*np.arange(0, 7, 0.02), *np.arange(7, 10, 0.05)]
     messages = [
-        bags.tf(0, *mounted),
+        bags.tf(0, *mounts),
         *map(imu, imu_times),
         *(bags.odometry(ns(t), true_pose(t)) for t in np.arange(0, 3, 0.05)),
         ("/odom", "nav_msgs/Odometry", ns(3), None),
@@ -166,3 +167,29 @@ def test_a_stopped_node_goes_on_from_its_checkpoint(tmp_path):
     assert np.ptp(path.times) > 5.5
     assert gtsam.Pose3(path.poses[-1]).equals(true_pose(np.ptp(path.times)), 0.2)
     assert (tmp_path / "out/live-1.csv").exists()
+
+
+def test_a_map_is_saved_and_the_next_node_finds_itself_in_it(tmp_path):
+    require()
+    camera, room = mounted(), [FLOOR, *WALLS]
+    lens = camera.matrix, camera.size, "/eye/camera_info", "eye"
+
+    def drive(first):
+        messages = [bags.tf(0, ("base_link", "eye", camera.body_T_camera))]
+        for step in range(40):
+            image, depth = cast(
+                camera, gtsam.Pose3(gtsam.Pose2(first + step / 20, 0, 0.9)).matrix(), room
+            )
+            messages += [
+                bags.camera_info(stamp := ns(step / 10), *lens),
+                bags.image(stamp, image, "/eye/image_rect", "eye"),
+                bags.image(stamp, np.uint16(1000 * depth), "/eye/depth", "eye", "16UC1"),
+            ]
+        return ros_robot.timed(messages)
+
+    file = tmp_path / "room.map"
+    for first, flag in ((0, "--save-map"), (1, "--map")):
+        ros_robot.play(tmp_path, drive(first), flag, file, "--no-report")
+    assert io.read_summary(tmp_path / "out/summary.json")["located_at"] is not None
+    end = io.read_trajectory(tmp_path / "out/trajectory.tum").positions[-1]
+    assert end == pytest.approx([2.95 * np.cos(0.9), -2.95 * np.sin(0.9), 0], abs=0.15)
