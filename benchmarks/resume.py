@@ -104,7 +104,7 @@ def hour():
             places = len(navigator._sources[0]._memory._graph.places)
             figures = f"{spent / 3:.2f}", f"{memory():.0f}", places, f"{np.median(misses):.3f}"
             rows.append([f"{10 * tenth} to {10 * tenth + 10}", *figures])
-            print(rows[-1], file=sys.stderr)
+            print(*rows[-1], file=sys.stderr)
     print_table("An hour", ["Minutes", "ms a frame", "MB", "Places", "Median error (m)"], rows)
 
 

@@ -80,8 +80,14 @@ class Checkpoints(Listener):
         receiver = next((each for each in graph.heard if isinstance(each, Fixes)), None)
         origin = receiver.origin if receiver else None
         located_at = memory.located_at if memory else None
-        if memory and (kept := memory.snapshot(online.times, poses, origin)):
-            found, places, poses = kept
+        if memory is not None:
+            from fgnav.vision.internal import snapshot
+
+            found, places, poses = snapshot(memory, online.times, poses, origin) or (
+                None,
+                places,
+                poses,
+            )
         coasting = np.array([each.status == "coasting" for each in graph.estimates], np.int8)
         rows = np.unique(online.times, return_index=True)[1]  # two rigs may share a time
         # What is lost in a map may yet find itself.

@@ -9,13 +9,13 @@ place if its view is new, and else its steps are folded into the edges between p
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import gtsam
 import numpy as np
 
-from fgnav.core.arrays import Floats, Ints
+from fgnav.core.arrays import Floats
 from fgnav.factors import Camera, Trajectory
 from fgnav.solvers.internal import FrameChange, PoseEstimate, is_placed
 from fgnav.vision._descriptors import Described
@@ -29,9 +29,9 @@ _SAME_PLACE = 0.6  # the share of the last place's tracks that are still followe
 _LEAST_TURN, _LEAST_SHIFT = 2e-4, 2e-4  # a step's least sigmas: radians, and scene depths
 _LEAST_TILT = 0.02  # radians: the errors of gravity's direction last from place to place
 _SMALL_MISS = 0.05  # radians and scene depths: a correction that one view may make alone
+_SAME_VIEW = 0.2  # the same units: within this, a place shows what a view does
 _WAITING_VIEWS = 5  # for which one that recognised a place waits for a second to agree
-_YOUNG = 3.0  # seconds, in which a view's points still get better
-_NO_STEP = Edge(gtsam.Pose3(), np.zeros((6, 6)))
+NO_STEP = Edge(gtsam.Pose3(), np.zeros((6, 6)))
 _CUT = np.diag(np.repeat([1.0, 100.0], 3) ** 2)  # of a step across which the robot was carried
 
 
@@ -50,7 +50,7 @@ class _Visit:
     view: Described | None
     broken_at: float | None  # when tracking was lost, if it was since the visit before
     key: int = 0
-    step: Edge = _NO_STEP
+    step: Edge = NO_STEP
     factor: Any = None
     sighting: Sighting | None = None
     is_cut: bool = False
@@ -185,51 +185,6 @@ class Memory:
         poses = [self._graph.pose(key).matrix() for key in sorted(self._known_keys)]
         return np.reshape(poses, (-1, 4, 4))
 
-    def snapshot(
-        self, times: Floats, poses: Floats, origin: tuple[float, float, float] | None
-    ) -> tuple[PlaceMap, Ints, Floats] | None:
-        """A map in which every visit is a place; and for each of the body's `poses` in the window,
-        a place and the pose in its frame. It changes nothing. None while it is lost."""
-        if self.is_lost or not self._visits or self._first_covariance is None:
-            return None
-        found = self._graph.as_map(*self._rig_and_origin(origin), self._first_covariance)
-        numbers = {key: number for number, key in enumerate(self._graph.places)}
-        cameras = poses @ self._mounting.matrix()
-
-        def own(time: float) -> gtsam.Pose3:
-            return gtsam.Pose3(cameras[np.searchsorted(times, time)])
-
-        places, edges, placed = list(found._places), dict(found._edges), list(found.poses)
-        anchors, before = (
-            [each._replace(key=numbers[each.key]) for each in self._anchors],
-            self._settled,
-        )
-        tether = self._tether and self._tether._replace(place=numbers[self._tether.place])
-        for visit in self._visits:
-            pose, number = own(time := visit.estimate.time), len(places)
-            if visit.place is None or time > times[-1] - _YOUNG:
-                visit.place = self._place(visit, pose)
-            if before is not None and tether is not None:
-                step = visit.step._replace(step=own(before.estimate.time).between(pose))
-                edges[tether.place, number] = edge = tether.edge.then(step)
-                pose = gtsam.Pose3(placed[tether.place]) * edge.step
-            if visit.sighting is not None:
-                seen, edge = numbers[visit.sighting.place], visit.sighting.edge
-                edges[seen, number] = (
-                    edge.fused(edges[seen, number]) if (seen, number) in edges else edge
-                )
-            places.append(visit.place)
-            placed.append((self._graph.pose(visit.key) if self.is_corrected else pose).matrix())
-            anchors.append(self._anchor(visit, visit.key)._replace(key=number))
-            before, tether = visit, Sighting(number, _NO_STEP)
-        starts = [each.time if each.cut_at is None else each.cut_at for each in anchors]
-        rows = (np.searchsorted(starts, times, "right") - 1).clip(0)
-        steps = np.array([each.step.matrix() for each in anchors])
-        seen_from = cameras[np.searchsorted(times, [each.time for each in anchors])]
-        found = replace(found, poses=np.array(placed), _places=places, _edges=edges)
-        keys = np.array([each.key for each in anchors])
-        return found, keys[rows], (steps @ np.linalg.inv(seen_from))[rows] @ poses
-
     def _rig_and_origin(self, origin: Any) -> tuple[Sequence[Camera], Any]:
         return (self.known.rig, self.known.origin) if self.known else (self._scene.cameras, origin)
 
@@ -285,9 +240,11 @@ class Memory:
                 visit.factor = self._prior = graph.hold(visit.key, Edge(pose, own))
                 self._first_covariance = self._first_covariance if self.known else own
             return
-        own = relative(estimator, before.estimate.key, visit.estimate.key).covariance
         step = self._own(before, is_final=is_final).between(pose)
-        visit.step = Edge(step, _CUT if visit.is_cut else to_camera @ own @ to_camera.T + floor)
+        if visit.step is NO_STEP:  # later frames would narrow it but little
+            own = relative(estimator, before.estimate.key, visit.estimate.key).covariance
+            visit.step = Edge(step, to_camera @ own @ to_camera.T + floor)
+        visit.step = Edge(step, _CUT if visit.is_cut else visit.step.covariance)
         if index:
             visit.factor = graph.link(before.key, visit.key, visit.step)
         elif self._tether is not None:
@@ -328,9 +285,9 @@ class Memory:
         graph.link(key, visit.key, edge)
         graph.estimator.update(iterations=5)
 
-    def _is_small(self, pose: gtsam.Pose3, other: gtsam.Pose3) -> bool:
+    def _is_small(self, pose: gtsam.Pose3, other: gtsam.Pose3, most: float = _SMALL_MISS) -> bool:
         miss = np.linalg.norm(pose.logmap(other).reshape(2, 3), axis=1)
-        return bool(np.all(miss < _SMALL_MISS * np.array([1, self._scene.depth])))
+        return bool(np.all(miss < most * np.array([1, self._scene.depth])))
 
     def _could_drift(self, sighting: Sighting, visit: _Visit) -> bool:
         """As for a loop in the window: within the covariance, or a small share of the way."""
@@ -370,6 +327,17 @@ class Memory:
         cut_at = (visit.broken_at or visit.estimate.time) if visit.is_cut else None
         return _Anchor(visit.estimate.time, key, step, cut_at)
 
+    def _is_covered(self, visit: _Visit, reached: Sighting) -> bool:
+        """Whether an earlier pass has left a place here. A view may fail to recognise it, and the
+        map of one room must not grow with each that does."""
+        graph, times = self._graph, self._navigator._times
+        pose, since = graph.pose(visit.key), visit.estimate.time - (self._smoother.lag or math.inf)
+        return any(
+            self._is_small(pose, graph.pose(key), _SAME_VIEW)
+            for key in graph.around(reached.place)
+            if key not in self._frames or times[self._frames[key]] < since
+        )
+
     def _settle(self) -> None:
         graph, visit = self._graph, self._visits[0]
         self._link(0, is_final=True)
@@ -381,12 +349,12 @@ class Memory:
             if reached:
                 back = visit.sighting.edge.inverse()
                 graph.join(reached.place, visit.sighting.place, reached.edge.then(back))
-        elif reached and len(place.points) < LEAST_INLIERS:
+        elif reached and (len(place.points) < LEAST_INLIERS or self._is_covered(visit, reached)):
             self._tether = reached
         else:
             graph.add_place(visit.key, place)
             self._frames[visit.key] = visit.frame
-            self._tether = Sighting(visit.key, _NO_STEP)
+            self._tether = Sighting(visit.key, NO_STEP)
             if reached:
                 graph.estimator.remove_factor(visit.factor)
                 graph.join(reached.place, visit.key, reached.edge)

@@ -1,5 +1,6 @@
 """A sparse graph of places' poses, on an estimator of its own."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from itertools import count
 from typing import Any
@@ -15,7 +16,7 @@ from fgnav.vision._place_map import Edge, Place, PlaceMap
 from fgnav.vision._places import Places
 
 _THRESHOLDS = {"m": np.repeat([0.005, 0.1], 3)}
-_CANDIDATES = 3
+_CANDIDATES, _HOPS = 3, 3
 _UP = gtsam.Unit3(np.array([0.0, 0, 1]))
 
 
@@ -30,6 +31,7 @@ class PlaceGraph:
         self.places: dict[int, Place] = {}
         self._keys: list[int] = []
         self._edges: dict[tuple[int, int], tuple[Edge, Any]] = {}
+        self._neighbours = defaultdict[int, set[int]](set)
         self._ups: dict[int, Any] = {}
         self._index = Places()
         if known is not None:
@@ -81,6 +83,15 @@ class PlaceGraph:
             edge = known[0].fused(edge)
         if first != second:
             self._edges[first, second] = edge, self.link(first, second, edge)
+            self._neighbours[first].add(second)
+            self._neighbours[second].add(first)
+
+    def around(self, key: int) -> set[int]:
+        """The places within a few edges of this one."""
+        found = {key}
+        for _ in range(_HOPS):
+            found = found.union(*(self._neighbours[each] for each in found))
+        return found
 
     def pose(self, key: int) -> gtsam.Pose3:
         return self.estimator.estimate(key)
