@@ -4,11 +4,11 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable
 from operator import attrgetter
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fgnav.core.arrays import Floats
+from fgnav.core.arrays import Floats, Ints
 from fgnav.factors import Trajectory
 from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._checkpoint import NOWHERE, Checkpoint, extended
@@ -18,6 +18,10 @@ from fgnav.fusion._listener import Listener, Progress
 from fgnav.solvers import Verdict
 from fgnav.solvers.internal import is_placed
 
+if TYPE_CHECKING:
+    from fgnav.vision import PlaceMap
+    from fgnav.vision.internal import Memory
+
 # In seconds: between two checkpoints, and by which a resumed run begins before its own.
 PERIOD, OVERLAP = 12.0, 14.0
 
@@ -26,6 +30,7 @@ class _Online(NamedTuple):
     times: Floats = np.zeros(0)
     poses: Floats = np.zeros((0, 4, 4))
     covariances: Floats = np.zeros((0, 6, 6))
+    coasting: Floats = np.zeros(0)
 
 
 class Checkpoints(Listener):
@@ -68,6 +73,7 @@ class Checkpoints(Listener):
         self._is_metric, self._final = False, 0  # rows, whose poses have left the window
         self._poses: Floats = np.zeros((0, 4, 4))
         self._online = _Online()
+        self._settled: tuple[Ints, Floats] = np.zeros(0, np.int64), self._poses
 
     def _taken(self) -> Checkpoint | None:
         if (graph := self._graph) is None or not (self._is_metric and is_placed(graph.smoother)):
@@ -75,20 +81,12 @@ class Checkpoints(Listener):
         smoother, online = graph.smoother, self._handed(graph)
         cameras = [each for each in graph.heard if isinstance(each, Cameras)]
         memory = next(filter(None, (each._memory for each in cameras)), None)
-        poses, found = self._smoothed(graph), None
-        places = np.full(len(poses), NOWHERE)
         receiver = next((each for each in graph.heard if isinstance(each, Fixes)), None)
         origin = receiver.origin if receiver else None
         located_at = memory.located_at if memory else None
-        if memory is not None:
-            from fgnav.vision.internal import snapshot
-
-            found, places, poses = snapshot(memory, online.times, poses, origin) or (
-                None,
-                places,
-                poses,
-            )
-        coasting = np.array([each.status == "coasting" for each in graph.estimates], np.int8)
+        found, places, poses = self._beside_places(
+            memory, online.times, self._smoothed(graph), origin
+        )
         rows = np.unique(online.times, return_index=True)[1]  # two rigs may share a time
         # What is lost in a map may yet find itself.
         reasons = (each for each in smoother.verdict().reasons if each.source != "map")
@@ -99,7 +97,7 @@ class Checkpoints(Listener):
             places[rows],
             poses[rows],
             found,
-            tuple(online.times[np.diff(coasting, prepend=0) > 0].tolist()),
+            tuple(online.times[np.diff(online.coasting, prepend=0) > 0].tolist()),
             receiver is not None or located_at is not None,
             any(model._is_level for model in smoother.models),
             origin,
@@ -113,6 +111,23 @@ class Checkpoints(Listener):
         is_in_map = bool(memory and found and self.past.map and memory.known is self.past.map)
         return extended(self.past, own, is_in_map=is_in_map)
 
+    def _beside_places(
+        self, memory: "Memory | None", times: Floats, poses: Floats, origin: Any
+    ) -> tuple["PlaceMap | None", Ints, Floats]:
+        """A pose whose visit has settled stays as it is beside its place."""
+        if memory is not None:
+            from fgnav.vision.internal import snapshot
+
+            done = len(self._settled[0])
+            if kept := snapshot(memory, times[done:], poses[done:], origin):
+                places, beside = (
+                    np.concatenate(both) for both in zip(self._settled, kept[1:], strict=True)
+                )
+                done = int(np.searchsorted(times, memory.settled_until))
+                self._settled = places[:done], beside[:done]
+                return kept[0], places, beside
+        return None, np.full(len(poses), NOWHERE), poses
+
     def _handed(self, graph: Graph) -> _Online:
         new = graph.handed[len(self._online.times) :]
         if new:
@@ -120,6 +135,7 @@ class Checkpoints(Listener):
                 [each.time for each in new],
                 [each.world_T_body.matrix() for each in new],
                 [each.covariance for each in new],
+                [each.status == "coasting" for each in new],
             )
             self._online = _Online(
                 *(np.concatenate([old, own]) for old, own in zip(self._online, parts, strict=True))

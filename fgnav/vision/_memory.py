@@ -118,6 +118,10 @@ class Memory:
     def is_lost(self) -> bool:
         return self.known is not None and self.located_at is None
 
+    @property
+    def settled_until(self) -> float:
+        return self._anchors[-1].time if self._anchors else -math.inf
+
     def oldest_needed(self) -> float:
         visit = self._settled or next(iter(self._visits), None)
         return math.inf if visit is None else visit.estimate.time - _LONGEST_STEP

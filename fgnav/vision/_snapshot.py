@@ -1,6 +1,8 @@
 """A memory as it stands in the middle of a run, for a checkpoint."""
 
+from bisect import bisect_left
 from dataclasses import replace
+from operator import attrgetter
 
 import gtsam
 import numpy as np
@@ -16,11 +18,15 @@ def snapshot(
     memory: Memory, times: Floats, poses: Floats, origin: tuple[float, float, float] | None
 ) -> tuple[PlaceMap, Ints, Floats] | None:
     """A map in which every visit is a place; and for each of the body's `poses` in the window,
-    a place and the pose in its frame. It changes nothing. None while it is lost."""
+    a place and the pose in its frame. It changes nothing. None while it is lost.
+
+    The `times` begin with the first pose, or with a visit that has settled.
+    """
     if memory.is_lost or not memory._visits or memory._first_covariance is None:
         return None
     found = memory._graph.as_map(*memory._rig_and_origin(origin), memory._first_covariance)
     numbers = {key: number for number, key in enumerate(memory._graph.places)}
+    first = bisect_left(memory._anchors, times[0], key=attrgetter("time"))
     cameras = poses @ memory._mounting.matrix()
 
     def own(time: float) -> gtsam.Pose3:
@@ -28,7 +34,7 @@ def snapshot(
 
     places, edges, placed = list(found._places), dict(found._edges), list(found.poses)
     anchors, before = (
-        [each._replace(key=numbers[each.key]) for each in memory._anchors],
+        [each._replace(key=numbers[each.key]) for each in memory._anchors[first:]],
         memory._settled,
     )
     tether = memory._tether and memory._tether._replace(place=numbers[memory._tether.place])
