@@ -34,9 +34,7 @@ _LEAST_SIGMAS = np.repeat([1e-4, 1e-3], 3)
 
 
 class Resuming:
-    """Attributes:
-    past: The checkpoint from which this run goes on, if it does.
-    """
+    """A command's checkpoints. `past` is the one from which this run goes on, if it does."""
 
     def __init__(
         self, settings: Mapping[str, Any], output: Output, sources: Sources | None
@@ -52,6 +50,8 @@ class Resuming:
             self._run["recording"] = [len(sources.times), *sources.times[[0, -1]].tolist()]
         self._hindrance = None if sources is None else _hindrance(sources, settings)
         self._has_fixes = sources is not None and any(m.position for _, m in sources.measurements)
+        if self._has_fixes:  # beside them, places are kept only for a map
+            self._run["save_map"] = bool(settings.get("save_map"))
         self._writing: Future[None] | None = None
         self.past: Checkpoint | None = None
         if settings.get("resume") and self._path.exists():
@@ -140,7 +140,10 @@ def _hindrance(sources: Sources, settings: Mapping[str, Any]) -> str | None:
         isinstance(frames, RecordedFrames) and frames.detections
     ):
         return "with targets, points or saved tracks"
-    is_online = settings.get("causal") or "speed" in settings
-    if sources.camera is None and not is_online and settings.get("lag") in (None, math.inf):
+    if (
+        sources.camera is None
+        and "speed" not in settings
+        and settings.get("lag") in (None, math.inf)
+    ):
         return "of a path that ends with one solve of it all"
     return None

@@ -28,13 +28,15 @@ NOWHERE = -1
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """Attributes:
-    online: The poses as they were handed out, with their covariances.
-    places, beside: For each, a place of the `map` or `NOWHERE`; and the smoothed pose (4, 4) in
-        that one's frame, or else in the world.
-    breaks: The times at which tracking was lost.
-    has_world: Whether fixes or a map have set the world. If not, it is the first pose's.
-    is_level: Whether gravity has set its z.
+    """A run up to its `time`.
+
+    Attributes:
+        online: The poses as they were handed out, with their covariances.
+        places, beside: For each, a place of the `map` or `NOWHERE`; and the smoothed pose (4, 4) in
+            that one's frame, or else in the world.
+        breaks: The times at which tracking was lost.
+        has_world: Whether fixes or a map have set the world. If not, it is the first pose's.
+        is_level: Whether gravity has set its z.
     """
 
     online: Trajectory

@@ -29,9 +29,11 @@ _MEAN, _SQUARES = 64, 65
 
 
 class Patches(NamedTuple):
-    """Attributes:
-    pixels: (n, side + 2, 18) bytes, with a rim for the gradients.
-    systems: (n, 66): the inverse (8, 8), the mean, and the sum of squares about that.
+    """How some corners first looked.
+
+    Attributes:
+        pixels: (n, side + 2, 18) bytes, with a rim for the gradients.
+        systems: (n, 66): the inverse (8, 8), the mean, and the sum of squares about that.
     """
 
     pixels: Any

@@ -18,11 +18,15 @@ def snapshot(
     memory: Memory, times: Floats, poses: Floats, origin: tuple[float, float, float] | None
 ) -> tuple[PlaceMap, Ints, Floats] | None:
     """A map in which every visit is a place; and for each of the body's `poses` in the window,
-    a place and the pose in its frame. It changes nothing. None while it is lost.
+    a place and the pose in its frame. None while it is lost, or has seen no place.
 
     The `times` begin with the first pose, or with a visit that has settled.
     """
-    if memory.is_lost or not memory._visits or memory._first_covariance is None:
+    if (
+        memory.is_lost
+        or not (memory._visits or memory._anchors)
+        or memory._first_covariance is None
+    ):
         return None
     found = memory._graph.as_map(*memory._rig_and_origin(origin), memory._first_covariance)
     numbers = {key: number for number, key in enumerate(memory._graph.places)}
@@ -55,6 +59,8 @@ def snapshot(
         placed.append((memory._graph.pose(visit.key) if memory.is_corrected else pose).matrix())
         anchors.append(memory._anchor(visit, visit.key)._replace(key=number))
         before, tether = visit, Sighting(number, NO_STEP)
+    if not any(len(place.points) for place in places):
+        return None
     starts = [each.time if each.cut_at is None else each.cut_at for each in anchors]
     rows = (np.searchsorted(starts, times, "right") - 1).clip(0)
     steps = np.array([each.step.matrix() for each in anchors])

@@ -13,9 +13,10 @@ from box_worlds import FLOOR, cast, mounted
 from fgnav import io
 from fgnav.cli import _resume
 from fgnav.errors import InputError
-from fgnav.fusion import Fix, Fixes, Navigator, Wheels, WheelSample
+from fgnav.fusion import Cameras, Fix, Fixes, Navigator, Shot, Wheels, WheelSample
 from fgnav.fusion.internal import OVERLAP, PERIOD, Checkpoints, resumed
 from fgnav.io.internal import read_checkpoint
+from fgnav.vision import FeatureTracker
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 ROOM = [FLOOR, *([(x, -9 - x, 0), (x + 1, 9, 4)] for x in (-4, 3))]
@@ -138,6 +139,22 @@ def test_a_robot_that_has_moved_meanwhile_needs_fixes_or_a_map(fixes):
     end = true(30) if fixes else true(10) * true(20).between(true(30))
     for path in (whole.smoothed, again.path()):
         assert gtsam.Pose3(path.poses[-1]).range(gtsam.Pose3(end)) < 0.3
+
+
+@pytest.mark.parametrize("loops", [False, True])
+def test_the_last_checkpoint_has_the_places_if_any_were_seen(loops):
+    camera, found = mounted(), []
+    keeper = Checkpoints(found.append, None, needs_places=True)
+    cameras = Cameras(camera, tracker=FeatureTracker(camera, mode="flow", loops=loops))
+    navigator = Navigator([cameras], threaded=False, listeners=[keeper], makes_map=loops)
+    for frame in range(12):
+        image, depth = cast(camera, pose(frame).matrix(), ROOM)
+        navigator.push("camera", Shot(frame / 2, [image], depth))
+    fused = navigator.finish()
+    assert keeper.take() and (found[0].map is not None) == loops
+    np.testing.assert_allclose(
+        found[0].path().poses, fused.tracking.navigation.smoothed.poses, atol=0.01
+    )
 
 
 def test_poses_follow_their_places():
