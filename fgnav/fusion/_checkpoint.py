@@ -137,7 +137,9 @@ def extended(past: Checkpoint, later: Checkpoint, *, is_in_map: bool) -> Checkpo
         located_at=_located_at(past, later.located_at, is_in_map),
         used=summed(past.used, later.used),
         set_aside=summed(past.set_aside, later.set_aside),
-        verdict=past.verdict + seam.verdict + later.verdict,
+        verdict=past.verdict
+        + seam.verdict
+        + _counted_from(later.verdict, old.sum() - (~new).sum()),
     )
 
 
@@ -170,15 +172,18 @@ def resumed(past: Checkpoint, fused: Fused, *, has_fixes: bool) -> Fused:
         estimates=estimates,
         frame_seconds=np.append(np.zeros(count), own.frame_seconds[new]),
         breaks=tuple(np.searchsorted(online.times, breaks).clip(max=len(poses) - 1).tolist()),
-        verdict=past.verdict + seam.verdict + own.verdict,
+        verdict=past.verdict + seam.verdict + _counted_from(own.verdict, count - skipped),
     )
+    note = f"it was resumed from its checkpoint at {past.time:.3f} s"
+    if any("frame" in text for text in fused.warnings):
+        note += f"; the warnings after this one take frame {count - skipped} for frame 0"
     updates = (TargetUpdate((), (), ()),) * count + fused.tracking.updates[skipped:]
     return replace(
         fused,
         tracking=replace(fused.tracking, navigation=navigation, updates=updates),
         used=summed(past.used, fused.used),
         set_aside=summed(past.set_aside, fused.set_aside),
-        warnings=(f"it was resumed from its checkpoint at {past.time:.3f} s", *fused.warnings),
+        warnings=(note, *fused.warnings),
         located_at=_located_at(past, fused.located_at, is_in_map),
         _first_frame=count - skipped,
     )
@@ -194,6 +199,16 @@ def _handed_out(past: Trajectory, later: Trajectory, old: Bools, new: Bools) -> 
     known = np.abs(past.times[rows] - times) <= SAME_TIME
     poses[known], covariances[known] = past.poses[rows[known]], past.covariances[rows[known]]
     return Trajectory(times, poses, covariances=covariances)
+
+
+def _counted_from(verdict: Verdict, first: int) -> Verdict:
+    """A later navigator counts its own frames."""
+    return Verdict(
+        replace(
+            each, frames=each.frames and (int(each.frames[0] + first), int(each.frames[1] + first))
+        )
+        for each in verdict.reasons
+    )
 
 
 def _pose_at(path: Trajectory, time: float) -> gtsam.Pose3:

@@ -16,6 +16,7 @@ from fgnav.errors import InputError
 from fgnav.fusion import Cameras, Fix, Fixes, Navigator, Shot, Wheels, WheelSample
 from fgnav.fusion.internal import OVERLAP, PERIOD, Checkpoints, resumed
 from fgnav.io.internal import read_checkpoint
+from fgnav.solvers import Reason, Verdict
 from fgnav.vision import FeatureTracker
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -78,7 +79,7 @@ def test_a_run_goes_on_from_its_checkpoint_twice(fgnav, recording, kept, tmp_pat
             io.read_trajectory(out / "trajectory.tum"),
         )
         assert (summary["verdict"], "located_at" in summary) == ("sound", False)
-        assert f"it was resumed from its checkpoint at {past.time:.3f} s" in summary["warnings"]
+        assert f"resumed from its checkpoint at {past.time:.3f} s" in str(summary["warnings"])
         shared = np.isin(path.times, unbroken.times)
         assert shared.mean() > 0.9 and (flags[0] == "live" or len(path) == FRAMES)
         misses = path.positions[shared] - unbroken.at(path.times[shared]).positions
@@ -133,6 +134,10 @@ def test_a_robot_that_has_moved_meanwhile_needs_fixes_or_a_map(fixes):
     past = drive(0, 10, None, fixes=fixes)[1]
     fused, again, true = drive(20, 30, past, fixes=fixes)
     whole = resumed(past, fused, has_fixes=fixes).tracking.navigation
+    doubt = Verdict([Reason("doubtful", "camera", "a doubt", "look", frames=(2, 3))])
+    own = replace(fused.tracking, navigation=replace(fused.tracking.navigation, verdict=doubt))
+    doubted = resumed(past, replace(fused, tracking=own), has_fixes=fixes).tracking.navigation
+    assert doubted.verdict.reasons[-1].frames == (len(past.online) + 2, len(past.online) + 3)
     assert (whole.smoothed.times[[0, -1]].round().tolist(), whole.verdict.level) == (
         [0, 30], "sound" if fixes else "doubtful",
     )  # fmt: skip
