@@ -90,7 +90,7 @@ def estimate(
         with viewing(settings.get("view"), in_camera_frame=is_alone) as viewers:
             if images is not None:
                 images.listeners = viewers
-            with resuming.keeping() as keepers:
+            with resuming.keeping(has_images=images is not None) as keepers:
                 options["listeners"] = [*viewers, *keepers]
                 if "speed" in settings:
                     fused = _play(

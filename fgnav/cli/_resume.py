@@ -92,7 +92,7 @@ class Resuming:
         return lambda time, pose: write(time, pose) if time > past.time + 1e-6 else None
 
     @contextmanager
-    def keeping(self) -> Iterator[list[Listener]]:
+    def keeping(self, *, has_images: bool = True) -> Iterator[list[Listener]]:
         """The listener that takes the checkpoints, if any does. Another thread writes them."""
         for partial in self._path.parent.glob(f".{self._path.name}.*.partial"):
             partial.unlink()
@@ -102,7 +102,7 @@ class Resuming:
                 self._wait()
                 self._writing = writer.submit(write_checkpoint, self._path, found, self._run)
 
-            own = Checkpoints(keep, self.past, needs_places=not self._has_fixes)
+            own = Checkpoints(keep, self.past, needs_places=has_images and not self._has_fixes)
             yield [] if self._hindrance else [own]
             if self._output.interrupted or "recording" not in self._run:
                 own.take()

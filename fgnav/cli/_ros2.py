@@ -55,14 +55,13 @@ def run_node(settings: dict[str, Any], output: Output) -> None:
             node.origin = resuming.past.origin if resuming.past else None
             resume_collections()
             try:
-                *earlier, fused = node.run(seconds=settings["seconds"], stop=stop)
+                first, *later = node.run(seconds=settings["seconds"], stop=stop)
             finally:
                 if len(states):
                     states.write(live)
                 if chosen and node.chosen:
                     write_atomically(chosen, node.chosen)
-            first = resuming.whole([*earlier, fused][0], has_fixes=node.origin is not None)
-            *earlier, fused = [first, *[*earlier, fused][1:]]
+            *earlier, fused = resuming.whole(first, has_fixes=node.origin is not None), *later
             for viewer in viewers:
                 viewer.show_result(fused)
         for number, each in enumerate(earlier, 1):

@@ -65,7 +65,7 @@ class Places:
     def votes(self, view: Described, groups: Ints) -> Ints:
         """For each keyframe. Those of group 0 compete, as do those of 1; those of -1 get none."""
         codes, entries = _codes(view), (self._codes.view(np.uint64), self._owners, self._buckets)
-        votes, scratch = np.zeros(len(groups), np.int64), np.empty(_PIECES * _BUCKET + 4, np.int64)
+        votes, scratch = np.zeros(len(groups), np.int64), np.empty((3, _PIECES * _BUCKET), np.int64)
         _vote(codes, codes.view(np.uint64), *entries, groups, votes, scratch)
         return votes
 
@@ -114,9 +114,9 @@ def _vote(
     buckets: Any,
     groups: Ints,
     votes: Ints,
-    met: Ints,
+    scratch: Ints,
 ) -> None:
-    nearest, chosen = met[-2:], met[-4:-2]
+    met, nearest, chosen = scratch[0], scratch[1], scratch[2]
     for query in range(len(queries)):
         nearest[0] = nearest[1] = _NEAR_BITS
         count = 0

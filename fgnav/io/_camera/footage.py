@@ -88,9 +88,8 @@ class Stream(NamedTuple):
     def of_files(
         files: Sequence[Path], numbers: Ints, times: Floats, size: tuple[int, int]
     ) -> "Stream":
-        if is_video(files[0]):
-            return Stream(numbers, times, size, partial(video_frames, files[0], len(times)), files)
-        return Stream(numbers, times, size, lambda: iter(()), files).picking(grey_frames(files))
+        stream = Stream(numbers, times, size, partial(video_frames, files[0], len(times)), files)
+        return stream if is_video(files[0]) else stream.picking(grey_frames(files))
 
     def picking(self, pick: Callable[[int], NDArray[Any] | InputError]) -> "Stream":
         return self._replace(decode=lambda: map(pick, range(len(self.files))), pick=pick)
