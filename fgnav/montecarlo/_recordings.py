@@ -28,32 +28,51 @@ _METRICS = {
 
 
 @dataclass(frozen=True, eq=False)
-class _Excerpt:
+class Excerpt:
     """`truth` is the first camera's if there is one; `is_placed` if it is in the fixes' world."""
 
     sources: Sources
     truth: Trajectory
     is_placed: bool
 
+    def freedom(self, *, metric: bool) -> int:
+        """The degrees of freedom of the alignment that a path gets."""
+        return 0 if self.is_placed else 6 if metric else 7
 
-def _excerpt(seed: int, *, folder: str = "", recording: str = ".", use: str = "") -> _Excerpt:
+    def error(self, path: Trajectory, *, metric: bool) -> float:
+        """The RMS error of the first camera's positions; horizontal if nothing is aligned."""
+        found = compare(path, self.truth, alignment=_ALIGNMENTS[self.freedom(metric=metric)])
+        offsets = (found.aligned.positions - found.truth.positions)[:, : 3 - self.is_placed]
+        return float(np.sqrt(np.sum(offsets**2) / len(offsets)))
+
+
+def read_with_truth(recording: Path, truth_file: Path, use: list[str] | None = None) -> Excerpt:
+    with collected_notes():
+        sources = io.read_sources(recording, use=use)
+        log, form = read_true_path(truth_file, sources.origin)
+        truth = at_frames(truth_file, log, sources.frame_numbers, sources.times)[0]
+    is_placed = _has_fixes(sources) and form == ("degrees" if sources.origin else "metres")
+    return Excerpt(sources, _of_camera(truth, sources) if log.of_body else truth, is_placed)
+
+
+def _excerpt(seed: int, *, folder: str = "", recording: str = ".", use: str = "") -> Excerpt:
     """Seed 0 has it all. The other starts are random, and so independent for one recording."""
     path = Path(folder, recording)
     if not folder or (file := truth_in(path)) is None:
         raise InputError(f"{path} is no recording with a truth; name a folder with --recordings")
     try:
-        with collected_notes():
-            sources = io.read_sources(path, use=use.replace("+", ",").split(",") if use else None)
-            log, form = read_true_path(file, sources.origin)
-            truth = at_frames(file, log, sources.frame_numbers, sources.times)[0]
-        if seed:
-            share = np.random.default_rng(seed).uniform(0, _LATEST_START)
-            sources = stretch_of(sources, share * float(np.ptp(sources.times)), None)
+        whole = read_with_truth(path, file, use.replace("+", ",").split(",") if use else None)
+        if not seed:
+            return whole
+        share = np.random.default_rng(seed).uniform(0, _LATEST_START)
+        sources = stretch_of(whole.sources, share * float(np.ptp(whole.sources.times)), None)
     except InputError as error:  # one bad recording must not end the study of the others
         raise NoAnswerError(str(error)) from error
-    has_fixes = any(measurement.source == "fixes" for _, measurement in sources.measurements)
-    is_placed = has_fixes and form == ("degrees" if sources.origin else "metres")
-    return _Excerpt(sources, _of_camera(truth, sources) if log.of_body else truth, is_placed)
+    return Excerpt(sources, whole.truth, whole.is_placed and _has_fixes(sources))
+
+
+def _has_fixes(sources: Sources) -> bool:
+    return any(measurement.source == "fixes" for _, measurement in sources.measurements)
 
 
 def _of_camera(path: Trajectory, sources: Sources) -> Trajectory:
@@ -62,26 +81,23 @@ def _of_camera(path: Trajectory, sources: Sources) -> Trajectory:
     return Trajectory(path.times, path.poses @ sources.camera.body_T_camera.matrix())
 
 
-def _fuse(method: str, world: _Excerpt) -> Fused:
+def _fuse(method: str, world: Excerpt) -> Fused:
     return fuse(world.sources, method=method)
 
 
-def _score(world: _Excerpt, estimate: Fused | Navigation) -> dict[str, Metric]:
+def _score(world: Excerpt, estimate: Fused | Navigation) -> dict[str, Metric]:
     result = estimate.tracking.navigation if isinstance(estimate, Fused) else estimate
     if not isinstance(result, Navigation):
         raise not_scored(estimate, "a Fused or a Navigation")
-    freedom = 0 if world.is_placed else 6 if result.metric else 7
 
     def error(body: Trajectory) -> Metric:
         path = _of_camera(body, world.sources)
-        found = compare(path, world.truth, alignment=_ALIGNMENTS[freedom])
-        offsets = (found.aligned.positions - found.truth.positions)[:, : 3 - world.is_placed]
-        return Metric(np.sqrt(np.sum(offsets**2) / len(offsets)), average="rms", unit="m")
+        return Metric(world.error(path, metric=result.metric), average="rms", unit="m")
 
     return {
         "error": error(result.smoothed),
         "online_error": error(result.online),
-        "alignment": Metric(freedom, average="max", unit="dof"),
+        "alignment": Metric(world.freedom(metric=result.metric), average="max", unit="dof"),
         "sound": Metric(float(result.verdict.level == "sound")),
     }
 
