@@ -76,6 +76,9 @@ class Atlas:
     def locate(self, image: ArrayLike) -> AppearanceFix:
         """Where an image was taken. Check `accepted` before you use the answer.
 
+        Of the three grids whose images are most alike, the one that fits best answers; if two fit
+        about equally and disagree, the image is refused. Routes answer if no grid accepts it.
+
         Args:
             image: Grey (rows, columns) or BGR (rows, columns, 3), of any size in the training
                 images' proportions.

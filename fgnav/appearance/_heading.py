@@ -1,4 +1,9 @@
-"""Heading from sweeps: only at the trained heading do fixes move as odometry does."""
+"""Heading from sweeps: only at the trained heading do fixes move as odometry does.
+
+Each direction of the first sweep is supposed to be the trained one, and odometry's steps are turned
+to match. The direction with the least inconsistency and novelty wins. With a camera the measured
+turns refine it; without one, its error is up to half a step of the sweep.
+"""
 
 import math
 from collections.abc import Iterable

@@ -48,6 +48,9 @@ class Calibrator:
 
     Poses are held back until they fix every parameter, so the graph needs no prior on these.
     The model is tested for faults whenever the number of poses has doubled, and by `result`.
+    A navigator relinearises too seldom for this, so the calibrator resets its variables and the
+    body's once one has moved by 0.3 mm or mrad. A body that is known only to decimetres makes the
+    estimator move to QR.
 
     Args:
         mechanism: The nominal machine.

@@ -1,4 +1,9 @@
-"""The paper's four steps for any machine with a rigid plate, in poses that need not be locked."""
+"""The paper's four steps for any machine with a rigid plate, in poses that need not be locked.
+
+Step 1 fits the whole path of each driven joint: a point, a line or a circle. Step 2 takes the
+scalar products between points of those paths, step 3 keeps all distances on the plate, and step 4
+takes the scalar products between the plate's joints.
+"""
 
 from collections.abc import Sequence
 from itertools import combinations, product

@@ -6,10 +6,17 @@ from fgnav.core.arrays import Floats
 from fgnav.factors.internal import CrankLeg, ExtendingLeg, Leg, Mechanism
 
 # How far each half of the I4's plate slides for a radian of the tool: the pinion's radius.
+# It only scales theta, so no parameter depends on it.
 _RACK = 0.02
 
 
 def _i4(L: float, H: float, D: float, S: float, q02: float, q03: float, q04: float) -> list[Leg]:
+    """x is along the rails and z up. With q01 = 0, and k for the rack:
+
+    A_j = (q_j + q0j, 0 or 2 H, 0)     legs 1 and 2 on one rail, and 3 and 4 on the other
+    B_1, B_2 = (X + k theta -+ S, Y - D, Z)
+    B_3, B_4 = (X - k theta -+ S, Y + D, Z)     |B_j - A_j| = L
+    """
     return [
         Leg(
             origin=(offset, H + rail * H, 0),
@@ -72,6 +79,7 @@ def _spoke(angle: float) -> Floats:
     return np.array([np.cos(angle), np.sin(angle), 0.0])
 
 
+# The paper's a-priori values, from its Table 2. It states neither the rods nor the workspace.
 I4 = Mechanism(
     _i4,
     {"L": 1.001, "H": 0.5, "D": 0.1536, "S": 0.1536, "q02": 1.5705, "q03": 1.219, "q04": 2.87},

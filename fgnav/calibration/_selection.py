@@ -1,4 +1,8 @@
-"""Which deviations the data demand: likelihood-ratio tests on the linear system."""
+"""Which deviations the data demand: likelihood-ratio tests on the linear system.
+
+Deviations that the parameters already cover are left out. If the remaining candidates are
+significant only together, all of them are estimated.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -70,8 +70,10 @@ def plan(
         goal_tolerance: A distance and an angle by which the goal may be missed, where that saves
             a manoeuvre or the goal is blocked. By default a path may miss it by rounding errors,
             a millimetre and a thousandth of the turn radius; (0, 0) forbids even that.
-        squeeze: Whether a start, waypoint or goal may be within the clearance.
-        time_limit: Seconds after which the search for a path stops, with the best so far.
+        squeeze: Whether a start, waypoint or goal may be within the clearance. Near it, 95% of its
+            own distance from the obstacles is kept, or half if the vehicle cannot steer away.
+        time_limit: Seconds after which the search for a path stops, with the best so far. The
+            route and the first path along it are always completed, and compiling does not count.
         previous: The last plan of a control loop. Its path is kept unless a better one is at hand.
 
     Raises:

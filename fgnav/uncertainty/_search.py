@@ -1,4 +1,9 @@
-"""Which sightings to believe, and where to look when they contradict the region."""
+"""Which sightings to believe, and where to look when they contradict the region.
+
+If sightings exclude each other, up to two are dropped, and every way of doing so stays inside the
+region. A search also begins once the polygon is too large while misses lead hits, since almost any
+sighting fits such a region.
+"""
 
 import math
 from dataclasses import dataclass, replace

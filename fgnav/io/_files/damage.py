@@ -1,4 +1,8 @@
-"""A log as a power cut or a restart leaves it: zero bytes, torn rows, and the header again."""
+"""A log as a power cut or a restart leaves it: zero bytes, torn rows, and the header again.
+
+A torn row has a count of cells unlike the other rows', or a last number that is cut short. Another
+header than the first is an error.
+"""
 
 import re
 from collections import Counter

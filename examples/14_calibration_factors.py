@@ -1,18 +1,16 @@
-# Factors for calibrating a mechanism
+"""The four factors that calibrate a mechanism, each in a plain GTSAM graph."""
 
-[Calibration](calibration.md) rests on four factors. None of them knows a particular machine, and
-each works in a plain GTSAM graph.
-
-```python
 import gtsam
 import numpy as np
 
+from fgnav.calibration import I4
 from fgnav.factors import (
     DistanceInvarianceFactor,
     LegFactor,
     PointOnAxisFactor,
     ScalarProductFactor,
 )
+from fgnav.scenarios import i4_cell
 
 
 def solved(factors, *starts):
@@ -22,30 +20,17 @@ def solved(factors, *starts):
     for key, start in enumerate(starts):
         values.insert(key, start)
     return gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
-```
 
-## A point on an axis
 
-While its actuator is locked, a rod swings about its joint, so the joint's centre lies on every
-axis that is seen. Each axis gives the two distances across it.
-
-```python
+# While its actuator is locked, a rod swings about its joint, which so lies on every axis seen.
 centre = np.array([0.2, 0.1, 1.0])
 swings = np.array([[0.0, 1, 0], [0.6, 0.8, 0], [0, 0.8, 0.6]])
 axes = [PointOnAxisFactor(0, centre + 0.3 * way, way, 1e-8 * np.eye(6)) for way in swings]
 assert np.allclose(solved(axes, np.zeros(3)).atVector(0), centre)
-```
 
-With `weights`, the joint may move: the variable is then several points, and the centre is their
-weighted sum. The weights `(1, q)` describe a rail, and `(1, cos q, sin q)` a crank.
 
-## Scalar products
-
-Scalar products are the same in every frame. So the vectors between joints, as the camera measures
-them, give the machine's dimensions without the camera's pose. They do not determine signs, so the
-starting value must have the right ones.
-
-```python
+# Scalar products are the same in every frame, so they give sizes without the camera's pose.
+# They do not determine signs: the starting value must have the right ones.
 def between_joints(sizes):
     length, width = sizes
     return [[length, 0, 0], [length, width, 0]]
@@ -54,32 +39,14 @@ def between_joints(sizes):
 seen = between_joints([1.5, 0.9]) @ gtsam.Rot3.Ypr(1, 2, 3).matrix()
 products = ScalarProductFactor(0, between_joints, seen, 1e-4)
 assert np.allclose(solved([products], np.ones(2)).atVector(0), [1.5, 0.9])
-```
 
-## Distance invariance
-
-Two joints on one rigid plate are equally far apart in every pose. With the carriages' places and
-the legs' directions measured, that gives the legs' length, or with a column of directions for
-each, several lengths.
-
-```python
+# Two joints on one rigid plate are equally far apart in every pose, which gives the legs' length.
 turned = np.array([[0.5, 0, 0], [0.8, 0, 0], [1.1, 0, 0]])  # the legs' directions differ by these
 carriages = [0.2, 0, 0] - 0.95 * turned  # legs of 0.95 m then end 0.2 m apart
 invariance = DistanceInvarianceFactor(0, carriages, turned, [1e-5] * 3)
 assert np.isclose(solved([invariance], 1.0).atDouble(0), 0.95)
-```
 
-## The legs
-
-A `LegFactor` holds all that one image shows: the rays through the rods' edges must be tangent to
-the rods where the direct kinematics puts them. Its variables are the machine's parameters, the
-rods' sizes and the machine's pose. The sizes need a prior. It serves every
-[kind of leg](mechanisms.md).
-
-```python
-from fgnav.calibration import I4
-from fgnav.scenarios import i4_cell
-
+# All that one image shows: its rays graze the rods. The rods' sizes need a prior.
 cell = i4_cell(seed=0)
 nominal = np.array(list(I4.parameters.values()))
 sizes = np.array([I4.rod_spacing, I4.rod_radius, 0.0])
@@ -87,4 +54,4 @@ legs = [LegFactor([0, 1, 2], I4, view, camera=cell.camera) for view in cell.edge
 prior = gtsam.PriorFactorVector(1, sizes, gtsam.noiseModel.Diagonal.Sigmas([0.005, 0.001, 1]))
 found = solved([*legs, prior], nominal, sizes, cell.guess.inverse()).atVector(0)
 assert np.allclose(found, [cell.parameters[name] for name in I4.parameters], atol=3e-4)
-```
+print(dict(zip(I4.parameters, found.round(4).tolist(), strict=True)))
