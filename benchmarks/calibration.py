@@ -203,12 +203,12 @@ def from_images(cell):
     return result.verdict.level, before, after, result.tool_sigma, nees(cell, result), seconds
 
 
-def rendered(title, workshop, first=0):
+def rendered(title, first=0):
     rows, everything = [], []
     for number, machine in enumerate(MECHANISMS):
         options = {"locked_poses": 0} if machine == "i4" else {}
         seeds = first + number * IMAGE_RUNS + np.arange(IMAGE_RUNS)
-        cells = [cell_of(machine, s, workshop=workshop(s), **options) for s in seeds.tolist()]
+        cells = [cell_of(machine, s, workshop=Workshop.hard(s), **options) for s in seeds.tolist()]
         runs = [from_images(cell) for cell in cells]
         rows.append(summary(machine, runs, len(free_names(cells[0]))))
         everything += runs
@@ -232,19 +232,10 @@ def summary(name, runs, freedom):
     ]
 
 
-def clean():
-    rendered("Twenty clean images a run: the tool's error (mm)", lambda _: None)
-
-
-def i4():
-    runs = [from_images(i4_cell(seed)) for seed in range(100, 120)]
-    print_table("The I4's forty clean images (mm)", HEADER, [summary("i4", runs, 7)])
-
-
 def hard():
-    rendered("Twenty hard images a run: the tool's error (mm)", Workshop.hard)
-    rendered("The same on seeds that the noise model was not made with", Workshop.hard, first=200)
+    rendered("Twenty hard images a run: the tool's error (mm)")
+    rendered("The same on seeds that the noise model was not made with", first=200)
 
 
 if __name__ == "__main__":
-    main({"exact": exact, "lines": lines, "faults": faults, "clean": clean, "i4": i4, "hard": hard})
+    main({"exact": exact, "lines": lines, "faults": faults, "hard": hard})
