@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from calibration_files import FISHEYE, RADTAN, STEREO
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from log_files import GPX, NMEA, RTKLIB, TABLE
 from worlds import path
@@ -72,6 +72,9 @@ def test_tracks_and_detections_read_back(file, tmp_path, seed):
         max_size=5,
     )
 )
+@example(rows=[(0.0, "=;b")] * 2)
+@example(rows=[(0.0, "a|5")] * 3)
+@example(rows=[(0.0, "a\tb")] * 3)
 def test_a_table_reads_back(tmp_path, rows):
     write_csv(tmp_path / "t", ["x", "name", "y"], [(x, name, 0) for x, name in rows])
     table = read_table(tmp_path / "t").select({"x": (), "name": ()})

@@ -1,9 +1,8 @@
 """The one table reader, which finds columns and converts their units, and the one CSV writer."""
 
-import csv
-import io
 import re
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +21,8 @@ from fgnav.io._files.units import parse_unit
 ANY_STEP = 1e4
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf(inity)?|ovf)", re.IGNORECASE)  # `ovf` is Arduino's
+# Any delimiter, and not the comma alone, since a reader has to guess which one a file has.
+_TO_QUOTE = re.compile(r'[,;|"\t\r\n]')
 _LARGEST = 1e100  # its square is still finite
 _LARGEST_WHOLE = 2.0**53
 # What headers have in brackets that says nothing of a unit's size.
@@ -381,13 +382,13 @@ def _title(column: str | int) -> str:
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
-    def cell(value: Any) -> Any:
-        if isinstance(value, str) and value.startswith(_FORMULA_STARTS) and not is_number(value):
-            return f"'{value}"
-        return repr(float(value)) if isinstance(value, float | np.floating) else value
+    def cell(value: Any) -> str:
+        if isinstance(value, float | np.floating):
+            return repr(float(value))
+        text = "" if value is None else str(value)
+        if isinstance(value, str) and text.startswith(_FORMULA_STARTS) and not is_number(text):
+            text = f"'{text}"
+        return '"' + text.replace('"', '""') + '"' if _TO_QUOTE.search(text) else text
 
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows([cell(value) for value in row] for row in rows)
-    write_atomically(path, text.getvalue())
+    lines = (",".join(map(cell, row)) or '""' for row in chain([header], rows))
+    write_atomically(path, "".join(f"{line}\n" for line in lines))
