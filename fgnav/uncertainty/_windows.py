@@ -158,7 +158,10 @@ class Expecter:
             distances = normals[:, 2] * self._centre[2] / across
             return np.arctan2(normals[:, 1], normals[:, 0]), distances
         flat = rays[..., 0] + 1j * rays[..., 1]
-        bearings = np.angle((flat / np.abs(flat)).sum(axis=0))
+        # Each pixel errs on its own, so each takes the offset that turns it most to either side.
+        order = np.angle(flat / flat[:, :1]).argsort(axis=1)[:, [0, -1]]
+        ways = np.column_stack([flat[:, 0], np.take_along_axis(flat, order, axis=1)])
+        bearings = np.angle((ways / np.abs(ways)).sum(axis=0))
         if mark.kind == "vertical" or mark.height is None:
             return bearings, np.array([np.nan])
         rises = mark.height - self._centre[2] + mark.uncertainty * np.array([[0], [-1], [1]])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import product
 
 import cv2
 import gtsam
@@ -68,6 +69,16 @@ def test_the_landmark_never_leaves_its_window_and_its_pixels_keep_the_truth(rand
         found = found + 2 * errors(random, found.size).reshape(-1, 2)
         if seen := EXPECTERS[lens].sighting(0.0, mark, found):
             assert region.reduce([seen], [mark]).contains(pose)
+
+
+@pytest.mark.parametrize("lens", range(3))
+@pytest.mark.parametrize("u", [30, 320, 530])
+def test_a_bearing_s_bound_holds_however_each_of_its_pixels_errs(lens, u):
+    pole, found = KINDS["pole"], np.array([[u, 465.0], [u + 14, 20.0]])
+    seen = EXPECTERS[lens].sighting(0.0, pole, found)
+    for shifts in product([-2, 2], repeat=4):
+        true = EXPECTERS[lens].sighting(0.0, pole, found + np.reshape(shifts, (2, 2)))
+        assert abs(true.bearing - seen.bearing) <= seen.sensor.bearing_bound
 
 
 def test_a_window_is_tight_and_none_behind():
