@@ -36,7 +36,8 @@ class Judge:
 
     def passes(self, points, clearance=0.0, tolerance=1e-7):
         """Whether a polyline is free, keeps the clearance, and squeezes through no corner."""
-        line = shapely.LineString(self.cells(points))
+        # A line that only touches a corner must not enter it by the rounding of `cells`.
+        line = shapely.LineString(self.cells(points).round(12))
         if not line.length:
             line = shapely.Point(line.coords[0])
         if not self.free.covers(line):

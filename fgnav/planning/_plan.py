@@ -55,6 +55,7 @@ def plan(
         area: Reuse it for many queries, as it keeps what it has prepared.
         start, goal: (x, y), (x, y, heading), or a GTSAM pose. Without a heading, any will do.
         clearance: The distance from obstacles that is always kept, by the footprint if given.
+            With zero a route may touch them, but never passes between cells that meet at a corner.
         preferred_clearance: The distance that is kept unless that costs too much length.
         turn_radius: The smallest radius that the vehicle can drive.
         reverse: Whether the path may run backwards.

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import shapely
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from planning_oracles import Judge
 
@@ -66,6 +66,7 @@ def test_lines_and_arcs_are_free_exactly_when_shapely_says_so(seed, clearance):
 
 
 @given(seeds, st.sampled_from([None, 0.4, 4.0]))
+@example(1_000_000, None)  # a straight route that touches a corner
 def test_a_route_is_found_exactly_where_one_exists_whatever_the_cell_size(seed, cell):
     random = np.random.default_rng(seed)
     area = Map(random.random((14, 17)) < 0.35, resolution=1.1, origin=random.uniform(-3, 3, 3))
