@@ -1,6 +1,6 @@
 """Whether the camera's covariance holds, for relative poses over 1, 10 and 50 frames.
 
-python benchmarks/covariance.py [truth] [halves]
+python benchmarks/covariance.py [rendered] [truth] [halves]
 
 Each figure is a median NEES for one degree of freedom, and should be about 1. Without a scale, the
 distance travelled is left out.
@@ -9,6 +9,7 @@ distance travelled is left out.
 from functools import cache
 from itertools import islice
 
+import cv2
 import gtsam
 import numpy as np
 from common import DATA, main, print_table
@@ -17,7 +18,7 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from fgnav import io
-from fgnav.factors import Frame, Trajectory
+from fgnav.factors import Frame
 from fgnav.scenarios import laboratory
 from fgnav.vision import FeatureTracker, VisualNavigator, navigate
 
@@ -29,17 +30,44 @@ REAL = [
 ]
 
 
+# What the calibration does not state: a radial term, and a shift of the centre in pixels.
+WARPS = {"None": (0, 0), "k1 = 0.0015": (0.0015, 0), "k1 = -0.0015": (-0.0015, 0)}
+WARPS["Centre, by 0.6 px each way"] = 0, 0.6
+
+
+def scene(name):
+    """The camera, its true poses, and for each frame the time, the image and the depths."""
+    if name == "laboratory":
+        world = laboratory(0, frames=150)
+        shots = [(*shot, None) for shot in zip(world.truth.times, world.images(), strict=True)]
+        return world.camera, world.truth, shots
+    sources = io.read_sources(DATA / name / "sources.toml")
+    shots = [(shot.time, shot.images[0], shot.depth) for shot in sources.frames.shots()]
+    return sources.camera, true_cameras(name, "poses.txt", sources), shots
+
+
+def warped_frames(camera, shots, k1, shift):
+    """Each pixel shows what lay at its ray times 1 + k1 r^2, moved by `shift`."""
+    rows, columns = np.indices(shots[0][1].shape[:2])
+    x, y = (columns - camera.cx) / camera.fx, (rows - camera.cy) / camera.fy
+    gain, tracker = k1 * (x**2 + y**2), FeatureTracker(camera, loops=False)
+    source = np.float32([columns + gain * x * camera.fx, rows + gain * y * camera.fy]) + shift
+
+    def warp(image, kind):
+        if image is None or k1 == shift == 0:
+            return image
+        return cv2.remap(image, *source, kind, borderMode=cv2.BORDER_REPLICATE)
+
+    return [
+        tracker.add_image(time, warp(image, cv2.INTER_LINEAR), depth=warp(depth, cv2.INTER_NEAREST))
+        for time, image, depth in shots
+    ]
+
+
 @cache
 def recordings():
     """By name: the rig, its frames, the first camera's true poses, and the IMU's samples."""
-    world = laboratory(0)
-    tracker, mounting = FeatureTracker(world.camera, loops=False), world.camera.body_T_camera
-    frames = [
-        tracker.add_image(*shot)
-        for shot in islice(zip(world.truth.times, world.images(), strict=False), 150)
-    ]
-    true = Trajectory(world.truth.times, world.truth.poses @ mounting.matrix())
-    found = {"laboratory": ([world.camera], frames, true, None)}
+    found = {}
     for name, file, use, truth_file, count in REAL:
         sources = io.read_sources(DATA / name / file, use=use)
         true = true_cameras(name, truth_file, sources)
@@ -120,28 +148,41 @@ def truth_against_gyro(true, imu):
     return {span: 1.4826 * np.median(np.abs(misses(fit.x, span)), axis=0) for span in SPANS}
 
 
+def medians(steps, true, *, metric, axes=6, sigmas=None):
+    """For each span, against the true poses, whose turns may have `sigmas` of their own."""
+    poses, found = list(map(gtsam.Pose3, true.poses)), []
+    for span in SPANS:
+        own = np.diag(np.append(sigmas[span], np.zeros(3)) ** 2) if sigmas else np.zeros((6, 6))
+        squares = [
+            nees(*step, poses[i].between(poses[i + span]), own, metric=metric, axes=axes)
+            for i, step in zip(range(FIRST, len(poses), STRIDE), steps[span], strict=False)
+        ]
+        found.append(f"{np.median(squares):.3g}")
+    return found
+
+
+def rendered():
+    def rows():
+        for name in ("tsukuba", "replica", "laboratory"):
+            camera, true, shots = scene(name)
+            for title, warp in WARPS.items():
+                metric, steps = steps_of([camera], warped_frames(camera, shots, *warp))
+                both = (medians(steps, true, metric=metric, axes=axes) for axes in (6, 3))
+                yield [name, title, *(", ".join(each) for each in both)]
+
+    print_table("Rendered scenes", ["Scene", "Warp", "Whole pose", "Rotation"], rows())
+
+
 def truth():
     rows = []
     for name, (rig, frames, true, imu) in recordings().items():
         (metric, steps), true = steps_of(rig, frames), true.at([frame.time for frame in frames])
-        poses = list(map(gtsam.Pose3, true.poses))
-        cases = [("Whole pose, truth as exact", 6, dict.fromkeys(SPANS, np.zeros(3)))]
-        cases += [("Rotation, truth as exact", 3, cases[0][2])]
-        cases += (
-            [("Rotation, with the truth's error", 3, truth_against_gyro(true, imu))] if imu else []
-        )
-        for title, axes, sigmas in cases:
-            rows.append([name, title])
-            for span in SPANS:
-                own, starts = (
-                    np.diag(np.append(sigmas[span], np.zeros(3)) ** 2),
-                    range(FIRST, len(poses), STRIDE),
-                )
-                squares = [
-                    nees(*step, poses[i].between(poses[i + span]), own, metric=metric, axes=axes)
-                    for i, step in zip(starts, steps[span], strict=False)
-                ]
-                rows[-1].append(f"{np.median(squares):.3g}")
+        for title, options in (
+            ("Whole pose, truth as exact", {}),
+            ("Rotation, truth as exact", {"axes": 3}),
+            ("Rotation, with its error", {"axes": 3, "sigmas": truth_against_gyro(true, imu)}),
+        ):
+            rows.append([name, title, *medians(steps, true, metric=metric, **options)])
     print_table("Against the truth", ["Recording", "Of", *map(str, SPANS)], rows)
 
 
@@ -161,13 +202,13 @@ def split(frames, is_first):
 
 def halves():
     rows = []
-    for name, (rig, frames, _, imu) in recordings().items():
+    for name, (rig, frames, *_) in recordings().items():
         ways = {
             "Odd and even tracks": lambda track, _: track % 2 == 0,
             "Squares of 80 px": lambda _, pixel: (pixel // 80).sum() % 2 == 0,
             "Left and right": lambda _, pixel, middle=rig[0].cx: pixel[0] < middle,
         }
-        for title, is_first in ways.items() if imu else ():
+        for title, is_first in ways.items():
             (metric, one), (_, other) = (steps_of(rig, part) for part in split(frames, is_first))
             rows.append([name, title])
             for span in SPANS:
@@ -179,4 +220,4 @@ def halves():
 
 
 if __name__ == "__main__":
-    main({"truth": truth, "halves": halves})
+    main({"rendered": rendered, "truth": truth, "halves": halves})

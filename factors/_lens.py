@@ -1,6 +1,6 @@
 """A small error of the calibration, which bends all of a camera's rays in the same way.
 
-With a ray (x, y) and s = r^2 / (1 + r^2), the true ray is (x, y) + B k, where
+With a ray (x, y) and s = r^2 / (1 + r^2 / 16), the true ray is (x, y) + B k, where
 
     B k = (x, y) (k0 + k3 s) + (k1, k2), plus (k4, k5) for a rig's further cameras
 
@@ -12,20 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from fgnav.core.arrays import Floats, kernel
-from fgnav.factors._points import Tracks
+from fgnav.factors._points import Tracks, radial_term
 
 
 class LensError(NamedTuple):
     """What a factor takes k to be.
 
     Attributes:
-        mean, information: (6,) and (6, 6).
+        mean: (6,), by which the rays are corrected.
+        information: (6, 6), on the part of k that is this factor's alone.
+        covariance: (6, 6), of the mean. That error is the same in all factors.
         design_effect: The tracks count as if there were this many times fewer, for the errors that
             neighbouring features share.
     """
 
     mean: Floats
     information: Floats
+    covariance: Floats
     design_effect: float
 
 
@@ -34,9 +37,7 @@ def corrected(tracks: Tracks, cameras: int, k: Floats) -> Tracks:
     rays = tracks.rays.copy()
     for i, sensor in enumerate(tracks.sensors):
         if sensor < cameras:
-            square = rays[i, 0] ** 2 + rays[i, 1] ** 2
-            s = square / (1 + square)
-            gain = 1 + k[0] + s * k[3]
+            gain = 1 + k[0] + radial_term(rays[i, 0], rays[i, 1]) * k[3]
             rays[i, 0] = gain * rays[i, 0] + k[1] + (k[4] if sensor else 0.0)
             rays[i, 1] = gain * rays[i, 1] + k[2] + (k[5] if sensor else 0.0)
     return Tracks(tracks.offsets, tracks.given, tracks.views, rays, tracks.sensors)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
 from fgnav.factors._camera import Camera, cameras_of
+from fgnav.factors._drift import Drift, with_drift
 from fgnav.factors._joint import joint_normal_equations, normal_equations_with_lens
 from fgnav.factors._lens import LensError, corrected, without_lens
 from fgnav.factors._measurements import checked_sensors
@@ -36,6 +37,7 @@ class TrackModel:
             iSAM2's linearisation points, which lag unevenly, and an IMU would take that for
             accelerations that show the scale. This one is free along the poses of its last visit.
         lens: The calibration's error, unless it is taken to be none.
+        drift: What the tracks' shared errors add, if anything.
     """
 
     views: Views
@@ -47,6 +49,7 @@ class TrackModel:
     normal_equations: NormalEquations = joint_normal_equations
     stays_linear: bool = False
     lens: LensError | None = None
+    drift: Drift | None = None
     _is_scale_free: bool = False
     _fit: tuple[Floats, Floats, bool] | None = None
 
@@ -69,9 +72,13 @@ class TrackModel:
     def _equations(self, poses: Floats) -> tuple[Floats, Floats, float]:
         rest = self.rig, self.typical_inverse_depth, self.noise
         if self.lens is None:
-            return self.normal_equations(poses, self.tracks, *rest)
-        tracks = corrected(self.tracks, len(self.rig.mounts), self.lens.mean)
-        return without_lens(*normal_equations_with_lens(poses, tracks, *rest), self.lens)
+            equations = self.normal_equations(poses, self.tracks, *rest)
+        else:
+            tracks = corrected(self.tracks, len(self.rig.mounts), self.lens.mean)
+            equations = normal_equations_with_lens(poses, tracks, *rest)
+        if self.drift is not None:
+            equations = with_drift(*equations, self.drift)
+        return equations if self.lens is None else without_lens(*equations, self.lens)
 
     def misses(self, poses: Floats) -> float:
         """The mean square, in sigmas, by which the residuals have changed since the visit."""

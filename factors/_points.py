@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.core.arrays import Floats, Ints, inlined, kernel
+from fgnav.core.arrays import Bools, Floats, Ints, inlined, kernel
 from fgnav.core.simd import load, store
 from fgnav.factors._rig import Rig, camera_of, camera_poses, magnification
 
@@ -37,6 +37,14 @@ def tracks_of(lengths: Ints, views: Ints, rays: Floats, sensors: Ints | None = N
     offsets = np.concatenate([[0], np.cumsum(lengths)])
     sensors = np.zeros_like(views) if sensors is None else sensors
     return Tracks(offsets, np.zeros_like(lengths), views, rays, sensors)
+
+
+def subset(tracks: Tracks, chosen: Bools) -> tuple[Tracks, Bools]:
+    """The chosen tracks, and which observations are theirs."""
+    lengths = np.diff(tracks.offsets)
+    rows, offsets = np.repeat(chosen, lengths), np.append(0, np.cumsum(lengths[chosen]))
+    own = tracks.views[rows], tracks.rays.compress(rows, axis=0), tracks.sensors[rows]
+    return Tracks(offsets, tracks.given[chosen], *own), rows
 
 
 # The columns of a linearised observation, which has two rows: by the step of its pose, by the
@@ -97,6 +105,13 @@ def linearize(
 
 
 @inlined
+def radial_term(x: float, y: float) -> float:
+    """r^2 within a pinhole's view, and about what a fisheye's first term gives beyond that."""
+    square = x * x + y * y
+    return square / (1 + square / 16)
+
+
+@inlined
 def _lens_columns(ray: Floats, sensor: int, weights: Floats, rows: Floats) -> None:
     """Fill the LENS columns of a linearised observation with -B, in sigmas; see `LensError`.
 
@@ -106,7 +121,7 @@ def _lens_columns(ray: Floats, sensor: int, weights: Floats, rows: Floats) -> No
         rows[0, j] = rows[1, j] = 0.0
     if weights[1] > 0:
         x, y = ray[0] + rows[0, RESIDUAL] / weights[0], ray[1] + rows[1, RESIDUAL] / weights[1]
-        s = 1 - 1 / (1 + x * x + y * y)
+        s = radial_term(x, y)
         for axis in range(2):
             radial = -weights[axis] * (y if axis else x)
             rows[axis, LENS], rows[axis, LENS + 1 + axis] = radial, -weights[axis]

@@ -4,6 +4,7 @@ from fgnav.factors._appearance import appearance_measurement, camera_place, moun
 from fgnav.factors._camera import cameras_of
 from fgnav.factors._constraints import independent_normal_equations
 from fgnav.factors._deviations import AXES, COMMON_SCALE, deviation_names, leg_axes
+from fgnav.factors._drift import Drift, along
 from fgnav.factors._joint import joint_normal_equations, normal_equations_with_lens
 from fgnav.factors._landmarks import (
     BEARING,
@@ -42,7 +43,16 @@ from fgnav.factors._noise import (
     noise_evidence,
     stated_noise,
 )
-from fgnav.factors._points import POINT, RESIDUAL, WIDTH, Tracks, linearize, tracks_of, triangulate
+from fgnav.factors._points import (
+    POINT,
+    RESIDUAL,
+    WIDTH,
+    Tracks,
+    linearize,
+    subset,
+    tracks_of,
+    triangulate,
+)
 from fgnav.factors._region import convex_outline, wedge
 from fgnav.factors._relative import best_step, least_cost
 from fgnav.factors._residual import noise_model

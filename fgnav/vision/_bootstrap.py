@@ -71,7 +71,9 @@ def find_start(earlier: list[View], views: list[View], rig: Rig) -> Start | None
         )
         if not options or not problem.is_well_measured(options[0]):
             return None
-    best, path = options[0], [np.eye(4)]
+    # Where the tracks cannot decide, the motion with less turning is the likelier.
+    alike = problem.about_as_good(options)
+    best, path = max(alike, key=lambda poses: np.trace(poses[-1])), [np.eye(4)]
     for view in views[1:-1]:
         path.append(problem.locate(view, best, path[-1]))
     for view in reversed(earlier):
@@ -81,7 +83,7 @@ def find_start(earlier: list[View], views: list[View], rig: Rig) -> Start | None
     points = problem.points(best)
     depth = 1 / float(np.median(points.points[points.has_depth(), 2]))
     poses = np.linalg.inv(path[0]) @ np.array([*path, best[-1]])
-    return Start(poses, depth, problem.is_ambiguous(options))
+    return Start(poses, depth, len(alike) > 1)
 
 
 class _SharedTracks:
@@ -121,9 +123,9 @@ class _SharedTracks:
                 kept.append(poses)
         return kept
 
-    def is_ambiguous(self, options: list[Floats]) -> bool:
-        chance = 10 + 3 * np.sqrt(2 * self._freedom.sum())
-        return len(options) > 1 and bool(self._cost(options[1]) < self._cost(options[0]) + chance)
+    def about_as_good(self, options: list[Floats]) -> list[Floats]:
+        most = self._cost(options[0]) + 10 + 3 * np.sqrt(2 * self._freedom.sum())
+        return [poses for poses in options if self._cost(poses) < most]
 
     def is_well_measured(self, poses: Floats) -> bool:
         points = self.points(poses)

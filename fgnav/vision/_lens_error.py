@@ -3,15 +3,16 @@
 Each block prefers a k of its own, since its features lie in other parts of the image and the
 tracker has biases too. So a block's k is a common mean plus a scatter, in units of `_USUAL`:
 
-    k_block = mean + scatter * N(0, I),    mean = N(0, I)
+    k_block = mean + scatter * N(0, I),    mean = size * N(0, I)
 
 Neighbouring features share errors, so a block measures its k less well than it seems to, by the
 design effect D. Along an eigenvector of the block's information, with the eigenvalue A and the
 measured k = z, the variance is v = D / A + scatter^2. With the sums a of 1 / v and h of z / v,
 
-    mean = (a + I)^-1 h,    -2 log L = sum(log v + z^2 / v) + log det (a + I) - h' mean
+    -2 log L = sum(log v + z^2 / v) + log det (size^2 a + I) - h' (a + I / size^2)^-1 h
 
-The scatter and D are those on a grid with the highest likelihood.
+The size, the scatter and D are those on a grid with the highest likelihood. A tracker's biases do
+not average out, so the correction rests on the average of the n blocks: (a / n + I)^-1 h / n.
 """
 
 import numpy as np
@@ -26,18 +27,13 @@ _USUAL = np.array([0.005, 0.01, 0.01, 0.03, 0.001, 0.001])
 _SCATTERS, _EFFECTS = np.reshape(
     np.meshgrid([0.0, 0.06, 0.12, 0.25, 0.5, 1.0], [1.0, 2.0, 3.0, 5.0, 8.0]), (2, -1)
 )
-# The calibration stands as exact until -2 log L is this much lower without that.
-_SIGNIFICANT = 40.0
+_SIZES = np.array([0.03, 0.1, 0.3, 1.0])
+# By how much -2 log L must be lower than for an exact calibration, to doubt it and to correct it.
+_DOUBTED, _SIGNIFICANT = 9.0, 40.0
+# The sigma of what a correction leaves. With more freedom, a block would follow the biases.
+_LEFT = 0.2
 # With a larger scatter or change of focal length, the tracks are at fault rather than the lens.
 _MOST_SCATTER, _MOST_FOCAL = 0.3, 1.5
-# A tracker's biases do not average out, so all blocks together count as no more than so many.
-_AVERAGED_BLOCKS = 4
-# A factor takes its k for independent of the others', though the errors last for many blocks. So
-# its variance is multiplied by their number. Its sigma is bounded, or it would follow the biases.
-_LASTING_BLOCKS, _WIDEST = 12, 0.2
-# The scatter shows only the errors that change between blocks. By halves of real recordings that
-# share no track, those that last are about as large again.
-_WITH_LASTING = 2.0
 _UNMEASURED = 1e-3  # an eigenvalue
 _DAMPING = 1e-9  # for the frame and the scale, which a block alone leaves free
 _I = np.eye(6)
@@ -74,8 +70,13 @@ class LensModel:
         moved = corrected(tracks_of(first + 1, first, rays), 1, self.error.mean).rays
         return float(camera.fx * np.linalg.norm(moved - rays, axis=1).max())
 
-    def learn(self, hessian: Floats, gradient: Floats) -> None:
-        """From a block's normal equations with the lens, at the rays as they were measured."""
+    def learn(self, hessian: Floats, gradient: Floats, *, is_white: bool) -> None:
+        """From a block's normal equations with the lens, at the rays as they were measured.
+
+        Args:
+            is_white: Whether the tracks' noise is. If not they are a real tracker's, and then no
+                calibration is taken to be exact.
+        """
         information, pull = _of_lens_alone(hessian, gradient)
         if not np.isfinite(information + pull).all():
             return
@@ -88,22 +89,23 @@ class LensModel:
         self._count += 1
         self._costs += np.sum(np.log(variances) + measured**2 / variances, axis=1)
 
-        covariances = np.linalg.inv(self._information + _I)
-        means = np.einsum("nij,nj->ni", covariances, self._pull)
-        costs = self._costs - np.linalg.slogdet(covariances)[1] - np.sum(means * self._pull, axis=1)
-        best = int(costs.argmin())
-        if costs[best] > self._costs[0] - _SIGNIFICANT:
+        priors = _I / _SIZES[:, None, None, None] ** 2
+        covariances = np.linalg.inv(self._information + priors)
+        gains = self._costs[0] - self._costs + np.linalg.slogdet(covariances @ priors)[1]
+        gains += np.einsum("ni,snij,nj->sn", self._pull, covariances, self._pull)
+        if is_white and gains.max() < _DOUBTED:
             self.error = None
             return
-        share = min(_AVERAGED_BLOCKS / self._count, 1.0)
-        covariance = np.linalg.inv(share * self._information[best] + _I)
-        mean = covariance @ (share * self._pull[best])
-        if not self.corrects or _SCATTERS[best] > _MOST_SCATTER or abs(mean[0]) > _MOST_FOCAL:
-            mean = np.zeros(6)
-        covariance = _LASTING_BLOCKS * (covariance + _SCATTERS[best] ** 2 * _I)
-        information = np.linalg.inv(covariance) + _I / _WIDEST**2
-        effect = min(_WITH_LASTING * _EFFECTS[best], _EFFECTS.max())
-        self.error = LensError(_USUAL * mean, information / np.outer(_USUAL, _USUAL), effect)
+        best, is_significant = gains.max(axis=0).argmax(), gains[-1].max() > _SIGNIFICANT
+        information, left = self._information[best], _I / _LEFT**2
+        mean = np.linalg.solve(information + self._count * _I, self._pull[best])
+        is_lens = _SCATTERS[best] <= _MOST_SCATTER and abs(mean[0]) <= _MOST_FOCAL
+        self.error = LensError(
+            _USUAL * mean if self.corrects and is_significant and is_lens else np.zeros(6),
+            (information / self._count + left) / np.outer(_USUAL, _USUAL),
+            np.linalg.inv(information + left) * np.outer(_USUAL, _USUAL),
+            _EFFECTS[best] if is_significant else 1.0,
+        )
 
 
 def _of_lens_alone(hessian: Floats, gradient: Floats) -> tuple[Floats, Floats]:

@@ -14,8 +14,11 @@ from fgnav.core.arrays import Bools, Floats, Ints, kernel
 from fgnav.errors import NoAnswerError
 from fgnav.factors.internal import (
     AS_STATED,
+    DRIFT,
+    Drift,
     Noise,
     NormalEquations,
+    ScaleFreeStepFactor,
     TrackFactor,
     TrackModel,
     Tracks,
@@ -24,9 +27,11 @@ from fgnav.factors.internal import (
     joint_normal_equations,
     least_cost,
     normal_equations_with_lens,
+    subset,
     tracks_of,
 )
 from fgnav.solvers import Transaction
+from fgnav.vision._jackknife import Jackknife
 from fgnav.vision._noise import NoiseModel
 from fgnav.vision._scene import Scene
 from fgnav.vision._shutter import Shutter
@@ -132,22 +137,27 @@ def _select(tracks: Tracks, chosen: Bools, first_new: int) -> tuple[Ints, Ints, 
 
 @dataclass(eq=False)
 class _Block:
-    """A factor, with its observations' shifts and the readout that its rays are corrected with."""
+    """A factor, with its observations' shifts and the readout that its rays are corrected with.
+
+    Attributes:
+        rates: As in `Drift`. None where priors on the speed help to hold the poses: a drift would
+            leave the scale to them, and they lag behind each change of speed.
+    """
 
     factor: TrackFactor
     frames: Ints
     shifts: Floats
     readout: float
+    rates: Floats | None
+    is_early: bool = False
     is_renewed: bool = False
 
     def sample(self) -> tuple[Tracks, Floats]:
         """Enough of the tracks to measure their noise by, and their shifts."""
         tracks = self.factor._model.tracks
-        lengths = np.diff(tracks.offsets)
-        chosen = np.arange(len(lengths)) % (len(tracks.views) // _NOISE_SAMPLE + 1) == 0
-        rows = np.repeat(chosen, lengths)
-        own = tracks.views[rows], tracks.rays[rows], tracks.sensors[rows]
-        return tracks_of(lengths[chosen], *own), self.shifts[rows]
+        period = len(tracks.views) // _NOISE_SAMPLE + 1
+        tracks, rows = subset(tracks, np.arange(len(tracks.given)) % period == 0)
+        return tracks._replace(given=0 * tracks.given), self.shifts[rows]
 
 
 class Light:
@@ -159,9 +169,9 @@ class Light:
         self._scene = scene
         self._normal_equations = normal_equations
         self.noise = NoiseModel() if learns else None
+        self._jackknife = Jackknife()
         self._blocks: list[_Block] = []
-        self._unsettled: list[_Block] = []
-        self._open_block, self._count = -1, 0
+        self._open_block, self._count, self._settled_at = -1, 0, 0
 
     def extend(self, changes: Transaction, first: int, gathered: Gathered, chosen: Bools) -> None:
         """Put in the block that starts at frame `first`, in place of its earlier version."""
@@ -170,7 +180,9 @@ class Light:
         offsets, given, views, rows, order = _select(gathered.tracks, chosen, first_new)
         if not len(order):
             return
+        is_held = any(isinstance(factor, ScaleFreeStepFactor) for factor in changes.factors)
         if first == self._open_block:
+            is_held |= self._blocks[-1].rates is None
             changes.removed.append(self._blocks.pop().factor)
         elif self._blocks:
             self._learn(changes, self._blocks[-1])
@@ -178,6 +190,7 @@ class Light:
                 self._revisit(changes, self._blocks[-2:])
         frames, observations = gathered.frames[order], gathered.observations[rows]
         tracks = Tracks(offsets, given, views, store.rays[observations], store.sensor[observations])
+        rates = None if is_held else (frames - first + 1) / (frames.max() - first + 1)
         # iSAM2 evaluates at its linearisation point, which lags. So the features are visited
         # here, at the estimate, and the factor never does so by itself.
         model = TrackModel(
@@ -186,16 +199,25 @@ class Light:
             self._normal_equations,
             scene.has_inertial_scale,
             scene.lens.error,
+            self._drift(rates),
         )
         model.visit(scene.poses(frames))
         shifts = store.shifts[observations]
-        self._blocks.append(_Block(TrackFactor(model), frames, shifts, store.readout))
+        self._blocks.append(_Block(TrackFactor(model), frames, shifts, store.readout, rates))
         self._open_block = first
         changes.factors.append(self._blocks[-1].factor)
 
     def _noise(self, frames: Ints) -> Noise:
         model = AS_STATED if self.noise is None else self.noise.model
         return Noise(self._scene.spread if model is AS_STATED else _LEARNT_SPREAD, model, frames)
+
+    def _noise_of(self, block: _Block) -> Noise:
+        """A block keeps the noise of its time, unless none had been measured well by then."""
+        own = block.factor._model.noise
+        return self._noise(block.frames) if block.is_early else own
+
+    def _drift(self, rates: Floats | None) -> Drift | None:
+        return None if rates is None else self._jackknife.drift(rates, self._scene.lens.error)
 
     def _learn(self, changes: Transaction, block: _Block) -> None:
         """From a block that is complete, and whose poses have been solved."""
@@ -204,14 +226,13 @@ class Light:
             return
         self._count += 1
         is_early = self._count <= _EARLY_BLOCKS or not noise.is_settled
-        if is_early and len(self._unsettled) < _MOST_UNSETTLED:
-            self._unsettled.append(block)
+        block.is_early = is_early
         period = _NOISE_PERIOD * (4 if np.array_equal(noise.model, AS_STATED) else 1)
         if is_early or self._count % period == 0:
             (tracks, shifts), poses = block.sample(), scene.poses(block.frames)
             typical, readout = block.factor._model.typical_inverse_depth, scene.store.readout
             corrected = scene.lens.corrected(tracks, scene.rig)
-            if scene.smoother.node(-1).step is not None:
+            if scene.smoother.node(-1).step is not None or scene.lens.error is not None:
                 poses = self._own_poses(poses, corrected, typical, block.frames)
             noise.learn(poses, corrected, scene.rig, typical, block.frames)
             if scene.shutter is not None and not scene.shutter.is_ruled_out and shifts.any():
@@ -222,17 +243,26 @@ class Light:
             # A rolling shutter's first image is never corrected, and would pass for a lens's error.
             elif noise.is_measured and not (readout and 0 in block.frames):
                 rest = scene.rig, typical, self._noise(block.frames)
-                scene.lens.learn(*normal_equations_with_lens(poses, tracks, *rest)[:2])
-        if not is_early and self._unsettled:
-            self._revisit(changes, self._unsettled)
-            self._unsettled = []
+                equations = normal_equations_with_lens(poses, tracks, *rest)[:2]
+                scene.lens.learn(*equations, is_white=not noise.model[DRIFT])
+        if noise.is_measured and block.rates is not None:
+            model, poses = block.factor._model, scene.poses(block.frames)
+            tracks = scene.lens.corrected(model.tracks, scene.rig)
+            rest = scene.rig, model.typical_inverse_depth, self._noise(block.frames)
+            self._jackknife.learn(poses, tracks, *rest, block.rates)
+        if not is_early and self._count <= self._settled_at + 1:
+            early = [each for each in self._blocks if each.is_early][-_MOST_UNSETTLED:]
+            self._revisit(changes, early)
+            for each in early:
+                each.is_early = False
+        self._settled_at = self._count if is_early else self._settled_at
 
     def _is_in(self, changes: Transaction, block: _Block) -> bool:
         staged = any(factor is block.factor for factor in changes.factors)
         return self._scene.estimator.has_factor(block.factor) or (staged and block.is_renewed)
 
     def _own_poses(self, poses: Floats, tracks: Tracks, typical: float, frames: Ints) -> Floats:
-        """The poses that these tracks prefer. Another sensor's quarrel with them is not noise."""
+        """The poses that these tracks prefer. What pulls them elsewhere is not noise."""
         rig, noise = self._scene.rig, self._noise(frames)
         hessian, gradient, _ = joint_normal_equations(
             poses, tracks, rig, typical, noise._replace(spread=np.inf)
@@ -277,14 +307,12 @@ class Light:
         self._revisit(changes, [block for block in self._blocks if self._is_outdated(block)])
 
     def _is_outdated(self, block: _Block) -> bool:
-        scene, model = self._scene, block.factor._model
+        scene, model, drift = self._scene, block.factor._model, self._drift(block.rates)
         return (
             model.lens is not scene.lens.error
+            or (model.drift and model.drift.design_effect) != (drift and drift.design_effect)
             or block.readout != scene.store.readout
-            or (
-                block in self._unsettled
-                and model.noise.model is not self._noise(block.frames).model
-            )
+            or model.noise.model is not self._noise_of(block).model
             or scene.has_inertial_scale
             or model.misses(scene.poses(block.frames)) > _NEGLIGIBLE_SHIFT**2
         )
@@ -299,9 +327,10 @@ class Light:
                 model = replace(
                     old,
                     tracks=old.tracks._replace(rays=rays),
-                    noise=self._noise(block.frames) if block in self._unsettled else old.noise,
+                    noise=self._noise_of(block),
                     stays_linear=scene.has_inertial_scale,
                     lens=scene.lens.error,
+                    drift=self._drift(block.rates),
                 )
                 if not model._is_scale_free:  # else the visit follows the scale by itself
                     model.typical_inverse_depth /= scale
@@ -313,7 +342,6 @@ class Light:
     def forget(self, keys: Collection[int]) -> None:
         """The factors on these variables are about to be marginalised."""
         self._blocks = [b for b in self._blocks if not any(k in keys for k in b.factor.keys())]
-        self._unsettled = [block for block in self._unsettled if block in self._blocks]
         self._open_block = -1
 
     def repair(self, changes: Transaction, error: NoAnswerError) -> bool:
