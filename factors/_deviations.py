@@ -1,4 +1,4 @@
-"""How a built machine may differ from its layout, leg by leg. docs/machine-faults.md lists them."""
+"""How a built machine may differ from its layout, leg by leg. docs/calibration.md lists them."""
 
 from collections.abc import Mapping
 from functools import cache

@@ -130,7 +130,9 @@ def _fit_tracks(
         own = slice(tracks.offsets[t], tracks.offsets[t + 1])
         views, sensors, rows = tracks.views[own], tracks.sensors[own], all_rows[own]
         if views[0] != views[-1]:
-            priors[t] = fit_point(placed, tracks, t, rig, typical, points[t], rows, systems[t])
+            priors[t] = fit_point(
+                placed, tracks, t, rig, typical, noise.relief, points[t], rows, systems[t]
+            )
         if priors[t] < 0:
             continue
         for i in range(len(views) if cameras > 1 else 0):
@@ -138,7 +140,7 @@ def _fit_tracks(
         if not is_as_stated(noise.model):
             whiten(rows, views, sensors, cameras, noise.model, noise.frames, parents[own])
             point_system(rows, len(views), systems[t])
-            priors[t] = factorize(systems[t], points[t, 2], typical, -1.0)
+            priors[t] = factorize(systems[t], points[t, 2], typical, noise.relief, -1.0)
 
 
 @inlined
@@ -171,7 +173,7 @@ def _add_tracks(
         given = given if given and views[given - 1] != views[0] else 0
         if given:
             point_system(rows, given, sums.earlier)
-            factorize(sums.earlier, point[2], typical, prior)
+            factorize(sums.earlier, point[2], typical, 1.0, prior)
             track_cost *= max(1 - sums.earlier[3, 3] / max(chi_square, 1e-30), 0.0)
         _add_track(rows, views, fitted.parents[own], given, whole, weight, sums)
         cost += track_cost

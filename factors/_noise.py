@@ -45,11 +45,13 @@ class Noise(NamedTuple):
         spread: The inliers' variance in squared sigmas, for `robust_weight`; infinite for no loss.
         model: As `AS_STATED`.
         frames: The number of each view's frame.
+        relief: The sigma of the points' inverse depths, as a share of the typical one.
     """
 
     spread: float
     model: Floats
     frames: Ints
+    relief: float = 1.0
 
 
 def stated_noise(spread: float) -> Noise:
@@ -142,7 +144,7 @@ def noise_evidence(
     point, system, parents = np.empty(3), np.zeros((4, 4)), np.empty(most, np.int64)
     for t in range(count):
         first, end = tracks.offsets[t], tracks.offsets[t + 1]
-        prior = fit_point(placed, tracks, t, rig, typical, point, rows, system)
+        prior = fit_point(placed, tracks, t, rig, typical, 1.0, point, rows, system)
         if prior < 0:
             continue
         views, sensors = tracks.views[first:end], tracks.sensors[first:end]
@@ -153,7 +155,7 @@ def noise_evidence(
                     white[i, 0, j], white[i, 1, j] = rows[i, 0, j], rows[i, 1, j]
             logs[k, t] = whiten(white, views, sensors, cameras, models[k], frames, parents)
             point_system(white, end - first, system)
-            factorize(system, point[2], typical, prior)
+            factorize(system, point[2], typical, 1.0, prior)
             chi_squares[k, t] = system[3, 3]
             logs[k, t] += 2 * np.log(system[0, 0] * system[1, 1] * system[2, 2])
     return chi_squares, logs, freedoms

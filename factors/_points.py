@@ -159,12 +159,12 @@ def point_system(rows: Floats, count: int, system: Floats) -> None:
 
 
 @inlined
-def factorize(system: Floats, rho: float, typical: float, prior: float) -> float:
+def factorize(system: Floats, rho: float, typical: float, relief: float, prior: float) -> float:
     """Cholesky in place, with a prior on inverse depth around `typical`; returns its weight.
 
     Afterwards `system[:3, :3]` is the factor L, `system[3, :3]` is L^-1 E'e, and `system[3, 3]`
-    is the least chi-square. A negative `prior` asks for just enough weight to bring the sigma of
-    rho down to `typical`: none at all for a track with parallax, which so stays unbiased.
+    is the least chi-square. A negative `prior` asks for the sigma `relief * typical`. Its weight
+    fades as the track measures rho itself, and is none for one with parallax, which stays unbiased.
     """
     s = system
     floor = 1e-12 * s[2, 2] + 1e-30
@@ -175,7 +175,7 @@ def factorize(system: Floats, rho: float, typical: float, prior: float) -> float
     s[3, 1] = (s[3, 1] - s[3, 0] * s[1, 0]) / s[1, 1]
     measured = max(s[2, 2] - s[2, 0] ** 2 - s[2, 1] ** 2, 0.0)
     if prior < 0:
-        prior = max(1 / typical**2 - measured, 0.0) if typical > 0 else 0.0
+        prior = max(1 / (relief * typical) ** 2 - relief**2 * measured, 0.0) if typical > 0 else 0.0
     s[2, 2] = np.sqrt(measured + prior + floor)
     s[3, 2] = (s[3, 2] + prior * (rho - typical) - s[3, 0] * s[2, 0] - s[3, 1] * s[2, 1]) / s[2, 2]
     explained = s[3, 0] ** 2 + s[3, 1] ** 2 + s[3, 2] ** 2
@@ -232,6 +232,7 @@ def fit_point(
     track: int,
     rig: Rig,
     typical: float,
+    relief: float,
     point: Floats,
     rows: Floats,
     system: Floats,
@@ -256,7 +257,7 @@ def fit_point(
             if rig.lenses.shape[1] and tracks.sensors[i] < len(rig.mounts):
                 _through_lens(rig, tracks.sensors[i], tracks.rays[i], rows[i - first])
         point_system(rows, last + 1 - first, system)
-        prior = factorize(system, point[2], typical, -1.0)
+        prior = factorize(system, point[2], typical, relief, -1.0)
         s = system
         if s[3, 0] ** 2 + s[3, 1] ** 2 + s[3, 2] ** 2 < 1e-3 or attempt == 7:
             break
@@ -298,7 +299,7 @@ def longest(offsets: Ints) -> int:
 
 @kernel
 def triangulate(
-    poses: Floats, tracks: Tracks, rig: Rig, typical: float
+    poses: Floats, tracks: Tracks, rig: Rig, typical: float, relief: float
 ) -> tuple[Floats, Floats, Floats]:
     """Each track's point (n, 3), its information's Cholesky factor (n, 3, 3), and its misfit.
 
@@ -307,7 +308,7 @@ def triangulate(
     count = len(tracks.offsets) - 1
     found = np.zeros((count, 3)), np.zeros((count, 3, 3)), np.full(count, np.inf)
     rows, system = np.empty((longest(tracks.offsets), 2, WIDTH)), np.zeros((4, 4))
-    _fit_points(camera_poses(poses, rig), tracks, rig, typical, rows, system, found)
+    _fit_points(camera_poses(poses, rig), tracks, rig, typical, relief, rows, system, found)
     return found
 
 
@@ -317,13 +318,14 @@ def _fit_points(
     tracks: Tracks,
     rig: Rig,
     typical: float,
+    relief: float,
     rows: Floats,
     system: Floats,
     found: tuple[Floats, Floats, Floats],
 ) -> None:
     points, factors, misfits = found
     for t in range(len(misfits)):
-        if fit_point(placed, tracks, t, rig, typical, points[t], rows, system) >= 0:
+        if fit_point(placed, tracks, t, rig, typical, relief, points[t], rows, system) >= 0:
             misfits[t] = misfit(points[t], system)
             for i in range(3):
                 for j in range(i + 1):

@@ -128,13 +128,15 @@ class Tree:
         caught_up = self._reset(changes.resets) if changes.resets.size() else set()
         relinearize &= not caught_up
         result = self.isam.update(graph, values, slots, _ordered(groups), None, None, relinearize)
-        self._root_groups = groups
         filled = list(result.getNewFactorsIndices())
         if self.root is not None:
             filled, self.root.slots = filled[: len(changes.added)], filled[len(changes.added) :]
         self._slots.update(zip(changes.added, filled, strict=True))
         self._occupants.update(zip(filled, changes.added, strict=True))
         unused = list(result.getUnusedKeys())
+        for key in unused:
+            groups.pop(key, None)
+        self._root_groups = groups
         marked = set(result.getMarkedKeys()).union(changes.values.keys(), caught_up)
         marked.difference_update(unused)
         for _ in range(iterations - 1):

@@ -89,7 +89,7 @@ class Measurements(Source):
         if not (measurement.position and smoother.times and coming < math.inf):
             return False
         apart = min(measurement.time - smoother.times[-1], coming - measurement.time)
-        is_linked = any(each._is_linking for each in self._movers)
+        is_linked = any(each._links_from(smoother.times[-1]) for each in self._movers)
         return is_linked and apart * _VELOCITY_ERROR > measurement.position[2]
 
 

@@ -42,6 +42,9 @@ class MotionSource(Source):
         self._span = [math.inf, -math.inf]  # of the samples that the model has
         self._linked_until = -math.inf
 
+    def _links_from(self, time: float) -> bool:
+        return self._is_linking and self._span[1] > time
+
     def _remember_rate(
         self, time: float, seconds: float, rate: Floats, parts: tuple[slice, slice]
     ) -> None:

@@ -83,6 +83,10 @@ class Source(SensorModel):
     def _remember(self, message: Any) -> None:
         """In the thread that pushes: keep what `_predict` needs of the present."""
 
+    def _links_from(self, time: float) -> bool:
+        """Whether it can tie a new pose to the one at this time."""
+        return False
+
     def _may_skip(self, message: Any) -> bool:
         return False
 

@@ -134,7 +134,7 @@ class TargetFinder:
             np.tile(np.arange(_WINDOW), len(ids)),
             self._camera.normalize(paths.reshape(-1, 2)),
         )
-        misfits = triangulate(poses, tracks, rig_of([self._camera], 1.0), 1 / depth)[2]
+        misfits = triangulate(poses, tracks, rig_of([self._camera], 1.0), 1 / depth, 1.0)[2]
         moving = misfits > _WINDOW * _MOVING_PIXELS**2
         # If most features disagree with the poses, it is the poses that are wrong.
         return np.asarray(paths[moving & (2 * moving.sum() < len(ids))])

@@ -2,11 +2,11 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from fgnav.solvers import SensorModel, Smoother, Transaction
+from fgnav.solvers import Reason, SensorModel, Smoother, Transaction
 from fgnav.vision import _light as light
 from fgnav.vision._baselines import Projection, Smart
 from fgnav.vision._front_end import FrontEnd, Placement
@@ -65,6 +65,9 @@ class Blocks(SensorModel):
         self._scene.forget_poses()
         self.method.refine(changes)
         return changes
+
+    def reasons(self, smoother: Smoother) -> Iterable[Reason]:
+        return self.method.jackknife.reasons() if isinstance(self.method, light.Light) else ()
 
     def oldest_needed(self) -> float:
         """Poses leave only between blocks: a marginalised factor can no longer be replaced."""

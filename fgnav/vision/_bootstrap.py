@@ -165,7 +165,7 @@ class _SharedTracks:
         return pose
 
     def _fit(self, poses: Floats) -> tuple[Floats, Floats, Floats]:
-        return triangulate(poses, self._tracks, self._rig, 0.0)
+        return triangulate(poses, self._tracks, self._rig, 0.0, 1.0)
 
     def _limits(self) -> Floats:
         return np.asarray(self._spread * (self._freedom + 5 * np.sqrt(2 * self._freedom)))

@@ -16,6 +16,10 @@ _LEAST_HALVED = 200_000  # pixels
 _STILL, _MOVED = 0.3, 2.0  # pixels, over a corner's whole life
 _LEAST_AREA, _STILL_MOVING = 0.5, 0.8  # shares: of the cells, and of the corners that have moved
 _CELLS = 5  # each way
+# On a plain surface most corners are noise, which sticks to the image. That shows where a step
+# loses new corners but hardly any old one. Each then counts only once it is so many steps old,
+# and has come a patch's width.
+_NEW_SURVIVAL, _OLD_SURVIVAL, _OLD, _WAY = 0.5, 0.9, 10, 15.0
 
 
 class Picture:
@@ -41,13 +45,15 @@ class Corners:
         self._ways: Floats = np.zeros(
             (0, 4)
         )  # since it was found: its shift, its largest, the scene's
+        self._ages: Ints = np.zeros(0, np.int64)
+        self._tally = np.array([[1.0, 1], [1, 0]])  # new and old ones: lately tried, and found
         self._patches = cut_patches(np.zeros((1, 1), np.uint8), self.pixels)
 
     def keep(self, chosen: Bools) -> None:
         rows = np.flatnonzero(chosen)
         self.ids, self.pixels = self.ids[rows], self.pixels.take(rows, 0)
         self._steps, self._shapes = self._steps.take(rows, 0), self._shapes.take(rows, 0)
-        self._ways = self._ways.take(rows, 0)
+        self._ways, self._ages = self._ways.take(rows, 0), self._ages[rows]
         self._patches = Patches(*(each.take(rows, axis=0) for each in self._patches))
 
     def add(self, image: Image, ids: Ints, pixels: Floats) -> None:
@@ -62,6 +68,15 @@ class Corners:
         both = zip(self._patches, cut_patches(image, pixels), strict=True)
         self._patches = Patches(*map(np.concatenate, both))
         self._ways = np.vstack([self._ways, np.zeros((len(ids), 4))])
+        self._ages = np.append(self._ages, np.zeros_like(ids))
+
+    def trusted(self) -> tuple[Ints, Floats]:
+        """The ids and the pixels of those that count."""
+        new, old = self._tally[:, 1] / self._tally[:, 0]
+        is_old = (self._ages >= _OLD) & (self._ways[:, 2] > _WAY)
+        if new < _NEW_SURVIVAL and old > _OLD_SURVIVAL and is_old.sum() > _OLD:
+            return self.ids[is_old], self.pixels[is_old]
+        return self.ids, self.pixels
 
     def flow(self) -> float:
         """The usual step, in pixels a frame."""
@@ -92,6 +107,9 @@ class Corners:
         result._shapes = _turn_between(self.pixels[good], result.pixels[good]) @ self._shapes
         good = align(after.full, self._patches, result._shapes, result.pixels, _MOST_SLIDE * step)
         shifts = (result.pixels - self.pixels)[good]
+        ages = np.array([self._ages == 0, self._ages >= _OLD])
+        counts = np.column_stack([ages.sum(axis=1), (ages & good).sum(axis=1)])
+        result._tally, result._ages = 0.98 * self._tally + counts, self._ages + 1
         result.keep(good)
         result._note_ways(shifts, after.full.shape)
         return result

@@ -9,6 +9,7 @@ import numpy as np
 from fgnav.solvers import Reason, SensorModel, Smoother
 from fgnav.solvers.internal import Status
 from fgnav.vision._lens_evidence import lens_reasons
+from fgnav.vision._pair_check import PairCheck
 from fgnav.vision._scene import Scene
 from fgnav.vision._stereo import overlap
 
@@ -58,6 +59,9 @@ class Evidence(SensorModel):
     scale_is_open: bool = False
     longest_coast: float = 1.0
 
+    def __post_init__(self) -> None:
+        self.pair_check = PairCheck(self.scene.cameras, self.scene.pixel_sigma)
+
     def reasons(self, smoother: Smoother) -> Iterator[Reason]:
         if len(self.statuses) > 1 and "tracking" not in self.statuses[1:]:
             yield self._nothing_measured()
@@ -66,6 +70,8 @@ class Evidence(SensorModel):
             yield from self._of_coasting()
             yield from self._of_fit()
         yield from self._of_further_sensors()
+        yield from self.pair_check.reasons()
+        yield from self.scene.lens.reasons()
         yield from lens_reasons(self.scene)
 
     def _nothing_measured(self) -> Reason:

@@ -9,6 +9,8 @@ block, so each region's are summed over the last few. The drift's variance is th
 the squares of those sums, and the design effect is its ratio to the sum of the blocks' A^-1.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
@@ -22,6 +24,7 @@ from fgnav.factors.internal import (
     joint_normal_equations,
     subset,
 )
+from fgnav.solvers import Reason
 
 _COLUMNS, _ROWS = 3, 2
 _REGIONS = _COLUMNS * _ROWS
@@ -30,6 +33,7 @@ _REGIONS = _COLUMNS * _ROWS
 _HORIZON, _MEMORY = 10, 30
 _PERIOD = 40  # blocks; after the first so many, only one horizon's in each period are measured
 _SIGNIFICANT = 3.0  # sigmas
+_MOST_EFFECT = 40.0  # real recordings that are right have up to about 25
 _LEAST_TRACKS = 10  # in a region; with fewer, each weighs so much that the jackknife overstates
 _LEAST_CHECKED = 0.01  # the share of the information on any drift that the other regions must hold
 
@@ -53,6 +57,13 @@ class Jackknife:
         # blocks moves their path as much as independent ones of n times its variance would.
         own = max(self.design_effect / lens.design_effect, 1.0)
         return Drift(rates, own, _HORIZON * lens.covariance / lens.design_effect)
+
+    def reasons(self) -> Iterator[Reason]:
+        """Regions that disagree so much do not see one rigid scene, and may all be wrong."""
+        if self.design_effect > _MOST_EFFECT:
+            finding = f"parts of the image disagree on its motion by {self.design_effect**0.5:.0f}"
+            advice = "mask what moves or is fixed to the camera, and switch off a dot projector"
+            yield Reason("doubtful", "camera", f"{finding} times their noise", advice)
 
     def learn(
         self, poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise, rates: Floats
@@ -90,7 +101,7 @@ class Jackknife:
         self._count = remembered * self._count + 1
         effect, excess = np.log(self._totals[0] / self._totals[1:] + 1e-300)
         freedom = 6 * (_REGIONS - 1) * (1 + self._count / _HORIZON)
-        is_clear = excess > _SIGNIFICANT * np.sqrt(2 / freedom)
+        is_clear = self._count > 1 and excess > _SIGNIFICANT * np.sqrt(2 / freedom)
         self.design_effect = float(2 ** (np.ceil(2 * effect / np.log(2)) / 2)) if is_clear else 1.0
 
 

@@ -15,15 +15,21 @@ The size, the scatter and D are those on a grid with the highest likelihood. A t
 not average out, so the correction rests on the average of the n blocks: (a / n + I)^-1 h / n.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import Camera
 from fgnav.factors.internal import LensError, Rig, Tracks, best_step, corrected, tracks_of
+from fgnav.solvers import Reason
+from fgnav.solvers.internal import Parameter, parameter_reasons
 
 # What a calibration is usually off by: the focal length as a share, the rest in radians. A tracker
 # that lags behind its features looks like a shorter focal length, so that has little freedom.
 _USUAL = np.array([0.005, 0.01, 0.01, 0.03, 0.001, 0.001])
+_NAMES = ("centre_x", "centre_y", "radial term", "shift_x", "shift_y")
 _SCATTERS, _EFFECTS = np.reshape(
     np.meshgrid([0.0, 0.06, 0.12, 0.25, 0.5, 1.0], [1.0, 2.0, 3.0, 5.0, 8.0]), (2, -1)
 )
@@ -54,6 +60,7 @@ class LensModel:
     def forget(self) -> None:
         """What was learnt so far has had another cause."""
         self.error: LensError | None = None
+        self._found = np.zeros(6)
         self._count = 0
         self._information = np.zeros((len(_SCATTERS), 6, 6))
         self._pull, self._costs = np.zeros((len(_SCATTERS), 6)), np.zeros(len(_SCATTERS))
@@ -69,6 +76,13 @@ class LensModel:
         rays, first = half * [[1, 1], [1, -1], [-1, 1], [-1, -1]], np.zeros(4, np.int64)
         moved = corrected(tracks_of(first + 1, first, rays), 1, self.error.mean).rays
         return float(camera.fx * np.linalg.norm(moved - rays, axis=1).max())
+
+    def reasons(self) -> Iterator[Reason]:
+        """As for any sensor's parameter. A focal length follows a tracker's lag, and is left out."""
+        terms = zip(_NAMES, _USUAL[1:] * self._found[1:], _USUAL[1:], strict=True)
+        moved = {name: Parameter(value, 0.0, 0.0, usual) for name, value, usual in terms}
+        for reason in parameter_reasons("camera", moved):
+            yield replace(reason, advice="check the calibration, and its model of the lens")
 
     def learn(self, hessian: Floats, gradient: Floats, *, is_white: bool) -> None:
         """From a block's normal equations with the lens, at the rays as they were measured.
@@ -99,6 +113,7 @@ class LensModel:
         best, is_significant = gains.max(axis=0).argmax(), gains[-1].max() > _SIGNIFICANT
         information, left = self._information[best], _I / _LEFT**2
         mean = np.linalg.solve(information + self._count * _I, self._pull[best])
+        self._found = mean * is_significant
         is_lens = _SCATTERS[best] <= _MOST_SCATTER and abs(mean[0]) <= _MOST_FOCAL
         self.error = LensError(
             _USUAL * mean if self.corrects and is_significant and is_lens else np.zeros(6),

@@ -169,7 +169,7 @@ class Light:
         self._scene = scene
         self._normal_equations = normal_equations
         self.noise = NoiseModel() if learns else None
-        self._jackknife = Jackknife()
+        self.jackknife = Jackknife()
         self._blocks: list[_Block] = []
         self._open_block, self._count, self._settled_at = -1, 0, 0
 
@@ -208,16 +208,17 @@ class Light:
         changes.factors.append(self._blocks[-1].factor)
 
     def _noise(self, frames: Ints) -> Noise:
-        model = AS_STATED if self.noise is None else self.noise.model
-        return Noise(self._scene.spread if model is AS_STATED else _LEARNT_SPREAD, model, frames)
+        scene, model = self._scene, AS_STATED if self.noise is None else self.noise.model
+        spread = scene.spread if model is AS_STATED else _LEARNT_SPREAD
+        return Noise(spread, model, frames, 1.0 if self.noise is None else scene.relief)
 
     def _noise_of(self, block: _Block) -> Noise:
         """A block keeps the noise of its time, unless none had been measured well by then."""
         own = block.factor._model.noise
-        return self._noise(block.frames) if block.is_early else own
+        return self._noise(block.frames)._replace(relief=own.relief) if block.is_early else own
 
     def _drift(self, rates: Floats | None) -> Drift | None:
-        return None if rates is None else self._jackknife.drift(rates, self._scene.lens.error)
+        return None if rates is None else self.jackknife.drift(rates, self._scene.lens.error)
 
     def _learn(self, changes: Transaction, block: _Block) -> None:
         """From a block that is complete, and whose poses have been solved."""
@@ -239,17 +240,19 @@ class Light:
                 self._learn_shutter(scene.shutter, block, tracks, shifts)
             if abs(scene.store.readout - readout) > _READOUT_STEP:
                 scene.lens.forget()
+                self.jackknife = Jackknife()
                 self._revisit(changes, self._blocks[-_MOST_UNSETTLED:])
             # A rolling shutter's first image is never corrected, and would pass for a lens's error.
             elif noise.is_measured and not (readout and 0 in block.frames):
                 rest = scene.rig, typical, self._noise(block.frames)
                 equations = normal_equations_with_lens(poses, tracks, *rest)[:2]
                 scene.lens.learn(*equations, is_white=not noise.model[DRIFT])
-        if noise.is_measured and block.rates is not None:
+        is_raw = block.readout != scene.store.readout or (block.readout and 0 in block.frames)
+        if noise.is_measured and block.rates is not None and not is_raw:
             model, poses = block.factor._model, scene.poses(block.frames)
             tracks = scene.lens.corrected(model.tracks, scene.rig)
             rest = scene.rig, model.typical_inverse_depth, self._noise(block.frames)
-            self._jackknife.learn(poses, tracks, *rest, block.rates)
+            self.jackknife.learn(poses, tracks, *rest, block.rates)
         if not is_early and self._count <= self._settled_at + 1:
             early = [each for each in self._blocks if each.is_early][-_MOST_UNSETTLED:]
             self._revisit(changes, early)

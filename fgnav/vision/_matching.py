@@ -18,6 +18,8 @@ LEAST_POINTS = 6
 # A good observation passes with probability 0.9997.
 GATE = 4.0**2
 _LEAST_SPREAD = 0.2**2
+# A scene is flat if this share of its inverse depths are measured within that of the typical one.
+_FLAT_SHARE, _FLAT = 0.7, 0.1
 # A chain this many frames old outweighs a second camera or a depth that contradicts it.
 _CONFIRMED = 3
 # A pose has six freedoms, and a track without a depth fits anywhere on its epipolar line.
@@ -72,6 +74,10 @@ def locate(scene: Scene, tracks: Continued, guess: Floats, guess_sigmas: Floats)
         return Fix(pose, information, int(np.sum(depth & (chi_squares < gate(scene)))), chi_squares)
 
     fix = fix_from(guess)
+    if scene.further[1] and LEAST_POINTS <= depth.sum() < len(depth) / 2:
+        # Tracks without a depth also fit the opposite step with another turn, and can outvote.
+        other = fix_from(resect(tracks.seen.subset(depth), scene.rig, guess, guess_sigmas)[0])
+        fix = min(fix, other, key=lambda each: np.minimum(each.chi_squares, gate(scene)).sum())
     if fix.support < 0.6 * depth.sum():
         start = search(tracks.seen, scene.rig)
         if start is not None and (other := fix_from(start)).support > fix.support:
@@ -149,10 +155,29 @@ def _learn_depth(scene: Scene, points: Points) -> Bools:
 def _learn_scene(scene: Scene, points: Points, chi_squares: Floats) -> None:
     depth = _learn_depth(scene, points)
     if depth.sum() >= 3 * LEAST_POINTS:
+        _learn_relief(scene, points)
         # The median of a chi-square with two degrees of freedom is 2 ln 2.
         measured = median_of(chi_squares[depth]) / (2 * np.log(2))
         limited = np.clip(measured, scene.spread / 4, scene.spread * 4)
         scene.spread = max(float(scene.spread**0.7 * limited**0.3), _LEAST_SPREAD)
+
+
+def _learn_relief(scene: Scene, points: Points) -> None:
+    """Over flat ground new points have a depth at once, by which a narrow view tells a turn from
+    a step sideways. Beside another sensor, that would pass for a measurement of the scale."""
+    sigmas = scene.depth / np.maximum(points.factors[:, 2, 2], 1e-300)
+    deviations = np.abs(scene.depth * points.points[:, 2] - 1)
+    beyond = (deviations - 2 * sigmas)[sigmas < _FLAT]
+    if scene.further[1] or scene.smoother.node(-1).step is not None:
+        scene.relief = 1.0
+    elif scene.relief == 1:
+        is_flat = np.mean(np.maximum(sigmas, deviations) < _FLAT) > _FLAT_SHARE
+        x, y, z = (points.poses[-1, :3, 3] - points.poses[0, :3, 3]) @ points.poses[-1, :3, :3]
+        scene.relief = _FLAT if is_flat and abs(z) < np.hypot(x, y) else 1.0  # and passing it
+    elif len(beyond) >= 3 * LEAST_POINTS:
+        relief = max(3 * np.sort(beyond)[int(_FLAT_SHARE * len(beyond))], _FLAT)
+        relief = scene.relief**0.9 * relief**0.1
+        scene.relief = float(relief) if relief < 3 * _FLAT else 1.0
 
 
 def rejoin(scene: Scene, view: View) -> tuple[Ints, Ints]:

@@ -182,6 +182,7 @@ class VisualNavigator:
         factors, warnings = list(factors), list[str]()
         frame, slipped = self._repeats.check(len(self._times), frame)
         self._front_end.end_tracks(slipped)
+        self._record.pair_check.add(frame)
         view = self._view(frame, warnings)
         if frame.odometry is not None and odometry_factor and self._times:
             self._odometry.add(self._times[-1], frame.time, frame.odometry)

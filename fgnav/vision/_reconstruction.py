@@ -142,7 +142,7 @@ class _PartBuilder:
         """The tracks of these observations, their lengths, their points and their misfits."""
         ids, lengths = np.unique(self._ties.tracks[rows], return_counts=True)
         tracks = tracks_of(lengths, self._ties.views[rows], self._rays[rows])
-        fitted, factors, misfits = triangulate(self._poses, tracks, self._rig, 1 / self._depth)
+        fitted, factors, misfits = triangulate(self._poses, tracks, self._rig, 1 / self._depth, 1.0)
         return ids, lengths, points_of(self._poses, tracks, self._rig, fitted, factors), misfits
 
     def _seen_by(self, view: View) -> Sightings:

@@ -24,6 +24,7 @@ class Scene:
     Attributes:
         keys, times: Of each frame's pose in the smoother.
         depth: The typical distance to the points in view.
+        relief: How far their inverse depths scatter, as a share of the typical one; at most 1.
         spread: The variance of a pixel's innovation as measured, in units of the stated one.
         has_inertial_scale: Whether the scale rests on an IMU, and its first solves are over.
         has_own_unit: Whether a sensor that came up later has yet to bring the scale to metres.
@@ -45,7 +46,7 @@ class Scene:
         self.shutter: Shutter | None = None
         self.lens = LensModel()
         self.depth = NOMINAL_DEPTH
-        self.depth_is_measured = False
+        self.depth_is_measured, self.relief = False, 1.0
         self.spread, self.has_inertial_scale = 1.0, False
         self.has_own_unit = False
         self.further, self.contradicted = np.zeros(2, np.int64), 0
@@ -91,8 +92,10 @@ class Scene:
         """The tracks' points at today's poses, and their chi-squares."""
         return self.fit(self.poses(gathered.frames), gathered.tracks, 1 / self.depth)
 
-    def fit(self, poses: Floats, tracks: Tracks, typical: float) -> tuple[Points, Floats]:
-        fitted, factors, misfits = triangulate(poses, tracks, self.rig, typical)
+    def fit(
+        self, poses: Floats, tracks: Tracks, typical: float, relief: float = 1.0
+    ) -> tuple[Points, Floats]:
+        fitted, factors, misfits = triangulate(poses, tracks, self.rig, typical, relief)
         return points_of(poses, tracks, self.rig, fitted, factors), misfits
 
     def points(self, chains: Ints) -> Points:
@@ -103,8 +106,9 @@ class Scene:
             rows = order[np.minimum(np.searchsorted(known, chains, sorter=order), len(known) - 1)]
             if np.array_equal(known[rows], chains):
                 return points.subset(rows)
-        points, _ = self.triangulate(self.store.gather(chains))
-        # The depth prior must only keep the arithmetic sound here, and not reject near points.
+        # The depth prior must not reject near points here, so it is three times as wide.
+        gathered, relief = self.store.gather(chains), min(3 * self.relief, 1.0)
+        points, _ = self.fit(self.poses(gathered.frames), gathered.tracks, 1 / self.depth, relief)
         precision = points.factors[:, 2, 2]
         precision[precision < 1.001 * self.depth] /= 3 if self.depth_is_measured else 100
         self._known = self.store.size, chains, points

@@ -336,3 +336,12 @@ def test_the_tightest_tolerance_holds_in_any_order():
         smoother.add_pose(0)
         smoother.commit()
         assert smoother.estimator.relinearize_threshold["x"].tolist() == [0.001] * 3 + [1] * 3
+
+
+@pytest.mark.parametrize("seed", [152, 3480])
+def test_a_fix_gets_no_pose_of_its_own_that_the_wheels_cannot_yet_reach(seed):
+    robot = Robot(seed, 3.0, {"camera": 0, "wheels": 1.1, "fixes": 0})
+    fused = run(robot.sources(), robot.messages())[0]
+    path = fused.tracking.navigation.smoothed
+    assert not any(fused.dropped.values())
+    assert misses(robot, path.times, path.poses).max() < 0.3

@@ -185,3 +185,14 @@ class Machine(RuleBasedStateMachine):
 
 TestMachine = Machine.TestCase
 TestMachine.settings = settings(max_examples=80, stateful_step_count=25, phases=[Phase.generate])
+
+
+def test_further_iterations_go_on_after_a_variable_has_lost_its_last_factor():
+    machine = Machine()
+    machine.begin(size=2, elimination=Elimination.OWN_ROOT)
+    machine.remove_factor(index=69, weaker=False)
+    machine.add_variable(index=5, matrix=ROWS[0], offset=0.0, sigma=0.1)
+    machine.reset_variable(index=55, value=2.0)
+    machine.update(iterations=3)
+    machine.the_estimator_has_the_batch_solution()
+    assert len(machine.estimator.export()[1].keys()) == 2

@@ -29,7 +29,8 @@ def round_trip():
 def test_a_long_loop_takes_out_the_drift_that_a_wrong_lens_causes():
     truth, frames = round_trip()
     camera = replace(CAMERA, distortion=(0.012, 0.0, 0.0, 0.0))
-    result = navigate(VisualNavigator(camera, pixel_sigma=0.3, keyframes=True), frames)
+    navigator = VisualNavigator(camera, pixel_sigma=0.3, keyframes=True, correct_lens=False)
+    result = navigate(navigator, frames)
     drifted, closed = (compare(each, truth).ate for each in (result.online, result.smoothed))
     assert sum(estimate.returned for estimate in result.estimates) > 50
     assert drifted > 1

@@ -222,8 +222,7 @@ def test_a_lens_that_distorts_more_than_stated_is_corrected(k1):
     if not k1:
         assert navigator._scene.lens.error is None
         return
-    # Its term is in r^2 / (1 + r^2), whose slope falls to about half at the rim.
-    assert -k1 < navigator._scene.lens.error.mean[3] < -2 * k1
+    assert navigator._scene.lens.error.mean[3] == pytest.approx(-k1, rel=0.1)
     as_stated = run(WORLD, frames, correct_lens=False)
     assert as_stated.lens_correction == 0
     assert error(result, WORLD) < error(as_stated, WORLD)
