@@ -78,7 +78,7 @@ class LensModel:
         return float(camera.fx * np.linalg.norm(moved - rays, axis=1).max())
 
     def reasons(self) -> Iterator[Reason]:
-        """As for any sensor's parameter. A focal length follows a tracker's lag, and is left out."""
+        """As for any sensor. The focal length follows a tracker's lag, and is left out."""
         terms = zip(_NAMES, _USUAL[1:] * self._found[1:], _USUAL[1:], strict=True)
         moved = {name: Parameter(value, 0.0, 0.0, usual) for name, value, usual in terms}
         for reason in parameter_reasons("camera", moved):

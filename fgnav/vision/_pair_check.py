@@ -1,7 +1,7 @@
 """Whether a rig's cameras keep in step, by how far their matches lie from the epipolar lines.
 
-A wrong mounting gives every frame the same distance. One that changes from frame to frame means that
-the images are taken at different times while the rig turns, or that it bends.
+A wrong mounting gives every frame the same distance. One that changes from frame to frame means
+that the images are taken at different times while the rig turns, or that it bends.
 """
 
 from collections.abc import Iterator, Sequence
