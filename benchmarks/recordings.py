@@ -12,7 +12,10 @@ import pymap3d
 from common import DATA, in_fresh_process, main, print_table
 
 from fgnav import io
-from fgnav.fusion import fuse
+from fgnav.evaluation import nees
+from fgnav.fusion import Measurement, fuse
+from fgnav.io.internal import truth_in
+from fgnav.montecarlo._recordings import read_with_truth
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from bag_files import FORMS, euroc_messages, write_bag
@@ -101,6 +104,54 @@ def comma():
     print_table("comma-drive", header, rows)
 
 
+def thinned():
+    """rtk-drive with an ordinary receiver's fixes: one a second, with 2 m of noise."""
+    folder, rows = DATA / "rtk-drive", []
+    sources, truth = io.read_sources(folder), np.loadtxt(folder / "gnss.csv", delimiter=",")
+    local = np.transpose(pymap3d.geodetic2enu(*truth[:, 1:4].T, *sources.origin))
+    for title, has_velocity in (("Positions", False), ("With the receiver's velocities", True)):
+        rng, fixes = np.random.default_rng(0), []
+        for arrival, fix in sources.measurements[::4]:
+            own = (
+                {"velocity": truth[np.abs(truth[:, 0] - fix.time).argmin(), 8:11]}
+                if has_velocity
+                else {}
+            )
+            fixes.append(
+                (arrival, Measurement.fix(fix.time, rng.normal(fix.position[0], 2), 2, **own))
+            )
+        result = fuse(replace(sources, measurements=fixes)).tracking.navigation
+        seen = result.smoothed.covers(truth[:, 0])
+        paths = (each.at(truth[seen, 0]).positions for each in (result.smoothed, result.online))
+        heading = np.degrees(result.online.covariances[-1, 2, 2] ** 0.5)
+        rows.append(
+            [
+                title,
+                *(rms(each - local[seen]) for each in paths),
+                f"{heading:.1f}",
+                result.verdict.level,
+            ]
+        )
+    header = ["Fixes", "Smoothed (m)", "Online (m)", "Last heading's sigma (deg)", "Verdict"]
+    print_table("rtk-drive, thinned", header, rows)
+
+
+def ellipses():
+    """How often the smoothed position lies within the 99% ellipse that is stated for its pose."""
+    rows = []
+    for name in ("berlin-drive", "compiegne-drive", "comma-drive"):
+        world = read_with_truth(DATA / name, truth_in(DATA / name))
+        result = fuse(world.sources).tracking.navigation
+        seen = world.truth.covers(result.smoothed.times)
+        misses = (
+            result.smoothed.positions[seen] - world.truth.at(result.smoothed.times[seen]).positions
+        )
+        axes = result.online.poses[seen, :2, :3]
+        squares = nees(misses[:, :2], axes @ result.online.covariances[seen, 3:, 3:] @ axes.mT)
+        rows.append([name, f"{np.mean(squares < 9.21):.0%}", result.verdict.level])
+    print_table("Horizontal positions", ["Recording", "Inside", "Verdict"], rows)
+
+
 def _positions(path):
     return fuse(io.read_sources(path)).tracking.navigation.smoothed.positions
 
@@ -135,4 +186,4 @@ def streaming():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (husky, comma, bags, streaming)})
+    main({part.__name__: part for part in (husky, comma, thinned, ellipses, bags, streaming)})

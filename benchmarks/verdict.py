@@ -1,8 +1,9 @@
 """Does the verdict tell bad runs from good ones? [ground] [vehicles] [cameras] [scenarios]
-[machines]
+[machines] [further]
 
 Each recording runs as it is, and spoilt in the ways that apply to it. A run is bad if its RMS
-position error exceeds five times its stated sigma, or three times the unspoilt run's error.
+position error exceeds five times its stated sigma, or three times the unspoilt run's error. The
+`further` faults were chosen after the verdict's tests were written, and are counted apart.
 """
 
 import math
@@ -40,6 +41,7 @@ class Run(NamedTuple):
     sigma: float
     verdict: str
     bad: bool
+    blamed: tuple[str, ...]
 
 
 RUNS = []
@@ -59,8 +61,10 @@ def try_all(recording, run, subject, faults):
     for fault, spoil in {"none": lambda same: same, **faults}.items():
         if (spoilt := spoil(subject)) is None:
             continue
+        blamed = ()
         try:
             error, sigma, verdict = run(spoilt)
+            blamed = tuple(reason.source.partition(".")[0] for reason in verdict.reasons)
             level, why = verdict.level, [str(reason) for reason in verdict.reasons[:1]]
         except FgnavError as refusal:
             error, sigma, level, why = math.inf, 0.0, "refused", [str(refusal)]
@@ -68,7 +72,7 @@ def try_all(recording, run, subject, faults):
             error, sigma, level, why = math.inf, 0.0, "crashed", [repr(crash)]
         usual = error if usual is None else usual
         bad = error > min(5 * sigma, 3 * usual)
-        RUNS.append(Run(recording, fault, error, sigma, level, bad))
+        RUNS.append(Run(recording, fault, error, sigma, level, bad, blamed))
         line = f"{recording}, {fault}: {error:.3g} m, sigma {sigma:.3g}, {'bad' if bad else 'good'}"
         print(line, level, *(text[:130] for text in why), sep="; ", flush=True)
 
@@ -203,7 +207,7 @@ def first_frames(sources, count):
     return replace(sources, times=times, frames=lambda: frames, **changes)
 
 
-def vehicles():
+def vehicles(faults=VEHICLE_FAULTS):
     for name, truth, count in (("comma-drive", "truth.csv", 600), ("rtk-drive", "gnss.csv", 850)):
         sources = first_frames(io.read_sources(DATA / name / "sources.toml"), count)
         rows = np.loadtxt(DATA / name / truth, delimiter=",")
@@ -216,7 +220,7 @@ def vehicles():
             sigma = sigma_of(path.covariances[:, 3:, 3:])
             return rms((path.positions - true)[:, :2]), sigma, result.verdict
 
-        try_all(name, run, sources, VEHICLE_FAULTS)
+        try_all(name, run, sources, faults)
 
 
 def cameras_with(change, *, needs_imu=False):
@@ -285,12 +289,12 @@ def navigated(truth, of_camera, sources):
     return found.ate, found.scale * sigma_of(result.online.covariances[:, 3:, 3:]), result.verdict
 
 
-def cameras():
+def cameras(faults=CAMERA_FAULTS):
     for name, (file, of_camera, count) in CAMERA_SETS.items():
         sources = camera_sources(DATA / name)
         truth = io.read_trajectory(DATA / name / file, times=sources.times)
         run = partial(navigated, truth, of_camera)
-        try_all(name, run, first_frames(sources, count), CAMERA_FAULTS)
+        try_all(name, run, first_frames(sources, count), faults)
 
 
 def simulated():
@@ -349,7 +353,76 @@ def machines():
         try_all(machine, calibrated, cell_of(machine, 0), MACHINE_FAULTS)
 
 
+def during(times, start, end):
+    return ((times > times[0] + start) & (times < times[0] + end))[:, None]
+
+
+def steps_times(factor):
+    return log_with("steps", lambda log: {"steps": log.steps * factor(log.times[1:])})
+
+
+def long_baseline(sources):
+    if len(sources.rig) < 2 or not sources.logs:
+        return None
+    first, second = (each.body_T_camera for each in sources.rig)
+    pose = first * gtsam.Pose3((own := first.between(second)).rotation(), 1.5 * own.translation())
+    return replace(sources, rig=[sources.rig[0], replace(sources.rig[1], body_T_camera=pose)])
+
+
+def frozen_fixes(sources):
+    held = []
+
+    def change(t, point, sigma):
+        held[:] = held if 30 < t < 40 else [point]
+        return t, held[0], sigma
+
+    return fixes_with(change)(sources)
+
+
+# Each name begins with the sensor that is at fault.
+FURTHER_IMU = {
+    "imu: the gyro reads 30% high": log_with("gyro", lambda log: {"gyro": 1.3 * log.gyro}),
+    "imu: forces are halved": log_with("gyro", lambda log: {"accel": log.accel / 2}),
+    "imu: one force is reversed": log_with("gyro", lambda log: {"accel": log.accel * [-1, 1, 1]}),
+    "imu: the gyro's bias jumps": log_with(
+        "gyro", lambda log: {"gyro": log.gyro + 0.1 * during(log.times, 3, math.inf)}
+    ),
+}
+FURTHER_VEHICLE = {
+    "wheels: they spin for 10 s": steps_times(lambda t: 1 + 0.5 * during(t, 30, 40)),
+    "wheels: they read zero for 10 s": steps_times(lambda t: ~during(t, 30, 40)),
+    "wheels: 3 s late": log_with("steps", lambda log: {"times": log.times + 3}),
+    "fixes: east and north swapped": fixes_with(lambda t, p, s: (t, p[[1, 0, 2]], s)),
+    "fixes: frozen for 10 s": frozen_fixes,
+    "fixes: led away at 3 m/s": fixes_with(lambda t, p, s: (t, p + 3 * max(t - 30, 0), s)),
+    **FURTHER_IMU,
+}
+FURTHER_CAMERA = {
+    "camera: baseline 50% long": long_baseline,
+    "camera: fy 20% long": cameras_with(lambda c: {"fy": 1.2 * c.fy}),
+    "camera: a distortion that is none": cameras_with(
+        lambda c: {"distortion": np.add((*c.distortion, 0, 0, 0, 0)[:4], (0.25, 0, 0, 0)).tolist()}
+    ),
+    **FURTHER_IMU,
+}
+
+
+def further():
+    vehicles(FURTHER_VEHICLE)
+    cameras(FURTHER_CAMERA)
+
+
 def summary():
+    bad = [run for run in RUNS if run.bad and ": " in run.fault]
+    counts = [
+        sum(run.verdict != "sound" for run in bad),
+        sum(run.fault.partition(":")[0] in run.blamed for run in bad),
+        sum((run.fault.partition(":")[0],) == run.blamed[:1] for run in bad),
+    ]
+    header = ["Bad runs", "Not sound", "The sensor is named", "It is named first"]
+    print_table("Further faults", header, [[len(bad), *counts]])
+    missed = [run for run in RUNS if run.bad and run.verdict == "sound"]
+    RUNS[:] = {run[:2]: run for run in RUNS if ": " not in run.fault}.values()
     groups = {
         "Bad": [run for run in RUNS if run.bad],
         "Good, as recorded": [run for run in RUNS if not run.bad and run.fault == "none"],
@@ -361,12 +434,11 @@ def summary():
         for title, runs in groups.items()
     ]
     print_table("Verdicts", ["Runs", "Count", *levels], rows)
-    missed = [run for run in groups["Bad"] if run.verdict == "sound"]
     rows = [[*run[:2], f"{run.error:.3g}", f"{run.sigma:.3g}"] for run in missed]
     print_table("Bad, and called sound", ["Recording", "Fault", "Error (m)", "Sigma (m)"], rows)
 
 
 if __name__ == "__main__":
     parts = {"ground": ground, "vehicles": vehicles, "cameras": cameras}
-    main(parts | {"scenarios": simulated, "machines": machines})
+    main(parts | {"scenarios": simulated, "machines": machines, "further": further})
     summary()

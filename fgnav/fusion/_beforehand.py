@@ -115,9 +115,10 @@ def _measure_scatter(found: Learnt) -> None:
         if fix.position and fix._sigmas is not None:
             scatters[fix.source].add(fix.time, fix.position[0], fix._sigmas)
     for name, scatter in scatters.items():
-        if scatter.excess > 1:
+        if scatter.widening > 1:
             found.note(
-                f"the sigma of {name}", _excess={**found.sources._excess, name: scatter.excess}
+                f"the sigma of {name}",
+                _widening={**found.sources._widening, name: scatter.widening},
             )
 
 

@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import finite_array, positive
 from fgnav.errors import InputError
 from fgnav.fusion._calibration import Calibration
+from fgnav.fusion._doppler import Doppler
 from fgnav.fusion._measurement import Measurement
 from fgnav.fusion._messages import Fix, GeodeticFix
 from fgnav.fusion._receiver import Receiver
 from fgnav.fusion._scatter import Scatter
 from fgnav.fusion._source import Source
 from fgnav.solvers import Reason, Smoother, Transaction
-from fgnav.solvers.internal import SAME_TIME, Parameter, join
+from fgnav.solvers.internal import SAME_TIME, Parameter, is_placed, join
 
 _VELOCITY_ERROR = 2.0  # m/s, as at the end of a long outage
 _STANDALONE = np.array([3.0, 3.0, 6.0])  # the sigmas of a receiver on its own
@@ -76,12 +77,16 @@ class Measurements(Source):
 
     def _before_pose(self, smoother: Smoother, time: float) -> None:
         while self._coming:
-            measurement = self._coming.popleft()
+            measurement = given = self._coming.popleft()
             if self._calibration is not None:
                 measurement = self._calibration.calibrated(measurement)
             if self._needs_own_pose(smoother, measurement, time + SAME_TIME):
                 smoother.add_pose(measurement.time)
             smoother.measure(measurement)
+            self._after_measuring(smoother, given, measurement.time)
+
+    def _after_measuring(self, smoother: Smoother, given: Measurement, time: float) -> None:
+        """`time` is its stamp with the clock's offset."""
 
     def _needs_own_pose(self, smoother: Smoother, measurement: Measurement, coming: float) -> bool:
         """The motion to the nearest pose is taken from the estimate, and a precise fix would
@@ -110,7 +115,7 @@ class Fixes(Measurements):
     """
 
     kind, message = "fixes", Fix | GeodeticFix | Measurement
-    _places, _excess = True, 1.0
+    _places, _widening = True, 1.0
 
     def __init__(
         self,
@@ -139,10 +144,10 @@ class Fixes(Measurements):
 
     def reasons(self, smoother: Smoother) -> Iterable[Reason]:
         receiver = self._calibration
-        if isinstance(receiver, Receiver) and (excess := receiver.scatter.excess) > 1:
+        if isinstance(receiver, Receiver) and (widening := receiver.scatter.widening) > 1:
             finding = (
-                f"among themselves they scatter by {excess:.1f} times their sigma, so that has "
-                "been widened"
+                "among themselves they scatter by more than their sigma allows, so that has been "
+                f"widened {widening:.1f} times"
             )
             yield Reason("doubtful", self.name, finding, "state their true sigma")
         offset = self.estimates(smoother).get("time_offset")
@@ -161,7 +166,12 @@ class Fixes(Measurements):
         offset = _USUAL_OFFSET * (self._is_shown and self._shifts is None)
         lever = _USUAL_LEVER * (self._is_shown and not self._has_lever)
         sigmas = (_ASKED_OFFSET, 0) if self._shifts else (offset, lever)
-        return Receiver(smoother, Scatter(self._excess), *sigmas, at_end=not self._shifts)
+        return Receiver(smoother, Scatter(self._widening), *sigmas, at_end=not self._shifts)
+
+    def _after_measuring(self, smoother: Smoother, given: Measurement, time: float) -> None:
+        if given._velocity is not None and smoother.times and is_placed(smoother):
+            if shift := self._doppler.add(replace(given, time=time)):
+                smoother.measure(shift)
 
     def _lead(self, smoother: Smoother) -> float:
         """A stamp can be late, but not early. So fixes that seem early have the truer clock."""
@@ -171,6 +181,7 @@ class Fixes(Measurements):
 
     def _connect(self, smoother: Smoother, sources: Sequence[Source]) -> None:
         super()._connect(smoother, sources)
+        self._doppler = Doppler(smoother)
         self._receivers = [each for each in sources if isinstance(each, Fixes)]
         self._is_shown = bool(self._movers) and all(each.kind != "camera" for each in sources)
 

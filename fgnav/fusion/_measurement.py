@@ -42,16 +42,23 @@ class Measurement:
     factor: Callable[[int, gtsam.Pose3], Any]
     position: tuple[Floats, Floats, float] | None = None
     _sigmas: Floats | None = field(default=None, kw_only=True, repr=False)  # of a receiver's fix
+    _velocity: Floats | None = field(default=None, kw_only=True, repr=False)
     # Where its error lasts: the sigma of the white part, and by how much the rest wanders in 1 s.
     _short_term: tuple[float, float] | None = field(default=None, kw_only=True, repr=False)
 
     @staticmethod
     def fix(
-        time: float, position: ArrayLike, sigma: ArrayLike, *, lever: ArrayLike = (0, 0, 0)
+        time: float,
+        position: ArrayLike,
+        sigma: ArrayLike,
+        *,
+        lever: ArrayLike = (0, 0, 0),
+        velocity: ArrayLike | None = None,
     ) -> "Measurement":
         """A position (3,) in the world of the point `lever` (3,) on the body, such as an antenna.
 
         `sigma` is one number, or one for each of the world's axes. All three are in metres.
+        `velocity` is a receiver's own, in m/s along two or three of those axes; `Fixes` uses it.
 
         Raises:
             InputError: If a shape is wrong, a value is not finite, or a sigma is not positive.
@@ -64,7 +71,10 @@ class Measurement:
             return gtsam.GPSFactorArm(key, point, pose_T_body.transformFrom(arm), noise)
 
         place = point, arm, float(sigmas[:2].max())
-        return Measurement(time, "fixes", factor, place, _sigmas=sigmas)
+        if velocity is not None:
+            given = finite_array(velocity, "velocity", (2 if np.size(velocity) == 2 else 3,))
+            velocity = np.append(given, np.nan)[:3]
+        return Measurement(time, "fixes", factor, place, _sigmas=sigmas, _velocity=velocity)
 
     @staticmethod
     def sighting(sighting: Sighting, landmarks: Landmarks, sensor: Sensor) -> "Measurement":

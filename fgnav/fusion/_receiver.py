@@ -12,11 +12,11 @@ from fgnav.core.arrays import Floats
 from fgnav.factors import ResidualFactor
 from fgnav.factors.internal import noise_model
 from fgnav.fusion._calibration import Calibration
+from fgnav.fusion._doppler import by_pose
 from fgnav.fusion._measurement import Measurement
-from fgnav.fusion._scatter import Errors, Scatter
+from fgnav.fusion._scatter import CORRELATION_TIME, Errors, Scatter
 from fgnav.solvers import Smoother, Transaction
 
-CORRELATION_TIME = 120.0  # seconds
 _KNOT_PERIOD = 1.0  # seconds
 _NEGLIGIBLE = 0.03  # metres: a lasting error below this is not worth its variables
 _IDENTITY, _ZERO = np.eye(3), np.zeros(3)
@@ -45,7 +45,7 @@ class Receiver(Calibration):
         lasts = errors.lasting.max() > _NEGLIGIBLE and bool(self._smoother.times)
         if lasts and measurement.time >= self._knot_time + _KNOT_PERIOD:
             self._add_knot(measurement.time)
-        if self.scatter.excess > 1:
+        if self.scatter.widening > 1:
             wider = Measurement.fix(measurement.time, point, errors.whole, lever=lever)
             measurement = replace(wider, source=measurement.source, _sigmas=stated)
         if knot := self._knot * lasts:
@@ -130,10 +130,9 @@ class Antenna(NamedTuple):
         return miss if self.lasting is None else miss + self.lasting * own[-1]
 
     def jacobians(self, pose: gtsam.Pose3, *own: Floats) -> list[Floats]:
-        (x, y, z), rotation = self._arm(own).tolist(), pose.rotation().matrix()
-        blocks = [rotation @ [[0, z, -y, 1, 0, 0], [-z, 0, x, 0, 1, 0], [y, -x, 0, 0, 0, 1]]]
+        blocks = [by_pose(pose, self._arm(own))]
         if self.velocity is not None:
-            blocks.append(np.concatenate([self.velocity[:, None], rotation], axis=1))
+            blocks.append(np.concatenate([self.velocity[:, None], blocks[0][:, 3:]], axis=1))
         return blocks if self.lasting is None else [*blocks, _IDENTITY * self.lasting]
 
     def _arm(self, own: tuple[Floats, ...]) -> Floats:

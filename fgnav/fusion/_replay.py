@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fgnav.errors import InputError
 from fgnav.fusion._beforehand import Learnt, learn
+from fgnav.fusion._blame import with_blame
 from fgnav.fusion._cameras import Cameras
 from fgnav.fusion._frames import RecordedFrames
 from fgnav.fusion._listener import Listener
@@ -29,7 +31,7 @@ from fgnav.fusion._results import Fused, conclude
 from fgnav.fusion._source import Source
 from fgnav.fusion._sources import Seen, Sources
 from fgnav.solvers import Smoother, Verdict
-from fgnav.solvers.internal import PoseEstimate, keep_past
+from fgnav.solvers.internal import SAME_TIME, PoseEstimate, keep_past
 
 if TYPE_CHECKING:
     from fgnav.vision import PlaceMap, VisualNavigator
@@ -73,10 +75,34 @@ def fuse(
     require_causal(sources, causal)
     if map is not None or makes_map:
         require_images(sources)
+    run = partial(_run, method=method, keyframes=keyframes)
+    hooks: dict[str, Any] = {
+        "on_pose": on_pose,
+        "listeners": listeners,
+        "map": map,
+        "makes_map": makes_map,
+    }
+    fused = run(sources, lag, progress, on_navigator, causal=causal, **hooks)
+    is_whole = fused.tracking.navigation.smoothed.times[-1] >= sources.times[-1] - SAME_TIME
+    return with_blame(fused, sources, run) if is_whole else fused
+
+
+def _run(
+    sources: Sources,
+    lag: float | None = None,
+    progress: Callable[[Iterable[Seen]], Iterable[Seen]] = iter,
+    on_navigator: Callable[["VisualNavigator"], None] | None = None,
+    *,
+    method: str,
+    keyframes: bool | None,
+    causal: bool = False,
+    **hooks: Any,
+) -> Fused:
+    makes_map = hooks.get("makes_map", False)
     lag = lag_for(sources) if lag is None and method.startswith("lba") else lag
     window = None if lag == math.inf else lag
     if isinstance(frames := sources.frames, RecordedFrames):
-        describes = bool(map or makes_map or window or causal)
+        describes = bool(hooks.get("map") or makes_map or window or causal)
         sources = replace(
             sources, frames=replace(frames, describes=describes, forgets=bool(window))
         )
@@ -87,7 +113,6 @@ def fuse(
         learn(found)
     leader = _camera(found, method, keyframes) if sources.camera else recorded_times(found, causal)
     lag = math.inf if found.lag is None and not causal else found.lag
-    hooks = {"on_pose": on_pose, "listeners": listeners, "map": map, "makes_map": makes_map}
     navigator = navigator_of(found.sources, leader, lag=lag, buffer=0, threaded=False, **hooks)
     if found.keeps_past:
         keep_past(navigator.smoother)

@@ -19,12 +19,16 @@ from fgnav.solvers.internal import SAME_TIME, Link, Parameter, prior_noise
 PARAMETERS = ("scale", "turn_scale", "pitch", "yaw", "axle", "time_offset", "side_scale")
 _NOMINAL = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 1.0])
 _SCALE_SIGMAS, _OFFSET_SIGMA, _FIXED = (0.05, 0.2), 0.5, 1e-4
+# A vehicle that drives faster than this, in m/s, does not steer by skidding. Both of its scales are
+# then most likely right to so much, with the long tails of a Cauchy loss.
+_ROAD_SPEED, _ROAD_SCALE_SIGMA = 5.0, 0.02
 _SIDE_SCALE_SIGMA = 0.1  # the rollers of mecanum wheels slip more across than along
 _AXLE_PER_RADIAN = 10.0  # a mounting known to 0.1 rad is taken to be known to 1 m
 # The factor is nearly linear in all but the rotations and the scale.
 _TOLERANCES = {"x": np.repeat([0.1, 1.0], 3), "W": np.array([0.02, 1, 0.02, 0.02, 1, 1, 1])}
 # Errors after a metre, and after a second at rest: of roll and pitch; and off the line of travel.
 _ROUGHNESS, _ROCKING, _SLIP, _CREEP = 0.03, 0.02, 0.03, 0.005
+_BRISK = 2.0  # m/s; a faster vehicle's heading drifts with time, and no longer with distance
 _UNMEASURED_TURN = 0.5  # radians after a second
 _ACCELERATION = 2.0  # m/s^2 and rad/s^2, where nothing measures it
 # Without an IMU: the usual slope of the ground, and the metres over which it lasts.
@@ -42,7 +46,8 @@ class WheelModel(MotionModel):
 
     Args:
         speed_noise: The error of the distance after one metre, in metres.
-        turn_noise: The error of the heading after one radian, or after ten metres.
+        turn_noise: The error of the heading after one radian, or after ten metres or five
+            seconds of travel, whichever takes longer.
         body_T_wheels: The middle of the axle that does not steer.
         mounting_sigma: How well that is known, in radians, and ten times as many metres. Make it
             small if no other sensor defines the body's axes.
@@ -87,7 +92,7 @@ class WheelModel(MotionModel):
         )
         self._travel, self._turns, self._sideways = _Travel(), False, False
         self._up, self._begun_at = _UP, -math.inf
-        self.key = 0
+        self.key, self._is_on_road = 0, False
 
     def add(
         self,
@@ -182,6 +187,28 @@ class WheelModel(MotionModel):
         step = Odometry(motion, sigmas[3:].max(), sigmas[:3].max())
         return step, Transaction(factors, source=self._source)
 
+    def after_update(self, smoother: Smoother) -> Transaction | None:
+        if self._is_on_road or not (self._travel.times and self.key in smoother.estimator):
+            return None
+        if abs(self._travel.rate(self._travel.times[-1])[0]) * self._prior[0] < _ROAD_SPEED:
+            return None
+        self._is_on_road, priors = True, []
+        for row, expected in zip(np.eye(len(PARAMETERS))[:2, None], self._prior, strict=False):
+            noise = gtsam.noiseModel.Robust.Create(
+                gtsam.noiseModel.mEstimator.Cauchy.Create(2.0),
+                gtsam.noiseModel.Isotropic.Sigma(1, _ROAD_SCALE_SIGMA * expected),
+            )
+            priors.append(
+                ResidualFactor(
+                    lambda own, row=row, expected=expected: row @ own - expected,
+                    [self.key],
+                    noise,
+                    jacobians=lambda _, row=row: [row],
+                    name="the prior of a road vehicle's scale",
+                )
+            )
+        return Transaction(priors, source="the wheels' prior")
+
     def tolerances(self) -> Mapping[str, Floats]:
         return _TOLERANCES
 
@@ -193,7 +220,7 @@ class WheelModel(MotionModel):
         length, turn = math.hypot(*read[:2]), abs(read[2])
         at_rest, gap = _CREEP**2 * seconds, (_ACCELERATION * unmeasured) ** 2
         tilt = _ROUGHNESS**2 * length + _ROCKING**2 * seconds
-        yaw = self._turn_noise**2 * (turn + 0.1 * length) + at_rest + gap
+        yaw = self._turn_noise**2 * (turn + 0.1 * min(length, _BRISK * seconds)) + at_rest + gap
         off_line = _SLIP**2 * length + at_rest + 0.01 * gap
         ahead = self._speed_noise**2 * length + at_rest + gap
         yaw = yaw if self._turns else _UNMEASURED_TURN**2 * seconds

@@ -1,7 +1,6 @@
 """The scale of a path that begins in units of its own, until other sensors have measured it."""
 
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import gtsam
@@ -10,8 +9,7 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.factors import ResidualFactor
 from fgnav.factors.internal import ScaledSummaryFactor, ScaleFreeStepFactor
-from fgnav.solvers import Transaction
-from fgnav.solvers.internal import estimates_of, summary_factor
+from fgnav.solvers.internal import summary_factor
 from fgnav.vision._scene import Scene
 
 KNOWN_LOG_SCALE = 0.1  # the sigma at which the scale counts as measured
@@ -19,9 +17,7 @@ _PRIOR = "the scale's prior"
 _SPAN, _ANCHOR_PERIOD, _SETTLED = 10, 25, 40  # keyframes
 UNIT_SIGMA = 1e-3  # of the length that is one camera's own unit, as a share of it
 _LINEAR = 0.5
-# No one frame changes the length of the last few steps by this factor, if they have this parallax.
-_STRAY, _LEAST_PARALLAX = 1.5, 0.02
-HELD, _HELD_TURN = 0.2, 0.02  # the sigmas of each such step afterwards: a share of it, and radians
+_LEAST_PARALLAX = 0.02  # radians, below which a few steps have no length to speak of
 
 
 def length_prior(keys: tuple[int, int], length: float, sigma: float) -> Any:
@@ -108,43 +104,3 @@ def scale_sigma(scene: Scene) -> float:
         return np.inf
     slope = np.hstack(_log_jacobians(first, last))[0]
     return float(np.sqrt(slope @ scene.estimator.joint_covariance([keys[0], keys[-1]]) @ slope))
-
-
-class ScaleGuard:
-    """Notes the last poses before an update. Gauss-Newton can overshoot where scale is weak."""
-
-    def __init__(self, scene: Scene, *, whole: bool) -> None:
-        """Other sensors can carry an error through the `whole` path, which is then noted too."""
-        count = len(scene.keys)
-        self._all = estimates_of(scene.estimator) if whole else gtsam.Values()
-        self._scene, recent = scene, range(max(count - _SPAN, 0), count)
-        self.frames = [i for i in recent if i == count - 1 or scene.keys[i] in scene.estimator]
-        self._poses = scene.poses(self.frames)
-
-    def undoing(self, *, holds: bool) -> Transaction | None:
-        """If the update has stretched those poses, a return to them.
-
-        It either `holds` their steps as they were, or solves in batch from there.
-        """
-        scene, frames = self._scene, self.frames
-        before, now = (
-            np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).sum()
-            for poses in (self._poses, scene.poses(frames))
-        )
-        if (
-            max(before, now) < _LEAST_PARALLAX * scene.depth
-            or before / _STRAY < now < before * _STRAY
-        ):
-            return None
-        bodies = {
-            scene.keys[i]: scene.body(pose) for i, pose in zip(frames, self._poses, strict=True)
-        }
-        shift = HELD * max(before, _LEAST_PARALLAX * scene.depth) / len(frames)
-        noise = gtsam.noiseModel.Diagonal.Sigmas(np.repeat([_HELD_TURN, shift], 3))
-        held = [
-            gtsam.BetweenFactorPose3(a, b, bodies[a].between(bodies[b]), noise)
-            for a, b in pairwise(bodies if holds else ())
-        ]
-        older = {key: self._all.atPose3(key) for key in filter(self._all.exists, scene.keys)}
-        resets = {key: body for key, body in (older | bodies).items() if key in scene.estimator}
-        return Transaction(held, resets=resets, batch=not holds, source="the camera")

@@ -22,7 +22,7 @@ from fgnav.vision._evidence import Evidence
 from fgnav.vision._front_end import Placement
 from fgnav.vision._light import Light
 from fgnav.vision._matching import LEAST_POINTS
-from fgnav.vision._scale import HELD, KNOWN_LOG_SCALE, ScaleGuard, anchor, scale_sigma, summary
+from fgnav.vision._scale import KNOWN_LOG_SCALE, anchor, scale_sigma, summary
 
 # Of a pose's turn, in radians, and of its shift, as a share of the scene's depth. The error of a
 # linearisation grows with its square; drifting tracks and gyros measure each step more finely.
@@ -86,19 +86,11 @@ class Updates:
         self.tune_thresholds()
 
     def apply(self, changes: Transaction, warnings: list[str]) -> None:
-        """Commit a keyframe's changes, and undo a step that has strayed."""
-        scene, record, guard = self._scene, self._record, None
-        if not changes.batch:
-            if self._light and changes.iterations == 1 and not changes.resets:
-                self._start_beside_neighbour(changes)
-            if self._has_weak_scale:
-                guard = ScaleGuard(scene, whole=record.is_aided and changes.iterations > 1)
+        """Commit a keyframe's changes."""
+        scene, record = self._scene, self._record
+        if self._light and changes.iterations == 1 and not (changes.batch or changes.resets):
+            self._start_beside_neighbour(changes)
         self.commit(changes, warnings)
-        if guard is not None and (undoing := guard.undoing(holds=not record.is_aided)):
-            self.commit(undoing, warnings)
-            if undoing.factors:
-                first, last = (record.keyframes[-n].number for n in (len(guard.frames), 1))
-                record.restarts.append((first, last, HELD))
         if record.scale_is_open and self._scale_is_known(changes, warnings):
             record.metric, record.scale_is_open, scene.has_own_unit = True, False, False
 

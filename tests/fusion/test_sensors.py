@@ -14,8 +14,8 @@ from scipy.signal import lfilter
 from fgnav import fusion, io
 from fgnav.factors import Odometry, ResidualFactor, check_jacobians
 from fgnav.fusion import Fix, Measurement, Navigator, OdometrySample
-from fgnav.fusion._receiver import CORRELATION_TIME, Antenna
-from fgnav.fusion._scatter import Scatter
+from fgnav.fusion._receiver import Antenna
+from fgnav.fusion._scatter import CORRELATION_TIME, Scatter
 from fgnav.motion import OdometryModel
 from fgnav.solvers import Smoother
 from fgnav.solvers.internal import keep_past, restore_past
@@ -63,7 +63,7 @@ def test_a_receivers_error_is_split_by_its_own_fixes(white, lasting, excess):
     slow = lfilter([(1 - phi**2) ** 0.5], [1, -phi], rng.normal(size=(len(times), 3)), axis=0)
     points = rng.normal(100 * np.sin(np.outer(times, [0.1, 0.13, 0])) + lasting * slow, white)
     found = [scatter.add(t, point, np.full(3, 2.0)) for t, point in zip(times, points, strict=True)]
-    assert scatter.excess == pytest.approx(excess, rel=0.3)
+    assert scatter.widening == pytest.approx(1 if excess == 1 else 3 * excess, rel=0.3)
     if excess == 1:
         _, whites, lastings = np.median(found, axis=0)[:, 0]
         assert white <= whites < 2 * white

@@ -12,7 +12,7 @@ from fgnav.io._files.notes import collected_notes, note
 from fgnav.io._files.stamps import TIME_COLUMN, seconds_of
 from fgnav.io._files.table import Table, parse_log
 from fgnav.io._files.text import PathLike, read_bytes
-from fgnav.io._logs.geodetic import GeodeticFixes
+from fgnav.io._logs.geodetic import GeodeticFixes, over_ground
 from fgnav.io._logs.gpx import is_gpx, parse_gpx
 from fgnav.io._logs.nmea import is_nmea, parse_nmea
 from fgnav.io._logs.rtklib import is_rtklib, parse_rtklib
@@ -22,6 +22,8 @@ _FORMATS = ((is_gpx, parse_gpx), (is_rtklib, parse_rtklib), (is_nmea, parse_nmea
 _GEODETIC = {"lat": ("latitude",), "lon": ("longitude", "lng", "long")}
 _HEIGHT = {"z": ("alt", "altitude", "height", "ele", "elevation")}
 _SIGMAS = {"sigma": (), "sd_e": ("sde",), "sd_n": ("sdn",), "sd_u": ("sdu",)}
+_VELOCITY = {"ve": ("vel_e",), "vn": ("vel_n",), "vu": ("vel_u",)}
+_COURSE = {"speed": ("sog",), "course": ("cog", "bearing", "bearing_deg")}
 _QUALITY = {"q": ("quality", "fix_quality")}
 _ROS_STATUS = {"status.status": ()}
 _HEMISPHERES = {"lat": ("north", "south"), "lon": ("east", "west")}
@@ -76,6 +78,8 @@ def _in_degrees(rows: Table) -> GeodeticFixes:
     header_line = rows.header_with(_GEODETIC)
     beside = [header_line.cells[at] for at in sides.values() if header_line and at is not None]
     optional = {**_HEIGHT, **_SIGMAS, **rows.named(_QUALITY | _ROS_STATUS)}
+    moving = (each for each in (_VELOCITY, _COURSE) if len(rows.named(each)) >= 2)
+    optional |= rows.named(next(moving, {}))
     rows.select({**TIME_COLUMN, **_GEODETIC}, optional, unused=beside)
     if len(beside) == 1:
         note(f"{rows.path}: only {beside[0][:40]!r} gives a hemisphere; the other has none")
@@ -96,7 +100,17 @@ def _in_degrees(rows: Table) -> GeodeticFixes:
     times = seconds_of(rows)
     of_day = parts_of(rows.first_row[rows.columns["time"]]) == (False, True)
     dated = not (of_day and np.nanmax(times) < 10 * DAY)
-    return GeodeticFixes(times, places, _sigmas(rows, places), dated=dated)
+    return GeodeticFixes(
+        times, places, _sigmas(rows, places), dated=dated, velocities=_velocities(rows)
+    )
+
+
+def _velocities(rows: Table) -> Floats | None:
+    if "course" in rows:
+        return over_ground(rows.readings("speed", "m/s"), rows.readings("course", "deg"))
+    unknown = np.full(len(rows), np.nan)
+    parts = [rows.readings(name, "m/s") if name in rows else unknown for name in _VELOCITY]
+    return np.column_stack(parts) if "ve" in rows else None
 
 
 def _hemisphere_column(rows: Table, words: tuple[str, str]) -> int | None:

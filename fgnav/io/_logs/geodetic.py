@@ -26,6 +26,7 @@ class GeodeticFixes:
         typical: (n,) the horizontal sigma that is usual for each kind of fix.
         dated: False if the times are only seconds since some midnight.
         above_sea: Whether the heights are above the geoid, and not the ellipsoid.
+        velocities: (n, 3) east, north and up, in m/s.
     """
 
     times: Floats
@@ -34,6 +35,13 @@ class GeodeticFixes:
     typical: Floats | None = None
     dated: bool = True
     above_sea: bool = False
+    velocities: Floats | None = None
+
+
+def over_ground(speeds: Floats, courses: Floats) -> Floats:
+    """Velocities from courses in degrees, clockwise from north. At rest a course is often blank."""
+    angles = np.radians(np.where(speeds == 0, 0, courses))
+    return np.column_stack([speeds * np.sin(angles), speeds * np.cos(angles), np.nan * speeds])
 
 
 def typical_sigmas(horizontal: Floats) -> Floats:

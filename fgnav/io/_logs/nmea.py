@@ -13,7 +13,7 @@ from fgnav.errors import InputError
 from fgnav.io._files.dates import DAY, parse_date
 from fgnav.io._files.notes import counted, note
 from fgnav.io._files.text import PathLike
-from fgnav.io._logs.geodetic import GeodeticFixes
+from fgnav.io._logs.geodetic import GeodeticFixes, over_ground
 
 _SENTENCE = re.compile(
     r"\$([A-OQ-Z][A-Z](GGA|GNS|RMC|GST|ZDA),([^$*\r\n\0]{0,200}))(?:\*([0-9A-Fa-f]{2}))?"
@@ -23,6 +23,7 @@ _SENTENCE = re.compile(
 _SIGMAS = {"1": 2.0, "2": 1.0, "3": 2.0, "4": 0.03, "5": 0.4, "9": 1.0}
 _SIGMAS |= {"A": 2.0, "D": 1.0, "P": 2.0, "R": 0.03, "F": 0.4}
 _UNKNOWN = (math.nan,) * 3
+_KNOT = 1852 / 3600  # m/s
 
 
 @dataclass
@@ -35,6 +36,7 @@ class _Epoch:
     typical: float = math.nan
     sigmas: tuple[float, float, float] = _UNKNOWN
     above_sea: bool = False
+    motion: tuple[float, float] = (math.nan, math.nan)  # m/s, and degrees from north
 
 
 def is_nmea(text: str) -> bool:
@@ -65,7 +67,10 @@ def parse_nmea(text: str, path: PathLike) -> GeodeticFixes:
     places, sigmas = [e.place or _UNKNOWN for e in epochs], [e.sigmas for e in epochs]
     typical = np.array([epoch.typical for epoch in epochs])
     above_sea = any(epoch.above_sea for epoch in epochs)
-    return GeodeticFixes(times, np.array(places), np.array(sigmas), typical, dated, above_sea)
+    velocities = over_ground(*np.transpose([epoch.motion for epoch in epochs]))
+    return GeodeticFixes(
+        times, np.array(places), np.array(sigmas), typical, dated, above_sea, velocities
+    )
 
 
 def _take(epoch: _Epoch, kind: str, fields: list[str]) -> None:
@@ -86,6 +91,8 @@ def _take(epoch: _Epoch, kind: str, fields: list[str]) -> None:
             century = "19" if date[4:] >= "80" else "20"
             epoch.midnight = parse_date(f"{century}{date[4:]}-{date[2:4]}-{date[:2]}")
         mode = fields[11] if len(fields) > 11 and fields[11] else "A"
+        if fields[1] == "A" and mode in _SIGMAS:
+            epoch.motion = _KNOT * _number(fields[6]), _number(fields[7])
         if epoch.place is None and fields[1] == "A" and mode in _SIGMAS:
             epoch.place, epoch.typical = (*_position(fields[2:6]), math.nan), _SIGMAS[mode]
     elif kind == "ZDA" and fields[3]:

@@ -34,7 +34,10 @@ def parse_rtklib(text: str, path: PathLike) -> GeodeticFixes:
         raise InputError(f"{path}: its datum is {datum[1]}; have RTKLIB write WGS84")
     # After the time: the position, Q, the count of satellites, three sigmas, and three roots.
     first, correlated = 7 if sexagesimal else 3, "sdxy" in header[3]
-    times, rows = _rows(intact_rows(text, path)[0], first + (8 if correlated else 5), path)
+    moves = "vn(m/s)" in header[3]  # after those, the age and the ratio: north, east and up
+    width = first + (13 if moves else 8 if correlated else 5)
+    times, rows = _rows(intact_rows(text, path)[0], width, path)
+    velocities = rows[:, [-2, -3, -1]] if moves else None
     if clock == "GPST":
         note(
             f"{path}: its times are GPS time, 18 s ahead of UTC, and are taken as they stand; "
@@ -49,7 +52,9 @@ def parse_rtklib(text: str, path: PathLike) -> GeodeticFixes:
         sigmas = sigmas[:, [1, 0, 2]]  # it has north first
     places[(quality < 1) | (quality > 6)] = np.nan  # no solution, or dead reckoning
     above_sea = datum is not None and datum[2] == "geodetic"
-    return GeodeticFixes(times - _JST * (clock == "JST"), places, sigmas, above_sea=above_sea)
+    return GeodeticFixes(
+        times - _JST * (clock == "JST"), places, sigmas, above_sea=above_sea, velocities=velocities
+    )
 
 
 def _rows(text: str, width: int, path: PathLike) -> tuple[Floats, Floats]:

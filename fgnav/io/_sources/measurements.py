@@ -34,6 +34,7 @@ class FixLog:
     sigmas: Floats
     origin: Origin | None = None
     dated: bool = True
+    velocities: Floats | None = None
 
     def on_the_day_of(self, time: float) -> "FixLog":
         """Times of day get the date of another sensor's `time`."""
@@ -93,7 +94,8 @@ def fix_log(table: SourceTable) -> FixLog:
             "ellipsoid; the geoid between them is off by up to 100 m"
         )
     origin = origin_of(points)
-    return FixLog(times, to_local(points, origin), sigmas, origin, geodetic.dated)
+    velocities = None if geodetic.velocities is None else geodetic.velocities[rows]
+    return FixLog(times, to_local(points, origin), sigmas, origin, geodetic.dated, velocities)
 
 
 def _fill_heights(times: Floats, points: Floats, sigmas: Floats, place: object) -> None:
@@ -109,8 +111,13 @@ def _fill_heights(times: Floats, points: Floats, sigmas: Floats, place: object) 
 
 def fixes(table: SourceTable, log: FixLog) -> list[Measurement]:
     lever = table.pose().translation()
-    parts = zip(log.times.tolist(), log.points, log.sigmas, strict=True)
-    return [Measurement.fix(*each, lever=lever) for each in parts]
+    velocities: list[Floats | None] = [None] * len(log.times)
+    # A logger without velocities often writes zeros.
+    if log.velocities is not None and np.nan_to_num(log.velocities).any():
+        for row in np.flatnonzero(np.isfinite(log.velocities[:, :2]).all(axis=1)).tolist():
+            velocities[row] = log.velocities[row, : 2 + np.isfinite(log.velocities[row, 2])]
+    parts = zip(log.times.tolist(), log.points, log.sigmas, velocities, strict=True)
+    return [Measurement.fix(*each, lever=lever, velocity=own) for *each, own in parts]
 
 
 def stated_options(table: SourceTable) -> dict[str, Any]:
