@@ -33,7 +33,7 @@ RULES = {
     "Priors on old lengths": ("_updates.anchor", lambda _: []),
     "Fitting sparse blocks again": ("_light._FEW_TRACKS", 0),
     "Repeated pixels": ("_repeats._first_repeat", lambda *_: None),
-    "Flat ground": ("_matching._FLAT_SHARE", 1.0),
+    "Flat ground": ("_scene._FLAT_SHARE", 1.0),
 }
 
 

@@ -32,3 +32,8 @@ def linearized_at(estimator: Estimator, key: int) -> Any:
 def summarize_with(estimator: Estimator, summarize: Summarize) -> None:
     """Choose the factor that holds what marginalised variables leave behind."""
     estimator._summarize = summarize
+
+
+def version_of(estimator: Estimator) -> int:
+    """It changes whenever the estimate may have."""
+    return estimator._version

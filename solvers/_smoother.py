@@ -383,7 +383,8 @@ class Smoother:
             return []  # a start is pending, which must reach back to the first pose
         horizon = min(times[-1] - self.lag, needed)
         end = bisect_left(times, horizon)
-        enough = end - first >= max(_LEAST_LEAVING, _LEAVING_SHARE * (len(times) - first))
+        share = _LEAVING_SHARE if self._past is None else 0.5  # no robot waits for such a run
+        enough = end - first >= max(_LEAST_LEAVING, share * (len(times) - first))
         return self._timeline.keys[first:end] if enough else []
 
     def _marginalize(self, poses: list[int]) -> None:

@@ -1,6 +1,6 @@
 """What fgnav's other packages use of this one, beyond its public API."""
 
-from fgnav.solvers._access import estimates_of, is_damped, linearized_at, summarize_with
+from fgnav.solvers._access import estimates_of, is_damped, linearized_at, summarize_with, version_of
 from fgnav.solvers._alignment import Positions, align
 from fgnav.solvers._frame_change import FrameChange
 from fgnav.solvers._inbox import Timed

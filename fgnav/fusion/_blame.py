@@ -32,11 +32,11 @@ def with_blame(fused: Fused, sources: Sources, run: Callable[[Sources], Fused]) 
     span = float(np.ptp(sources.times))
     trouble = min((each.times[0] - sources.times[0] for each in disputed if each.times), default=0)
     start = max(min(trouble - _BEFORE if trouble else (span - _LENGTH) / 2, span - _LENGTH), 0)
-    cleared: dict[str, Fused] = {}
+    accused, cleared = set(map(_sensor_of, disputed)), dict[str, Fused]()
     try:
         stretch = stretch_of(sources, start, start + _LENGTH)
-        for name in sorted(names, key=lambda name: name == _sensor_of(disputed[0])):
-            if name == _sensor_of(disputed[0]) and not cleared:
+        for name in sorted(names, key=accused.__contains__):
+            if accused == {name} and not cleared:
                 return fused  # no other is at fault, so the blame stands
             result = run(_without(stretch, name))
             if not any(_sensor_of(r) in names for r in result.tracking.navigation.verdict.reasons):

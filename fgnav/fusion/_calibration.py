@@ -57,7 +57,7 @@ class Calibration(SensorModel):
     def set_free(self) -> Transaction | None:
         if self._is_free or not (self._made and self._sigmas.any()):
             return None
-        self._is_free = True
+        self._is_free, self._renewed_at = True, len(self._made)
         freed = self._renew(self._made)
         freed.variables[self.key], freed.iterations = np.zeros(4), _FINAL_STEPS
         freed.factors.append(self._prior)

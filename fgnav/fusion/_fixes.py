@@ -169,9 +169,9 @@ class Fixes(Measurements):
         return Receiver(smoother, Scatter(self._widening), *sigmas, at_end=not self._shifts)
 
     def _after_measuring(self, smoother: Smoother, given: Measurement, time: float) -> None:
-        if given._velocity is not None and smoother.times and is_placed(smoother):
-            if shift := self._doppler.add(replace(given, time=time)):
-                smoother.measure(shift)
+        has_velocity = given._velocity is not None and smoother.times and is_placed(smoother)
+        if has_velocity and (shift := self._doppler.add(replace(given, time=time))):
+            smoother.measure(shift)
 
     def _lead(self, smoother: Smoother) -> float:
         """A stamp can be late, but not early. So fixes that seem early have the truer clock."""

@@ -22,6 +22,7 @@ _STRIDE, _MOST_KEPT = 0.9, 600  # seconds between the fixes that test the stated
 _LEAST_EXCESS, _SIGNIFICANT = 1.5, 4.0  # times the stated sigma; sigmas of that ratio
 _HIDDEN = 3.0  # a poor receiver's whole error, as a multiple of what shows from second to second
 _SPACING, _LEAST_WANDER = 0.35, 2.0  # seconds, the least of the three; times what the sigma allows
+_SMOOTH = 0.1  # of the stated variance
 _ROCKING = 1.0  # metres: as little wander as this sigma gives can be the vehicle's own
 _MEDIAN_LENGTH = math.sqrt(2 * math.log(2))  # of a standard normal vector in the plane
 
@@ -92,8 +93,12 @@ class Scatter:
         if len(self._sizes) >= _MEMORY:
             short, middle, long = map(median, zip(*self._sizes, strict=True))
             needed = math.sqrt(max(long - short, 0) / (3 * 0.3) * CORRELATION_TIME / 2)
-            if 1.5 * short < middle < long < 4 * middle and needed > max(
-                _LEAST_WANDER, _ROCKING / sigma
+            # Beside much white noise, chance and the vehicle's motion can look the same.
+            is_smooth = short * spacing < _SMOOTH
+            if (
+                is_smooth
+                and 1.5 * short < middle < long < 4 * middle
+                and needed > max(_LEAST_WANDER, _ROCKING / sigma)
             ):
                 self.widening = max(self.widening, needed)
 

@@ -62,7 +62,6 @@ class Blocks(SensorModel):
     def refine(self, smoother: Smoother) -> Transaction:
         changes = Transaction(source="the camera")
         changes.repair = lambda error: self.method.repair(changes, error)
-        self._scene.forget_poses()
         self.method.refine(changes)
         return changes
 

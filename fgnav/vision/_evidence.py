@@ -92,7 +92,7 @@ class Evidence(SensorModel):
             yield Reason("doubtful", "camera", finding, f"add odometry or fixes: {advice}")
         if self.is_aided or smoother.positions:
             return
-        if self.scene.further[1]:
+        if self.scene.further_inliers:
             yield from self._of_disparities()
             return
         advice = "track more features, or add a second camera, an IMU or odometry"
@@ -135,7 +135,6 @@ class Evidence(SensorModel):
         count = min(len(self.keyframes), len(self.scene.keys))
         if count <= 3 * _WINDOW:
             return None
-        self.scene.forget_poses()
         poses, (numbers, _, inliers, depths, _) = (
             self.scene.poses(list(range(count))),
             np.transpose(self.keyframes[1:count]),
@@ -160,7 +159,6 @@ class Evidence(SensorModel):
         count = min(len(self.keyframes), len(self.scene.keys))
         if count <= 2 * _WINDOW:
             return None
-        self.scene.forget_poses()
         steps = np.diff(self.scene.poses(list(range(count)))[:, :3, 3], axis=0)
         speeds = np.linalg.norm(steps, axis=1) / np.diff(self.scene.times[:count])
         logs = np.log([speeds + 1e-300, [each.depth for each in self.keyframes[1:count]]])
@@ -199,7 +197,7 @@ class Evidence(SensorModel):
             yield Reason("doubtful", "camera", finding, _CALIBRATION)
 
     def _of_further_sensors(self) -> Iterator[Reason]:
-        seen, fitting = self.scene.further.tolist()
+        seen, fitting = self.scene.further_seen, self.scene.further_inliers
         advice = "check the cameras' order, mountings and clocks, or the depth's unit"
         first, *others = self.scene.cameras
         tracks = sum(each.expected for each in self.keyframes)

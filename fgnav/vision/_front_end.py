@@ -16,7 +16,7 @@ from fgnav.vision._motion import Motion
 from fgnav.vision._resection import innovations
 from fgnav.vision._rotation import pure_rotation
 from fgnav.vision._scale import length_prior, step_prior
-from fgnav.vision._scene import Scene
+from fgnav.vision._scene import LEAST_POINTS, Scene
 from fgnav.vision._view import View
 
 # While a rotation explains the matches to within this many sigmas, the camera has not moved.
@@ -153,7 +153,9 @@ class FrontEnd:
         """As `_between`, but for one camera in units of the last steps that were measured."""
         scene, pose = self._scene, self._pose(frame) if pose is None else pose
         measured = self._waiting[0].view.frame
-        stretch = self._stretch_to(measured) if self.has_scale and not scene.further[1] else None
+        stretch = (
+            self._stretch_to(measured) if self.has_scale and not scene.further_inliers else None
+        )
         if stretch is None:
             return self._between(frame, sigmas, pose)
         return step_prior(scene, (frame - 1, frame, *stretch), pose, (sigmas[0], sigmas[3], np.inf))
@@ -178,7 +180,8 @@ class FrontEnd:
         scene, step = self._scene, odometry.previous_T_current
         self.has_scale = True
         if not scene.depth_is_measured:
-            scene.depth = max(scene.depth, 10 * float(np.linalg.norm(step.translation())))
+            depth = max(scene.depth, 10 * float(np.linalg.norm(step.translation())))
+            scene.assume_depth(depth, is_measured=False)
         guess = self._pose(view.frame)
         tracks = matching.continued(scene, view)
         sigmas = np.repeat([odometry.rotation_sigma, odometry.position_sigma], 3)
@@ -187,7 +190,7 @@ class FrontEnd:
             fix = fix._replace(pose=guess, chi_squares=np.full(len(tracks.rows), np.inf))
         scene.set_pose(view.frame, fix.pose)
         placement = self._settle(view, time, matching.admit(scene, view, tracks, fix.chi_squares))
-        if placement.inliers < matching.LEAST_POINTS:
+        if placement.inliers < LEAST_POINTS:
             placement.status = "coasting"
         return placement
 
@@ -197,13 +200,13 @@ class FrontEnd:
         for recent_only in (True, False) if self.has_scale else ():
             tracks = matching.continued(scene, view, recent_only=recent_only)
             known = int(tracks.seen.points.has_depth().sum())
-            if known < matching.LEAST_POINTS:
+            if known < LEAST_POINTS:
                 continue
             fix = matching.locate(scene, tracks, guess, self._loose())
             if fix.support < _SURE_SUPPORT and recent_only and self._speed_jumps(view, fix.pose):
                 self._is_overruled = True
                 return None
-            if fix.support >= max(matching.LEAST_POINTS, known / 4):
+            if fix.support >= max(LEAST_POINTS, known / 4):
                 scene.set_pose(view.frame, fix.pose)
                 inliers = matching.admit(scene, view, tracks, fix.chi_squares)
                 if len(self._waiting) > 1 or not self._waiting[0].stored:
@@ -224,7 +227,7 @@ class FrontEnd:
         if not (self.has_scale and last.stored and self._is_under_way(view.frame)):
             return None
         tracks = matching.continued(scene, view)
-        if self._is_overruled and not scene.further[1]:
+        if self._is_overruled and not scene.further_inliers:
             scene.shorten(view.slots[tracks.rows])
             tracks = matching.continued(scene, view)
         sigmas = self._motion.sigmas(time - last.time, scene.depth)
@@ -262,9 +265,9 @@ class FrontEnd:
         is_weak &= not self._speed_jumps(view, self._pose(frame))
         before = self._stretch_to(frame - 1) if is_weak and self._is_under_way(frame) else None
         changes.iterations = _ITERATIONS if support < _SURE_SUPPORT else 1
-        if is_weak and support < _SURE_SUPPORT and scene.further[1]:
+        if is_weak and support < _SURE_SUPPORT and scene.further_inliers:
             changes.factors.append(self._between(frame, sigmas, self._predicted))
-        elif before and not scene.further[1]:
+        elif before and not scene.further_inliers:
             step = np.linalg.solve(self._pose(frame - 1), self._predicted)
             length = float(np.linalg.norm(step[:3, 3]))
             direction, sigma = self._motion.direction(step[:3, 3] / length)
@@ -293,7 +296,7 @@ class FrontEnd:
         if not len(view.further.rows):
             return None
         _, points, fits = matching.own_points(self._scene, view)
-        if np.sum(fits & points.has_depth()) < matching.LEAST_POINTS:
+        if np.sum(fits & points.has_depth()) < LEAST_POINTS:
             return None
         self._coast(changes, view, time)
         self._waiting, self.has_scale = [_Waiting(view, time, stored=True)], True
@@ -328,7 +331,7 @@ class FrontEnd:
         sigma = 2 * max(parallax[0], 1.0) / scene.focal
         sigmas = np.repeat([sigma, 2 * sigma * scene.depth], 3)
         # Far points show no parallax either, so a camera that was under way is taken to go on.
-        still = parallax[0] < _STILL_SIGMAS * np.sqrt(max(scene.spread, 1.0))
+        still = parallax[0] < _STILL_SIGMAS * np.sqrt(max(scene.variance_ratio, 1.0))
         still &= not (
             self.has_scale and self._is_under_way(view.frame) and len(views) < _MOST_COASTED
         )
@@ -359,7 +362,7 @@ class FrontEnd:
         reference = waiting[0].view.frame
         origin = self._pose(reference)
         length, sigma = self._unit_length(start, origin, self._pose(view.frame))
-        scene.depth, scene.depth_is_measured = length * start.depth, True
+        scene.assume_depth(length * start.depth, is_measured=True)
         views = [entry.view for entry in waiting] + [view]
         for later, relative in zip(views[1:], start.poses[1:].copy(), strict=True):
             relative[:3, 3] *= length

@@ -85,7 +85,7 @@ class Keyframes:
         self._follow(frame.time, relative)
         carry = scene.body(fix.pose).between(scene.body(scene.pose(keyframe))).AdjointMap()
         to_body = scene.camera.body_T_camera.AdjointMap()
-        own = scene.spread * to_body @ np.linalg.inv(fix.information) @ to_body.T
+        own = scene.variance_ratio * to_body @ np.linalg.inv(fix.information) @ to_body.T
         return np.asarray(carry @ covariance @ carry.T + own)
 
     def take_last(self) -> tuple[int, Frame, Floats]:
@@ -124,7 +124,7 @@ class Keyframes:
             return scene.body(origin @ relative)
         then, now = self._steps[keyframe].copy(), np.linalg.solve(origin, scene.pose(keyframe + 1))
         length = np.linalg.norm(then[:3, 3])
-        if not scene.further[1] and length > 0.5 * np.linalg.norm(relative[:3, 3]):
+        if not scene.further_inliers and length > 0.5 * np.linalg.norm(relative[:3, 3]):
             # One camera's loops and scale corrections stretch whole stretches of its path.
             stretch = np.linalg.norm(now[:3, 3]) / length
             relative[:3, 3] *= stretch

@@ -127,4 +127,4 @@ def _problem(scene: Scene, frames: Ints) -> tuple[gtsam.NonlinearFactorGraph, gt
         pixels: Floats = store.rays[own] @ camera.matrix[:2, :2].T + camera.matrix[:2, 2]
         seen.append((point, [scene.keys[frame] for frame in store.frame[own].tolist()], pixels))
     poses = dict(zip((scene.keys[i] for i in frames.tolist()), scene.poses(frames), strict=True))
-    return bundle(camera, poses, scene.depth, scene.pixel_sigma * scene.spread**0.5, seen)
+    return bundle(camera, poses, scene.depth, scene.pixel_sigma * scene.variance_ratio**0.5, seen)

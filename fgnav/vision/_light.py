@@ -209,7 +209,7 @@ class Light:
 
     def _noise(self, frames: Ints) -> Noise:
         scene, model = self._scene, AS_STATED if self.noise is None else self.noise.model
-        spread = scene.spread if model is AS_STATED else _LEARNT_SPREAD
+        spread = scene.variance_ratio if model is AS_STATED else _LEARNT_SPREAD
         return Noise(spread, model, frames, 1.0 if self.noise is None else scene.relief)
 
     def _noise_of(self, block: _Block) -> Noise:

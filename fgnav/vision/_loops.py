@@ -8,7 +8,7 @@ import numpy as np
 from fgnav.core.arrays import Floats, Ints
 from fgnav.solvers import Transaction
 from fgnav.vision import _matching as matching
-from fgnav.vision._scene import Scene
+from fgnav.vision._scene import LEAST_POINTS, Scene
 from fgnav.vision._view import View
 
 _LEAST_POINTS = 10
@@ -95,7 +95,7 @@ def _spread_error(scene: Scene, found: _Revisit, frame: int) -> dict[int, gtsam.
     steps += lengths / lengths.sum() * (found.pose[:3, 3] - poses[0, :3, 3] - steps.sum(axis=0))
     poses[1:, :3, 3] = poses[0, :3, 3] + np.cumsum(steps, axis=0)
     poses[:, :3, :3] = turns @ poses[:, :3, :3]
-    scene.depth *= found.zoom
+    scene.rescale(found.zoom)
     return {scene.keys[i]: scene.body(pose) for i, pose in zip(frames, poses, strict=True)}
 
 
@@ -146,7 +146,7 @@ def _revisit_of(scene: Scene, view: View, share: float) -> _Revisit | None:
         return None
     now = scene.points(scene.store.active[view.slots])
     both = agree & now.has_depth()
-    if both.sum() < matching.LEAST_POINTS:
+    if both.sum() < LEAST_POINTS:
         return _Revisit(factor, earlier, fix.pose, 1.0, is_near) if is_near else None
     then = np.linalg.norm(tracks.seen.points.subset(both).in_world() - fix.pose[:3, 3], axis=1)
     ranges = np.linalg.norm(now.subset(both).in_world() - scene.pose(view.frame)[:3, 3], axis=1)

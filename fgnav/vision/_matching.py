@@ -4,22 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fgnav.core.arrays import Bools, Floats, Ints, median_of
+from fgnav.core.arrays import Bools, Floats, Ints
 from fgnav.factors.internal import tracks_of
 from fgnav.vision._resection import Points, Sightings, innovations, resect, search
-from fgnav.vision._scene import Scene
+from fgnav.vision._scene import LEAST_POINTS, Scene
 from fgnav.vision._store import NONE
 from fgnav.vision._view import Further, View
 
 # A track unseen for more frames than this may have met drift, so it returns as a loop.
 RECENT = 5
-# This many points of known depth fix a pose with its scale.
-LEAST_POINTS = 6
 # A good observation passes with probability 0.9997.
 GATE = 4.0**2
-_LEAST_SPREAD = 0.2**2
-# A scene is flat if this share of its inverse depths are measured within that of the typical one.
-_FLAT_SHARE, _FLAT = 0.7, 0.1
 # A chain this many frames old outweighs a second camera or a depth that contradicts it.
 _CONFIRMED = 3
 # A pose has six freedoms, and a track without a depth fits anywhere on its epipolar line.
@@ -43,7 +38,7 @@ class Fix(NamedTuple):
 
 
 def gate(scene: Scene) -> float:
-    return GATE * max(scene.spread, 0.25)
+    return GATE * max(scene.variance_ratio, 0.25)
 
 
 def recent(scene: Scene, view: View, frames: float = RECENT) -> Ints:
@@ -74,7 +69,7 @@ def locate(scene: Scene, tracks: Continued, guess: Floats, guess_sigmas: Floats)
         return Fix(pose, information, int(np.sum(depth & (chi_squares < gate(scene)))), chi_squares)
 
     fix = fix_from(guess)
-    if scene.further[1] and LEAST_POINTS <= depth.sum() < len(depth) / 2:
+    if scene.further_inliers and LEAST_POINTS <= depth.sum() < len(depth) / 2:
         # Tracks without a depth also fit the opposite step with another turn, and can outvote.
         other = fix_from(resect(tracks.seen.subset(depth), scene.rig, guess, guess_sigmas)[0])
         fix = min(fix, other, key=lambda each: np.minimum(each.chi_squares, gate(scene)).sum())
@@ -93,7 +88,7 @@ def is_chance(scene: Scene, fix: Fix) -> bool:
 
 def admit(scene: Scene, view: View, tracks: Continued, chi_squares: Floats) -> int:
     """Store the view's observations, given how they fit; returns how many continue a point."""
-    _learn_scene(scene, tracks.seen.points, chi_squares)
+    scene.learn(tracks.seen.points, chi_squares)
     continues = np.zeros(len(view.slots), dtype=bool)
     continues[tracks.rows] = chi_squares < gate(scene)
     further = _fitting_further(scene, view, tracks, continues)
@@ -123,9 +118,8 @@ def _fitting_further(scene: Scene, view: View, tracks: Continued, continues: Boo
     if not len(view.further.rows):
         return view.further
     rows, points, fits = own_points(scene, view)
-    scene.further += len(rows), fits.sum()
     if not scene.depth_is_measured or tracks.seen.points.has_depth().sum() < LEAST_POINTS:
-        _learn_depth(scene, points.subset(fits))
+        scene.learn_depth(points.subset(fits))
     further = view.further.subset(np.isin(view.further.rows, rows[fits]))
     known = np.flatnonzero(continues[further.rows])
     earlier = tracks.seen.points.subset(np.searchsorted(tracks.rows, further.rows[known]))
@@ -133,8 +127,7 @@ def _fitting_further(scene: Scene, view: View, tracks: Continued, continues: Boo
     wrong = known[innovations(seen, scene.rig, scene.pose(view.frame)) >= gate(scene)]
     born = scene.store.frame[scene.store.active[view.slots[further.rows[wrong]]]]
     # Where most disagree, the second image may be of another time. If that lasts, it is right.
-    scene.contradicted = (scene.contradicted + 1) * (2 * len(wrong) > len(known) >= LEAST_POINTS)
-    scene.further[1] -= len(wrong)
+    scene.count_further(len(rows), int(fits.sum()), len(known), len(wrong))
     if 0 < scene.contradicted <= _CONFIRMED:
         return further.subset(np.zeros(len(further.rows), dtype=bool))
     is_young = born > view.frame - _CONFIRMED
@@ -142,42 +135,6 @@ def _fitting_further(scene: Scene, view: View, tracks: Continued, continues: Boo
     kept = np.ones(len(further.rows), dtype=bool)
     kept[wrong[~is_young]] = False
     return further.subset(kept)
-
-
-def _learn_depth(scene: Scene, points: Points) -> Bools:
-    depth = points.has_depth()
-    if depth.sum() >= LEAST_POINTS:
-        scene.depth = 1 / median_of(points.points[depth, 2])
-        scene.depth_is_measured = True
-    return depth
-
-
-def _learn_scene(scene: Scene, points: Points, chi_squares: Floats) -> None:
-    depth = _learn_depth(scene, points)
-    if depth.sum() >= 3 * LEAST_POINTS:
-        _learn_relief(scene, points)
-        # The median of a chi-square with two degrees of freedom is 2 ln 2.
-        measured = median_of(chi_squares[depth]) / (2 * np.log(2))
-        limited = np.clip(measured, scene.spread / 4, scene.spread * 4)
-        scene.spread = max(float(scene.spread**0.7 * limited**0.3), _LEAST_SPREAD)
-
-
-def _learn_relief(scene: Scene, points: Points) -> None:
-    """Over flat ground new points have a depth at once, by which a narrow view tells a turn from
-    a step sideways. Beside another sensor, that would pass for a measurement of the scale."""
-    sigmas = scene.depth / np.maximum(points.factors[:, 2, 2], 1e-300)
-    deviations = np.abs(scene.depth * points.points[:, 2] - 1)
-    beyond = (deviations - 2 * sigmas)[sigmas < _FLAT]
-    if scene.further[1] or scene.smoother.node(-1).step is not None:
-        scene.relief = 1.0
-    elif scene.relief == 1:
-        is_flat = np.mean(np.maximum(sigmas, deviations) < _FLAT) > _FLAT_SHARE
-        x, y, z = (points.poses[-1, :3, 3] - points.poses[0, :3, 3]) @ points.poses[-1, :3, :3]
-        scene.relief = _FLAT if is_flat and abs(z) < np.hypot(x, y) else 1.0  # and passing it
-    elif len(beyond) >= 3 * LEAST_POINTS:
-        relief = max(3 * np.sort(beyond)[int(_FLAT_SHARE * len(beyond))], _FLAT)
-        relief = scene.relief**0.9 * relief**0.1
-        scene.relief = float(relief) if relief < 3 * _FLAT else 1.0
 
 
 def rejoin(scene: Scene, view: View) -> tuple[Ints, Ints]:

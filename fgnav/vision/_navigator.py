@@ -117,7 +117,7 @@ class VisualNavigator:
         self._scene = Scene(cameras_of(camera), pixel_sigma, depth_sigma, smoother)
         warm_up_navigator(self._scene.cameras, method)
         if scene_depth is not None:
-            self._scene.depth = positive(scene_depth, "scene_depth")
+            self._scene.assume_depth(positive(scene_depth, "scene_depth"), is_measured=False)
         self._front_end = FrontEnd(self._scene, UNIT_SIGMA if scene_depth is None else 0.3)
         if learn_noise and method == "lba":
             self._scene.shutter = Shutter(self._scene.cameras)
@@ -225,7 +225,6 @@ class VisualNavigator:
 
     def triangulate(self) -> Structure:
         """The points of all tracks whose depth is measured, from today's poses."""
-        self._scene.forget_poses()
         return triangulate_all(self._scene)
 
     def _check(self, frame: Frame) -> None:
@@ -249,7 +248,7 @@ class VisualNavigator:
         return self._scene.depth_is_measured and not self._updates.is_finding_scale
 
     def _pixel_noise(self) -> float:
-        return self._scene.pixel_sigma * float(np.sqrt(self._scene.spread))
+        return self._scene.pixel_sigma * float(np.sqrt(self._scene.variance_ratio))
 
     def _promote(self, keyframes: Keyframes, warnings: list[str]) -> None:
         """Make the last frame a keyframe after all."""
@@ -282,7 +281,7 @@ class VisualNavigator:
         if expected > max(_ENOUGH_TO_JUDGE, 2 * placement.inliers):
             warnings.append(f"only {placement.inliers} of {expected} tracks fit: wrong matches")
         self._note(number, placement, warnings)
-        record = Keyframe(number, expected, placement.inliers, scene.depth, scene.spread)
+        record = Keyframe(number, expected, placement.inliers, scene.depth, scene.variance_ratio)
         self._record.keyframes.append(record)
         if self._keyframes is not None:
             self._keyframes.note_keyframe(view, step)
@@ -337,7 +336,6 @@ class VisualNavigator:
         self._updates.note_step(odometry)
         scene.keys.append(node.key)
         scene.times.append(frame.time)
-        scene.forget_poses()
         return odometry
 
     def _close_loop(self, view: View, rows: Ints, warnings: list[str]) -> Ints:
@@ -357,7 +355,6 @@ class VisualNavigator:
 def body_poses(navigator: VisualNavigator, frames: Iterable[int]) -> list[gtsam.Pose3]:
     """Today's estimates of any frames, in the graph or not."""
     scene, keyframes, numbers = navigator._scene, navigator._keyframes, navigator._numbers
-    scene.forget_poses()
     return [
         keyframes.pose(frame)
         if keyframes is not None and frame in keyframes.between

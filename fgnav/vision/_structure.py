@@ -23,7 +23,9 @@ def triangulate_all(scene: Scene) -> Structure:
     gathered = store.tracks_of(np.concatenate([[0], np.cumsum(lengths)]), observations)
     tracks = scene.lens.corrected(gathered.tracks, scene.rig)
     points, misfits = scene.fit(scene.poses(gathered.frames), tracks, 0.0)
-    good = np.flatnonzero(points.has_depth() & (misfits < 9 * (2 * lengths - 3) * scene.spread))
+    good = np.flatnonzero(
+        points.has_depth() & (misfits < 9 * (2 * lengths - 3) * scene.variance_ratio)
+    )
     # A track that jumped has several chains; the longest stands for it.
     good = good[np.argsort(-lengths[good], kind="stable")]
     track_ids, first = np.unique(store.track_ids[store.slot[chains[good]]], return_index=True)

@@ -39,8 +39,8 @@ def add_placed(
     """For a new navigator. `spread` is the tracks' variance, in units of the stated one."""
     scene, record, smoother = navigator._scene, navigator._record, navigator.smoother
     # Photographs are too far apart for their flow to show how the camera moved during one.
-    scene.spread, scene.depth_is_measured, scene.shutter = spread, True, None
-    scene.depth, record.longest_coast = depth, 0.0
+    scene.assume_survey(depth, spread)
+    record.longest_coast = 0.0
     changes, views, returned = Transaction(source="the camera", batch=True), [], []
     for number, (frame, pose, sigmas, matched, _) in enumerate(placed):
         key = smoother.add_pose(frame.time, guess=pose).key

@@ -51,7 +51,6 @@ class Units(SensorModel):
 
     def _before_moving(self, smoother: Smoother, change: FrameChange, moves: Transaction) -> None:
         scene, mounting = self._scene, self._scene.camera.body_T_camera
-        scene.forget_poses()
         for frame, key in enumerate(scene.keys):
             scene.set_pose(
                 frame, ((moves.resets.get(key) or smoother.pose(key)) * mounting).matrix()
@@ -59,7 +58,6 @@ class Units(SensorModel):
         if (sigma := change.gauge[6, 6] ** 0.5) and self._front_end.has_scale:
             self._rescale(change.scale, sigma, moves)
             self._updates.note_new_scale(is_metric=change.is_metric)
-        scene.forget_poses()
 
     def _rescale(self, scale: float, sigma: float, moves: Transaction) -> None:
         """No other sensor has measured a length yet, so all such factors are the camera's."""
@@ -72,7 +70,7 @@ class Units(SensorModel):
         if max(lengths) > 0:
             ends = held[0], held[int(np.argmax(lengths))]
             moves.factors.append(length_prior(ends, max(lengths), sigma))
-        scene.depth *= scale
+        scene.rescale(scale)
         self._front_end.rescale(scale, steps)
         if self._keyframes is not None:
             self._keyframes.rescale(scale)

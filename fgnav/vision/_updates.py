@@ -21,8 +21,8 @@ from fgnav.vision._blocks import Blocks
 from fgnav.vision._evidence import Evidence
 from fgnav.vision._front_end import Placement
 from fgnav.vision._light import Light
-from fgnav.vision._matching import LEAST_POINTS
 from fgnav.vision._scale import KNOWN_LOG_SCALE, anchor, scale_sigma, summary
+from fgnav.vision._scene import LEAST_POINTS
 
 # Of a pose's turn, in radians, and of its shift, as a share of the scene's depth. The error of a
 # linearisation grows with its square; drifting tracks and gyros measure each step more finely.
@@ -70,7 +70,7 @@ class Updates:
         scene, record = self._scene, self._record
         if placement.scale_sigma == UNKNOWN_LOG_SCALE and not record.metric:
             self._guessed_at, record.scale_is_open = len(scene.keys), True
-        if scene.further[1] >= LEAST_POINTS and scene.depth_is_measured:
+        if scene.further_inliers >= LEAST_POINTS and scene.depth_is_measured:
             record.metric, self._has_weak_scale = True, False
         if not (record.metric or record.is_aided or record.scale_is_open):
             changes.factors += anchor(scene)
@@ -103,7 +103,6 @@ class Updates:
         if changes in outcome.errors:
             self._blocks.close()
         warnings += outcome.warnings
-        self._scene.forget_poses()
 
     def _scale_is_known(self, changes: Transaction, warnings: list[str]) -> bool:
         """iSAM2's mixed linearisation points feign knowledge of it, so a batch must confirm it."""
