@@ -6,8 +6,10 @@ Each figure is a median NEES for one degree of freedom, and should be about 1. W
 distance travelled is left out.
 """
 
+import sys
 from functools import cache
 from itertools import islice
+from pathlib import Path
 
 import cv2
 import gtsam
@@ -18,7 +20,7 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from fgnav import io
-from fgnav.factors import Frame
+from fgnav.factors import Frame, Trajectory
 from fgnav.scenarios import laboratory
 from fgnav.vision import FeatureTracker, VisualNavigator, navigate
 
@@ -35,12 +37,33 @@ WARPS = {"None": (0, 0), "k1 = 0.0015": (0.0015, 0), "k1 = -0.0015": (-0.0015, 0
 WARPS["Centre, by 0.6 px each way"] = 0, 0.6
 
 
+def hall(*, has_depth):
+    """A scene of the tests' own renderer, which had no part in any choice of the model."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from box_worlds import FLOOR, cast, mounted
+
+    boxes = [FLOOR, *([(x, -9, 0), (x + 1, 9, 4)] for x in (-8, 7))]
+    boxes += [[(-9, y, 0), (9, y + 1, 4)] for y in (-6, 5)]
+    boxes += [[(x, -0.4, 0), (x + 0.8, 0.4, 4)] for x in (-2, 1.2)]
+    camera, times = mounted(), np.arange(150) / 5
+    places = zip(4.5 * np.cos(times / 9), 2.8 * np.sin(times / 9), times / 9 + 1.9, strict=True)
+    bodies = np.array([gtsam.Pose3(gtsam.Pose2(*place)).matrix() for place in places])
+    views = (cast(camera, body, boxes) for body in bodies)
+    shots = [
+        (t, image, depth if has_depth else None)
+        for t, (image, depth) in zip(times, views, strict=True)
+    ]
+    return camera, Trajectory(times, bodies @ camera.body_T_camera.matrix()), shots
+
+
 def scene(name):
     """The camera, its true poses, and for each frame the time, the image and the depths."""
     if name == "laboratory":
         world = laboratory(0, frames=150)
         shots = [(*shot, None) for shot in zip(world.truth.times, world.images(), strict=True)]
         return world.camera, world.truth, shots
+    if name.startswith("hall"):
+        return hall(has_depth=name.endswith("depths"))
     sources = io.read_sources(DATA / name / "sources.toml")
     shots = [(shot.time, shot.images[0], shot.depth) for shot in sources.frames.shots()]
     return sources.camera, true_cameras(name, "poses.txt", sources), shots
@@ -163,7 +186,7 @@ def medians(steps, true, *, metric, axes=6, sigmas=None):
 
 def rendered():
     def rows():
-        for name in ("tsukuba", "replica", "laboratory"):
+        for name in ("tsukuba", "replica", "laboratory", "hall", "hall with depths"):
             camera, true, shots = scene(name)
             for title, warp in WARPS.items():
                 metric, steps = steps_of([camera], warped_frames(camera, shots, *warp))

@@ -1,6 +1,6 @@
-"""From images to a trajectory, by the whole command: [speed] [variants] [surveys] [laboratory].
+"""From images to a trajectory, by the whole command: [speed] [stills] [variants] [surveys] [laboratory].
 
-`speed` needs `pip install pycolmap`.
+`speed` and `stills` need `pip install pycolmap`.
 """
 
 import os
@@ -21,7 +21,7 @@ from fgnav.evaluation import compare, pose_errors
 from fgnav.factors import Trajectory
 from fgnav.montecarlo import Campaign
 
-KITTI = DATA / "kitti00-images"
+KITTI, STILLS = DATA / "kitti00-images", DATA / "herz-jesus"
 
 
 def run(source, camera, *options):
@@ -37,13 +37,19 @@ def run(source, camera, *options):
 
 
 def ate(poses, folder, numbers=None):
-    truth, first = io.read_trajectory(folder / "poses.txt"), 15 * (folder == KITTI)
+    if folder == STILLS:
+        rows = np.loadtxt(folder / "truth" / "positions.csv", delimiter=",", skiprows=1)
+        places = np.tile(np.eye(4), (len(rows), 1, 1))
+        places[:, :3, 3] = rows[:, 1:]
+        truth, first = Trajectory(rows[:, 0], places), 0
+    else:
+        truth, first = io.read_trajectory(folder / "poses.txt"), 15
     estimate = Trajectory(truth.times if numbers is None else numbers, poses)
     return compare(estimate, Trajectory(truth.times[first:], truth.poses[first:])).ate
 
 
 def colmap(folder):
-    """Its CPU seconds, its ATE, and its number of poses, by sequential matching and mapping.
+    """Its CPU seconds, its ATE, and its number of poses, with stills matched exhaustively.
 
     It starts from the given camera and may refine what `refine_lens` does: one focal length, the
     principal point, and two radial terms.
@@ -61,7 +67,7 @@ def colmap(folder):
     with tempfile.TemporaryDirectory() as work:
         database, images = Path(work, "database.db"), folder / "images"
         pycolmap.extract_features(database, images, camera_mode="SINGLE", reader_options=reader)
-        pycolmap.match_sequential(database)
+        (pycolmap.match_exhaustive if folder == STILLS else pycolmap.match_sequential)(database)
         models = pycolmap.incremental_mapping(database, images, work, options)
     seconds = time.process_time() - start
     model = max(models.values(), key=lambda model: model.num_reg_images())
@@ -86,6 +92,24 @@ def speed():
         ["pycolmap", count, f"{theirs:.0f}", f"{theirs / ours:.1f}", f"{their_ate:.3f}"],
     ]
     print_table("kitti00-images", ["", "Poses", "CPU seconds", "Time / fgnav", "ATE (m)"], rows)
+
+
+def stills():
+    files, rows = sorted((STILLS / "images").iterdir()), []
+    count = len(files)
+    for title, order in (
+        ("fgnav", range(count)),
+        ("fgnav, shuffled", np.random.default_rng(0).permutation(count)),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            for number, file in zip(order, files, strict=True):
+                Path(folder, f"{number:04}.jpg").write_bytes(file.read_bytes())
+            start, poses = children_seconds(), run(folder, STILLS / "K.txt")[1]
+        error = ate(poses[order], STILLS)
+        rows.append([title, len(poses), f"{children_seconds() - start:.0f}", f"{error:.4f}"])
+    seconds, error, placed = colmap(STILLS)
+    rows.append(["pycolmap", placed, f"{seconds:.0f}", f"{error:.4f}"])
+    print_table("herz-jesus", ["", "Poses", "CPU seconds", "ATE (m)"], rows)
 
 
 def variants():
@@ -179,4 +203,4 @@ def laboratory():
 
 
 if __name__ == "__main__":
-    main({part.__name__: part for part in (speed, variants, surveys, laboratory)})
+    main({part.__name__: part for part in (speed, stills, variants, surveys, laboratory)})

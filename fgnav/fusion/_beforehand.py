@@ -118,7 +118,7 @@ def _measure_scatter(found: Learnt) -> None:
         if scatter.widening > 1:
             found.note(
                 f"the sigma of {name}",
-                _widening={**found.sources._widening, name: scatter.widening},
+                _excess={**found.sources._excess, name: scatter.widening},
             )
 
 

@@ -57,7 +57,7 @@ def navigator_of(sources: Sources, leader: Source | None, **options: Any) -> Nav
         )
         if any(each.position for _, each in arrivals):
             made.append(fixes := Fixes(name, **sources._stated.get(name, {}) | options_of))
-            fixes._widening, fixes.origin = sources._widening.get(name, 1.0), sources.origin
+            fixes._widening, fixes.origin = sources._excess.get(name, 1.0), sources.origin
         else:
             made.append(Measurements(name, **options_of))
     _refuse_drift(sources, made)

@@ -56,4 +56,4 @@ class Sources:
     looked_ahead: tuple[str, ...] = ()
     _stated: dict[str, dict[str, Any]] = field(default_factory=dict)  # options of each `Fixes`
     _tables: dict[Any, str] = field(default_factory=dict)  # it was read from, by their sources
-    _widening: dict[str, float] = field(default_factory=dict)  # as in `Scatter`
+    _excess: dict[str, float] = field(default_factory=dict)  # each `Scatter.widening`
