@@ -7,6 +7,7 @@ distance travelled is left out.
 """
 
 import sys
+from dataclasses import replace
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -45,7 +46,8 @@ def hall(*, has_depth):
     boxes = [FLOOR, *([(x, -9, 0), (x + 1, 9, 4)] for x in (-8, 7))]
     boxes += [[(-9, y, 0), (9, y + 1, 4)] for y in (-6, 5)]
     boxes += [[(x, -0.4, 0), (x + 0.8, 0.4, 4)] for x in (-2, 1.2)]
-    camera, times = mounted(), np.arange(150) / 5
+    camera = replace(mounted(), fx=260, fy=260, cx=199.5, cy=149.5, size=(400, 300))
+    times = np.arange(150) / 5
     places = zip(4.5 * np.cos(times / 9), 2.8 * np.sin(times / 9), times / 9 + 1.9, strict=True)
     bodies = np.array([gtsam.Pose3(gtsam.Pose2(*place)).matrix() for place in places])
     views = (cast(camera, body, boxes) for body in bodies)

@@ -1,4 +1,4 @@
-"""From images to a trajectory, by the whole command: [speed] [stills] [variants] [surveys] [laboratory].
+"""Images to a trajectory, by the whole command: [speed] [stills] [variants] [surveys] [laboratory].
 
 `speed` and `stills` need `pip install pycolmap`.
 """

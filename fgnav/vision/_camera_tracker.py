@@ -100,7 +100,7 @@ class CameraTracker:
         self.matched = views[-1] if self._matching else None
         self.described = self.described or self.matched
         links = [pair for view in views for pair in self._remember(view)]
-        sources = [self._corners.trusted()] * self._flowing
+        sources = [self._corners.trusted(picture.full.shape)] * self._flowing
         sources += [(view.ids, view.pixels) for view in views[-1:] * self._matching]
         ids, pixels = map(np.concatenate, zip(*sources, strict=True))
         return ids, pixels, links
@@ -177,7 +177,7 @@ class CameraTracker:
         self._keyframe = ids, self._camera.normalize(pixels)
         self._note_keyframe()
         if (is_new := self._is_new_place()) or self.describes:
-            self.described = describe(image, *self._corners.trusted())
+            self.described = describe(image, *self._corners.trusted(image.shape))
         return [self.described] if is_new and self.described else []
 
     def _note_keyframe(self) -> None:

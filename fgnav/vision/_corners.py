@@ -19,7 +19,7 @@ _CELLS = 5  # each way
 # On a plain surface most corners are noise, which sticks to the image. That shows where a step
 # loses new corners but hardly any old one. Each then counts only once it is so many steps old,
 # and has come a patch's width.
-_NEW_SURVIVAL, _OLD_SURVIVAL, _OLD, _WAY = 0.5, 0.9, 10, 15.0
+_NEW_SURVIVAL, _OLD_SURVIVAL, _OLD, _WAY = 0.45, 0.9, 10, 15.0
 
 
 class Picture:
@@ -70,12 +70,13 @@ class Corners:
         self._ways = np.vstack([self._ways, np.zeros((len(ids), 4))])
         self._ages = np.append(self._ages, np.zeros_like(ids))
 
-    def trusted(self) -> tuple[Ints, Floats]:
-        """The ids and the pixels of those that count."""
+    def trusted(self, shape: tuple[int, ...]) -> tuple[Ints, Floats]:
+        """The ids and the pixels of those that count, in an image of this shape."""
         new, old = self._tally[:, 1] / self._tally[:, 0]
-        is_old = (self._ages >= _OLD) & (self._ways[:, 2] > _WAY)
-        if new < _NEW_SURVIVAL and old > _OLD_SURVIVAL and is_old.sum() > _OLD:
-            return self.ids[is_old], self.pixels[is_old]
+        if new < _NEW_SURVIVAL and old > _OLD_SURVIVAL:
+            is_old = (self._ages >= _OLD) & (self._ways[:, 2] > _WAY)
+            if _are_spread(self.pixels[is_old], shape):  # from a fast car, only far points last
+                return self.ids[is_old], self.pixels[is_old]
         return self.ids, self.pixels
 
     def flow(self) -> float:
@@ -121,10 +122,14 @@ class Corners:
         ways[:, 2] = np.maximum(ways[:, 2], np.hypot(*ways[:, :2].T))
         if (moved := ways[:, 2] > _STILL).all():
             return
-        cells = (self.pixels * _CELLS / shape[::-1]).astype(int) @ [1, _CELLS]
-        if len(set(cells[moved].tolist())) > _LEAST_AREA * _CELLS**2:
+        if _are_spread(self.pixels[moved], shape):
             step = np.quantile(np.hypot(*shifts[moved].T), 1 - _STILL_MOVING)
             ways[:, 3] += step * (step > _STILL)
+
+
+def _are_spread(pixels: Floats, shape: tuple[int, ...]) -> bool:
+    cells = (pixels * _CELLS / shape[::-1]).astype(int) @ [1, _CELLS]
+    return len(set(cells.tolist())) > _LEAST_AREA * _CELLS**2
 
 
 def _turn_between(before: Floats, after: Floats) -> Floats:
