@@ -142,6 +142,7 @@ class _Block:
     Attributes:
         rates: As in `Drift`. None where priors on the speed help to hold the poses: a drift would
             leave the scale to them, and they lag behind each change of speed.
+        is_early: Whether it came before the noise was settled, and has yet to be given that.
     """
 
     factor: TrackFactor

@@ -97,6 +97,7 @@ class Memory:
         self._known_keys = set(self._graph.places)
         self._waiting, self._visits = deque[_Visit](), deque[_Visit]()
         self._settled: _Visit | None = None
+        self._last_seen: tuple[_Visit, Described] | None = None
         self._tether: Sighting | None = None  # the last settled visit, from its place
         self._anchors: list[_Anchor] = []
         self._frames: dict[int, int] = {}  # of this run's places
@@ -178,6 +179,8 @@ class Memory:
         """After `changes`. A known map in which it has not found itself stays as it was."""
         if self.is_lost:
             return self.known
+        if self._last_seen is not None:  # the next run is likeliest to start where this one ends
+            visit, visit.view = self._last_seen
         while self._visits:
             self._settle()
         if self._first_covariance is None:
@@ -221,6 +224,7 @@ class Memory:
         self._was_broken |= visit.broken_at is not None
         if (view := visit.view) is not None:
             self._recognize(visit, view)
+            self._last_seen = visit, view
             followed = np.isin(self._place_ids, view.ids)
             is_new = not len(followed) or followed.mean() < _SAME_PLACE
             self._place_ids = view.ids if is_new or visit.sighting else self._place_ids

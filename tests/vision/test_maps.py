@@ -91,6 +91,13 @@ def test_a_second_run_finds_itself_and_extends_the_map(half, camera):
     assert drive(range(52, 64), map=fused.map)[0].located_at is not None
 
 
+def test_a_map_keeps_a_place_where_its_run_ended():
+    """Its last view, at frame 7, is too like the place before it to be one otherwise."""
+    found = drive(range(8), start=pose(0), makes_map=True)[0].map
+    bodies = found.poses @ CAMERA.body_T_camera.inverse().matrix()
+    assert misses(bodies[-1:], [7])[0] < 0.02
+
+
 def test_another_room_is_not_taken_for_the_map(half):
     fused, states = drive(range(20), look=lambda i, d: (255 - i, d), map=half, makes_map=True)
     assert (fused.located_at, states[-1].is_placed, fused.map) == (None, False, half)
