@@ -13,37 +13,37 @@ from pathlib import Path
 
 import numpy as np
 from common import DATA, print_table
-from released import RECORDINGS, position_error, true_positions
+from released import FILES, truth_of
+from scipy.spatial.transform import Rotation
+
+from fgnav.factors import Trajectory
+from fgnav.montecarlo._recordings import _of_camera, read_with_truth
 
 NAMES = ("euroc-mh01", "comma-drive", "bags", "kitti00-loop")
 SETTLING = 2.0  # seconds at the start, which are not scored
 
 
-def state_error(name, states, summary):
-    """The RMS error of the positions in `world`, in metres. It is aligned where that is free."""
-    _, file, how = RECORDINGS[name]
-    if file is None:
+def state_error(name, states):
+    """The RMS error of the positions in `world`, in metres, as a study of recordings has it."""
+    if (truth := truth_of(name)) is None:
         return None
-    file = DATA / name / file
-    if file.name == "poses.txt":
-        truth = np.c_[np.loadtxt(file.with_name("times.txt")), np.loadtxt(file)[:, 3::4]]
-    else:
-        truth = true_positions(file, summary)
-        truth[:, 0] *= 1e-9 if truth[0, 0] > 1e15 else 1
-    path = np.column_stack([states[column] for column in ("time", "x", "y", "z")])
-    return position_error(path, truth, how, metric=True)
+    recording, poses = read_with_truth(DATA / name, truth), np.tile(np.eye(4), (len(states), 1, 1))
+    poses[:, :3, :3] = Rotation.from_quat(np.c_[*(states[f"q{a}"] for a in "xyzw")]).as_matrix()
+    poses[:, :3, 3] = np.c_[*(states[axis] for axis in "xyz")]
+    path = _of_camera(Trajectory(states["time"], poses), recording.sources)
+    return recording.error(path, metric=True)
 
 
 def measure(name):
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "fgnav", "live", *RECORDINGS[name][0], "--no-report"]
+        command = [sys.executable, "-m", "fgnav", "live", FILES.get(name, "."), "--no-report"]
         subprocess.run([*command, "--out", out], cwd=DATA / name, capture_output=True, check=True)
         summary = json.loads(Path(out, "summary.json").read_text())
         every = np.genfromtxt(Path(out, "live.csv"), delimiter=",", names=True)
         poses = np.loadtxt(Path(out, "online.tum"))[:, 0]
     states = every[every["time"] > every["time"][0] + SETTLING]
     ages = states["age"][states["time"] <= poses[-1]]  # an IMU may outlast its camera
-    period, error = np.median(np.diff(every["time"])), state_error(name, states, summary)
+    period, error = np.median(np.diff(every["time"])), state_error(name, states)
     steps = np.linalg.norm(np.diff([every[f"odom_{axis}"] for axis in "xyz"]), axis=0)
     driven = np.linalg.norm([every[f"v{axis}"] for axis in "xyz"], axis=0)
     driven = np.maximum(driven[1:], driven[:-1]) * np.diff(every["time"])

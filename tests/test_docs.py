@@ -1,11 +1,13 @@
 """Runs the examples, and the `python` and `sh` blocks of each page in order, in an empty folder."""
 
+import ast
 import importlib
 import pkgutil
 import re
 import runpy
 import shlex
 from pathlib import Path
+from symtable import symtable
 
 import pytest
 
@@ -40,6 +42,22 @@ def test_page(page, fgnav, tmp_path, monkeypatch):
             if line.startswith("fgnav "):
                 exit_code, _, errors = fgnav(*shlex.split(line, comments=True)[1:])
                 assert exit_code == 0, f"{line}: {errors}"
+
+
+def test_the_scripts_of_the_figures_ask_each_other_only_for_what_is_there():
+    """By their text, since some need peers that are not installed."""
+    folder = ROOT / "benchmarks"
+    trees = {path.stem: ast.parse(path.read_text()) for path in folder.glob("*.py")}
+    asked = [
+        (node.module, each.name)
+        for tree in trees.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and node.module in trees
+        for each in node.names
+    ]
+    tables = {name: symtable((folder / f"{name}.py").read_text(), name, "exec") for name in trees}
+    assert asked
+    assert [each for each in asked if each[1] not in tables[each[0]].get_identifiers()] == []
 
 
 def test_the_api_page_lists_exactly_the_public_names():
