@@ -180,7 +180,8 @@ class Memory:
         if self.is_lost:
             return self.known
         if self._last_seen is not None:  # the next run is likeliest to start where this one ends
-            visit, visit.view = self._last_seen
+            visit, view = self._last_seen
+            visit.view = view
         while self._visits:
             self._settle()
         if self._first_covariance is None:
