@@ -13,10 +13,8 @@ from fgnav.fusion._stretch import stretch_of
 from fgnav.solvers import Reason, Verdict
 from fgnav.solvers.internal import parameter_reasons
 
-_BEFORE, _LENGTH = (
-    20.0,
-    40.0,
-)  # seconds of the stretch that is run again: before the trouble; in all
+# In seconds, of the stretch that is run again: before the trouble, and in all.
+_BEFORE, _LENGTH = 20.0, 40.0
 
 
 def with_blame(fused: Fused, sources: Sources, run: Callable[[Sources], Fused]) -> Fused:

@@ -87,10 +87,8 @@ def anchor(scene: Scene) -> list[Any]:
 
 def summary(scene: Scene, linear: Any, values: gtsam.Values) -> Any:
     """The factor that stands for marginalised ones, while one camera alone holds the scale."""
-    keys, is_alone = (
-        linear.keys(),
-        not scene.further_inliers and scene.smoother.node(-1).step is None,
-    )
+    keys = linear.keys()
+    is_alone = not scene.further_inliers and scene.smoother.node(-1).step is None
     own = set(scene.keys[-len(scene.smoother.nodes()) :])
     if is_alone and own.issuperset(keys) and not linear.isConstrained():
         places = [(values.atPose3(key) * scene.camera.body_T_camera).translation() for key in keys]
