@@ -17,7 +17,7 @@ from fgnav.fusion._prediction import History, Inertial, Prediction
 from fgnav.fusion._source import Source
 from fgnav.fusion._wheels import Wheels
 from fgnav.motion import ImuModel
-from fgnav.motion.internal import WIDEST_OFFSET, inertial_state, levelled
+from fgnav.motion.internal import WIDEST_OFFSET, follow_vibration, inertial_state, levelled
 from fgnav.solvers import Smoother
 from fgnav.solvers.internal import Parameter, PoseEstimate, join
 
@@ -98,6 +98,8 @@ class Imu(MotionSource):
     def _configure(self, options: dict[str, Any]) -> None:
         self._options, self._model = options, ImuModel(**options)
         self._model._source = self.name
+        if "accel_noise" not in options:
+            follow_vibration(self._model)
 
     def _checked(self, message: ImuSample | Rows) -> Rows:
         if isinstance(message := super()._checked(message), Rows):

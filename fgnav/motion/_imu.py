@@ -17,6 +17,7 @@ from fgnav.motion._constant_velocity import ConstantVelocityModel
 from fgnav.motion._heading import HEADING_SIGMA, FoundHeading, find_heading, heading_sigma
 from fgnav.motion._preintegration import ImuSamples
 from fgnav.motion._time_offset import WIDEST_OFFSET, find_offset
+from fgnav.motion._vibration import Vibration
 from fgnav.solvers import Node, Reason, Smoother, Start, Transaction
 from fgnav.solvers.internal import Extrapolation, Link
 
@@ -151,6 +152,7 @@ class ImuModel(ConstantVelocityModel):
         if before.time < self._begun_at:
             return None
         bias, seconds = self.bias(smoother, before.key), after.time - before.time
+        self._samples.measure_noise(after.time)
         summary = self._samples.preintegrate(before.time, after.time, bias)
         if self._started_at is None:
             step, transaction = self._coast(
@@ -289,6 +291,13 @@ class ImuModel(ConstantVelocityModel):
         self._start(transaction, nodes[0], heading.bias, nodes[-1].time)
         smoother.relink(self, nodes[0].time)
         return transaction
+
+
+def follow_vibration(model: ImuModel) -> None:
+    """For one whose `accel_noise` is only the default."""
+    model._samples.vibration = Vibration(
+        model._own_params.getAccelerometerCovariance()[0, 0] ** 0.5
+    )
 
 
 def levelled(rotation: gtsam.Rot3, force: Floats) -> gtsam.Rot3:

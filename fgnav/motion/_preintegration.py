@@ -9,6 +9,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
+from fgnav.motion._vibration import PERIOD, Vibration
 
 # ImuSamples that are this many periods apart have a gap between them.
 _GAP_PERIODS = 4.0
@@ -27,6 +28,7 @@ class ImuSamples:
     Attributes:
         gaps: The start and the end of each stretch without samples.
         offset: What is added to the samples' times, to give those of the poses.
+        vibration: If it is set, the accelerometer's noise follows it.
     """
 
     def __init__(self, params: gtsam.PreintegrationCombinedParams) -> None:
@@ -36,6 +38,7 @@ class ImuSamples:
         # Specific force and turn rate from each sample on: the mean with the next, if there is one.
         self._readings: list[tuple[Floats, Floats]] = []
         self._period, self.offset = math.inf, 0.0
+        self.vibration: Vibration | None = None
 
     def extend(self, times: Floats, rates: Floats, forces: Floats) -> None:
         stamps, rows = times.tolist(), np.stack([forces, rates], axis=1)
@@ -74,6 +77,17 @@ class ImuSamples:
         rates = np.array([rate for _, rate in self._readings[rows]])
         imu_R_body = self.params.getBodyPSensor().rotation().transpose()
         return np.array(self.times[rows]), rates @ imu_R_body
+
+    def measure_noise(self, time: float) -> None:
+        """From the samples up to this time alone, so that later ones change no estimate."""
+        if (vibration := self.vibration) is None or time < vibration.until + PERIOD:
+            return
+        first, last = (self._index(each - self.offset) for each in (time - PERIOD, time))
+        vibration.until = time
+        if last > first:
+            forces = np.array([force for force, _ in self._readings[first:last]])
+            vibration.add(forces, (self.times[last] - self.times[first]) / (last - first))
+            self.params.setAccelerometerCovariance(vibration.density**2 * _IDENTITY)
 
     def preintegrate(self, start: float, end: float, bias: Any, wander: float = 0.0) -> Any:
         """The position may also `wander` by so many metres in a second."""
