@@ -18,6 +18,7 @@ from fgnav.factors.internal import cameras_of
 from fgnav.vision._camera_tracker import USUAL_FEATURES, CameraTracker
 from fgnav.vision._corners import Picture
 from fgnav.vision._depth import depths_at
+from fgnav.vision._dots import has_dots, without_dots
 from fgnav.vision._stereo import Stereo, overlap
 from fgnav.vision._ties import DescribedFrame
 from fgnav.vision._warm_up import warm_up_tracker
@@ -28,6 +29,7 @@ _MOST_PIXELS = 1.6e6
 # A stereo pair is matched wherever corners are detected, and at least at every so-manyth frame.
 # The same goes for the depths of a video.
 _STEREO_PERIOD = 4
+_DOTS_PERIOD = 30  # frames between two looks for a projector's dots
 
 
 def reduction_of(size: tuple[int, int]) -> float:
@@ -85,6 +87,7 @@ class FeatureTracker:
         self._trackers: dict[int, CameraTracker] = {}
         self._pairs: dict[int, Stereo] = {}
         self._matched_at: dict[int, int] = {}
+        self._dotted: set[int] = set()  # for good, as a projector may light every other image
         self._count = self._next_id = 0
         self._describes = self._forgets = False  # as in `CameraTracker`, for a `Memory`
         self._is_video = False  # whether flow is expected to work from the first image on
@@ -183,11 +186,15 @@ class FeatureTracker:
         return np.asarray(np.rint(size / reduction_of((width, height))) / size)
 
     def _picture(self, index: int, image: Image) -> Picture:
-        if image.size <= _MOST_PIXELS:
-            return Picture(image.copy())  # the caller may use its buffer again
-        width, height = np.rint(self._zoom(index) * image.shape[::-1]).astype(int).tolist()
-        reduced = cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA)
-        return Picture(np.asarray(reduced, np.uint8))
+        if image.size > _MOST_PIXELS:
+            width, height = np.rint(self._zoom(index) * image.shape[::-1]).astype(int).tolist()
+            reduced = cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA)
+            image = np.asarray(reduced, np.uint8)
+        leader = self._leaders[index]
+        if index == leader and self._count % _DOTS_PERIOD == 1 and has_dots(image):
+            self._dotted.add(leader)
+        # The caller may use its buffer again.
+        return Picture(without_dots(image) if leader in self._dotted else image.copy())
 
     def _reduced(self, index: int) -> Camera:
         """A pixel's centre is at a whole number, so its corner is what stays in place."""

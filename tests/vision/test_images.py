@@ -203,3 +203,19 @@ def test_what_is_fixed_to_the_camera_is_left_out_but_not_the_scene_behind_a_pass
         frame = tracker.add_image(step, image)
     assert (np.sum(frame.pixels[:, 1] > edge + 10) < 3) == is_robot
     assert np.sum(frame.pixels[:, 1] < edge) > 15
+
+
+@pytest.mark.parametrize("behind", ["a scene", "nothing"])
+def test_a_projector_s_dots_are_taken_out_but_not_the_stars(behind):
+    rng = np.random.default_rng(0)
+    scene = 90 + 120 * cv2.GaussianBlur(rng.normal(size=(200, 400)), (0, 0), 3)
+    dots = 600 * cv2.GaussianBlur(np.float32(rng.random((200, 400)) < 1 / 80), (0, 0), 0.9)
+    tracker, frames = FeatureTracker(Camera(200, 200, 150, 100), mode="flow"), []
+    for step in range(6):
+        view = np.s_[:, 2 * step : 2 * step + 300]
+        image = scene[view] + dots[:, :300] if behind == "a scene" else 20 + dots[view]
+        frames.append(tracker.add_image(step, np.uint8(image.clip(0, 255))))
+    _, then, now = np.intersect1d(frames[0].track_ids, frames[-1].track_ids, return_indices=True)
+    assert len(now) > 40
+    shift = np.median(frames[-1].pixels[now] - frames[0].pixels[then], axis=0)
+    assert shift == pytest.approx([-10, 0], abs=0.3)
