@@ -29,7 +29,6 @@ RULES = {
     "Held to its speed": ("_front_end._FIRM_SUPPORT", 0),
     "Held to its axis": ("_motion._FEWEST_DIRECTIONS", math.inf),
     "The speed overrules": ("_front_end._SPEED_GATE", math.inf),
-    "Going on by far points": ("_front_end.FrontEnd._follow_velocity", lambda *_: None),
     "Priors on old lengths": ("_updates.anchor", lambda _: []),
     "Fitting sparse blocks again": ("_light._FEW_TRACKS", 0),
     "Repeated pixels": ("_repeats._first_repeat", lambda *_: None),
