@@ -1,6 +1,6 @@
 """Whether the camera's covariance holds, for relative poses over 1, 10 and 50 frames.
 
-python benchmarks/covariance.py [rendered] [truth] [halves]
+python benchmarks/covariance.py [rendered] [choice] [truth] [halves]
 
 Each figure is a median NEES for one degree of freedom, and should be about 1. Without a scale, the
 distance travelled is left out.
@@ -9,8 +9,9 @@ distance travelled is left out.
 import sys
 from dataclasses import replace
 from functools import cache
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
+from unittest import mock
 
 import cv2
 import gtsam
@@ -36,10 +37,11 @@ REAL = [
 # What the calibration does not state: a radial term, and a shift of the centre in pixels.
 WARPS = {"None": (0, 0), "k1 = 0.0015": (0.0015, 0), "k1 = -0.0015": (-0.0015, 0)}
 WARPS["Centre, by 0.6 px each way"] = 0, 0.6
+HELD_OUT, CHOOSING = "replica", ("tsukuba", "laboratory", "hall", "hall with depths")
 
 
 def hall(*, has_depth):
-    """A scene of the tests' own renderer, which had no part in any choice of the model."""
+    """A scene of the tests' own renderer, which had no part in the form of the model."""
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     from box_worlds import FLOOR, cast, mounted
 
@@ -186,16 +188,43 @@ def medians(steps, true, *, metric, axes=6, sigmas=None):
     return found
 
 
-def rendered():
-    def rows():
-        for name in ("tsukuba", "replica", "laboratory", "hall", "hall with depths"):
-            camera, true, shots = scene(name)
-            for title, warp in WARPS.items():
-                metric, steps = steps_of([camera], warped_frames(camera, shots, *warp))
-                both = (medians(steps, true, metric=metric, axes=axes) for axes in (6, 3))
-                yield [name, title, *(", ".join(each) for each in both)]
+@cache
+def warped(name):
+    """By warp: the camera, its frames and its true poses."""
+    camera, true, shots = scene(name)
+    return {title: (camera, warped_frames(camera, shots, *w), true) for title, w in WARPS.items()}
 
-    print_table("Rendered scenes", ["Scene", "Warp", "Whole pose", "Rotation"], rows())
+
+def scored(camera, frames, true):
+    metric, steps = steps_of([camera], frames)
+    return medians(steps, true, metric=metric)
+
+
+def rendered():
+    rows = (
+        [name, title, *scored(*run)]
+        for name in (HELD_OUT, *CHOOSING)
+        for title, run in warped(name).items()
+    )
+    print_table("Rendered scenes", ["Scene", "Warp", *map(str, SPANS)], rows)
+
+
+def choice():
+    """The model's two free numbers are those that give the least RMS of log NEES."""
+
+    def rows():
+        for horizon, left in product((5, 10, 20), (0.1, 0.2, 0.4)):
+            with (
+                mock.patch("fgnav.vision._jackknife._HORIZON", horizon),
+                mock.patch("fgnav.vision._lens_error._LEFT", left),
+            ):
+                runs = (run for name in CHOOSING for run in warped(name).values())
+                found = np.array([scored(*run) for run in runs], float)
+            spread = np.sqrt(np.mean(np.log(found) ** 2))
+            yield [horizon, left, f"{spread:.3f}", found.min(), found.max()]
+
+    header = ["Horizon", "Lens left", "RMS of log NEES", "Least", "Most"]
+    print_table(f"Without {HELD_OUT}", header, rows())
 
 
 def truth():
@@ -245,4 +274,4 @@ def halves():
 
 
 if __name__ == "__main__":
-    main({"rendered": rendered, "truth": truth, "halves": halves})
+    main({"rendered": rendered, "choice": choice, "truth": truth, "halves": halves})
