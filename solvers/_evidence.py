@@ -131,14 +131,14 @@ class LinkResiduals:
 
     def __init__(self, timeline: Timeline, estimator: Estimator) -> None:
         self._timeline, self._estimator = timeline, estimator
-        self._sources: dict[MotionModel, str] = {}
+        self.sources: dict[MotionModel, str] = {}
         self._kept: list[_Misfit] = []
         self._live: tuple[int, list[_Misfit]] = -1, []  # as of one update
         self._next = 1  # the first pose whose links are not among those
 
     def note_source(self, model: MotionModel, link: Transaction) -> None:
         if link.factors and link.source:
-            self._sources[model] = link.source
+            self.sources[model] = link.source
 
     def keep(self, end: int) -> None:
         """The links to the poses before this index are about to leave the graph."""
@@ -182,10 +182,8 @@ class LinkResiduals:
             for model, factors in timeline.links.get(timeline.keys[index], {}).items():
                 live = filter(estimator.has_factor, factors)
                 judged = (model.misfit(factor, values) for factor in live)
-                if (found := [r for r in judged if r is not None]) and model in self._sources:
-                    rows.append(
-                        (self._sources[model], timeline.times[index], np.concatenate(found))
-                    )
+                if (found := [r for r in judged if r is not None]) and model in self.sources:
+                    rows.append((self.sources[model], timeline.times[index], np.concatenate(found)))
         return rows
 
 

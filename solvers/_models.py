@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -106,6 +106,9 @@ class SensorModel:
 class MotionModel(SensorModel):
     """The base of a sensor that measures the motion between any two times."""
 
+    # Beyond any sensor's mounting, clock and scales: what else may be off, with a value and a sigma.
+    _priors: ClassVar[dict[str, tuple[float, float]]] = {}
+
     def link(self, smoother: "Smoother", before: Node, after: Node) -> Link | None:
         """The predicted step between two successive poses, and the factors that join them.
 
@@ -120,3 +123,7 @@ class MotionModel(SensorModel):
         None if the factor is only an assumption, which no other sensor can contradict.
         """
         return whitened(factor, values)
+
+    def _columns(self, factor: Any, jacobians: Mapping[int, Floats]) -> list[Floats]:
+        """A factor's Jacobians by its `_priors`, from those by its own keys."""
+        return []

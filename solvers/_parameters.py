@@ -9,6 +9,7 @@ from fgnav.core.arrays import Floats
 from fgnav.solvers._verdict import Reason
 
 _IMPLAUSIBLE = 3.0  # sigmas of the prior
+_SHOWN = 0.5  # of the prior's sigma: with more than that left, the motion has not shown it
 
 
 class Parameter(NamedTuple):
@@ -23,6 +24,14 @@ class Parameter(NamedTuple):
     def is_clear(self) -> bool:
         """Whether it differs from the prior by more than two of its own sigmas."""
         return abs(self.value - self.prior) > 2 * self.sigma
+
+    @property
+    def _is_shown(self) -> bool:
+        return self.sigma < _SHOWN * self.prior_sigma
+
+    @property
+    def _is_implausible(self) -> bool:
+        return abs(self.value - self.prior) > _IMPLAUSIBLE * self.prior_sigma
 
 
 def prior_noise(sigmas: Floats) -> Any:

@@ -402,7 +402,7 @@ class Smoother:
             self._link_residuals.keep(oldest + 1)
             last = {key: estimator.estimate(key) for key in poses}
             (self._past or estimator).marginalize(keys)
-            timeline.retire(last)
+            timeline.retire(last, for_good=self._past is None)
 
 
 def residuals_of(smoother: Smoother) -> dict[str, Floats]:

@@ -80,11 +80,12 @@ class Timeline:
             self.steps.pop(key, None)
         self.staged = {}
 
-    def retire(self, poses: dict[int, Any]) -> None:
+    def retire(self, poses: dict[int, Any], *, for_good: bool) -> None:
         self.retired.update(poses)
         for key in poses:
             self.steps.pop(key, None)
-            self.links.pop(key, None)
+            if for_good:
+                self.links.pop(key, None)
 
 
 def in_space(pose: Any) -> gtsam.Pose3:

@@ -18,7 +18,6 @@ from fgnav.fusion._remembering import LAG_WITH_MEMORY, memory_reasons, memory_wa
 from fgnav.fusion._setup_check import baseline_reasons
 from fgnav.fusion._source import Source
 from fgnav.fusion._survey import SurveyLayout
-from fgnav.fusion._turn_check import TurnCheck
 from fgnav.solvers import Reason, Smoother
 from fgnav.solvers.internal import FrameChange, PoseEstimate, is_placed
 from fgnav.tracking import TargetUpdate, Tracking
@@ -70,16 +69,12 @@ class Cameras(Source):
         self._unplaced = 0
         self._memory: Memory | None = None
         self._chooses_lag = False
-        self._turn_check = TurnCheck(self._rig[0])
         self._undetected = deque[tuple[float, PoseEstimate, DetectedFrame]]()  # by keyframe's time
 
     def reasons(self, smoother: Smoother) -> Iterable[Reason]:
         yield from baseline_reasons(self._rig)
         if self._memory is not None:
             yield from memory_reasons(self._memory, is_metric=self.navigator.metric)
-        for imu in self._imus:
-            if imu._is_linking:
-                yield from self._turn_check.reasons(imu.name, imu._log(), imu._model.time_offset[0])
 
     def warnings(self, smoother: Smoother) -> Iterable[str]:
         if self._memory is not None:
@@ -123,6 +118,9 @@ class Cameras(Source):
         if self._tracker is not None:
             self._tracker._describes = self._tracker._options[2] or known is not None
             self._tracker._forgets = self.navigator.smoother.lag is not None
+
+    def _depth(self) -> float:
+        return self.navigator._scene.depth if self.navigator.metric else math.inf
 
     def _pose_at(self, time: float) -> gtsam.Pose3:
         """That of the frame with this time, as it stands."""
@@ -170,8 +168,6 @@ class Cameras(Source):
             for estimate in estimates:
                 self._targets.update(estimate, ())
             return estimates
-        if self._imus:
-            self._turn_check.add(message.frame)
         if smoother.times and not self.navigator.statuses:  # the others began without it
             add_bare_pose(smoother, message.time)
         estimate = self._targets.add_frame(message.frame)

@@ -112,6 +112,10 @@ class Source(SensorModel):
         """What joins the final solve of a path without a camera."""
         return None
 
+    def _depth(self) -> float:
+        """In metres, the usual distance of what it sees."""
+        return math.inf
+
     def _first_rotation(self) -> gtsam.Rot3 | None:
         """The body's, as far as it shows that before any pose."""
         return None

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import count
-from typing import Any
+from typing import Any, ClassVar
 
 import gtsam
 import numpy as np
@@ -60,6 +60,7 @@ class ImuModel(ConstantVelocityModel):
     """
 
     _source, _is_level = "imu", True
+    _priors: ClassVar = {f"force_scale_{axis}": (1.0, 0.02) for axis in "xyz"}
 
     def __init__(
         self,
@@ -204,6 +205,12 @@ class ImuModel(ConstantVelocityModel):
             factor.noiseModel().covariance().diagonal()
         )
         return np.asarray(residual[[0, 1, 2, 6, 7, 8]])
+
+    def _columns(self, factor: Any, jacobians: Mapping[int, Floats]) -> list[Floats]:
+        """A force f that is larger by the share k is as a bias that is smaller by k f."""
+        summary, (first, second) = factor.preintegratedMeasurements(), factor.keys()[4:]
+        force = self._own_params.getBodyPSensor().rotation().unrotate(summary.deltaVij())
+        return [-(jacobians[first] + jacobians[second])[:, :3] * force / summary.deltaTij()]
 
     def reasons(self, smoother: Smoother) -> Iterator[Reason]:
         """A wrong unit, mounting or scale often ends up in the biases."""

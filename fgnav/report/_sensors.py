@@ -10,7 +10,8 @@ from fgnav.report._page import ESTIMATE, SECOND, TRUTH, WARNING, Report, stretch
 from fgnav.solvers.internal import Navigation
 
 _AXIS_COLOURS = {"x": ESTIMATE, "y": SECOND, "z": "#2e7d32"}
-_UNITS = {"time_offset": "s", "pitch": "rad", "yaw": "rad", "axle": "m"}
+_UNITS = {"time_offset": "s", **dict.fromkeys(("roll", "pitch", "yaw"), "rad")}
+_UNITS |= dict.fromkeys(("axle", "lever_x", "lever_y", "lever_z"), "m")
 
 
 def add_residuals(report: Report, navigation: Navigation, residuals: Mapping[str, Floats]) -> None:

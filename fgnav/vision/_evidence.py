@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fgnav.core.arrays import Bools
 from fgnav.solvers import Reason, SensorModel, Smoother
 from fgnav.solvers.internal import Status
 from fgnav.vision._lens_evidence import lens_reasons
@@ -188,13 +189,27 @@ class Evidence(SensorModel):
         # A camera that follows another sensor coasts where its tracks contradict that one.
         judged = ("tracking", "coasting") if self.is_aided else ("tracking",)
         tracked = [each for each in self.keyframes if self.statuses[each.number] in judged]
-        _, expected, inliers, _, spreads = np.array(tracked).reshape(-1, 5).T
-        if inliers.sum() < _LEAST_FITTING * expected.sum():
-            finding = f"only {inliers.sum() / expected.sum():.0%} of the tracks fit the path"
-            yield Reason("doubtful", "camera", finding, f"mask what moves, and {_CALIBRATION}")
-        if len(tracked) and (noise := np.sqrt(np.median(spreads))) > _MOST_NOISE:
-            finding = f"the tracks are {noise:.1f} times as noisy as stated"
-            yield Reason("doubtful", "camera", finding, _CALIBRATION)
+        if not tracked:
+            return
+        # Blur passes, and costs a camera alone little. Another sensor can pull the path away.
+        width = min(2 * _WINDOW, len(tracked)) if self.is_aided else len(tracked)
+        numbers, expected, inliers, _, spreads = np.lib.stride_tricks.sliding_window_view(
+            np.transpose(tracked), width, axis=1
+        )
+        others = "; or check the other sensors" * self.is_aided
+
+        def reason(is_bad: Bools, finding: str, advice: str) -> Reason:
+            frames = int(numbers[is_bad].min()), int(numbers[is_bad].max())
+            own = None if is_bad.all() else frames
+            return Reason("doubtful", "camera", finding, advice + others, frames=own)
+
+        shares = (inliers.sum(axis=1) + 1e-9) / (expected.sum(axis=1) + 1e-9)
+        if shares.min() < _LEAST_FITTING:
+            finding = f"only {shares.min():.0%} of the tracks fit the path"
+            yield reason(shares < _LEAST_FITTING, finding, f"mask what moves, and {_CALIBRATION}")
+        if (noises := np.sqrt(np.median(spreads, axis=1))).max() > _MOST_NOISE:
+            finding = f"the tracks are {noises.max():.1f} times as noisy as stated"
+            yield reason(noises > _MOST_NOISE, finding, _CALIBRATION)
 
     def _of_further_sensors(self) -> Iterator[Reason]:
         seen, fitting = self.scene.further_seen, self.scene.further_inliers

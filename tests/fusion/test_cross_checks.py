@@ -6,14 +6,12 @@ import drives
 import gtsam
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
 from worlds import CAMERA, cloud, path, record
 
 from fgnav.errors import InputError
 from fgnav.factors import Frame, Trajectory
 from fgnav.fusion import Measurement, Sources, fuse
 from fgnav.fusion._setup_check import find_axes
-from fgnav.fusion._turn_check import TurnCheck, camera_turns
 from fgnav.fusion.internal import ImuLog, WheelLog
 from fgnav.solvers import Smoother
 from fgnav.vision import VisualNavigator, navigate
@@ -26,41 +24,25 @@ FRAMES = record(TRUTH, cloud(700, 0, (-70, -40, 0), (20, 70, 8)), camera=MOUNTED
 GYRO, ACCEL = drives.imu_readings(SAMPLES)
 
 
-def test_two_views_give_the_turn_despite_some_wrong_matches():
-    random = np.random.default_rng(0)
-    turns, steps = random.normal(0, 0.05, (20, 3)), random.normal(0, 0.3, (20, 1, 3))
-    points = random.uniform([-5, -4, 4], [5, 4, 15], (20, 30, 3))
-    later = (points - steps) @ Rotation.from_rotvec(turns).as_matrix()
-    later[:, 0] += random.normal(0, 0.1, (20, 3))
-    rays = (each / np.linalg.norm(each, axis=2, keepdims=True) for each in (points, later))
-    found, _ = camera_turns(*rays, turns + random.normal(0, 0.01, (20, 3)))
-    assert np.median(np.linalg.norm(found - turns, axis=1)) < 1e-4
+def fused_with(log, frames=FRAMES[:48]):
+    seen, count = [(frame, ()) for frame in frames], len(frames)
+    return fuse(Sources(TIMES[:count], np.arange(count), lambda: seen, camera=MOUNTED, logs=[log]))
 
 
 @pytest.mark.parametrize(
-    ("times", "gyro", "words"),
+    ("times", "gyro", "is_wrong"),
     [
-        (SAMPLES, GYRO + 0.05, None),
-        (SAMPLES + 0.35, GYRO, "best if -0.3"),
-        (SAMPLES, GYRO @ gtsam.Rot3.Rx(0.3).matrix(), "by 30%"),
-        (SAMPLES, -GYRO, "by 200%"),
-        (SAMPLES + 100, GYRO, None),
+        (SAMPLES, GYRO + 0.05, False),
+        (SAMPLES + 0.35, GYRO, True),
+        (SAMPLES + 0.7, GYRO, True),
+        (SAMPLES, GYRO @ gtsam.Rot3.Rx(0.3).matrix(), True),
+        (SAMPLES, 1.3 * GYRO, True),
+        (SAMPLES, -GYRO, True),
     ],
 )
-def test_a_gyro_is_compared_with_the_cameras_turns(times, gyro, words):
-    check = TurnCheck(MOUNTED)
-    for frame in FRAMES:
-        check.add(frame)
-    findings = [
-        reason.finding for reason in check.reasons("imu", ImuLog(times, gyro, ACCEL, {}), 0)
-    ]
-    assert [words in text for text in findings] == [True] * bool(words)
-
-
-def test_fuse_names_a_late_imu():
-    seen, log = [(frame, ()) for frame in FRAMES[:32]], ImuLog(SAMPLES + 0.7, GYRO, ACCEL, {})
-    sources = Sources(TIMES[:32], np.arange(32), lambda: seen, camera=MOUNTED, logs=[log])
-    assert "add that to its time_offset" in str(fuse(sources).tracking.navigation.verdict).lower()
+def test_a_gyro_that_disagrees_with_the_camera_is_named(times, gyro, is_wrong):
+    reasons = fused_with(ImuLog(times, gyro, ACCEL, {})).tracking.navigation.verdict.reasons
+    assert any(reason.source == "imu" for reason in reasons) == is_wrong
 
 
 @pytest.mark.parametrize(

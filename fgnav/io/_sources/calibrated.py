@@ -8,44 +8,53 @@ import numpy as np
 from fgnav.fusion import Fused, Sources
 from fgnav.io._sources.tables import (
     MOUNTING,
+    WHEEL_SCALES,
     Keys,
     SourceTable,
     as_transform,
     document_text,
     keys_of,
 )
-from fgnav.solvers import Parameter
 
-_SHOWN = 0.5  # of the prior's sigma: with more than that left, the motion has not shown it
-_LEVER, _WHEELS = ("lever_x", "lever_y", "lever_z"), ("pitch", "yaw", "axle")
+_LEVER, _TURN = ("lever_x", "lever_y", "lever_z"), ("roll", "pitch", "yaw")
 
 
 def calibrated_sources(sources: Sources, fused: Fused) -> str | None:
     """A sources file; None if the motion has shown nothing."""
     document, remarks = [], []
     for table, name in sources._tables.items():
-        shown = {
-            key: each
-            for key, each in fused._parameters.get(name, {}).items()
-            if each.sigma < _SHOWN * each.prior_sigma
-        }
+        own = fused._parameters.get(name, {})
+        shown = {key: each for key, each in own.items() if each._is_shown}
         remarks += [f"{name}.{k}: {each.value:.4g} ± {each.sigma:.2g}" for k, each in shown.items()]
-        document.append((table.kind, _with(table, shown)))
+        values = {key: round(each.value, 6) for key, each in shown.items()}
+        keys = table.values | {key: table.path(key) for key in table.file_keys}
+        if values.keys() & {*_LEVER, *_TURN, "axle"} and _has_own_axes(table, sources):
+            keys = {key: value for key, value in keys.items() if key not in MOUNTING}
+            keys |= _mounting(table, values, is_wheels="axle" in own)
+        if "time_offset" in values:
+            values["time_offset"] += table.time_offset()
+        for key in keys_of(table.kind) or ():
+            if key in values and (key not in WHEEL_SCALES or "axle" in own):
+                keys[key] = values[key]
+        document.append((table.kind, keys))
     return document_text(document, remarks) if remarks else None
 
 
-def _with(table: SourceTable, shown: Mapping[str, Parameter]) -> Keys:
-    keys = table.values | {key: table.path(key) for key in table.file_keys}
-    values = {key: round(each.value, 6) for key, each in shown.items()}
-    if "time_offset" in values:
-        values["time_offset"] += table.time_offset()
-    if values.keys() & {*_LEVER, *_WHEELS}:
-        keys = {key: value for key, value in keys.items() if key not in MOUNTING}
-        pitch, yaw, axle = (values.get(key, 0.0) for key in _WHEELS)
-        turn = gtsam.Rot3.Ypr(yaw, pitch, 0)
-        pose = table.pose() * gtsam.Pose3(turn, turn.rotate(np.array([axle, 0, 0])))
-        if table.kind == "fixes":
-            keys["position"] = (pose.translation() + [values.get(k, 0) for k in _LEVER]).tolist()
-        else:
-            keys["transform"] = as_transform(pose)
-    return keys | {key: values[key] for key in keys_of(table.kind) or () if key in values}
+def _has_own_axes(table: SourceTable, sources: Sources) -> bool:
+    """Not if they were found, or are the camera's: the errors are then not of this table."""
+    if table.kind == "imu":
+        return not table.estimates("angles") and (table.is_mounted or sources.camera is not None)
+    return not table.values.get("of_camera")
+
+
+def _mounting(table: SourceTable, values: Mapping[str, float], *, is_wheels: bool) -> Keys:
+    """The errors of wheels are on their own axes, and those of other sensors on the body's."""
+    lever, angles = (np.array([values.get(key, 0.0) for key in each]) for each in (_LEVER, _TURN))
+    pose, turn = table.pose(), gtsam.Rot3.RzRyRx(angles)
+    if table.kind == "fixes":
+        return {"position": (pose.translation() + lever).tolist()}
+    if is_wheels:
+        pose = pose * gtsam.Pose3(turn, turn.rotate(np.array([values.get("axle", 0.0), 0, 0])))
+    else:
+        pose = gtsam.Pose3(turn, lever) * pose
+    return {"transform": as_transform(pose)}

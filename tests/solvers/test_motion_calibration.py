@@ -1,0 +1,76 @@
+"""Any motion sensor's mounting, clock and scales, against errors that are put into its readings."""
+
+import gtsam
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fgnav import io
+from fgnav.factors import Odometry
+from fgnav.motion import OdometryModel
+from fgnav.solvers import Smoother, Transaction
+from fgnav.solvers.internal import calibration_of, keep_past, restore_past
+
+NAMES = ["roll", "pitch", "yaw", "lever_x", "lever_y", "lever_z", "time_offset"]
+NAMES += ["scale", "turn_scale"]
+SIZES = np.array([0.02, 0.02, 0.02, 0.1, 0.1, 0.1, 0.02, 0.02, 0.02])
+
+
+def tumbling(time):
+    waves = np.sin(np.array([1.0, 1.4, 1.9, 0.8, 1.2, 1.7]) * time + np.arange(6))
+    return gtsam.Pose3(gtsam.Rot3.Expmap(0.5 * waves[:3]), 2 * waves[3:])
+
+
+def calibrated(errors, pose=tumbling, lag=None):
+    """Another sensor gives each pose to a millimetre."""
+    smoother, mounting = Smoother(start=pose(0), lag=lag), gtsam.Pose3.Expmap(errors[:6])
+    keep_past(smoother)
+    model, times = smoother.add(OdometryModel()), np.arange(0, 10, 0.1).tolist()
+    for before, time in zip([None, *times], times, strict=False):
+        if before is not None:
+            first, second = (pose(t + errors[6]) * mounting for t in (before, time))
+            step = first.between(second)
+            turn = gtsam.Rot3.Expmap(gtsam.Rot3.Logmap(step.rotation()) / (1 + errors[8]))
+            read = gtsam.Pose3(turn, step.translation() / (1 + errors[7]))
+            model.add(before, time, Odometry(read, 1e-3, 1e-3))
+        key, noise = smoother.add_pose(time).key, gtsam.noiseModel.Isotropic.Sigma(6, 1e-3)
+        smoother.commit(Transaction([gtsam.PriorFactorPose3(key, pose(time), noise)]))
+    restore_past(smoother)
+    smoother.smooth()
+    return calibration_of(smoother, model, np.inf)
+
+
+@settings(max_examples=8)
+@given(st.lists(st.floats(-1, 1), min_size=9, max_size=9), st.sampled_from([None, 2.0]))
+def test_each_error_is_found_with_its_sign(shares, lag):
+    found = calibrated(SIZES * shares, lag=lag)
+    moves = [found[name].value - found[name].prior for name in NAMES]
+    assert moves / SIZES == pytest.approx(shares, abs=0.2)
+
+
+def test_a_straight_drive_shows_neither_a_lever_nor_a_clock_nor_a_turn_s_scale():
+    found = calibrated(SIZES, lambda time: gtsam.Pose3(gtsam.Rot3(), [time, 0, 0]))
+    assert set(found) == {"pitch", "yaw", "scale"}
+
+
+@pytest.mark.parametrize(
+    ("stated", "true", "name"),
+    [
+        ("angles = [0, 0.12, 0]", -0.12, "pitch"),
+        ("position = [0.15, 0, 0]", -0.15, "lever_x"),
+    ],
+)
+def test_an_imu_s_wrong_mounting_is_found_and_mended_for_the_next_run(
+    fgnav, tmp_path, stated, true, name
+):
+    assert fgnav("simulate", "hall", "--no-report", "--out", tmp_path)[0] == 0
+    file = tmp_path / "sources.toml"
+    file.write_text(file.read_text().replace("[imu]", f"[imu]\n{stated}"))
+    found = []
+    for source, out in ((file, "a"), ("a/calibrated-sources.toml", "b")):
+        assert fgnav("fuse", tmp_path / source, "--no-report", "--out", tmp_path / out)[0] == 0
+        summary = io.read_summary(tmp_path / out / "summary.json")
+        found.append(summary["calibration"][f"imu.{name}"]["value"])
+    assert found == pytest.approx([true, 0], abs=0.25 * abs(true))
+    assert summary["verdict"] == "sound"
