@@ -213,7 +213,7 @@ def choice():
     """The model's two free numbers are those that give the least RMS of log NEES."""
 
     def rows():
-        for horizon, left in product((5, 10, 20), (0.1, 0.2, 0.4)):
+        for horizon, left in product((10, 20, 40), (0.1, 0.2, 0.4)):
             with (
                 mock.patch("fgnav.vision._jackknife._HORIZON", horizon),
                 mock.patch("fgnav.vision._lens_error._LEFT", left),

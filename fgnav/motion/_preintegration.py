@@ -33,6 +33,7 @@ class ImuSamples:
 
     def __init__(self, params: gtsam.PreintegrationCombinedParams) -> None:
         self.params = params
+        self._lever = -params.getBodyPSensor().inverse().translation()  # on the IMU's axes
         self.times: list[float] = []
         self.gaps: list[tuple[float, float]] = []
         # Specific force and turn rate from each sample on: the mean with the next, if there is one.
@@ -57,7 +58,10 @@ class ImuSamples:
                 self.gaps.append((start, start + period))
             usual = min(self._period, period) if count < _FIRST_PERIODS else self._period
             self._period = usual + _PERIOD_GAIN * (min(period, _GAP_PERIODS * usual) - usual)
+        changes = np.diff(rows[:, 1], axis=0)
         rows[:-1] = (rows[:-1] + rows[1:]) / 2
+        if self._lever.any():  # GTSAM takes out the centripetal force, but not the tangential one
+            rows[:-1, 0] -= np.cross(changes / periods[:, None], self._lever)
         self.times[-1:], self._readings[-1:] = stamps, zip(rows[:, 0], rows[:, 1], strict=True)
 
     def drop_before(self, time: float) -> None:

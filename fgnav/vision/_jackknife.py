@@ -30,10 +30,10 @@ _COLUMNS, _ROWS = 3, 2
 _REGIONS = _COLUMNS * _ROWS
 # In blocks: the covariance is right for a path of about the first length, and follows the scene
 # within the second.
-_HORIZON, _MEMORY = 10, 30
+_HORIZON, _MEMORY = 20, 30
 _PERIOD = 40  # blocks; after the first so many, only one horizon's in each period are measured
 _SIGNIFICANT = 3.0  # sigmas
-_MOST_EFFECT = 40.0  # real recordings that are right have up to about 25
+_MOST_EFFECT = 40.0  # real recordings that are right end at up to about 25
 _LEAST_TRACKS = 10  # in a region; with fewer, each weighs so much that the jackknife overstates
 _LEAST_CHECKED = 0.01  # the share of the information on any drift that the other regions must hold
 

@@ -145,3 +145,14 @@ def test_fuse_takes_an_imu_and_geodetic_fixes_without_the_camera_code(tmp_path):
     truth = np.array([pose(time, gtsam.Rot3(), 0).matrix() for time in path.times])
     np.testing.assert_allclose(path.positions, truth[:, :3, 3] - points[0], atol=0.2)
     np.testing.assert_allclose(path.poses[:, :3, :3], truth[:, :3, :3], atol=0.05)
+
+
+def test_a_body_that_spins_up_about_its_origin_stays_there_whatever_the_lever():
+    lever, turn = np.array([0.5, -0.2, 0.3]), gtsam.Rot3.Ypr(1, 0.4, -2)
+    times, up = np.arange(0, 1.001, 0.002), np.array([0, 0, 1.0])
+    rates = 2 * np.outer(times, up)
+    forces = np.cross(2 * up, lever) + np.cross(rates, np.cross(rates, lever)) + 9.80665 * up
+    imu = ImuModel(body_T_imu=gtsam.Pose3(turn, lever))
+    imu.add(times, rates @ turn.matrix(), forces @ turn.matrix())
+    summary = imu._samples.preintegrate(0, 1, bias := gtsam.imuBias.ConstantBias())
+    assert summary.predict(gtsam.NavState(), bias).velocity() == pytest.approx([0, 0, 0], abs=1e-3)
