@@ -183,7 +183,34 @@ def fixes_with(change):
     return spoil
 
 
+def during(times, start, end):
+    return ((times > times[0] + start) & (times < times[0] + end))[:, None]
+
+
+def steps_times(factor):
+    return log_with("steps", lambda log: {"steps": log.steps * factor(log.times[1:])})
+
+
+def frozen_fixes(sources):
+    held = []
+
+    def change(t, point, sigma):
+        held[:] = held if 30 < t < 40 else [point]
+        return t, held[0], sigma
+
+    return fixes_with(change)(sources)
+
+
+def imu_with(name, change):
+    """`change` takes the log's field of that name, and its times."""
+    return log_with("gyro", lambda log: {name: change(getattr(log, name), log.times)})
+
+
 IMU_FAULTS = {
+    "gyroscope 30% high": imu_with("gyro", lambda w, _: 1.3 * w),
+    "gyroscope's bias jumps": imu_with("gyro", lambda w, t: w + 0.1 * during(t, 3, math.inf)),
+    "forces halved": imu_with("accel", lambda f, _: f / 2),
+    "one force reversed": imu_with("accel", lambda f, _: f * [-1, 1, 1]),
     "IMU 0.3 s late": log_with("gyro", lambda log: {"times": log.times + 0.3}),
     "gyroscope in degrees": log_with("gyro", lambda log: {"gyro": log.gyro / DEGREE}),
     "gyroscope's axes swapped": log_with("gyro", lambda log: {"gyro": log.gyro[:, [2, 0, 1]]}),
@@ -195,6 +222,12 @@ VEHICLE_FAULTS = {
     "fixes 1 s late": fixes_with(lambda t, p, s: (t + 1, p, s)),
     "fixes 30 m off for 10 s": fixes_with(lambda t, p, s: (t, p + 30 * (45 < t < 55), s)),
     "fixes zero for 10 s": fixes_with(lambda t, p, s: (t, p * (not 45 < t < 55), s)),
+    "wheels spin for 10 s": steps_times(lambda t: 1 + 0.5 * during(t, 30, 40)),
+    "wheels zero for 10 s": steps_times(lambda t: ~during(t, 30, 40)),
+    "wheels 3 s late": log_with("steps", lambda log: {"times": log.times + 3}),
+    "fixes' east and north swapped": fixes_with(lambda t, p, s: (t, p[[1, 0, 2]], s)),
+    "fixes frozen for 10 s": frozen_fixes,
+    "fixes led away at 3 m/s": fixes_with(lambda t, p, s: (t, p + 3 * max(t - 30, 0), s)),
     **IMU_FAULTS,
 }
 
@@ -249,7 +282,29 @@ def turned(camera):
     return {"body_T_camera": gtsam.Pose3(gtsam.Rot3.Rz(0.3), [0, 0, 0]) * camera.body_T_camera}
 
 
+def second_camera_with(change):
+    """`change` takes its pose beside the first."""
+
+    def spoil(sources):
+        if len(sources.rig) < 2 or not sources.logs:
+            return None
+        first, second = sources.rig
+        pose = first.body_T_camera * change(first.body_T_camera.between(second.body_T_camera))
+        return replace(sources, rig=[first, replace(second, body_T_camera=pose)])
+
+    return spoil
+
+
+def baseline_times(factor):
+    return second_camera_with(lambda own: gtsam.Pose3(own.rotation(), factor * own.translation()))
+
+
 CAMERA_FAULTS = {
+    "baseline 50% long": baseline_times(1.5),
+    "fy 20% long": cameras_with(lambda c: {"fy": 1.2 * c.fy}),
+    "a distortion that is none": cameras_with(
+        lambda c: {"distortion": np.add((*c.distortion, 0, 0, 0, 0)[:4], (0.25, 0, 0, 0)).tolist()}
+    ),
     "focal length 30% long": cameras_with(lambda c: {"fx": 1.3 * c.fx, "fy": 1.3 * c.fy}),
     "image's centre for half the size": cameras_with(lambda c: {"cx": c.cx / 2, "cy": c.cy / 2}),
     "mounting turned by 0.3 rad": cameras_with(turned, needs_imu=True),
@@ -353,56 +408,63 @@ def machines():
         try_all(machine, calibrated, cell_of(machine, 0), MACHINE_FAULTS)
 
 
-def during(times, start, end):
-    return ((times > times[0] + start) & (times < times[0] + end))[:, None]
+def noise_like(values, sigma):
+    return np.random.default_rng(0).normal(0, sigma, np.shape(values))
 
 
-def steps_times(factor):
-    return log_with("steps", lambda log: {"steps": log.steps * factor(log.times[1:])})
+def turned_imu(log):
+    turn = gtsam.Rot3.Rx(0.25).matrix()
+    return {"gyro": log.gyro @ turn, "accel": log.accel @ turn}
 
 
-def long_baseline(sources):
-    if len(sources.rig) < 2 or not sources.logs:
-        return None
-    first, second = (each.body_T_camera for each in sources.rig)
-    pose = first * gtsam.Pose3((own := first.between(second)).rotation(), 1.5 * own.translation())
-    return replace(sources, rig=[sources.rig[0], replace(sources.rig[1], body_T_camera=pose)])
+def mirrored(sources):
+    middle = 2 * sources.camera.cx
+    spoil = frames_with(
+        lambda _: sources.logs, lambda f: {"pixels": f.pixels * [-1, 1] + [middle, 0]}
+    )
+    return spoil(sources)
 
 
-def frozen_fixes(sources):
-    held = []
+def zooming(sources):
+    centre, start = [sources.camera.cx, sources.camera.cy], sources.times[0]
 
-    def change(t, point, sigma):
-        held[:] = held if 30 < t < 40 else [point]
-        return t, held[0], sigma
+    def change(frame):
+        return {"pixels": centre + (frame.pixels - centre) * (1 + 0.01 * (frame.time - start))}
 
-    return fixes_with(change)(sources)
+    return frames_with(lambda _: True, change)(sources)
 
 
 # Each name begins with the sensor that is at fault.
 FURTHER_IMU = {
-    "imu: the gyro reads 30% high": log_with("gyro", lambda log: {"gyro": 1.3 * log.gyro}),
-    "imu: forces are halved": log_with("gyro", lambda log: {"accel": log.accel / 2}),
-    "imu: one force is reversed": log_with("gyro", lambda log: {"accel": log.accel * [-1, 1, 1]}),
-    "imu: the gyro's bias jumps": log_with(
-        "gyro", lambda log: {"gyro": log.gyro + 0.1 * during(log.times, 3, math.inf)}
+    "imu: its clock runs 3% fast": imu_with("times", lambda t, _: t + 0.03 * (t - t[0])),
+    "imu: it has come loose, by 0.25 rad": log_with("gyro", turned_imu),
+    "imu: the gyro saturates at 0.15 rad/s": imu_with("gyro", lambda w, _: w.clip(-0.15, 0.15)),
+    "imu: the gyro's z is reversed": imu_with("gyro", lambda w, _: w * [1, 1, -1]),
+    "imu: the gyro is very noisy": imu_with("gyro", lambda w, _: w + noise_like(w, 0.3)),
+    "imu: a force's bias jumps by 1.5 m/s2": imu_with(
+        "accel", lambda f, t: f + [0, 1.5, 0] * during(t, 3, math.inf)
     ),
 }
 FURTHER_VEHICLE = {
-    "wheels: they spin for 10 s": steps_times(lambda t: 1 + 0.5 * during(t, 30, 40)),
-    "wheels: they read zero for 10 s": steps_times(lambda t: ~during(t, 30, 40)),
-    "wheels: 3 s late": log_with("steps", lambda log: {"times": log.times + 3}),
-    "fixes: east and north swapped": fixes_with(lambda t, p, s: (t, p[[1, 0, 2]], s)),
-    "fixes: frozen for 10 s": frozen_fixes,
-    "fixes: led away at 3 m/s": fixes_with(lambda t, p, s: (t, p + 3 * max(t - 30, 0), s)),
+    "wheels: they read 25% low": steps_times(lambda _: 0.75),
+    "wheels: their sign is reversed": steps_times(lambda _: -1),
+    "wheels: they lose a third from 30 s on": steps_times(lambda t: 1 - during(t, 30, 1e9) / 3),
+    "fixes: their clock runs 2% fast": fixes_with(lambda t, p, s: (1.02 * t, p, s)),
+    "fixes: 20 m off for good": fixes_with(lambda t, p, s: (t, p + 20 * (t > 45), s)),
+    "fixes: they swing by 15 m": fixes_with(lambda t, p, s: (t, p + 15 * math.sin(t / 3), s)),
+    "fixes: rounded to 10 m": fixes_with(lambda t, p, s: (t, np.round(p, -1), s)),
     **FURTHER_IMU,
 }
 FURTHER_CAMERA = {
-    "camera: baseline 50% long": long_baseline,
-    "camera: fy 20% long": cameras_with(lambda c: {"fy": 1.2 * c.fy}),
-    "camera: a distortion that is none": cameras_with(
-        lambda c: {"distortion": np.add((*c.distortion, 0, 0, 0, 0)[:4], (0.25, 0, 0, 0)).tolist()}
+    "camera: baseline 30% short": baseline_times(0.7),
+    "camera: the second is turned by 0.02 rad": second_camera_with(
+        lambda own: own * gtsam.Pose3(gtsam.Rot3.Ry(0.02), [0, 0, 0])
     ),
+    "camera: its images are mirrored": mirrored,
+    "camera: its images shake by 4 px": frames_with(
+        lambda _: True, lambda f: {"pixels": f.pixels + 4 * np.sin([37 * f.time, 53 * f.time])}
+    ),
+    "camera: it zooms by 1% a second": zooming,
     **FURTHER_IMU,
 }
 
