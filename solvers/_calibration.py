@@ -1,16 +1,17 @@
-"""A motion sensor's mounting, clock and scales, as variables of one last, linear solve.
+"""Any sensor's mounting, clock and scales, as variables of one last, linear solve.
 
 Whatever the sensor, an error c of these changes what it takes the poses to be. So with the
 Jacobians J of its own factors, a pose x = (R, p) with the twist w adds these columns:
 
     mounting and lever: J        time offset: J w        scale: -J (0, R' p)
 
-and a step that turns by u adds -J (u, 0) of its later pose for the scale of its turns. All other
-variables are free in that solve, so the sigmas are marginal ones.
+and a step that turns by u adds -J (u, 0) of its later pose for the scale of its turns. Only steps
+have scales. All other variables are free in that solve, so the sigmas are marginal ones.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import gtsam
@@ -27,51 +28,97 @@ _MOUNTING, _LEVER, _OFFSET, _SCALE, _TURN_SCALE = 0.03, 0.5, 0.02, 0.05, 0.02
 _MOST_POSES = 300
 _DAMPING = 1e-2  # an information, for what the stretch alone leaves free
 _KEY = int(gtsam.symbol("C", 1 << 48))
+_Rows = tuple[dict[int, Floats], Floats, Floats]  # of |A x + C c - b|^2: A by key, b, and C
 
 
-def motion_sensors(smoother: Smoother) -> dict[MotionModel, str]:
-    """The models that have linked poses, with their sources' names."""
-    return smoother._link_residuals.sources
+def sensors_of(smoother: Smoother) -> dict[str, MotionModel | None]:
+    """By name: those that have linked poses, and those that have measured other than a position."""
+    linking = {name: model for model, name in smoother._link_residuals.sources.items()}
+    return dict.fromkeys(smoother._inbox.latest) | linking
 
 
-def calibration_of(smoother: Smoother, model: MotionModel, depth: float) -> dict[str, Parameter]:
-    """From the stretch of the graph that turns most. Only what the motion has shown is given.
+class Calibrator:
+    """Holds the stretch of the graph that turns most, linearised at the estimate.
 
     Args:
         depth: That of a camera's scene, from which a wrong lever looks like a wrong mounting.
     """
-    nodes, priors = _stretch(smoother.nodes()), _priors(depth) | model._priors
-    if len(nodes) < 3 or not isinstance(nodes[0].pose, gtsam.Pose3):
-        return {}
-    means, sigmas = np.array(list(priors.values())).T
-    values, links = estimates_of(smoother.estimator), smoother._timeline.links
-    sizes = values.dims()
-    outside = set(smoother._timeline.keys) - {node.key for node in nodes}
-    factors = smoother.estimator._record.factors.values()
-    linear = {id(f): f.linearize(values) for f in factors if outside.isdisjoint(f.keys())}
-    own, pull = np.diag(sigmas**-2), np.zeros(len(priors))
-    couplings = defaultdict[int, Any](float)
-    moves = dict(zip((node.key for node in nodes), _moves(nodes), strict=True))
-    for before, after in zip(nodes, nodes[1:], strict=False):
-        turn = before.pose.rotation().localCoordinates(after.pose.rotation())
-        for factor in links.get(after.key, {}).get(model, ()):
-            if id(factor) in linear and model.misfit(factor, values) is not None:
-                jacobians, target = _blocks(linear[id(factor)], sizes)
-                columns = np.column_stack(
-                    [
-                        sum(J @ moves[key] for key, J in jacobians.items() if key in moves),
-                        -jacobians[after.key][:, :3] @ turn,
-                        *model._columns(factor, jacobians),
-                    ]
-                )
-                own, pull = own + columns.T @ columns, pull + columns.T @ target
-                for key, jacobian in jacobians.items():
-                    couplings[key] += jacobian.T @ columns
-    if not couplings or not (solved := _solved(linear.values(), sizes, couplings, own, pull)):
-        return {}
-    rows = np.column_stack([means + solved[0], solved[1], means, sigmas]).tolist()
-    found = {name: Parameter(*row) for name, row in zip(priors, rows, strict=True)}
-    return {name: each for name, each in found.items() if each._is_shown or each._is_implausible}
+
+    def __init__(self, smoother: Smoother, depth: float) -> None:
+        self._smoother, self._priors = smoother, _priors(depth)
+        self._nodes = nodes = _stretch(smoother.nodes())
+        self._values = values = estimates_of(smoother.estimator)
+        self._linear: dict[int, Any] = {}  # by the factors' ids
+        if len(nodes) > 2 and isinstance(nodes[0].pose, gtsam.Pose3):
+            self._moves = dict(zip((node.key for node in nodes), _moves(nodes), strict=True))
+            outside = set(smoother._timeline.keys) - self._moves.keys()
+            factors = smoother.estimator._record.factors.values()
+            self._linear = {
+                id(f): f.linearize(values) for f in factors if outside.isdisjoint(f.keys())
+            }
+        self._sizes = values.dims()
+
+    def calibration_of(self, name: str) -> dict[str, Parameter]:
+        """Only what the motion has shown is given."""
+        model = sensors_of(self._smoother)[name]
+        priors = self._priors | (model._priors if model else {})
+        means, sigmas = np.array(list(priors.values())).T
+        own, pull = np.diag(sigmas**-2), np.zeros(len(priors))
+        couplings = defaultdict[int, Any](float)
+        for jacobians, target, columns in self._links(model) if model else self._measured(name):
+            own, pull = own + columns.T @ columns, pull + columns.T @ target
+            for key, jacobian in jacobians.items():
+                couplings[key] += jacobian.T @ columns
+        if not (solved := couplings and self._solved(couplings, own, pull)):
+            return {}
+        rows = np.column_stack([means + solved[0], solved[1], means, sigmas]).tolist()
+        found = {key: Parameter(*row) for key, row in zip(priors, rows, strict=True)}
+        return {key: each for key, each in found.items() if each._is_shown or each._is_implausible}
+
+    def _rows(self, factor: Any) -> _Rows:
+        (matrix, target), keys = self._linear[id(factor)].jacobian(), factor.keys()
+        ends = np.cumsum([self._sizes[key] for key in keys])
+        jacobians = dict(zip(keys, np.hsplit(matrix, ends[:-1]), strict=True))
+        moved = (J @ self._moves[key] for key, J in jacobians.items() if key in self._moves)
+        return jacobians, np.ravel(target), sum(moved, np.zeros((len(matrix), 8)))
+
+    def _links(self, model: MotionModel) -> Iterator[_Rows]:
+        for before, after in pairwise(self._nodes):
+            for factor in self._smoother._timeline.links.get(after.key, {}).get(model, ()):
+                if id(factor) in self._linear and model.misfit(factor, self._values) is not None:
+                    jacobians, target, columns = self._rows(factor)
+                    turn = before.pose.rotation().localCoordinates(after.pose.rotation())
+                    later = jacobians.get(after.key, np.zeros_like(columns))
+                    own = -later[:, :3] @ turn, *model._columns(factor, jacobians)
+                    yield jacobians, target, np.column_stack([columns, *own])
+
+    def _measured(self, name: str) -> Iterator[_Rows]:
+        for factor in (f for each in self._smoother._inbox.latest[name] for f in each.factors):
+            if id(factor) in self._linear:
+                jacobians, target, columns = self._rows(factor)
+                yield jacobians, target, np.pad(columns[:, :7], [(0, 0), (0, 2)])
+
+    def _solved(
+        self, couplings: Mapping[int, Floats], own: Floats, pull: Floats
+    ) -> tuple[Floats, Floats] | None:
+        """The step of c and its sigmas, once c has joined the linear factors."""
+        graph, hessian = gtsam.GaussianFactorGraph(), gtsam.HessianFactor
+        for factor in self._linear.values():
+            graph.push_back(factor)
+        for key in graph.keyVector():
+            size = self._sizes[key]
+            graph.push_back(hessian(key, _DAMPING * np.eye(size), np.zeros(size), 0.0))
+        graph.push_back(hessian(_KEY, own, pull, 0.0))
+        for key, coupling in couplings.items():
+            zeros = np.zeros((len(coupling), len(coupling)))
+            graph.push_back(hessian(key, _KEY, zeros, coupling, zeros[0], 0 * own, 0 * pull, 0.0))
+        ordering = gtsam.Ordering.ColamdConstrainedLastGaussianFactorGraph(graph, [_KEY])
+        try:
+            last = graph.eliminateSequential(ordering).back()
+        except RuntimeError:  # round-off has left a pivot that is not positive
+            return None
+        root = np.linalg.inv(last.R())
+        return root @ last.d(), np.linalg.norm(root, axis=1)
 
 
 def _priors(depth: float) -> dict[str, tuple[float, float]]:
@@ -102,37 +149,3 @@ def _moves(nodes: Sequence[Node]) -> Iterator[Floats]:
         moves[:, 6] = before.pose.logmap(after.pose) / (after.time - before.time)
         moves[3:, 7] = node.pose.transformTo(origin)
         yield moves
-
-
-def _blocks(factor: Any, sizes: Mapping[int, int]) -> tuple[dict[int, Floats], Floats]:
-    """Of a linear factor |A x - b|^2: A by key, and b."""
-    (matrix, target), keys = factor.jacobian(), factor.keys()
-    ends = np.cumsum([sizes[key] for key in keys])
-    return dict(zip(keys, np.hsplit(matrix, ends[:-1]), strict=True)), np.ravel(target)
-
-
-def _solved(
-    factors: Iterable[Any],
-    sizes: Mapping[int, int],
-    couplings: Mapping[int, Floats],
-    own: Floats,
-    pull: Floats,
-) -> tuple[Floats, Floats] | None:
-    """The step of c and its sigmas, once c has joined these linear factors."""
-    graph, none = gtsam.GaussianFactorGraph(), np.zeros_like(pull)
-    for factor in factors:
-        graph.push_back(factor)
-    for key in graph.keyVector():
-        size = sizes[key]
-        graph.push_back(gtsam.HessianFactor(key, _DAMPING * np.eye(size), np.zeros(size), 0.0))
-    graph.push_back(gtsam.HessianFactor(_KEY, own, pull, 0.0))
-    for key, coupling in couplings.items():
-        zeros = np.zeros((len(coupling), len(coupling)))
-        graph.push_back(gtsam.HessianFactor(key, _KEY, zeros, coupling, zeros[0], 0 * own, none, 0))
-    ordering = gtsam.Ordering.ColamdConstrainedLastGaussianFactorGraph(graph, [_KEY])
-    try:
-        last = graph.eliminateSequential(ordering).back()
-    except RuntimeError:  # round-off has left a pivot that is not positive
-        return None
-    root = np.linalg.inv(last.R())
-    return root @ last.d(), np.linalg.norm(root, axis=1)

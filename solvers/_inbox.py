@@ -2,7 +2,7 @@
 
 import math
 from bisect import insort
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from operator import attrgetter
@@ -22,6 +22,7 @@ from fgnav.solvers._transaction import Outcome, Transaction
 from fgnav.solvers._verdict import Reason
 
 _FIRST_FIXES = 200  # enough to tell their unit
+_LATEST = 3000  # enough to calibrate a sensor
 
 
 class Timed(Protocol):
@@ -60,6 +61,7 @@ class Inbox:
     Attributes:
         waiting: In order of time.
         positions: Those of a position that were used, while their poses are in the graph.
+        latest: By source, the last of its other measurements that were used.
         is_holding: Whether the path is in a frame of its own, where no measurement fits.
         held: The measurements that have come due meanwhile.
         is_elsewhere: Is asked when a position is refused. If so, the inbox begins to hold.
@@ -73,6 +75,7 @@ class Inbox:
         self._misses: defaultdict[str, list[_Miss]] = defaultdict(list)  # of the present run
         self.waiting: list[Timed] = []
         self.positions: list[Timed] = []
+        self.latest: dict[str, deque[Transaction]] = {}
         self.is_holding = False
         self.held: list[Timed] = []
         self.is_elsewhere: Callable[[], bool] = bool
@@ -244,6 +247,8 @@ class Inbox:
         if len(gate.run) >= LEAST_RUN:
             record.runs.append((gate.run[0].time, gate.run[-1].time, len(gate.run)))
         gate.note_used(measurement.time, transaction)
+        if measurement.position is None:
+            self.latest.setdefault(measurement.source, deque(maxlen=_LATEST)).append(transaction)
         if before and (after := self._residuals(transaction)):
             record.note_used(measurement.time, np.concatenate(before), np.concatenate(after))
 

@@ -5,19 +5,27 @@ from collections.abc import Collection
 from fgnav.fusion._source import Source
 from fgnav.motion import ImuModel, WheelModel
 from fgnav.solvers import Parameter, Smoother
-from fgnav.solvers.internal import calibration_of, motion_sensors
+from fgnav.solvers.internal import Calibrator, sensors_of
 
 
 def estimates_of(
     sources: Collection[Source], smoother: Smoother
 ) -> dict[str, dict[str, Parameter]]:
-    """By source: what it has estimated itself, and the calibration of any motion model."""
+    """By source: what it has estimated itself, and the calibration of any other sensor."""
     found = {source.name: dict(source.estimates(smoother)) for source in sources}
     camera = next((source for source in sources if source.kind == "camera"), None)
-    for model, name in motion_sensors(smoother).items():
-        if isinstance(model, WheelModel):  # it has these variables from the first pose on
-            continue
-        own = calibration_of(smoother, model, min(source._depth() for source in sources))
+    receivers = {source.name for source in sources if source._places}
+    # Wheels and receivers have these variables in the graph.
+    sensors = {
+        name: model
+        for name, model in sensors_of(smoother).items()
+        if not isinstance(model, WheelModel) and name.partition(".")[0] not in receivers
+    }
+    if not sensors:
+        return found
+    calibrator = Calibrator(smoother, min(source._depth() for source in sources))
+    for name, model in sensors.items():
+        own = calibrator.calibration_of(name)
         if camera and isinstance(model, ImuModel) and (scale := own.pop("scale", None)):
             # Gravity vouches for the IMU's unit of length.
             found[camera.name]["scale"] = scale._replace(value=2 - scale.value)

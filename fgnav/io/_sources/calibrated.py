@@ -7,6 +7,7 @@ import numpy as np
 
 from fgnav.fusion import Fused, Sources
 from fgnav.io._sources.tables import (
+    KEYS,
     MOUNTING,
     WHEEL_SCALES,
     Keys,
@@ -41,10 +42,10 @@ def calibrated_sources(sources: Sources, fused: Fused) -> str | None:
 
 
 def _has_own_axes(table: SourceTable, sources: Sources) -> bool:
-    """Not if they were found, or are the camera's: the errors are then not of this table."""
+    """Not if they were found or are the camera's, and a user's kind has no such keys."""
     if table.kind == "imu":
         return not table.estimates("angles") and (table.is_mounted or sources.camera is not None)
-    return not table.values.get("of_camera")
+    return table.kind in KEYS and not table.values.get("of_camera")
 
 
 def _mounting(table: SourceTable, values: Mapping[str, float], *, is_wheels: bool) -> Keys:

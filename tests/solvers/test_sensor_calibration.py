@@ -1,4 +1,4 @@
-"""Any motion sensor's mounting, clock and scales, against errors that are put into its readings."""
+"""Any sensor's mounting, clock and scales, against errors that are put into its readings."""
 
 import gtsam
 import numpy as np
@@ -7,10 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fgnav import io
-from fgnav.factors import Odometry
+from fgnav.factors import Odometry, ResidualFactor
+from fgnav.fusion import Measurement, Measurements, Navigator, Odometer, OdometrySample
 from fgnav.motion import OdometryModel
 from fgnav.solvers import Smoother, Transaction
-from fgnav.solvers.internal import calibration_of, keep_past, restore_past
+from fgnav.solvers.internal import Calibrator, keep_past, restore_past
 
 NAMES = ["roll", "pitch", "yaw", "lever_x", "lever_y", "lever_z", "time_offset"]
 NAMES += ["scale", "turn_scale"]
@@ -38,7 +39,7 @@ def calibrated(errors, pose=tumbling, lag=None):
         smoother.commit(Transaction([gtsam.PriorFactorPose3(key, pose(time), noise)]))
     restore_past(smoother)
     smoother.smooth()
-    return calibration_of(smoother, model, np.inf)
+    return Calibrator(smoother, np.inf).calibration_of("odometry")
 
 
 @settings(max_examples=8)
@@ -52,6 +53,25 @@ def test_each_error_is_found_with_its_sign(shares, lag):
 def test_a_straight_drive_shows_neither_a_lever_nor_a_clock_nor_a_turn_s_scale():
     found = calibrated(SIZES, lambda time: gtsam.Pose3(gtsam.Rot3(), [time, 0, 0]))
     assert set(found) == {"pitch", "yaw", "scale"}
+
+
+@pytest.mark.parametrize(("yaw", "level"), [(0.03, "sound"), (0.15, "doubtful")])
+def test_a_user_s_own_measurements_are_calibrated_and_judged_too(yaw, level):
+    """It gives the place of a beacon on its own axes, which are turned on the body."""
+    odometer = Odometer(position_sigma=1e-3, rotation_sigma=1e-4)
+    navigator = Navigator([odometer, Measurements("finder")], start=tumbling(0), threaded=False)
+    beacon, mounting = np.array([40.0, 10, 0]), gtsam.Pose3(gtsam.Rot3.Rz(yaw), [0, 0, 0])
+    for time in np.arange(0, 6, 0.1).tolist():
+        seen = (tumbling(time) * mounting).transformTo(beacon)
+
+        def factor(key, offset, seen=seen):
+            return ResidualFactor(lambda x: (x * offset).transformTo(beacon) - seen, [key], 3.0)
+
+        navigator.push("odometry", OdometrySample(time, tumbling(time)))
+        navigator.push("finder", Measurement(time, "finder", factor))
+    fused = navigator.finish()
+    assert fused.calibration["finder.yaw"][0] == pytest.approx(yaw, rel=0.3)
+    assert fused.tracking.navigation.verdict.level == level
 
 
 @pytest.mark.parametrize(
