@@ -65,7 +65,9 @@ def test_a_user_s_own_measurements_are_calibrated_and_judged_too(yaw, level):
         seen = (tumbling(time) * mounting).transformTo(beacon)
 
         def factor(key, offset, seen=seen):
-            return ResidualFactor(lambda x: (x * offset).transformTo(beacon) - seen, [key], 3.0)
+            return ResidualFactor(
+                lambda x: (x * offset).transformTo(beacon) - seen, [key], [3.0] * 3
+            )
 
         navigator.push("odometry", OdometrySample(time, tumbling(time)))
         navigator.push("finder", Measurement(time, "finder", factor))
