@@ -29,6 +29,7 @@ RULES = {
     "Held to its speed": ("_front_end._FIRM_SUPPORT", 0),
     "Held to its axis": ("_motion._FEWEST_DIRECTIONS", math.inf),
     "The speed overrules": ("_front_end._SPEED_GATE", math.inf),
+    "Going on by far points": ("_front_end.FrontEnd._follow_velocity", lambda *_: None),
     "Priors on old lengths": ("_updates.anchor", lambda _: []),
     "Fitting sparse blocks again": ("_light._FEW_TRACKS", 0),
     "Repeated pixels": ("_repeats._first_repeat", lambda *_: None),
@@ -48,26 +49,34 @@ def excerpts():
             yield name, world, replace(sources, frames=recorded.rows(rows), **own)
 
 
-def error(world, sources):
+def outcome(world, sources):
+    """The error, and whether the run is sound."""
     try:
         result = fuse(sources, keyframes=True).tracking.navigation
     except FgnavError:
-        return math.inf
-    return world.error(_of_camera(result.smoothed, sources), metric=result.metric)
+        return math.inf, False
+    error = world.error(_of_camera(result.smoothed, sources), metric=result.metric)
+    return error, result.verdict.level == "sound"
 
 
 def rows(names):
     cases = list(excerpts())
-    usual = np.array([error(*case[1:]) for case in cases])
+    usual, were_sound = np.transpose([outcome(*case[1:]) for case in cases])
     for rule in names:
         target, stand_in = RULES[rule]
         with mock.patch(f"fgnav.vision.{target}", stand_in):
-            ratios = np.array([error(*case[1:]) for case in cases]) / usual
+            errors, are_sound = np.transpose([outcome(*case[1:]) for case in cases])
+        ratios = errors / usual
         mean = np.exp(np.log(ratios[np.isfinite(ratios)]).mean())
-        counts = np.sum(ratios > CLEARLY), np.sum(ratios < 1 / CLEARLY)
+        counts = (
+            np.sum(ratios > CLEARLY),
+            np.sum(ratios < 1 / CLEARLY),
+            np.sum(are_sound < were_sound),
+        )
         yield [rule, f"{mean:.2f}", *counts, f"{ratios.max():.2g}, {cases[ratios.argmax()][0]}"]
 
 
 if __name__ == "__main__":
-    header = ["Without", "Geometric mean", "Worse by half", "Better by a third", "Worst"]
+    header = ["Without", "Geometric mean", "Worse by half", "Better by a third"]
+    header += ["No longer sound", "Worst"]
     print_table(f"{2 * len(RECORDINGS)} runs", header, rows(sys.argv[1:] or RULES))

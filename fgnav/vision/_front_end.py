@@ -72,7 +72,7 @@ class FrontEnd:
         self._scene = scene
         self._motion = Motion()
         self._waiting: list[_Waiting] = []
-        self.has_scale = self._is_linked = False
+        self.has_scale = self._is_linked = self._is_overruled = False
         self._predicted: Floats = np.eye(4)
 
     @property
@@ -118,7 +118,7 @@ class FrontEnd:
             body = scene.body(before) * odometry.previous_T_current
             guess = (body * scene.camera.body_T_camera).matrix()
         scene.set_pose(view.frame, guess if found is None else found)
-        self._predicted = guess
+        self._predicted, self._is_overruled = guess, False
         # An IMU knows the speed only once something else has measured a distance.
         self._is_linked = odometry is not None
         is_in_scale = self.has_scale or not isinstance(odometry, Extrapolation)
@@ -127,6 +127,7 @@ class FrontEnd:
         else:
             placement = (
                 self._track(changes, view, time)
+                or self._follow_velocity(changes, view, time)
                 or self._start_with_depth(changes, view, time)
                 or self._wait(changes, view, time)
             )
@@ -203,6 +204,7 @@ class FrontEnd:
                 continue
             fix = matching.locate(scene, tracks, guess, self._loose())
             if fix.support < _SURE_SUPPORT and recent_only and self._speed_jumps(view, fix.pose):
+                self._is_overruled = True
                 return None
             if fix.support >= max(LEAST_POINTS, known / 4):
                 scene.set_pose(view.frame, fix.pose)
@@ -215,6 +217,33 @@ class FrontEnd:
                     self._hold_velocity(changes, view, time, min(fix.support, inliers))
                 return self._settle(view, time, inliers)
         return None
+
+    def _follow_velocity(self, changes: Transaction, view: View, time: float) -> Placement | None:
+        """A camera that is under way keeps its speed while it sees only points of unknown depth.
+
+        Those are far, or new: they give the turn and the direction, and soon get their depths.
+        """
+        scene, last = self._scene, self._waiting[-1]
+        if not (self.has_scale and last.stored and self._is_under_way(view.frame)):
+            return None
+        tracks = matching.continued(scene, view)
+        if self._is_overruled and not scene.further_inliers:
+            scene.shorten(view.slots[tracks.rows])
+            tracks = matching.continued(scene, view)
+        sigmas = self._motion.sigmas(time - last.time, scene.depth)
+        sigmas[:3] = self._loose()[:3]
+        fix = matching.locate(scene, tracks, self._predicted, sigmas)
+        fitting = np.sum(fix.chi_squares < matching.gate(scene))
+        if fitting < max(LEAST_MATCHES, len(tracks.rows) / 2):
+            return None
+        origin = self._pose(view.frame - 1)[:3, 3]
+        found, expected = (pose[:3, 3] - origin for pose in (fix.pose, self._predicted))
+        if found @ expected <= 0:
+            return None
+        scene.set_pose(view.frame, self._at_predicted_speed(view.frame, fix.pose))
+        inliers = matching.admit(scene, view, tracks, fix.chi_squares)
+        self._hold_velocity(changes, view, time, 0)
+        return self._settle(view, time, inliers)
 
     def _speed_jumps(self, view: View, pose: Floats) -> bool:
         """Whether a steady camera would have to change its speed at once, as traffic suggests."""
@@ -248,6 +277,12 @@ class FrontEnd:
             changes.factors.append(step_prior(scene, (frame - 1, frame, *before), pose, held))
         else:
             changes.factors.append(self._between(frame, self._loose()))
+
+    def _at_predicted_speed(self, frame: int, pose: Floats) -> Floats:
+        origin, pose = self._pose(frame - 1)[:3, 3], pose.copy()
+        found, expected = (each[:3, 3] - origin for each in (pose, self._predicted))
+        pose[:3, 3] = origin + found * np.linalg.norm(expected) / (np.linalg.norm(found) + 1e-300)
+        return pose
 
     def _stretch_to(self, frame: int) -> tuple[int, int] | None:
         """The last few steps up to `frame`, if they are in the graph and have a length."""

@@ -13,7 +13,7 @@ from fgnav.solvers.internal import version_of
 from fgnav.vision._lens_error import LensModel
 from fgnav.vision._resection import Points, points_of
 from fgnav.vision._shutter import Shutter
-from fgnav.vision._store import Gathered, Store, grown
+from fgnav.vision._store import NONE, Gathered, Store, grown
 
 # Without odometry, lengths are in units that put the first scene this far away.
 NOMINAL_DEPTH = 10.0
@@ -140,6 +140,11 @@ class Scene:
             relief = max(3 * np.sort(beyond)[int(_FLAT_SHARE * len(beyond))], _FLAT)
             relief = self.relief**0.9 * relief**0.1
             self.relief = float(relief) if relief < 3 * _FLAT else 1.0
+
+    def shorten(self, slots: Ints) -> None:
+        """Keep only each chain's last observation, so that it has no depth and no scale."""
+        store = self.store
+        store.previous[store.last[store.active[slots]]], self._known = NONE, None
 
     def triangulate(self, gathered: Gathered) -> tuple[Points, Floats]:
         """The tracks' points at today's poses, and their chi-squares."""
