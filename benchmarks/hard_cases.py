@@ -21,7 +21,7 @@ from fgnav.montecarlo._recordings import _of_camera, read_with_truth
 RECORDINGS = [f"kitti-drive-{n:04}" for n in (1, 5, 9, 20, 22, 27, 35, 36, 42)]
 RECORDINGS += ["kitti00-tracks", "kitti00-images", "kitti07-stereo", "euroc-v101-tracks"]
 RECORDINGS += ["euroc-mh01", "tum-rgbd", "kitchen", "tsukuba", "replica", "ardrone", "dino-ring"]
-MOST_FRAMES, CLEARLY = 800, 1.5
+MOST_FRAMES, CLEARLY = 1000, 1.5
 # What is replaced, within fgnav.vision, and by what.
 RULES = {
     "Weights of tracks": ("_light._LEARNT_SPREAD", 1e6),
