@@ -379,8 +379,10 @@ class Estimator:
             if not use_qr and self._root_may_be_free(changes):
                 raise RuntimeError("the newest variables are free, or too stiff for Cholesky")
         except Exception as error:
-            self._raise_diagnosis(changes)
-            if use_qr or not isinstance(error, RuntimeError):
+            is_final = use_qr or not isinstance(error, RuntimeError)
+            if is_final or not changes.keeps_rank:
+                self._raise_diagnosis(changes)
+            if is_final:
                 reason = " ".join(str(error).split()).split(". ")[0]
                 raise NoAnswerError(f"the update failed: {reason}") from error
             return None

@@ -26,9 +26,18 @@ _MOST_KEPT = 1000  # measurements of a run, and of those before it that it may o
 @cache
 def limit(rows: int) -> float:
     """A chi-square gate at 99.9%, with the sigmas doubled, as real errors have long tails."""
-    from scipy.special import chdtri
+    low, high = 0.0, 20.0 + 3 * rows
+    for _ in range(50):  # by bisection, as SciPy takes longer to load than many runs do
+        middle = (low + high) / 2
+        low, high = (middle, high) if _tail(rows, middle / 2) > 1e-3 else (low, middle)
+    return 4 * low
 
-    return 4 * float(chdtri(rows, 1e-3))
+
+def _tail(rows: int, x: float) -> float:
+    """P(chi^2 > 2 x) = Q(rows / 2, x), by Q(a + 1, x) = Q(a, x) + x^a exp(-x) / Gamma(a + 1)."""
+    orders = (np.arange(rows % 2, rows, 2) / 2).tolist()
+    terms = (math.exp(a * math.log(x) - x - math.lgamma(a + 1)) for a in orders)
+    return rows % 2 * math.erfc(x**0.5) + sum(terms)
 
 
 def whitened(factor: Factor, values: gtsam.Values) -> Floats | None:
