@@ -11,6 +11,7 @@ have scales. All other variables are free in that solve, so the sigmas are margi
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -52,10 +53,11 @@ class Calibrator:
         if len(nodes) > 2 and isinstance(nodes[0].pose, gtsam.Pose3):
             self._moves = dict(zip((node.key for node in nodes), _moves(nodes), strict=True))
             outside = set(smoother._timeline.keys) - self._moves.keys()
-            factors = smoother.estimator._record.factors.values()
-            self._linear = {
-                id(f): f.linearize(values) for f in factors if outside.isdisjoint(f.keys())
-            }
+            for identity, factor in smoother.estimator._record.factors.items():
+                # A user's factor may fail a step beyond where it was last linearised.
+                with suppress(Exception):
+                    if outside.isdisjoint(factor.keys()) and (own := factor.linearize(values)):
+                        self._linear[identity] = own
         self._sizes = values.dims()
 
     def calibration_of(self, name: str) -> dict[str, Parameter]:
@@ -75,6 +77,9 @@ class Calibrator:
         found = {key: Parameter(*row) for key, row in zip(priors, rows, strict=True)}
         return {key: each for key, each in found.items() if each._is_shown or each._is_implausible}
 
+    def _has_rows(self, factor: Any) -> bool:
+        return not isinstance(self._linear.get(id(factor)), gtsam.HessianFactor | None)
+
     def _rows(self, factor: Any) -> _Rows:
         (matrix, target), keys = self._linear[id(factor)].jacobian(), factor.keys()
         ends = np.cumsum([self._sizes[key] for key in keys])
@@ -85,7 +90,7 @@ class Calibrator:
     def _links(self, model: MotionModel) -> Iterator[_Rows]:
         for before, after in pairwise(self._nodes):
             for factor in self._smoother._timeline.links.get(after.key, {}).get(model, ()):
-                if id(factor) in self._linear and model.misfit(factor, self._values) is not None:
+                if self._has_rows(factor) and model.misfit(factor, self._values) is not None:
                     jacobians, target, columns = self._rows(factor)
                     turn = before.pose.rotation().localCoordinates(after.pose.rotation())
                     later = jacobians.get(after.key, np.zeros_like(columns))
@@ -94,7 +99,7 @@ class Calibrator:
 
     def _measured(self, name: str) -> Iterator[_Rows]:
         for factor in (f for each in self._smoother._inbox.latest[name] for f in each.factors):
-            if id(factor) in self._linear:
+            if self._has_rows(factor):
                 jacobians, target, columns = self._rows(factor)
                 yield jacobians, target, np.pad(columns[:, :7], [(0, 0), (0, 2)])
 

@@ -87,7 +87,9 @@ class Checkpoints(Listener):
         found, places, poses = self._beside_places(
             memory, online.times, self._smoothed(graph), origin
         )
-        rows = np.unique(online.times, return_index=True)[1]  # two rigs may share a time
+        rows: Ints | slice = slice(None)  # a copy of a long path would cost megabytes
+        if np.any(np.diff(online.times) <= 0):  # two rigs may share a time
+            rows = np.unique(online.times, return_index=True)[1]
         # What is lost in a map may yet find itself.
         reasons = (each for each in smoother.verdict().reasons if each.source != "map")
         own = Checkpoint(
