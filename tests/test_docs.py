@@ -74,3 +74,13 @@ def test_the_api_page_lists_exactly_the_public_names():
     assert all(hasattr(importlib.import_module(m), name) for m in listed for name in listed[m])
     public = {name: sorted(importlib.import_module(name).__all__) for name in modules}
     assert listed == {module: names for module, names in public.items() if names}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_each_link_to_a_heading_finds_it(page):
+    def anchors(path):
+        headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+        return {re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings}
+
+    links = re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", page.read_text())
+    assert [(f, a) for f, a in links if a not in anchors(page.parent / (f or page.name))] == []
