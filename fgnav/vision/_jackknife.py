@@ -15,6 +15,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.factors.internal import (
+    PIXEL,
     Drift,
     LensError,
     Noise,
@@ -33,7 +34,7 @@ _REGIONS = _COLUMNS * _ROWS
 _HORIZON, _MEMORY = 20, 30
 _PERIOD = 40  # blocks; after the first so many, only one horizon's in each period are measured
 _SIGNIFICANT = 3.0  # sigmas
-_MOST_EFFECT = 40.0  # real recordings that are right end at up to about 25
+_MOST_DISAGREEMENT = 4.0  # stated pixel sigmas; real recordings that are right reach 3.3
 _LEAST_TRACKS = 10  # in a region; with fewer, each weighs so much that the jackknife overstates
 _LEAST_CHECKED = 0.01  # the share of the information on any drift that the other regions must hold
 
@@ -47,7 +48,7 @@ class Jackknife:
         # Of the sums, in the model's variances: by the model, and by the jackknife if that holds.
         self._variances = np.zeros(2)
         self._totals, self._count = np.zeros(3), 0.0
-        self._blocks = 0
+        self._blocks, self._sigma = 0, 1.0  # the learnt pixel sigma, in stated ones
 
     def drift(self, rates: Floats, lens: LensError | None) -> Drift | None:
         """For a block's factor; None if it adds nothing."""
@@ -60,10 +61,14 @@ class Jackknife:
 
     def reasons(self) -> Iterator[Reason]:
         """Regions that disagree so much do not see one rigid scene, and may all be wrong."""
-        if self.design_effect > _MOST_EFFECT:
-            finding = f"parts of the image disagree on its motion by {self.design_effect**0.5:.0f}"
-            advice = "mask what moves or is fixed to the camera, and switch off a dot projector"
-            yield Reason("doubtful", "camera", f"{finding} times their noise", advice)
+        # The design effect alone will not do: it is also large where many tracks are very good.
+        size = self.design_effect**0.5 * self._sigma
+        if self.design_effect > 1 and size > _MOST_DISAGREEMENT:
+            finding = (
+                f"parts of the image disagree on its motion by {size:.0f} times the stated noise"
+            )
+            advice = "mask what moves or is fixed to the camera, and check the calibration"
+            yield Reason("doubtful", "camera", finding, advice)
 
     def learn(
         self, poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise, rates: Floats
@@ -71,7 +76,7 @@ class Jackknife:
         """From a block whose poses have been solved."""
         if len(tracks.given) < _LEAST_TRACKS * _REGIONS:
             return
-        self._blocks += 1
+        self._blocks, self._sigma = self._blocks + 1, float(noise.model[PIXEL])
         if self._blocks > _PERIOD and self._blocks % _PERIOD >= _HORIZON:
             return
         regions, parts = _regions(tracks), np.empty((_REGIONS, 6, 7))

@@ -30,7 +30,7 @@ def test_demo(fgnav, tmp_path):
     code, out, err = fgnav("demo", "--out", tmp_path, "--structure")
     assert (code, "warning" in err, "105088" in out, "metric" in out) == (0, False, True, True)
     summary = io.read_summary(tmp_path / "summary.json")
-    assert summary["frames"] == 77
+    assert (summary["frames"], summary["verdict"]) == (77, "sound")
     assert summary["estimation_seconds"] > 0
     for name in ("trajectory.tum", "online.tum"):
         assert np.loadtxt(tmp_path / name).shape == (77, 8)
