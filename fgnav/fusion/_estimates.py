@@ -31,8 +31,8 @@ def estimates_of(
             found[camera.name]["scale"] = scale._replace(value=2 - scale.value)
         known = found.setdefault(name, {})
         if (applied := known.get("time_offset")) and (rest := own.get("time_offset")):
-            own["time_offset"] = rest._replace(
+            known["time_offset"] = rest._replace(
                 value=applied.value + rest.value, prior=applied.value
             )
-        known |= own
+        found[name] = own | known
     return found

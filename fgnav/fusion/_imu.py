@@ -57,7 +57,8 @@ class Imu(MotionSource):
         if not len(rows := rows[self._health.alive(rows)]):
             return
         self._span = [min(self._span[0], rows[0, 0]), rows[-1, 0]]
-        self._tape.extend(rows)
+        if not self._has_axes:
+            self._tape.extend(rows)
         if self._has_axes or self._find_axes(smoother):
             self._unfed.append(rows)
         if self._has_axes and not self._is_linking:

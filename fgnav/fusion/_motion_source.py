@@ -17,7 +17,7 @@ _NOTABLE_GAP = 0.5  # seconds
 
 
 class Tape:
-    """The latest rows of numbers, for the checks at the end."""
+    """The latest rows of numbers, in which an IMU's axes are sought."""
 
     def __init__(self, width: int) -> None:
         self._numbers, self._width = array("d"), width

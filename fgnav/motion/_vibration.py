@@ -1,7 +1,8 @@
 """An accelerometer's white noise, as its own samples show it.
 
-The force is averaged over spans of T seconds. A second difference of those means takes out the
-body's motion, and leaves noise of the density s with the variance 6 s^2 / T.
+The force, linear between samples h seconds apart, is averaged over spans of w such periods. A second
+difference of those means takes out the body's motion. Of noise with the density s, it leaves the
+variance (6 w - 5) s^2 / (w^2 h).
 """
 
 import numpy as np
@@ -28,14 +29,14 @@ class Vibration:
 
     @property
     def density(self) -> float:
-
         return float(np.clip(self._variance**0.5, _LEAST_SHARE * self._default, self._default))
 
     def add(self, forces: Floats, period: float) -> None:
-        """Successive samples (n, 3), which are `period` seconds apart."""
+        """(n, 3): the means of each two successive samples, which are `period` seconds apart."""
         width = max(round(_SPAN / period), 1)
         means = forces[: len(forces) // width * width].reshape(-1, width, 3).mean(axis=1)
         if len(means) > 2:
-            variance = float(np.mean(np.diff(means, 2, axis=0) ** 2)) * width * period / 6
+            left = float(np.mean(np.diff(means, 2, axis=0) ** 2))
+            variance = left * width**2 * period / (6 * width - 5)
             self._count = min(self._count + 1, _MEMORY)
             self._variance += (variance - self._variance) / self._count

@@ -203,7 +203,8 @@ class Evidence(SensorModel):
             own = None if is_bad.all() else frames
             return Reason("doubtful", "camera", finding, advice + others, frames=own)
 
-        shares = (inliers.sum(axis=1) + 1e-9) / (expected.sum(axis=1) + 1e-9)
+        counts = expected.sum(axis=1)  # the few tracks on a blank wall count as few
+        shares = 1 - (counts - inliers.sum(axis=1)) / counts.clip(max(np.median(counts), 1))
         if shares.min() < _LEAST_FITTING:
             finding = f"only {shares.min():.0%} of the tracks fit the path"
             yield reason(shares < _LEAST_FITTING, finding, f"mask what moves, and {_CALIBRATION}")

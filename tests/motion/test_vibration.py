@@ -19,10 +19,10 @@ def density_at(time, noise, rate=200):
     return model._samples.params.getAccelerometerCovariance()[0, 0] ** 0.5
 
 
-@pytest.mark.parametrize("rate", [100, 200, 1000])
+@pytest.mark.parametrize("rate", [30, 50, 100, 200, 1000])
 @pytest.mark.parametrize(("noise", "expected"), [(0.001, 0.015), (0.022, 0.022), (0.1, 0.03)])
 def test_the_density_is_measured_between_half_the_default_and_all_of_it(noise, expected, rate):
-    assert density_at(5.9, noise, rate) == pytest.approx(expected, rel=0.2)
+    assert density_at(5.9, noise, rate) == pytest.approx(expected, rel=0.2)  # chance gives about 5%
 
 
 def test_it_follows_the_road():
