@@ -210,7 +210,7 @@ def rendered():
 
 
 def choice():
-    """The model's two free numbers are those that give the least RMS of log NEES."""
+    """The model's two free numbers are judged by the RMS of log NEES."""
 
     def rows():
         for horizon, left in product((10, 20, 40), (0.1, 0.2, 0.4)):
