@@ -106,7 +106,7 @@ class SensorModel:
 class MotionModel(SensorModel):
     """The base of a sensor that measures the motion between any two times."""
 
-    # Beyond any sensor's mounting, clock and scales: what else may be off, with a value and a sigma.
+    # Beyond any sensor's mounting, clock and scales: what else may be off, as value and sigma.
     _priors: ClassVar[dict[str, tuple[float, float]]] = {}
 
     def link(self, smoother: "Smoother", before: Node, after: Node) -> Link | None:

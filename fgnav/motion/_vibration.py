@@ -1,8 +1,8 @@
 """An accelerometer's white noise, as its own samples show it.
 
-The force, linear between samples h seconds apart, is averaged over spans of w such periods. A second
-difference of those means takes out the body's motion. Of noise with the density s, it leaves the
-variance (6 w - 5) s^2 / (w^2 h).
+The force, linear between samples h seconds apart, is averaged over spans of w such periods. A
+second difference of those means takes out the body's motion. Of noise with the density s, it leaves
+the variance (6 w - 5) s^2 / (w^2 h).
 """
 
 import numpy as np
