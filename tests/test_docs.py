@@ -36,7 +36,7 @@ def test_page(page, fgnav, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), f"a broken link to {target}"
     for language, code in BLOCK.findall(text):
         if language == "python":
-            exec(compile(code, str(page), "exec"), names)
+            exec(compile(code, f"<{page.name}>", "exec"), names)
             continue
         for line in code.replace("\\\n", " ").splitlines():
             if line.startswith("fgnav "):

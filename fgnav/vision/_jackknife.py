@@ -34,7 +34,8 @@ _REGIONS = _COLUMNS * _ROWS
 _HORIZON, _MEMORY = 20, 30
 _PERIOD = 40  # blocks; after the first so many, only one horizon's in each period are measured
 _SIGNIFICANT = 3.0  # sigmas
-_MOST_DISAGREEMENT = 4.0  # stated pixel sigmas; real recordings that are right reach 3.3
+# A reason needs both: a design effect, and stated pixel sigmas, of which right paths reach 3.3.
+_MOST_EFFECT, _MOST_DISAGREEMENT = 40.0, 4.0
 _LEAST_TRACKS = 10  # in a region; with fewer, each weighs so much that the jackknife overstates
 _LEAST_CHECKED = 0.01  # the share of the information on any drift that the other regions must hold
 
@@ -63,7 +64,7 @@ class Jackknife:
         """Regions that disagree so much do not see one rigid scene, and may all be wrong."""
         # The design effect alone will not do: it is also large where many tracks are very good.
         size = self.design_effect**0.5 * self._sigma
-        if self.design_effect > 1 and size > _MOST_DISAGREEMENT:
+        if self.design_effect > _MOST_EFFECT and size > _MOST_DISAGREEMENT:
             finding = (
                 f"parts of the image disagree on its motion by {size:.0f} times the stated noise"
             )
