@@ -38,7 +38,7 @@ def sensors_of(smoother: Smoother) -> dict[str, MotionModel | None]:
     return dict.fromkeys(smoother._inbox.latest) | linking
 
 
-class Calibrator:
+class SensorCalibrator:
     """Holds the stretch of the graph that turns most, linearised at the estimate.
 
     Args:
@@ -63,7 +63,7 @@ class Calibrator:
     def calibration_of(self, name: str) -> dict[str, Parameter]:
         """Only what the motion has shown is given."""
         model = sensors_of(self._smoother)[name]
-        priors = self._priors | (model._priors if model else {})
+        priors = self._priors | (model._calibration_priors if model else {})
         means, sigmas = np.array(list(priors.values())).T
         own, pull = np.diag(sigmas**-2), np.zeros(len(priors))
         couplings = defaultdict[int, Any](float)
@@ -94,7 +94,7 @@ class Calibrator:
                     jacobians, target, columns = self._rows(factor)
                     turn = before.pose.rotation().localCoordinates(after.pose.rotation())
                     later = jacobians.get(after.key, np.zeros_like(columns))
-                    own = -later[:, :3] @ turn, *model._columns(factor, jacobians)
+                    own = -later[:, :3] @ turn, *model._calibration_columns(factor, jacobians)
                     yield jacobians, target, np.column_stack([columns, *own])
 
     def _measured(self, name: str) -> Iterator[_Rows]:

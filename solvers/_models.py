@@ -107,7 +107,7 @@ class MotionModel(SensorModel):
     """The base of a sensor that measures the motion between any two times."""
 
     # Beyond any sensor's mounting, clock and scales: what else may be off, as value and sigma.
-    _priors: ClassVar[dict[str, tuple[float, float]]] = {}
+    _calibration_priors: ClassVar[dict[str, tuple[float, float]]] = {}
 
     def link(self, smoother: "Smoother", before: Node, after: Node) -> Link | None:
         """The predicted step between two successive poses, and the factors that join them.
@@ -124,6 +124,6 @@ class MotionModel(SensorModel):
         """
         return whitened(factor, values)
 
-    def _columns(self, factor: Any, jacobians: Mapping[int, Floats]) -> list[Floats]:
-        """A factor's Jacobians by its `_priors`, from those by its own keys."""
+    def _calibration_columns(self, factor: Any, jacobians: Mapping[int, Floats]) -> list[Floats]:
+        """A factor's Jacobians by its `_calibration_priors`, from those by its own keys."""
         return []

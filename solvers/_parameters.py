@@ -43,7 +43,7 @@ def prior_noise(sigmas: Floats) -> Any:
 def parameter_reasons(source: str, parameters: Mapping[str, Parameter]) -> Iterator[Reason]:
     """A wrong unit, sign, mounting or clock seldom shows as a residual. It ends up in these."""
     moves = {name: abs(p.value - p.prior) / p.prior_sigma for name, p in parameters.items()}
-    if moves and moves[name := max(moves, key=moves.__getitem__)] > _IMPLAUSIBLE:
+    if moves and parameters[name := max(moves, key=moves.__getitem__)]._is_implausible:
         value, _, prior, sigma = parameters[name]
         finding = (
             f"it fits only with a {name} of {value:.3g}, which is {moves[name]:.0f} sigmas from "

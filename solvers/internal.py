@@ -2,7 +2,7 @@
 
 from fgnav.solvers._access import estimates_of, is_damped, linearized_at, summarize_with, version_of
 from fgnav.solvers._alignment import Positions, align
-from fgnav.solvers._calibration import Calibrator, sensors_of
+from fgnav.solvers._calibration import SensorCalibrator, sensors_of
 from fgnav.solvers._frame_change import FrameChange
 from fgnav.solvers._inbox import Timed
 from fgnav.solvers._models import Extrapolation, Link

@@ -119,7 +119,7 @@ class Cameras(Source):
             self._tracker._describes = self._tracker._options[2] or known is not None
             self._tracker._forgets = self.navigator.smoother.lag is not None
 
-    def _depth(self) -> float:
+    def _usual_scene_depth(self) -> float:
         return self.navigator._scene.depth if self.navigator.metric else math.inf
 
     def _pose_at(self, time: float) -> gtsam.Pose3:

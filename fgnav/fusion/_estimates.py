@@ -5,10 +5,10 @@ from collections.abc import Collection
 from fgnav.fusion._source import Source
 from fgnav.motion import ImuModel, WheelModel
 from fgnav.solvers import Parameter, Smoother
-from fgnav.solvers.internal import Calibrator, sensors_of
+from fgnav.solvers.internal import SensorCalibrator, sensors_of
 
 
-def estimates_of(
+def parameters_of(
     sources: Collection[Source], smoother: Smoother
 ) -> dict[str, dict[str, Parameter]]:
     """By source: what it has estimated itself, and the calibration of any other sensor."""
@@ -23,7 +23,7 @@ def estimates_of(
     }
     if not sensors:
         return found
-    calibrator = Calibrator(smoother, min(source._depth() for source in sources))
+    calibrator = SensorCalibrator(smoother, min(source._usual_scene_depth() for source in sources))
     for name, model in sensors.items():
         own = calibrator.calibration_of(name)
         if camera and isinstance(model, ImuModel) and (scale := own.pop("scale", None)):

@@ -13,7 +13,7 @@ from fgnav.core.timing import stopwatch
 from fgnav.errors import NoAnswerError
 from fgnav.factors import Camera, Trajectory
 from fgnav.fusion._cameras import Cameras
-from fgnav.fusion._estimates import estimates_of
+from fgnav.fusion._estimates import parameters_of
 from fgnav.fusion._fixes import Fixes
 from fgnav.fusion._graph import Graph
 from fgnav.fusion._imu import Imu
@@ -96,7 +96,7 @@ def conclude(
         remembered |= {"map": found, "located_at": memory.located_at, "_loops": memory.loops}
         remembered["_place_poses"] = memory.known_poses()
     navigation = tracking.navigation
-    estimates = estimates_of(graph.heard, smoother)
+    estimates = parameters_of(graph.heard, smoother)
     moved = (each for name, own in estimates.items() for each in parameter_reasons(name, own))
     verdict = Verdict(moved) + navigation.verdict + Verdict(_reasons(graph, dropped))
     by_frame = {text for each in navigation.estimates for text in each.warnings}

@@ -112,7 +112,7 @@ class Source(SensorModel):
         """What joins the final solve of a path without a camera."""
         return None
 
-    def _depth(self) -> float:
+    def _usual_scene_depth(self) -> float:
         """In metres, the usual distance of what it sees."""
         return math.inf
 

@@ -60,7 +60,7 @@ class ImuModel(ConstantVelocityModel):
     """
 
     _source, _is_level = "imu", True
-    _priors: ClassVar = {f"force_scale_{axis}": (1.0, 0.02) for axis in "xyz"}
+    _calibration_priors: ClassVar = {f"force_scale_{axis}": (1.0, 0.02) for axis in "xyz"}
 
     def __init__(
         self,
@@ -206,7 +206,7 @@ class ImuModel(ConstantVelocityModel):
         )
         return np.asarray(residual[[0, 1, 2, 6, 7, 8]])
 
-    def _columns(self, factor: Any, jacobians: Mapping[int, Floats]) -> list[Floats]:
+    def _calibration_columns(self, factor: Any, jacobians: Mapping[int, Floats]) -> list[Floats]:
         """A force f that is larger by the share k is as a bias that is smaller by k f."""
         summary, (first, second) = factor.preintegratedMeasurements(), factor.keys()[4:]
         force = self._own_params.getBodyPSensor().rotation().unrotate(summary.deltaVij())

@@ -11,7 +11,7 @@ from fgnav.factors import Odometry, ResidualFactor
 from fgnav.fusion import Measurement, Measurements, Navigator, Odometer, OdometrySample
 from fgnav.motion import OdometryModel
 from fgnav.solvers import Smoother, Transaction
-from fgnav.solvers.internal import Calibrator, keep_past, restore_past
+from fgnav.solvers.internal import SensorCalibrator, keep_past, restore_past
 
 NAMES = ["roll", "pitch", "yaw", "lever_x", "lever_y", "lever_z", "time_offset"]
 NAMES += ["scale", "turn_scale"]
@@ -39,7 +39,7 @@ def calibrated(errors, pose=tumbling, lag=None):
         smoother.commit(Transaction([gtsam.PriorFactorPose3(key, pose(time), noise)]))
     restore_past(smoother)
     smoother.smooth()
-    return Calibrator(smoother, np.inf).calibration_of("odometry")
+    return SensorCalibrator(smoother, np.inf).calibration_of("odometry")
 
 
 @settings(max_examples=8)
