@@ -96,3 +96,19 @@ def test_an_imu_s_wrong_mounting_is_found_and_mended_for_the_next_run(
         found.append(summary["calibration"][f"imu.{name}"]["value"])
     assert found == pytest.approx([true, 0], abs=0.25 * abs(true))
     assert summary["verdict"] == "sound"
+
+
+def test_an_error_between_two_sensors_is_corrected_once(fgnav, tmp_path):
+    assert fgnav("simulate", "campus", "--no-report", "--out", tmp_path)[0] == 0
+    (tmp_path / "own.toml").write_text(
+        '[odometry]\nfile = "truth.tum"\nposition_sigma = 0.02\nrotation_sigma = 0.005\n'
+        '[start]\nposition = [6, 5, 0]\n[landmarks]\nfile = "sightings.csv"\n'
+        'map = "map.geojson"\nbearing_sigma = 0.01\nrange_sigma = 0.05\n'
+        "position = [0.2, 0.05, 0]\nangles = [0, 0, 0.03]\n"
+    )
+    found = []
+    for source, out in (("own.toml", "a"), ("a/calibrated-sources.toml", "b")):
+        assert fgnav("fuse", tmp_path / source, "--no-report", "--out", tmp_path / out)[0] == 0
+        found.append(io.read_summary(tmp_path / out / "summary.json")["calibration"])
+    yaws = [each["landmarks.yaw"]["value"] for each in found]
+    assert yaws == pytest.approx([-0.03, 0], abs=0.006)

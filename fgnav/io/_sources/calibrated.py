@@ -22,12 +22,16 @@ _LEVER, _TURN = ("lever_x", "lever_y", "lever_z"), ("roll", "pitch", "yaw")
 
 def calibrated_sources(sources: Sources, fused: Fused) -> str | None:
     """A sources file; None if the motion has shown nothing."""
-    document, remarks = [], []
+    document, remarks, waiting = [], [], _waiting(sources, fused)
     for table, name in sources._tables.items():
         own = fused._parameters.get(name, {})
         shown = {key: each for key, each in own.items() if each._is_shown}
         remarks += [f"{name}.{k}: {each.value:.4g} ± {each.sigma:.2g}" for k, each in shown.items()]
         values = {key: round(each.value, 6) for key, each in shown.items()}
+        if table in waiting:
+            is_searched = table.kind == "imu" and sources.camera is not None
+            has_own_clock = is_searched or table.estimates("time_offset")
+            values = {k: v for k, v in values.items() if k == "time_offset" and has_own_clock}
         keys = table.values | {key: table.path(key) for key in table.file_keys}
         if values.keys() & {*_LEVER, *_TURN, "axle"} and _has_own_axes(table, sources):
             keys = {key: value for key, value in keys.items() if key not in MOUNTING}
@@ -39,6 +43,18 @@ def calibrated_sources(sources: Sources, fused: Fused) -> str | None:
                 keys[key] = values[key]
         document.append((table.kind, keys))
     return document_text(document, remarks) if remarks else None
+
+
+def _waiting(sources: Sources, fused: Fused) -> list[SourceTable]:
+    """The last solve frees each sensor with the others as stated, so two of them can report one
+    error. Only the one that is furthest off is corrected, or that error would be so twice."""
+    moves = {}
+    for table, name in sources._tables.items():
+        own = fused._parameters.get(name, {})
+        if table.kind not in ("fixes", "camera") and "axle" not in own:
+            found = (own[key] for key in (*_LEVER, *_TURN, "time_offset") if key in own)
+            moves[table] = sum(((p.value - p.prior) / p.prior_sigma) ** 2 for p in found)
+    return sorted(moves, key=moves.__getitem__)[:-1]
 
 
 def _has_own_axes(table: SourceTable, sources: Sources) -> bool:
