@@ -55,7 +55,7 @@ from fgnav.factors._points import (
 )
 from fgnav.factors._region import convex_outline, wedge
 from fgnav.factors._relative import best_step, least_cost
-from fgnav.factors._residual import noise_model
+from fgnav.factors._residual import PythonFactor, noise_model
 from fgnav.factors._rig import (
     DEPTH_SIGMA,
     Rig,

@@ -1,156 +1,200 @@
-"""Any sensor's mounting, clock and scales, as variables of one last, linear solve.
+"""Any sensor's mounting, clock and scales, as one variable c that all its factors share.
 
-Whatever the sensor, an error c of these changes what it takes the poses to be. So with the
-Jacobians J of its own factors, a pose x = (R, p) with the twist w adds these columns:
+A sensor that is turned and shifted by T(c), and whose lengths need the scale s, takes the pose x to
+be x T(c) with its position over s. So whatever its own residual f, its factor is
 
-    mounting and lever: J        time offset: J w        scale: -J (0, R' p)
+    r = f(x T(c) / s) + C (c - c0).
 
-and a step that turns by u adds -J (u, 0) of its later pose for the scale of its turns. Only steps
-have scales. All other variables are free in that solve, so the sigmas are marginal ones.
+The constant columns C are for what is linear near c0, at which the factor was made. That of the
+time offset is the sum of J w, with f's Jacobian J by each pose and that pose's twist w.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats
-from fgnav.solvers._access import estimates_of
-from fgnav.solvers._models import MotionModel, Node
-from fgnav.solvers._parameters import Parameter
-from fgnav.solvers._smoother import Smoother
+from fgnav.factors.internal import PythonFactor
+from fgnav.solvers._estimator import Estimator
+from fgnav.solvers._parameters import IMPLAUSIBLE, Parameter
+from fgnav.solvers._transaction import Transaction
 
-# What a careful user's statement is good to: in radians, metres and seconds, and as shares.
-_MOUNTING, _LEVER, _OFFSET, _SCALE, _TURN_SCALE = 0.03, 0.5, 0.02, 0.05, 0.02
-_MOST_POSES = 300
-_DAMPING = 1e-2  # an information, for what the stretch alone leaves free
-_KEY = int(gtsam.symbol("C", 1 << 48))
-_Rows = tuple[dict[int, Floats], Floats, Floats]  # of |A x + C c - b|^2: A by key, b, and C
-
-
-def sensors_of(smoother: Smoother) -> dict[str, MotionModel | None]:
-    """By name: those that have linked poses, and those that have measured other than a position."""
-    linking = {name: model for model, name in smoother._link_residuals.sources.items()}
-    return dict.fromkeys(smoother._inbox.latest) | linking
+TURN, LEVER = ("roll", "pitch", "yaw"), ("lever_x", "lever_y", "lever_z")
+FIXED, _LOOSE = 1e-4, 1e4  # the sigmas of what is not estimated, and of what a prior leaves out
+_ORIGIN = np.zeros(3)
+# f, and its Jacobians by the poses and then the other variables if they are wanted.
+Rows = tuple[Floats, list[Floats]]
+# Takes the poses as the sensor has them, all values, and whether Jacobians are wanted.
+Term = Callable[[list[gtsam.Pose3], gtsam.Values, bool], Rows]
 
 
-class SensorCalibrator:
-    """Holds the stretch of the graph that turns most, linearised at the estimate.
+class Mounting(NamedTuple):
+    """T(c) and s; the Jacobian of x T(c) / s by x; and that (6, n) by c, but for the scale's."""
+
+    pose: gtsam.Pose3
+    scale: float
+    by_pose: Floats
+    by_own: Floats
+
+
+class Calibration:
+    """The vector `key`, with an entry for each prior.
 
     Args:
-        depth: That of a camera's scene, from which a wrong lever looks like a wrong mounting.
+        priors: By name, a value and a sigma, which is zero for what is known. `TURN`, `LEVER` and
+            `scale` make up T(c) = body_T_sensor Rz Ry Rx Trans(lever) and s.
     """
 
-    def __init__(self, smoother: Smoother, depth: float) -> None:
-        self._smoother, self._priors = smoother, _priors(depth)
-        self._nodes = nodes = _stretch(smoother.nodes())
-        self._values = values = estimates_of(smoother.estimator)
-        self._linear: dict[int, Any] = {}  # by the factors' ids
-        if len(nodes) > 2 and isinstance(nodes[0].pose, gtsam.Pose3):
-            self._moves = dict(zip((node.key for node in nodes), _moves(nodes), strict=True))
-            outside = set(smoother._timeline.keys) - self._moves.keys()
-            for identity, factor in smoother.estimator._record.factors.items():
-                # A user's factor may fail a step beyond where it was last linearised.
-                with suppress(Exception):
-                    if outside.isdisjoint(factor.keys()) and (own := factor.linearize(values)):
-                        self._linear[identity] = own
-        self._sizes = values.dims()
+    def __init__(
+        self,
+        key: int,
+        priors: Mapping[str, tuple[float, float]],
+        body_T_sensor: gtsam.Pose3 | None = None,
+    ) -> None:
+        self.key, self.names = key, tuple(priors)
+        self.means, self.sigmas = np.array(list(priors.values())).T.copy()
+        self.body_T_sensor = body_T_sensor or gtsam.Pose3()
+        self.places = np.array([self.unit(name) for name in (*TURN, *LEVER)])  # theirs in c
 
-    def calibration_of(self, name: str) -> dict[str, Parameter]:
-        """Only what the motion has shown is given."""
-        model = sensors_of(self._smoother)[name]
-        priors = self._priors | (model._calibration_priors if model else {})
-        means, sigmas = np.array(list(priors.values())).T
-        own, pull = np.diag(sigmas**-2), np.zeros(len(priors))
-        couplings = defaultdict[int, Any](float)
-        for jacobians, target, columns in self._links(model) if model else self._measured(name):
-            own, pull = own + columns.T @ columns, pull + columns.T @ target
-            for key, jacobian in jacobians.items():
-                couplings[key] += jacobian.T @ columns
-        if not (solved := couplings and self._solved(couplings, own, pull)):
+    def unit(self, name: str) -> Floats:
+        """The derivative of this parameter by c; zero if there is none such."""
+        return np.array([name == own for own in self.names], dtype=float)
+
+    def variable(self) -> Transaction:
+        """Each prior has long tails: a wrong unit is as far off as it likes, and must not pull."""
+        loss, name = gtsam.noiseModel.mEstimator.Cauchy.Create(2 * IMPLAUSIBLE), "a calibration"
+        priors = [
+            self.prior({own: max(sigma, FIXED)}, loss)
+            for own, sigma in zip(self.names, self.sigmas, strict=True)
+        ]
+        variables = {self.key: self.means.copy()}
+        return Transaction(priors, variables=variables, names={self.key: name}, source=name)
+
+    def begin(self, estimator: Estimator) -> None:
+        """Staged on the estimator itself, it does not leave with the first pose."""
+        self.variable()._stage(estimator)
+
+    def prior(self, sigmas: Mapping[str, float], loss: Any = None) -> Any:
+        """A factor that keeps these parameters near their stated values."""
+        noise = gtsam.noiseModel.Diagonal.Sigmas([sigmas.get(own, _LOOSE) for own in self.names])
+        noise = noise if loss is None else gtsam.noiseModel.Robust.Create(loss, noise)
+        return gtsam.PriorFactorVector(self.key, self.means, noise)
+
+    def estimate(self, estimator: Estimator) -> Floats:
+        return np.asarray(estimator.estimate(self.key) if self.key in estimator else self.means)
+
+    def parameters(self, estimator: Estimator) -> dict[str, Parameter]:
+        """Those that are estimated."""
+        if self.key not in estimator:
             return {}
-        rows = np.column_stack([means + solved[0], solved[1], means, sigmas]).tolist()
-        found = {key: Parameter(*row) for key, row in zip(priors, rows, strict=True)}
-        return {key: each for key, each in found.items() if each._is_shown or each._is_implausible}
+        sigmas = np.sqrt(estimator.covariance(self.key).diagonal())
+        rows = np.column_stack([self.estimate(estimator), sigmas, self.means, self.sigmas]).tolist()
+        return {name: Parameter(*row) for name, row in zip(self.names, rows, strict=True) if row[3]}
 
-    def _has_rows(self, factor: Any) -> bool:
-        return not isinstance(self._linear.get(id(factor)), gtsam.HessianFactor | None)
+    def mounting(self, c: Floats) -> Mounting:
+        return _mounting(self, tuple(c.tolist()))
 
-    def _rows(self, factor: Any) -> _Rows:
-        (matrix, target), keys = self._linear[id(factor)].jacobian(), factor.keys()
-        ends = np.cumsum([self._sizes[key] for key in keys])
-        jacobians = dict(zip(keys, np.hsplit(matrix, ends[:-1]), strict=True))
-        moved = (J @ self._moves[key] for key, J in jacobians.items() if key in self._moves)
-        return jacobians, np.ravel(target), sum(moved, np.zeros((len(matrix), 8)))
-
-    def _links(self, model: MotionModel) -> Iterator[_Rows]:
-        for before, after in pairwise(self._nodes):
-            for factor in self._smoother._timeline.links.get(after.key, {}).get(model, ()):
-                if self._has_rows(factor) and model.misfit(factor, self._values) is not None:
-                    jacobians, target, columns = self._rows(factor)
-                    turn = before.pose.rotation().localCoordinates(after.pose.rotation())
-                    later = jacobians.get(after.key, np.zeros_like(columns))
-                    own = -later[:, :3] @ turn, *model._calibration_columns(factor, jacobians)
-                    yield jacobians, target, np.column_stack([columns, *own])
-
-    def _measured(self, name: str) -> Iterator[_Rows]:
-        for factor in (f for each in self._smoother._inbox.latest[name] for f in each.factors):
-            if self._has_rows(factor):
-                jacobians, target, columns = self._rows(factor)
-                yield jacobians, target, np.pad(columns[:, :7], [(0, 0), (0, 2)])
-
-    def _solved(
-        self, couplings: Mapping[int, Floats], own: Floats, pull: Floats
-    ) -> tuple[Floats, Floats] | None:
-        """The step of c and its sigmas, once c has joined the linear factors."""
-        graph, hessian = gtsam.GaussianFactorGraph(), gtsam.HessianFactor
-        for factor in self._linear.values():
-            graph.push_back(factor)
-        for key in graph.keyVector():
-            size = self._sizes[key]
-            graph.push_back(hessian(key, _DAMPING * np.eye(size), np.zeros(size), 0.0))
-        graph.push_back(hessian(_KEY, own, pull, 0.0))
-        for key, coupling in couplings.items():
-            zeros = np.zeros((len(coupling), len(coupling)))
-            graph.push_back(hessian(key, _KEY, zeros, coupling, zeros[0], 0 * own, 0 * pull, 0.0))
-        ordering = gtsam.Ordering.ColamdConstrainedLastGaussianFactorGraph(graph, [_KEY])
-        try:
-            last = graph.eliminateSequential(ordering).back()
-        except RuntimeError:  # round-off has left a pivot that is not positive
-            return None
-        root = np.linalg.inv(last.R())
-        return root @ last.d(), np.linalg.norm(root, axis=1)
+    def by_own(self, mounting: Mounting, seen: gtsam.Pose3) -> Floats:
+        """The Jacobian (6, n) of `seen` = x T(c) / s = (R, p) by c. The scale's is -R' p / s."""
+        if "scale" not in self.names:
+            return mounting.by_own
+        whole = mounting.by_own.copy()
+        whole[3:, self.names.index("scale")] = seen.transformTo(_ORIGIN) / mounting.scale
+        return whole
 
 
-def _priors(depth: float) -> dict[str, tuple[float, float]]:
-    return {
-        **dict.fromkeys(("roll", "pitch", "yaw"), (0.0, _MOUNTING)),
-        **{f"lever_{axis}": (0.0, min(_LEVER, _MOUNTING * depth)) for axis in "xyz"},
-        "time_offset": (0.0, _OFFSET),
-        "scale": (1.0, _SCALE),
-        "turn_scale": (1.0, _TURN_SCALE),
-    }
+class CalibratedFactor(PythonFactor):
+    """r = term(x T(c) / s) + columns (c - made_at), on the poses, the other keys and c."""
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        term: Term,
+        noise: Any,
+        *,
+        poses: Sequence[int],
+        others: Sequence[int] = (),
+        columns: Floats,
+        made_at: Floats,
+        name: str,
+    ) -> None:
+        callback = partial(_residual, calibration, term, tuple(poses), columns, made_at)
+        super().__init__(noise, [*poses, *others, calibration.key], callback)
+        self.name = name
 
 
-def _stretch(nodes: list[Node]) -> list[Node]:
-    if len(nodes) <= _MOST_POSES:
-        return nodes
-    rotations = np.array([node.pose.rotation().matrix() for node in nodes])
-    turned = np.append(0, np.cumsum(np.linalg.norm(np.diff(rotations, axis=0), axis=(1, 2))))
-    first = int(np.argmax(turned[_MOST_POSES - 1 :] - turned[: 1 - _MOST_POSES]))
-    return nodes[first : first + _MOST_POSES]
+def calibrated(
+    calibration: Calibration, factor: Any, values: gtsam.Values, twist: Floats, offset: float
+) -> CalibratedFactor:
+    """Any factor whose first variable is a pose with this `twist`, made at this time `offset`."""
+    first, *others = keys = factor.keys()
+    sizes = values.dims()
+    term = partial(_whitened, factor, keys, np.cumsum([0, *(sizes[key] for key in keys)]).tolist())
+    by_pose = term([values.atPose3(first)], values, True)[1][0]
+    by_offset = calibration.unit("time_offset")
+    return CalibratedFactor(
+        calibration,
+        term,
+        gtsam.noiseModel.Unit.Create(len(by_pose)),
+        poses=[first],
+        others=others,
+        columns=np.outer(by_pose @ twist, by_offset),
+        made_at=offset * by_offset,
+        name=getattr(factor, "name", type(factor).__name__),
+    )
 
 
-def _moves(nodes: Sequence[Node]) -> Iterator[Floats]:
-    """(6, 8): each pose's steps by mounting, lever, time offset and scale."""
-    origin = nodes[0].pose.translation()
-    for index, node in enumerate(nodes):
-        before, after = nodes[max(index - 1, 0)], nodes[min(index + 1, len(nodes) - 1)]
-        moves = np.eye(6, 8)
-        moves[:, 6] = before.pose.logmap(after.pose) / (after.time - before.time)
-        moves[3:, 7] = node.pose.transformTo(origin)
-        yield moves
+def _whitened(
+    factor: Any, keys: list[int], ends: list[int], poses: list[Any], values: gtsam.Values, _: bool
+) -> Rows:
+    seen = values.extract(keys)
+    seen.update(keys[0], poses[0])
+    rows, target = factor.linearize(seen).jacobian()
+    return -target.ravel(), [rows[:, a:b] for a, b in pairwise(ends)]
+
+
+def _residual(
+    calibration: Calibration,
+    term: Term,
+    keys: tuple[int, ...],
+    columns: Floats,
+    made_at: Floats,
+    _factor: Any,
+    values: gtsam.Values,
+    slots: Any,
+) -> Floats:
+    mounting = calibration.mounting(c := values.atVector(calibration.key))
+    seen = [values.atPose3(key) * mounting.pose for key in keys]
+    if mounting.scale != 1:
+        seen = [gtsam.Pose3(x.rotation(), x.translation() / mounting.scale) for x in seen]
+    residual, jacobians = term(seen, values, slots is not None)
+    if slots is not None:
+        by_own = columns
+        for index, jacobian in enumerate(jacobians):
+            if index < len(seen):
+                by_own = by_own + jacobian @ calibration.by_own(mounting, seen[index])
+            slots[index] = jacobian @ mounting.by_pose if index < len(seen) else jacobian
+        slots[len(jacobians)] = by_own
+    return np.asarray(residual + columns @ (c - made_at))
+
+
+@lru_cache(maxsize=8)
+def _mounting(calibration: Calibration, c: tuple[float, ...]) -> Mounting:
+    """A change of the angles turns by w = E d(roll, pitch, yaw), and so shifts by w x lever."""
+    own = dict(zip(calibration.names, c, strict=True))
+    roll, pitch, yaw, *lever = (own.get(name, 0.0) for name in (*TURN, *LEVER))
+    turn, scale = gtsam.Rot3.RzRyRx(roll, pitch, yaw), own.get("scale", 1.0)
+    pose = calibration.body_T_sensor * gtsam.Pose3(turn, turn.rotate(np.array(lever)))
+    sine, cosine, level = math.sin(roll), math.cos(roll), math.cos(pitch)
+    by_angles = [[1, 0, -math.sin(pitch)], [0, cosine, sine * level], [0, -sine, cosine * level]]
+    moves = np.eye(6)
+    moves[:3, :3] = by_angles
+    moves[:, :3] = gtsam.Pose3(gtsam.Rot3(), -np.array(lever)).AdjointMap() @ moves[:, :3]
+    shrink = np.array([1, 1, 1, 1 / scale, 1 / scale, 1 / scale])[:, None]
+    by_own = shrink * moves @ calibration.places
+    return Mounting(pose, scale, shrink * pose.inverse().AdjointMap(), by_own)

@@ -1,14 +1,11 @@
 """What is estimated of a sensor, and the one test that judges all of it."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import gtsam
-
-from fgnav.core.arrays import Floats
 from fgnav.solvers._verdict import Reason
 
-_IMPLAUSIBLE = 3.0  # sigmas of the prior
+IMPLAUSIBLE = 3.0  # sigmas of the prior
 _SHOWN = 0.5  # of the prior's sigma: with more than that left, the motion has not shown it
 
 
@@ -31,13 +28,7 @@ class Parameter(NamedTuple):
 
     @property
     def _is_implausible(self) -> bool:
-        return abs(self.value - self.prior) > _IMPLAUSIBLE * self.prior_sigma
-
-
-def prior_noise(sigmas: Floats) -> Any:
-    """With long tails: a wrong unit is as far off as it likes, and must not pull at the path."""
-    loss = gtsam.noiseModel.mEstimator.Cauchy.Create(2 * _IMPLAUSIBLE)
-    return gtsam.noiseModel.Robust.Create(loss, gtsam.noiseModel.Diagonal.Sigmas(sigmas))
+        return abs(self.value - self.prior) > IMPLAUSIBLE * self.prior_sigma
 
 
 def parameter_reasons(source: str, parameters: Mapping[str, Parameter]) -> Iterator[Reason]:

@@ -13,8 +13,8 @@ class Past:
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator = estimator
-        self._values: dict[int, Any] = {}
-        self._factors: list[Factor] = []
+        self.values: dict[int, Any] = {}
+        self.factors: dict[int, Factor] = {}  # by id
         self._summaries: dict[int, Factor] = {}  # by id: those in the graph that stand for them
 
     def marginalize(self, keys: Sequence[int]) -> None:
@@ -23,8 +23,8 @@ class Past:
         known, priors = estimator._record.factors, list(estimator._priors)
         leaving = {i: known[i] for key in keys for i in estimator._tree.factors_on(key)}
         estimator.marginalize(keys)
-        self._values |= values
-        self._factors += [f for i, f in leaving.items() if self._summaries.pop(i, None) is None]
+        self.values |= values
+        self.factors |= {i: f for i, f in leaving.items() if self._summaries.pop(i, None) is None}
         self._summaries |= {
             id(new): new for new in estimator._priors if all(new is not old for old in priors)
         }
@@ -32,5 +32,5 @@ class Past:
     def restored(self) -> Transaction:
         summaries = list(self._summaries.values())
         return Transaction(
-            self._factors, variables=self._values, removed=summaries, source="the past"
+            list(self.factors.values()), variables=self.values, removed=summaries, source="the past"
         )

@@ -431,13 +431,28 @@ def keep_past(smoother: Smoother) -> None:
     smoother._past = Past(smoother.estimator)
 
 
-def restore_past(smoother: Smoother) -> None:
-    """Bring back all that was kept, and end the lag."""
+def restore_past(smoother: Smoother, *transactions: Transaction) -> None:
+    """Bring back all that was kept and end the lag, in one update with these."""
     if (past := smoother._past) is not None:
         smoother.lag = smoother._past = None
-        smoother.commit(past.restored())
-        timeline, estimator = smoother._timeline, smoother.estimator
-        timeline.retired = {k: pose for k, pose in timeline.retired.items() if k not in estimator}
+        transactions = past.restored(), *transactions
+    smoother.commit(*transactions)
+    timeline, estimator = smoother._timeline, smoother.estimator
+    timeline.retired = {k: pose for k, pose in timeline.retired.items() if k not in estimator}
+
+
+def holds(smoother: Smoother, factor: Any) -> bool:
+    """Whether the factor is in the graph, or is kept for `restore_past`."""
+    past = smoother._past
+    return smoother.estimator.has_factor(factor) or bool(past and id(factor) in past.factors)
+
+
+def values_of(smoother: Smoother, keys: Sequence[int]) -> gtsam.Values:
+    """The estimates of variables that are staged, in the graph, or kept."""
+    values, kept = gtsam.Values(), smoother._past.values if smoother._past else {}
+    for key in keys:
+        values.insert(key, kept[key] if key in kept else smoother.pose(key))
+    return values
 
 
 def is_placed(smoother: Smoother) -> bool:

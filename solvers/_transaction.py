@@ -48,8 +48,9 @@ class Transaction:
             estimator.add_variable(key, value, name=self.names.get(key))
         for key, value in self.resets.items():
             estimator.reset_variable(key, value)
-        for factor in filter(estimator.has_factor, self.removed):
-            estimator.remove_factor(factor)
+        for factor in self.removed:
+            if estimator.has_factor(factor) or id(factor) in estimator._staged.added:
+                estimator.remove_factor(factor)
         for factor in self.factors:
             estimator.add_factor(factor)
         for key in self.dropped:

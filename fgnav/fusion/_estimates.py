@@ -5,7 +5,7 @@ from collections.abc import Collection
 from fgnav.fusion._source import Source
 from fgnav.motion import ImuModel, WheelModel
 from fgnav.solvers import Parameter, Smoother
-from fgnav.solvers.internal import SensorCalibrator, sensors_of
+from fgnav.solvers.internal import calibrate, sensors_of
 
 
 def parameters_of(
@@ -15,17 +15,16 @@ def parameters_of(
     found = {source.name: dict(source.estimates(smoother)) for source in sources}
     camera = next((source for source in sources if source.kind == "camera"), None)
     receivers = {source.name for source in sources if source._places}
-    # Wheels and receivers have these variables in the graph.
+    # Those of wheels and receivers are in the graph already.
     sensors = {
         name: model
         for name, model in sensors_of(smoother).items()
         if not isinstance(model, WheelModel) and name.partition(".")[0] not in receivers
     }
-    if not sensors:
-        return found
-    calibrator = SensorCalibrator(smoother, min(source._usual_scene_depth() for source in sources))
+    depth = min(source._usual_scene_depth() for source in sources)
+    calibrations = calibrate(smoother, sensors, depth)
     for name, model in sensors.items():
-        own = calibrator.calibration_of(name)
+        own = calibrations.get(name, {})
         if camera and isinstance(model, ImuModel) and (scale := own.pop("scale", None)):
             # Gravity vouches for the IMU's unit of length.
             found[camera.name]["scale"] = scale._replace(value=2 - scale.value)

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import finite_array, positive
 from fgnav.errors import InputError
-from fgnav.fusion._calibration import Calibration
 from fgnav.fusion._doppler import Doppler
 from fgnav.fusion._measurement import Measurement
+from fgnav.fusion._measuring import Measuring
 from fgnav.fusion._messages import Fix, GeodeticFix
 from fgnav.fusion._receiver import Receiver
 from fgnav.fusion._scatter import Scatter
@@ -42,17 +42,17 @@ class Measurements(Source):
         super().__init__(name)
         self._shifts: bool | None = estimate_time_offset
         self._coming = deque[Measurement]()
-        self._calibration: Calibration | None = None
+        self._model: Measuring | None = None
 
     def add(self, smoother: Smoother, message: Measurement) -> None:
-        if self._calibration is None and (made := self._new_calibration(smoother)):
-            self._calibration = join(smoother, made)
+        if self._model is None and (made := self._new_model(smoother)):
+            self._model = join(smoother, made)
         if len(self._coming) >= _MOST_KEPT:
             raise InputError("no pose has come for it")
         self._coming.append(message)
 
     def estimates(self, smoother: Smoother) -> dict[str, Parameter]:
-        return {} if self._calibration is None else self._calibration.parameters()
+        return {} if self._model is None else self._model.parameters()
 
     def warnings(self, smoother: Smoother) -> Iterable[str]:
         offset = self.estimates(smoother).get("time_offset")
@@ -63,10 +63,10 @@ class Measurements(Source):
             )
 
     def _at_end(self, smoother: Smoother) -> Transaction | None:
-        return None if self._calibration is None else self._calibration.set_free()
+        return None if self._model is None else self._model.set_free()
 
-    def _new_calibration(self, smoother: Smoother) -> Calibration | None:
-        return Calibration(smoother, _ASKED_OFFSET, 0, at_end=False) if self._shifts else None
+    def _new_model(self, smoother: Smoother) -> Measuring | None:
+        return Measuring(smoother, _ASKED_OFFSET, 0, at_end=False) if self._shifts else None
 
     def _connect(self, smoother: Smoother, sources: Sequence[Source]) -> None:
         self._movers = [each for each in sources if each._measures_motion]
@@ -78,8 +78,8 @@ class Measurements(Source):
     def _before_pose(self, smoother: Smoother, time: float) -> None:
         while self._coming:
             measurement = given = self._coming.popleft()
-            if self._calibration is not None:
-                measurement = self._calibration.calibrated(measurement)
+            if self._model is not None:
+                measurement = self._model.calibrated(measurement)
             if self._needs_own_pose(smoother, measurement, time + SAME_TIME):
                 smoother.add_pose(measurement.time)
             smoother.measure(measurement)
@@ -143,7 +143,7 @@ class Fixes(Measurements):
         self._kept.append(message)
 
     def reasons(self, smoother: Smoother) -> Iterable[Reason]:
-        receiver = self._calibration
+        receiver = self._model
         if isinstance(receiver, Receiver) and (widening := receiver.scatter.widening) > 1:
             finding = (
                 "among themselves they scatter by more than their sigma allows, so that has been "
@@ -162,7 +162,7 @@ class Fixes(Measurements):
                 )
                 yield Reason("doubtful", self.name, finding, "give them that time_offset")
 
-    def _new_calibration(self, smoother: Smoother) -> Calibration:
+    def _new_model(self, smoother: Smoother) -> Measuring:
         offset = _USUAL_OFFSET * (self._is_shown and self._shifts is None)
         lever = _USUAL_LEVER * (self._is_shown and not self._has_lever)
         sigmas = (_ASKED_OFFSET, 0) if self._shifts else (offset, lever)

@@ -1,4 +1,4 @@
-"""A receiver in the graph: its clock, its antenna's place, and the part of its error that lasts."""
+"""A receiver in the graph, with the part of its error that lasts."""
 
 import math
 from dataclasses import replace
@@ -11,9 +11,9 @@ import numpy as np
 from fgnav.core.arrays import Floats
 from fgnav.factors import ResidualFactor
 from fgnav.factors.internal import noise_model
-from fgnav.fusion._calibration import Calibration
 from fgnav.fusion._doppler import by_pose
 from fgnav.fusion._measurement import Measurement
+from fgnav.fusion._measuring import Measuring
 from fgnav.fusion._scatter import CORRELATION_TIME, Errors, Scatter
 from fgnav.solvers import Smoother, Transaction
 
@@ -22,7 +22,7 @@ _NEGLIGIBLE = 0.03  # metres: a lasting error below this is not worth its variab
 _IDENTITY, _ZERO = np.eye(3), np.zeros(3)
 
 
-class Receiver(Calibration):
+class Receiver(Measuring):
     """The lasting error, in its own sigmas, is a Gauss-Markov process with a variable each second:
 
         e' = phi e + w,    phi = exp(-dt / CORRELATION_TIME),    var w = 1 - phi^2.
@@ -59,7 +59,7 @@ class Receiver(Calibration):
             return super().after_update(smoother)
         self._widening = self.scatter.widening
         self._distrusted = self._made[-1][0], self._widening * len(self._made) ** 0.5
-        renewed = self._renew(self._made)
+        renewed = self._renew()
         renewed.batch = True
         return renewed
 
@@ -84,24 +84,19 @@ class Receiver(Calibration):
         fix: Measurement,
         errors: Errors,
         knot: int,
-        offset: float,
         key: int,
         pose_T_body: gtsam.Pose3,
     ) -> Transaction:
         assert fix.position is not None and fix._sigmas is not None
         point, lever, _ = fix.position
-        arm, velocity = np.asarray(pose_T_body.transformFrom(lever)), None
-        if self._is_free:
-            velocity = self._velocities(fix.time + offset, lever)[1]
-            point = point + offset * velocity
+        arm = np.asarray(pose_T_body.transformFrom(lever))
 
         def factor(sigmas: Floats, lasting: Floats | None) -> Any:
-            keys = [key, *[self.key] * self._is_free, *[knot] * (lasting is not None)]
-            antenna, noise = Antenna(point, arm, velocity, lasting), noise_model(sigmas)
-            if len(keys) == 1:
-                return gtsam.GPSFactorArm(key, point, arm, noise)
+            if lasting is None:
+                return gtsam.GPSFactorArm(key, point, arm, noise_model(sigmas))
+            own = Antenna(point, arm, lasting)
             return ResidualFactor(
-                antenna.residual, keys, noise, jacobians=antenna.jacobians, name=fix.source
+                own.residual, [key, knot], sigmas, jacobians=own.jacobians, name=fix.source
             )
 
         if fix.time <= self._distrusted[0]:
@@ -113,27 +108,14 @@ class Receiver(Calibration):
 
 
 class Antenna(NamedTuple):
-    """r = t + R (arm + lever) + velocity offset + lasting e - point.
-
-    After the pose, its variables are (offset, lever) if it has a `velocity`, and e if `lasting`.
-    """
+    """r = t + R arm + lasting e - point."""
 
     point: Floats
     arm: Floats
-    velocity: Floats | None
-    lasting: Floats | None
+    lasting: Floats
 
-    def residual(self, pose: gtsam.Pose3, *own: Floats) -> Floats:
-        miss: Floats = pose.transformFrom(self._arm(own)) - self.point
-        if self.velocity is not None:
-            miss += own[0][0] * self.velocity
-        return miss if self.lasting is None else miss + self.lasting * own[-1]
+    def residual(self, pose: gtsam.Pose3, e: Floats) -> Floats:
+        return np.asarray(pose.transformFrom(self.arm) + self.lasting * e - self.point)
 
-    def jacobians(self, pose: gtsam.Pose3, *own: Floats) -> list[Floats]:
-        blocks = [by_pose(pose, self._arm(own))]
-        if self.velocity is not None:
-            blocks.append(np.concatenate([self.velocity[:, None], blocks[0][:, 3:]], axis=1))
-        return blocks if self.lasting is None else [*blocks, _IDENTITY * self.lasting]
-
-    def _arm(self, own: tuple[Floats, ...]) -> Floats:
-        return self.arm if self.velocity is None else self.arm + own[0][1:]
+    def jacobians(self, pose: gtsam.Pose3, e: Floats) -> list[Floats]:
+        return [by_pose(pose, self.arm), _IDENTITY * self.lasting]

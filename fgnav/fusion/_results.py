@@ -149,8 +149,7 @@ def _tracking(graph: Graph, is_causal: bool) -> Tracking:
             for camera, own in zip(cameras, rows, strict=True)
         ]
         if not parts:
-            restore_past(smoother)
-            smoother.commit(*filter(None, [source._at_end(smoother) for source in graph.heard]))
+            restore_past(smoother, *filter(None, [each._at_end(smoother) for each in graph.heard]))
             smoother.smooth()
     poses, updates = np.zeros((len(estimates), 4, 4)), [_NO_TARGETS] * len(estimates)
     for row in set(range(len(estimates))).difference(*rows):

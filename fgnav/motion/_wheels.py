@@ -3,22 +3,20 @@
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Collection, Mapping
-from functools import lru_cache, partial
-from typing import NamedTuple
+from functools import partial
 
 import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats, finite_array, positive
 from fgnav.errors import InputError
-from fgnav.factors import Odometry, ResidualFactor
+from fgnav.factors import Odometry
 from fgnav.motion._imu import ImuModel
 from fgnav.solvers import MotionModel, Node, Smoother, Start, Transaction
-from fgnav.solvers.internal import SAME_TIME, Link, Parameter, prior_noise
+from fgnav.solvers.internal import SAME_TIME, CalibratedFactor, Calibration, Link, Parameter, Rows
 
-PARAMETERS = ("scale", "turn_scale", "pitch", "yaw", "axle", "time_offset", "side_scale")
-_NOMINAL = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 1.0])
-_SCALE_SIGMAS, _OFFSET_SIGMA, _FIXED = (0.05, 0.2), 0.5, 1e-4
+_SCALE_SIGMA, _TURN_SCALE_SIGMA, _OFFSET_SIGMA = 0.05, 0.2, 0.5
+_TURN_SCALE, _OFFSET, _SIDE_SCALE = 1, 5, 6  # places in the vector
 # A vehicle that drives faster than this, in m/s, does not steer by skidding. Both of its scales are
 # then most likely right to so much, with the long tails of a Cauchy loss.
 _ROAD_SPEED, _ROAD_SCALE_SIGMA = 5.0, 0.02
@@ -72,24 +70,22 @@ class WheelModel(MotionModel):
         scale: float = 1.0,
         turn_scale: float = 1.0,
     ) -> None:
-        scales = np.array([positive(scale, "scale"), positive(turn_scale, "turn_scale")])
-        self._prior = np.append(scales, _NOMINAL[2:])
+        scale, turn_scale = positive(scale, "scale"), positive(turn_scale, "turn_scale")
         self._speed_noise = positive(speed_noise, "speed_noise")
         self._turn_noise = positive(turn_noise, "turn_noise")
         self._mounting = body_T_wheels or gtsam.Pose3()
-        self._to_wheels = self._mounting.inverse().AdjointMap()
-        angle, self._shifts = positive(mounting_sigma, "mounting_sigma"), estimate_time_offset
-        offset = _OFFSET_SIGMA if estimate_time_offset else _FIXED
-        self._prior_sigmas = np.array(
-            [
-                *scales * _SCALE_SIGMAS,
-                angle,
-                angle,
-                _AXLE_PER_RADIAN * angle,
-                offset,
-                _SIDE_SCALE_SIGMA,
-            ]
-        )
+        angle = positive(mounting_sigma, "mounting_sigma")
+        priors = {
+            "scale": (scale, _SCALE_SIGMA * scale),
+            "turn_scale": (turn_scale, _TURN_SCALE_SIGMA * turn_scale),
+            "pitch": (0.0, angle),
+            "yaw": (0.0, angle),
+            "lever_x": (0.0, _AXLE_PER_RADIAN * angle),
+            "time_offset": (0.0, _OFFSET_SIGMA * estimate_time_offset),
+            "side_scale": (1.0, _SIDE_SCALE_SIGMA),
+        }
+        self._calibration = Calibration(0, priors, self._mounting)
+        self._shifts = estimate_time_offset
         self._travel, self._turns, self._sideways = _Travel(), False, False
         self._up, self._begun_at = _UP, -math.inf
         self.key, self._is_on_road = 0, False
@@ -130,21 +126,20 @@ class WheelModel(MotionModel):
         return {name: each[:2] for name, each in self._parameters(smoother).items()}
 
     def _parameters(self, smoother: Smoother) -> dict[str, Parameter]:
-        sigmas = np.sqrt(smoother.estimator.covariance(self.key).diagonal())
-        rows = np.c_[smoother.estimator.estimate(self.key), sigmas, self._prior, self._prior_sigmas]
-        unused = {"turn_scale": not self._turns, "time_offset": not self._shifts}
-        unused["side_scale"] = not self._sideways
-        found = zip(PARAMETERS, rows.tolist(), strict=True)
-        return {name: Parameter(*row) for name, row in found if not unused.get(name)}
+        found = self._calibration.parameters(smoother.estimator)
+        used = {"turn_scale": self._turns, "side_scale": self._sideways}
+        return {
+            name.replace("lever_x", "axle"): each
+            for name, each in found.items()
+            if used.get(name, True)
+        }
 
     def begin(self, smoother: Smoother, first: Node, start: Start) -> Transaction | None:
         if not isinstance(start.pose, gtsam.Pose3):
             raise InputError("wheels need poses in space; for planar ones there is GroundModel")
-        estimator, noise = smoother.estimator, prior_noise(self._prior_sigmas)
-        self.key, self._begun_at = int(gtsam.symbol("W", smoother.models.index(self))), first.time
-        # Staged on the estimator, it does not leave with the first pose.
-        estimator.add_variable(self.key, self._prior, name="the wheels' parameters")
-        estimator.add_factor(gtsam.PriorFactorVector(self.key, self._prior, noise))
+        self.key = self._calibration.key = int(gtsam.symbol("W", smoother.models.index(self)))
+        self._begun_at = first.time
+        self._calibration.begin(smoother.estimator)
         normal = (start.pose * self._mounting).rotation().rotate(_UP)
         self._up = _UP if normal[2] > 0.8 else normal
         return None
@@ -154,25 +149,27 @@ class WheelModel(MotionModel):
             raise InputError("the WheelModel must be added before the first pose")
         if not self._travel.times or before.time < self._begun_at:
             return None
-        known = (
-            smoother.estimator.estimate(self.key) if self.key in smoother.estimator else self._prior
-        )
-        offset = float(np.clip(known[5], -1, 1)) if self._shifts else 0.0
+        known = self._calibration.estimate(smoother.estimator).copy()
+        offset = known[_OFFSET] = float(np.clip(known[_OFFSET], -1, 1)) * self._shifts
         start, end = before.time - offset, after.time - offset
         read = self._travel.total(end) - self._travel.total(start)
-        change = self._travel.rate(end) - self._travel.rate(start) if self._shifts else np.zeros(3)
-        reading = Reading(self._to_wheels, read + offset * change, change)
+        to_twist, columns = _to_twist(known), np.zeros((6, len(known)))
+        columns[2, _TURN_SCALE], columns[4, _SIDE_SCALE] = -read[2], -read[1]
+        if self._shifts:  # J w of a step is the change of the twist
+            columns[:, _OFFSET] = to_twist @ (self._travel.rate(end) - self._travel.rate(start))
         sigmas = self._sigmas(read, end - start, self._travel.unmeasured(start, end))
         noise = gtsam.noiseModel.Robust.Create(
             gtsam.noiseModel.mEstimator.Huber.Create(_SLIPPING),
             gtsam.noiseModel.Diagonal.Sigmas(sigmas),
         )
         factors = [
-            ResidualFactor(
-                reading.residual,
-                [before.key, after.key, self.key],
+            CalibratedFactor(
+                self._calibration,
+                partial(step_rows, to_twist @ read),
                 noise,
-                jacobians=reading.jacobians,
+                poses=[before.key, after.key],
+                columns=columns,
+                made_at=known,
                 name="the wheels",
             )
         ]
@@ -183,30 +180,21 @@ class WheelModel(MotionModel):
             factors.append(
                 gtsam.AttitudeFactorPose3(after.key, gtsam.Unit3(self._up), level, normal)
             )
-        motion = gtsam.Pose3.Expmap(np.linalg.solve(reading.adjoint(known), reading.twist(known)))
+        motion = gtsam.Pose3.Expmap(self._to_body(known) @ read)
         step = Odometry(motion, sigmas[3:].max(), sigmas[:3].max())
         return step, Transaction(factors, source=self._source)
 
     def after_update(self, smoother: Smoother) -> Transaction | None:
         if self._is_on_road or not (self._travel.times and self.key in smoother.estimator):
             return None
-        if abs(self._travel.rate(self._travel.times[-1])[0]) * self._prior[0] < _ROAD_SPEED:
+        stated = self._calibration.means
+        if abs(self._travel.rate(self._travel.times[-1])[0]) * stated[0] < _ROAD_SPEED:
             return None
-        self._is_on_road, priors = True, []
-        for row, expected in zip(np.eye(len(PARAMETERS))[:2, None], self._prior, strict=False):
-            noise = gtsam.noiseModel.Robust.Create(
-                gtsam.noiseModel.mEstimator.Cauchy.Create(2.0),
-                gtsam.noiseModel.Isotropic.Sigma(1, _ROAD_SCALE_SIGMA * expected),
-            )
-            priors.append(
-                ResidualFactor(
-                    lambda own, row=row, expected=expected: row @ own - expected,
-                    [self.key],
-                    noise,
-                    jacobians=lambda _, row=row: [row],
-                    name="the prior of a road vehicle's scale",
-                )
-            )
+        self._is_on_road, loss = True, gtsam.noiseModel.mEstimator.Cauchy.Create(2.0)
+        priors = [
+            self._calibration.prior({name: _ROAD_SCALE_SIGMA * value}, loss)
+            for name, value in zip(("scale", "turn_scale"), stated, strict=False)
+        ]
         return Transaction(priors, source="the wheels' prior")
 
     def tolerances(self) -> Mapping[str, Floats]:
@@ -214,6 +202,11 @@ class WheelModel(MotionModel):
 
     def before_marginalizing(self, keys: Collection[int], time: float) -> None:
         self._travel.drop_before(time - 2)
+
+    def _to_body(self, known: Floats) -> Floats:
+        """The body's twist (6, 3) for each unit of distance, side and turn."""
+        by_body = self._calibration.mounting(known).by_pose
+        return np.asarray(np.linalg.solve(by_body, _to_twist(known)), dtype=float)
 
     def _sigmas(self, read: Floats, seconds: float, unmeasured: float) -> Floats:
         """Of roll, pitch, yaw, x, y and z. The variances grow with distance, turn and time."""
@@ -232,11 +225,15 @@ def rolling(
 ) -> tuple[Floats, Callable[[Floats, float], Floats], float]:
     """As estimated now: the body's twist (6, 3) for each unit of distance, side and turn; the
     sigmas of such a reading over so many seconds; and the time offset."""
-    known = smoother.estimator.estimate(model.key)
-    readings = [Reading(model._to_wheels, unit, np.zeros(3)) for unit in np.eye(3)]
-    twists = np.transpose([reading.twist(known) for reading in readings])
-    to_body = np.linalg.solve(readings[0].adjoint(known), twists)
-    return to_body, partial(model._sigmas, unmeasured=0.0), float(known[5]) * model._shifts
+    known, sigmas = smoother.estimator.estimate(model.key), partial(model._sigmas, unmeasured=0.0)
+    return model._to_body(known), sigmas, float(known[_OFFSET]) * model._shifts
+
+
+def _to_twist(known: Floats) -> Floats:
+    """The wheels' own twist (6, 3) for each unit of distance, side and turn."""
+    matrix = np.zeros((6, 3))
+    matrix[3, 0], matrix[4, 1], matrix[2, 2] = 1, known[_SIDE_SCALE], known[_TURN_SCALE]
+    return matrix
 
 
 class _Travel:
@@ -292,59 +289,14 @@ class _Travel:
         del self.times[:first], self._totals[:first], self._bridged[:first]
 
 
-class Reading(NamedTuple):
-    """What the wheels read between two poses, and its factor's residual.
+def step_rows(read: Floats, poses: list[gtsam.Pose3], _: gtsam.Values, derives: bool) -> Rows:
+    """f = Log(before^-1 after) - read, of the wheels' own poses.
 
-    Attributes:
-        to_wheels: The adjoint of `wheels_T_body`.
-        step: The distance, side and turn, if the time offset is zero.
-        change: By how much their rates changed from the first pose to the second.
-    """
-
-    to_wheels: Floats
-    step: Floats
-    change: Floats
-
-    def twist(self, parameters: Floats) -> Floats:
-        """m = (0, 0, k turn, distance, s side, 0), of the step less `offset` times its change."""
-        distance, side, turn = (self.step - parameters[5] * self.change).tolist()
-        return np.array([0, 0, parameters[1] * turn, distance, parameters[6] * side, 0])
-
-    def adjoint(self, parameters: Floats) -> Floats:
-        """S A: A takes the body's twist to the frame `wheels Rz(yaw) Ry(pitch) Tx(axle)`, and S
-        divides its lengths by the scale. Were the reading multiplied instead, a smaller world
-        would have smaller residuals, and one camera's path would shrink."""
-        scale, _, pitch, yaw, axle, *_ = parameters.tolist()
-        adjoint = _adjustment(pitch, yaw, axle)[0] @ self.to_wheels
-        adjoint[3:] /= scale
-        return np.asarray(adjoint)
-
-    def residual(self, before: gtsam.Pose3, after: gtsam.Pose3, parameters: Floats) -> Floats:
-        """r = S A Log(before^-1 after) - m."""
-        moved = gtsam.Pose3.Logmap(before.between(after))
-        return np.asarray(self.adjoint(parameters) @ moved - self.twist(parameters))
-
-    def jacobians(
-        self, before: gtsam.Pose3, after: gtsam.Pose3, parameters: Floats
-    ) -> list[Floats]:
-        """A parameter that moves the frame by the twist g changes x = A Log(.) by ad(x) g."""
-        step = before.between(after)
-        by_after = self.adjoint(parameters) @ gtsam.Pose3.LogmapDerivative(step)
-        scale, turn_scale, pitch, yaw, axle, offset, side_scale = parameters.tolist()
-        adjustment, moves = _adjustment(pitch, yaw, axle)
-        moved, own = adjustment @ (self.to_wheels @ gtsam.Pose3.Logmap(step)), np.zeros((6, 7))
-        own[3:, 0], own[2, 1] = -moved[3:] / scale, offset * self.change[2] - self.step[2]
-        own[:, 2:5] = gtsam.Pose3.adjointMap(moved) @ moves
-        own[3:] /= scale
-        own[[3, 4, 2], 5] = self.change * [1, side_scale, turn_scale]
-        own[4, 6] = offset * self.change[1] - self.step[1]
-        return [-by_after @ step.inverse().AdjointMap(), by_after, own]
-
-
-@lru_cache(maxsize=4)
-def _adjustment(pitch: float, yaw: float, axle: float) -> tuple[Floats, Floats]:
-    """The adjoint of the inverse of Rz(yaw) Ry(pitch) Tx(axle), and each one's twist g (6, 3)."""
-    inverse = gtsam.Pose3(gtsam.Rot3.Ypr(yaw, pitch, 0).inverse(), np.array([-axle, 0, 0]))
-    sine, cosine = math.sin(pitch), math.cos(pitch)
-    moves = [[0, 1, 0, 0, 0, -axle], [-sine, 0, cosine, 0, axle * cosine, 0], [0, 0, 0, 1, 0, 0]]
-    return np.array(inverse.AdjointMap()), np.array(moves).T
+    Their lengths are divided by the scale. Were the reading multiplied instead, a smaller world
+    would have smaller residuals, and one camera's path would shrink."""
+    step = poses[0].between(poses[1])
+    residual = gtsam.Pose3.Logmap(step) - read
+    if not derives:
+        return residual, []
+    by_after = gtsam.Pose3.LogmapDerivative(step)
+    return residual, [-by_after @ step.inverse().AdjointMap(), by_after]

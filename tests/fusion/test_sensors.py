@@ -41,14 +41,13 @@ def largest_miss(robot, path, frame=None):
     return np.linalg.norm((path.positions - true)[:, :2], axis=1).max()
 
 
-@given(st.integers(0, 2**32), st.booleans(), st.booleans())
-def test_the_jacobians_of_a_fix_and_of_a_range(seed, is_free, lasts):
+@given(st.integers(0, 2**32))
+def test_the_jacobians_of_a_fix_and_of_a_range(seed):
     rng, values = np.random.default_rng(seed), gtsam.Values()
-    point, arm, velocity, lasting = rng.normal(size=(4, 3))
-    for key, value in enumerate([gtsam.Pose3.Expmap(rng.normal(size=6)), *map(rng.random, (4, 3))]):
+    point, arm, lasting = rng.normal(size=(3, 3))
+    for key, value in enumerate([gtsam.Pose3.Expmap(rng.normal(size=6)), rng.random(3)]):
         values.insert(key, value)
-    own = Antenna(point, arm, velocity if is_free else None, lasting if lasts else None)
-    keys = [0, *[1] * is_free, *[2] * lasts]
+    own, keys = Antenna(point, arm, lasting), [0, 1]
     check_jacobians(ResidualFactor(own.residual, keys, np.ones(3), jacobians=own.jacobians), values)
     factor = Measurement.range(0, 5 * point, 2.0, 100.0, lever=arm).factor(0, gtsam.Pose3())
     check_jacobians(factor, values)

@@ -2,39 +2,11 @@ import drives
 import gtsam
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from fgnav.errors import InputError
-from fgnav.factors import ResidualFactor
 from fgnav.fusion import Measurement
-from fgnav.fusion._calibration import Shifted
 from fgnav.motion import WheelModel
-from fgnav.motion._wheels import Reading
 from fgnav.solvers import Smoother
-
-
-def assert_jacobians(term, *variables):
-    values, keys = gtsam.Values(), range(len(variables))
-    for key, variable in enumerate(variables):
-        values.insert(key, variable)
-    noise = np.ones(len(term.residual(*variables)))
-    own, numeric = (
-        ResidualFactor(term.residual, keys, noise, jacobians=each).linearize(values).jacobian()[0]
-        for each in (term.jacobians, None)
-    )
-    np.testing.assert_allclose(own, numeric, atol=1e-6)
-
-
-@given(st.integers(0, 2**32))
-def test_jacobians(seed):
-    rng = np.random.default_rng(seed)
-    before, after, mounting = (gtsam.Pose3.Expmap(rng.normal(0, 0.4, 6)) for _ in range(3))
-    reading = Reading(mounting.AdjointMap(), *rng.normal(size=(2, 3)))
-    assert_jacobians(reading, before, after, rng.uniform(0.5, 1.5, 7))
-    fix = Measurement.fix(0, rng.normal(size=3), [0.5, 1, 2], lever=rng.normal(size=3))
-    shifted = Shifted(fix.factor(7, mounting), 0.1, *rng.normal(size=(2, 3)))
-    assert_jacobians(shifted, before, rng.normal(size=4))
 
 
 def drive(seconds, *, fixes, lag=None, lost=(0, 0), late=0.0, mounting=None, **options):

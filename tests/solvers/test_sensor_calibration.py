@@ -1,5 +1,7 @@
 """Any sensor's mounting, clock and scales, against errors that are put into its readings."""
 
+from functools import partial
+
 import gtsam
 import numpy as np
 import pytest
@@ -7,11 +9,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fgnav import io
-from fgnav.factors import Odometry, ResidualFactor
+from fgnav.factors import Odometry, ResidualFactor, check_jacobians
 from fgnav.fusion import Measurement, Measurements, Navigator, Odometer, OdometrySample
 from fgnav.motion import OdometryModel
+from fgnav.motion._wheels import step_rows
 from fgnav.solvers import Smoother, Transaction
-from fgnav.solvers.internal import SensorCalibrator, keep_past, restore_past
+from fgnav.solvers.internal import (
+    CalibratedFactor,
+    Calibration,
+    calibrate,
+    calibrated,
+    keep_past,
+    restore_past,
+)
 
 NAMES = ["roll", "pitch", "yaw", "lever_x", "lever_y", "lever_z", "time_offset"]
 NAMES += ["scale", "turn_scale"]
@@ -23,7 +33,41 @@ def tumbling(time):
     return gtsam.Pose3(gtsam.Rot3.Expmap(0.5 * waves[:3]), 2 * waves[3:])
 
 
-def calibrated(errors, pose=tumbling, lag=None):
+def drawn(seed):
+    """A calibration with its names in any order, and values of two poses, of it, and of a point."""
+    rng, values = np.random.default_rng(seed), gtsam.Values()
+    before, after, mounting = (gtsam.Pose3.Expmap(rng.normal(0, 0.4, 6)) for _ in range(3))
+    names = rng.permutation(NAMES).tolist()
+    for key, value in enumerate([before, after, rng.uniform(0.4, 1.1, 9), rng.normal(size=3)]):
+        values.insert(key, value)
+    return rng, Calibration(2, dict.fromkeys(names, (0.0, 1.0)), mounting), values
+
+
+@given(st.integers(0, 2**32))
+def test_the_jacobians_of_a_calibrated_step_and_of_any_calibrated_factor(seed):
+    rng, own, values = drawn(seed)
+    noise, linear = gtsam.noiseModel.Unit.Create(6), rng.normal(size=(7, 9))
+    options = {"poses": [0, 1], "columns": linear[:6], "made_at": linear[6], "name": "step"}
+    term = partial(step_rows, rng.normal(size=6))
+    check_jacobians(CalibratedFactor(own, term, noise, **options), values)
+    seen = ResidualFactor(lambda x, point: x.transformTo(point), [0, 3], [0.5, 1, 2])
+    check_jacobians(calibrated(own, seen, values, rng.normal(size=6), 0.1), values)
+
+
+@given(st.integers(0, 2**32))
+def test_a_calibrated_fix_is_that_of_the_moved_antenna(seed):
+    rng, own, values = drawn(seed)
+    c, pose = dict(zip(own.names, values.atVector(2), strict=True)), values.atPose3(0)
+    point, velocity = rng.normal(size=(2, 3))
+    twist = np.append(np.zeros(3), pose.rotation().unrotate(velocity))
+    fix = gtsam.GPSFactor(0, point, gtsam.noiseModel.Unit.Create(3))
+    lever = gtsam.Rot3.Ypr(c["yaw"], c["pitch"], c["roll"]).rotate([c[n] for n in NAMES[3:6]])
+    place = (pose * own.body_T_sensor).transformFrom(lever) / c["scale"]
+    residual = calibrated(own, fix, values, twist, 0.1).unwhitenedError(values)
+    assert residual == pytest.approx(place + (c["time_offset"] - 0.1) * velocity - point)
+
+
+def found_in_odometry(errors, pose=tumbling, lag=None):
     """Another sensor gives each pose to a millimetre."""
     smoother, mounting = Smoother(start=pose(0), lag=lag), gtsam.Pose3.Expmap(errors[:6])
     keep_past(smoother)
@@ -39,19 +83,19 @@ def calibrated(errors, pose=tumbling, lag=None):
         smoother.commit(Transaction([gtsam.PriorFactorPose3(key, pose(time), noise)]))
     restore_past(smoother)
     smoother.smooth()
-    return SensorCalibrator(smoother, np.inf).calibration_of("odometry")
+    return calibrate(smoother, ["odometry"], np.inf)["odometry"]
 
 
 @settings(max_examples=8)
 @given(st.lists(st.floats(-1, 1), min_size=9, max_size=9), st.sampled_from([None, 2.0]))
 def test_each_error_is_found_with_its_sign(shares, lag):
-    found = calibrated(SIZES * shares, lag=lag)
+    found = found_in_odometry(SIZES * shares, lag=lag)
     moves = [found[name].value - found[name].prior for name in NAMES]
     assert moves / SIZES == pytest.approx(shares, abs=0.2)
 
 
 def test_a_straight_drive_shows_neither_a_lever_nor_a_clock_nor_a_turn_s_scale():
-    found = calibrated(SIZES, lambda time: gtsam.Pose3(gtsam.Rot3(), [time, 0, 0]))
+    found = found_in_odometry(SIZES, lambda time: gtsam.Pose3(gtsam.Rot3(), [time, 0, 0]))
     assert set(found) == {"pitch", "yaw", "scale"}
 
 

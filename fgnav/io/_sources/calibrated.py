@@ -16,24 +16,19 @@ from fgnav.io._sources.tables import (
     document_text,
     keys_of,
 )
-
-_LEVER, _TURN = ("lever_x", "lever_y", "lever_z"), ("roll", "pitch", "yaw")
+from fgnav.solvers.internal import LEVER, TURN
 
 
 def calibrated_sources(sources: Sources, fused: Fused) -> str | None:
     """A sources file; None if the motion has shown nothing."""
-    document, remarks, waiting = [], [], _waiting(sources, fused)
+    document, remarks = [], []
     for table, name in sources._tables.items():
         own = fused._parameters.get(name, {})
         shown = {key: each for key, each in own.items() if each._is_shown}
         remarks += [f"{name}.{k}: {each.value:.4g} ± {each.sigma:.2g}" for k, each in shown.items()]
         values = {key: round(each.value, 6) for key, each in shown.items()}
-        if table in waiting:
-            is_searched = table.kind == "imu" and sources.camera is not None
-            has_own_clock = is_searched or table.estimates("time_offset")
-            values = {k: v for k, v in values.items() if k == "time_offset" and has_own_clock}
         keys = table.values | {key: table.path(key) for key in table.file_keys}
-        if values.keys() & {*_LEVER, *_TURN, "axle"} and _has_own_axes(table, sources):
+        if values.keys() & {*LEVER, *TURN, "axle"} and _has_own_axes(table, sources):
             keys = {key: value for key, value in keys.items() if key not in MOUNTING}
             keys |= _mounting(table, values, is_wheels="axle" in own)
         if "time_offset" in values:
@@ -45,18 +40,6 @@ def calibrated_sources(sources: Sources, fused: Fused) -> str | None:
     return document_text(document, remarks) if remarks else None
 
 
-def _waiting(sources: Sources, fused: Fused) -> list[SourceTable]:
-    """The last solve frees each sensor with the others as stated, so two of them can report one
-    error. Only the one that is furthest off is corrected, or that error would be so twice."""
-    moves = {}
-    for table, name in sources._tables.items():
-        own = fused._parameters.get(name, {})
-        if table.kind not in ("fixes", "camera") and "axle" not in own:
-            found = (own[key] for key in (*_LEVER, *_TURN, "time_offset") if key in own)
-            moves[table] = sum(((p.value - p.prior) / p.prior_sigma) ** 2 for p in found)
-    return sorted(moves, key=moves.__getitem__)[:-1]
-
-
 def _has_own_axes(table: SourceTable, sources: Sources) -> bool:
     """Not if they were found or are the camera's, and a user's kind has no such keys."""
     if table.kind == "imu":
@@ -66,12 +49,9 @@ def _has_own_axes(table: SourceTable, sources: Sources) -> bool:
 
 def _mounting(table: SourceTable, values: Mapping[str, float], *, is_wheels: bool) -> Keys:
     """The errors of wheels are on their own axes, and those of other sensors on the body's."""
-    lever, angles = (np.array([values.get(key, 0.0) for key in each]) for each in (_LEVER, _TURN))
-    pose, turn = table.pose(), gtsam.Rot3.RzRyRx(angles)
+    lever, angles = (np.array([values.get(key, 0.0) for key in each]) for each in (LEVER, TURN))
+    lever[0], turn = values.get("axle", lever[0]), gtsam.Rot3.RzRyRx(angles)
+    pose, change = table.pose(), gtsam.Pose3(turn, turn.rotate(lever))
     if table.kind == "fixes":
         return {"position": (pose.translation() + lever).tolist()}
-    if is_wheels:
-        pose = pose * gtsam.Pose3(turn, turn.rotate(np.array([values.get("axle", 0.0), 0, 0])))
-    else:
-        pose = gtsam.Pose3(turn, lever) * pose
-    return {"transform": as_transform(pose)}
+    return {"transform": as_transform(pose * change if is_wheels else change * pose)}
