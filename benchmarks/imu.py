@@ -38,9 +38,14 @@ def outage_error(path, sources):
     return np.sqrt(np.mean(np.sum((path.positions[:, :2] - at_poses)[inside] ** 2, axis=1)))
 
 
-def timed(work):
-    start = time.process_time()
-    return work(), time.process_time() - start
+def timed(works):
+    """Each one's result and its least CPU time of three, taken in turns."""
+    results, seconds = {}, {}
+    for name, work in [*works.items()] * 3:
+        start = time.process_time()
+        results[name] = work()
+        seconds[name] = min(seconds.get(name, np.inf), time.process_time() - start)
+    return results, seconds
 
 
 def accuracy():
@@ -103,14 +108,24 @@ def plain_isam2(sources, first_pose, with_covariances):
 
 def speed():
     sources = starting_at(io.read_sources(FOLDER / "sources.toml"), 0)
-    fused, ours = timed(lambda: fuse(sources).tracking.navigation)
-    first = gtsam.Pose3(fused.smoothed.poses[0])
-    rows = [["fgnav", f"{ours:.1f}", "1.00", f"{outage_error(fused.online, sources):.2f}"]]
-    for name, covariances in (("Plain iSAM2", True), ("The same without covariances", False)):
-        path, seconds = timed(lambda wanted=covariances: plain_isam2(sources, first, wanted))
-        error = outage_error(path, sources)
-        rows.append([name, f"{seconds:.1f}", f"{ours / seconds:.2f}", f"{error:.2f}"])
+    husky = io.read_sources(DATA / "bags" / "husky.bag")
+    first = gtsam.Pose3(fuse(sources).tracking.navigation.smoothed.poses[0])
+    paths, seconds = timed(
+        {
+            "fgnav": lambda: fuse(sources).tracking.navigation.online,
+            "Plain iSAM2": lambda: plain_isam2(sources, first, True),
+            "The same without covariances": lambda: plain_isam2(sources, first, False),
+            "husky": lambda: fuse(husky).tracking.navigation.online,
+        }
+    )
+    ours, with_wheels = seconds["fgnav"], seconds.pop("husky")
+    rows = [
+        [name, f"{own:.1f}", f"{ours / own:.2f}", f"{outage_error(paths[name], sources):.2f}"]
+        for name, own in seconds.items()
+    ]
     print_table("rtk-drive", ["", "CPU s", "fgnav / this", "Online error (m)"], rows)
+    here, there = 1e3 * ours / len(sources.times), 1e3 * with_wheels / len(husky.times)
+    print(f"\nA pose takes {here:.2f} ms, and {there:.2f} on husky.bag: {there / here:.2f} times")
 
     stamps = []
 

@@ -6,6 +6,7 @@ giving up from converging, and copies all values for each call of a Python facto
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,16 +45,20 @@ def cost_at(graph: gtsam.NonlinearFactorGraph, values: gtsam.Values) -> float:
 
 
 def minimize(
-    graph: gtsam.NonlinearFactorGraph, values: gtsam.Values, max_iterations: int, tolerance: float
+    graph: gtsam.NonlinearFactorGraph,
+    values: gtsam.Values,
+    cost: float,
+    max_iterations: int,
+    tolerance: float,
+    is_stiff: bool,
 ) -> tuple[gtsam.Values, SolveResult]:
-    """Take steps (J'J + damping I) d = -J'r, with the least damping that lowers the cost."""
-    initial = cost = cost_at(graph, values)
-    level, sizes = _FIRST_DAMPING, values.dims()
+    """Take steps (J'J + damping I) d = -J'r, with the least damping that lowers the `cost`."""
+    initial, level, system = cost, _FIRST_DAMPING, _DampedSystem(values.dims(), is_stiff)
     for iteration in range(max_iterations):
         linear, enough = graph.linearize(values), tolerance * max(cost, 1.0)
         at_rest, first_step = linear.error(values.zeroVectors()), None
         while level < len(DAMPINGS):
-            if (step := _damped_step(linear, sizes, DAMPINGS[level])) is not None:
+            if (step := system.step(linear, DAMPINGS[level])) is not None:
                 first_step = step if first_step is None else first_step
                 trial = values.retract(step)
                 trial_cost = cost_at(graph, trial)
@@ -71,23 +76,34 @@ def minimize(
     return values, SolveResult(False, max_iterations, initial, cost)
 
 
-def _damped_step(
-    linear: gtsam.GaussianFactorGraph, sizes: dict[int, int], damping: float
-) -> gtsam.VectorValues | None:
-    system = gtsam.GaussianFactorGraph()
-    system.push_back(linear)
-    rows = {
-        size: (np.eye(size), np.zeros(size), gtsam.noiseModel.Isotropic.Precision(size, damping))
-        for size in set(sizes.values())
-    }
-    for key, size in sizes.items():
-        system.add(key, *rows[size])
-    for eliminate in ((), (gtsam.EliminateQR,)):
-        try:
-            return system.optimize(*eliminate)
-        except RuntimeError:
-            continue
-    return None
+class _DampedSystem:
+    """GTSAM's Cholesky refuses a stiff chain for its pivots within one clique. Taken one variable
+    at a time it mostly passes, at half the cost of QR."""
+
+    def __init__(self, sizes: dict[int, int], is_stiff: bool) -> None:
+        self._sizes, self._is_stiff = sizes, is_stiff
+        self._ordering: gtsam.Ordering | None = None
+
+    def step(self, linear: gtsam.GaussianFactorGraph, damping: float) -> gtsam.VectorValues | None:
+        system, precision = gtsam.GaussianFactorGraph(), gtsam.noiseModel.Isotropic.Precision
+        system.push_back(linear)
+        rows = {
+            size: (np.eye(size), np.zeros(size), precision(size, damping))
+            for size in set(self._sizes.values())
+        }
+        for key, size in self._sizes.items():
+            system.add(key, *rows[size])
+        if self._ordering is None:
+            self._ordering = gtsam.Ordering.ColamdGaussianFactorGraph(system)
+        if not self._is_stiff:
+            with suppress(RuntimeError):
+                return system.optimize(self._ordering)
+        self._is_stiff = True
+        with suppress(RuntimeError):
+            return system.eliminateSequential(self._ordering).optimize()
+        with suppress(RuntimeError):
+            return system.optimize(self._ordering, gtsam.EliminateQR)
+        return None
 
 
 def _is_minimum(

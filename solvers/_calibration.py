@@ -177,10 +177,10 @@ def _residual(
         by_own = columns
         for index, jacobian in enumerate(jacobians):
             if index < len(seen):
-                by_own = by_own + jacobian @ calibration.by_own(mounting, seen[index])
-            slots[index] = jacobian @ mounting.by_pose if index < len(seen) else jacobian
+                by_own = by_own + jacobian.dot(calibration.by_own(mounting, seen[index]))
+            slots[index] = jacobian.dot(mounting.by_pose) if index < len(seen) else jacobian
         slots[len(jacobians)] = by_own
-    return np.asarray(residual + columns @ (c - made_at))
+    return np.asarray(residual + columns.dot(c - made_at))
 
 
 @lru_cache(maxsize=8)

@@ -280,13 +280,15 @@ class Estimator:
         factors = list(self._record.factors_after(changes).values())
         graph = graph_of(factors)
         start = _values_after(start, changes, graph)
-        if cost_at(graph, start) == np.inf and (error := faulty_factor(factors, start)):
+        if (cost := cost_at(graph, start)) == np.inf and (error := faulty_factor(factors, start)):
             # The last step may have left a factor's domain; its linearisation point has not.
             start = _values_after(self._record.values, changes, graph)
             if faulty_factor(factors, start):
                 raise error
+            cost = cost_at(graph, start)
+        is_stiff = self._tree.elimination != Elimination.CHOLESKY
         try:
-            solution, result = minimize(graph, start, max_iterations, tolerance)
+            solution, result = minimize(graph, start, cost, max_iterations, tolerance, is_stiff)
         except Exception as cause:
             reason = f"a factor raised {type(cause).__name__} during the batch solve: {cause}"
             raise faulty_factor(factors, start) or FactorError(reason) from cause
@@ -412,7 +414,9 @@ class Estimator:
             return [changes.added.get(i) or known[i] for i in self._tree.factors_on(key)]
 
         root = self._tree.root
-        return root is not None and root.may_be_free(self._tree.isam, factors_on)
+        if root is None:
+            return False
+        return root.may_be_free(self._tree.isam, factors_on, keeps_rank=changes.keeps_rank)
 
     def _rebuild(self, changes: Changes, iterations: int, elimination: Elimination) -> _Applied:
         factors = self._record.factors_after(changes)
@@ -460,7 +464,10 @@ def _insert(values: gtsam.Values, key: int, value: Any) -> Any:
     if isinstance(value, float | np.ndarray) and not np.isfinite(value).all():
         raise InputError(f"the value of {key_name(key)} must be finite")
     try:
-        values.insert(key, value)
+        if isinstance(value, gtsam.imuBias.ConstantBias):  # by name, 40 overloads fail sooner
+            values.insert(key, constant_bias=value)
+        else:
+            values.insert(key, value)
     except TypeError:
         raise InputError(f"GTSAM cannot store a {type(value).__name__} at key {key!r}") from None
     return value

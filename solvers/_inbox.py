@@ -113,6 +113,12 @@ class Inbox:
         records = self._records.items()
         return {name: np.array([own.times, own.squares]) for name, own in records if own.times}
 
+    def refused_since(self) -> float:
+        """The time at which the oldest present run of refusals began."""
+        return min(
+            (gate.run[0].time for gate in self._gates.values() if gate.run), default=math.inf
+        )
+
     def is_due(self) -> bool:
         times = self._timeline.times
         return bool(times and self.waiting) and self.waiting[0].time <= times[-1] + SAME_TIME

@@ -10,6 +10,7 @@ root gets spare ones, which are tied to the newest variables by Jacobians of zer
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache, lru_cache
 
 import gtsam
 import numpy as np
@@ -22,7 +23,8 @@ SPARES = [int(gtsam.symbol("~", index)) for index in range(3)]
 # As a share of its column. Round-off changes a pivot by 1e-16 over the square of that share.
 _LEAST_PIVOT = 1e-6
 _MOST_VARIABLES = 4
-_MEASURED_EVERY = 16
+_MEASURED_EVERY = 32
+_UNIT, _FIRST = gtsam.noiseModel.Unit.Create(3), np.eye(3, 1)
 _POSES = {"Pose2", "Pose3"}
 
 
@@ -53,25 +55,35 @@ class Root:
     def ties(self, sizes: dict[int, int]) -> list[Factor]:
         """The factors that put these variables in the root, in place of those in `slots`."""
         self.keys, self._sizes = list(sizes), list(sizes.values())
-        noise, (first, second, third) = gtsam.noiseModel.Unit.Create(3), np.eye(3)[:, :, None]
-        rest = np.zeros(3), noise
-        factors = [
-            gtsam.JacobianFactor(SPARES[0], first, SPARES[1], second, SPARES[2], third, *rest)
-        ]
-        for key, size in sizes.items():
-            factors.append(gtsam.JacobianFactor(key, np.zeros((3, size)), SPARES[0], first, *rest))
-        return [gtsam.LinearContainerFactor(factor) for factor in factors]
+        return [_spares_prior(), *map(_tie, sizes, sizes.values())]
 
-    def may_be_free(self, isam: gtsam.ISAM2, factors_on: Callable[[int], Sequence[Factor]]) -> bool:
-        """GTSAM's test, which the root now escapes, at the limit that round-off really sets."""
-        if not self.keys:
+    def may_be_free(
+        self, isam: gtsam.ISAM2, factors_on: Callable[[int], Sequence[Factor]], *, keeps_rank: bool
+    ) -> bool:
+        """GTSAM's test, which the root now escapes, at the limit that round-off really sets.
+
+        After an update that `keeps_rank` only stiffness can fail it, and that grows slowly."""
+        is_due, self._checks = self._checks % _MEASURED_EVERY == 0, self._checks + 1
+        if not self.keys or (keeps_rank and not is_due):
             return False
-        if self._checks % _MEASURED_EVERY == 0 or len(self._lengths) != sum(self._sizes):
+        if is_due or len(self._lengths) != sum(self._sizes):
             factors = {id(factor): factor for key in self.keys for factor in factors_on(key)}
             graph = graph_of(factors.values())
             order = self.keys + [key for key in graph.keyVector() if key not in self.keys]
             rows = graph.linearize(isam.getLinearizationPoint()).jacobian(gtsam.Ordering(order))[0]
             self._lengths = np.linalg.norm(rows[:, : sum(self._sizes)], axis=0)
-        self._checks += 1
         pivots = isam.jointBayesNet(self.keys, gtsam.EliminateQR).matrix()[0].diagonal()
         return not np.all(np.abs(pivots) > _LEAST_PIVOT * self._lengths)
+
+
+@cache
+def _spares_prior() -> Factor:
+    first, second, third = np.eye(3)[:, :, None]
+    rows = SPARES[0], first, SPARES[1], second, SPARES[2], third
+    return gtsam.LinearContainerFactor(gtsam.JacobianFactor(*rows, np.zeros(3), _UNIT))
+
+
+@lru_cache(maxsize=2 * _MOST_VARIABLES)
+def _tie(key: int, size: int) -> Factor:
+    rows = key, np.zeros((3, size)), SPARES[0], _FIRST
+    return gtsam.LinearContainerFactor(gtsam.JacobianFactor(*rows, np.zeros(3), _UNIT))

@@ -32,6 +32,7 @@ _EXACT, _UNKNOWN_POSITION = 1e-6, 100.0
 # Marginalising eliminates the whole window anew, so poses leave several at a time.
 _LEAST_LEAVING, _LEAVING_SHARE = 4, 0.2
 _MOST_FOLLOW_UPS = 50
+_LONGEST_DOUBT = 15.0  # seconds for which poses wait on a run that the gate may yet accept
 UNKNOWN_LOG_SCALE = 1.5  # a guessed unit of length is right to a factor of e^1.5
 
 
@@ -381,7 +382,8 @@ class Smoother:
         needed = min((model.oldest_needed() for model in self._models), default=math.inf)
         if self._past and (self._inbox.is_holding or needed < math.inf):
             return []  # a start is pending, which must reach back to the first pose
-        horizon = min(times[-1] - self.lag, needed)
+        now = min(times[-1], self._inbox.refused_since()) if self._past else times[-1]
+        horizon = min(max(now, times[-1] - _LONGEST_DOUBT) - self.lag, needed)
         end = bisect_left(times, horizon)
         share = _LEAVING_SHARE if self._past is None else 0.5  # no robot waits for such a run
         enough = end - first >= max(_LEAST_LEAVING, share * (len(times) - first))
@@ -399,7 +401,8 @@ class Smoother:
             for model in self._models:
                 model.before_marginalizing(set(keys), time)
             del self._inbox.positions[: bisect_left(self.positions, time, key=attrgetter("time"))]
-            self._link_residuals.keep(oldest + 1)
+            if self._past is None:  # else they are judged once they have come back
+                self._link_residuals.keep(oldest + 1)
             last = {key: estimator.estimate(key) for key in poses}
             (self._past or estimator).marginalize(keys)
             timeline.retire(last, for_good=self._past is None)

@@ -1,6 +1,6 @@
 """Changes to the graph that stand or fall together, and who pays when an update fails."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -42,6 +42,9 @@ class Transaction:
     repair: Callable[[NoAnswerError], bool] | None = None
     fallback: list[Factor] = field(default_factory=list)
     _judged: list[Factor] | None = None  # what the gate sees of a measurement, if not its factors
+    # If given, it vouches that these are determined by the older variables, and that what it
+    # removes is replaced. The update then needs no test for a free direction.
+    _determines: Collection[int] | None = None
 
     def _stage(self, estimator: Estimator) -> None:
         for key, value in self.variables.items():
@@ -71,6 +74,7 @@ class Outcome:
 
 def apply_all(estimator: Estimator, transactions: Sequence[Transaction]) -> None:
     """One update, with whatever else is staged on the estimator."""
+    estimator._staged.keeps_rank = not estimator._staged and _keep_rank(transactions)
     try:
         for transaction in transactions:
             transaction._stage(estimator)
@@ -82,6 +86,15 @@ def apply_all(estimator: Estimator, transactions: Sequence[Transaction]) -> None
         release_damping(estimator)  # it would pin old poses that later data must still move
     else:
         estimator.update(iterations=max((each.iterations for each in transactions), default=1))
+
+
+def _keep_rank(transactions: Sequence[Transaction]) -> bool:
+    determined = {key for each in transactions for key in each._determines or ()}
+    return bool(determined) and all(
+        determined.issuperset(each.variables)
+        and not (each.resets or each.dropped or (each.removed and each._determines is None))
+        for each in transactions
+    )
 
 
 def apply_apart(estimator: Estimator, transactions: list[Transaction], outcome: Outcome) -> None:

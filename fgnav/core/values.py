@@ -8,9 +8,11 @@ import numpy as np
 
 from fgnav.errors import InputError
 
-_COMMON = ("Pose3", "Pose2", "Vector", "Point3", "Point2", "Double")
+_POSES, _PLAIN = ("Pose3", "Pose2"), ("Vector", "Point3", "Point2", "Double")
 _RARE = tuple(
-    name[2:] for name in dir(gtsam.Values) if name.startswith("at") and name[2:] not in _COMMON
+    name[2:]
+    for name in dir(gtsam.Values)
+    if name.startswith("at") and name[2:] not in _POSES + _PLAIN
 )
 
 
@@ -31,7 +33,9 @@ def stored_kind(values: gtsam.Values, key: int, candidates: Iterable[str] = ()) 
     if not values.exists(key):
         raise InputError(f"variable {key_name(key)} has no value")
     candidates = tuple(candidates)
-    for kind in candidates or _COMMON + _RARE:
+    # Each wrong guess costs a C++ exception, and poses mostly have the letter x.
+    likely = _POSES + _PLAIN if key >> 56 in (0, ord("x")) else (_PLAIN[0], *_POSES, *_PLAIN[1:])
+    for kind in candidates or likely + _RARE:
         try:
             getattr(values, f"at{kind}")(key)
         except RuntimeError:

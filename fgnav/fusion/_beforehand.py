@@ -21,6 +21,7 @@ from fgnav.solvers import Reason
 
 _CALIBRATION_FRAMES = 300
 _WINDOW, _MOST_POSES_AT_ONCE = 12.0, 40_000  # seconds; poses, which take about a gigabyte
+_INERTIAL_WINDOW = 4.0  # an IMU gets the rotations right at once, so nothing is linearised anew
 
 
 @dataclass(eq=False)
@@ -140,8 +141,10 @@ def _choose_window(found: Learnt) -> None:
 
     If that is too large, the window reaches across the longest outage, to correct its start."""
     arrivals = found.sources.measurements
-    found.lag = _WINDOW + max((arrived - each.time for arrived, each in arrivals), default=0)
     found.keeps_past = len(found.sources.times) <= _MOST_POSES_AT_ONCE
+    has_imu = any(isinstance(log, ImuLog) for log in found.sources.logs)
+    found.lag = _INERTIAL_WINDOW if has_imu and found.keeps_past else _WINDOW
+    found.lag += max((arrived - each.time for arrived, each in arrivals), default=0)
     if not found.keeps_past:
         found.lag += float(np.diff(np.sort([each.time for _, each in arrivals])).max(initial=0))
         found.warnings.append(f"the recording is long, so a lag of {found.lag:.0f} s is used")

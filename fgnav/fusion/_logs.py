@@ -14,6 +14,7 @@ Arrival = tuple[float, Any]  # the time at which a message is pushed, and that m
 _LONGEST_WAIT = 0.05  # seconds, for the sample after a pose
 _FIRST_WAIT = 2.0  # seconds, for a sensor's first sample
 _IMU_LEAD, _WHEEL_LEAD = 0.25, 1.2  # seconds; more than any time offset that is estimated
+_IMU_BATCH = 0.35  # seconds. A link takes only its own samples, so this only saves calls
 # So many second differences in a row, below this share of the usual one, are no measurements.
 _LEAST_FILLED, _STRAIGHT = 5, 1e-3
 
@@ -70,7 +71,7 @@ class ImuLog:
     def messages(self, poses: Floats | None) -> Iterable[Arrival]:
         lead = _IMU_LEAD if self.options.get("estimate_time_offset") else 0.0
         rows = np.column_stack([self.times, self.gyro, self.accel])
-        return _stretches(self.times, rows, poses, lead, _LONGEST_WAIT)
+        return _stretches(self.times, rows, poses, lead, _LONGEST_WAIT, _IMU_BATCH)
 
     def between(self, start: float, end: float) -> Self:
         return self._rows((self.times >= start) & (self.times <= end))
@@ -131,17 +132,22 @@ class WheelLog:
 
 
 def _stretches(
-    times: Floats, rows: Floats, poses: Floats | None, lead: float, wait: float
+    times: Floats, rows: Floats, poses: Floats | None, lead: float, wait: float, batch: float = 0.0
 ) -> Iterator[Arrival]:
-    """Each row at its time; or at each pose, those up to the first that is `lead` beyond it."""
+    """Each row at its time; or at each pose, those up to the first that is `lead` beyond it.
+
+    The rows of the next `batch` seconds come with them, as far as those have no gap."""
     done = 0
     if poses is not None and len(times):
         ends = np.searchsorted(times, poses + lead)
         ends += np.append(times, np.inf)[ends] < poses + lead + np.where(ends, wait, _FIRST_WAIT)
         done = int(np.searchsorted(times, poses[0]))
         yield from _stretches(times[:done], rows, None, lead, wait)
-        for time, end in zip(poses.tolist(), ends.tolist(), strict=True):
-            if end > done:
+        breaks = np.append(np.flatnonzero(np.diff(times) > wait) + 1, len(times))
+        whole = breaks[np.searchsorted(breaks, ends)]
+        further = np.minimum(np.searchsorted(times, poses + lead + batch), whole).clip(ends)
+        for time, needed, end in zip(poses.tolist(), ends.tolist(), further.tolist(), strict=True):
+            if needed > done:
                 yield time, Rows(min(time, float(times[end - 1])), rows[done:end])
                 done = end
     for index, time in enumerate(times[done:].tolist(), done):

@@ -24,7 +24,8 @@ from fgnav.solvers.internal import (
     values_of,
 )
 
-_TOLERANCES = {"T": 0.2, "e": 1e3}  # all factors are linear in a receiver's errors, e
+# All factors are linear in the time offset and in a receiver's errors, e.
+_TOLERANCES: dict[str, ArrayLike] = {"T": [1e3, 0.5, 0.5, 0.5], "e": 1e3}
 _STALE, _FINAL_STEPS = 0.05, 3  # seconds for which a velocity holds; of iSAM2
 _VELOCITY_SPAN = 0.15  # seconds on each side
 _Rates = tuple[Floats, Floats]  # the body's turn rate, and its velocity in the world
@@ -117,7 +118,7 @@ class Measuring(SensorModel):
 
     def _renew(self) -> Transaction:
         self._made_at = offset = self._offset()
-        renewed = Transaction(source="a calibration")
+        renewed = Transaction(source="a calibration", _determines=[self._calibration.key])
         for time, make, made in self._made:
             with suppress(InputError):  # its time has left the poses' span
                 if self._smoother.estimator.has_factor(made.factors[0]):

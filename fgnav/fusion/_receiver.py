@@ -66,7 +66,7 @@ class Receiver(Measuring):
     def _add_knot(self, time: float) -> None:
         smoother, last, self._knot = self._smoother, self._knot, self._knot + 1
         own = Transaction(variables={self._knot: _ZERO}, source="a receiver's error")
-        values = gtsam.Values()
+        own._determines, values = [self._knot], gtsam.Values()
         values.insert(self._knot, _ZERO)
         rows: tuple[Any, ...] = self._knot, _IDENTITY
         phi = math.exp((self._knot_time - time) / CORRELATION_TIME) * (last in smoother.estimator)

@@ -152,6 +152,7 @@ def with_findings(fused: Fused, found: Learnt) -> Fused:
         tracking=replace(fused.tracking, navigation=navigation),
         warnings=(*found.sources.warnings, *found.warnings, *fused.warnings),
         looked_ahead=(*found.sources.looked_ahead, *fused.looked_ahead),
+        _scatters=bool(found.sources._excess),
     )
 
 

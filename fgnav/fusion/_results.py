@@ -71,6 +71,7 @@ class Fused:
     _loops: Sequence[tuple[int, int]] = field(default=(), repr=False)  # beyond the window
     _place_poses: Floats | None = field(default=None, repr=False)  # of the given map, corrected
     _first_frame: int = field(default=0, repr=False)  # of the last navigator, in a resumed run
+    _scatters: bool = field(default=False, repr=False)  # whether a receiver does, beyond its sigma
     _parameters: Mapping[str, Mapping[str, Parameter]] = field(default_factory=dict, repr=False)
 
 
@@ -184,13 +185,14 @@ def _later(path: Trajectory, seconds: float) -> Trajectory:
     """Each pose as it is so much later. Beyond the end, the last step goes on."""
     if not seconds or len(path) < 2:
         return path
-    before, last = map(gtsam.Pose3, path.poses[-2:])
-    share = seconds / (path.times[-1] - path.times[-2])
-    beyond = last.retract(share * before.localCoordinates(last)).matrix()
-    longer = Trajectory(
-        np.append(path.times, path.times[-1] + seconds), np.array([*path.poses, beyond])
-    )
-    return Trajectory(path.times, longer.at(path.times + seconds, max_gap=np.inf).poses)
+    poses, later = list(map(gtsam.Pose3, path.poses)), path.times + seconds
+    steps = np.searchsorted(path.times, later).clip(1, len(path) - 1) - 1
+    shares = (later - path.times[steps]) / np.diff(path.times)[steps]
+    moved = [
+        poses[step].expmap(share * poses[step].logmap(poses[step + 1])).matrix()
+        for step, share in zip(steps.tolist(), shares.tolist(), strict=True)
+    ]
+    return Trajectory(path.times, np.array(moved))
 
 
 def _reasons(graph: Graph, dropped: Counter[str]) -> Iterator[Reason]:

@@ -171,7 +171,9 @@ class ImuModel(ConstantVelocityModel):
         reached = summary.predict(gtsam.NavState(before.pose, self._value(smoother, v0)), bias)
         factor = gtsam.CombinedImuFactor(before.key, v0, after.key, v1, b0, b1, summary)
         step = Extrapolation(before.pose.between(reached.pose()), 0.5 * seconds, 0.05 * seconds)
-        return step, self._transaction(smoother, [factor], {v1: reached.velocity(), b1: bias})
+        transaction = self._transaction(smoother, [factor], {v1: reached.velocity(), b1: bias})
+        transaction._determines = after.key, v1, b1
+        return step, transaction
 
     def after_update(self, smoother: Smoother) -> Transaction | None:
         super().after_update(smoother)

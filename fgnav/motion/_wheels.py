@@ -182,7 +182,7 @@ class WheelModel(MotionModel):
             )
         motion = gtsam.Pose3.Expmap(self._to_body(known) @ read)
         step = Odometry(motion, sigmas[3:].max(), sigmas[:3].max())
-        return step, Transaction(factors, source=self._source)
+        return step, Transaction(factors, source=self._source, _determines=[after.key])
 
     def after_update(self, smoother: Smoother) -> Transaction | None:
         if self._is_on_road or not (self._travel.times and self.key in smoother.estimator):
@@ -205,8 +205,9 @@ class WheelModel(MotionModel):
 
     def _to_body(self, known: Floats) -> Floats:
         """The body's twist (6, 3) for each unit of distance, side and turn."""
-        by_body = self._calibration.mounting(known).by_pose
-        return np.asarray(np.linalg.solve(by_body, _to_twist(known)), dtype=float)
+        mounting, twists = self._calibration.mounting(known), _to_twist(known)
+        twists[3:] *= mounting.scale
+        return np.asarray(mounting.pose.AdjointMap() @ twists)
 
     def _sigmas(self, read: Floats, seconds: float, unmeasured: float) -> Floats:
         """Of roll, pitch, yaw, x, y and z. The variances grow with distance, turn and time."""
@@ -299,4 +300,4 @@ def step_rows(read: Floats, poses: list[gtsam.Pose3], _: gtsam.Values, derives: 
     if not derives:
         return residual, []
     by_after = gtsam.Pose3.LogmapDerivative(step)
-    return residual, [-by_after @ step.inverse().AdjointMap(), by_after]
+    return residual, [-by_after.dot(step.inverse().AdjointMap()), by_after]
