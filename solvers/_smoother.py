@@ -195,13 +195,16 @@ class Smoother:
             UnderconstrainedError: Nothing measures a new pose. It is then taken back.
         """
         timeline, outcome = self._timeline, Outcome()
-        adds_poses = bool(timeline.staged)
+        adds_poses, predicted = bool(timeline.staged), timeline.predicted()
         for transaction in transactions:
             for key in transaction.variables.keys() & timeline.staged.keys():
                 timeline.staged[key] = transaction.variables.pop(key)
         # Measurements that fit the prediction need no covariance, and so no update of their own.
         with self._inbox.surely_fitting(outcome, wanted=not strict) as measured:
             self._apply([*transactions, *measured], outcome, strict=strict)
+        if predicted and not strict and timeline.has_strayed(predicted):
+            # Along a weak direction, undamped steps can swing ever wider.
+            self._apply([Transaction(source="", batch=True)], outcome, strict=False)
         self._apply_due(outcome)
         self._marginalize(self._too_old() if adds_poses else [])
         return outcome

@@ -1,5 +1,6 @@
 """The one table from times to poses, with the factors by which motion models join them."""
 
+import math
 from bisect import bisect_left
 from typing import Any
 
@@ -13,6 +14,7 @@ from fgnav.solvers._models import MotionModel, Node
 from fgnav.solvers._record import Factor
 
 SAME_TIME = 1e-6
+_LINEAR_TURN = 0.3  # radians
 _FIRST_KEY = int(gtsam.symbol("x", 0))
 
 
@@ -72,6 +74,18 @@ class Timeline:
         self.keys.insert(index, key)
         self.staged[key] = pose
         return key
+
+    def predicted(self) -> Node | None:
+        """The newest pose, if it is staged in space and a motion model has led to it."""
+        key = self.keys[-1] if self.staged else None
+        is_predicted = key in self.steps and isinstance(self.staged.get(key), gtsam.Pose3)
+        return self.node(-1) if is_predicted else None
+
+    def has_strayed(self, predicted: Node) -> bool:
+        """Whether an update has turned it so far from its prediction that no linear step holds."""
+        assert predicted.step is not None
+        turn = predicted.pose.rotation().logmap(self.pose(predicted.key).rotation())
+        return math.hypot(*turn.tolist()) > _LINEAR_TURN + 3 * predicted.step.rotation_sigma
 
     def discard_staged(self) -> None:
         for key in self.staged:

@@ -153,3 +153,14 @@ def test_fusion_joins_a_navigator_that_has_frames_already():
 def test_a_shared_smoother_owns_the_start_and_the_lag():
     with pytest.raises(InputError, match="shared"):
         VisualNavigator(CAMERA, lag=3, smoother=Smoother())
+
+
+def test_an_update_that_turns_a_pose_far_from_its_prediction_is_solved_to_its_end():
+    smoother = Smoother(start=gtsam.Pose3(), start_sigmas=[0.01, 0.01, 10, 0.01, 0.01, 0.01])
+    odometry, place = smoother.add(OdometryModel()), 10 * np.array([np.cos(1.5), np.sin(1.5), 0])
+    odometry.add(0, 1, Odometry(gtsam.Pose3(gtsam.Rot3(), [10, 0, 0]), 0.01, 0.001))
+    smoother.add_pose(0)
+    smoother.commit()
+    key, noise = smoother.add_pose(1).key, gtsam.noiseModel.Isotropic.Sigma(3, 0.01)
+    smoother.commit(Transaction([gtsam.GPSFactor(key, place, noise)]))
+    assert smoother.pose(key).equals(gtsam.Pose3(gtsam.Rot3.Rz(1.5), place), 1e-3)
