@@ -75,7 +75,7 @@ def local_variance(tracks: Tracks, cameras: int, systems: Floats, priors: Floats
 
     In a blurred or fast stretch all tracks are worse, and a fixed gate would reject most of them.
     """
-    fitted = np.flatnonzero(priors >= 0)
+    fitted = np.arange(len(priors))[priors >= 0]
     ratios = np.empty(len(fitted))
     for k, t in enumerate(fitted):
         freedom = freedom_of(tracks.sensors[tracks.offsets[t] : tracks.offsets[t + 1]], cameras)

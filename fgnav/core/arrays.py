@@ -1,10 +1,12 @@
 """Array aliases, argument checks and the compiler settings that all of fgnav shares."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.runtime import rtsys
 from numpy.typing import ArrayLike, NDArray
 
 from fgnav.errors import InputError
@@ -21,7 +23,7 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
 def cached(function: _Function, **options: Any) -> _Function:
-    """`numba.njit`, with a cache on disk that survives an upgrade.
+    """`numba.njit`, with a cache on disk that is light to load and survives an upgrade.
 
     Numba unpickles a cache's argument types before it sees that the source has changed, and fails
     if one of them has been renamed since.
@@ -30,7 +32,9 @@ def cached(function: _Function, **options: Any) -> _Function:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can be written, so each process compiles for itself
         compiled = numba.njit(**options)(function)
-    file = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    if hasattr(cache := getattr(compiled, "_cache", None), "_load_overload"):
+        compiled._cache.load_overload = partial(_load_without_compiler, cache)
+    file = getattr(cache, "_cache_file", None)
     if file is not None and (load := getattr(file, "_load_index", None)):
 
         def load_or_forget() -> Any:
@@ -43,8 +47,18 @@ def cached(function: _Function, **options: Any) -> _Function:
     return cast(_Function, compiled)
 
 
+def _load_without_compiler(cache: Any, signature: Any, context: Any) -> Any:
+    """Numba would first import all that it can compile, with SciPy's BLAS: 30 MB and a quarter of
+    a second. Finished machine code needs only its runtime."""
+    rtsys.initialize(context)
+    with cache._guard_against_spurious_io_errors():
+        return cache._load_overload(signature, context)
+
+
 def kernel(function: _Function) -> _Function:
-    """Compile a hot loop on first use and keep the machine code on disk."""
+    """Compile a hot loop on first use and keep the machine code on disk.
+
+    The camera's kernels avoid NumPy's reductions and searches, whose code in Numba loads SciPy."""
     return cached(function, error_model="numpy", fastmath=_FAST_MATH, nogil=True)
 
 

@@ -36,6 +36,10 @@ def root(values: Any) -> Any:
     return np.sqrt(values)
 
 
+def prefetch(row: Any, index: int) -> None:
+    """Have this entry fetched from memory, while other work goes on."""
+
+
 class _Lanes(types.Type):
     def __init__(self, dtype: Any, count: int) -> None:
         self.dtype, self.count = dtype, count
@@ -71,6 +75,11 @@ def _type_store(_context: Any) -> Any:
     )
 
 
+@type_callable(prefetch)
+def _type_prefetch(_context: Any) -> Any:
+    return lambda row, index: types.none if _is_row(row) else None
+
+
 @type_callable(total)
 def _type_total(_context: Any) -> Any:
     return lambda values: values.dtype
@@ -101,6 +110,16 @@ def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     row, _, lanes = signature.args
     builder.store(arguments[2], _address(context, builder, row, arguments, lanes.count), align=1)
+    return context.get_dummy_value()
+
+
+@lower_builtin(prefetch, types.Array, types.Integer)
+def _prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address = _address(context, builder, signature.args[0], arguments, 1)
+    form = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+    function = cgutils.get_or_insert_function(builder.module, form, "llvm.prefetch.p0")
+    to_read_data_soon = _INDEX(0), _INDEX(3), _INDEX(1)
+    builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *to_read_data_soon])
     return context.get_dummy_value()
 
 

@@ -189,7 +189,8 @@ class CameraTracker:
         if not self._loops or not self._places.views:
             return self._loops
         in_loop = self._recognized and self._recognized[-1][0] == self._place_frames[-1]
-        followed = np.isin(self._places.views[-1].ids, self._corners.ids).mean()
+        known = self._places.views[-1].ids.tolist()
+        followed = len(set(known).intersection(self._corners.ids.tolist())) / len(known)
         return bool(followed < (_SAME_PLACE_IN_LOOP if in_loop else _SAME_PLACE))
 
     def _needs_keyframe(self) -> bool:

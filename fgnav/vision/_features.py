@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from fgnav.core.arrays import Floats, Image, Ints
 from fgnav.core.images import Deferred, grey, loaded
+from fgnav.core.threads import one_thread
 from fgnav.errors import InputError
 from fgnav.factors import Camera, Frame, Odometry
 from fgnav.factors.internal import cameras_of
@@ -118,7 +119,19 @@ class FeatureTracker:
         """
         if len(others) >= len(self._cameras):
             raise InputError(f"there are {len(others) + 1} images for {len(self._cameras)} cameras")
-        given = [image, *others, *[None] * len(self._cameras)][: len(self._cameras)]
+        with one_thread(wanted=not any(each.matched for each in self._trackers.values())):
+            return self._add(time, [image, *others], odometry, exclude, depth, turn)
+
+    def _add(
+        self,
+        time: float,
+        shown: list[ArrayLike | None],
+        odometry: Odometry | None,
+        exclude: Sequence[ArrayLike],
+        depth: ArrayLike | None,
+        turn: gtsam.Rot3 | None,
+    ) -> Frame:
+        given = [*shown, *[None] * len(self._cameras)][: len(self._cameras)]
         images: dict[int, Any] = {}
         for index, each in enumerate(given):
             if isinstance(each, Deferred) and self._leaders[index] != index:

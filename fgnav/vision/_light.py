@@ -117,7 +117,9 @@ def _select(tracks: Tracks, chosen: Bools, first_new: int) -> tuple[Ints, Ints, 
             offsets[count] = end
     # The model is kept in view 0's frame, which so should be the one most firmly tied in.
     order, number, used = np.empty_like(counts), np.empty_like(counts), 0
-    busiest = np.argmax(counts)
+    busiest = 0
+    for view in range(len(counts)):
+        busiest = view if counts[view] > counts[busiest] else busiest
     for view in range(-1, len(counts)):
         source = busiest if view < 0 else view
         if counts[source] and view != busiest:

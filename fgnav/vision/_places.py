@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fgnav.core.arrays import Ints, inlined
+from fgnav.core.simd import prefetch
 from fgnav.vision._descriptors import Described, hamming
 from fgnav.vision._store import grown
 
@@ -17,7 +18,7 @@ _NEAR_BITS = 56  # the Hamming distance below which an entry may get a vote
 # With its count, a bucket fills one cache line. Of more entries it keeps a random sample: a piece
 # that many share says little.
 _BUCKET = 15
-_FEWEST_BUCKETS, _MOST_LOAD = 1 << 10, 2  # for each piece; entries a bucket
+_FEWEST_BUCKETS, _MOST_LOAD = 1 << 10, 5  # for each piece; entries a bucket
 _LEAST_VOTES = 8
 # The latest keyframes look like the present anyway, and so have a vote of their own.
 _LATEST = 12
@@ -52,6 +53,7 @@ class Places:
         self._owners, new = grown(self._owners, self._size), slice(start, self._size)
         self._codes[new], self._owners[new] = _codes(view), len(self.views)
         while (count := self._buckets.shape[1]) < min(self._size / _MOST_LOAD, 1 << 16):
+            del self._buckets
             self._buckets, start = _empty_buckets(2 * count), 0
         _insert(self._codes, start, self._size, self._buckets)
         self.views.append(view)
@@ -94,8 +96,18 @@ class Places:
 
 
 @inlined
+def _fetch_buckets(pieces: Any, buckets: Any) -> None:
+    """Those of a large map lie in no cache, so they are asked for one code ahead."""
+    for piece in range(_PIECES):
+        bucket = buckets[piece, pieces[piece] & (buckets.shape[1] - 1)]
+        prefetch(bucket, 0)
+        prefetch(bucket, _BUCKET)
+
+
+@inlined
 def _insert(codes: Any, start: int, stop: int, buckets: Any) -> None:
     for entry in range(start, stop):
+        _fetch_buckets(codes[min(entry + 1, stop - 1)], buckets)
         for piece in range(_PIECES):
             bucket = buckets[piece, codes[entry, piece] & (buckets.shape[1] - 1)]
             bucket[0] += 1
@@ -120,10 +132,12 @@ def _vote(
     for query in range(len(queries)):
         nearest[0] = nearest[1] = _NEAR_BITS
         count = 0
+        _fetch_buckets(pieces[min(query + 1, len(queries) - 1)], buckets)
         for piece in range(_PIECES):
             bucket = buckets[piece, pieces[query, piece] & (buckets.shape[1] - 1)]
             for place in range(min(bucket[0], _BUCKET)):
                 met[count], count = bucket[1 + place], count + 1
+                prefetch(codes[bucket[1 + place]], 0)
         for entry in met[:count]:
             distance = hamming(codes, entry, queries, query)
             if distance < _NEAR_BITS:

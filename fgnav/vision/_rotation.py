@@ -4,6 +4,7 @@ import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats, kernel, median_of
+from fgnav.core.simd import load, total
 
 _PASSES, _SQUARINGS = 8, 40
 
@@ -70,6 +71,6 @@ def _least_eigenvector(system: Floats, vector: Floats) -> None:
     best = 0
     for i in range(4):
         best = i if power[i, i] > power[best, best] else best
-    length = np.sqrt(np.sum(power[best] ** 2))
+    length = np.sqrt(total(load(power[best], 0, 4) * load(power[best], 0, 4)))
     for i in range(4):
         vector[i] = power[best, i] / length

@@ -90,7 +90,7 @@ def flow_field(rays: Floats, flow: Floats, wanted: Floats) -> Floats:
     """The quadratic field at the `wanted` rays, by least squares that are reweighted once."""
     system, squares = np.zeros((6, 8)), np.zeros(len(rays))
     for _ in range(2):
-        usual, system[:] = squares.mean() + 1e-30, 0.0
+        usual, system[:] = sum(squares) / len(squares) + 1e-30, 0.0
         for n in range(len(rays)):
             row = (*_terms(rays[n, 0], rays[n, 1]), flow[n, 0], flow[n, 1])
             for i in range(6):

@@ -223,7 +223,7 @@ def _newest(start: int, stop: int, previous: Ints) -> Ints:
     for observation in range(start, stop):
         if previous[observation] >= start:
             is_newest[previous[observation] - start] = False
-    return start + np.flatnonzero(is_newest)
+    return np.arange(start, stop)[is_newest]
 
 
 @kernel
@@ -250,7 +250,7 @@ def _walk(newest: Ints, earlier: Ints, previous: Ints) -> tuple[Ints, Ints]:
 @kernel
 def _number(frames: Ints) -> tuple[Ints, Ints]:
     """`np.unique` with its inverse, without sorting."""
-    low, high = (frames.min(), frames.max()) if len(frames) else (0, -1)
+    low, high = (min(frames), max(frames)) if len(frames) else (0, -1)
     number, distinct, count = np.zeros(high - low + 1, np.int64), np.empty_like(frames), 0
     for frame in frames:
         number[frame - low] = 1

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from fgnav.core.arrays import Floats, Image
+from fgnav.core.threads import one_thread
 from fgnav.errors import InputError
 from fgnav.io._files.text import read_head
 
@@ -60,5 +61,6 @@ def video_frames(path: Path, count: int) -> Iterator[Image | InputError]:
     with _opened(path) as video:
         for _ in range(count):
             read, image = video.read()
-            failure = InputError(f"{path}: it cannot be read")
-            yield cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if read else failure
+            with one_thread():
+                grey = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if read else None
+            yield InputError(f"{path}: it cannot be read") if grey is None else grey
