@@ -107,7 +107,8 @@ class CameraTracker:
 
     def _is_frozen(self, picture: Picture) -> bool:
         """Drivers often send one image twice, which does less harm than a gap would."""
-        if not np.array_equal(picture.full, self._last.picture.full):
+        now, before = picture.full, self._last.picture.full
+        if not (np.array_equal(now[::32], before[::32]) and np.array_equal(now, before)):
             self._repeats = 0
         elif self._repeats or self._corners.flow() > LEAST_FLOW:
             self._repeats += 1

@@ -135,17 +135,19 @@ def _all_hamming(first: Any, second: Any) -> Any:
 def _mutual(distances: Any, ratio: float) -> tuple[Ints, Ints]:
     """The rows and columns that are each other's least, and pass the ratio test along the row."""
     rows, columns = distances.shape
-    choice, least, chosen_by = np.full(rows, -1), np.full(columns, np.inf), np.full(columns, -1)
+    choice, chosen_by = np.full(rows, -1), np.full(columns, -1, np.int32)
+    least = np.full(columns, np.inf, np.float32)
     for row in range(rows):
-        best, runner_up = np.inf, np.inf
+        own, best, runner_up = distances[row], np.inf, np.inf
+        for column in range(columns):  # apart, as this loop vectorises
+            chosen_by[column] = row if own[column] < least[column] else chosen_by[column]
+            least[column] = min(own[column], least[column])
         for column in range(columns):
-            distance = distances[row, column]
-            if distance < best:
-                best, runner_up, choice[row] = distance, best, column
-            elif distance < runner_up:
-                runner_up = distance
-            if distance < least[column]:
-                least[column], chosen_by[column] = distance, row
+            if own[column] < runner_up:
+                if own[column] < best:
+                    best, runner_up, choice[row] = own[column], best, column
+                else:
+                    runner_up = own[column]
         if not best < ratio * runner_up:
             choice[row] = -1
     kept = np.array(

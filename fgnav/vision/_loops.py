@@ -27,7 +27,7 @@ _LONG_WAY, _FREE_DRIFT, METRIC_DRIFT, MOST_TURN, _LEAST_POINTS_FOR_DRIFT = (
     0.5,
     20,
 )
-_ITERATIONS, _FROM_SPREAD = 8, 3
+_ITERATIONS, _FROM_SPREAD = 4, 3
 # One linear step takes out a drift below this, in radians and scene depths.
 _SMALL_DRIFT = 0.1
 

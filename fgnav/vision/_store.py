@@ -21,7 +21,9 @@ def grown(array: _Array, size: int, fill: float = 0) -> _Array:
     """`array`, with room for at least `size` rows."""
     if size <= len(array):
         return array
-    larger = np.full((2 * size, *array.shape[1:]), fill, dtype=array.dtype)
+    larger = np.zeros((2 * size, *array.shape[1:]), array.dtype)  # its pages come once used
+    if fill:
+        larger[len(array) :] = fill
     larger[: len(array)] = array
     return larger
 
