@@ -16,7 +16,7 @@ from unittest.mock import patch
 
 import gtsam
 import numpy as np
-from common import DATA, in_fresh_process, main, print_table
+from common import DATA, in_fresh_process, main, memory, print_table
 
 from fgnav import io
 from fgnav.evaluation import compare
@@ -48,10 +48,11 @@ def ours(name, file, use, truth_file, refine_lens=False):
     start = time.process_time()
     fused = fuse(sources, on_pose=lambda _: stamps.append(time.process_time()))
     seconds, result = time.process_time() - start, fused.tracking.navigation
+    peak = memory("VmHWM")  # before the truth is read
     path = result.smoothed.poses @ sources.camera.body_T_camera.matrix()
     path, truth = Trajectory(result.smoothed.times, path), true_cameras(name, truth_file, sources)
     ate = compare(path, truth, alignment="rigid" if result.metric else "similarity").ate
-    facts = {"ate": ate, "verdict": result.verdict.level}
+    facts = {"ate": ate, "verdict": result.verdict.level, "memory": peak}
     facts["keyframes"] = f"{sum(e.is_keyframe for e in result.estimates)} of {len(path)}"
     return facts | {"seconds": seconds, "frames": np.diff(stamps)}
 
@@ -178,10 +179,14 @@ def orb_slam(name, file, use, truth_file, features):
 def _beside_orb(runs):
     rows = []
     for run, features in runs:
-        found, memory = in_fresh_process(ours, *run)
+        found, _ = in_fresh_process(ours, *run)
         (seconds, tracked, ate), _ = in_fresh_process(orb_slam, *run[:4], features)
         rows.append([run[0], f"{found['seconds']:.1f}", f"{seconds:.1f}"])
-        rows[-1] += [f"{found['seconds'] / seconds:.2f}", f"{memory:.0f}", f"{tracked:.0%}"]
+        rows[-1] += [
+            f"{found['seconds'] / seconds:.2f}",
+            f"{found['memory']:.0f}",
+            f"{tracked:.0%}",
+        ]
         rows[-1] += [f"{found['ate']:.4f}", f"{ate:.4f}"]
         rows[-1] += [f"{found['frames'].max() / np.median(found['frames']):.1f}"]
     header = [
@@ -212,13 +217,13 @@ def orb_loop():
 def loop():
     rows = []
     for use, refined in ((["camera"], True), (None, False)):
-        found, memory = in_fresh_process(ours, *_LOOP, use, "poses.txt", refined)
+        found, _ = in_fresh_process(ours, *_LOOP, use, "poses.txt", refined)
         # The lens is refined on the first 300 frames, whose images are tracked before the run.
         frames = found["frames"]
         early = frames[300:500] if refined else frames[200:400]
         ratios = frames.max() / np.median(frames), frames[-200:].mean() / early.mean()
         rows.append([use[0] if use else "camera, imu", f"{found['ate']:.2f}", found["keyframes"]])
-        rows[-1] += [f"{found['seconds']:.0f}", f"{memory:.0f}", f"{ratios[0]:.0f}"]
+        rows[-1] += [f"{found['seconds']:.0f}", f"{found['memory']:.0f}", f"{ratios[0]:.0f}"]
         rows[-1] += [f"{ratios[1]:.2f}", found["verdict"]]
     header = ["Sensors", "ATE (m)", "Keyframes", "CPU s", "MB", "Slowest / median", "Last / early"]
     print_table("kitti00-loop", [*header, "Verdict"], rows)

@@ -14,7 +14,7 @@ from fgnav.vision._view import View
 
 # A frame stays out while so many points of known depth fix it, while it shares this much of its
 # tracks with the last keyframe, and is within this parallax of it, in radians.
-_LEAST_SUPPORT, _LEAST_SHARED, _MOST_PARALLAX = 60, 0.6, 0.1
+_LEAST_SUPPORT, _LEAST_SHARED, _MOST_PARALLAX = 60, 0.5, 0.1
 # At most so many frames stay out in a row; beside a motion model, only for so many seconds.
 _MOST_BETWEEN, _LONGEST_WAIT = 30, 1.0
 # With less support than this, or a smaller share, a keyframe needs the frame before it as a link.
