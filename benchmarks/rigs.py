@@ -177,10 +177,15 @@ def orb_slam(name, file, use, truth_file, features):
 
 
 def _beside_orb(runs):
+    """Of three turns, the one with the median ratio."""
     rows = []
     for run, features in runs:
-        found, _ = in_fresh_process(ours, *run)
-        (seconds, tracked, ate), _ = in_fresh_process(orb_slam, *run[:4], features)
+        turns = [
+            (in_fresh_process(ours, *run)[0], in_fresh_process(orb_slam, *run[:4], features)[0])
+            for _ in range(3)
+        ]
+        turns.sort(key=lambda turn: turn[0]["seconds"] / turn[1][0])
+        found, (seconds, tracked, ate) = turns[1]
         rows.append([run[0], f"{found['seconds']:.1f}", f"{seconds:.1f}"])
         rows[-1] += [
             f"{found['seconds'] / seconds:.2f}",

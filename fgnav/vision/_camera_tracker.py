@@ -26,7 +26,7 @@ _LEAST_LOOP_MATCHES = 20
 # A keyframe comes when this share of the corners is lost, or the parallax reaches this angle.
 _KEYFRAME_LOSS, _KEYFRAME_PARALLAX = 0.25, 0.03
 # The share of a remembered view's corners that are still followed.
-_SAME_PLACE, _SAME_PLACE_IN_LOOP = 0.5, 0.65
+_SAME_PLACE, _SAME_PLACE_IN_LOOP = 0.35, 0.65
 # For so many frames after flow fails, the last good image is tried again: blur passes.
 _RETRY_FRAMES = 4
 _RECENT_PLACES = 50

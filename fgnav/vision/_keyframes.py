@@ -14,7 +14,9 @@ from fgnav.vision._view import View
 
 # A frame stays out while so many points of known depth fix it, while it shares this much of its
 # tracks with the last keyframe, and is within this parallax of it, in radians.
-_LEAST_SUPPORT, _LEAST_SHARED, _MOST_PARALLAX = 60, 0.5, 0.1
+_LEAST_SUPPORT, _LEAST_SHARED, _MOST_PARALLAX = 60, 0.6, 0.1
+# The n-th frame after a keyframe may share this / n less: a close keyframe costs most for its gain.
+_EARLY_ALLOWANCE = 0.15
 # At most so many frames stay out in a row; beside a motion model, only for so many seconds.
 _MOST_BETWEEN, _LONGEST_WAIT = 30, 1.0
 # With less support than this, or a smaller share, a keyframe needs the frame before it as a link.
@@ -69,7 +71,8 @@ class Keyframes:
         is_late = self._count >= _MOST_BETWEEN or (
             is_aided and time > scene.times[-1] + _LONGEST_WAIT
         )
-        is_near = shared >= _LEAST_SHARED and parallax < _MOST_PARALLAX and not is_late
+        least_shared = _LEAST_SHARED - _EARLY_ALLOWANCE / (self._count + 1)
+        is_near = shared >= least_shared and parallax < _MOST_PARALLAX and not is_late
         # A rig's front end may match its cameras only now and then, and a keyframe waits for that.
         waits = self._had_further and not len(view.further.rows) and self._waited < _MOST_WAITED
         self._waited += not is_near
