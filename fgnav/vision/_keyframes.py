@@ -16,7 +16,7 @@ from fgnav.vision._view import View
 # tracks with the last keyframe, and is within this parallax of it, in radians.
 _LEAST_SUPPORT, _LEAST_SHARED, _MOST_PARALLAX = 60, 0.6, 0.1
 # The n-th frame after a keyframe may share this / n less: a close keyframe costs most for its gain.
-_EARLY_ALLOWANCE = 0.15
+_EARLY_ALLOWANCE = 0.1
 # At most so many frames stay out in a row; beside a motion model, only for so many seconds.
 _MOST_BETWEEN, _LONGEST_WAIT = 30, 1.0
 # With less support than this, or a smaller share, a keyframe needs the frame before it as a link.
