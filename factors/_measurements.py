@@ -60,6 +60,7 @@ class Frame:
     cameras: Ints
     depths: Floats
     _described: Any = field(default=None, repr=False)  # the first camera's, on some frames
+    _warnings: tuple[str, ...] = field(default=(), repr=False)  # of the front end
 
     def __init__(
         self,
@@ -72,7 +73,9 @@ class Frame:
         cameras: ArrayLike | None = None,
         depths: ArrayLike | None = None,
         _described: Any = None,
+        _warnings: tuple[str, ...] = (),
     ) -> None:
+        object.__setattr__(self, "_warnings", _warnings)
         object.__setattr__(self, "_described", _described)
         ids = np.asarray(track_ids)
         if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):

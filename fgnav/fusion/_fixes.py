@@ -63,7 +63,9 @@ class Measurements(Source):
             )
 
     def _at_end(self, smoother: Smoother) -> Transaction | None:
-        return None if self._model is None else self._model.set_free()
+        # A heading that nothing measures would swing a lever about to follow the fixes' noise.
+        has_lever = any(each._measures_turns() for each in self._movers)
+        return None if self._model is None else self._model.set_free(has_lever=has_lever)
 
     def _new_model(self, smoother: Smoother) -> Measuring | None:
         return Measuring(smoother, _ASKED_OFFSET, 0, at_end=False) if self._shifts else None

@@ -17,7 +17,7 @@ from fgnav.fusion._prediction import History, Inertial, Prediction
 from fgnav.fusion._source import Source
 from fgnav.fusion._wheels import Wheels
 from fgnav.motion import ImuModel
-from fgnav.motion.internal import WIDEST_OFFSET, follow_vibration, inertial_state, levelled
+from fgnav.motion.internal import USUAL_OFFSET, follow_vibration, inertial_state, levelled
 from fgnav.solvers import Smoother
 from fgnav.solvers.internal import Parameter, PoseEstimate, join
 
@@ -67,7 +67,7 @@ class Imu(MotionSource):
 
     def estimates(self, smoother: Smoother) -> dict[str, Parameter]:
         is_estimated = self._is_linking and self._options.get("estimate_time_offset")
-        offset = Parameter(*self._model.time_offset, 0.0, WIDEST_OFFSET)
+        offset = Parameter(*self._model.time_offset, 0.0, USUAL_OFFSET)
         return {"time_offset": offset} if is_estimated else {}
 
     def warnings(self, smoother: Smoother) -> Iterator[str]:

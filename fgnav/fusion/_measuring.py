@@ -27,7 +27,8 @@ from fgnav.solvers.internal import (
 # All factors are linear in the time offset and in a receiver's errors, e.
 _TOLERANCES: dict[str, ArrayLike] = {"T": [1e3, 0.5, 0.5, 0.5], "e": 1e3}
 _STALE, _FINAL_STEPS = 0.05, 3  # seconds for which a velocity holds; of iSAM2
-_VELOCITY_SPAN = 0.15  # seconds on each side
+# On each side, at least: a velocity's noise would make the offset come out too small.
+_VELOCITY_SPAN, _VELOCITY_POSES = 0.15, 2
 _Rates = tuple[Floats, Floats]  # the body's turn rate, and its velocity in the world
 _Make = Callable[[int, gtsam.Pose3], Transaction]  # as `Measurement.factor`
 
@@ -58,8 +59,9 @@ class Measuring(SensorModel):
         if self._is_free:
             self._calibration.begin(smoother.estimator)
 
-    def set_free(self) -> Transaction | None:
+    def set_free(self, *, has_lever: bool) -> Transaction | None:
         """Its factors so far get the calibration, also those that are kept beyond the lag."""
+        self._calibration.sigmas[1:] *= has_lever
         if self._is_free or not (self._made and self._calibration.sigmas.any()):
             return None
         self._is_free, self._renewed_at = True, len(self._made)
@@ -96,7 +98,7 @@ class Measuring(SensorModel):
             self._renewed_at = max(min(self._renewed_at, len(self._made)), 4)
         elif not self._is_free:  # later the path jumps from the poses that have left to the others
             leaving = (own for own, *_ in self._made[len(self._rates) :] if own < time)
-            self._rates |= {own: self._rates_at(own) for own in leaving}
+            self._rates |= {own: self._rates_at(own) for own in leaving if own not in self._rates}
 
     def _hold_unclear(self) -> Transaction:
         """What the motion cannot tell from zero is reported, but does not move the path."""
@@ -139,10 +141,13 @@ class Measuring(SensorModel):
         return [calibrated(self._calibration, factor, values, twist, offset)]
 
     def _rates_at(self, time: float) -> _Rates:
-        """From the poses in the graph around this time."""
+        """From the poses around this time; if it is within the graph, only from those there."""
         times, oldest = self._smoother.times, len(self._smoother._timeline.retired)
-        first = max(bisect_left(times, time - _VELOCITY_SPAN) - 1, oldest)
-        last = min(max(bisect_left(times, time + _VELOCITY_SPAN), first + 1), len(times) - 1)
+        index = bisect_left(times, time)
+        oldest *= index >= oldest
+        first = min(bisect_left(times, time - _VELOCITY_SPAN), index - _VELOCITY_POSES) - 1
+        last = max(bisect_left(times, time + _VELOCITY_SPAN), index + _VELOCITY_POSES)
+        first, last = max(first, oldest), min(last, len(times) - 1)
         before, after = self._smoother.node(first), self._smoother.node(last)
         turn = before.pose.rotation().localCoordinates(after.pose.rotation())
         shift, seconds = (

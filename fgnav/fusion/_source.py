@@ -87,6 +87,9 @@ class Source(SensorModel):
         """Whether it can tie a new pose to the one at this time."""
         return False
 
+    def _measures_turns(self) -> bool:
+        return self._measures_motion
+
     def _may_skip(self, message: Any) -> bool:
         return False
 

@@ -86,6 +86,9 @@ class Wheels(MotionSource):
         self._periods.append(seconds)
         return np.array([[last.time, sample.time, *step]])
 
+    def _measures_turns(self) -> bool:
+        return self._model._turns
+
     def _log(self) -> WheelLog | None:
         if not len(rows := self._tape.rows()):
             return None

@@ -16,7 +16,7 @@ from fgnav.errors import InputError
 from fgnav.motion._constant_velocity import ConstantVelocityModel
 from fgnav.motion._heading import HEADING_SIGMA, FoundHeading, find_heading, heading_sigma
 from fgnav.motion._preintegration import ImuSamples
-from fgnav.motion._time_offset import WIDEST_OFFSET, find_offset
+from fgnav.motion._time_offset import USUAL_OFFSET, WIDEST_OFFSET, find_offset
 from fgnav.motion._vibration import Vibration
 from fgnav.solvers import Node, Reason, Smoother, Start, Transaction
 from fgnav.solvers.internal import Extrapolation, Link
@@ -51,8 +51,8 @@ class ImuModel(ConstantVelocityModel):
         gyro_walk, accel_walk: By how much the biases wander in one second, in rad/s and m/s^2.
         body_T_imu: The mounting.
         estimate_time_offset: Whether to compare the gyro with the poses' turns, which a camera
-            must measure, and to shift the samples' times by up to 0.2 s if that fits clearly
-            better. Add samples that far ahead of the poses then.
+            must measure, and to shift the samples' times by up to a second if that fits clearly
+            better. Add samples 0.2 s ahead of the poses then, or as far as they may be late.
 
     Raises:
         InputError: If a noise is not positive; or, at the first pose, if that is planar or no
@@ -90,7 +90,7 @@ class ImuModel(ConstantVelocityModel):
         self._bias_noise = gtsam.noiseModel.Diagonal.Sigmas(_BIAS_SIGMAS)
         self._started_at: float | None = None
         self._steps = deque[list[float]](maxlen=_MOST_STEPS) if estimate_time_offset else None
-        self._step_count, self._offset_due, self._offset_sigma = 0, _FIRST_STEPS, WIDEST_OFFSET
+        self._step_count, self._offset_due, self._offset_sigma = 0, _FIRST_STEPS, USUAL_OFFSET
         self._begun_at = self._searched_at = self._now = -math.inf
 
     @property
@@ -246,9 +246,7 @@ class ImuModel(ConstantVelocityModel):
             return None
         before, after = smoother.node(-2), smoother.node(-1)
         turn = before.pose.rotation().localCoordinates(after.pose.rotation())
-        if not any(
-            a < after.time + WIDEST_OFFSET and b > before.time for a, b in samples.gaps[-4:]
-        ):
+        if not any(a < after.time + USUAL_OFFSET and b > before.time for a, b in samples.gaps[-4:]):
             steps.append([before.time, after.time, *turn])
             self._step_count += 1
         if self._step_count < self._offset_due:
@@ -263,6 +261,9 @@ class ImuModel(ConstantVelocityModel):
             self._offset_sigma = min(self._offset_sigma, math.hypot(found.sigma, change))
             return None
         samples.offset, self._offset_sigma = found.value, found.sigma
+        if change > USUAL_OFFSET:  # so late a gyro has bent these turns
+            steps.clear()
+            self._step_count, self._offset_due = 0, _FIRST_STEPS
         smoother.relink(self, times[0])
         return Transaction(source="the IMU's time offset", batch=True)
 

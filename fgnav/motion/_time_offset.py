@@ -4,8 +4,9 @@ For each step between two poses, the turn r should be the gyro's integral over t
 
     r = W(t1 - offset) - W(t0 - offset) - bias (t1 - t0),    W(t) = integral of the turn rate
 
-Offsets on a grid are tried, each with its best bias. A regression on the rate's derivative would
-be quicker, but vibration makes that derivative mostly noise.
+Offsets on a grid are tried, each with its best bias: near the present one, and on a wider grid if
+none of those fits. A regression on the rate's derivative would be quicker, but vibration makes that
+derivative mostly noise.
 """
 
 from typing import NamedTuple
@@ -14,9 +15,10 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 
-WIDEST_OFFSET = 0.2  # seconds
-_GRID = np.linspace(-WIDEST_OFFSET, WIDEST_OFFSET, 161)
+USUAL_OFFSET, WIDEST_OFFSET = 0.2, 1.0  # seconds
+_GRID = np.linspace(-1, 1, 161)
 _LEAST_STEPS = 8
+_UNEXPLAINED = 0.1  # the share of the turn rates' variance that a fitting offset may leave
 
 
 class Offset(NamedTuple):
@@ -25,16 +27,28 @@ class Offset(NamedTuple):
     value: float
     sigma: float
     gain: float
+    fits: bool
 
 
 def find_offset(times: Floats, rates: Floats, steps: Floats, present: float) -> Offset | None:
     """`rates` hold from each of `times` on, in the body's frame; a step is `t0 t1 rx ry rz`."""
-    earliest, latest = times[0] + WIDEST_OFFSET, times[-1] - WIDEST_OFFSET
+    near = _search(times, rates, steps, present, present + USUAL_OFFSET * _GRID)
+    if near is not None and near.fits:
+        return near
+    far = _search(times, rates, steps, present, WIDEST_OFFSET * _GRID)
+    far = far and _search(times, rates, steps, present, far.value + USUAL_OFFSET * _GRID)
+    return far if far and far.fits else near
+
+
+def _search(
+    times: Floats, rates: Floats, steps: Floats, present: float, grid: Floats
+) -> Offset | None:
+    earliest, latest = times[0] + grid[-1], times[-1] + grid[0]
     steps = steps[(steps[:, 0] > earliest) & (steps[:, 1] < latest)]
     if len(steps) < _LEAST_STEPS:
         return None
     integral = np.vstack([np.zeros(3), np.cumsum(rates[:-1] * np.diff(times)[:, None], axis=0)])
-    ends = steps[:, :2] - _GRID[:, None, None]
+    ends = steps[:, :2] - grid[:, None, None]
     turns = np.stack([np.diff(np.interp(ends, times, axis))[..., 0] for axis in integral.T], axis=2)
     misses = (turns - steps[:, 2:]) / np.diff(steps[:, :2])
     squares = np.sum((misses - np.median(misses, axis=1, keepdims=True)) ** 2, axis=2)
@@ -42,13 +56,15 @@ def find_offset(times: Floats, rates: Floats, steps: Floats, present: float) -> 
     noise = np.median(squares, axis=1).min() + 1e-12
     costs = 4 * np.log1p(squares / (2 * noise)).sum(axis=1)
     best = int(costs.argmin())
-    if best in (0, len(_GRID) - 1):
+    if best in (0, len(grid) - 1):
         return None
     before, middle, after = costs[best - 1 : best + 2]
-    spacing = _GRID[1] - _GRID[0]
+    spacing = grid[1] - grid[0]
     # The vertex of the parabola through the three costs.
-    value = _GRID[best] + spacing * (before - after) / (2 * (before + after - 2 * middle) + 1e-12)
+    value = grid[best] + spacing * (before - after) / (2 * (before + after - 2 * middle) + 1e-12)
     # A third of the reach of the offsets that are within three sigmas, rivals included.
-    sigma = (np.abs(_GRID[costs < middle + 9] - value).max() + spacing / 2) / 3
-    gain = np.exp((np.interp(present, _GRID, costs) - middle) / (4 * len(steps)))
-    return Offset(float(value), float(sigma), float(gain))
+    sigma = (np.abs(grid[costs < middle + 9] - value).max() + spacing / 2) / 3
+    gain = np.exp((np.interp(present, grid, costs) - middle) / (4 * len(steps)))
+    seen = steps[:, 2:] / np.diff(steps[:, :2])
+    spread = np.median(np.sum((seen - np.median(seen, axis=0)) ** 2, axis=1))
+    return Offset(float(value), float(sigma), float(gain), bool(noise < _UNEXPLAINED * spread))

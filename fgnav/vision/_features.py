@@ -30,6 +30,7 @@ _MOST_PIXELS = 1.6e6
 # A stereo pair is matched wherever corners are detected, and at least at every so-manyth frame.
 # The same goes for the depths of a video.
 _STEREO_PERIOD = 4
+_DOTS_REMOVED = "a projector's dots are taken out of the images from here on; better switch it off"
 _DOTS_PERIOD = 30  # frames between two looks for a projector's dots
 
 
@@ -140,7 +141,7 @@ class FeatureTracker:
                 images[index] = self._checked(index, grey(each))
         if not (depth is None or isinstance(depth, Deferred)) and 0 in images:
             depths_at(depth, np.zeros((0, 2)), images[0].shape, 1.0)  # refuses it before any change
-        number, self._count = self._count, self._count + 1
+        number, self._count, dotted = self._count, self._count + 1, len(self._dotted)
         for tracker in self._trackers.values():
             tracker.note_turn(turn)
         found: dict[int, tuple[Ints, Floats]] = {}
@@ -177,6 +178,7 @@ class FeatureTracker:
             cameras=cameras,
             depths=depths,
             _described=view,
+            _warnings=(_DOTS_REMOVED,) * (len(self._dotted) > dotted),
         )
         if matched is not None and isinstance(frame, DescribedFrame):
             frame.described = replace(matched, pixels=self._enlarged(0, matched.pixels))

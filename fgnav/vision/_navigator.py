@@ -179,7 +179,7 @@ class VisualNavigator:
                 only predicts the pose, and does not count twice.
         """
         self._check(frame)
-        factors, warnings = list(factors), list[str]()
+        factors, warnings = list(factors), list(frame._warnings)
         frame, slipped = self._repeats.check(len(self._times), frame)
         self._front_end.end_tracks(slipped)
         self._record.pair_check.add(frame)

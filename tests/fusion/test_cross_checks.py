@@ -33,8 +33,7 @@ def fused_with(log, frames=FRAMES[:48]):
     ("times", "gyro", "is_wrong"),
     [
         (SAMPLES, GYRO + 0.05, False),
-        (SAMPLES + 0.35, GYRO, True),
-        (SAMPLES + 0.7, GYRO, True),
+        (SAMPLES + 1.6, GYRO, True),
         (SAMPLES, GYRO @ gtsam.Rot3.Rx(0.3).matrix(), True),
         (SAMPLES, 1.3 * GYRO, True),
         (SAMPLES, -GYRO, True),
@@ -43,6 +42,13 @@ def fused_with(log, frames=FRAMES[:48]):
 def test_a_gyro_that_disagrees_with_the_camera_is_named(times, gyro, is_wrong):
     reasons = fused_with(ImuLog(times, gyro, ACCEL, {})).tracking.navigation.verdict.reasons
     assert any(reason.source == "imu" for reason in reasons) == is_wrong
+
+
+@pytest.mark.parametrize("late", [0.35, 0.7, -0.5])
+def test_an_imu_that_is_late_by_less_than_a_second_is_put_right(late):
+    fused = fused_with(ImuLog(SAMPLES + late, GYRO, ACCEL, {}))
+    assert fused.calibration["imu.time_offset"][0] == pytest.approx(-late, abs=0.02)
+    assert fused.calibration["imu.turn_scale"][0] == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +65,9 @@ def test_late_fixes_on_a_straight_road_show_only_if_the_speed_changes(late, chan
     fixes = [(t, Measurement.fix(t, p, 0.5)) for t, p in zip(times + late, points, strict=True)]
     seen = [(Frame(t, [], []), ()) for t in times]
     sources = Sources(times, np.arange(len(times)), lambda: seen, logs=[wheels], measurements=fixes)
-    reasons = fuse(sources).tracking.navigation.verdict.reasons
+    fused = fuse(sources)
+    assert "fixes.lever_y" not in fused.calibration  # nothing measures the heading
+    reasons = fused.tracking.navigation.verdict.reasons
     findings = [reason.finding for reason in reasons if "added to their times" in reason.finding]
     assert len(findings) == count
     assert all(float(text.split()[4]) == pytest.approx(-1, abs=0.15) for text in findings)

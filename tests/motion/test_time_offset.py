@@ -17,7 +17,7 @@ from fgnav.vision import VisualNavigator, navigate
 TIMES = np.arange(0, 8, 0.005)
 
 
-@given(offset=st.floats(-0.15, 0.15), seed=st.integers(0, 999))
+@given(offset=st.floats(-0.6, 0.6), seed=st.integers(0, 999))
 def test_the_offset_of_any_swaying_is_found_whatever_the_bias(offset, seed):
     rng = np.random.default_rng(seed)
     pulses, phases = rng.uniform(1, 5, 3), rng.uniform(0, 6, 3)
@@ -36,9 +36,9 @@ def test_a_steady_turn_shows_no_offset():
     assert found is None or abs(found.value) < 3 * found.sigma
 
 
-@pytest.mark.parametrize("late", [0.0, 0.06])
+@pytest.mark.parametrize("late", [0.0, 0.06, 0.3])
 def test_a_camera_shows_the_offset_and_the_path_is_right_again(late):
-    world = hall(0, seconds=3, features=60, distortion=0)
+    world = hall(0, seconds=6 if late > 0.2 else 3, features=60, distortion=0)
     smoother = Smoother(start=gtsam.Pose3(world.truth.poses[0]))
     imu = smoother.add(ImuModel(**world.imu_noise, estimate_time_offset=True))
     imu.add(world.imu_times + late, world.gyro, world.accel)

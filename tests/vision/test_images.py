@@ -219,3 +219,5 @@ def test_a_projector_s_dots_are_taken_out_but_not_the_stars(behind):
     assert len(now) > 40
     shift = np.median(frames[-1].pixels[now] - frames[0].pixels[then], axis=0)
     assert shift == pytest.approx([-10, 0], abs=0.3)
+    warnings = VisualNavigator(Camera(200, 200, 150, 100)).add_frame(frames[0]).warnings
+    assert any("dots" in text for text in warnings) == (behind == "a scene")
