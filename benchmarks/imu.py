@@ -6,7 +6,7 @@ from dataclasses import replace
 import gtsam
 import numpy as np
 import pymap3d
-from common import DATA, main, print_table
+from common import DATA, in_fresh_process, main, print_table
 from gtsam.symbol_shorthand import B, V, X
 
 from fgnav import io
@@ -38,14 +38,16 @@ def outage_error(path, sources):
     return np.sqrt(np.mean(np.sum((path.positions[:, :2] - at_poses)[inside] ** 2, axis=1)))
 
 
-def timed(works):
-    """Each one's result and its least CPU time of three, taken in turns."""
-    results, seconds = {}, {}
-    for name, work in [*works.items()] * 3:
-        start = time.process_time()
-        results[name] = work()
-        seconds[name] = min(seconds.get(name, np.inf), time.process_time() - start)
-    return results, seconds
+def timed(name, first_pose):
+    """The online path and the CPU seconds, after a short run that loads what is needed."""
+    sources = io.read_sources(DATA / "bags" / "husky.bag" if name == "husky" else FOLDER)
+    fuse(starting_at(sources, np.ptp(sources.times) - 5))
+    start = time.process_time()
+    if name in ("fgnav", "husky"):
+        path = fuse(sources).tracking.navigation.online
+    else:
+        path = plain_isam2(sources, gtsam.Pose3(first_pose), name == "Plain iSAM2")
+    return path, time.process_time() - start
 
 
 def accuracy():
@@ -108,23 +110,18 @@ def plain_isam2(sources, first_pose, with_covariances):
 
 def speed():
     sources = starting_at(io.read_sources(FOLDER / "sources.toml"), 0)
-    husky = io.read_sources(DATA / "bags" / "husky.bag")
-    first = gtsam.Pose3(fuse(sources).tracking.navigation.smoothed.poses[0])
-    paths, seconds = timed(
-        {
-            "fgnav": lambda: fuse(sources).tracking.navigation.online,
-            "Plain iSAM2": lambda: plain_isam2(sources, first, True),
-            "The same without covariances": lambda: plain_isam2(sources, first, False),
-            "husky": lambda: fuse(husky).tracking.navigation.online,
-        }
-    )
+    first, paths, seconds = fuse(sources).tracking.navigation.smoothed.poses[0], {}, {}
+    # Each in a process of its own, as the heap that one leaves slows the next by up to a half.
+    for name in ("fgnav", "Plain iSAM2", "The same without covariances", "husky") * 5:
+        (paths[name], own), _ = in_fresh_process(timed, name, first)
+        seconds[name] = min(own, seconds.get(name, own))
     ours, with_wheels = seconds["fgnav"], seconds.pop("husky")
     rows = [
         [name, f"{own:.1f}", f"{ours / own:.2f}", f"{outage_error(paths[name], sources):.2f}"]
         for name, own in seconds.items()
     ]
     print_table("rtk-drive", ["", "CPU s", "fgnav / this", "Online error (m)"], rows)
-    here, there = 1e3 * ours / len(sources.times), 1e3 * with_wheels / len(husky.times)
+    here, there = 1e3 * ours / len(sources.times), 1e3 * with_wheels / len(paths["husky"])
     print(f"\nA pose takes {here:.2f} ms, and {there:.2f} on husky.bag: {there / here:.2f} times")
 
     stamps = []

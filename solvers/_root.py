@@ -34,7 +34,10 @@ def newest_of(kinds: dict[int, str], former: dict[int, str]) -> dict[int, str]:
     if not kinds or (not poses and _POSES.intersection(former.values())):
         return former
     last = (poses or list(kinds))[-1]
-    return dict(kinds) if len(kinds) <= _MOST_VARIABLES else {last: kinds[last]}
+    if len(kinds) <= _MOST_VARIABLES:
+        return dict(kinds)
+    is_older = any(key > last and kind in _POSES for key, kind in former.items())  # as a past is
+    return former if is_older else {last: kinds[last]}
 
 
 class Root:

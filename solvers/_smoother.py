@@ -455,9 +455,11 @@ def holds(smoother: Smoother, factor: Any) -> bool:
 
 def values_of(smoother: Smoother, keys: Sequence[int]) -> gtsam.Values:
     """The estimates of variables that are staged, in the graph, or kept."""
-    values, kept = gtsam.Values(), smoother._past.values if smoother._past else {}
+    past = smoother._past
+    values = past.values.extract([k for k in keys if k in past.kinds]) if past else gtsam.Values()
     for key in keys:
-        values.insert(key, kept[key] if key in kept else smoother.pose(key))
+        if not values.exists(key):
+            values.insert(key, smoother.pose(key))
     return values
 
 

@@ -81,7 +81,9 @@ class ConstantVelocityModel(MotionModel):
         velocity = self._value(smoother, velocities[0])
         shift = before.pose.rotation().unrotate(seconds * velocity)
         step = Extrapolation(gtsam.Pose3(turn, shift), self._acceleration[0] * seconds, turn_sigma)
-        return step, self._transaction(smoother, factors, {velocities[1]: velocity})
+        transaction = self._transaction(smoother, factors, {velocities[1]: velocity})
+        transaction._determines = after.key, velocities[1]
+        return step, transaction
 
     def _key(self, pose: int, letter: str) -> int:
         """The key with another letter and the pose's number. A second model's are far above."""
