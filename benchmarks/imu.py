@@ -39,9 +39,8 @@ def outage_error(path, sources):
 
 
 def timed(name, first_pose):
-    """The online path and the CPU seconds, after a short run that loads what is needed."""
+    """The online path and the CPU seconds."""
     sources = io.read_sources(DATA / "bags" / "husky.bag" if name == "husky" else FOLDER)
-    fuse(starting_at(sources, np.ptp(sources.times) - 5))
     start = time.process_time()
     if name in ("fgnav", "husky"):
         path = fuse(sources).tracking.navigation.online
