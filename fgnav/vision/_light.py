@@ -40,7 +40,7 @@ from fgnav.vision._store import Gathered
 # A factor's cost grows with the cube of its views: the block's own, and these earlier ones.
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 12
 _BLOCK_PARALLAX = 0.03
-EARLIER_VIEWS = 10
+EARLIER_VIEWS = 12
 # The noise is measured on about so many observations of every so-manyth block. The first few
 # blocks come before that, and are given the result afterwards.
 _NOISE_SAMPLE, _NOISE_PERIOD, _EARLY_BLOCKS, _MOST_UNSETTLED = 1500, 4, 8, 20
