@@ -90,7 +90,7 @@ def apply_all(estimator: Estimator, transactions: Sequence[Transaction]) -> None
 
 def _keep_rank(transactions: Sequence[Transaction]) -> bool:
     determined = {key for each in transactions for key in each._determines or ()}
-    return bool(determined) and all(
+    return any(each._determines is not None for each in transactions) and all(
         determined.issuperset(each.variables)
         and not (each.resets or each.dropped or (each.removed and each._determines is None))
         for each in transactions

@@ -71,9 +71,8 @@ def loop_closure(scene: Scene, view: View, rows: Ints, *, free_scale: bool) -> T
         return None
     miss = np.linalg.solve(scene.pose(view.frame), found.pose) - np.eye(4)
     is_small = np.abs(miss / [1, 1, 1, scene.depth]).max() < _SMALL_DRIFT
-    changes = Transaction(
-        [found.factor], source="a loop", iterations=1 if is_small else _ITERATIONS
-    )
+    iterations = 1 if is_small else _ITERATIONS
+    changes = Transaction([found.factor], source="a loop", iterations=iterations, _determines=())
     if (older := _older_view(scene, view, rows)) and (other := _revisit_of(scene, older, share)):
         changes.factors.append(other.factor)
     if free_scale and not (found.is_near or is_small):
