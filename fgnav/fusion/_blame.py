@@ -22,7 +22,8 @@ def with_blame(fused: Fused, sources: Sources, run: Callable[[Sources], Fused]) 
     against the others were only its symptoms, and it has bent their parameters."""
     names, navigation = _sensors(sources), fused.tracking.navigation
     disputed = [each for each in navigation.verdict.reasons if _sensor_of(each) in names]
-    if len(names) < 3 or not disputed or fused._scatters:  # that receiver has shown itself up
+    has_shown_itself = fused._scatters and navigation.verdict.level != "failed"
+    if len(names) < 3 or not disputed or has_shown_itself:
         return fused
     moved = [r for name, own in fused._parameters.items() for r in parameter_reasons(name, own)]
     if disputed == moved[:1]:  # with that one parameter, all agree
