@@ -120,7 +120,7 @@ class Measuring(SensorModel):
 
     def _renew(self) -> Transaction:
         self._made_at = offset = self._offset()
-        renewed = Transaction(source="a calibration", _determines=[self._calibration.key])
+        renewed = Transaction(source="a calibration", _determines=())
         for time, make, made in self._made:
             with suppress(InputError):  # its time has left the poses' span
                 if self._smoother.estimator.has_factor(made.factors[0]):
