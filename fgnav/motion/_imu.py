@@ -22,6 +22,7 @@ from fgnav.solvers import Node, Reason, Smoother, Start, Transaction
 from fgnav.solvers.internal import Extrapolation, Link
 
 _GRAVITY = 9.80665
+_LEAST_FORCE = 0.8 * _GRAVITY
 # The biases of an uncalibrated unit when it is switched on, in m/s^2 and rad/s.
 _BIAS_SIGMAS = np.repeat([0.2, 0.05], 3)
 _IMPLAUSIBLE_BIAS = 3.0  # of these sigmas
@@ -222,6 +223,10 @@ class ImuModel(ConstantVelocityModel):
             finding = "it never agreed with the fixes on a heading, so the path rests on them alone"
             advice = "drive a bend; or check the units and clocks of both"
             yield Reason("doubtful", self._source, finding, advice)
+        # One camera has no scale by which to contradict a path that falls for ever.
+        if (force := self._samples.usual_force()) < _LEAST_FORCE:
+            finding = f"it feels only {force:.1f} m/s2 on average, as if the body were falling"
+            yield Reason("doubtful", self._source, finding, "check its accelerometer's unit")
         bias = self.bias(smoother, smoother.node(-1).key).vector()
         if np.abs(bias / _BIAS_SIGMAS).max() > _IMPLAUSIBLE_BIAS:
             accel, gyro = np.linalg.norm(bias.reshape(2, 3), axis=1)

@@ -19,6 +19,7 @@ _GAP_ACCELERATION, _GAP_TURN_RATE = 2.0, 0.3
 _POSITION_FLOOR = 5e-4
 _PERIOD_GAIN = 0.02  # the usual period is a running mean over about 50 samples
 _FIRST_PERIODS = 3  # of which the shortest starts that mean
+_LONGEST_FALL = 3.0  # seconds
 _IDENTITY = np.eye(3)
 
 
@@ -74,6 +75,13 @@ class ImuSamples:
         readings = self._readings[first : last + 1]
         force = np.mean([force for force, _ in readings], axis=0)
         return np.asarray(self.params.getBodyPSensor().rotation().rotate(force))
+
+    def usual_force(self) -> float:
+        """The mean size of the specific force; NaN unless there are some seconds of samples."""
+        if len(self.times) < 2 or self.times[-1] - self.times[0] < _LONGEST_FALL:
+            return math.nan
+        forces = [force for force, _ in self._readings[:: len(self.times) // 500 + 1]]
+        return float(np.linalg.norm(forces, axis=1).mean())
 
     def turn_rates(self, start: float, end: float) -> tuple[Floats, Floats]:
         """The samples' own times, and the rate in the body's frame that holds from each on."""

@@ -145,3 +145,9 @@ def test_each_run_of_refused_fixes_gets_one_warning_with_its_distance():
         "it and 2 more in a row, until 0.000 s, contradict the estimate by up to 17 m",
         "it contradicts the estimate by 20 m",
     ]
+
+
+@pytest.mark.parametrize("gain", [0.5, 1.0])
+def test_an_imu_that_feels_too_little_gravity_is_named(gain):
+    verdict = fused_with(ImuLog(SAMPLES, GYRO, gain * ACCEL, {})).tracking.navigation.verdict
+    assert ("as if the body were falling" in str(verdict)) == (gain < 1)
