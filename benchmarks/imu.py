@@ -41,6 +41,7 @@ def outage_error(path, sources):
 def timed(name, first_pose):
     """The online path and the CPU seconds."""
     sources = io.read_sources(DATA / "bags" / "husky.bag" if name == "husky" else FOLDER)
+    sources = sources if name == "husky" else starting_at(sources, 0)
     start = time.process_time()
     if name in ("fgnav", "husky"):
         path = fuse(sources).tracking.navigation.online
