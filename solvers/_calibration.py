@@ -93,7 +93,10 @@ class Calibration:
         if self.key not in estimator:
             return {}
         sigmas = np.sqrt(estimator.covariance(self.key).diagonal())
-        rows = np.column_stack([self.estimate(estimator), sigmas, self.means, self.sigmas]).tolist()
+        return self.named(self.estimate(estimator), sigmas)
+
+    def named(self, c: Floats, sigmas: Floats) -> dict[str, Parameter]:
+        rows = np.column_stack([c, sigmas, self.means, self.sigmas]).tolist()
         return {name: Parameter(*row) for name, row in zip(self.names, rows, strict=True) if row[3]}
 
     def mounting(self, c: Floats) -> Mounting:

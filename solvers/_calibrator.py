@@ -42,9 +42,10 @@ def calibrate(
     Args:
         depth: That of a camera's scene, from which a wrong lever looks like a wrong mounting.
     """
-    models, nodes = sensors_of(smoother), _stretch(smoother.nodes())
+    models = sensors_of(smoother)
     sensors = {name: Calibration(_KEY, _priors(models[name], depth)) for name in names}
-    if not (sensors and len(nodes) > 2 and isinstance(nodes[0].pose, gtsam.Pose3)):
+    nodes = _stretch(smoother.nodes()) if sensors else []
+    if not (len(nodes) > 2 and isinstance(nodes[0].pose, gtsam.Pose3)):
         return {}
     stretch, sigmas = _Stretch(smoother, nodes), [own.sigmas for own in sensors.values()]
     ends = np.cumsum([0, *map(len, sigmas)]).tolist()
@@ -75,12 +76,8 @@ def _attributed(
         gains = {name: steps[name] @ pull[own] for name, own in parts.items()}
         name = max(parts, key=lambda name: gains[name] / (1 + ("scale" in sensors[name].names)))
         own, sigmas = sensors[name], np.sqrt(covariances[name].diagonal())
-        rows = np.column_stack([own.means + steps[name], sigmas, own.means, own.sigmas]).tolist()
-        found = {key: Parameter(*row) for key, row in zip(own.names, rows, strict=True)}
-        yield (
-            name,
-            {key: each for key, each in found.items() if each._is_shown or each._is_implausible},
-        )
+        found = own.named(own.means + steps[name], sigmas)
+        yield name, {key: p for key, p in found.items() if p._is_shown or p._is_implausible}
         pull = pull - information[:, parts.pop(name)] @ steps[name]
 
 

@@ -148,9 +148,8 @@ class Imu(MotionSource):
 
     def _feed(self) -> None:
         if self._unfed:
-            unfed, self._unfed = np.concatenate(self._unfed), []
-            rows = finite_array(unfed, f"the samples of {self.name}", (None, 7))
-            self._model._samples.extend(rows[:, 0], rows[:, 1:4], rows[:, 4:])
+            rows, self._unfed = np.vstack(self._unfed), []
+            self._model.add(rows[:, 0], rows[:, 1:4], rows[:, 4:])
 
     def _before_pose(self, smoother: Smoother, time: float) -> None:
         if self._is_linking:

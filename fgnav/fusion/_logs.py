@@ -13,7 +13,7 @@ Arrival = tuple[float, Any]  # the time at which a message is pushed, and that m
 
 _LONGEST_WAIT = 0.05  # seconds, for the sample after a pose
 _FIRST_WAIT = 2.0  # seconds, for a sensor's first sample
-_IMU_LEAD, _WHEEL_LEAD = 0.25, 1.2  # seconds; more than any time offset that is estimated
+_IMU_LEAD, _WHEEL_LEAD = 0.25, 1.2  # seconds; beyond the usual offsets, so that few links are late
 _IMU_BATCH = 0.35  # seconds. A link takes only its own samples, so this only saves calls
 # So many second differences in a row, below this share of the usual one, are no measurements.
 _LEAST_FILLED, _STRAIGHT = 5, 1e-3
