@@ -31,9 +31,8 @@ _TILT_SIGMA = 0.5
 # Until the heading is found: the gyro's drift in a second, which its unknown bias dominates; how
 # many seconds of fixes are searched; and how often.
 _GYRO_DRIFT, _SEARCHED, _SEARCH_PERIOD = 0.05, 60.0, 2.0
-# The time offset is first sought after so many steps, and from at most so many. A new one is taken
-# if it leaves squared misses smaller by this factor.
-_FIRST_STEPS, _MOST_STEPS, _LEAST_GAIN = 10, 200, 1.2
+# The time offset is first sought after so many steps, and from at most so many.
+_FIRST_STEPS, _MOST_STEPS = 10, 200
 # The factor is nearly linear in all but the rotation.
 _TOLERANCES = {"x": np.repeat([0.1, 1.0], 3), "v": 1.0, "b": np.repeat([0.5, 0.1], 3)}
 _UP = np.array([0.0, 0.0, 1.0])
@@ -195,7 +194,7 @@ class ImuModel(ConstantVelocityModel):
         heading = find_heading(
             self._samples,
             [each for each in recent if each.time >= self._begun_at],
-            lambda time: smoother.pose(smoother.pose_at(time)[0]).rotation(),
+            lambda time: smoother._timeline.between(time).rotation(),
             self._bias_noise,
         )
         return None if heading is None else self._align(smoother, heading)
@@ -262,7 +261,7 @@ class ImuModel(ConstantVelocityModel):
         if found is None:
             return None
         change = abs(found.value - samples.offset)
-        if change < 3 * found.sigma or found.gain < _LEAST_GAIN:
+        if not found.beats(samples.offset):
             self._offset_sigma = min(self._offset_sigma, math.hypot(found.sigma, change))
             return None
         samples.offset, self._offset_sigma = found.value, found.sigma

@@ -1,8 +1,9 @@
-"""The offset of an IMU's clock, from the turns that a camera saw.
+"""The one coarse search for the offset of a sensor's clock, from which a graph's variable starts.
 
-For each step between two poses, the turn r should be the gyro's integral over the shifted times:
+Each step r between two poses, such as a turn that a camera saw, should be the integral of the
+sensor's rates, such as a gyro's, over the shifted times:
 
-    r = W(t1 - offset) - W(t0 - offset) - bias (t1 - t0),    W(t) = integral of the turn rate
+    r = W(t1 - offset) - W(t0 - offset) - bias (t1 - t0),    W(t) = integral of the rate
 
 Offsets on a grid are tried, each with its best bias: near the present one, and on a wider grid if
 none of those fits. A regression on the rate's derivative would be quicker, but vibration makes that
@@ -17,26 +18,32 @@ from fgnav.core.arrays import Floats
 
 USUAL_OFFSET, WIDEST_OFFSET = 0.2, 1.0  # seconds
 _GRID = np.linspace(-1, 1, 161)
-_LEAST_STEPS = 8
-_UNEXPLAINED = 0.1  # the share of the turn rates' variance that a fitting offset may leave
+_LEAST_STEPS, _LEAST_GAIN = 8, 1.2
+_UNEXPLAINED = 0.1  # the share of the rates' variance that a fitting offset may leave
 
 
 class Offset(NamedTuple):
-    """What must be added to the IMU's times, and by what factor that beats the present one."""
+    """What must be added to the sensor's times, and by what factor that beats the present one."""
 
     value: float
     sigma: float
     gain: float
     fits: bool
 
+    def beats(self, present: float) -> bool:
+        return abs(self.value - present) >= 3 * self.sigma and self.gain >= _LEAST_GAIN
 
-def find_offset(times: Floats, rates: Floats, steps: Floats, present: float) -> Offset | None:
-    """`rates` hold from each of `times` on, in the body's frame; a step is `t0 t1 rx ry rz`."""
-    near = _search(times, rates, steps, present, present + USUAL_OFFSET * _GRID)
+
+def find_offset(
+    times: Floats, rates: Floats, steps: Floats, present: float, *, widest: float = WIDEST_OFFSET
+) -> Offset | None:
+    """`rates` (n, k) hold from each of `times` on; a step is its two times and k numbers."""
+    usual = widest * USUAL_OFFSET / WIDEST_OFFSET
+    near = _search(times, rates, steps, present, present + usual * _GRID)
     if near is not None and near.fits:
         return near
-    far = _search(times, rates, steps, present, WIDEST_OFFSET * _GRID)
-    far = far and _search(times, rates, steps, present, far.value + USUAL_OFFSET * _GRID)
+    far = _search(times, rates, steps, present, widest * _GRID)
+    far = far and _search(times, rates, steps, present, far.value + usual * _GRID)
     return far if far and far.fits else near
 
 
@@ -47,7 +54,7 @@ def _search(
     steps = steps[(steps[:, 0] > earliest) & (steps[:, 1] < latest)]
     if len(steps) < _LEAST_STEPS:
         return None
-    integral = np.vstack([np.zeros(3), np.cumsum(rates[:-1] * np.diff(times)[:, None], axis=0)])
+    integral = np.pad(np.cumsum(rates[:-1] * np.diff(times)[:, None], axis=0), ((1, 0), (0, 0)))
     ends = steps[:, :2] - grid[:, None, None]
     turns = np.stack([np.diff(np.interp(ends, times, axis))[..., 0] for axis in integral.T], axis=2)
     misses = (turns - steps[:, 2:]) / np.diff(steps[:, :2])

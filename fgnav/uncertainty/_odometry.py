@@ -1,15 +1,19 @@
 """A log's motion between any two times, for given scales, offset and delay."""
 
+from typing import Any
+
 import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.core.planar import wrap_all
+from fgnav.motion.internal import find_offset
 from fgnav.solvers.internal import SAME_TIME
 from fgnav.uncertainty._log import RobotLog
 
 # The sources of noise. A row's variance is the sum of their variances, each times a factor.
 BEARINGS, RANGES, AHEAD, SIDEWAYS, TURN, DRIFT = range(6)
 _MARGIN = 60.0  # seconds for which the first and last velocities hold, so that a delay has data
+_LONGEST_DELAY = 5.0  # seconds
 _TURNING_SHARE = 1e-4  # of a command's time; the turn comes first
 
 
@@ -57,12 +61,21 @@ class LogOdometry:
         moved = np.diff(places[at]) * np.exp(-1j * heading[at[:-1]])
         return np.column_stack([moved.real, moved.imag, np.diff(heading[at])])
 
+    def best_delay(self, times: Floats, poses: Floats, parameters: Floats) -> float:
+        """That among the `parameters`, unless another fits this path's steps clearly better."""
+        (times, moved, turned), delay = _each_second(times, poses), float(parameters[3])
+        if self.commanded or np.ptp(times) < 4 * _LONGEST_DELAY:
+            return delay
+        rates = np.diff(self._totals[:2]).T / np.diff(self._times)[:, None] * parameters[:2]
+        steps = np.column_stack([times[:-1], times[1:], moved.real, wrap_all(turned)])
+        rates = np.pad(rates, ((0, 1), (0, 0)))
+        found = find_offset(self._times, rates, steps, delay, widest=_LONGEST_DELAY)
+        return found.value if found and found.beats(delay) else delay
+
     def rate_errors(self, times: Floats, poses: Floats, parameters: Floats) -> Floats:
         """(k, 3): a path's mean rates ahead, left and round in each second, less odometry's."""
-        ends = np.unique(np.floor(times - times[0] + SAME_TIME), return_index=True)[1]
-        (dx, dy, turned), times = np.diff(poses[ends], axis=0).T, times[ends]
+        times, moved, turned = _each_second(times, poses)
         ahead, left, turn = self.steps(times, parameters).T
-        moved = (dx + 1j * dy) * np.exp(-1j * (poses[ends[:-1], 2] + turned / 2))
         errors = moved - (ahead + 1j * left) * np.exp(-0.5j * turn)
         rates = np.column_stack([errors.real, errors.imag, wrap_all(turned - turn)])
         return np.asarray(rates / np.diff(times)[:, None])[np.diff(times) > 0.5]
@@ -83,6 +96,14 @@ class LogOdometry:
         else:
             out[:, 1, TURN] = turning * run**2 / 12
         return out
+
+
+def _each_second(times: Floats, poses: Floats) -> tuple[Floats, Any, Floats]:
+    """A path's times a second apart, its moves as ahead + i left at mid-turn, and its turns."""
+    ends = np.unique(np.floor(times - times[0] + SAME_TIME), return_index=True)[1]
+    dx, dy, turned = np.diff(poses[ends], axis=0).T
+    moved = (dx + 1j * dy) * np.exp(-1j * (poses[ends[:-1], 2] + turned / 2))
+    return times[ends], moved, turned
 
 
 def delayed_velocities(log: RobotLog, delay: float) -> Floats:

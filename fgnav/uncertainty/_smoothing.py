@@ -30,7 +30,6 @@ from fgnav.uncertainty._smoothed_log import PARAMETERS, WORST_TURN_SIGMA, Smooth
 # The usual value of each of `PARAMETERS`, and how far from that an unknown robot may be.
 _PRIOR_MEANS = np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
 _PRIOR_SIGMAS = np.array([0.2, 0.2, 0.02, 0.3, 0.2, 0.2, 0.5, 0.3, 0.1])
-_TRIED_DELAYS = np.arange(-5, 5.1, 0.25)  # seconds
 _DELAY, _YAW, _SCALES = 3, 6, [0, 1, 8]  # places in `PARAMETERS`
 _DIFFERENCES = (1e-4, 1e-4, 1e-6, 0.02)  # for the derivatives by the odometry's parameters
 # The sigmas of the sources of noise in `_odometry`, which hold until the log says otherwise.
@@ -130,15 +129,7 @@ class _LogSmoother:
     def restarted(self) -> "_LogSmoother | None":
         """For an unusual robot, the first path may have led to a false minimum."""
         found = self._parameters.copy()
-
-        def cost(delay: float) -> float:
-            own = np.append(found[:_DELAY], delay)
-            errors = self._odometry.rate_errors(self._times, self._poses, own)
-            return float(np.log(np.abs(errors[:, ::2]).mean(axis=0) + 1e-3).sum())
-
-        if not self._odometry.commanded and np.ptp(self._times) > 2 * np.ptp(_TRIED_DELAYS):
-            best = min(_TRIED_DELAYS, key=cost)
-            found[_DELAY] = best if cost(best) < cost(found[_DELAY]) - 0.2 else found[_DELAY]
+        found[_DELAY] = self._odometry.best_delay(self._times, self._poses, found[:4])
         off = np.abs(found - self._prior_means) / self._prior_sigmas
         is_usual = max(off[_SCALES].max(), off[_DELAY] / 2) < 1
         if is_usual or found[_SCALES].min() < 1e-3:
