@@ -14,6 +14,7 @@ from fgnav.factors import Trajectory
 from fgnav.fusion import fuse
 
 FOLDER = DATA / "rtk-drive"
+EVERY_POSE = "fgnav with every pose in the graph"
 
 
 def starting_at(sources, seconds):
@@ -43,8 +44,8 @@ def timed(name, first_pose):
     sources = io.read_sources(DATA / "bags" / "husky.bag" if name == "husky" else FOLDER)
     sources = sources if name == "husky" else starting_at(sources, 0)
     start = time.process_time()
-    if name in ("fgnav", "husky"):
-        path = fuse(sources).tracking.navigation.online
+    if name in ("fgnav", "husky", EVERY_POSE):
+        path = fuse(sources, keyframes=name != EVERY_POSE).tracking.navigation.online
     else:
         path = plain_isam2(sources, gtsam.Pose3(first_pose), name == "Plain iSAM2")
     return path, time.process_time() - start
@@ -65,7 +66,7 @@ def accuracy():
 
 
 def plain_isam2(sources, first_pose, with_covariances):
-    """The same poses and factors with iSAM2's defaults. It is handed the first pose."""
+    """Every pose and the same factors, with iSAM2's defaults. It is handed the first pose."""
     log, isam = sources.logs[0], gtsam.ISAM2()
     params = gtsam.PreintegrationCombinedParams.MakeSharedU(9.80665)
     params.setGyroscopeCovariance(1e-3**2 * np.eye(3))
@@ -112,7 +113,7 @@ def speed():
     sources = starting_at(io.read_sources(FOLDER / "sources.toml"), 0)
     first, paths, seconds = fuse(sources).tracking.navigation.smoothed.poses[0], {}, {}
     # Each in a process of its own, as the heap that one leaves slows the next by up to a half.
-    for name in ("fgnav", "Plain iSAM2", "The same without covariances", "husky") * 5:
+    for name in ("fgnav", EVERY_POSE, "Plain iSAM2", "The same without covariances", "husky") * 5:
         (paths[name], own), _ = in_fresh_process(timed, name, first)
         seconds[name] = min(own, seconds.get(name, own))
     ours, with_wheels = seconds["fgnav"], seconds.pop("husky")

@@ -11,8 +11,8 @@ time offset is the sum of J w, with f's Jacobian J by each pose and that pose's 
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, partial
-from itertools import pairwise
+from functools import cache, lru_cache, partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import gtsam
@@ -26,7 +26,7 @@ from fgnav.solvers._transaction import Transaction
 
 TURN, LEVER = ("roll", "pitch", "yaw"), ("lever_x", "lever_y", "lever_z")
 FIXED, _LOOSE = 1e-4, 1e4  # the sigmas of what is not estimated, and of what a prior leaves out
-_ORIGIN = np.zeros(3)
+_ORIGIN, _unit_noise = np.zeros(3), cache(gtsam.noiseModel.Unit.Create)
 # f, and its Jacobians by the poses and then the other variables if they are wanted.
 Rows = tuple[Floats, list[Floats]]
 # Takes the poses as the sensor has them, all values, and whether Jacobians are wanted.
@@ -60,6 +60,7 @@ class Calibration:
         self.means, self.sigmas = np.array(list(priors.values())).T.copy()
         self.body_T_sensor = body_T_sensor or gtsam.Pose3()
         self.places = np.array([self.unit(name) for name in (*TURN, *LEVER)])  # theirs in c
+        self.by_offset = self.unit("time_offset")
 
     def unit(self, name: str) -> Floats:
         """The derivative of this parameter by c; zero if there is none such."""
@@ -131,23 +132,44 @@ class CalibratedFactor(PythonFactor):
         self.name = name
 
 
+class TermFactor(PythonFactor):
+    """A whitened term on one pose. With a calibration it costs half of what another factor does."""
+
+    def __init__(
+        self, term: Term, rows: int, pose: int, others: Sequence[int], *, name: str
+    ) -> None:
+        super().__init__(_unit_noise(rows), [pose, *others], partial(_plain_residual, term, pose))
+        self.term, self.name = term, name
+
+
+def _plain_residual(
+    term: Term, pose: int, _factor: Any, values: gtsam.Values, slots: Any
+) -> Floats:
+    residual, jacobians = term([values.atPose3(pose)], values, slots is not None)
+    for index, jacobian in enumerate(jacobians):
+        slots[index] = jacobian
+    return residual
+
+
 def calibrated(
     calibration: Calibration, factor: Any, values: gtsam.Values, twist: Floats, offset: float
 ) -> CalibratedFactor:
     """Any factor whose first variable is a pose with this `twist`, made at this time `offset`."""
     first, *others = keys = factor.keys()
-    sizes = values.dims()
-    term = partial(_whitened, factor, keys, np.cumsum([0, *(sizes[key] for key in keys)]).tolist())
+    if isinstance(factor, TermFactor):
+        term = factor.term
+    else:
+        sizes = values.dims()
+        term = partial(_whitened, factor, keys, [0, *accumulate(sizes[key] for key in keys)])
     by_pose = term([values.atPose3(first)], values, True)[1][0]
-    by_offset = calibration.unit("time_offset")
     return CalibratedFactor(
         calibration,
         term,
-        gtsam.noiseModel.Unit.Create(len(by_pose)),
+        _unit_noise(len(by_pose)),
         poses=[first],
         others=others,
-        columns=np.outer(by_pose @ twist, by_offset),
-        made_at=offset * by_offset,
+        columns=(by_pose @ twist)[:, None] * calibration.by_offset,
+        made_at=offset * calibration.by_offset,
         name=getattr(factor, "name", type(factor).__name__),
     )
 

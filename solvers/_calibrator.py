@@ -166,7 +166,7 @@ def _stretch(nodes: list[Node]) -> list[Node]:
 
 def _moves(nodes: Sequence[Node], own: Calibration) -> Iterator[tuple[int, Floats]]:
     """By key, the Jacobian (6, n) by c of each pose as the sensor has it."""
-    mounting, by_offset = own.mounting(own.means), own.unit("time_offset")
+    mounting, by_offset = own.mounting(own.means), own.by_offset
     for index, node in enumerate(nodes):
         before, after = nodes[max(index - 1, 0)], nodes[min(index + 1, len(nodes) - 1)]
         twist = before.pose.logmap(after.pose) / (after.time - before.time)

@@ -111,6 +111,13 @@ def like(model: Any, pose: gtsam.Pose3) -> Any:
     return gtsam.Pose2(*planar(pose)[0]) if isinstance(model, gtsam.Pose2) else pose
 
 
+def spread_evenly(
+    part: gtsam.Pose3, then: gtsam.Pose3, now: gtsam.Pose3, share: float
+) -> gtsam.Pose3:
+    """A part of the step `then`, with its share of the change that has made that step `now`."""
+    return gtsam.Pose3.Expmap(share * gtsam.Pose3.Logmap(now * then.inverse())) * part
+
+
 def advanced(pose: Any, step: gtsam.Pose3) -> Any:
     # A step may itself come from the pose, and round-off would then triple with each product.
     reached = in_space(pose) * step

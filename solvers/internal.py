@@ -9,6 +9,7 @@ from fgnav.solvers._calibration import (
     CalibratedFactor,
     Calibration,
     Rows,
+    TermFactor,
     calibrated,
 )
 from fgnav.solvers._calibrator import calibrate, sensors_of
@@ -33,5 +34,5 @@ from fgnav.solvers._smoother import (
     values_of,
 )
 from fgnav.solvers._summary import summary_factor
-from fgnav.solvers._timeline import SAME_TIME, advanced, in_space, like
+from fgnav.solvers._timeline import SAME_TIME, advanced, in_space, like, spread_evenly
 from fgnav.solvers._tree import Threshold

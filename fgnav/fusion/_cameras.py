@@ -122,11 +122,10 @@ class Cameras(Source):
     def _usual_scene_depth(self) -> float:
         return self.navigator._scene.depth if self.navigator.metric else math.inf
 
-    def _pose_at(self, time: float) -> gtsam.Pose3:
-        """That of the frame with this time, as it stands."""
+    def _smoothed(self, smoother: Smoother, estimate: PoseEstimate) -> gtsam.Pose3:
         from fgnav.vision.internal import body_poses
 
-        return body_poses(self.navigator, [bisect_left(self.navigator._times, time)])[0]
+        return body_poses(self.navigator, [bisect_left(self.navigator._times, estimate.time)])[0]
 
     def _correction(self) -> FrameChange | None:
         return None if self._memory is None else self._memory.change()

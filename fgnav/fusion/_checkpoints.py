@@ -159,12 +159,4 @@ class Checkpoints(Listener):
 
 
 def _poses(graph: Graph, start: int, stop: int) -> Floats:
-    poses = []
-    for estimate, setter in zip(
-        graph.estimates[start:stop], graph.setters[start:stop], strict=True
-    ):
-        if isinstance(setter, Cameras):
-            poses.append(setter._pose_at(estimate.time).matrix())
-        else:
-            poses.append(graph.smoother.pose(estimate.key).matrix())
-    return np.reshape(poses, (-1, 4, 4))
+    return np.reshape([graph.smoothed(i).matrix() for i in range(start, stop)], (-1, 4, 4))

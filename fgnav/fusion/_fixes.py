@@ -17,11 +17,10 @@ from fgnav.fusion._measuring import Measuring
 from fgnav.fusion._messages import Fix, GeodeticFix
 from fgnav.fusion._receiver import Receiver
 from fgnav.fusion._scatter import Scatter
-from fgnav.fusion._source import Source
+from fgnav.fusion._source import VELOCITY_ERROR, Source
 from fgnav.solvers import Reason, Smoother, Transaction
 from fgnav.solvers.internal import SAME_TIME, Parameter, is_placed, join
 
-_VELOCITY_ERROR = 2.0  # m/s, as at the end of a long outage
 _STANDALONE = np.array([3.0, 3.0, 6.0])  # the sigmas of a receiver on its own
 _CLEAR, _HARMFUL = 4.0, 3.0  # sigmas: of an offset, and of the fixes for the error that it causes
 _MOST_KEPT = 20_000  # measurements
@@ -37,6 +36,7 @@ class Measurements(Source):
     """
 
     message: ClassVar[Any] = Measurement
+    _needs_every_pose = False
 
     def __init__(self, name: str | None = None, *, estimate_time_offset: bool = False) -> None:
         super().__init__(name)
@@ -97,7 +97,7 @@ class Measurements(Source):
             return False
         apart = min(measurement.time - smoother.times[-1], coming - measurement.time)
         is_linked = any(each._links_from(smoother.times[-1]) for each in self._movers)
-        return is_linked and apart * _VELOCITY_ERROR > measurement.position[2]
+        return is_linked and apart * VELOCITY_ERROR > measurement.position[2]
 
 
 class Fixes(Measurements):

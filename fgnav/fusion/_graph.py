@@ -78,6 +78,13 @@ class Graph(SensorModel):
         first = self.estimates[:count]
         return [moved_estimate(each, change) for each in first] + self.handed[count:]
 
+    def smoothed(self, index: int) -> gtsam.Pose3:
+        """That of one of the `estimates`, as the graph stands."""
+        estimate, setter = self.estimates[index], self.setters[index]
+        if setter is None:
+            return self.smoother.pose(estimate.key)
+        return setter._smoothed(self.smoother, estimate)
+
     def add(self, source: Source, message: Any) -> None:
         time = message.time
         self.advance(time - SAME_TIME)

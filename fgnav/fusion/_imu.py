@@ -39,7 +39,7 @@ class Imu(MotionSource):
     """
 
     kind, message = "imu", ImuSample | Rows
-    _guides_images = False
+    _guides_images = _needs_every_pose = False
 
     def __init__(self, name: str | None = None, *, find_axes: bool = False, **options: Any) -> None:
         super().__init__(name)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from fgnav.core.arrays import Floats
 from fgnav.errors import InputError
 from fgnav.fusion._measurement import Measurement
+from fgnav.motion import ImuModel
 from fgnav.solvers import Node, SensorModel, Smoother, Start, Transaction
 from fgnav.solvers.internal import (
     FIXED,
@@ -27,7 +28,8 @@ from fgnav.solvers.internal import (
 # All factors are linear in the time offset and in a receiver's errors, e.
 _TOLERANCES: dict[str, ArrayLike] = {"T": [1e3, 0.5, 0.5, 0.5], "e": 1e3}
 _STALE, _FINAL_STEPS = 0.05, 3  # seconds for which a velocity holds; of iSAM2
-# On each side, at least: a velocity's noise would make the offset come out too small.
+# On each side, at least: a velocity's noise would make the offset come out too small. An IMU leaves
+# none between poses, and may have them far apart.
 _VELOCITY_SPAN, _VELOCITY_POSES = 0.15, 2
 _Rates = tuple[Floats, Floats]  # the body's turn rate, and its velocity in the world
 _Make = Callable[[int, gtsam.Pose3], Transaction]  # as `Measurement.factor`
@@ -145,8 +147,9 @@ class Measuring(SensorModel):
         times, oldest = self._smoother.times, len(self._smoother._timeline.retired)
         index = bisect_left(times, time)
         oldest *= index >= oldest
-        first = min(bisect_left(times, time - _VELOCITY_SPAN), index - _VELOCITY_POSES) - 1
-        last = max(bisect_left(times, time + _VELOCITY_SPAN), index + _VELOCITY_POSES)
+        poses = _VELOCITY_POSES * (not any(isinstance(m, ImuModel) for m in self._smoother.models))
+        first = min(bisect_left(times, time - _VELOCITY_SPAN), index - poses) - 1
+        last = max(bisect_left(times, time + _VELOCITY_SPAN), index + poses)
         first, last = max(first, oldest), min(last, len(times) - 1)
         before, after = self._smoother.node(first), self._smoother.node(last)
         turn = before.pose.rotation().localCoordinates(after.pose.rotation())

@@ -114,6 +114,7 @@ class Navigator:
         self._on_pose, self._is_open = on_pose, True
         self._raises = False  # whether a bad message is an error, as it is in a recording
         self._wants_state = threaded  # without threads, predictions are made once one is asked for
+        self._predicts = True  # whether the sources must keep what a prediction needs
         self._present: Present | None = None
         self._waiting, self._skipped = Counter[Source](), Counter[Source]()
         self._drops = Counter[tuple[str, str]]()
@@ -191,6 +192,7 @@ class Navigator:
     def _trust(self) -> None:
         """For a recording, which its reader has checked: what is bad all the same is an error."""
         self._raises, self._ordering.leap = True, math.inf
+        self._predicts = any(source._needs_predictions for source in self._sources)
 
     def _close(self) -> None:
         with self._arrival:
@@ -213,7 +215,7 @@ class Navigator:
             now = monotonic() if self._threads else math.inf
             taken, strays = self._ordering.add(message.time, self._ranks[source.name], message, now)
             with self._state_lock:
-                for entry in taken if self._wants_state or not self._raises else ():
+                for entry in taken if self._predicts or self._wants_state else ():
                     self._sources[entry.rank]._remember(entry.message)
             self._arrival.notify()
         self._drop_strays(strays)

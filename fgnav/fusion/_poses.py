@@ -1,10 +1,12 @@
 """Poses at which no camera looks."""
 
+import math
 from collections.abc import Sequence
 
 import gtsam
 
 from fgnav.factors import Odometry
+from fgnav.fusion._keyframes import Keyframes
 from fgnav.fusion._messages import DetectedFrame
 from fgnav.fusion._source import Source
 from fgnav.motion import OdometryModel
@@ -30,12 +32,18 @@ class RecordedTimes(Source):
     """A recording without a camera names its poses' times by empty frames, with their odometry."""
 
     message = DetectedFrame
-    _sets_poses, _patience = True, 0.0
+    _sets_poses, _needs_every_pose, _patience = True, False, 0.0
 
-    def __init__(self, *, has_odometry: bool) -> None:
+    def __init__(self, *, has_odometry: bool, keyframes: bool) -> None:
         super().__init__("poses")
         self._gives_shape, self._odometry = has_odometry, OdometryModel()
         self._last: float | None = None
+        self._wants_keyframes = keyframes and not has_odometry
+        self._keyframes: Keyframes | None = None
+
+    def _connect(self, smoother: Smoother, sources: Sequence[Source]) -> None:
+        if self._wants_keyframes and not any(each._needs_every_pose for each in sources):
+            self._keyframes, self._needs_predictions = Keyframes(smoother, sources), True
 
     def _add_poses(self, smoother: Smoother, message: DetectedFrame) -> Sequence[PoseEstimate]:
         time, step = message.frame.time, message.frame.odometry
@@ -45,4 +53,18 @@ class RecordedTimes(Source):
             self._odometry.add(self._last, time, step)
             smoother.relink(self._odometry, self._last)
         self._last = time
-        return [add_bare_pose(smoother, time)]
+        if (keyframes := self._keyframes) is None:
+            return [add_bare_pose(smoother, time)]
+        estimate = keyframes.leave_out(time) or add_bare_pose(smoother, time)
+        keyframes.close()
+        return [estimate]
+
+    def _before_pose(self, smoother: Smoother, time: float) -> None:
+        if time == math.inf and self._keyframes and (last := self._keyframes.last) is not None:
+            add_bare_pose(smoother, last)  # for the measurements that wait
+            self._keyframes.close()
+
+    def _smoothed(self, smoother: Smoother, estimate: PoseEstimate) -> gtsam.Pose3:
+        if estimate.is_keyframe or self._keyframes is None:
+            return smoother.pose(estimate.key)
+        return self._keyframes.pose(estimate.time)

@@ -9,13 +9,13 @@ import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats
-from fgnav.factors import ResidualFactor
 from fgnav.factors.internal import noise_model
 from fgnav.fusion._doppler import by_pose
 from fgnav.fusion._measurement import Measurement
 from fgnav.fusion._measuring import Measuring
 from fgnav.fusion._scatter import CORRELATION_TIME, Errors, Scatter
 from fgnav.solvers import Smoother, Transaction
+from fgnav.solvers.internal import Extrapolation, Rows, TermFactor
 
 _KNOT_PERIOD = 1.0  # seconds
 _NEGLIGIBLE = 0.03  # metres: a lasting error below this is not worth its variables
@@ -89,15 +89,17 @@ class Receiver(Measuring):
     ) -> Transaction:
         assert fix.position is not None and fix._sigmas is not None
         point, lever, _ = fix.position
+        if isinstance(self._smoother._timeline.steps.get(key), Extrapolation):
+            # That motion is known in the world. On the body's axes it would feign a heading.
+            point = point - self._smoother.pose(key).rotation().rotate(pose_T_body.translation())
+            pose_T_body = gtsam.Pose3(pose_T_body.rotation(), _ZERO)
         arm = np.asarray(pose_T_body.transformFrom(lever))
 
         def factor(sigmas: Floats, lasting: Floats | None) -> Any:
             if lasting is None:
                 return gtsam.GPSFactorArm(key, point, arm, noise_model(sigmas))
-            own = Antenna(point, arm, lasting)
-            return ResidualFactor(
-                own.residual, [key, knot], sigmas, jacobians=own.jacobians, name=fix.source
-            )
+            term = Antenna(point, arm, lasting, sigmas, knot).rows
+            return TermFactor(term, 3, key, [knot], name=fix.source)
 
         if fix.time <= self._distrusted[0]:
             return Transaction([factor(self._distrusted[1] * fix._sigmas, None)])
@@ -108,14 +110,17 @@ class Receiver(Measuring):
 
 
 class Antenna(NamedTuple):
-    """r = t + R arm + lasting e - point."""
+    """r = (t + R arm + lasting e - point) / sigmas, with e at the key `knot`."""
 
     point: Floats
     arm: Floats
     lasting: Floats
+    sigmas: Floats
+    knot: int
 
-    def residual(self, pose: gtsam.Pose3, e: Floats) -> Floats:
-        return np.asarray(pose.transformFrom(self.arm) + self.lasting * e - self.point)
-
-    def jacobians(self, pose: gtsam.Pose3, e: Floats) -> list[Floats]:
-        return [by_pose(pose, self.arm), _IDENTITY * self.lasting]
+    def rows(self, poses: list[gtsam.Pose3], values: gtsam.Values, derives: bool) -> Rows:
+        point, arm, lasting, sigmas, knot = self
+        residual = (poses[0].transformFrom(arm) + lasting * values.atVector(knot) - point) / sigmas
+        if not derives:
+            return residual, []
+        return residual, [by_pose(poses[0], arm) / sigmas[:, None], _IDENTITY * (lasting / sigmas)]

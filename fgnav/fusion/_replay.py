@@ -59,8 +59,8 @@ def fuse(
             the navigator's own.
         progress: May wrap the frames, to watch or stop.
         method: The camera's, one of `fgnav.vision.METHODS`.
-        keyframes: Whether only the camera's keyframes enter the graph. By default they do for
-            `lba`.
+        keyframes: Whether only keyframes enter the graph. By default they do for `lba`, and for
+            an IMU without a camera, unless it is to be `causal`.
         on_navigator: Is given the camera's navigator, before its first frame.
         on_pose: Is given each pose as soon as it is estimated.
         causal: Whether an online pose may depend only on what had arrived by its time, as on a
@@ -111,7 +111,10 @@ def _run(
         _camera(found, method, keyframes)._connect(Smoother(lag=window), ())
     if not causal:
         learn(found)
-    leader = _camera(found, method, keyframes) if sources.camera else recorded_times(found, causal)
+    if sources.camera is None:
+        leader = recorded_times(found, causal, keyframes=keyframes is not False)
+    else:
+        leader = _camera(found, method, keyframes)
     lag = math.inf if found.lag is None and not causal else found.lag
     navigator = navigator_of(found.sources, leader, lag=lag, buffer=0, threaded=False, **hooks)
     if found.keeps_past:
@@ -133,10 +136,12 @@ def require_causal(sources: Sources, causal: bool) -> None:
         raise InputError(f"{what} came from the whole recording; read it with causal=True")
 
 
-def recorded_times(found: Learnt, causal: bool) -> Source | None:
+def recorded_times(found: Learnt, causal: bool, *, keyframes: bool = False) -> Source | None:
     """A robot's own navigator would choose the times, unless steps of odometry lead to them."""
     has_odometry = any(frame.odometry is not None for frame in islice(found.head(), 2))
-    return None if causal and not has_odometry else RecordedTimes(has_odometry=has_odometry)
+    if causal and not has_odometry:
+        return None
+    return RecordedTimes(has_odometry=has_odometry, keyframes=keyframes)
 
 
 def with_findings(fused: Fused, found: Learnt) -> Fused:

@@ -154,7 +154,7 @@ def _tracking(graph: Graph, is_causal: bool) -> Tracking:
             smoother.smooth()
     poses, updates = np.zeros((len(estimates), 4, 4)), [_NO_TARGETS] * len(estimates)
     for row in set(range(len(estimates))).difference(*rows):
-        poses[row] = smoother.pose(estimates[row].key).matrix()
+        poses[row] = graph.smoothed(row).matrix()
     for part, own in zip(parts, rows, strict=True):
         poses[own] = part.navigation.smoothed.poses
         for row, update in zip(own, part.updates, strict=True):

@@ -12,6 +12,7 @@ from fgnav.solvers import SensorModel, Smoother, Transaction
 from fgnav.solvers.internal import FrameChange, Parameter, PoseEstimate
 
 KINDS: dict[str, type["Source"]] = {}
+VELOCITY_ERROR = 2.0  # m/s, as at the end of a long outage
 
 
 class Source(SensorModel):
@@ -37,6 +38,8 @@ class Source(SensorModel):
     _gives_shape = False  # whether the path has a shape with it alone
     _lacks_scale = False  # whether that shape is in units of its own
     _places = False  # whether it measures positions in the world
+    _needs_every_pose = True  # whether it may count on each pose being in the graph
+    _needs_predictions = False  # whether it asks the others to `_predict`
     _is_linking = False  # whether its model has joined the smoother
     _is_lost = False  # whether it has yet to find itself in a map
     _patience = 2.0  # seconds of its silence, after which the others go on without it
@@ -103,6 +106,10 @@ class Source(SensorModel):
     def _add_poses(self, smoother: Smoother, message: Any) -> Sequence[PoseEstimate]:
         """In place of `add`, if it sets the poses."""
         raise NotImplementedError
+
+    def _smoothed(self, smoother: Smoother, estimate: PoseEstimate) -> gtsam.Pose3:
+        """One of the poses that it has set, as the graph stands."""
+        return smoother.pose(estimate.key)
 
     def _after_pose(self, smoother: Smoother, estimate: PoseEstimate) -> None:
         """A pose has been estimated."""

@@ -38,7 +38,7 @@ class Wheels(MotionSource):
     """
 
     kind, message = "wheels", WheelSample | Rows
-    _gives_shape = True
+    _gives_shape, _needs_every_pose = True, False
 
     def __init__(self, name: str | None = None, **options: Any) -> None:
         super().__init__(name)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats
 from fgnav.factors import Frame
+from fgnav.solvers.internal import spread_evenly
 from fgnav.vision import _matching as matching
 from fgnav.vision._motion import Motion
 from fgnav.vision._scene import Scene
@@ -133,5 +134,5 @@ class Keyframes:
             relative[:3, 3] *= stretch
             then[:3, 3] *= stretch
         share = (time - scene.times[keyframe]) / (scene.times[keyframe + 1] - scene.times[keyframe])
-        change = gtsam.Pose3.Logmap(gtsam.Pose3(now @ np.linalg.inv(then)))
-        return scene.body(origin @ gtsam.Pose3.Expmap(share * change).matrix() @ relative)
+        relative, then, now = map(gtsam.Pose3, (relative, then, now))
+        return scene.body(origin @ spread_evenly(relative, then, now, share).matrix())

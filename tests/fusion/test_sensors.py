@@ -12,13 +12,13 @@ from robots import Robot, write_recording
 from scipy.signal import lfilter
 
 from fgnav import fusion, io
-from fgnav.factors import Odometry, ResidualFactor, check_jacobians
+from fgnav.factors import Odometry, check_jacobians
 from fgnav.fusion import Fix, Measurement, Navigator, OdometrySample
 from fgnav.fusion._receiver import Antenna
 from fgnav.fusion._scatter import CORRELATION_TIME, Scatter
 from fgnav.motion import OdometryModel
 from fgnav.solvers import Smoother
-from fgnav.solvers.internal import keep_past, restore_past
+from fgnav.solvers.internal import TermFactor, keep_past, restore_past
 
 ALL = {"imu": 0, "wheels": 0, "fixes": 0}
 
@@ -47,8 +47,8 @@ def test_the_jacobians_of_a_fix_and_of_a_range(seed):
     point, arm, lasting = rng.normal(size=(3, 3))
     for key, value in enumerate([gtsam.Pose3.Expmap(rng.normal(size=6)), rng.random(3)]):
         values.insert(key, value)
-    own, keys = Antenna(point, arm, lasting), [0, 1]
-    check_jacobians(ResidualFactor(own.residual, keys, np.ones(3), jacobians=own.jacobians), values)
+    term = Antenna(point, arm, lasting, 0.5 + rng.random(3), 1).rows
+    check_jacobians(TermFactor(term, 3, 0, [1], name="a fix"), values)
     factor = Measurement.range(0, 5 * point, 2.0, 100.0, lever=arm).factor(0, gtsam.Pose3())
     check_jacobians(factor, values)
     true = np.linalg.norm(values.atPose3(0).transformFrom(arm) - 5 * point)
