@@ -32,6 +32,7 @@ RULES = {
     "Going on by far points": ("_front_end.FrontEnd._follow_velocity", lambda *_: None),
     "Priors on old lengths": ("_updates.anchor", lambda _: []),
     "Fitting sparse blocks again": ("_light._FEW_TRACKS", 0),
+    "Sparse tracks": ("_light.Light._is_sparse", lambda *_: False),
     "Repeated pixels": ("_repeats._first_repeat", lambda *_: None),
     "Flat ground": ("_scene._FLAT_SHARE", 1.0),
 }

@@ -81,10 +81,11 @@ class Frame:
         if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):
             raise InputError("track_ids must be a sequence of integers")
         seen_by, distances = checked_sensors(len(ids), cameras, depths)
-        order = np.lexsort((seen_by, ids))
-        repeated = (np.diff(ids[order]) == 0) & (np.diff(seen_by[order]) == 0)
-        if (twice := ids[order][1:][repeated]).size:
-            raise InputError(f"track {twice[0]} appears twice in the frame at time {time}")
+        if not (ids[1:] > ids[:-1]).all():
+            order = np.lexsort((seen_by, ids))
+            repeated = (np.diff(ids[order]) == 0) & (np.diff(seen_by[order]) == 0)
+            if (twice := ids[order][1:][repeated]).size:
+                raise InputError(f"track {twice[0]} appears twice in the frame at time {time}")
         points = finite_array(pixels, "pixels", (None, 2))
         if len(points) != len(ids):
             raise InputError(f"there are {len(ids)} track_ids for {len(points)} pixels")

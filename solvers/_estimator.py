@@ -338,11 +338,9 @@ class Estimator:
                 self._tree.leave_qr()
                 had = Elimination.OWN_ROOT
             # A long chain becomes too stiff for Cholesky, though it is sound.
-            tried = changes
             for elimination in _ELIMINATIONS[max(had, at_least) :]:
-                if applied := self._attempt(tried, iterations, elimination):
+                if applied := self._attempt(changes, iterations, elimination):
                     break
-                tried = replace(changes, keeps_rank=True)
             assert applied is not None
             self._record.commit(changes, *applied)
         except BaseException as error:
@@ -365,7 +363,7 @@ class Estimator:
     def _attempt(
         self, changes: Changes, iterations: int, elimination: Elimination
     ) -> _Applied | None:
-        """None if Cholesky gave up on a system in which nothing is wrong."""
+        """None if Cholesky gave up. Whether a variable is free shows after QR, at less cost."""
         tree, use_qr = self._tree, elimination == Elimination.QR
         is_local = changes.resets.size() <= min(_LOCAL, len(self._record.kinds) // 2)
         stale = not is_local or elimination != tree.elimination
@@ -381,13 +379,13 @@ class Estimator:
             if not use_qr and self._root_may_be_free(changes):
                 raise RuntimeError("the newest variables are free, or too stiff for Cholesky")
         except Exception as error:
-            is_final = use_qr or not isinstance(error, RuntimeError)
-            if is_final or not changes.keeps_rank:
-                self._raise_diagnosis(changes)
-            if is_final:
-                reason = " ".join(str(error).split()).split(". ")[0]
-                raise NoAnswerError(f"the update failed: {reason}") from error
-            return None
+            if not use_qr and isinstance(error, RuntimeError):
+                if not changes.keeps_rank:
+                    self._raise_diagnosis(changes, of_rank=False)
+                return None
+            self._raise_diagnosis(changes)
+            reason = " ".join(str(error).split()).split(". ")[0]
+            raise NoAnswerError(f"the update failed: {reason}") from error
         if (
             use_qr
             and not changes.keeps_rank
@@ -431,14 +429,14 @@ class Estimator:
         except (RuntimeError, np.linalg.LinAlgError):
             raise NoAnswerError("the system is too ill-conditioned for a covariance") from None
 
-    def _raise_diagnosis(self, changes: Changes) -> None:
+    def _raise_diagnosis(self, changes: Changes, *, of_rank: bool = True) -> None:
         factors = list(self._record.factors_after(changes).values())
         values = _values_after(self._record.values, changes, graph_of(factors))
         reached = self._tree.linearization_point
         values.update(reached.extract([key for key in values.keys() if reached.exists(key)]))
-        error = faulty_factor(factors, values) or free_variable(
-            factors, values, lambda key: self._record.name(key, changes)
-        )
+        error: NoAnswerError | None = faulty_factor(factors, values)
+        if error is None and of_rank:
+            error = free_variable(factors, values, lambda key: self._record.name(key, changes))
         if error is not None:
             raise error
 

@@ -10,7 +10,7 @@ from fgnav.solvers._estimator import Estimator
 from fgnav.solvers._models import SensorModel
 from fgnav.solvers._tree import DEFAULT_THRESHOLD
 
-_BUDGET = 40  # variables an update
+_BUDGET = 20  # variables an update
 _MOST_SKIPPED = 10  # updates
 
 

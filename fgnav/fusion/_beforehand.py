@@ -19,7 +19,7 @@ from fgnav.fusion._sources import Seen, Sources
 from fgnav.fusion._survey import SurveyLayout, is_survey, lay_out
 from fgnav.solvers import Reason
 
-_CALIBRATION_FRAMES = 300
+_LENS_FRAMES, _AXES_FRAMES = 200, 300
 _WINDOW, _MOST_POSES_AT_ONCE = 12.0, 40_000  # seconds; poses, which take about a gigabyte
 _INERTIAL_WINDOW = 4.0  # an IMU gets the rotations right at once, so nothing is linearised anew
 
@@ -88,7 +88,7 @@ def _refine_lens(found: Learnt) -> None:
     if (sources := found.sources).refine_lens and sources.camera is not None:
         from fgnav.vision import refine_lens
 
-        head = islice(found.head(), _CALIBRATION_FRAMES)
+        head = islice(found.head(), _LENS_FRAMES)
         camera = refine_lens(sources.camera, head, pixel_sigma=sources.pixel_sigma)
         found.note("the lens", camera=camera, rig=(camera,))
 
@@ -130,9 +130,9 @@ def _first_paths(sources: Sources, frames: Iterable[Frame]) -> Iterator[Trajecto
     assert sources.camera is not None
     options = {"pixel_sigma": sources.pixel_sigma, "correct_lens": sources.correct_lens}
     camera = VisualNavigator(sources.rig or sources.camera, **options)  # type: ignore[arg-type]
-    for count, frame in enumerate(islice(frames, _CALIBRATION_FRAMES), 1):
+    for count, frame in enumerate(islice(frames, _AXES_FRAMES), 1):
         camera.add_frame(frame)
-        if count % (_CALIBRATION_FRAMES // 3) == 0 or count == len(sources.times):
+        if count % (_AXES_FRAMES // 3) == 0 or count == len(sources.times):
             yield camera.smooth()
 
 

@@ -26,7 +26,7 @@ _LEAST_LOOP_MATCHES = 20
 # A keyframe comes when this share of the corners is lost, or the parallax reaches this angle.
 _KEYFRAME_LOSS, _KEYFRAME_PARALLAX = 0.25, 0.03
 # The share of a remembered view's corners that are still followed.
-_SAME_PLACE, _SAME_PLACE_IN_LOOP = 0.35, 0.65
+_SAME_PLACE, _SAME_PLACE_IN_LOOP = 0.28, 0.65
 # For so many frames after flow fails, the last good image is tried again: blur passes.
 _RETRY_FRAMES = 4
 _RECENT_PLACES = 50
@@ -108,7 +108,7 @@ class CameraTracker:
     def _is_frozen(self, picture: Picture) -> bool:
         """Drivers often send one image twice, which does less harm than a gap would."""
         now, before = picture.full, self._last.picture.full
-        if not (np.array_equal(now[::32], before[::32]) and np.array_equal(now, before)):
+        if now[::64, ::8].tobytes() != before[::64, ::8].tobytes() or (now != before).any():
             self._repeats = 0
         elif self._repeats or self._corners.flow() > LEAST_FLOW:
             self._repeats += 1
@@ -190,13 +190,13 @@ class CameraTracker:
         if not self._loops or not self._places.views:
             return self._loops
         in_loop = self._recognized and self._recognized[-1][0] == self._place_frames[-1]
-        known = self._places.views[-1].ids.tolist()
-        followed = len(set(known).intersection(self._corners.ids.tolist())) / len(known)
+        known = self._places.views[-1].ids
+        followed = len(self._corners.among(known)[0]) / len(known)
         return bool(followed < (_SAME_PLACE_IN_LOOP if in_loop else _SAME_PLACE))
 
     def _needs_keyframe(self) -> bool:
         ids, earlier = self._keyframe
-        _, then, now = np.intersect1d(ids, self._corners.ids, True, return_indices=True)
+        then, now = self._corners.among(ids)
         if len(now) < max((1 - _KEYFRAME_LOSS) * len(ids), _LEAST_MATCHES):
             return True
         rays = np.hstack([earlier[then], self._camera.normalize(self._corners.pixels[now])])

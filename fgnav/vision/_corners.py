@@ -6,7 +6,7 @@ from functools import cached_property
 import cv2
 import numpy as np
 
-from fgnav.core.arrays import Bools, Floats, Image, Ints
+from fgnav.core.arrays import Bools, Floats, Image, Ints, kernel, median_of
 from fgnav.vision._flow import flow, pyramid_of
 from fgnav.vision._patches import Patches, align, cut_patches
 
@@ -15,6 +15,7 @@ _MOST_SLIDE = 1.5  # pixels of the image in which flow ran
 _LEAST_HALVED = 200_000  # pixels
 _STILL, _MOVED = 0.3, 2.0  # pixels, over a corner's whole life
 _LEAST_AREA, _STILL_MOVING = 0.5, 0.8  # shares: of the cells, and of the corners that have moved
+_UNWARPED = np.eye(2)[None]
 _CELLS = 5  # each way
 # On a plain surface most corners are noise, which sticks to the image. That shows where a step
 # loses new corners but hardly any old one. Each then counts only once it is so many steps old,
@@ -35,7 +36,7 @@ class Picture:
 
 
 class Corners:
-    """Their ids, pixels, first patches, and how those are warped by now."""
+    """Their ids, which increase, their pixels, first patches, and how those are warped by now."""
 
     def __init__(self) -> None:
         self.ids: Ints = np.zeros(0, np.int64)
@@ -58,17 +59,20 @@ class Corners:
 
     def add(self, image: Image, ids: Ints, pixels: Floats) -> None:
         """A new corner is expected to move as its nearest neighbour does."""
-        steps = np.zeros_like(pixels)
-        if len(self.ids):
-            distances = np.sum(self.pixels**2, axis=1) - 2 * pixels @ self.pixels.T
-            steps = self._steps[distances.argmin(axis=1)]
-        self.ids, self.pixels = np.append(self.ids, ids), np.vstack([self.pixels, pixels])
-        self._steps = np.vstack([self._steps, steps])
-        self._shapes = np.vstack([self._shapes, np.tile(np.eye(2), (len(ids), 1, 1))])
+        steps = _of_nearest(pixels, self.pixels, self._steps)
+        self.ids, self.pixels = np.append(self.ids, ids), np.concatenate([self.pixels, pixels])
+        self._steps = np.concatenate([self._steps, steps])
+        self._shapes = np.concatenate([self._shapes, _UNWARPED.repeat(len(ids), 0)])
         both = zip(self._patches, cut_patches(image, pixels), strict=True)
         self._patches = Patches(*map(np.concatenate, both))
-        self._ways = np.vstack([self._ways, np.zeros((len(ids), 4))])
+        self._ways = np.concatenate([self._ways, np.zeros((len(ids), 4))])
         self._ages = np.append(self._ages, np.zeros_like(ids))
+
+    def among(self, ids: Ints) -> tuple[Ints, Ints]:
+        """The rows of those of the `ids` that are still followed, there and here."""
+        rows = self.ids.searchsorted(ids)
+        then = np.flatnonzero(np.append(self.ids, -1)[rows] == ids)
+        return then, rows[then]
 
     def trusted(self, shape: tuple[int, ...]) -> tuple[Ints, Floats]:
         """The ids and the pixels of those that count, in an image of this shape."""
@@ -103,14 +107,11 @@ class Corners:
     ) -> "Corners":
         result, step = copy(self), after.step
         there, good = flow(before.pyramid, after.pyramid, self.pixels / step, guess / step)
-        result.pixels = np.where(good[:, None], step * there, np.nan)
+        result.pixels, result._shapes = _carried(self.pixels, self._shapes, step * there, good)
         result._steps = (result.pixels - turned) / frames
-        result._shapes = _turn_between(self.pixels[good], result.pixels[good]) @ self._shapes
         good = align(after.full, self._patches, result._shapes, result.pixels, _MOST_SLIDE * step)
-        shifts = (result.pixels - self.pixels)[good]
-        ages = np.array([self._ages == 0, self._ages >= _OLD])
-        counts = np.column_stack([ages.sum(axis=1), (ages & good).sum(axis=1)])
-        result._tally, result._ages = 0.98 * self._tally + counts, self._ages + 1
+        shifts = (result.pixels - self.pixels).compress(good, 0)
+        result._tally, result._ages = _tallied(self._tally, self._ages, good), self._ages + 1
         result.keep(good)
         result._note_ways(shifts, after.full.shape)
         return result
@@ -119,7 +120,7 @@ class Corners:
         """The scene moves if corners all over the image do, and none has come to rest."""
         ways = self._ways
         ways[:, :2] += shifts
-        ways[:, 2] = np.maximum(ways[:, 2], np.hypot(*ways[:, :2].T))
+        ways[:, 2] = np.maximum(ways[:, 2], np.sqrt(ways[:, 0] ** 2 + ways[:, 1] ** 2))
         if (moved := ways[:, 2] > _STILL).all():
             return
         if _are_spread(self.pixels[moved], shape):
@@ -132,11 +133,46 @@ def _are_spread(pixels: Floats, shape: tuple[int, ...]) -> bool:
     return len(set(cells.tolist())) > _LEAST_AREA * _CELLS**2
 
 
-def _turn_between(before: Floats, after: Floats) -> Floats:
-    """The turn and zoom (2, 2) of the whole image: the best first guess for each patch's."""
-    half = len(before) // 2
-    a, b = ((points[:half] - points[half : 2 * half]) @ [1, 1j] for points in (before, after))
-    if half < 2 or not a.all():
-        return np.eye(2)
-    real, imaginary = np.sort([(b / a).real, (b / a).imag])[:, half // 2]
-    return np.array([[real, -imaginary], [imaginary, real]])
+@kernel
+def _of_nearest(pixels: Floats, others: Floats, steps: Floats) -> Floats:
+    found = np.zeros((len(pixels), 2))
+    for n in range(len(pixels)):
+        least = np.inf
+        for k in range(len(others)):
+            square = (others[k, 0] - pixels[n, 0]) ** 2 + (others[k, 1] - pixels[n, 1]) ** 2
+            if square < least:
+                least, found[n, 0], found[n, 1] = square, steps[k, 0], steps[k, 1]
+    return found
+
+
+@kernel
+def _tallied(tally: Floats, ages: Ints, found: Bools) -> Floats:
+    tally = 0.98 * tally
+    for n, age in enumerate(ages):
+        if age == 0 or age >= _OLD:
+            tally[min(age, 1), 0] += 1
+            tally[min(age, 1), 1] += found[n]
+    return tally
+
+
+@kernel
+def _carried(before: Floats, shapes: Floats, after: Floats, found: Bools) -> tuple[Floats, Floats]:
+    """`after`, with NaN where none was found; and the `shapes` under the median turn and zoom of
+    lines between two corners, which is the best first guess for each patch's."""
+    rows, turned, count = np.empty(len(found), np.int64), np.empty_like(shapes), 0
+    for n, is_found in enumerate(found):
+        rows[count], count = n, count + is_found
+    half = count // 2
+    ratios = np.empty((2, half))
+    for n in range(half):
+        i, j = rows[n], rows[half + n]
+        x, y = before[i, 0] - before[j, 0], before[i, 1] - before[j, 1]
+        u, v, square = after[i, 0] - after[j, 0], after[i, 1] - after[j, 1], x * x + y * y + 1e-12
+        ratios[0, n], ratios[1, n] = (u * x + v * y) / square, (v * x - u * y) / square
+    a, b = (median_of(ratios[0]), median_of(ratios[1])) if half > 1 else (1.0, 0.0)
+    for n in range(len(found)):
+        for k in range(2):
+            turned[n, 0, k] = a * shapes[n, 0, k] - b * shapes[n, 1, k]
+            turned[n, 1, k] = b * shapes[n, 0, k] + a * shapes[n, 1, k]
+            after[n, k] = after[n, k] if found[n] else np.nan
+    return after, turned

@@ -29,7 +29,8 @@ def corners(
     places = places[is_strong][np.argsort(-strengths[is_strong])]
     pixels = step * _apart(places, image.shape, spacing / step, _CHOICE * wanted)
     # The strongest of each cell come first, so that one busy patch cannot take all.
-    cells = (np.vstack([taken, pixels]) // (_CELL * spacing)).astype(np.int64) @ [1, 1 << 16]
+    cells = (np.vstack([taken, pixels]) / (_CELL * spacing)).astype(np.int64)
+    cells = cells[:, 0] + (cells[:, 1] << 16)
     order = np.argsort(cells, kind="stable")
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order)) - np.searchsorted(cells[order], cells[order])

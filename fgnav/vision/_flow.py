@@ -3,6 +3,8 @@
 With the window T about a pixel, its gradient g, and the other image's window I, each step is
 
     d = (sum g g')^-1 sum g (T - I)
+
+At a coarse level the windows of neighbours are nearly the same, so one of them is followed for all.
 """
 
 from collections.abc import Sequence
@@ -11,13 +13,14 @@ from typing import Any
 import cv2
 import numpy as np
 
-from fgnav.core.arrays import Bools, Floats, Image, inlined, kernel
+from fgnav.core.arrays import Bools, Floats, Image, Ints, inlined, kernel
 from fgnav.core.simd import load, store, total
 
 _WINDOW = 12
 _RIM = 16  # pixels that are mirrored about each level, so that a window may cross its edge
 _MOST_STEPS, _CONVERGED, _NEAR_ENOUGH = 15, 0.03, 0.1  # pixels; the last is for coarse levels
 _LEAST_TEXTURE = 0.1  # the mean square of the gradient across its strongest direction
+_FIRST_SHARED, _CELL = 2, _WINDOW // 2  # a level; the pixels within which its windows are one
 _ROUND_TRIP = 0.5  # pixels
 
 
@@ -57,7 +60,9 @@ def follow(
 def _track(before: Image, after: Image, pixels: Floats, there: Floats, level: int) -> Bools:
     """Improves `there` at one level. Both it and the `pixels` are in those of the finest."""
     found, window = np.zeros(len(pixels), np.bool_), np.empty((3, _WINDOW + 2, 16), np.float32)
-    _track_all(before, after, pixels, there, level, window, found)
+    height, width = before.shape if level >= _FIRST_SHARED else (0, 0)
+    leaders = np.full((height // _CELL + 1, width // _CELL + 1), -1)
+    _track_all(before, after, pixels, there, level, window, leaders, found)
     return found
 
 
@@ -69,18 +74,26 @@ def _track_all(
     there: Floats,
     level: int,
     window: Any,
+    leaders: Ints,
     found: Bools,
 ) -> None:
     zoom, corner = 0.5**level, _RIM - (_WINDOW - 1) / 2
-    enough = (_NEAR_ENOUGH if level else _CONVERGED) ** 2
+    enough, is_shared = (_NEAR_ENOUGH if level else _CONVERGED) ** 2, level >= _FIRST_SHARED
     for n in range(len(pixels)):
         u, v = zoom * pixels[n, 0] + corner - 1, zoom * pixels[n, 1] + corner - 1
         if not _is_inside(before, u, v):
             continue
+        row, column = int(v / _CELL) * is_shared, int(u / _CELL) * is_shared
+        leader = leaders[row, column]
+        guessed = zoom * there[n, 0] + corner, zoom * there[n, 1] + corner
+        if is_shared and leader >= 0 and _is_inside(after, guessed[0], guessed[1]):
+            there[n, 0] = pixels[n, 0] + there[leader, 0] - pixels[leader, 0]
+            there[n, 1] = pixels[n, 1] + there[leader, 1] - pixels[leader, 1]
+            continue
         xx, xy, yy = _cut_window(before, u, v, window)
         if (xx + yy - np.sqrt((xx - yy) ** 2 + 4 * xy * xy)) / 2 < _LEAST_TEXTURE * _WINDOW**2:
             continue
-        u, v = zoom * there[n, 0] + corner, zoom * there[n, 1] + corner
+        u, v = guessed
         gain, du, dv = 1 / (xx * yy - xy * xy), 0.0, 0.0
         for _ in range(_MOST_STEPS if _is_inside(after, u, v) else 0):
             x, y = _pull(after, u, v, window)
@@ -93,6 +106,7 @@ def _track_all(
                 break
         if found[n]:
             there[n, 0], there[n, 1] = (u - corner) / zoom, (v - corner) / zoom
+            leaders[row, column] = n
 
 
 @inlined

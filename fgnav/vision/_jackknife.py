@@ -36,7 +36,7 @@ _PERIOD = 40  # blocks; after the first so many, only one horizon's in each peri
 _SIGNIFICANT = 3.0  # sigmas
 # A reason needs both: a design effect, and stated pixel sigmas, of which right paths reach 3.3.
 _MOST_EFFECT, _MOST_DISAGREEMENT = 40.0, 4.0
-_LEAST_TRACKS = 10  # in a region; with fewer, each weighs so much that the jackknife overstates
+LEAST_TRACKS = 10 * _REGIONS  # with fewer, each weighs so much that the jackknife overstates
 _LEAST_CHECKED = 0.01  # the share of the information on any drift that the other regions must hold
 
 
@@ -75,7 +75,7 @@ class Jackknife:
         self, poses: Floats, tracks: Tracks, rig: Rig, typical: float, noise: Noise, rates: Floats
     ) -> None:
         """From a block whose poses have been solved."""
-        if len(tracks.given) < _LEAST_TRACKS * _REGIONS:
+        if len(tracks.given) < LEAST_TRACKS:
             return
         self._blocks, self._sigma = self._blocks + 1, float(noise.model[PIXEL])
         if self._blocks > _PERIOD and self._blocks % _PERIOD >= _HORIZON:

@@ -34,7 +34,10 @@ def refine_lens(camera: Camera, frames: Iterable[Frame], *, pixel_sigma: float =
     if camera.model != "radtan" or any(camera.distortion):
         raise InputError("only a camera without distortion can be refined")
     navigator = VisualNavigator(
-        replace(camera, body_T_camera=gtsam.Pose3()), pixel_sigma=pixel_sigma, keyframes=True
+        replace(camera, body_T_camera=gtsam.Pose3()),
+        pixel_sigma=pixel_sigma,
+        keyframes=True,
+        learn_noise=False,
     )
     for frame in frames:
         navigator.add_frame(Frame(frame.time, frame.track_ids, frame.pixels, links=frame.links))

@@ -16,6 +16,7 @@ from fgnav.factors.internal import (
     AS_STATED,
     DRIFT,
     Drift,
+    LensError,
     Noise,
     NormalEquations,
     ScaleFreeStepFactor,
@@ -31,7 +32,7 @@ from fgnav.factors.internal import (
     tracks_of,
 )
 from fgnav.solvers import Transaction
-from fgnav.vision._jackknife import Jackknife
+from fgnav.vision._jackknife import LEAST_TRACKS, Jackknife
 from fgnav.vision._noise import NoiseModel
 from fgnav.vision._scene import Scene
 from fgnav.vision._shutter import Shutter
@@ -40,7 +41,8 @@ from fgnav.vision._store import Gathered
 # A factor's cost grows with the cube of its views: the block's own, and these earlier ones.
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 12
 _BLOCK_PARALLAX = 0.03
-EARLIER_VIEWS = 12
+EARLIER_VIEWS, _FEWEST_EARLIER = 12, 4
+_LEAST_SHARE = 0.15  # of the busiest earlier view's observations, for one more view to be taken
 # The noise is measured on about so many observations of every so-manyth block. The first few
 # blocks come before that, and are given the result afterwards.
 _NOISE_SAMPLE, _NOISE_PERIOD, _EARLY_BLOCKS, _MOST_UNSETTLED = 1500, 4, 8, 20
@@ -65,10 +67,12 @@ def choose_views(scene: Scene, gathered: Gathered, first_new: int) -> Bools:
     earlier = int(np.searchsorted(gathered.frames, first_new))
     chosen = np.ones(len(gathered.frames), dtype=bool)
     if earlier > EARLIER_VIEWS:
+        counts = np.bincount(gathered.tracks.views)[:earlier]
+        busy = int(np.count_nonzero(counts >= _LEAST_SHARE * counts.max()))
+        wanted = min(max(busy, _FEWEST_EARLIER), EARLIER_VIEWS)
         poses = scene.poses(gathered.frames[:earlier])
         places = np.column_stack([poses[:, :3, 3] / scene.depth, 0.05 * poses[:, :3, 2]])
-        counts = np.bincount(gathered.tracks.views)[:earlier]
-        chosen[:earlier] = _thin(places, counts, EARLIER_VIEWS)
+        chosen[:earlier] = _thin(places, counts, wanted)
     return chosen
 
 
@@ -142,8 +146,8 @@ class _Block:
     """A factor, with its observations' shifts and the readout that its rays are corrected with.
 
     Attributes:
-        rates: As in `Drift`. None where priors on the speed help to hold the poses: a drift would
-            leave the scale to them, and they lag behind each change of speed.
+        rates: As in `Drift`. None for sparse tracks, and where priors on the speed help to hold the
+            poses: a drift would leave the scale to them, and they lag behind each change of speed.
         is_early: Whether it came before the noise was settled, and has yet to be given that.
     """
 
@@ -193,7 +197,8 @@ class Light:
                 self._revisit(changes, self._blocks[-2:])
         frames, observations = gathered.frames[order], gathered.observations[rows]
         tracks = Tracks(offsets, given, views, store.rays[observations], store.sensor[observations])
-        rates = None if is_held else (frames - first + 1) / (frames.max() - first + 1)
+        rates = (frames - first + 1) / (frames.max() - first + 1)
+        rates = None if is_held or self._is_sparse(tracks) else rates
         # iSAM2 evaluates at its linearisation point, which lags. So the features are visited
         # here, at the estimate, and the factor never does so by itself.
         model = TrackModel(
@@ -201,7 +206,7 @@ class Light:
             *(tracks, scene.rig, 1 / scene.depth, self._noise(frames), np.inf),
             self._normal_equations,
             scene.has_inertial_scale,
-            scene.lens.error,
+            self._lens(tracks),
             self._drift(rates),
         )
         model.visit(scene.poses(frames))
@@ -219,6 +224,13 @@ class Light:
         """A block keeps the noise of its time, unless none had been measured well by then."""
         own = block.factor._model.noise
         return self._noise(block.frames)._replace(relief=own.relief) if block.is_early else own
+
+    def _is_sparse(self, tracks: Tracks) -> bool:
+        """So few err mostly each by itself. Room for shared errors would only loosen the scale."""
+        return len(tracks.given) * len(self._scene.cameras) < LEAST_TRACKS
+
+    def _lens(self, tracks: Tracks) -> LensError | None:
+        return None if self._is_sparse(tracks) else self._scene.lens.error
 
     def _drift(self, rates: Floats | None) -> Drift | None:
         return None if rates is None else self.jackknife.drift(rates, self._scene.lens.error)
@@ -311,11 +323,12 @@ class Light:
     def refine(self, changes: Transaction) -> None:
         """As `refresh`, for the blocks in which that would change anything."""
         self._revisit(changes, [block for block in self._blocks if self._is_outdated(block)])
+        changes._determines = ()
 
     def _is_outdated(self, block: _Block) -> bool:
         scene, model, drift = self._scene, block.factor._model, self._drift(block.rates)
         return (
-            model.lens is not scene.lens.error
+            model.lens is not self._lens(model.tracks)
             or (model.drift and model.drift.design_effect) != (drift and drift.design_effect)
             or block.readout != scene.store.readout
             or model.noise.model is not self._noise_of(block).model
@@ -335,7 +348,7 @@ class Light:
                     tracks=old.tracks._replace(rays=rays),
                     noise=self._noise_of(block),
                     stays_linear=scene.has_inertial_scale,
-                    lens=scene.lens.error,
+                    lens=self._lens(old.tracks),
                     drift=self._drift(block.rates),
                 )
                 if not model._is_scale_free:  # else the visit follows the scale by itself

@@ -136,8 +136,9 @@ def _revisit_of(scene: Scene, view: View, share: float) -> _Revisit | None:
     for key in keys:
         values.insert(key, scene.estimator.estimate(key))
     rows, miss = factor.linearize(values).jacobian()
-    expected = rows @ scene.estimator.joint_covariance(keys) @ rows.T + np.eye(6)
-    is_near = bool(miss @ np.linalg.solve(expected, miss) < DRIFT_GATE)
+    if not (is_near := bool(miss @ miss < DRIFT_GATE)):  # else it is, whatever the covariance
+        expected = rows @ scene.estimator.joint_covariance(keys) @ rows.T + np.eye(6)
+        is_near = bool(miss @ np.linalg.solve(expected, miss) < DRIFT_GATE)
     if not is_near and not (
         fix.support >= _LEAST_POINTS_FOR_DRIFT
         and _could_drift(scene, earlier, view, fix.pose, share)

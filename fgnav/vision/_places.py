@@ -75,8 +75,10 @@ class Places:
         """The likeliest keyframes among those that few of the `live` tracks still reach."""
         total = len(self.views)
         groups = np.zeros(total, np.int64)
-        for index in range(max(total - _LATEST, 0), total):
-            shared = len(live.intersection(self.views[index].ids.tolist()))
+        groups[-_LATEST:] = 1
+        for index in reversed(range(max(total - _LATEST, 0), total)):
+            if not (shared := len(live.intersection(self.views[index].ids.tolist()))):
+                break
             groups[index] = -1 if shared >= _LEAST_VOTES * 3 else 1
         votes = self.votes(view, groups)
         # A point that several keyframes in a row show splits its votes between them.
@@ -84,11 +86,10 @@ class Places:
         usual = np.mean(around[groups == 0]) if np.sum(groups == 0) > _LATEST else 0.0
         found = []
         for index in np.argsort(-around, kind="stable")[: 4 * count].tolist():
-            stands_out = around[index] >= _LEAST_VOTES + 3 * usual and groups[index] >= 0
-            if (
-                stands_out
-                and len(live.intersection(self.views[index].ids.tolist())) < around[index]
-            ):
+            if groups[index] < 0 or around[index] < (least := _LEAST_VOTES + 3 * usual):
+                continue
+            # The live tracks that still reach it would vote for it wherever the camera is.
+            if around[index] - len(live.intersection(self.views[index].ids.tolist())) >= least:
                 found.append(index)
         # The best of the older ones keeps its turn, however many votes the latest have.
         older = [index for index in found if groups[index] == 0][:1]

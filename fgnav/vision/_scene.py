@@ -72,10 +72,14 @@ class Scene:
             bodies = [self.smoother.pose(self.keys[frame]).matrix() for frame in stale]
             self._poses[stale] = np.array(bodies) @ self._body_T_camera
             self._current.update(stale)
-        return self._poses[wanted]
+        return self._poses.take(wanted, 0)
 
     def pose(self, frame: int) -> Floats:
-        return np.asarray(self.poses([frame])[0])
+        self._catch_up()
+        if frame not in self._current:
+            self._poses[frame] = self.smoother.pose(self.keys[frame]).matrix() @ self._body_T_camera
+            self._current.add(frame)
+        return np.asarray(self._poses[frame].copy())
 
     def set_pose(self, frame: int, world_T_camera: Floats) -> None:
         self._catch_up()

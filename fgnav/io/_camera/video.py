@@ -26,10 +26,11 @@ def is_video(path: Path) -> bool:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[cv2.VideoCapture]:
+def _opened(path: Path, *, threads: int = 1) -> Iterator[cv2.VideoCapture]:
     if not path.is_file():
         raise InputError(f"{path}: No such file")
-    video = cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
+    # More threads take a tenth more in all. They pay only where nothing else is done.
+    video = cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG, [cv2.CAP_PROP_N_THREADS, threads])
     video.set(cv2.CAP_PROP_ORIENTATION_AUTO, 0)  # a calibration belongs to the sensor's pixels
     try:
         yield video
@@ -39,7 +40,7 @@ def _opened(path: Path) -> Iterator[cv2.VideoCapture]:
 
 def scan_video(path: Path) -> tuple[tuple[int, int], Floats]:
     """The size and the times. A header's count is only a guess and rates vary, so it is read."""
-    with _opened(path) as video:
+    with _opened(path, threads=0) as video:
         read, image = video.read()
         if not read:
             raise InputError(f"{path}: this is not a video that can be read")
