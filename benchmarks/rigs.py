@@ -19,6 +19,7 @@ import numpy as np
 from common import DATA, in_fresh_process, main, memory, print_table
 
 from fgnav import io
+from fgnav.core.bursts import in_bursts
 from fgnav.evaluation import compare
 from fgnav.factors import Trajectory
 from fgnav.fusion import fuse
@@ -55,6 +56,12 @@ def ours(name, file, use, truth_file, refine_lens=False):
     facts = {"ate": ate, "verdict": result.verdict.level, "memory": peak}
     facts["keyframes"] = f"{sum(e.is_keyframe for e in result.estimates)} of {len(path)}"
     return facts | {"seconds": seconds, "frames": np.diff(stamps)}
+
+
+def one_by_one(*run):
+    """As `ours`, with each frame done before the next is read, as on a robot."""
+    with patch("fgnav.core.bursts._MOST_ITEMS", 1):
+        return ours(*run)
 
 
 def budget():
@@ -151,7 +158,7 @@ def orb_slam(name, file, use, truth_file, features):
         settings.write_text(_orb_settings(sources, first.images[0].shape, features))
         slam = orb.Slam(words, settings, sensor)
     start, last = time.process_time(), first.time - 0.05
-    for stamp, images, depth, _ in sources.frames.shots():
+    for stamp, images, depth, _ in in_bursts(sources.frames.shots()):
         if len(images) > 1:
             samples = None
             if imu is not None:
@@ -193,7 +200,9 @@ def _beside_orb(runs):
             f"{tracked:.0%}",
         ]
         rows[-1] += [f"{found['ate']:.4f}", f"{ate:.4f}"]
-        rows[-1] += [f"{found['frames'].max() / np.median(found['frames']):.1f}"]
+        single, _ = in_fresh_process(one_by_one, *run)
+        slowest = single["frames"].max() / np.median(single["frames"])
+        rows[-1] += [f"{single['seconds'] / seconds:.2f}", f"{slowest:.1f}"]
     header = [
         "Recording",
         "fgnav (s)",
@@ -203,6 +212,7 @@ def _beside_orb(runs):
         "Frames in its map",
         "fgnav's ATE (m)",
         "Its ATE (m)",
+        "Ratio, one by one",
         "Slowest / median",
     ]
     print_table("Beside ORB-SLAM3", header, rows)
@@ -222,10 +232,10 @@ def orb_loop():
 def loop():
     rows = []
     for use, refined in ((["camera"], True), (None, False)):
-        found, _ = in_fresh_process(ours, *_LOOP, use, "poses.txt", refined)
-        # The lens is refined on the first 300 frames, whose images are tracked before the run.
+        found, _ = in_fresh_process(one_by_one, *_LOOP, use, "poses.txt", refined)
+        # The lens is refined on the first 200 frames, whose images are tracked before the run.
         frames = found["frames"]
-        early = frames[300:500] if refined else frames[200:400]
+        early = frames[200:400]
         ratios = frames.max() / np.median(frames), frames[-200:].mean() / early.mean()
         rows.append([use[0] if use else "camera, imu", f"{found['ate']:.2f}", found["keyframes"]])
         rows[-1] += [f"{found['seconds']:.0f}", f"{found['memory']:.0f}", f"{ratios[0]:.0f}"]

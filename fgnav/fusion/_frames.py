@@ -9,6 +9,7 @@ import gtsam
 import numpy as np
 
 from fgnav.core.arrays import Floats
+from fgnav.core.bursts import in_bursts
 from fgnav.core.images import loaded
 from fgnav.factors import Camera, Detection, Frame, Odometry
 from fgnav.factors.internal import checked_frame
@@ -45,8 +46,10 @@ class RecordedFrames:
     def __call__(self) -> Iterator[Seen]:
         if callable(self.seen):
             tracker = tracker_for(self, describes=self.describes, forgets=self.forgets)
-            shots = self.shots(deferred=True)
-            return self.with_steps(track_shots(self.rig, shots, self.imu, tracker=tracker))
+            # No robot waits for these, so decoder, tracker and graph each take several in a row.
+            shots = in_bursts(self.shots(deferred=True))
+            found = in_bursts(track_shots(self.rig, shots, self.imu, tracker=tracker))
+            return self.with_steps(found)
         nothing = np.zeros(0, np.int64), np.zeros((0, 2))
         frames = self.seen or (checked_frame(time, *nothing, None) for time in self.times.tolist())
         return self.with_steps(zip(frames, self.detections or repeat(()), strict=False))

@@ -12,6 +12,7 @@ from fgnav.solvers import Transaction
 from fgnav.solvers.internal import UNKNOWN_LOG_SCALE, Extrapolation, Status
 from fgnav.vision import _matching as matching
 from fgnav.vision._bootstrap import LEAST_MATCHES, Start, find_start, matches
+from fgnav.vision._keyframes import Located
 from fgnav.vision._motion import Motion
 from fgnav.vision._resection import innovations
 from fgnav.vision._rotation import pure_rotation
@@ -105,7 +106,7 @@ class FrontEnd:
         view: View,
         time: float,
         odometry: Odometry | None,
-        found: Floats | None = None,
+        found: Located | Floats | None = None,
     ) -> Placement:
         """Give the view a pose in the scene and in `changes`. `found` is where it seems to be."""
         scene, before = self._scene, self._pose(view.frame - 1)
@@ -117,7 +118,9 @@ class FrontEnd:
         else:
             body = scene.body(before) * odometry.previous_T_current
             guess = (body * scene.camera.body_T_camera).matrix()
-        scene.set_pose(view.frame, guess if found is None else found)
+        located = found if isinstance(found, Located) else None
+        start = found.fix.pose if isinstance(found, Located) else found
+        scene.set_pose(view.frame, guess if start is None else start)
         self._predicted, self._is_overruled = guess, False
         # An IMU knows the speed only once something else has measured a distance.
         self._is_linked = odometry is not None
@@ -126,7 +129,7 @@ class FrontEnd:
             placement = self._follow_odometry(view, time, odometry)
         else:
             placement = (
-                self._track(changes, view, time)
+                self._track(changes, view, time, located)
                 or self._follow_velocity(changes, view, time)
                 or self._start_with_depth(changes, view, time)
                 or self._wait(changes, view, time)
@@ -194,15 +197,20 @@ class FrontEnd:
             placement.status = "coasting"
         return placement
 
-    def _track(self, changes: Transaction, view: View, time: float) -> Placement | None:
+    def _track(
+        self, changes: Transaction, view: View, time: float, located: Located | None
+    ) -> Placement | None:
         """Locate the view by points of known depth: recent ones or, failing that, any."""
         scene, guess = self._scene, self._pose(view.frame)
         for recent_only in (True, False) if self.has_scale else ():
-            tracks = matching.continued(scene, view, recent_only=recent_only)
+            done = located if recent_only else None
+            tracks = (
+                done.tracks if done else matching.continued(scene, view, recent_only=recent_only)
+            )
             known = int(tracks.seen.points.has_depth().sum())
             if known < LEAST_POINTS:
                 continue
-            fix = matching.locate(scene, tracks, guess, self._loose())
+            fix = done.fix if done else matching.locate(scene, tracks, guess, self._loose())
             if fix.support < _SURE_SUPPORT and recent_only and self._speed_jumps(view, fix.pose):
                 self._is_overruled = True
                 return None

@@ -34,6 +34,7 @@ class SkippedFrame(NamedTuple):
 
 
 class Located(NamedTuple):
+    tracks: matching.Continued
     fix: matching.Fix
     inliers: int
     is_redundant: bool
@@ -78,7 +79,7 @@ class Keyframes:
         waits = self._had_further and not len(view.further.rows) and self._waited < _MOST_WAITED
         self._waited += not is_near
         is_redundant = fix.support >= _LEAST_SUPPORT and (is_near or (waits and not is_weak))
-        return Located(fix, inliers, bool(is_redundant), is_weak)
+        return Located(tracks, fix, inliers, bool(is_redundant), is_weak)
 
     def leave_out(self, number: int, frame: Frame, fix: matching.Fix, covariance: Floats) -> Floats:
         """Gives the body's covariance, from the last keyframe's and the resection's own."""

@@ -30,7 +30,7 @@ from fgnav.vision._baselines import Projection, Smart
 from fgnav.vision._blocks import Blocks, Method
 from fgnav.vision._evidence import Evidence, Keyframe
 from fgnav.vision._front_end import FrontEnd, Placement
-from fgnav.vision._keyframes import Keyframes
+from fgnav.vision._keyframes import Keyframes, Located
 from fgnav.vision._loops import is_loop, loop_closure
 from fgnav.vision._repeats import Repeats
 from fgnav.vision._scale import UNIT_SIGMA
@@ -186,7 +186,8 @@ class VisualNavigator:
         view = self._view(frame, warnings)
         if frame.odometry is not None and odometry_factor and self._times:
             self._odometry.add(self._times[-1], frame.time, frame.odometry)
-        number, found, keyframes = len(self._times), None, self._keyframes
+        number, keyframes = len(self._times), self._keyframes
+        found: Located | Floats | None = None
         if keyframes is not None and self._statuses[-1:] == ["tracking"] and self._is_settled():
             located = keyframes.locate(view, frame.time, is_aided=self._record.is_aided)
             needed = factors or len(frame.links) or self.smoother.waiting or not odometry_factor
@@ -200,7 +201,7 @@ class VisualNavigator:
                     self._pixel_noise(), tuple(warnings), is_keyframe=False,
                 )  # fmt: skip
             if not located.is_weak and odometry_factor:
-                found = located.fix.pose
+                found = located.fix.pose if len(frame.links) else located  # links change its tracks
             elif keyframes.last is not None:
                 self._promote(keyframes, warnings)
                 view = self._view(frame, [])
@@ -261,7 +262,7 @@ class VisualNavigator:
         frame: Frame,
         view: View,
         warnings: list[str],
-        found: Floats | None,
+        found: Located | Floats | None,
         factors: list[Any],
         odometry_factor: bool,
     ) -> PoseEstimate:
