@@ -128,6 +128,15 @@ def imu_with(name, change):
     return log_with("gyro", lambda log: {name: change(getattr(log, name), log.times)})
 
 
+def noise_like(values, sigma):
+    return np.random.default_rng(0).normal(0, sigma, np.shape(values))
+
+
+def turned_imu(log):
+    turn = gtsam.Rot3.Rx(0.25).matrix()
+    return {"gyro": log.gyro @ turn, "accel": log.accel @ turn}
+
+
 IMU_FAULTS = {
     "gyroscope 30% high": imu_with("gyro", lambda w, _: 1.3 * w),
     "gyroscope's bias jumps": imu_with("gyro", lambda w, t: w + 0.1 * during(t, 3, math.inf)),
@@ -136,6 +145,12 @@ IMU_FAULTS = {
     "IMU 0.3 s late": log_with("gyro", lambda log: {"times": log.times + 0.3}),
     "gyroscope in degrees": log_with("gyro", lambda log: {"gyro": log.gyro / DEGREE}),
     "gyroscope's axes swapped": log_with("gyro", lambda log: {"gyro": log.gyro[:, [2, 0, 1]]}),
+    "IMU's clock 3% fast": imu_with("times", lambda t, _: t + 0.03 * (t - t[0])),
+    "IMU loose by 0.25 rad": log_with("gyro", turned_imu),
+    "gyroscope saturates at 0.15 rad/s": imu_with("gyro", lambda w, _: w.clip(-0.15, 0.15)),
+    "gyroscope's z reversed": imu_with("gyro", lambda w, _: w * [1, 1, -1]),
+    "gyroscope very noisy": imu_with("gyro", lambda w, _: w + noise_like(w, 0.3)),
+    "a force's bias jumps": imu_with("accel", lambda f, t: f + [0, 1.5, 0] * during(t, 3, 1e9)),
 }
 VEHICLE_FAULTS = {
     "speeds in km/h": log_with("steps", lambda log: {"steps": 3.6 * log.steps}),
@@ -150,6 +165,13 @@ VEHICLE_FAULTS = {
     "fixes' east and north swapped": fixes_with(lambda t, p, s: (t, p[[1, 0, 2]], s)),
     "fixes frozen for 10 s": frozen_fixes,
     "fixes led away at 3 m/s": fixes_with(lambda t, p, s: (t, p + 3 * max(t - 30, 0), s)),
+    "wheels 25% low": steps_times(lambda _: 0.75),
+    "wheels reversed": steps_times(lambda _: -1),
+    "wheels lose a third from 30 s on": steps_times(lambda t: 1 - during(t, 30, 1e9) / 3),
+    "fixes' clock 2% fast": fixes_with(lambda t, p, s: (1.02 * t, p, s)),
+    "fixes 20 m off for good": fixes_with(lambda t, p, s: (t, p + 20 * (t > 45), s)),
+    "fixes swing by 15 m": fixes_with(lambda t, p, s: (t, p + 15 * math.sin(t / 3), s)),
+    "fixes rounded to 10 m": fixes_with(lambda t, p, s: (t, np.round(p, -1), s)),
     **IMU_FAULTS,
 }
 
@@ -197,6 +219,23 @@ def baseline_times(factor):
     return second_camera_with(lambda own: gtsam.Pose3(own.rotation(), factor * own.translation()))
 
 
+def mirrored(sources):
+    middle = 2 * sources.camera.cx
+    spoil = frames_with(
+        lambda _: sources.logs, lambda f: {"pixels": f.pixels * [-1, 1] + [middle, 0]}
+    )
+    return spoil(sources)
+
+
+def zooming(sources):
+    centre, start = [sources.camera.cx, sources.camera.cy], sources.times[0]
+
+    def change(frame):
+        return {"pixels": centre + (frame.pixels - centre) * (1 + 0.01 * (frame.time - start))}
+
+    return frames_with(lambda _: True, change)(sources)
+
+
 CAMERA_FAULTS = {
     "baseline 50% long": baseline_times(1.5),
     "fy 20% long": cameras_with(lambda c: {"fy": 1.2 * c.fy}),
@@ -211,6 +250,15 @@ CAMERA_FAULTS = {
     "depths five times": frames_with(
         lambda f: np.isfinite(f.depths).any(), lambda f: {"depths": 5 * f.depths}
     ),
+    "baseline 30% short": baseline_times(0.7),
+    "second camera turned by 0.02 rad": second_camera_with(
+        lambda own: own * gtsam.Pose3(gtsam.Rot3.Ry(0.02), [0, 0, 0])
+    ),
+    "images mirrored": mirrored,
+    "images shake by 4 px": frames_with(
+        lambda _: True, lambda f: {"pixels": f.pixels + 4 * np.sin([37 * f.time, 53 * f.time])}
+    ),
+    "zoom of 1% a second": zooming,
     **IMU_FAULTS,
 }
 
@@ -240,65 +288,4 @@ MACHINE_FAULTS = {
     "encoders 10% long": views_with(lambda i, v: {"encoders": 1.1 * v[i]["encoders"]}),
     "encoders one pose late": views_with(lambda i, v: {"encoders": v[i - 1]["encoders"]}),
     "camera knocked by 2 px": views_with(lambda i, v: {"pixels": v[i]["pixels"] + 2 * (i > 9)}),
-}
-
-
-def noise_like(values, sigma):
-    return np.random.default_rng(0).normal(0, sigma, np.shape(values))
-
-
-def turned_imu(log):
-    turn = gtsam.Rot3.Rx(0.25).matrix()
-    return {"gyro": log.gyro @ turn, "accel": log.accel @ turn}
-
-
-def mirrored(sources):
-    middle = 2 * sources.camera.cx
-    spoil = frames_with(
-        lambda _: sources.logs, lambda f: {"pixels": f.pixels * [-1, 1] + [middle, 0]}
-    )
-    return spoil(sources)
-
-
-def zooming(sources):
-    centre, start = [sources.camera.cx, sources.camera.cy], sources.times[0]
-
-    def change(frame):
-        return {"pixels": centre + (frame.pixels - centre) * (1 + 0.01 * (frame.time - start))}
-
-    return frames_with(lambda _: True, change)(sources)
-
-
-# Each name begins with the sensor that is at fault.
-FURTHER_IMU = {
-    "imu: its clock runs 3% fast": imu_with("times", lambda t, _: t + 0.03 * (t - t[0])),
-    "imu: it has come loose, by 0.25 rad": log_with("gyro", turned_imu),
-    "imu: the gyro saturates at 0.15 rad/s": imu_with("gyro", lambda w, _: w.clip(-0.15, 0.15)),
-    "imu: the gyro's z is reversed": imu_with("gyro", lambda w, _: w * [1, 1, -1]),
-    "imu: the gyro is very noisy": imu_with("gyro", lambda w, _: w + noise_like(w, 0.3)),
-    "imu: a force's bias jumps by 1.5 m/s2": imu_with(
-        "accel", lambda f, t: f + [0, 1.5, 0] * during(t, 3, math.inf)
-    ),
-}
-FURTHER_VEHICLE = {
-    "wheels: they read 25% low": steps_times(lambda _: 0.75),
-    "wheels: their sign is reversed": steps_times(lambda _: -1),
-    "wheels: they lose a third from 30 s on": steps_times(lambda t: 1 - during(t, 30, 1e9) / 3),
-    "fixes: their clock runs 2% fast": fixes_with(lambda t, p, s: (1.02 * t, p, s)),
-    "fixes: 20 m off for good": fixes_with(lambda t, p, s: (t, p + 20 * (t > 45), s)),
-    "fixes: they swing by 15 m": fixes_with(lambda t, p, s: (t, p + 15 * math.sin(t / 3), s)),
-    "fixes: rounded to 10 m": fixes_with(lambda t, p, s: (t, np.round(p, -1), s)),
-    **FURTHER_IMU,
-}
-FURTHER_CAMERA = {
-    "camera: baseline 30% short": baseline_times(0.7),
-    "camera: the second is turned by 0.02 rad": second_camera_with(
-        lambda own: own * gtsam.Pose3(gtsam.Rot3.Ry(0.02), [0, 0, 0])
-    ),
-    "camera: its images are mirrored": mirrored,
-    "camera: its images shake by 4 px": frames_with(
-        lambda _: True, lambda f: {"pixels": f.pixels + 4 * np.sin([37 * f.time, 53 * f.time])}
-    ),
-    "camera: it zooms by 1% a second": zooming,
-    **FURTHER_IMU,
 }

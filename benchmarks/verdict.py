@@ -16,15 +16,8 @@ import numpy as np
 import pymap3d
 from calibration import cell_of, tool_error
 from common import DATA, main, print_table
-from faults import (
-    CAMERA_FAULTS,
-    FURTHER_CAMERA,
-    FURTHER_VEHICLE,
-    GROUND_FAULTS,
-    MACHINE_FAULTS,
-    VEHICLE_FAULTS,
-    Ground,
-)
+from faults import CAMERA_FAULTS, GROUND_FAULTS, MACHINE_FAULTS, VEHICLE_FAULTS, Ground
+from further_faults import FURTHER_CAMERA, FURTHER_VEHICLE
 from ground_logs import NAMES, excerpt, load
 
 from fgnav import io, scenarios

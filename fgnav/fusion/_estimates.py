@@ -23,11 +23,14 @@ def parameters_of(
     }
     depth = min(source._usual_scene_depth() for source in sources)
     calibrations = calibrate(smoother, sensors, depth)
+    has_lengths = any(s._places or (s._gives_shape and not s._lacks_scale) for s in sources)
     for name, model in sensors.items():
         own = calibrations.get(name, {})
         if camera and isinstance(model, ImuModel) and (scale := own.pop("scale", None)):
             # Gravity vouches for the IMU's unit of length.
             found[camera.name]["scale"] = scale._replace(value=2 - scale.value)
+        if isinstance(model, ImuModel) and not has_lengths:
+            own |= _as_ratios({key: each for key, each in own.items() if key.startswith("force")})
         known = found.setdefault(name, {})
         if (applied := known.get("time_offset")) and (rest := own.get("time_offset")):
             known["time_offset"] = rest._replace(
@@ -35,3 +38,9 @@ def parameters_of(
             )
         found[name] = own | known
     return found
+
+
+def _as_ratios(scales: dict[str, Parameter]) -> dict[str, Parameter]:
+    """One camera's path grows with all of an IMU's forces, so it shows only how they differ."""
+    common = sum(abs(each.value) for each in scales.values()) / (len(scales) or 1)
+    return {name: each._replace(value=each.value / common) for name, each in scales.items()}
