@@ -54,11 +54,24 @@ def husky():
     header = ["Length (m)", "Range of heights (m)", "Wheels' scale", "CPU s"]
     print_table("husky.bag", header, [[*row, f"{seconds:.0f}"]])
 
-    def into_outage(time):
-        return (time - sources.times[0]) % PERIOD - (PERIOD - WITHHELD)
+    misses = [withheld_misses(sources, first) for first in (40.0, 20.0, 0.0)]
+    rows = [
+        [name, *(rms(each[name]) for each in misses), rms(np.vstack([m[name] for m in misses]))]
+        for name in misses[0]
+    ]
+    header = ["", "Withheld from 40 s", "From 20 s", "From 60 s", "All"]
+    print_table("RMS distance to the withheld fixes (m)", header, rows)
 
-    given = [entry for entry in sources.measurements if into_outage(entry[0]) < 0]
-    withheld = [m for t, m in sources.measurements if into_outage(t) >= 0]
+
+def withheld_misses(sources, first):
+    """Outages begin so many seconds into each period, but none with the recording."""
+
+    def into_outage(time):
+        since = time - sources.times[0] - (first or PERIOD)
+        return np.where(since >= 0, since % PERIOD, np.inf)
+
+    given = [entry for entry in sources.measurements if into_outage(entry[0]) >= WITHHELD]
+    withheld = [m for t, m in sources.measurements if into_outage(t) < WITHHELD]
     fused = fuse(replace(sources, measurements=given))
     times, true = np.array([m.time for m in withheld]), np.array([m.position[0] for m in withheld])
     result, starts = fused.tracking.navigation, times - into_outage(times)
@@ -66,13 +79,12 @@ def husky():
     # By how much the last fix before each outage differs from the online pose.
     lasts = [max((m for _, m in given if m.time < start), key=lambda m: m.time) for start in starts]
     misses = np.array([m.position[0] - result.online.at([m.time]).positions[0] for m in lasts])
-    rows = [
-        ["fgnav, smoothed", rms(result.smoothed.at(times).positions - true)],
-        ["fgnav, online", rms(result.online.at(times).positions - true)],
-        ["The odometry, from our online pose", rms(alone - true[:, :2])],
-        ["The odometry, from the last fix with our heading", rms(alone + (misses - true)[:, :2])],
-    ]
-    print_table("With fixes withheld", ["", "RMS distance to them (m)"], rows)
+    return {
+        "fgnav, smoothed": result.smoothed.at(times).positions - true,
+        "fgnav, online": result.online.at(times).positions - true,
+        "The odometry, from our online pose": alone - true[:, :2],
+        "The odometry, from the last fix with our heading": alone + (misses - true)[:, :2],
+    }
 
 
 def comma():

@@ -31,7 +31,7 @@ _Model = TypeVar("_Model", bound=SensorModel)
 _EXACT, _UNKNOWN_POSITION = 1e-6, 100.0
 # Marginalising eliminates the whole window anew, so poses leave several at a time.
 _LEAST_LEAVING, _LEAVING_SHARE = 4, 0.2
-_MOST_FOLLOW_UPS = 50
+_MOST_FOLLOW_UPS, _SOON = 50, 10  # transactions; poses
 _LONGEST_DOUBT = 15.0  # seconds for which poses wait on a run that the gate may yet accept
 UNKNOWN_LOG_SCALE = 1.5  # a guessed unit of length is right to a factor of e^1.5
 
@@ -91,6 +91,7 @@ class Smoother:
         self._relinearization = Relinearization(self.estimator)
         self._placing = Placing(self._timeline, self._inbox, self._models)
         self._past: Past | None = None
+        self._strayed = 0, 1  # the poses at the last such solve, and those that must follow it
 
     def add(self, model: _Model) -> _Model:
         """Register a sensor or a motion model, and return it. A second time raises `InputError`."""
@@ -202,8 +203,7 @@ class Smoother:
         # Measurements that fit the prediction need no covariance, and so no update of their own.
         with self._inbox.surely_fitting(outcome, wanted=not strict) as measured:
             self._apply([*transactions, *measured], outcome, strict=strict)
-        if predicted and not strict and timeline.has_strayed(predicted):
-            # Along a weak direction, undamped steps can swing ever wider.
+        if predicted and not strict and self._needs_batch(predicted):
             self._apply([Transaction(source="", batch=True)], outcome, strict=False)
         self._apply_due(outcome)
         self._marginalize(self._too_old() if adds_poses else [])
@@ -231,6 +231,15 @@ class Smoother:
         return Verdict(
             [*reasons, *(each for model in self._models for each in model.reasons(self))]
         )
+
+    def _needs_batch(self, predicted: Node) -> bool:
+        """Along a weak direction, undamped steps can swing ever wider. Where a sensor is at fault
+        they do so after each solve, which is then put off for twice as long each time."""
+        count, (last, wait) = len(self.times), self._strayed
+        if count < last + wait or not self._timeline.has_strayed(predicted):
+            return False
+        self._strayed = count, 2 * wait if count < last + 2 * wait + _SOON else 1
+        return True
 
     def _motion_models(self) -> list[MotionModel]:
         return [model for model in self._models if isinstance(model, MotionModel)]

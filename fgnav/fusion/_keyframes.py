@@ -9,6 +9,7 @@ import numpy as np
 
 from fgnav.fusion._prediction import Inertial, Prediction
 from fgnav.fusion._source import VELOCITY_ERROR, Source
+from fgnav.motion import ImuModel
 from fgnav.solvers import Node, Smoother
 from fgnav.solvers.internal import SAME_TIME, PoseEstimate, spread_evenly, version_of
 
@@ -49,6 +50,9 @@ class Keyframes:
         """None if the graph needs a pose at this time."""
         smoother = self._smoother
         if not (smoother.times and SAME_TIME < time - smoother.times[-1] < _LONGEST_WAIT):
+            return None
+        imus = (each for each in smoother.models if isinstance(each, ImuModel))
+        if any(each.started_at is None for each in imus):  # its forces have no heading yet
             return None
         if not self._can_wait(VELOCITY_ERROR * _LONGEST_WAIT / 2):
             return None

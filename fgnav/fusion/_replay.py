@@ -141,6 +141,10 @@ def recorded_times(found: Learnt, causal: bool, *, keyframes: bool = False) -> S
     has_odometry = any(frame.odometry is not None for frame in islice(found.head(), 2))
     if causal and not has_odometry:
         return None
+    # A late measurement falls between the poses that there are, so those must lie close.
+    sources = found.sources
+    is_late = any(arrival > each.time + SAME_TIME for arrival, each in sources.measurements)
+    keyframes &= not (is_late or sources.estimated_offsets)
     return RecordedTimes(has_odometry=has_odometry, keyframes=keyframes)
 
 
