@@ -51,10 +51,11 @@ class LensModel:
     Attributes:
         error: For the factors; None while the calibration is exact for all that the tracks show.
         corrects: If false, the error's mean stays zero.
+        is_used: Whether any factor takes the error, as those of sparse tracks do not.
     """
 
     def __init__(self) -> None:
-        self.corrects = True
+        self.corrects, self.is_used = True, False
         self.forget()
 
     def forget(self) -> None:
@@ -70,7 +71,7 @@ class LensModel:
 
     def largest_shift(self, camera: Camera) -> float:
         """That of the correction, in pixels, at the corners of an image with this centre."""
-        if self.error is None:
+        if self.error is None or not self.is_used:
             return 0.0
         half = np.abs([camera.cx / camera.fx, camera.cy / camera.fy])
         rays, first = half * [[1, 1], [1, -1], [-1, 1], [-1, -1]], np.zeros(4, np.int64)

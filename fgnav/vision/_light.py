@@ -210,6 +210,7 @@ class Light:
             self._drift(rates),
         )
         model.visit(scene.poses(frames))
+        scene.lens.is_used |= not self._is_sparse(tracks)
         shifts = store.shifts[observations]
         self._blocks.append(_Block(TrackFactor(model), frames, shifts, store.readout, rates))
         self._open_block = first

@@ -52,3 +52,10 @@ def test_a_real_drive_of_sparse_tracks_keeps_its_scale_through_two_u_turns(data)
     found = compare(result.smoothed, io.read_truth(folder / "poses.txt", recording))
     assert found.ate < 0.04 * steps_of(found.truth).sum()
     assert result.verdict.level == "doubtful"  # it loses all its tracks twice
+
+
+def test_a_real_drive_of_twenty_five_tracks_keeps_its_scale(data):
+    folder = data / "kitti-drive-0009"
+    recording = io.read_recording(folder / "tracks.txt", folder / "K.txt")
+    result = navigate(VisualNavigator(recording.camera, keyframes=True), recording.frames)
+    assert compare(result.smoothed, io.read_truth(folder / "poses.txt", recording)).ate < 2

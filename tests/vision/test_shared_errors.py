@@ -147,3 +147,18 @@ def test_on_a_plain_floor_only_the_marks_become_tracks():
     distances = np.abs(frame.pixels[:, None] + [3 * step, 0] - marks).max(axis=2).min(axis=1)
     assert len(distances) > 30
     assert np.mean(distances < 10) > 0.9
+
+
+def test_sparse_tracks_take_no_correction_of_the_lens_and_report_none():
+    truth = path([(0, 0.01, 0, 0.4, 0, 0.05)] * 50)
+    frames = record(truth, cloud(), camera=replace(CAMERA, distortion=(-0.03, 0, 0, 0)), noise=0.1)
+    few = frames[25].track_ids[:45]
+    sparse = [
+        Frame(f.time, f.track_ids[rows := np.isin(f.track_ids, few)], f.pixels[rows])
+        for f in frames
+    ]
+    navigators = [VisualNavigator(CAMERA, pixel_sigma=0.1) for _ in range(2)]
+    whole, part = map(navigate, navigators, (frames, sparse))
+    assert whole.lens_correction > 1 and part.lens_correction == 0
+    assert navigators[1]._scene.lens.error is not None  # it is evidence all the same
+    assert all(block.factor._model.lens is None for block in navigators[1]._blocks.method._blocks)
