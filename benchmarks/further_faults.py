@@ -2,140 +2,122 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
-import gtsam
 import numpy as np
-from faults import during, fixes_with, frames_with, imu_with, log_with, noise_like, steps_times
-from scipy.ndimage import uniform_filter1d
+from faults import fixes_with, frames_with, imu_with, log_with, noise_like, steps_times
+from odd_faults import all_fixes_with, pixels_with, speeds_with
+
+from fgnav.factors import Frame
 
 
-def averaged(readings, times, seconds):
-    """Over the last so many seconds, as a driver's filter gives them."""
-    count = round(seconds / np.median(np.diff(times))) | 1
-    return uniform_filter1d(readings, count, axis=0, origin=count // 2, mode="nearest")
+def chosen(count, share):
+    return np.random.default_rng(1).random((count, 1)) < share
 
 
-def speeds_with(change):
-    def steps(log):
-        seconds = np.diff(log.times)[:, None]
-        return {"steps": change(log.steps / seconds) * seconds}
-
-    return log_with("steps", steps)
+def left_handed(log):
+    return {"gyro": log.gyro * [1, -1, 1], "accel": log.accel * [1, -1, 1]}
 
 
-def all_fixes_with(change):
-    """`change` takes all their seconds since the start, and all their positions."""
-
-    def spoil(sources):
-        times, points = zip(
-            *((m.time, m.position[0]) for _, m in sources.measurements), strict=True
-        )
-        changed = iter(change(np.array(times) - times[0], np.array(points)))
-        return fixes_with(lambda t, _, s: (t, next(changed), s))(sources)
-
-    return spoil
-
-
-def wandering(times, points):
-    steps = noise_like(points, 5.0) * np.sqrt(np.diff(times, prepend=0))[:, None]
-    return points + steps.cumsum(axis=0)
-
-
-def veering(times, points):
-    pivot, turn = points[np.searchsorted(times, 40)], gtsam.Rot3.Rz(0.3).matrix()
-    return np.where(times[:, None] > 40, pivot + (points - pivot) @ turn.T, points)
-
-
-def pixels_with(change, *, needs_imu=False):
-    """`change` takes the pixels from the image's centre, and their frame."""
-
-    def spoil(sources):
-        centre = np.array([sources.camera.cx, sources.camera.cy])
-        return frames_with(
-            lambda _: sources.logs or not needs_imu,
-            lambda f: {"pixels": centre + change(f.pixels - centre, f)},
-        )(sources)
-
-    return spoil
-
-
-def mixed_up(pixels, frame):
-    rows = np.flatnonzero(np.random.default_rng(len(pixels)).random(len(pixels)) < 0.4)
-    pixels[rows] = pixels[np.roll(rows, 1)]
-    return pixels
-
-
-def along_rays(sources):
-    def change(frame):
-        rays = sources.camera.normalize(frame.pixels)
-        return {"depths": frame.depths * np.sqrt(1 + np.sum(rays**2, axis=1))}
-
-    return frames_with(lambda f: np.isfinite(f.depths).any(), change)(sources)
-
-
-def second_lower(sources):
-    return (
-        pixels_with(lambda p, f: p + np.outer(f.cameras, [0, 5]))(sources)
-        if sources.rig[1:]
-        else None
+def stuck(speeds):
+    return np.where(
+        np.arange(len(speeds))[:, None] < len(speeds) // 8, speeds, speeds[len(speeds) // 8]
     )
 
 
-def upside_down(log):
-    return {"gyro": log.gyro * [1, -1, -1], "accel": log.accel * [1, -1, -1]}
+def all_frames_with(change, *, applies=lambda sources: True):
+    """`change` takes the list of frames."""
+
+    def spoil(sources):
+        if not applies(sources):
+            return None
+        seen = [(frame, ()) for frame in change([frame for frame, _ in sources.frames()])]
+        return replace(sources, frames=lambda: seen)
+
+    return spoil
 
 
-def jittering(sources):
-    """Each image was taken up to a third of a period from its stamp."""
-    frames = [frame for frame, _ in sources.frames()]
-    shifts = np.random.default_rng(0).uniform(-1, 1, len(frames)) * np.diff(sources.times).min() / 3
-    times = sources.times + shifts
-    seen = [(replace(frame, time=time), ()) for frame, time in zip(frames, times, strict=True)]
-    return replace(sources, times=times, frames=lambda: seen) if sources.logs else None
+def blacked_out(frames):
+    dark = range(len(frames) * 2 // 5, len(frames) * 7 // 10)
+    return [Frame(f.time, [], []) if i in dark else f for i, f in enumerate(frames)]
+
+
+def cropped_later(frames):
+    half = len(frames) // 2
+    return frames[:half] + [replace(f, pixels=f.pixels + 60) for f in frames[half:]]
+
+
+def sliding(frames):
+    born = {}
+    for number, frame in enumerate(frames):
+        ages = [number - born.setdefault(track, number) for track in frame.track_ids.tolist()]
+        yield replace(frame, pixels=frame.pixels + np.outer(ages, [0.0, 1.5]))
+
+
+def second_late(frames):
+    yield frames[0]
+    for before, now in pairwise(frames):
+        own, old = now.cameras == 0, (before.cameras > 0) & np.isin(before.track_ids, now.track_ids)
+        parts = {
+            name: np.concatenate([getattr(now, name)[own], getattr(before, name)[old]])
+            for name in ("track_ids", "pixels", "cameras")
+        }
+        yield Frame(now.time, **parts)
+
+
+def through_fisheye(sources):
+    def bent(pixels, _):
+        radii = np.linalg.norm(pixels, axis=1, keepdims=True) / sources.camera.fx + 1e-9
+        return pixels * np.arctan(radii) / radii
+
+    return pixels_with(bent)(sources)
 
 
 FURTHER_IMU = {
-    "imu: gravity is taken out of its forces": imu_with("accel", lambda f, _: f - f.mean(axis=0)),
-    "imu: it is upside down": log_with("gyro", upside_down),
-    "imu: its clock steps by 0.4 s": imu_with("times", lambda t, _: t + 0.4 * (t > t[0] + 8)),
-    "imu: the gyro is averaged over a second": imu_with("gyro", lambda w, t: averaged(w, t, 1.0)),
-    "imu: the gyro reads zero below 0.2 rad/s": imu_with("gyro", lambda w, _: w * (abs(w) > 0.2)),
-    "imu: the gyro's bias grows by 0.005 rad/s each second": imu_with(
-        "gyro", lambda w, t: w + 0.005 * (t - t[0])[:, None]
+    "imu: the gyro's z is dead": imu_with("gyro", lambda w, _: w * [1, 1, 0]),
+    "imu: the gyro is in turns a minute": imu_with("gyro", lambda w, _: w * 30 / math.pi),
+    "imu: the gyro has spikes": imu_with("gyro", lambda w, _: w + 5 * chosen(len(w), 0.005)),
+    "imu: the gyro's bias swings by 0.1 rad/s": imu_with(
+        "gyro", lambda w, t: w + 0.1 * np.sin(t - t[0])[:, None]
     ),
-    "imu: two of its forces are swapped": imu_with("accel", lambda f, _: f[:, [1, 0, 2]]),
-    "imu: its forces are in feet": imu_with("accel", lambda f, _: f / 0.3048),
+    "imu: its axes are left-handed": log_with("gyro", left_handed),
+    "imu: its forces are reversed": imu_with("accel", lambda f, _: -f),
+    "imu: its forces are very noisy": imu_with("accel", lambda f, _: f + noise_like(f, 10.0)),
+    "imu: its forces are 2 s older than its rates": imu_with(
+        "accel", lambda f, t: f[np.searchsorted(t, t - 2)]
+    ),
 }
 FURTHER_VEHICLE = {
-    "wheels: they read at most 12 m/s": speeds_with(lambda v: v.clip(max=12)),
-    "wheels: their counter wraps at 16 m/s": speeds_with(lambda v: v % 16),
-    "wheels: they read 4 m/s too much": speeds_with(lambda v: v + 4 * (v != 0)),
-    "wheels: their scale grows by 0.5% a second": steps_times(
-        lambda t: 1 + (t - t[0])[:, None] / 200
+    "wheels: they stick at one speed": speeds_with(stuck),
+    "wheels: they are in miles an hour": steps_times(lambda _: 2.237),
+    "wheels: a third of their steps are lost": steps_times(lambda t: ~chosen(len(t), 1 / 3)),
+    "wheels: their scale swings by 30%": steps_times(lambda t: 1 + 0.3 * np.sin(t / 3)[:, None]),
+    "fixes: one in three is 50 m off": all_fixes_with(lambda t, p: p + 50 * chosen(len(t), 1 / 3)),
+    "fixes: their stamps are whole seconds": all_fixes_with(
+        lambda t, p: p[np.searchsorted(t, np.ceil(t)).clip(max=len(t) - 1)]
     ),
-    "wheels: each other second is counted twice": steps_times(
-        lambda t: 1 + during(t, 20, math.inf) * (t[:, None] % 2 < 1)
+    "fixes: from 45 s on they are 5 s old": all_fixes_with(
+        lambda t, p: p[np.searchsorted(t, t - 5 * (t > 45))]
     ),
-    "fixes: they wander by 5 m in a second": all_fixes_with(wandering),
-    "fixes: they veer off by 0.3 rad": all_fixes_with(veering),
-    "fixes: they are averaged over 4 s": all_fixes_with(lambda t, p: averaged(p, t, 4.0)),
-    "fixes: each is repeated for 3 s": all_fixes_with(
-        lambda t, p: p[np.searchsorted(t, t // 3 * 3)]
+    "fixes: their origin is reset at 45 s": all_fixes_with(
+        lambda t, p: p - np.outer(t > 45, p[np.searchsorted(t, 45)] + 10)
     ),
-    "fixes: north is 25% long": all_fixes_with(lambda _, p: p * [1, 1.25, 1]),
-    "fixes: two receivers 25 m apart take turns": all_fixes_with(
-        lambda t, p: p + np.outer(t % 4 > 2, [25, 0, 0])
-    ),
+    "fixes: they have 10 m of noise": all_fixes_with(lambda _, p: p + noise_like(p, 10.0)),
+    "fixes: their height and north are swapped": fixes_with(lambda t, p, s: (t, p[[0, 2, 1]], s)),
     **FURTHER_IMU,
 }
 FURTHER_CAMERA = {
-    "camera: it is upside down": pixels_with(lambda p, _: -p, needs_imu=True),
-    "camera: its rows are sheared by 0.15": pixels_with(lambda p, _: p @ [[1, 0], [0.15, 1]]),
-    "camera: its pixels are rounded to 12": pixels_with(lambda p, _: np.round(p / 12) * 12),
-    "camera: two tracks in five are mixed up": pixels_with(mixed_up),
-    "camera: a wavy pane bends its rays by 6 px": pixels_with(lambda p, _: p + 6 * np.sin(p / 40)),
-    "camera: the second's rows are 5 px lower": second_lower,
-    "camera: its depths are along the rays": along_rays,
-    "camera: its stamps jitter": jittering,
+    "camera: its rows and columns are swapped": pixels_with(lambda p, _: p[:, ::-1]),
+    "camera: it is a fisheye": through_fisheye,
+    "camera: it has 6 px of noise": pixels_with(
+        lambda p, _: p + np.random.default_rng(len(p)).normal(0, 6, p.shape)
+    ),
+    "camera: it is dark for three tenths of the time": all_frames_with(blacked_out),
+    "camera: its crop moves by 60 px": all_frames_with(cropped_later),
+    "camera: its tracks slide by 1.5 px a frame": all_frames_with(sliding),
+    "camera: the second is a frame late": all_frames_with(second_late, applies=lambda s: s.rig[1:]),
+    "camera: its depths are inverse": frames_with(
+        lambda f: np.isfinite(f.depths).any(), lambda f: {"depths": 1 / f.depths}
+    ),
     **FURTHER_IMU,
 }

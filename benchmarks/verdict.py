@@ -19,6 +19,7 @@ from common import DATA, main, print_table
 from faults import CAMERA_FAULTS, GROUND_FAULTS, MACHINE_FAULTS, VEHICLE_FAULTS, Ground
 from further_faults import FURTHER_CAMERA, FURTHER_VEHICLE
 from ground_logs import NAMES, excerpt, load
+from odd_faults import ODD_CAMERA, ODD_VEHICLE
 
 from fgnav import io, scenarios
 from fgnav.calibration import calibrate
@@ -73,7 +74,14 @@ def try_all(recording, run, subject, faults):
         bad = error > min(5 * sigma, 3 * usual)
         RUNS.append(Run(recording, fault, error, sigma, level, bad, blamed))
         line = f"{recording}, {fault}: {error:.3g} m, sigma {sigma:.3g}, {'bad' if bad else 'good'}"
-        print(line, level, *(text[:130] for text in why), sep="; ", flush=True)
+        print(
+            line,
+            level,
+            "+".join(dict.fromkeys(blamed)),
+            *(text[:130] for text in why),
+            sep="; ",
+            flush=True,
+        )
 
 
 def localized(truth_at, case):
@@ -100,7 +108,7 @@ def first_frames(sources, count):
     return replace(sources, times=times, frames=lambda: frames, **changes)
 
 
-def vehicles(faults=VEHICLE_FAULTS):
+def vehicles(faults=VEHICLE_FAULTS | ODD_VEHICLE):
     for name, truth, count in (("comma-drive", "truth.csv", 600), ("rtk-drive", "gnss.csv", 850)):
         sources = first_frames(io.read_sources(DATA / name / "sources.toml"), count)
         rows = np.loadtxt(DATA / name / truth, delimiter=",")
@@ -145,7 +153,7 @@ def navigated(truth, of_camera, sources):
     return found.ate, found.scale * sigma_of(result.online.covariances[:, 3:, 3:]), result.verdict
 
 
-def cameras(faults=CAMERA_FAULTS):
+def cameras(faults=CAMERA_FAULTS | ODD_CAMERA):
     for name, (file, of_camera, count) in CAMERA_SETS.items():
         sources = camera_sources(DATA / name)
         truth = io.read_trajectory(DATA / name / file, times=sources.times)

@@ -1,4 +1,4 @@
-"""Which of three or more sensors that disagree is at fault: the one without which all is well."""
+"""Which of the sensors that disagree is at fault: the one without which all is well."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,18 +23,21 @@ def with_blame(fused: Fused, sources: Sources, run: Callable[[Sources], Fused]) 
     names, navigation = _sensors(sources), fused.tracking.navigation
     disputed = [each for each in navigation.verdict.reasons if _sensor_of(each) in names]
     has_shown_itself = fused._scatters and navigation.verdict.level != "failed"
-    if len(names) < 3 or not disputed or has_shown_itself:
-        return fused
+    accused, cleared = set(map(_sensor_of, disputed)), dict[str, Fused]()
     moved = [r for name, own in fused._parameters.items() for r in parameter_reasons(name, own)]
+    # Two that are left check each other. A camera's tracks check it alone, but for its scale.
+    has_own_scale = navigation.metric and all(each.source != "camera" for each in moved)
+    suspects = names if len(names) > 2 else names[1:] * ("camera" in accused and has_own_scale)
+    if not (suspects and disputed) or has_shown_itself:
+        return fused
     if disputed == moved[:1]:  # with that one parameter, all agree
         return fused
     span = float(np.ptp(sources.times))
     trouble = min((each.times[0] - sources.times[0] for each in disputed if each.times), default=0)
     start = max(min(trouble - _BEFORE if trouble else (span - _LENGTH) / 2, span - _LENGTH), 0)
-    accused, cleared = set(map(_sensor_of, disputed)), dict[str, Fused]()
     try:
         stretch = stretch_of(sources, start, start + _LENGTH)
-        for name in sorted(names, key=accused.__contains__):
+        for name in sorted(suspects, key=accused.__contains__):
             if accused == {name} and not cleared:
                 return fused  # no other is at fault, so the blame stands
             result = run(_without(stretch, name))
@@ -42,11 +45,14 @@ def with_blame(fused: Fused, sources: Sources, run: Callable[[Sources], Fused]) 
                 cleared[name] = result
     except FgnavError:
         return fused
+    if len(cleared) > 1:  # one sensor to which all others have had to bend, or faults of them all
+        cleared = {name: each for name, each in cleared.items() if {*names} - accused == {name}}
     if len(cleared) != 1:
         return fused
     [(culprit, result)], symptom = cleared.items(), disputed[0]
-    others = " and ".join(name for name in names if name != culprit)
-    finding = f"without it, {others} agree. With it, {symptom.source} shows: {symptom.finding}"
+    others = [name for name in names if name != culprit]
+    well = f"{' and '.join(others)} agree" if others[1:] else f"the {others[0]} shows no fault"
+    finding = f"without it, {well}. With it, {symptom.source} shows: {symptom.finding}"
     advice = "check its units, signs, mounting and clock"
     blame = replace(symptom, source=culprit, finding=finding, advice=advice)
     kept = (r for r in navigation.verdict.reasons if r not in disputed or _sensor_of(r) == culprit)

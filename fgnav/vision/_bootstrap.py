@@ -8,6 +8,7 @@ import numpy as np
 
 from fgnav.core.arrays import Floats, Ints
 from fgnav.factors.internal import Rig, joint_normal_equations, stated_noise, tracks_of, triangulate
+from fgnav.vision._descriptors import essential_matrix
 from fgnav.vision._resection import Points, Sightings, innovations, points_of, resect, search
 from fgnav.vision._rotation import pure_rotation
 from fgnav.vision._view import View
@@ -204,9 +205,7 @@ def _candidates(first: Floats, last: Floats, threshold: float) -> list[Floats]:
     motions: list[tuple[Floats, Floats]] = []
     if len(first) < LEAST_MATCHES:
         return []
-    essential, _ = cv2.findEssentialMat(
-        first, last, np.eye(3), cv2.RANSAC, 0.999, threshold / 2, 300
-    )
+    essential, _ = essential_matrix(first, last, cv2.RANSAC, 0.999, threshold / 2, 300)
     if essential is not None and len(essential) >= 3:
         motions.append(_decompose(essential[:3], first, last))
     homography, _ = cv2.findHomography(first, last, cv2.RANSAC, threshold, maxIters=100)

@@ -156,6 +156,14 @@ def _mutual(distances: Any, ratio: float) -> tuple[Ints, Ints]:
     return kept, choice[kept]
 
 
+def essential_matrix(first: Floats, second: Floats, *options: Any) -> tuple[Any, Any]:
+    """OpenCV's, with its inliers, for rays and its RANSAC's `options`. None if none is found."""
+    try:
+        return cv2.findEssentialMat(first.copy(), second.copy(), np.eye(3), *options)
+    except cv2.error:  # raised for degenerate sets of points, such as those on a coarse grid
+        return None, None
+
+
 def verified_matches(
     first: Described, second: Described, camera: Camera, least: int, pixels: float = _INLIER_PIXELS
 ) -> tuple[Ints, Ints]:
@@ -167,14 +175,9 @@ def verified_matches(
     if len(a) >= least:
         # A draw of five inliers has the chance w^5, and a share w below `least` is of no use.
         draws = np.log(1 - _CONFIDENCE) / np.log(1 - (least / (len(a) + 1)) ** 5)
-        essential, fits = cv2.findEssentialMat(
-            rays[:, :2].copy(),
-            rays[:, 2:].copy(),
-            np.eye(3),
-            cv2.USAC_DEFAULT,
-            _CONFIDENCE,
-            pixels / camera.fx,
-            int(min(draws + _SPARE_DRAWS, _MOST_DRAWS)),
+        draws = int(min(draws + _SPARE_DRAWS, _MOST_DRAWS))
+        essential, fits = essential_matrix(
+            rays[:, :2], rays[:, 2:], cv2.USAC_DEFAULT, _CONFIDENCE, pixels / camera.fx, draws
         )
         if essential is not None and fits.sum() >= max(least, 0.25 * len(a)):
             return a[fits.ravel() > 0], b[fits.ravel() > 0]

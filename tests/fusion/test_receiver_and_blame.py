@@ -16,6 +16,7 @@ from fgnav.factors import ResidualFactor, check_jacobians
 from fgnav.fusion import Fix, Fixes, Measurement, Navigator, Wheels, WheelSample
 from fgnav.fusion._doppler import Shift
 from fgnav.fusion._scatter import Scatter
+from fgnav.fusion._stretch import stretch_of
 
 
 @given(st.integers(0, 2**32))
@@ -108,3 +109,24 @@ def test_of_three_sensors_that_disagree_the_one_without_which_they_agree_is_blam
     assert {reason.source for reason in reasons} == {"wheels"}
     assert "without it, imu and fixes agree" in reasons[0].finding
     assert not any(name.startswith("wheels") for name in fused.calibration)
+
+
+def test_fixes_to_which_both_other_sensors_must_bend_are_blamed(data):
+    sources = io.read_sources(data / "comma-drive")
+    stretched = [
+        (arrival, fusion.Measurement.fix(fix.time, fix.position[0] * [1, 1.25, 1], fix.position[2]))
+        for arrival, fix in sources.measurements
+    ]
+    verdict = fusion.fuse(replace(sources, measurements=stretched)).tracking.navigation.verdict
+    assert {reason.source for reason in verdict.reasons} == {"fixes"}
+
+
+def test_an_imu_that_bends_a_cameras_path_is_blamed_in_its_place(data):
+    sources = stretch_of(io.read_sources(data / "kitti07-stereo"), 0, 10.3)
+    [imu] = sources.logs
+    fused = fusion.fuse(
+        replace(sources, logs=[replace(imu, gyro=imu.gyro * (abs(imu.gyro) > 0.2))])
+    )
+    reasons = fused.tracking.navigation.verdict.reasons
+    assert {reason.source for reason in reasons} == {"imu"}
+    assert "without it, the camera shows no fault" in reasons[0].finding

@@ -1,5 +1,7 @@
 """One camera's scale and direction where few tracks hold them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from worlds import CAMERA, cloud, only, path, record
@@ -59,3 +61,14 @@ def test_a_real_drive_of_twenty_five_tracks_keeps_its_scale(data):
     recording = io.read_recording(folder / "tracks.txt", folder / "K.txt")
     result = navigate(VisualNavigator(recording.camera, keyframes=True), recording.frames)
     assert compare(result.smoothed, io.read_truth(folder / "poses.txt", recording)).ate < 2
+
+
+def test_pixels_on_a_coarse_grid_are_doubted_and_raise_nothing(data):
+    folder = data / "kitti-drive-0001"
+    recording = io.read_recording(folder / "tracks.txt", folder / "K.txt")
+    camera, centre = recording.camera, np.array([recording.camera.cx, recording.camera.cy])
+    frames = [
+        replace(frame, pixels=centre + np.round((frame.pixels - centre) / 12) * 12)
+        for frame in recording.frames[:40]
+    ]
+    assert navigate(VisualNavigator(camera), frames).verdict.level != "sound"
