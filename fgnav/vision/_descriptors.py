@@ -159,9 +159,10 @@ def _mutual(distances: Any, ratio: float) -> tuple[Ints, Ints]:
 def essential_matrix(first: Floats, second: Floats, *options: Any) -> tuple[Any, Any]:
     """OpenCV's, with its inliers, for rays and its RANSAC's `options`. None if none is found."""
     try:
-        return cv2.findEssentialMat(first.copy(), second.copy(), np.eye(3), *options)
+        essential, fits = cv2.findEssentialMat(first.copy(), second.copy(), np.eye(3), *options)
     except cv2.error:  # raised for degenerate sets of points, such as those on a coarse grid
         return None, None
+    return essential, fits
 
 
 def verified_matches(
