@@ -141,9 +141,6 @@ class FrontEnd:
     def _pose(self, frame: int) -> Floats:
         return self._scene.pose(frame)
 
-    def _step(self, frame: int) -> Floats:
-        return np.asarray(np.linalg.solve(*self._scene.poses([frame - 1, frame])))
-
     def _between(self, frame: int, sigmas: Floats, pose: Floats | None = None) -> Any:
         """A factor that holds the step to `frame`: as it now stands, or to the camera's `pose`."""
         scene = self._scene
@@ -165,11 +162,11 @@ class FrontEnd:
 
     def _loose(self) -> Floats:
         """Sigmas too wide to add information, which only keep a pose from being free."""
-        return np.repeat([1.0, 3 * self._scene.depth], 3)
+        return np.array([1.0] * 3 + [3 * self._scene.depth] * 3)
 
     def _settle(self, view: View, time: float, inliers: int) -> Placement:
         if self._waiting:
-            self._motion.observe(self._step(view.frame), time - self._waiting[-1].time)
+            self._motion.observe(self._scene.step(view.frame), time - self._waiting[-1].time)
         self._waiting = [_Waiting(view, time, stored=True)]
         return Placement("tracking", [view], inliers)
 
@@ -268,12 +265,14 @@ class FrontEnd:
     def _hold_velocity(self, changes: Transaction, view: View, time: float, support: int) -> None:
         """A rig's frame is held to its prediction; one camera's only to its speed, as a ratio."""
         scene, frame = self._scene, view.frame
-        sigmas = self._motion.sigmas(time - self._waiting[-1].time, scene.depth)
-        is_weak = support < _FIRM_SUPPORT and frame > 1 and not self._is_linked
-        is_weak &= not self._speed_jumps(view, self._pose(frame))
-        before = self._stretch_to(frame - 1) if is_weak and self._is_under_way(frame) else None
         changes.iterations = _ITERATIONS if support < _SURE_SUPPORT else 1
-        if is_weak and support < _SURE_SUPPORT and scene.further_inliers:
+        is_weak = support < _FIRM_SUPPORT and frame > 1 and not self._is_linked
+        if not is_weak or self._speed_jumps(view, self._pose(frame)):
+            changes.factors.append(self._between(frame, self._loose()))
+            return
+        sigmas = self._motion.sigmas(time - self._waiting[-1].time, scene.depth)
+        before = self._stretch_to(frame - 1) if self._is_under_way(frame) else None
+        if support < _SURE_SUPPORT and scene.further_inliers:
             changes.factors.append(self._between(frame, sigmas, self._predicted))
         elif before and not scene.further_inliers:
             step = np.linalg.solve(self._pose(frame - 1), self._predicted)
@@ -347,7 +346,7 @@ class FrontEnd:
             pose[:3, 3] = self._pose(view.frame - 1)[:3, 3]
         scene.set_pose(view.frame, pose)
         if still:
-            self._motion.observe(self._step(view.frame), seconds)
+            self._motion.observe(self._scene.step(view.frame), seconds)
         else:
             sigmas[3:] = np.maximum(sigmas, self._motion.coast(seconds, scene.depth))[3:]
         self._hold(changes, view, time, sigmas if still or not self._is_linked else None)

@@ -195,8 +195,9 @@ class Light:
             self._learn(changes, self._blocks[-1])
             if len(given) < _FEW_TRACKS:
                 self._revisit(changes, self._blocks[-2:])
-        frames, observations = gathered.frames[order], gathered.observations[rows]
-        tracks = Tracks(offsets, given, views, store.rays[observations], store.sensor[observations])
+        frames, observations = gathered.frames[order], gathered.observations.take(rows)
+        rays, sensors = store.rays.take(observations, 0), store.sensor.take(observations)
+        tracks = Tracks(offsets, given, views, rays, sensors)
         rates = (frames - first + 1) / (frames.max() - first + 1)
         rates = None if is_held or self._is_sparse(tracks) else rates
         # iSAM2 evaluates at its linearisation point, which lags. So the features are visited
@@ -211,7 +212,7 @@ class Light:
         )
         model.visit(scene.poses(frames))
         scene.lens.is_used |= not self._is_sparse(tracks)
-        shifts = store.shifts[observations]
+        shifts = store.shifts.take(observations, 0)
         self._blocks.append(_Block(TrackFactor(model), frames, shifts, store.readout, rates))
         self._open_block = first
         changes.factors.append(self._blocks[-1].factor)

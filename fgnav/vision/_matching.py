@@ -54,7 +54,9 @@ def continued(scene: Scene, view: View, *, recent_only: bool = True) -> Continue
 
 
 def with_points(scene: Scene, view: View, rows: Ints, chains: Ints) -> Continued:
-    return Continued(rows, Sightings(scene.points(chains), view.rays[rows], view.sensors[rows]))
+    return Continued(
+        rows, Sightings(scene.points(chains), view.rays.take(rows, 0), view.sensors.take(rows))
+    )
 
 
 def locate(scene: Scene, tracks: Continued, guess: Floats, guess_sigmas: Floats) -> Fix:
@@ -66,7 +68,12 @@ def locate(scene: Scene, tracks: Continued, guess: Floats, guess_sigmas: Floats)
         if len(tracks.rows) >= LEAST_POINTS:
             pose, information = resect(tracks.seen, scene.rig, start, guess_sigmas)
         chi_squares = innovations(tracks.seen, scene.rig, pose)
-        return Fix(pose, information, int(np.sum(depth & (chi_squares < gate(scene)))), chi_squares)
+        return Fix(
+            pose,
+            information,
+            int(np.count_nonzero(depth & (chi_squares < gate(scene)))),
+            chi_squares,
+        )
 
     fix = fix_from(guess)
     if scene.further_inliers and LEAST_POINTS <= depth.sum() < len(depth) / 2:
@@ -94,9 +101,10 @@ def admit(scene: Scene, view: View, tracks: Continued, chi_squares: Floats) -> i
     further = _fitting_further(scene, view, tracks, continues)
     rows = np.append(further.rows, np.arange(len(view.slots)))
     rays, sensors = np.vstack([further.rays, view.rays]), np.append(further.sensors, view.sensors)
-    shifts = np.zeros_like(rays) if view.shifts is None else view.shifts[rows]
-    shifts[sensors >= len(scene.cameras)] = 0.0
-    rays -= (scene.store.readout - view.readout) * shifts
+    shifts = np.zeros_like(rays) if view.shifts is None else view.shifts.take(rows, 0)
+    shifts[: len(further.rows)][further.sensors >= len(scene.cameras)] = 0.0
+    if scene.store.readout != view.readout:
+        rays -= (scene.store.readout - view.readout) * shifts
     scene.store.append(view.frame, view.slots[rows], rays, shifts, sensors, continues[rows])
     return int(continues.sum())
 

@@ -275,7 +275,7 @@ class VisualNavigator:
         key, expected, step = scene.keys[-1], len(matching.recent(scene, view)), None
         if view.frame:
             placement = self._front_end.place(changes, view, frame.time, odometry, found)
-            step = np.asarray(np.linalg.solve(*scene.poses([view.frame - 1, view.frame])))
+            step = None if self._keyframes is None else scene.step(view.frame)
         else:
             world_T_camera = self.smoother.pose(key) * scene.camera.body_T_camera
             placement = self._front_end.begin(view, frame.time, world_T_camera.matrix())

@@ -40,7 +40,8 @@ class Points(NamedTuple):
     factors: Floats
 
     def subset(self, chosen: Bools | Ints) -> "Points":
-        return Points(self.poses, self.hosts[chosen], self.points[chosen], self.factors[chosen])
+        rows = _rows(chosen)
+        return Points(self.poses, *(each.take(rows, 0) for each in self[1:]))
 
     def has_depth(self, share: float = _KNOWN_DEPTH) -> Bools:
         return np.asarray(self.points[:, 2] * self.factors[:, 2, 2] > 1 / share)
@@ -66,7 +67,13 @@ class Sightings(NamedTuple):
     sensors: Ints
 
     def subset(self, chosen: Bools | Ints) -> "Sightings":
-        return Sightings(self.points.subset(chosen), self.rays[chosen], self.sensors[chosen])
+        rows = _rows(chosen)
+        return Sightings(self.points.subset(rows), self.rays.take(rows, 0), self.sensors.take(rows))
+
+
+def _rows(chosen: Bools | Ints) -> Ints:
+    """For `take`, which is several times as fast as an index into short rows."""
+    return np.flatnonzero(chosen) if chosen.dtype == bool else np.asarray(chosen, np.int64)
 
 
 def resect(seen: Sightings, rig: Rig, guess: Floats, guess_sigmas: Floats) -> tuple[Floats, Floats]:

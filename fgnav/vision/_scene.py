@@ -81,6 +81,10 @@ class Scene:
             self._current.add(frame)
         return np.asarray(self._poses[frame].copy())
 
+    def step(self, frame: int) -> Floats:
+        """To this frame's pose from the one before."""
+        return np.asarray(np.linalg.solve(self.pose(frame - 1), self.pose(frame)))
+
     def set_pose(self, frame: int, world_T_camera: Floats) -> None:
         self._catch_up()
         self._poses = grown(self._poses, frame + 1)
@@ -131,15 +135,18 @@ class Scene:
     def _learn_relief(self, points: Points) -> None:
         """Over flat ground new points have a depth at once, by which a narrow view tells a turn
         from a step sideways. Beside another sensor, that would pass for a measure of the scale."""
+        if self.further_inliers or self.smoother.node(-1).step is not None:
+            self.relief = 1.0
+            return
+        x, y, z = (points.poses[-1, :3, 3] - points.poses[0, :3, 3]) @ points.poses[-1, :3, :3]
+        if self.relief == 1 and abs(z) >= np.hypot(x, y):  # it is not passing the scene
+            return
         sigmas = self.depth / np.maximum(points.factors[:, 2, 2], 1e-300)
         deviations = np.abs(self.depth * points.points[:, 2] - 1)
         beyond = (deviations - 2 * sigmas)[sigmas < _FLAT]
-        if self.further_inliers or self.smoother.node(-1).step is not None:
-            self.relief = 1.0
-        elif self.relief == 1:
+        if self.relief == 1:
             is_flat = np.mean(np.maximum(sigmas, deviations) < _FLAT) > _FLAT_SHARE
-            x, y, z = (points.poses[-1, :3, 3] - points.poses[0, :3, 3]) @ points.poses[-1, :3, :3]
-            self.relief = _FLAT if is_flat and abs(z) < np.hypot(x, y) else 1.0  # and passing it
+            self.relief = _FLAT if is_flat else 1.0
         elif len(beyond) >= 3 * LEAST_POINTS:
             relief = max(3 * np.sort(beyond)[int(_FLAT_SHARE * len(beyond))], _FLAT)
             relief = self.relief**0.9 * relief**0.1

@@ -63,10 +63,12 @@ class Store:
     def slots(self, track_ids: Ints) -> Ints:
         known, ids = self._slots, track_ids.tolist()
         slots = np.fromiter(map(known.get, ids, repeat(NONE)), np.int64, len(ids))
-        if new := track_ids[slots == NONE].tolist():
-            for track in dict.fromkeys(new):
-                known[track] = self._free.pop() if self._free else len(known)
-            slots[slots == NONE] = [known[track] for track in new]
+        if new := track_ids[is_new := slots == NONE].tolist():
+            distinct = list(dict.fromkeys(new))
+            reused = [self._free.pop() for _ in distinct[: len(self._free)]]
+            given = [*reused, *range(len(known) + len(reused), len(known) + len(distinct))]
+            known.update(zip(distinct, given, strict=True))
+            slots[is_new] = given if len(given) == len(new) else [known[track] for track in new]
         count = len(known) + len(self._free)
         self.active, self.former = grown(self.active, count, NONE), grown(self.former, count, NONE)
         self.track_ids = grown(self.track_ids, count)
@@ -95,7 +97,7 @@ class Store:
 
     def link(self, pairs: Ints, present: Ints) -> None:
         """Hand each earlier track's chain to a present track, as the former one to be joined."""
-        taken = set(present.tolist())
+        taken = set(present.tolist() if len(pairs) else ())
         for track, earlier in pairs.tolist():
             slot, source = self._slots.get(track), self._slots.get(earlier)
             while source in self._heirs:
@@ -131,7 +133,7 @@ class Store:
         return np.append(self.active, NONE)[np.array(slots, np.int64)]
 
     def last_frame(self, chains: Ints) -> Ints:
-        return self.frame[self.last[chains]]
+        return self.frame.take(self.last.take(chains))
 
     def set_readout(self, readout: float) -> None:
         if readout != self.readout:
@@ -169,9 +171,9 @@ class Store:
         return self.tracks_of(*_walk(newest, np.full(len(newest), NONE), self.previous))
 
     def tracks_of(self, offsets: Ints, observations: Ints) -> Gathered:
-        frames, views = _number(self.frame[observations])
+        frames, views = _number(self.frame.take(observations))
         given = np.zeros(len(offsets) - 1, np.int64)
-        rays, sensors = self.rays.take(observations, axis=0), self.sensor[observations]
+        rays, sensors = self.rays.take(observations, axis=0), self.sensor.take(observations)
         return Gathered(Tracks(offsets, given, views, rays, sensors), frames, observations)
 
     def forget(self, gathered: Gathered, keep: Bools, longer_than: int) -> None:

@@ -58,7 +58,7 @@ def view_of(
     rays = rays_by_camera(cameras, frame.cameras, frame.pixels)
     shifts = np.zeros_like(rays) if shutter is None else shutter.shifts(frame, rays)
     readout = 0.0 if shutter is None else shutter.readout
-    rays = rays - readout * shifts
+    rays = rays - readout * shifts if readout else rays
     usable = np.abs(rays[:, 0]) + np.abs(rays[:, 1]) < _WIDEST_RAY
     lost = len(usable) - int(np.count_nonzero(usable))
     parts: Sequence[Any] = frame.track_ids, rays, frame.cameras, frame.depths, shifts
