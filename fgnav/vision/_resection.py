@@ -41,7 +41,8 @@ class Points(NamedTuple):
 
     def subset(self, chosen: Bools | Ints) -> "Points":
         rows = _rows(chosen)
-        return Points(self.poses, *(each.take(rows, 0) for each in self[1:]))
+        points, factors = self.points.take(rows, 0), self.factors.take(rows, 0)
+        return Points(self.poses, self.hosts.take(rows), points, factors)
 
     def has_depth(self, share: float = _KNOWN_DEPTH) -> Bools:
         return np.asarray(self.points[:, 2] * self.factors[:, 2, 2] > 1 / share)
