@@ -67,8 +67,8 @@ def rows(names):
         target, stand_in = RULES[rule]
         with mock.patch(f"fgnav.vision.{target}", stand_in):
             errors, are_sound = np.transpose([outcome(*case[1:]) for case in cases])
-        ratios = errors / usual
-        mean = np.exp(np.log(ratios[np.isfinite(ratios)]).mean())
+        ratios = np.where(errors == usual, 1.0, errors / usual)  # both may have failed
+        mean = np.exp(np.log(ratios[np.isfinite(errors + usual)]).mean())
         counts = (
             np.sum(ratios > CLEARLY),
             np.sum(ratios < 1 / CLEARLY),
