@@ -67,8 +67,10 @@ class Keyframes:
             return None
         self._open += [carry] * (carry not in self._open)
         carry.last, self._between[time] = time, (carry, carry.start.pose.between(motion.pose))
-        rest = covariance, "tracking", 0, 0, 0.0, ()
-        return PoseEstimate(time, carry.start.key, motion.pose, *rest, is_keyframe=False)  # type: ignore[arg-type]
+        key, pose = carry.start.key, motion.pose
+        return PoseEstimate(
+            time, key, pose, covariance, "tracking", 0, 0, 0.0, (), is_keyframe=False
+        )
 
     def close(self) -> None:
         """Poses may have entered the graph."""

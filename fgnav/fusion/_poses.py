@@ -42,7 +42,8 @@ class RecordedTimes(Source):
         self._keyframes: Keyframes | None = None
 
     def _connect(self, smoother: Smoother, sources: Sequence[Source]) -> None:
-        if self._wants_keyframes and not any(each._needs_every_pose for each in sources):
+        has_imu = any(each.kind == "imu" for each in sources)
+        if self._wants_keyframes and has_imu and not any(s._needs_every_pose for s in sources):
             self._keyframes, self._needs_predictions = Keyframes(smoother, sources), True
 
     def _add_poses(self, smoother: Smoother, message: DetectedFrame) -> Sequence[PoseEstimate]:

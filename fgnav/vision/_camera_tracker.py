@@ -108,7 +108,9 @@ class CameraTracker:
     def _is_frozen(self, picture: Picture) -> bool:
         """Drivers often send one image twice, which does less harm than a gap would."""
         now, before = picture.full, self._last.picture.full
-        if now[::64, ::8].tobytes() != before[::64, ::8].tobytes() or (now != before).any():
+        if now[::64, ::8].tobytes() != before[::64, ::8].tobytes() or not np.array_equal(
+            now, before
+        ):
             self._repeats = 0
         elif self._repeats or self._corners.flow() > LEAST_FLOW:
             self._repeats += 1
